@@ -1,0 +1,1 @@
+"""Smoothing splines with random effects, tuned by autodiff."""
