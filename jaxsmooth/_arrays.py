@@ -1,0 +1,150 @@
+"""Array helpers that serve NumPy and JAX alike.
+
+The engine is written once, against the namespace of its inputs. On NumPy arrays it runs at once,
+with nothing to compile; on JAX arrays it traces. Whatever the two spell differently is here.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+
+
+class PrecisionError(TypeError, ValueError):
+    """Raised for single precision, in which the normal equations lose every digit."""
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf belongs to JAX, else `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def as_array(value: Any) -> Array:
+    """An array from a list, a series or an array. JAX arrays stay where they are."""
+    return value if isinstance(value, jax.Array) else namespace(value).asarray(value)
+
+
+def as_real(value: Any, name: str) -> Array:
+    """`value` in float64. Integers are converted; floats of lower precision are refused."""
+    array = as_array(value)
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        if array.dtype.itemsize < 8:
+            raise PrecisionError(
+                f"{name} is {array.dtype}, but jaxsmooth needs float64. Call "
+                'jax.config.update("jax_enable_x64", True) before making arrays, and convert '
+                "existing ones with .astype(float)."
+            )
+    elif array.dtype.kind not in "biu":
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}.")
+    return array if array.dtype == np.float64 else array.astype(float)
+
+
+def as_codes(value: Any, name: str) -> Array:
+    """`value` as integer codes."""
+    array = as_array(value)
+    if array.dtype.kind not in "biu":
+        raise ValueError(
+            f"{name} must be integer codes from 0, not {array.dtype}. "
+            "numpy.unique(labels, return_inverse=True) makes them."
+        )
+    return array.astype(int)
+
+
+def as_size(value: Any, name: str, least: int = 1) -> int:
+    """`value` as a static size."""
+    if isinstance(value, jax.core.Tracer) or np.asarray(value).dtype.kind not in "iu":
+        raise ValueError(f"{name} sets the shape of arrays, so it must be a Python integer.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def constant(tree: Any) -> Any:
+    """`tree`, with derivative zero."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, tree
+    )
+
+
+def positive_or(value: Array, fallback: Array = 1.0) -> Array:
+    """`value` where it is positive, else `fallback`: a guard for divisors and logarithms."""
+    return namespace(value, fallback).where(value > 0, value, fallback)
+
+
+def loop(count: int, step: Callable[[Any, Any], Any], state: Any) -> Any:
+    """`state = step(i, state)` for each i below `count`."""
+    if namespace(state) is jnp:
+        return jax.lax.fori_loop(0, count, step, state, unroll=count <= 3)
+    for i in range(count):
+        state = step(i, state)
+    return state
+
+
+def put(target: Array, index: Any, values: Array) -> Array:
+    """`target` with `values` at `index`. A NumPy target is overwritten."""
+    if namespace(target, index, values) is jnp:
+        return jnp.asarray(target).at[index].set(values, mode="drop")
+    target[index] = values
+    return target
+
+
+def count_at_most(ordered: Array, values: Array) -> Array:
+    """For each value, how many entries of the sorted array do not exceed it."""
+    if namespace(ordered, values) is np:
+        return np.searchsorted(ordered, values, side="right")
+    return jnp.searchsorted(ordered, values, side="right", method="scan_unrolled").astype(int)
+
+
+def segment_sum(values: Array, codes: Array, count: int) -> Array:
+    """Sums of the rows of `values` that share a code."""
+    if namespace(values, codes) is jnp:
+        return jax.ops.segment_sum(values, codes, count)
+    total = np.zeros((count, *values.shape[1:]))
+    np.add.at(total, codes, values)
+    return total
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """The Kronecker product of each row of `left` with the same row of `right`."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])
+
+
+class Band(NamedTuple):
+    """A matrix whose row i is zero but for `values[i]`, which begins at column `start[i]`.
+
+    Local spline bases and random effects both have this form. A dense matrix has no `start`.
+    """
+
+    values: Array
+    start: Array | None = None
+
+    def times(self, matrix: Array) -> Array:
+        """The product with a vector or a matrix."""
+        if self.start is None:
+            return self.values @ matrix
+        matrix = namespace(self, matrix).asarray(matrix)
+        values = self.values if matrix.ndim == 1 else self.values[:, :, None]
+        return sum(values[:, j] * matrix[self.start + j] for j in range(values.shape[1]))
+
+
+def add_cross(total: Array, left: Band, right: Band) -> Array:
+    """`total + left' right`, at a cost free of the size of `total`, which may be overwritten."""
+    if left.start is None and right.start is None:
+        return total + left.values.T @ right.values
+    blocks = left.values[:, :, None] * right.values[:, None, :]
+    axes, starts = zip(
+        *((axis, band.start) for axis, band in enumerate((left, right)) if band.start is not None),
+        strict=True,
+    )
+    if namespace(total, left, right) is jnp:
+        numbers = jax.lax.ScatterDimensionNumbers((1, 2), (), axes)
+        return jax.lax.scatter_add(total, jnp.stack(starts, axis=1), blocks, numbers)
+    strides = (total.shape[1], 1)
+    corner = sum(start * strides[axis] for axis, start in zip(axes, starts, strict=True))
+    window = np.arange(blocks.shape[1])[:, None] * strides[0] + np.arange(blocks.shape[2])
+    np.add.at(total.reshape(-1), np.add.outer(corner, window).ravel(), blocks.ravel())
+    return total

@@ -1,0 +1,1 @@
+"""Bases: from an input to columns, whitened so that each penalty is the identity."""

@@ -1,0 +1,114 @@
+"""The natural cubic spline, and the exponential spline: a cubic spline in a warped x."""
+
+from typing import Any
+
+from jaxsmooth._arrays import Array, Band, as_real, as_size, namespace, positive_or
+from jaxsmooth._bases import piecewise
+from jaxsmooth._bases.knots import default_size, place_knots
+from jaxsmooth._bases.term import PenalizedBasis, Term, check_vector, single
+from jaxsmooth._linalg import inverse_root
+from jaxsmooth._tree import pytree, static
+
+
+def _saturation(z: Array) -> Array:
+    """(1 - exp(-z)) / z, with its limit and derivatives at 0."""
+    xp = namespace(z)
+    near = abs(z) < 1e-3
+    safe = xp.where(near, 1.0, xp.maximum(z, -100.0))
+    return xp.where(near, 1 - z / 2 * (1 - z / 3 * (1 - z / 4)), -xp.expm1(-safe) / safe)
+
+
+def _scaled(knots: Array, theta: Array | None, x: Array) -> Array:
+    """x, or (1 - exp(-theta x)) / theta, mapped so that the knots span [0, 1]."""
+    span = positive_or(knots[-1] - knots[0])
+    t = (x - knots[0]) / span
+    return t if theta is None else t * _saturation(theta * span * t) / _saturation(theta * span)
+
+
+@pytree
+class CubicBasis(PenalizedBasis):
+    """Natural cubic splines. The free column rises by one from the first knot to the last."""
+
+    knots: Array
+    theta: Array | None
+    transform: Array
+    log_unit: Array
+    tunes_theta: bool = static()
+
+    @classmethod
+    def on(cls, knots: Array, theta: Array | None = None, tune: bool = False) -> "CubicBasis":
+        """The basis on sorted knots, of which only the last may repeat; `theta` warps x."""
+        xp = namespace(knots, theta)
+        t = _scaled(knots, theta, knots)
+        real = (knots[1:-1] < knots[-1]) * 1.0
+        curvature = xp.zeros((len(knots), 0))
+        if len(real):
+            penalty = piecewise.roughness(t)[1:-1, 1:-1] * real * real[:, None] + xp.diag(1 - real)
+            curvature = xp.pad(inverse_root(penalty).T * real, ((1, 1), (0, 0)))
+        span = positive_or(knots[-1] - knots[0])
+        log_span = xp.log(span)
+        if theta is not None:
+            log_span += xp.log(_saturation(theta * span)) - theta * knots[0]
+        return cls(knots, theta, piecewise.integrate(t, curvature), -3 * log_span, tune)
+
+    @property
+    def n_free(self) -> int:
+        return 1
+
+    @property
+    def span(self) -> Array:
+        return positive_or(self.knots[-1] - self.knots[0])
+
+    def free(self, x: Array) -> Array:
+        return _scaled(self.knots, self.theta, x)[:, None] - 0.5
+
+    def band(self, x: Array) -> Band:
+        knots, t = (_scaled(self.knots, self.theta, value) for value in (self.knots, x))
+        return piecewise.local_band(knots, piecewise.find_cells(self.knots, x), t)
+
+
+def knot_options(k: int | None, knots: Any) -> tuple[Array | None, int | None]:
+    """The checked `(knots, k)` of a spline term."""
+    if knots is None:
+        return None, None if k is None else as_size(k, "k", least=2)
+    if k is not None:
+        raise ValueError("Give k or knots, not both.")
+    knots = as_real(knots, "knots")
+    if knots.size < 2:
+        raise ValueError("A spline needs at least two knots.")
+    return knots, None
+
+
+def knot_count(k: int | None, n: int) -> int:
+    return max(min(k or default_size(n), n), 2)
+
+
+def _build(
+    x: Array, used: Array, knots: Array | None, theta: Array | None, k: int | None, tune: bool
+) -> CubicBasis:
+    check_vector(x, "a spline")
+    xp = namespace(x, used, knots)
+    if knots is None:
+        return CubicBasis.on(place_knots(x, used, knot_count(k, len(x))), theta, tune)
+    placed = place_knots(knots, True, len(knots))
+    return CubicBasis.on(xp.where(xp.isfinite(knots).all(), placed, xp.nan), theta, tune)
+
+
+def cubic(x: Any, k: int | None = None, *, knots: Any = None) -> Term:
+    """A natural cubic smoothing spline in x, penalised by the integral of eta''(x)^2.
+
+    Its k knots spread over the distinct values of x; the default is `max(30, 10 n^(2/9))`. With k
+    equal to the number of rows it is the exact smoothing spline (2.8), ties or not.
+    """
+    knots, k = knot_options(k, knots)
+    return single(as_real(x, "x"), _build, (knots, None), (k, False))
+
+
+def exponential(x: Any, k: int | None = None, *, knots: Any = None, theta: Any = None) -> Term:
+    """The exponential spline of Example 3.1: a cubic spline in `(1 - exp(-theta x)) / theta`.
+
+    theta >= 0 is tuned with the other parameters, unless given. Zero gives the cubic spline.
+    """
+    knots, k = knot_options(k, knots)
+    rate = as_real(0.0 if theta is None else theta, "theta")
+    return single(as_real(x, "x"), _build, (knots, rate), (k, theta is None))

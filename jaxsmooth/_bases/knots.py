@@ -1,0 +1,69 @@
+"""Where knots go: at evenly spaced ranks of the distinct values, both ends included."""
+
+import math
+
+import numpy as np
+
+from jaxsmooth._arrays import Array, count_at_most, namespace
+
+TIE = 4e-9  # values closer than this share of their range count as one
+
+
+def default_size(n: int) -> int:
+    """The most knots that n rows get by default (Kim and Gu, 2004)."""
+    return max(30, math.ceil(10 * n ** (2 / 9)))
+
+
+def knot_ranks(distinct: Array, k: int) -> Array:
+    """The ranks, from 0, of k knots among so many distinct values. Spare knots repeat the last."""
+    xp = namespace(distinct)
+    steps, last = xp.arange(k), xp.maximum(distinct - 1, 0)
+    spread = (2 * steps * last + k - 1) // max(2 * (k - 1), 1)
+    return xp.where(distinct > k, spread, xp.minimum(steps, last))
+
+
+def knot_positions(ordered: Array, tolerance: Array, k: int) -> Array:
+    """The positions of k knots in a sorted array, whose unused entries are +inf."""
+    xp = namespace(ordered, tolerance)
+    rises = (ordered[1:] > ordered[:-1] + tolerance) & xp.isfinite(ordered[1:])
+    ranks = xp.concatenate([xp.zeros(1, int), xp.cumsum(rises)])
+    return count_at_most(ranks, knot_ranks(ranks[-1] + 1, k) - 1)
+
+
+def place_knots(x: Array, used: Array | bool, k: int) -> Array:
+    """k knots for the rows in use. With fewer distinct values than that, the last knot repeats."""
+    xp = namespace(x, used)
+    ordered = xp.sort(xp.where(used, x, xp.inf))
+    span = xp.max(xp.where(used, x, -xp.inf)) - ordered[0]
+    knots = ordered[knot_positions(ordered, TIE * span, k)]
+    return xp.where(xp.isfinite(knots), knots, 0.0)
+
+
+def distinct_values(x: np.ndarray) -> np.ndarray:
+    """The sorted distinct values; of near ties, the lowest."""
+    ordered = np.sort(x)
+    rises = ordered[1:] > ordered[:-1] + TIE * (ordered[-1] - ordered[0])
+    return ordered[np.concatenate([[True], rises])]
+
+
+def curve_keys(points: Array, lower: Array, upper: Array) -> Array:
+    """Positions along a Z-order curve through the box, as whole numbers in float64.
+
+    Knots at evenly spaced ranks of these keys are a stratified sample of the points.
+    """
+    xp = namespace(points, lower, upper)
+    dimension = points.shape[1]
+    bits = 52 // dimension
+    span = xp.where(upper > lower, upper - lower, 1.0)
+    cells = xp.round(xp.clip((points - lower) / span, 0, 1) * (2**bits - 2)).astype(int)
+    spread = sum(((cells >> bit) & 1) << (bit * dimension) for bit in range(bits))
+    return (spread << xp.arange(dimension)).sum(1).astype(float)
+
+
+def curve_points(keys: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The points of `curve_keys`, to the resolution of its grid."""
+    dimension = len(lower)
+    bits = 52 // dimension
+    spread = keys.astype(int)[:, None] >> np.arange(dimension)
+    cells = sum(((spread >> (bit * dimension)) & 1) << bit for bit in range(bits))
+    return lower + cells / (2**bits - 2) * (upper - lower)

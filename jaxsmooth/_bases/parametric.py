@@ -1,0 +1,73 @@
+"""Unpenalised terms: linear columns and factors."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsmooth._arrays import Array, as_codes, as_real, as_size, namespace, positive_or
+from jaxsmooth._bases.term import Basis, Term, check_vector, single
+from jaxsmooth._tree import pytree
+
+
+@pytree
+class LinearBasis(Basis):
+    """The columns `x - center`, one for each entry of `center`."""
+
+    center: Array
+
+    @property
+    def n_free(self) -> int:
+        return self.center.shape[-1]
+
+    def free(self, x: Array) -> Array:
+        return x.reshape(len(x), self.n_free) - self.center
+
+
+@pytree
+class FactorBasis(Basis):
+    """The row of `contrasts` for each level code."""
+
+    contrasts: Array
+
+    @property
+    def n_free(self) -> int:
+        return self.contrasts.shape[-1]
+
+    def free(self, x: Array) -> Array:
+        return namespace(self, x).asarray(self.contrasts)[x]
+
+    def accepts(self, x: Array) -> Array:
+        return (x >= 0) & (x < len(self.contrasts))
+
+
+def orthonormal_contrasts(n_levels: int) -> np.ndarray:
+    """Helmert contrasts C with C C' = I - 1/t, the factor's kernel in Example 3.2."""
+    level, column = np.arange(n_levels)[:, None], np.arange(1, n_levels)
+    return ((level < column) - column * (level == column)) / np.sqrt(column * (column + 1.0))
+
+
+def mean_of_used(columns: Array, used: Array) -> Array:
+    return namespace(columns, used).where(used[:, None], columns, 0.0).sum(0) / positive_or(
+        used.sum(), 1
+    )
+
+
+def _linear(x: Array, used: Array) -> LinearBasis:
+    if x.ndim > 2:
+        raise ValueError(f"x of linear must have shape (n,) or (n, columns), not {x.shape}.")
+    return LinearBasis(mean_of_used(x.reshape(len(x), -1), used))
+
+
+def _factor(codes: Array, used: Array, n_levels: int) -> FactorBasis:
+    check_vector(codes, "a factor")
+    return FactorBasis(orthonormal_contrasts(n_levels))
+
+
+def linear(x: Any) -> Term:
+    """Unpenalised columns: a vector, or a matrix with one row for each observation."""
+    return single(as_real(x, "x"), _linear)
+
+
+def factor(codes: Any, n_levels: int) -> Term:
+    """An unpenalised effect for each level. The codes run from 0 to `n_levels - 1`."""
+    return single(as_codes(codes, "codes"), _factor, (), (as_size(n_levels, "n_levels"),))

@@ -1,0 +1,73 @@
+"""The periodic cubic spline."""
+
+from typing import Any
+
+from jaxsmooth._arrays import Array, Band, as_real, namespace
+from jaxsmooth._bases import piecewise
+from jaxsmooth._bases.cubic import knot_count, knot_options
+from jaxsmooth._bases.knots import TIE, place_knots
+from jaxsmooth._bases.term import PenalizedBasis, Term, check_vector, single
+from jaxsmooth._linalg import inverse_root
+from jaxsmooth._tree import pytree
+
+
+def phase(x: Array, origin: Array, period: Array) -> Array:
+    """The share of a period since `origin`. A hair short of a whole turn counts as none."""
+    turns = (x - origin) / period
+    return turns - namespace(turns).floor(turns + TIE)
+
+
+@pytree
+class PeriodicBasis(PenalizedBasis):
+    """Periodic cubic splines with mean zero. Only the constant goes unpenalised."""
+
+    origin: Array
+    period: Array
+    phases: Array
+    transform: Array
+    log_unit: Array
+
+    @classmethod
+    def on(cls, phases: Array, origin: Array, period: Array) -> "PeriodicBasis":
+        """The basis on knots at these sorted phases, of which only the last may repeat."""
+        xp = namespace(phases, origin, period)
+        k = len(phases)
+        real = xp.concatenate([xp.ones(1, bool), phases[1:] > phases[:-1]])
+        t = xp.append(xp.where(real, phases - phases[0], 1.0), 1.0)
+        # Spare knots and the closing one all stand for the first, a period later.
+        wrap = xp.eye(k)[xp.append(xp.arange(k) * real, 0)]
+        penalty = wrap.T @ piecewise.roughness(t) @ wrap
+        root = inverse_root(penalty + xp.diag(1.0 - real)) * real[:, None]
+        # The slope comes back to where it began only if f'' integrates to zero.
+        drift = root @ penalty.sum(1)
+        closed = root - drift[:, None] * (drift @ root) / (drift @ drift)
+        transform = piecewise.integrate(t, wrap @ closed.T)
+        return cls(origin + phases[0] * period, period, t, transform, -3 * xp.log(period))
+
+    @property
+    def n_free(self) -> int:
+        return 0
+
+    def free(self, x: Array) -> Array:
+        return namespace(x).zeros((len(x), 0))
+
+    def band(self, x: Array) -> Band:
+        t = phase(x, self.origin, self.period)
+        return piecewise.local_band(self.phases, piecewise.find_cells(self.phases, t), t)
+
+
+def _build(
+    x: Array, used: Array, knots: Array | None, period: Array, k: int | None
+) -> PeriodicBasis:
+    check_vector(x, "a periodic spline")
+    xp = namespace(x, used, knots)
+    points, counted = (x, used) if knots is None else (knots, True)
+    k = knot_count(k, len(x)) if knots is None else len(knots)
+    origin = xp.min(xp.where(counted, points, xp.max(points)))
+    return PeriodicBasis.on(place_knots(phase(points, origin, period), counted, k), origin, period)
+
+
+def periodic(x: Any, k: int | None = None, *, period: Any, knots: Any = None) -> Term:
+    """A cubic smoothing spline that repeats every `period`; the penalty covers one period."""
+    knots, k = knot_options(k, knots)
+    return single(as_real(x, "x"), _build, (knots, as_real(period, "period")), (k,))

@@ -1,0 +1,1 @@
+"""Random effects: Z as group codes, and the pattern of Sigma."""

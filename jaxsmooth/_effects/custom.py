@@ -1,0 +1,37 @@
+"""A user's own Z and Sigma."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxsmooth._arrays import Array, as_real
+from jaxsmooth._effects.grouping import Effect, Grouping, Members
+
+_STRUCTURES = ("shared", "diagonal", "full")
+
+
+def random_columns(
+    columns: Any, sigma: str | Callable[[Array], Array] = "shared", *, start: Any = None
+) -> Effect:
+    """The random effect `Z b` for a dense n x p matrix Z, penalised by `b' Sigma b`.
+
+    `sigma` is "shared" (one variance), "diagonal" (p variances), "full" (the p(p+1)/2 entries of a
+    Cholesky factor), or a function in `jax.numpy` from a vector of unconstrained parameters to the
+    positive definite Sigma. A function's parameters are `Params.custom`; they are tuned from
+    `start`, and should be on a scale like the logarithm's.
+    """
+    columns = as_real(columns, "columns")
+    if columns.ndim < 2:
+        raise ValueError(f"columns must be an n x p matrix, not shape {columns.shape}.")
+    if not callable(sigma) and sigma not in _STRUCTURES:
+        raise ValueError(f"sigma must be a function or one of {_STRUCTURES}, not {sigma!r}.")
+    if callable(sigma) == (start is None):
+        raise ValueError("Give start, the first values of its parameters, with a function sigma.")
+    members = Members(np.zeros(columns.shape[:-1], int), columns)
+    center = np.zeros((*columns.shape[:-2], columns.shape[-1]))
+    if not callable(sigma):
+        return Effect(members, Grouping(1, False, center, sigma))
+    start = as_real(start, "start")
+    start = start if start.ndim else start[None]
+    return Effect(members, Grouping(1, False, center, "full", penalty=sigma, start=start))

@@ -1,0 +1,92 @@
+"""What the engine knows of a random effect."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsmooth._arrays import Array, Band, namespace
+from jaxsmooth._tree import pytree, static
+
+
+class Members(NamedTuple):
+    """The rows of Z: each row's group, and its covariates (n x columns) if the effect has any.
+
+    In a prediction, a negative code is a new group, and `classes` says whose variance it has.
+    """
+
+    codes: Array
+    covariates: Array | None = None
+    classes: Array | None = None
+
+
+@pytree
+class Grouping:
+    """A random effect without its rows: for each group, an intercept and slopes on `x - center`.
+
+    A group's covariance is `sigma2 L L'`, with L lower triangular and `Sigma = inverse(L L')`.
+    `structure` says which entries of L are parameters, and each class of groups has its own L.
+    With `penalty`, Sigma is that function of parameters which begin at `start`.
+    """
+
+    n_groups: int = static()
+    intercept: bool = static(default=True)
+    center: Array | None = None
+    structure: str = static(default="diagonal")
+    classes: Array | None = None
+    n_classes: int = static(default=1)
+    penalty: Callable[[Array], Array] | None = static(default=None)
+    start: Array | None = None
+
+    @property
+    def width(self) -> int:
+        """Effects in one group."""
+        return self.intercept + (0 if self.center is None else self.center.shape[-1])
+
+    @property
+    def size(self) -> int:
+        """Columns of Z."""
+        return self.n_groups * self.width
+
+    @property
+    def counts(self) -> tuple[int, int, int]:
+        """How many entries of `log_sigma`, `cholesky` and `custom` belong to this effect."""
+        if self.start is not None:
+            return 0, 0, self.start.shape[-1]
+        diagonal = 1 if self.structure == "shared" else self.width
+        below = self.width * (self.width - 1) // 2 if self.structure == "full" else 0
+        return self.n_classes * diagonal, self.n_classes * below, 0
+
+    def pattern(self, first_diagonal: int, first_below: int) -> np.ndarray:
+        """For each class, where each entry of L stands in a vector that begins with 0 and 1."""
+        diagonal, below, _ = self.counts
+        pattern = np.zeros((self.n_classes, self.width, self.width), int)
+        own = first_diagonal + np.arange(diagonal).reshape(self.n_classes, -1) if diagonal else 1
+        pattern[:, np.arange(self.width), np.arange(self.width)] = own
+        if below:
+            rows, columns = np.tril_indices(self.width, -1)
+            pattern[:, rows, columns] = first_below + np.arange(below).reshape(self.n_classes, -1)
+        return pattern
+
+    def band(self, members: Members) -> Band:
+        xp = namespace(self, members)
+        columns = [xp.ones((len(members.codes), 1))] if self.intercept else []
+        if self.center is not None:
+            columns.append(members.covariates - self.center)
+        return Band(xp.concatenate(columns, axis=1), members.codes * self.width)
+
+    def uncentering(self) -> Array:
+        """The matrix that maps a group's effects to those on the covariates as they were given."""
+        xp = namespace(self)
+        identity = xp.eye(self.width)
+        if self.center is None or not self.intercept:
+            return identity
+        return identity - identity[:, :1] * xp.pad(self.center, (1, 0))
+
+
+@pytree
+class Effect:
+    """A random effect with its rows."""
+
+    members: Members
+    grouping: Grouping

@@ -1,0 +1,176 @@
+"""Every matrix factorisation in the package.
+
+jaxlib 0.10 deadlocks on CPU when batched LAPACK calls overlap, which a plain `vmap` of Cholesky
+code produces. So on CPU each factorisation here takes one matrix at a time, under any nesting of
+`vmap`, and each derivative is made of matrix products alone. Accelerators keep batched kernels.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+
+from jaxsmooth._arrays import Array, constant, loop, namespace, positive_or, put
+
+SMALL = 16  # up to this order, elimination across the whole batch beats LAPACK
+ALIASED = 1e-12  # a column is redundant once less than this share of its squared norm is new
+
+
+def _stackable(kernel: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """Extend a kernel on one stack of matrices to any leading axes, those of `vmap` included."""
+
+    @custom_vmap
+    def run(matrices: Array) -> Any:
+        results = kernel(matrices.reshape(-1, *matrices.shape[-2:]))
+        return jax.tree.map(lambda r: r.reshape(matrices.shape[:-2] + r.shape[1:]), results)
+
+    @run.def_vmap
+    def _(size: int, batched: Any, matrices: Array) -> Any:
+        results = run(matrices)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return run
+
+
+def _lapack(kernel: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    def one_by_one(stack: Array) -> Any:
+        if len(stack) == 1:
+            return jax.tree.map(lambda result: result[None], kernel(stack[0]))
+        return jax.lax.map(kernel, stack)
+
+    return _stackable(
+        lambda stack: jax.lax.platform_dependent(stack, cpu=one_by_one, default=jax.vmap(kernel))
+    )
+
+
+@_lapack
+def _cholesky_inverse(matrix: Array) -> Array:
+    # The transpose of a symmetric matrix is that matrix in LAPACK's own column order.
+    lower = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return jax.lax.linalg.triangular_solve(
+        lower, jnp.eye(len(matrix)), left_side=True, lower=True, transpose_a=True
+    ).T
+
+
+@_lapack
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
+    return values, vectors
+
+
+@_stackable
+def _eliminate(stack: Array) -> tuple[Array, Array]:
+    """Inverses and log determinants by symmetric sweeps, with the stack as the fastest axis."""
+    index = jnp.arange(stack.shape[-1])[:, None]
+
+    def sweep(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, pivots = state
+        here, pivot = index == j, matrix[j, j]
+        row = jnp.where(here, -1.0, matrix[j])
+        rest = jnp.where(here[:, None] | here[None], 0.0, matrix)
+        return rest - row[:, None] * (row / pivot)[None], jnp.where(here, pivot, pivots)
+
+    matrix = jnp.moveaxis(stack, 0, -1)
+    swept, pivots = jax.lax.fori_loop(0, len(index), sweep, (matrix, matrix[0]))
+    log_det = jnp.log(pivots).sum(0)
+    return jnp.moveaxis(jnp.where(jnp.isnan(log_det), jnp.nan, -swept), -1, 0), log_det
+
+
+def transpose(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
+
+
+@jax.custom_jvp
+def _inverse_root(matrix: Array) -> Array:
+    return _cholesky_inverse(matrix)
+
+
+@_inverse_root.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = _inverse_root(*primals)
+    order = root.shape[-1]
+    lower_half = np.tri(order) - np.eye(order) / 2
+    change = root @ tangents[0] @ transpose(root)
+    return root, -(lower_half * (change + transpose(change)) / 2) @ root
+
+
+def inverse_root(matrix: Array) -> Array:
+    """The inverse W of the Cholesky factor, so that W'W inverts `matrix`; NaN if there is none."""
+    if matrix.shape[-1] == 1:
+        return matrix**-0.5
+    if namespace(matrix) is jnp:
+        return _inverse_root(matrix)
+    try:
+        return transpose(np.linalg.inv(transpose(np.linalg.cholesky(matrix))))
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
+
+
+def _inverse_by_root(matrix: Array) -> tuple[Array, Array]:
+    xp = namespace(matrix)
+    root = inverse_root(matrix)
+    return transpose(root) @ root, -2 * xp.log(xp.diagonal(root, axis1=-2, axis2=-1)).sum(-1)
+
+
+@jax.custom_jvp
+def _inverse(matrix: Array) -> tuple[Array, Array]:
+    return _eliminate(matrix) if matrix.shape[-1] <= SMALL else _inverse_by_root(matrix)
+
+
+@_inverse.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    result, log_det = _inverse(*primals)
+    (change,) = tangents
+    return (result, log_det), (-result @ change @ result, (result * change).sum((-2, -1)))
+
+
+def inverse(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and log determinant of positive definite matrices; NaN for any other."""
+    xp = namespace(matrix)
+    if matrix.shape[-1] == 1:
+        return 1 / matrix, xp.log(matrix[..., 0, 0])
+    return _inverse(matrix) if xp is jnp else _inverse_by_root(matrix)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and their vectors, as constants: at ties no derivative exists."""
+    xp = namespace(matrix)
+    matrix = constant(xp.where(xp.isfinite(matrix), matrix, 0.0))
+    return _eigh(matrix) if xp is jnp else tuple(np.linalg.eigh(matrix))
+
+
+def split_penalty(penalty: Array, tolerance: float = 1e-14) -> tuple[Array, Array]:
+    """Bases `(null, whitened)` with `penalty @ null = 0` and `whitened' penalty whitened = I`.
+
+    Both are square, and zero in the columns that belong to the other, so their shapes do not
+    depend on the rank. The eigenvectors only precondition: derivatives come from a Cholesky step.
+    An indefinite penalty gives NaN.
+    """
+    xp = namespace(penalty)
+    penalty = (penalty + penalty.T) / 2
+    values, vectors = eigh(penalty)
+    ranked = values > tolerance * values[-1]
+    rough = vectors * (ranked / xp.sqrt(xp.where(ranked, values, 1.0)))
+    whitened = rough @ inverse_root(rough.T @ penalty @ rough + xp.diag(1.0 - ranked)).T
+    whitened = xp.where(values[0] < -1e-8 * abs(values[-1]), xp.nan, whitened)
+    flat = vectors * ~ranked
+    drift = whitened @ (whitened.T @ (penalty @ flat))
+    return flat - (drift - constant(drift)), whitened
+
+
+def orthonormalizer(gram: Array) -> Array:
+    """A triangular N with `N' gram N = I`, but zero in each column that earlier ones span."""
+    xp = namespace(gram)
+    order = len(gram)
+
+    def add_column(j: Array, basis: Array) -> Array:
+        overlap = gram[j] @ basis
+        novelty = gram[j, j] - overlap @ overlap
+        new = novelty > ALIASED * gram[j, j]
+        column = (xp.arange(order) == j) - basis @ overlap
+        return put(basis, (slice(None), j), column * new / xp.sqrt(positive_or(novelty)))
+
+    return loop(order, add_column, xp.zeros_like(gram)) if order else gram
