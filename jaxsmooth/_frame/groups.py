@@ -1,0 +1,63 @@
+"""The groups of random effects: which combinations of labels occur, and how they nest."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from jaxsmooth._frame.labels import factorize, label_text, positions
+from jaxsmooth._frame.spec import Effect, Values
+
+Levels = Mapping[str, np.ndarray]
+
+
+def flat_keys(columns: Sequence[str], levels: Levels, values: Values) -> np.ndarray:
+    """Each row's flat index into the table of the columns' levels."""
+    if math.prod(len(levels[name]) for name in columns) >= 2**62:
+        raise ValueError(
+            f"{':'.join(columns)} has too many possible combinations. Make one column of labels."
+        )
+    keys = values.codes[columns[0]]
+    for name in columns[1:]:
+        keys = keys * len(levels[name]) + values.codes[name]
+    return keys
+
+
+def group_codes(effect: Effect, levels: Levels, values: Values) -> np.ndarray:
+    """Each row's group. Each new group has a negative code of its own."""
+    if effect.keys is None:
+        return values.codes[effect.columns[0]]
+    present, codes = factorize(flat_keys(effect.columns, levels, values))
+    codes = positions(present, effect.keys).take(codes)
+    own = [values.codes[name] for name in effect.columns]
+    new = np.logical_or.reduce([column < 0 for column in (codes, *own)])
+    if new.any():
+        labels = np.stack([column[new] for column in own], axis=1)
+        codes[new] = -1 - np.unique(labels, axis=0, return_inverse=True)[1].ravel()
+    return codes
+
+
+def group_labels(effect: Effect, levels: Levels) -> np.ndarray:
+    """The label of each group. Those of several columns are joined by colons."""
+    if effect.keys is None:
+        return levels[effect.columns[0]]
+    shape = [len(levels[name]) for name in effect.columns]
+    texts = [
+        np.array([label_text(label) for label in levels[name]])[index].tolist()
+        for name, index in zip(effect.columns, np.unravel_index(effect.keys, shape), strict=True)
+    ]
+    return np.array([":".join(row) for row in zip(*texts, strict=True)])
+
+
+def value_of_group(
+    pairs: Iterable[tuple[np.ndarray, np.ndarray]], n_groups: int
+) -> tuple[np.ndarray, int | None]:
+    """From batches of (group, code): each group's code, and the first group that has two."""
+    found = np.full(n_groups, -1)
+    for groups, codes in pairs:
+        before = found[groups]
+        found[groups] = codes
+        clash = (found[groups] != codes) | ((before >= 0) & (before != codes))
+        if clash.any():
+            return found, int(groups[clash.argmax()])
+    return found, None
