@@ -65,7 +65,9 @@ def _unpenalized(atom: Variable, how: str, catalog: Catalog) -> Margin:
     return Margin("factor", atom.name, (atom.column,), coding=how)
 
 
-def _finders(formula: Formula, catalog: Catalog, names: dict[Atom, str]) -> dict[Hashable, KnotFinder]:
+def _finders(
+    formula: Formula, catalog: Catalog, names: dict[Atom, str]
+) -> dict[Hashable, KnotFinder]:
     finders: dict[Hashable, KnotFinder] = {}
     for term in formula.terms:
         smooths = [atom for atom in term if isinstance(atom, Smooth)]
@@ -125,11 +127,15 @@ def _center(random: Random, slopes: Sequence[Sequence[Margin]], catalog: Catalog
             )
         count = math.prod(width(margin, catalog.levels) for margin in product)
         check_columns({f"The random slope on {product[0].name}": count * count // 2})
-        centers += [number.mean if number and random.intercept and random.correlated else 0.0] * count
+        centers += [
+            number.mean if number and random.intercept and random.correlated else 0.0
+        ] * count
     return np.array(centers)
 
 
-def _effect(random: Random, name: str, catalog: Catalog, keys: np.ndarray | None, scan: Scan) -> Effect:
+def _effect(
+    random: Random, name: str, catalog: Catalog, keys: np.ndarray | None, scan: Scan
+) -> Effect:
     levels = catalog.levels
     n_groups = len(levels[random.columns[0]] if keys is None else keys)
     slopes = _slopes(random, catalog)

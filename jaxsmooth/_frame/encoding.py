@@ -91,7 +91,9 @@ def _free_names(spec: Spec, margin: Margin) -> Sequence[str]:
             labels = [f"contrast {i}" for i in range(len(labels))]
         return [f"{margin.name}[{label}]" for label in labels[margin.coding != "full" :]]
     if margin.smooth:
-        return [] if margin.kind == "periodic" else [f"{margin.name}[{v}]" for v in margin.variables]
+        return (
+            [] if margin.kind == "periodic" else [f"{margin.name}[{v}]" for v in margin.variables]
+        )
     return [margin.name]
 
 

@@ -82,7 +82,9 @@ def convert(
     numbers = {v.name: measure(column(v.column), v, row_of) for v in variables}
     labels = {name: code(column(name)) for name in labelled}
     orders = {
-        name: own for name in labels if table[name].ordered and (own := table[name].labels) is not None
+        name: own
+        for name in labels
+        if table[name].ordered and (own := table[name].labels) is not None
     }
     return Batch(n, rows, numbers, labels, orders, weights)
 

@@ -14,6 +14,8 @@ from jaxsmooth._frame.syntax import quoted
 class AbsentColumnError(ValueError):
     """The data has no column of this name."""
 
+    column = ""
+
 
 def _folded(name: str) -> str:
     return "".join(c for c in unicodedata.normalize("NFKD", name).casefold() if c.isalnum())
@@ -27,7 +29,9 @@ def _absent(name: str, available: Sequence[str]) -> AbsentColumnError:
     else:
         listed = ", ".join(map(quoted, available[:12])) + (", ..." if available[12:] else "")
         hint = f"Its columns are {listed}." if available else "It has no columns."
-    return AbsentColumnError(f"The data has no column {name!r}. {hint}")
+    error = AbsentColumnError(f"The data has no column {name!r}. {hint}")
+    error.column = name
+    return error
 
 
 def find_column(name: str, available: Sequence[str]) -> int:

@@ -1,0 +1,124 @@
+"""`fit`: from a formula and a frame to a `Fit`."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmooth._engine.design import Design, make_design
+from jaxsmooth._engine.fitting import fit_design
+from jaxsmooth._engine.params import Params
+from jaxsmooth._frame import diagnosis, encoding, options
+from jaxsmooth._frame.building import Scan, build_spec
+from jaxsmooth._frame.formula import parse
+from jaxsmooth._frame.groups import group_codes, value_of_group
+from jaxsmooth._frame.limits import check_bytes
+from jaxsmooth._frame.reading import WEIGHTS
+from jaxsmooth._frame.result import Fit
+from jaxsmooth._frame.sources import Batched, InMemory, is_batched
+from jaxsmooth._frame.spec import Spec
+
+
+def _design(spec: Spec, scan: Scan) -> tuple[Design, set[tuple[int, int]]]:
+    """The engine's design, and the pairs of effects (fine, coarse) that it found nested."""
+    nested = set()
+
+    def parent_of(fine: int, coarse: int) -> np.ndarray | None:
+        inner, outer = spec.effects[fine], spec.effects[coarse]
+        pairs = (
+            (group_codes(inner, spec.levels, values), group_codes(outer, spec.levels, values))
+            for values in scan()
+        )
+        parents, mixed = value_of_group(pairs, inner.n_groups)
+        if mixed is not None:
+            return None
+        nested.add((fine, coarse))
+        return parents
+
+    design = make_design(
+        tuple(encoding.basis(spec, margin) for margin in spec.margins),
+        tuple(part.margins for part in spec.parts),
+        tuple(encoding.grouping(spec, effect) for effect in spec.effects),
+        parent_of,
+    )
+    groups = ", ".join(f"{effect.name} has {effect.n_groups:,} groups" for effect in spec.effects)
+    check_bytes(
+        design.bytes_needed,
+        f"It has {design.n_dense:,} dense columns. Use fewer knots, as in s(x, k=50)"
+        + (f", or fewer crossed random effects ({groups})." if groups else "."),
+    )
+    return design, nested
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    criterion: str = "gcv",
+    alpha: float = 1.4,
+    sigma2: float | None = None,
+    weights: Any = None,
+    params: Params | None = None,
+    optimizer: Any = None,
+    missing: str = "drop",
+    progress: bool | None = None,
+) -> Fit:
+    """Fit smooth curves and random effects, tuning their penalties together.
+
+    Args:
+        formula: such as `"log(weight) ~ s(Time) * C(Diet) + (1 | Chick)"`. It is never evaluated.
+        data: a frame of pandas, polars or pyarrow, or a dict of columns. Data too large for
+            memory can be a pyarrow dataset, or a function that returns an iterator of frames.
+        criterion: "gcv", "ubre" for a known noise variance, or "reml" to estimate variances.
+        alpha: the cost of a degree of freedom in GCV and UBRE. 1 gives the classical scores.
+        sigma2: the known noise variance, for "ubre".
+        weights: a column's name, or one number a row. Row i has variance `sigma2 / weights[i]`,
+            and a row of weight zero takes no part in the fit.
+        params: skip tuning and fit at these, such as the `params` of another fit.
+        optimizer: an optax optimiser, in place of the default search.
+        missing: "drop" leaves out incomplete rows, with a warning; "raise" refuses them.
+        progress: whether to show a bar while reading batches. By default, only on long work in a
+            terminal or a notebook.
+
+    Raises:
+        ValueError: if the formula, the data or a keyword is at fault, or the model is too large.
+    """
+    parsed = parse(formula)
+    chosen = options.read_criterion(criterion, alpha, sigma2)
+    missing = options.choice(missing, "missing", ("drop", "raise"))
+    options.check_optimizer(optimizer, params)
+    params = options.read_params(params)
+    source: InMemory | Batched
+    if is_batched(data):
+        if params is None and any(
+            getattr(atom, "kind", None) == "exp" and atom.theta is None  # type: ignore[union-attr]
+            for atom in parsed.atoms()
+        ):
+            raise ValueError(
+                "theta cannot be tuned on batches. Tune it on a sample, and give it in the "
+                'formula: s(x, bs="exp", theta=0.1).'
+            )
+        source = Batched(parsed, data, weights, missing, progress)
+    else:
+        source = InMemory(parsed, data, weights, missing)
+    named = weights if weights is None or isinstance(weights, str) else WEIGHTS
+    spec = build_spec(parsed, source.catalog, named, source.scan)
+    with jax.enable_x64(True):
+        design, nested = _design(spec, source.scan)
+        rows = (
+            encoding.rows(spec, source.values)
+            if isinstance(source, InMemory)
+            else lambda: (encoding.rows(spec, values) for values in source.scan())
+        )
+        solution = fit_design(design, rows, chosen, params, optimizer)
+        diagnosis.raise_on_failure(spec, solution)
+        notes = (
+            *diagnosis.data_notes(spec, source.catalog.tally),
+            *diagnosis.twin_notes(spec, nested),
+            *diagnosis.fit_notes(spec, solution),
+        )
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    training = source.training(spec)
+    return Fit(spec, solution, chosen, params is None, source.catalog.tally, training, notes)
