@@ -1,1 +1,43 @@
 """Smoothing splines with random effects, tuned by autodiff."""
+
+from jaxsmooth._array_door.api import score, smoothing_matrix, solve, tune
+from jaxsmooth._array_door.model import Model
+from jaxsmooth._bases.cubic import cubic, exponential
+from jaxsmooth._bases.custom import cubic_kernel, kernel, penalized
+from jaxsmooth._bases.parametric import factor, linear
+from jaxsmooth._bases.periodic import periodic
+from jaxsmooth._bases.term import product
+from jaxsmooth._bases.thin_plate import thin_plate
+from jaxsmooth._effects.custom import random_columns
+from jaxsmooth._effects.grouped import intercepts, slopes
+from jaxsmooth._engine.criteria import GCV, REML, UBRE
+from jaxsmooth._engine.params import Params
+from jaxsmooth._engine.solution import Solution
+from jaxsmooth._engine.status import Status
+
+__all__ = [
+    "GCV",
+    "REML",
+    "UBRE",
+    "Model",
+    "Params",
+    "Solution",
+    "Status",
+    "cubic",
+    "cubic_kernel",
+    "exponential",
+    "factor",
+    "intercepts",
+    "kernel",
+    "linear",
+    "penalized",
+    "periodic",
+    "product",
+    "random_columns",
+    "score",
+    "slopes",
+    "smoothing_matrix",
+    "solve",
+    "thin_plate",
+    "tune",
+]

@@ -75,13 +75,36 @@ def positive_or(value: Array, fallback: Array = 1.0) -> Array:
     return namespace(value, fallback).where(value > 0, value, fallback)
 
 
-def loop(count: int, step: Callable[[Any, Any], Any], state: Any) -> Any:
+def choose(condition: Array, chosen: Any, other: Any) -> Any:
+    """One of two pytrees."""
+    if namespace(condition) is np:
+        return chosen if condition else other
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def loop(count: int, step: Callable[[Any, Any], Any], state: Any, unroll: bool = False) -> Any:
     """`state = step(i, state)` for each i below `count`."""
     if namespace(state) is jnp:
-        return jax.lax.fori_loop(0, count, step, state, unroll=count <= 3)
+        return jax.lax.fori_loop(0, count, step, state, unroll=unroll)
     for i in range(count):
         state = step(i, state)
     return state
+
+
+def loop_while(unfinished: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
+    """`state = step(state)` for as long as it is unfinished."""
+    if namespace(state) is jnp:
+        return jax.lax.while_loop(unfinished, step, state)
+    while unfinished(state):
+        state = step(state)
+    return state
+
+
+def stacked(function: Callable[[Array], Any], values: Array) -> Any:
+    """The results of `function` on each value in turn, stacked."""
+    if namespace(values) is jnp:
+        return jax.lax.map(function, values)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(function, values))
 
 
 def put(target: Array, index: Any, values: Array) -> Array:

@@ -135,11 +135,29 @@ def inverse(matrix: Array) -> tuple[Array, Array]:
     return _inverse(matrix) if xp is jnp else _inverse_by_root(matrix)
 
 
+@jax.custom_jvp
+def _constant_eigh(matrix: Array) -> tuple[Array, Array]:
+    if len(matrix) == 1:
+        return matrix[0], jnp.ones((1, 1))
+    if len(matrix) > 2:
+        return _eigh(matrix)
+    (a, b), (_, d) = matrix
+    angle, radius = jnp.arctan2(2 * b, a - d) / 2, jnp.hypot((a - d) / 2, b)
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    return (a + d) / 2 + np.array([-1.0, 1.0]) * radius, jnp.array([[-sin, cos], [cos, sin]])
+
+
+@_constant_eigh.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    result = _constant_eigh(*primals)
+    return result, jax.tree.map(jnp.zeros_like, result)
+
+
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and their vectors, as constants: at ties no derivative exists."""
     xp = namespace(matrix)
-    matrix = constant(xp.where(xp.isfinite(matrix), matrix, 0.0))
-    return _eigh(matrix) if xp is jnp else tuple(np.linalg.eigh(matrix))
+    matrix = xp.where(xp.isfinite(matrix), matrix, 0.0)
+    return _constant_eigh(matrix) if xp is jnp else tuple(np.linalg.eigh(matrix))
 
 
 def split_penalty(penalty: Array, tolerance: float = 1e-14) -> tuple[Array, Array]:
@@ -173,4 +191,4 @@ def orthonormalizer(gram: Array) -> Array:
         column = (xp.arange(order) == j) - basis @ overlap
         return put(basis, (slice(None), j), column * new / xp.sqrt(positive_or(novelty)))
 
-    return loop(order, add_column, xp.zeros_like(gram)) if order else gram
+    return loop(order, add_column, xp.zeros_like(gram), order <= 3) if order else gram

@@ -26,6 +26,10 @@ class MatrixBasis(PenalizedBasis):
     def n_free(self) -> int:
         return self.null.shape[-1]
 
+    @property
+    def point_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return ((self.n_free,),)
+
     def free(self, x: Array) -> Array:
         return x @ self.null
 
@@ -74,6 +78,10 @@ class KernelBasis(PenalizedBasis):
     @property
     def n_free(self) -> int:
         return self.width
+
+    @property
+    def point_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return (self.centers.shape[1:],)
 
     def free(self, x: Array) -> Array:
         return _null_columns(self.null_space, x)

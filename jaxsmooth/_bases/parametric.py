@@ -19,6 +19,10 @@ class LinearBasis(Basis):
     def n_free(self) -> int:
         return self.center.shape[-1]
 
+    @property
+    def point_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return ((), (1,)) if self.n_free == 1 else ((self.n_free,),)
+
     def free(self, x: Array) -> Array:
         return x.reshape(len(x), self.n_free) - self.center
 

@@ -25,6 +25,11 @@ class Basis:
     def n_penalized(self) -> int:
         return 0
 
+    @property
+    def point_shapes(self) -> tuple[tuple[int, ...], ...]:
+        """The shapes that one row of the input may have."""
+        return ((),)
+
     def free(self, x: Array) -> Array:
         raise NotImplementedError
 

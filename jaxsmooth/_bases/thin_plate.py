@@ -53,6 +53,10 @@ class ThinPlateBasis(PenalizedBasis):
     def n_free(self) -> int:
         return self.knots.shape[-1]
 
+    @property
+    def point_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return ((self.n_free,),)
+
     def free(self, x: Array) -> Array:
         return (x - self.center) / self.scale
 

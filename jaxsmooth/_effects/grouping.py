@@ -49,6 +49,11 @@ class Grouping:
         return self.n_groups * self.width
 
     @property
+    def correlated(self) -> bool:
+        """Whether L has entries off its diagonal."""
+        return self.structure == "full" and self.width > 1
+
+    @property
     def counts(self) -> tuple[int, int, int]:
         """How many entries of `log_sigma`, `cholesky` and `custom` belong to this effect."""
         if self.start is not None:

@@ -1,0 +1,1 @@
+"""The array door: pure functions over pytrees."""

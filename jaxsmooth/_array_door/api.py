@@ -1,0 +1,147 @@
+"""`solve`, `score`, `smoothing_matrix` and `tune`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmooth._array_door.dispatch import run
+from jaxsmooth._array_door.model import (
+    Model,
+    Prepared,
+    checked_model,
+    known_parents,
+    prepare_model,
+)
+from jaxsmooth._array_door.prediction import screened
+from jaxsmooth._arrays import Array, as_real, namespace
+from jaxsmooth._engine.criteria import GCV, Criterion, UserCriterion
+from jaxsmooth._engine.fitting import fit_design
+from jaxsmooth._engine.params import Params
+from jaxsmooth._engine.posterior import Posterior
+from jaxsmooth._engine.solution import Solution, row_values
+from jaxsmooth._tree import hoist
+
+_MATRIX_ROWS = 20_000
+
+
+def _on_every_row(solution: Solution, prepared: Prepared) -> Solution:
+    """The solution with predictions for the rows of weight zero, or NaN where there are none."""
+    if prepared.rows.weights is None:
+        return solution
+    xp, design = namespace(solution), solution.design
+    inputs, groups, good_x, good_z = screened(design, *prepared.given)
+    n = len(prepared.rows.y)
+    eta, fitted = row_values(design, solution.coefficients, solution.effects, inputs, groups, n)
+    offset = 0.0 if prepared.offset is None else prepared.offset
+    return dataclasses.replace(
+        solution,
+        eta=xp.where(good_x, eta + offset, np.nan),
+        fitted=xp.where(good_x & good_z, fitted + offset, np.nan),
+    )
+
+
+def _fit(
+    optimizer: Any, model: Model, y: Array, parents: Any, criterion: Any, params: Params | None
+) -> Solution:
+    prepared = prepare_model(model, y, parents)
+    design, rows, offset, valid, _ = prepared
+    solution = fit_design(design, rows, criterion, params, optimizer, valid, offset)
+    return _on_every_row(solution, prepared)
+
+
+def _hoisted(function: Callable[[Solution], Array], model: Model, y: Array, parents: Any) -> Any:
+    def example(model: Model, y: Array, parents: Any) -> Solution:
+        design, rows, offset, valid, _ = prepare_model(model, y, parents)
+        params = Params(**{name: jnp.zeros(m) for name, m in design.counts._asdict().items()})
+        return fit_design(design, rows, GCV(), params, None, valid, offset)
+
+    def scalar(solution: Solution) -> Array:
+        value = jnp.asarray(function(solution))
+        if value.shape or value.dtype != np.float64:
+            raise ValueError(
+                f"A criterion must return one float64, not {value.dtype} of shape {value.shape}."
+            )
+        return value
+
+    with jax.enable_x64(True):
+        return UserCriterion(*hoist(scalar, jax.eval_shape(example, model, y, parents)))
+
+
+def _call(model: Model, y: Any, criterion: Any, params: Params | None, optimizer: Any) -> Solution:
+    if y is None:
+        raise ValueError("y must be a vector, not None.")
+    model, y = checked_model(model, y)
+    parents = known_parents(model)
+    criterion = GCV() if criterion is None else criterion
+    if isinstance(criterion, Criterion):
+        criterion = jax.tree.map(_setting, criterion)
+    elif callable(criterion) and not isinstance(criterion, type):
+        criterion = _hoisted(criterion, model, y, parents)
+    else:
+        raise ValueError(
+            "criterion must be GCV(), UBRE(sigma2), REML() or a function of the solution, "
+            f"not {criterion!r}."
+        )
+    return run(_fit, (optimizer,), model, y, parents, criterion, params)
+
+
+def _setting(value: Any) -> Array:
+    value = as_real(value, "A criterion's setting")
+    if value.ndim:
+        raise ValueError("A criterion's settings must be single numbers. Use jax.vmap for many.")
+    return value
+
+
+def _given(params: Params) -> Params:
+    if not isinstance(params, Params):
+        raise ValueError(f"params must be a jaxsmooth.Params, not {type(params).__name__}.")
+    fields = vars(params).items()
+    return Params(**{name: as_real(value, f"params.{name}") for name, value in fields})
+
+
+def tune(model: Model, y: Any, criterion: Any = None, *, optimizer: Any = None) -> Solution:
+    """The fit at the parameters that minimise `criterion`, by default `GCV(alpha=1.4)`.
+
+    The criterion may also be `UBRE`, `REML` or a differentiable function from a `Solution` to a
+    number. `optimizer` is any optax optimiser; the default is Newton's method. Derivatives of the
+    result include the movement of the tuned parameters.
+    """
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(f"optimizer must be like optax.adam(0.05), not {optimizer!r}.")
+    return _call(model, y, criterion, None, optimizer)
+
+
+def solve(model: Model, y: Any, params: Params, criterion: Any = None) -> Solution:
+    """The minimiser of (2.2) at given parameters. `criterion` only sets the solution's score."""
+    return _call(model, y, criterion, _given(params), None)
+
+
+def score(model: Model, y: Any, params: Params, criterion: Any = None) -> Array:
+    """The criterion at given parameters: a scalar to differentiate."""
+    return solve(model, y, params, criterion).score
+
+
+def _matrix(model: Model, y: Array, parents: Any, params: Params) -> Array:
+    design, rows, _, valid, given = prepare_model(model, y, parents)
+    solution = fit_design(design, rows, GCV(), params, None, valid)
+    xp, design = namespace(solution), solution.design
+    inputs, groups, good_x, good_z = screened(design, *given)
+    posterior = Posterior.of(dataclasses.replace(solution, sigma2=xp.ones(())))
+    matrix = posterior.loadings(design.columns(inputs, n=len(y)), groups).covariance()
+    matrix = matrix if rows.weights is None else matrix * rows.weights
+    return xp.where((solution.converged & good_x & good_z)[..., None], matrix, np.nan)
+
+
+def smoothing_matrix(model: Model, params: Params) -> Array:
+    """A of (2.5), which maps y to the fitted values. It is n x n, so n must be small."""
+    model, y = checked_model(model)
+    if len(y) > _MATRIX_ROWS:
+        raise ValueError(
+            f"The smoothing matrix of {len(y):,} rows needs {8 * len(y) ** 2 / 2**30:,.0f} GB; "
+            f"the limit is {_MATRIX_ROWS:,} rows. solve gives its trace and its product with y."
+        )
+    return run(_matrix, (), model, y, known_parents(model), _given(params))

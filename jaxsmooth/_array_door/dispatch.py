@@ -1,0 +1,55 @@
+"""Where a call runs: at once on the host, or traced."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmooth._arrays import PrecisionError
+
+
+def _on_host(leaf: Any) -> bool:
+    if not isinstance(leaf, jax.Array):
+        return True
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    devices = leaf.sharding.device_set
+    return len(devices) == 1 and next(iter(devices)).platform == "cpu"
+
+
+def is_eager(*trees: Any) -> bool:
+    """Whether the arrays are plain values in host memory, with no `jit` or `scan` around us."""
+    return all(map(_on_host, jax.tree.leaves(trees))) and not isinstance(
+        jax.device_put(np.int32(0)), jax.core.Tracer
+    )
+
+
+def require_x64() -> None:
+    if not jax.config.read("jax_enable_x64"):
+        raise PrecisionError(
+            "jaxsmooth needs float64 inside JAX transformations. Call "
+            'jax.config.update("jax_enable_x64", True) before making arrays.'
+        )
+
+
+@functools.cache
+def _compiled(function: Callable[..., Any], count: int) -> Callable[..., Any]:
+    return jax.jit(function, static_argnums=tuple(range(count)))
+
+
+def run(function: Callable[..., Any], options: tuple[Any, ...], *arrays: Any) -> Any:
+    """`function(*options, *arrays)`, where the options are static.
+
+    Plain values go through NumPy, so that little is compiled. With float64 off the results stay
+    NumPy arrays, since JAX would round them.
+    """
+    if not is_eager(arrays):
+        require_x64()
+        return _compiled(function, len(options))(*options, *arrays)
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        result = function(*options, *jax.tree.map(np.asarray, arrays))
+    if jax.config.read("jax_enable_x64"):
+        return jax.device_put(result)
+    return jax.tree.map(np.asarray, result)

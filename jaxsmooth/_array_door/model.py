@@ -1,0 +1,187 @@
+"""A model with its rows, and the checks that turn it into the engine's input."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsmooth._arrays import Array, as_real, constant, namespace, put
+from jaxsmooth._bases.parametric import mean_of_used
+from jaxsmooth._bases.term import Term, concatenate
+from jaxsmooth._effects.grouping import Effect, Members
+from jaxsmooth._engine.design import Design, Rows, find_parents, make_design
+from jaxsmooth._tree import pytree, static
+
+_MEMORY_LIMIT = 16 * 2**30
+
+
+@pytree
+class Model:
+    """`y = eta(x) + Z b + noise`, where eta is the sum of `terms`, a constant and any `offset`.
+
+    Row i has noise variance `sigma2 / weights[i]`. A row of weight zero is left out, whatever it
+    holds. A model whose terms are all `penalized` or `kernel` gets no constant.
+
+    Nested effects cost time linear in their groups. Nesting is seen in the codes unless they are
+    traced; `nested=True` then promises that the groups of each effect lie within those of the
+    effects with fewer groups.
+    """
+
+    terms: Sequence[Term] = ()
+    effects: Sequence[Effect] = ()
+    weights: Any = None
+    offset: Any = None
+    nested: bool = static(default=False)
+
+
+class Prepared(NamedTuple):
+    """`rows` are safe to sum. `given` are the inputs and members as the user gave them."""
+
+    design: Design
+    rows: Rows
+    offset: Array | None
+    valid: Array
+    given: tuple[tuple[Array, ...], tuple[Members, ...]]
+
+
+def _listed(items: Any, kind: type, name: str, example: str) -> tuple[Any, ...]:
+    items = (items,) if isinstance(items, kind) else items
+    if not isinstance(items, list | tuple) or not all(isinstance(item, kind) for item in items):
+        raise ValueError(f"Model.{name} must be a list of {name}, such as [{example}].")
+    return tuple(items)
+
+
+def checked_model(model: Model, y: Any = None) -> tuple[Model, Array]:
+    """The model and y as arrays of one length. Only shapes and types are checked."""
+    if not isinstance(model, Model):
+        raise ValueError(f"model must be a jaxsmooth.Model, not {type(model).__name__}.")
+    terms = _listed(model.terms, Term, "terms", "cubic(x)")
+    effects = _listed(model.effects, Effect, "effects", "intercepts(codes, n_groups)")
+    named = {"y": y, "weights": model.weights, "offset": model.offset}
+    vectors = {name: as_real(value, name) for name, value in named.items() if value is not None}
+    vectors |= {f"the codes of effect {i}": e.members.codes for i, e in enumerate(effects)}
+    for name, vector in vectors.items():
+        if vector.ndim != 1:
+            raise ValueError(
+                f"{name} must be a vector, not shape {vector.shape}. Use jax.vmap for batches."
+            )
+    arrays = vectors | {f"x of term {i}": m.x for i, t in enumerate(terms) for m in t.margins[:1]}
+    for i, term in enumerate(terms):
+        arrays |= {f"input {j} of term {i}": m.x for j, m in enumerate(term.margins) if j}
+    for i, effect in enumerate(effects):
+        if effect.members.covariates is not None:
+            arrays[f"x of effect {i}"] = effect.members.covariates
+    for name, array in arrays.items():
+        as_real(array, name)
+    lengths = {name: len(array) if array.ndim else 0 for name, array in arrays.items()}
+    if len(set(lengths.values())) != 1 or not all(lengths.values()):
+        sizes = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise ValueError(f"Every input needs the same number of rows, at least one: {sizes}.")
+    model = Model(terms, effects, vectors.get("weights"), vectors.get("offset"), model.nested)
+    return model, vectors.get("y", np.zeros(next(iter(lengths.values()))))
+
+
+def finite_rows(x: Array) -> Array:
+    return namespace(x).isfinite(x).reshape(len(x), -1).all(1)
+
+
+def replace_rows(x: Array, keep: Array, filler: Array = 0) -> Array:
+    """x, with `filler` in the rows that are not kept."""
+    xp = namespace(x, keep, filler)
+    if xp is np and keep.all():
+        return x
+    return xp.where(keep.reshape(-1, *[1] * (x.ndim - 1)), x, filler)
+
+
+def known_parents(model: Model) -> dict[tuple[int, int], Array]:
+    """The nesting of each pair of effects whose codes are at hand."""
+    found = {}
+    for i, fine in enumerate(model.effects):
+        for j, coarse in enumerate(model.effects):
+            sizes = fine.grouping.n_groups, coarse.grouping.n_groups
+            arrays = (fine.members.codes, coarse.members.codes, model.weights)
+            if i == j or not sizes[0] >= sizes[1] > 1 or not all(map(_readable, arrays)):
+                continue
+            a, b = np.asarray(arrays[0]), np.asarray(arrays[1])
+            used = (a >= 0) & (a < sizes[0]) & (b >= 0) & (b < sizes[1])
+            if model.weights is not None:
+                used &= np.asarray(model.weights) > 0
+            parents = find_parents(a[used], b[used], sizes[0])
+            if parents is not None:
+                found[i, j] = parents
+    return found
+
+
+def _readable(array: Any) -> bool:
+    if isinstance(array, jax.core.Tracer):
+        return False
+    return not isinstance(array, jax.Array) or array.is_fully_addressable
+
+
+def prepare_model(model: Model, y: Array, parents: dict[tuple[int, int], Array]) -> Prepared:
+    """The design and its rows. A bad value is replaced, so that it cannot spread, and recorded."""
+    xp = namespace(model, y)
+    weights, valid = model.weights, xp.ones((), bool)
+    used = xp.ones(len(y), bool)
+    if weights is not None:
+        valid &= (xp.isfinite(weights) & (weights >= 0)).all()
+        used = xp.isfinite(weights) & (weights > 0)
+        weights = xp.where(used, weights, 0.0)
+
+    def mended(x: Array, good: Array, filler: Array = 0) -> Array:
+        nonlocal valid
+        valid = valid & (good | ~used).all()
+        return replace_rows(x, good & used, filler)
+
+    margins, parts = concatenate(tuple(model.terms))
+    bases, inputs = [], []
+    for margin in margins:
+        good = finite_rows(margin.x)
+        # Another row's value lies within the domain of any kernel.
+        sample = constant(margin.x[xp.argmax(good & used)])
+        x = mended(margin.x, good, xp.where(xp.isfinite(sample), sample, 0))
+        basis = margin.basis(x, used)
+        accepted = basis.accepts(x)
+        inputs.append(x if accepted is True else mended(x, accepted))
+        bases.append(basis)
+        for leaf in jax.tree.leaves(basis):
+            valid = valid & xp.isfinite(leaf).all()
+    groupings, groups = [], []
+    for effect in model.effects:
+        grouping, (codes, covariates, _) = effect.grouping, effect.members
+        codes = mended(codes, (codes >= 0) & (codes < grouping.n_groups))
+        if covariates is not None:
+            covariates = mended(covariates, finite_rows(covariates))
+            if grouping.intercept and grouping.correlated:
+                grouping = dataclasses.replace(grouping, center=mean_of_used(covariates, used))
+        if grouping.classes is not None:
+            classes = xp.clip(grouping.classes, 0, grouping.n_classes - 1)
+            valid = valid & (classes == grouping.classes).all()
+            grouping = dataclasses.replace(grouping, classes=classes)
+        groupings.append(grouping)
+        groups.append(Members(codes, covariates))
+
+    def parent_of(fine: int, coarse: int) -> Array | None:
+        nonlocal valid
+        if (fine, coarse) in parents or not model.nested:
+            return parents.get((fine, coarse))
+        size, inner, outer = groupings[fine].n_groups, groups[fine].codes, groups[coarse].codes
+        promised = put(xp.zeros(size + 1, int), xp.where(used, inner, size), outer)[:size]
+        valid = valid & ((promised[inner] == outer) | ~used).all()
+        return promised
+
+    has_constant = not bases or any(basis.needs_constant for basis in bases)
+    flat_parts = [part for own in parts for part in own]
+    design = make_design(bases, flat_parts, groupings, parent_of, has_constant)
+    if design.bytes_needed > _MEMORY_LIMIT:
+        raise ValueError(
+            f"This model has {design.n_dense:,} dense columns and needs about "
+            f"{design.bytes_needed / 2**30:,.0f} GB. Lower k, or, if effects are nested and their "
+            "codes are traced, say nested=True."
+        )
+    y = y if model.offset is None else y - model.offset
+    rows = Rows(tuple(inputs), tuple(groups), mended(y, xp.isfinite(y)), weights)
+    given = tuple(m.x for m in margins), tuple(effect.members for effect in model.effects)
+    return Prepared(design, rows, model.offset, valid, given)

@@ -1,0 +1,101 @@
+"""Predictions at inputs that may be invalid."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsmooth._array_door.dispatch import run
+from jaxsmooth._array_door.model import finite_rows, replace_rows
+from jaxsmooth._arrays import Array, as_codes, as_real, namespace
+from jaxsmooth._bases.parametric import FactorBasis
+from jaxsmooth._effects.grouping import Effect, Members
+from jaxsmooth._engine.design import Design
+from jaxsmooth._engine.posterior import Posterior
+from jaxsmooth._engine.solution import Groups, Solution
+
+
+def screened(
+    design: Design, inputs: Sequence[Array], groups: Groups
+) -> tuple[list[Array], list[Members | None], Array, Array]:
+    """Safe inputs and members, and which rows have valid inputs and valid members."""
+    safe_inputs, safe_groups = [], []
+    good_x = good_z = np.True_
+    for basis, x in zip(design.bases, inputs, strict=True):
+        good = finite_rows(x) & basis.accepts(x)
+        safe_inputs.append(replace_rows(x, good))
+        good_x = good_x & good
+    for grouping, members in zip(design.groupings, groups, strict=True):
+        if members is not None:
+            good, covariates = members.codes < grouping.n_groups, members.covariates
+            if covariates is not None:
+                good = good & finite_rows(covariates)
+                covariates = replace_rows(covariates, good)
+            members = Members(replace_rows(members.codes, good), covariates, members.classes)
+            good_z = good_z & good
+        safe_groups.append(members)
+    return safe_inputs, safe_groups, good_x, good_z
+
+
+def _predict(spread: bool, solution: Solution, inputs: Sequence[Array], groups: Groups) -> Array:
+    xp, design = namespace(solution, inputs, groups), solution.design
+    inputs, groups, good_x, good_z = screened(design, inputs, groups)
+    good = good_x & good_z
+    if not spread:
+        return xp.where(good, solution.evaluate(inputs, groups), np.nan)
+    for grouping, members in zip(design.groupings, groups, strict=True):
+        if members is not None and grouping.n_classes > 1:
+            good = good & (members.codes >= 0)  # a new group has no class, so no variance
+    columns = design.columns(inputs, n=len(good))
+    variance = Posterior.of(solution).loadings(columns, groups).variance()
+    return xp.where(good, xp.sqrt(variance), np.nan)
+
+
+def _members(design: Design, effects: Sequence[Any] | None) -> list[Members | None]:
+    if effects is None:
+        return [None] * len(design.groupings)
+    if (
+        not isinstance(effects, list | tuple)
+        or len(effects) != len(design.groupings)
+        or not all(effect is None or isinstance(effect, Effect) for effect in effects)
+    ):
+        raise ValueError(
+            f"effects must be a list of the model's {len(design.groupings)} random effects on the "
+            "new rows, such as [intercepts(codes, n_groups)], with None for any to leave out."
+        )
+    for i, (effect, fitted) in enumerate(zip(effects, design.groupings, strict=True)):
+        if effect and (effect.grouping.width, effect.grouping.intercept) != (
+            fitted.width,
+            fitted.intercept,
+        ):
+            raise ValueError(f"Effect {i} does not have the columns that it had in the model.")
+    return [effect and effect.members for effect in effects]
+
+
+def predict(
+    solution: Solution, inputs: Sequence[Any], effects: Sequence[Any] | None, spread: bool
+) -> Array:
+    """The prediction, or with `spread` its standard error."""
+    design = solution.design
+    if np.ndim(solution.edf):
+        raise ValueError("This solution is a batch. Predict inside jax.vmap.")
+    if len(inputs) != len(design.bases):
+        raise ValueError(
+            f"The model's terms have {len(design.bases)} inputs, but {len(inputs)} were given."
+        )
+    arrays = [
+        (as_codes if isinstance(basis, FactorBasis) else as_real)(x, f"Input {i}")
+        for i, (basis, x) in enumerate(zip(design.bases, inputs, strict=True))
+    ]
+    groups = _members(design, effects)
+    if arrays and effects is None and all(x.ndim == 0 for x in arrays):
+        return run(_predict, (spread,), solution, [x[None] for x in arrays], groups)[0]
+    shapes = [x.shape[:1] for x in arrays] + [m.codes.shape for m in groups if m is not None]
+    if len(set(shapes)) != 1 or not shapes[0]:
+        raise ValueError(f"The inputs must have one entry for each new row, not shapes {shapes}.")
+    for i, (basis, x) in enumerate(zip(design.bases, arrays, strict=True)):
+        if x.shape[1:] not in basis.point_shapes:
+            raise ValueError(
+                f"Each row of input {i} must have shape {basis.point_shapes[0]}, not {x.shape[1:]}."
+            )
+    return run(_predict, (spread,), solution, arrays, groups)

@@ -1,0 +1,105 @@
+"""Passes over rows, a chunk at a time, so that working memory does not grow with n.
+
+NumPy rows go through NumPy, which starts at once, until there are enough to repay compiling the
+step. JAX rows go through `scan`.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmooth._arrays import Array, namespace
+from jaxsmooth._engine.design import Rows
+
+CHUNK = 16_384
+COMPILED = 250_000  # rows from which a compiled step is used
+_CELLS = 4_000_000  # most entries in the dense columns of one chunk
+
+
+def chunk_size(width: int) -> int:
+    """Rows in a chunk whose dense columns are this many."""
+    size = CHUNK
+    while size > 512 and size * width > _CELLS:
+        size //= 2
+    return size
+
+
+def _padded(tree: Any, size: int) -> Any:
+    def pad(leaf: Array) -> Array:
+        widths = [(0, size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
+        return namespace(leaf).pad(leaf, widths, mode="edge") if len(leaf) < size else leaf
+
+    return jax.tree.map(pad, tree)
+
+
+def _padded_rows(rows: Rows, size: int) -> Rows:
+    """`rows`, filled up with rows of weight zero."""
+    xp, n = namespace(rows), len(rows.y)
+    weights = xp.ones(n) if rows.weights is None else rows.weights
+    return _padded(rows, size)._replace(weights=xp.pad(weights, (0, size - n)))
+
+
+def _slices(tree: Any, n: int, size: int) -> Iterator[Any]:
+    leaves, structure = jax.tree.flatten(tree)
+    for first in range(0, n, size):
+        yield structure.unflatten([leaf[first : first + size] for leaf in leaves])
+
+
+def _strided(tree: Any, steps: int) -> Any:
+    """Chunks of every `steps`-th row, so that sharded rows stay on their devices."""
+    return jax.tree.map(lambda a: a.reshape(-1, steps, *a.shape[1:]).swapaxes(0, 1), tree)
+
+
+@functools.cache
+def _compiled(step: Callable[..., Any], donate: bool) -> Callable[..., Any]:
+    return jax.jit(step, donate_argnums=1 if donate else ())
+
+
+def fold(
+    step: Callable[[Any, Any, Rows], Any],
+    fixed: Any,
+    total: Any,
+    rows: Rows,
+    size: int,
+    compiled: bool = False,
+) -> Any:
+    """`total = step(fixed, total, chunk)` over the chunks. `total` may be overwritten.
+
+    With `compiled`, NumPy rows give a JAX total.
+    """
+    n = len(rows.y)
+    if compiled:
+        fixed, total = jax.device_put((fixed, total))
+        for chunk in _slices(rows, n, size):
+            total = _compiled(step, True)(fixed, total, _padded_rows(chunk, size))
+        return jax.block_until_ready(total)
+    if namespace(fixed, total, rows) is np:
+        return functools.reduce(functools.partial(step, fixed), _slices(rows, n, size), total)
+    if n <= size:
+        return step(fixed, total, rows)
+    steps = -(-n // size)
+    chunks = _strided(_padded_rows(rows, steps * -(-n // steps)), steps)
+    body = jax.checkpoint(lambda total, chunk: (step(fixed, total, chunk), None))
+    return jax.lax.scan(body, total, chunks)[0]
+
+
+def per_row(function: Callable[[Any, Any], Any], fixed: Any, rows: Any, size: int) -> Any:
+    """`function(fixed, rows)`, for a function that treats each row by itself."""
+    n = len(jax.tree.leaves(rows)[0])
+    if n <= size:
+        return function(fixed, rows)
+    if namespace(fixed, rows) is jnp:
+        steps = -(-n // size)
+        chunks = _strided(_padded(rows, steps * -(-n // steps)), steps)
+        results = jax.lax.map(jax.checkpoint(functools.partial(function, fixed)), chunks)
+        return jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:])[:n], results)
+    if n >= COMPILED:
+        fixed, step = jax.device_put(fixed), _compiled(function, False)
+        parts = [step(fixed, _padded(chunk, size)) for chunk in _slices(rows, n, size)]
+    else:
+        parts = [function(fixed, chunk) for chunk in _slices(rows, n, size)]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:n], *parts)

@@ -1,0 +1,133 @@
+"""A whole fit: rows to moments, moments to parameters, parameters to a solution with a status."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmooth._arrays import Array, namespace, positive_or
+from jaxsmooth._engine.criteria import Criterion
+from jaxsmooth._engine.design import Design, Rows
+from jaxsmooth._engine.moments import Source, collect, run_pilot
+from jaxsmooth._engine.objective import Problem
+from jaxsmooth._engine.params import Params, checked, split, to_roots
+from jaxsmooth._engine.reduce import pooled
+from jaxsmooth._engine.solution import Solution
+from jaxsmooth._engine.status import Status
+from jaxsmooth._engine.system import build_system, evaluate
+from jaxsmooth._engine.tuning import argmin, search
+
+_NUMBERS = ("score", "edf", "rss", "sigma2", "fitted", "eta", "effects", "covariances")
+
+
+def prepare(design: Design, source: Source, offset: Array | None = None) -> Problem:
+    design, pilot = run_pilot(design, source)
+    rows = source if isinstance(source, Rows) else None
+    return Problem(design, collect(design, source, pilot), rows, offset)
+
+
+def fit_design(
+    design: Design,
+    source: Source,
+    criterion: Any,
+    params: Params | None = None,
+    optimizer: Any = None,
+    valid: Array = True,
+    offset: Array | None = None,
+) -> Solution:
+    """The fit at `params`, or else the tuned fit.
+
+    Every value in the rows must be finite and in range; `valid` is false if they had to be mended
+    for that. A source of batches is read twice. `offset` has been taken off y already.
+    """
+    if params is not None:
+        params = checked(design, params)
+        design = design.at(params.theta)
+    elif design.tuned and not isinstance(source, Rows):
+        raise ValueError(
+            "Tuning theta needs the rows in memory, as every step reads them. "
+            "Tune it on a sample, and give theta=."
+        )
+    with np.errstate(all="ignore"):  # failures become a status
+        problem = prepare(design, source, offset)
+        if params is None:
+            return _tune(problem, criterion, optimizer, valid)
+        return _solve(problem, criterion, params, valid)
+
+
+def _finish(
+    solution: Solution, failures: list[tuple[Array, Status]], flags: list[tuple[Array, Status]]
+) -> Solution:
+    """The solution with the first status that applies. A failure makes its numbers NaN."""
+    xp = namespace(solution, failures, flags)
+    broken = ~xp.isfinite(solution.edf + solution.rss + solution.coefficients.sum())
+    status = xp.zeros((), int)
+    for applies, code in reversed([*failures, (broken, Status.SINGULAR), *flags]):
+        status = xp.where(applies, int(code), status)
+    failed = (status >= Status.BAD_INPUT) & (status <= Status.SINGULAR)
+    numbers = {name: getattr(solution, name) for name in (*_NUMBERS, "params", "coefficients")}
+    if xp is not np or failed:
+        numbers = jax.tree.map(lambda leaf: xp.where(failed, np.nan, leaf), numbers)
+    converged = ~failed & (status != Status.NOT_CONVERGED)
+    return dataclasses.replace(solution, status=status, converged=converged, **numbers)
+
+
+def _reduced(system: Any) -> Any:
+    return pooled(system) if namespace(system) is np else None
+
+
+def _solve(problem: Problem, criterion: Any, params: Params, valid: Array) -> Solution:
+    design, n = problem.design, problem.moments.pilot.n
+    xp = namespace(problem, criterion, params, valid)
+    roots = to_roots(design, positive_or(n), params)
+    valid = valid & criterion.valid() & ~xp.isnan(roots).any()
+    system = build_system(design, problem.moments)
+    solution = problem.solve(system, roots, criterion, _reduced(system))
+    failures = [(~valid, Status.BAD_INPUT), (n == 0, Status.TOO_FEW_ROWS)]
+    return _finish(dataclasses.replace(solution, params=params), failures, [])
+
+
+def _tune(problem: Problem, criterion: Any, optimizer: Any, valid: Array) -> Solution:
+    design, moments = problem.design, problem.moments
+    xp = namespace(problem, criterion, valid)
+    valid = xp.asarray(valid & criterion.valid())
+    enough = moments.pilot.n > criterion.rows_needed((~design.aliased).sum())
+    exact = moments.exact(design)
+    active = (valid & enough & ~exact) * 1.0
+    system = build_system(design, moments)
+    reduced = _reduced(system)
+    roots, converged, limits = xp.zeros(0), xp.ones((), bool), None
+    if design.n_params:
+        if xp is np:
+            ready = reduced if isinstance(criterion, Criterion) else system
+            u, space, done = search(optimizer, problem, criterion, active, ready)
+        else:
+            u, space, done = argmin(optimizer, problem, criterion, active)
+        roots, converged, limits = space.roots(u), done > 0, space.limits(u)
+    if design.tuned:
+        problem = problem.at(split(design.counts, roots)[-1])
+        system, reduced = build_system(problem.design, problem.moments), None
+    solution = problem.solve(system, roots, criterion, reduced)
+    if limits is not None:
+        solution = dataclasses.replace(solution, limits=limits)
+    noiseless = exact | (solution.rss < xp.where(converged, 1e-14, 1e-9) * moments.yy)
+    failures = [
+        (~valid, Status.BAD_INPUT),
+        (~enough, Status.TOO_FEW_ROWS),
+        (~xp.isfinite(solution.score), Status.SINGULAR),
+    ]
+    flags = [
+        (noiseless, Status.EXACT_FIT),
+        (~converged, Status.NOT_CONVERGED),
+        (~moments.identified(design).all(), Status.UNIDENTIFIED),
+    ]
+    return _finish(solution, failures, flags)
+
+
+def score_at(solution: Solution, params: Params, criterion: Criterion) -> Array:
+    """The criterion at other parameters, from the moments of a fit. theta stays as it is."""
+    design, moments = solution.design, solution.moments
+    with np.errstate(all="ignore"):
+        roots = to_roots(design, moments.pilot.n, checked(design, params))
+        return criterion.score(evaluate(build_system(design, moments), roots).summary)

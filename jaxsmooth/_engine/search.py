@@ -1,0 +1,213 @@
+"""The search for a minimum: a coarse scan, a descent, and scans along each axis for a better one.
+
+On NumPy arrays the loops run in Python, and only the objective and its gradient are compiled.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxsmooth._arrays import Array, choose, loop_while, namespace, positive_or
+from jaxsmooth._engine.newton import newton
+from jaxsmooth._engine.objective import Objective
+from jaxsmooth._engine.space import Space
+
+_LOWEST = 0.05  # scans begin here: at zero itself the gradient vanishes, minimum or not
+_DIFFERENCE = 1e-5  # the step of the Hessian's finite differences of gradients
+_TOLERANCE = 1e-4  # of the scaled gradient; one more Newton step follows
+_LOOSE = 1e-2  # enough for a search that rounding error has stopped
+_MARGIN = 0.1  # another dip is explored if its deviance may come within this of the best
+_NEWTON_STEPS, _OPTAX_STEPS, _ROUNDS = 200, 5000, 6
+_LARGE = 300  # from this many dense columns, points are few and are taken one at a time
+
+
+class Found(NamedTuple):
+    u: Array
+    value: Array
+    converged: Array
+
+
+def _value(u: Array, space: Space, objective: Objective) -> Array:
+    return objective(space.roots(u))
+
+
+_compiled_value = jax.jit(_value)
+_compiled_slope = jax.jit(jax.value_and_grad(_value))
+
+
+class _Surface:
+    """The objective at many points, times `gain`. Where it is not finite it is +inf."""
+
+    def __init__(self, objective: Objective, space: Space) -> None:
+        self.xp = namespace(objective, space)
+        self.large = objective.size >= _LARGE
+        self.n = objective.n
+        self.gain = 1.0
+        self.arguments = (space, objective)
+        if self.xp is np:
+            self.arguments = jax.device_put(self.arguments)
+
+    def _map(self, function: Callable[..., Any], points: Array) -> Any:
+        def at(u: Array) -> Any:
+            return function(u, *self.arguments)
+
+        if self.xp is np:
+            return jax.tree.map(lambda *leaves: np.array(leaves), *[at(u) for u in points])
+        return jax.lax.map(at, points) if self.large or len(points) > 200 else jax.vmap(at)(points)
+
+    def _scaled(self, values: Array) -> Array:
+        return self.xp.where(self.xp.isfinite(values), values * self.gain, np.inf)
+
+    def values(self, points: Array) -> Array:
+        if self.xp is np and not self.large:
+            return self.slopes(points)[0]  # dearer for each point, but spares a compile
+        return self._scaled(self._map(_compiled_value, points))
+
+    def slopes(self, points: Array) -> tuple[Array, Array]:
+        values, gradients = self._map(_compiled_slope, points)
+        return self._scaled(values), gradients * self.gain
+
+
+def _movable(u: Array, gradient: Array, upper: Array) -> Array:
+    """Coordinates that are not pressed against a bound."""
+    return (upper > 0) & ~((abs(u) >= upper) & (gradient * u < 0))
+
+
+def _descend(surface: _Surface, upper: Array, start: Array, go: Array) -> Found:
+    xp, identity = surface.xp, np.eye(len(start))
+    optimizer: Any = newton(1e-9 + 1e-12 * surface.n)
+    stencil = _DIFFERENCE * np.eye(len(start) + 1, len(start), -1)
+
+    def unfinished(carry: Any) -> Array:
+        count, _, state = carry
+        return go & (count < _NEWTON_STEPS) & (state.error > _TOLERANCE) & ~state.stalled
+
+    def step(carry: Any) -> Any:
+        count, u, state = carry
+        values, gradients = surface.slopes(u + stencil)
+        free = _movable(u, gradients[0], upper)
+        hessian = (gradients[1:] - gradients[0]) / _DIFFERENCE
+        hessian = xp.where(free & free[:, None], (hessian + hessian.T) / 2, identity)
+        gradient = xp.where(free, gradients[0], 0.0)
+        change, state = optimizer.update(gradient, state, u, value=values[0], hessian=hessian)
+        return count + 1, xp.clip(u + change, -upper, upper), state
+
+    _, u, state = loop_while(unfinished, step, (0, start, optimizer.init(start)))
+    polish = (state.error <= _TOLERANCE) & (abs(u - state.point).max() < 0.01)
+    return Found(xp.where(polish, u, state.point), state.value, state.error <= _LOOSE)
+
+
+def _follow(optimizer: Any, surface: _Surface, upper: Array, start: Array, go: Array) -> Found:
+    """A descent by a user's optax optimiser. Steps are capped, and the best point is kept."""
+    optimizer = optax.with_extra_args_support(optimizer)
+    scale = jnp.sqrt(surface.n)
+
+    def value_fn(u: Array) -> Array:
+        return surface.values(u[None])[0]
+
+    def unfinished(carry: Any) -> Array:
+        return go & (carry[0] < _OPTAX_STEPS) & (carry[-1] > 1e-6 * scale)
+
+    def step(carry: Any) -> Any:
+        count, u, state, best, lowest, error = carry
+        (value,), (gradient,) = surface.slopes(u[None])
+        gradient = jnp.where(_movable(u, gradient, upper), gradient, 0.0)
+        size = abs(gradient).max()
+        finite = jnp.isfinite(value + size)
+        better = finite & ((value < lowest) | ((value < lowest + 1e-12 * surface.n) & (size < error)))
+        best, lowest, error = choose(better, (u, value, size), (best, lowest, error))
+        change, moved = optimizer.update(
+            gradient, state, u, value=value, grad=gradient, value_fn=value_fn
+        )
+        finite &= jnp.isfinite(change).all()
+        change /= jnp.maximum(abs(change).max(), 1.0)
+        u = jnp.where(finite, jnp.clip(u + change, -upper, upper), (u + best) / 2)
+        return count + 1, u, choose(finite, moved, state), best, lowest, error
+
+    carry = (0, start, optimizer.init(start), start, jnp.inf, jnp.inf)
+    *_, best, lowest, error = jax.lax.while_loop(unfinished, step, carry)
+    return Found(best, lowest, error <= 1e-3 * scale)
+
+
+def _along(top: Array, shares: Array) -> Array:
+    low = namespace(top).minimum(top, _LOWEST)
+    return low + (top - low) * shares
+
+
+def _grid(space: Space, large: bool) -> Array:
+    """All lambdas move together along one axis, and all variances along the other."""
+    smooth = np.linspace(0, 1, 5 if large else 8) if space.counts.log_lambda else np.zeros(1)
+    effect = np.array([0.1, 0.4] if large else [0.0, 0.25, 0.5, 0.85])
+    effect = effect if space.counts.log_sigma else np.zeros(1)
+    shares = smooth[:, None, None] * space.kind("log_lambda")
+    shares = (shares + effect[:, None] * space.kind("log_sigma")).reshape(-1, len(space.top))
+    points = _along(space.top, shares)
+    if space.counts.custom:
+        offsets = np.array([0.0, -6.0, -3.0, 3.0, 6.0])[:, None, None] * space.kind("custom")
+        points = (points + offsets * (space.upper > 0)).reshape(-1, len(space.top))
+    return points
+
+
+def _other_dip(surface: _Surface, space: Space, found: Found) -> tuple[Array, Array]:
+    """The most promising start on the lines through `found`, and whether it is worth a descent."""
+    xp = surface.xp
+    axes = np.flatnonzero(space.kind("log_lambda", "log_sigma", "theta"))
+    if not len(axes):
+        return found.u, xp.zeros((), bool)
+    count = 4 if surface.large else 12
+    places = _along(space.top[axes, None], np.linspace(0, 1, count))
+    moved = np.eye(len(found.u), dtype=bool)[axes, None]
+    points = xp.where(moved, places[:, :, None], found.u).reshape(-1, len(found.u))
+    values = surface.values(points).reshape(places.shape)
+    # The criterion is even at the low end. At the high end a dip must be seen to count.
+    before = xp.concatenate([values[:, 1:2], values[:, :-1]], axis=1)
+    after = xp.concatenate([values[:, 1:], xp.full((len(axes), 1), -np.inf)], axis=1)
+    far = abs(places - abs(found.u[axes, None])) > places[:, 1:2] - places[:, :1]
+    dip = (values < before) & (values <= after) & far & xp.isfinite(before + after)
+    depth = xp.where(dip, (after - before) ** 2 / (8 * (after + before - 2 * values)), 0.0)
+    hopes = xp.where(dip, values - depth - _MARGIN, values + 1e-6).ravel()
+    return points[xp.argmin(hopes)], hopes.min() < found.value
+
+
+def _minimize(objective: Objective, space: Space, start: Array | None, optimizer: Any) -> Found:
+    surface = _Surface(objective, space)
+    xp = surface.xp
+    if start is None or objective.unscaled:
+        points = _grid(space, surface.large)
+        values = surface.values(points)
+        start = points[xp.argmin(values)] if start is None else start
+        if objective.unscaled:
+            excess = xp.sort(values - values.min())
+            middle = excess[xp.isfinite(excess).sum() // 2]
+            surface.gain = 30 / positive_or(middle, positive_or(abs(values.min())))
+    descend = _descend if optimizer is None else functools.partial(_follow, optimizer)
+
+    def round_(carry: Any) -> Any:
+        count, start, go, best = carry
+        found = descend(surface, space.upper, start, go)
+        better = found.value < best.value - 1e-7
+        best = choose(better, found, best)
+        if xp is np and not better:
+            return count + 1, start, False, best
+        start, hopeful = _other_dip(surface, space, best)
+        return count + 1, start, better & hopeful & (best.converged | (optimizer is None)), best
+
+    nothing = Found(start, xp.asarray(np.inf, float), xp.zeros((), bool))
+    carry = (0, start, xp.ones((), bool), nothing)
+    best = loop_while(lambda carry: carry[2] & (carry[0] < _ROUNDS), round_, carry)[-1]
+    return best._replace(value=best.value / surface.gain)
+
+
+_compiled_minimize = jax.jit(_minimize, static_argnums=3)
+
+
+def minimize(objective: Objective, space: Space, start: Array | None, optimizer: Any) -> Found:
+    """The lowest point found, from `start` or else from a scan."""
+    if optimizer is not None and namespace(objective, space) is np:
+        return jax.tree.map(np.asarray, _compiled_minimize(objective, space, start, optimizer))
+    return _minimize(objective, space, start, optimizer)

@@ -1,0 +1,48 @@
+"""How a fit ended. Traced code cannot raise, so every fit carries one of these codes."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The outcome of a fit. `Status(int(solution.status)).message` explains it."""
+
+    OK = 0
+    NOT_CONVERGED = 1
+    BAD_INPUT = 2
+    TOO_FEW_ROWS = 3
+    SINGULAR = 4
+    EXACT_FIT = 5
+    UNIDENTIFIED = 6
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "The fit succeeded.",
+    Status.NOT_CONVERGED: (
+        "The search stopped before the gradient vanished; this is the best point it found. "
+        "Try the default optimizer, or a simpler model."
+    ),
+    Status.BAD_INPUT: (
+        "A row with weight holds a NaN, an infinity or a code out of range, a weight is negative, "
+        "or a setting is invalid. Mend it, or give the row weight zero."
+    ),
+    Status.TOO_FEW_ROWS: (
+        "There are too few rows for the unpenalised terms: GCV needs more than alpha rows for "
+        "each of their columns. Remove terms, or lower alpha."
+    ),
+    Status.SINGULAR: (
+        "The normal equations or the criterion could not be evaluated at these parameters. "
+        "Raise the penalties, and check that any penalty of your own is positive semidefinite."
+    ),
+    Status.EXACT_FIT: (
+        "The model reproduces the response to rounding error, so there is no noise to tune on. "
+        "This is the limiting fit."
+    ),
+    Status.UNIDENTIFIED: (
+        "The unpenalised terms already span a random effect, as with one subject per treatment, "
+        "so its variance cannot be estimated and is set to zero. Remove one of the two."
+    ),
+}

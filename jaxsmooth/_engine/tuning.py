@@ -1,0 +1,121 @@
+"""The tuned parameters, and their derivative in the data by the implicit function theorem."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmooth._arrays import Array, choose, loop, namespace, stacked
+from jaxsmooth._engine.criteria import UserCriterion
+from jaxsmooth._engine.objective import Objective, Problem
+from jaxsmooth._engine.reduce import padded, pooled, spectral
+from jaxsmooth._engine.search import Found, minimize
+from jaxsmooth._engine.space import Space, make_space
+from jaxsmooth._engine.system import System, build_system, piece_grams
+from jaxsmooth._linalg import eigh, inverse
+
+_THETA_SCAN = np.array([0.01, 0.3, 0.7, 1.2, 2.0, 3.2, 5.0, 8.0, 13.0, 19.0])  # times x's range
+_RIDGE = 1e-7  # a direction with less than this share of the largest curvature is flat
+
+
+class Optimum(NamedTuple):
+    u: Array
+    space: Space
+    converged: Array  # 1.0 or 0.0
+
+
+def _search_at_theta(
+    problem: Problem, criterion: Any, active: Array, optimizer: Any, system: System | None = None
+) -> tuple[Found, Space]:
+    """The search over all but theta, on the cheapest form of the system."""
+    design, moments = problem.design, problem.moments
+    xp, own = namespace(problem, criterion), isinstance(criterion, UserCriterion)
+    if system is None:
+        system = build_system(design, moments)
+        system = pooled(system) if xp is np and not own else system
+    rotation = None
+    if design.spectral:
+        system, rotation = spectral(design, moments, system)
+        spectra = [system.levels[0].own.ravel()]
+    else:
+        spectra = [eigh(gram)[0] for gram in piece_grams(design, moments)]
+    space = make_space(design, moments, spectra, active)
+    if own:
+        objective = Objective(criterion, problem, system, rotation)
+    else:
+        objective = Objective(criterion, None, padded(system) if xp is np else system)
+    fixed = space.kind("theta")
+    held = dataclasses.replace(space, upper=space.upper * ~fixed, top=space.top * ~fixed)
+    return minimize(objective, held, None, optimizer), space
+
+
+def _search_theta(
+    problem: Problem, criterion: Any, active: Array, optimizer: Any
+) -> tuple[Found, Space]:
+    """A profile over theta, then a descent in all parameters at once.
+
+    A theta that makes the curve all but unpenalised has a narrow minimum at an infinite lambda,
+    which a profile can step over. So one descent is made with the lambdas held there.
+    """
+    xp, design = namespace(problem, criterion), problem.design
+    rates = xp.asarray([1 / design.bases[i].span for i in design.tuned])
+
+    def profile(extent: Array) -> tuple[Found, Space]:
+        found, space = _search_at_theta(problem.at(extent * rates), criterion, active, None)
+        u = xp.where(space.kind("theta"), xp.arcsinh(xp.sqrt(extent)) * active, found.u)
+        return found._replace(u=u), space
+
+    profiles = stacked(profile, xp.asarray(_THETA_SCAN))
+    lowest = xp.argmin(profiles[0].value)
+    first, space = jax.tree.map(lambda leaf: leaf[lowest], profiles)
+    objective = Objective(criterion, problem)
+
+    def descend(stage: Array, best: Found) -> Found:
+        loose = ~(space.kind("log_lambda") & (stage == 1))
+        box = dataclasses.replace(space, upper=space.upper * loose, top=space.top * loose)
+        found = minimize(objective, box, best.u * loose, optimizer)
+        return choose((stage != 1) | (found.value < best.value), found, best)
+
+    return loop(3, descend, first), space
+
+
+def search(
+    optimizer: Any, problem: Problem, criterion: Any, active: Array, system: System | None = None
+) -> Optimum:
+    """The minimum of the criterion. A ready `system` saves building it."""
+    if problem.design.tuned:
+        found, space = _search_theta(problem, criterion, active, optimizer)
+    else:
+        found, space = _search_at_theta(problem, criterion, active, optimizer, system)
+    return Optimum(space.snapped(found.u), space, found.converged * 1.0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def argmin(optimizer: Any, problem: Problem, criterion: Any, active: Array) -> Optimum:
+    """`search`, with the derivative that keeps the gradient zero as the data move."""
+    return search(optimizer, problem, criterion, active)
+
+
+@argmin.defjvp
+def _(optimizer: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    optimum = argmin(optimizer, *primals)
+    u, space, _ = optimum
+
+    def gradient(u: Array, problem: Problem, criterion: Any) -> Array:
+        return jax.grad(lambda u: Objective(criterion, problem)(space.roots(u)))(u)
+
+    hessian = jax.jacfwd(gradient)(u, *primals[:2])
+    pull = jax.jvp(functools.partial(gradient, u), primals[:2], tangents[:2])[1]
+    # Parameters at a limit, and directions along a flat ridge, stay where they are.
+    free = space.interior(u) & jnp.isfinite(hessian.diagonal())
+    hessian = jnp.where(free & free[:, None], (hessian + hessian.T) / 2, 0.0)
+    curvature, vectors = eigh(hessian)
+    unscaled = isinstance(primals[1], UserCriterion)
+    curved = curvature > (_RIDGE * abs(curvature).max() if unscaled else 100 * _RIDGE)
+    vectors = vectors * curved
+    inverted = inverse(vectors.T @ hessian @ vectors + jnp.diag(1.0 - curved))[0]
+    change = -(vectors @ inverted @ vectors.T * free * free[:, None]) @ jnp.where(free, pull, 0.0)
+    return optimum, jax.tree.map(jnp.zeros_like, optimum)._replace(u=change)
