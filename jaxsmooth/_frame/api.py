@@ -87,6 +87,8 @@ def fit(
     parsed = parse(formula)
     chosen = options.read_criterion(criterion, alpha, sigma2)
     missing = options.choice(missing, "missing", ("drop", "raise"))
+    if not (progress is None or isinstance(progress, bool)):
+        raise ValueError(f"progress must be True, False or None, not {progress!r:.60}.")
     options.check_optimizer(optimizer, params)
     params = options.read_params(params)
     source: InMemory | Batched
