@@ -14,11 +14,14 @@ from jaxsmooth._engine.criteria import GCV, REML, UBRE
 from jaxsmooth._engine.params import Params
 from jaxsmooth._engine.solution import Solution
 from jaxsmooth._engine.status import Status
+from jaxsmooth._frame.api import fit
+from jaxsmooth._frame.result import Fit
 
 __all__ = [
     "GCV",
     "REML",
     "UBRE",
+    "Fit",
     "Model",
     "Params",
     "Solution",
@@ -27,6 +30,7 @@ __all__ = [
     "cubic_kernel",
     "exponential",
     "factor",
+    "fit",
     "intercepts",
     "kernel",
     "linear",

@@ -118,7 +118,7 @@ def fit(
         notes = (
             *diagnosis.data_notes(spec, source.catalog.tally),
             *diagnosis.twin_notes(spec, nested),
-            *diagnosis.fit_notes(spec, solution),
+            *diagnosis.fit_notes(spec, solution, params is None),
         )
     for note in notes:
         warnings.warn(note, stacklevel=2)

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from jaxsmooth._engine.fitting import Solution
+from jaxsmooth._engine.solution import Solution
 from jaxsmooth._engine.status import Status
 from jaxsmooth._frame.encoding import free_names
 from jaxsmooth._frame.labels import listed
@@ -60,7 +60,7 @@ def raise_on_failure(spec: Spec, solution: Solution) -> None:
         raise ValueError(f"{spec.formula.strip()[:200]} could not be fitted. {status.message}")
 
 
-def fit_notes(spec: Spec, solution: Solution) -> Iterator[str]:
+def fit_notes(spec: Spec, solution: Solution, tuned: bool) -> Iterator[str]:
     status, design = Status(int(solution.status)), solution.design
     if np.any(design.aliased):
         names = np.array(free_names(spec))[np.asarray(design.aliased)]
@@ -70,11 +70,11 @@ def fit_notes(spec: Spec, solution: Solution) -> Iterator[str]:
         )
     identified = solution.moments.identified(design)
     lost = [effect.name for effect, own in zip(spec.effects, identified, strict=True) if not own]
-    if lost:
+    if lost and tuned:
         yield (
             f"The random effect of {', '.join(lost)} is not identified: the unpenalised terms "
             "already fit every group, as with one subject per treatment. Its variance was set to "
             "zero, so intervals leave out the variation between groups."
         )
-    if status != Status.OK and not (lost and status == Status.UNIDENTIFIED):
+    if status not in (Status.OK, Status.UNIDENTIFIED):
         yield status.message

@@ -89,8 +89,9 @@ def predict(fit: "Fit", new: Any, random: Any, level: float, interval: str) -> P
         with jax.enable_x64(True):
             for chunk in chunks(fit, values.n):
                 own, members = tuple(x[chunk] for x in inputs), take_groups(groups, chunk)
-                mean[chunk] = solution.evaluate(own, members)
-                columns = solution.design.columns(own)
+                count = len(mean[chunk])
+                mean[chunk] = solution.evaluate(own, members, count)
+                columns = solution.design.columns(own, n=count)
                 variance[chunk] = fit._posterior.loadings(columns, members).variance()
         mean += encoding.offset(spec, values)
     if noisy:

@@ -132,7 +132,7 @@ def read_training(
     if incomplete is not None and missing == "raise":
         raise ValueError(
             f"Values are missing ({by_column(counts)}), first in row "
-            f'{start + int(incomplete.argmax()):,} (counting from 0). missing="drop" drops such rows.'
+            f"{start + int(incomplete.argmax()):,} (counting from 0)."
         )
     rows = None if incomplete is None else np.flatnonzero(~incomplete)
     complete = n if rows is None else len(rows)

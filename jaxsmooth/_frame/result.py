@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsmooth._engine.fitting import Solution
 from jaxsmooth._engine.params import Params
 from jaxsmooth._engine.posterior import Posterior
+from jaxsmooth._engine.solution import Solution
 from jaxsmooth._frame import encoding, prediction, random_effects
 from jaxsmooth._frame.options import Criterion
 from jaxsmooth._frame.prediction import Prediction
@@ -82,7 +82,7 @@ class Fit:
         if kept.spare is not None:
             rows = encoding.rows(spec, kept.spare)
             with jax.enable_x64(True):
-                spare = self._solution.evaluate(rows.inputs, rows.groups)
+                spare = self._solution.evaluate(rows.inputs, rows.groups, kept.spare.n)
             fitted[kept.spare_rows] = spare + encoding.offset(spec, kept.spare)
         return fitted
 

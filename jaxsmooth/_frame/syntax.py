@@ -115,7 +115,7 @@ class _Parser:
         token = self.next
         found = "the end" if token.kind == "end" else repr(token.text[:30])
         message = f"Syntax error: expected {wanted}, but found {found}."
-        if token.kind == "symbol" and token.text in ("|", "||"):
+        if token.kind == "symbol" and token.text in ("|", "||", ",", "="):
             message += " A random effect goes in brackets of its own: y ~ s(x) + (1 | g)."
         elif token.kind in ("name", "number"):
             message += " Put a name with spaces or a leading digit in `backticks`."

@@ -111,7 +111,8 @@ def test_any_text_gives_a_model_or_our_error():
     seeds = [
         'log ( y ) ~ s ( x , k = 5 , bs = "exp" , theta = 1 ) * C ( g ) + offset ( log ( z ) )',
         "y ~ s ( x , knots = [ - 1 , 2 ] ) + a / b - a + ( 0 + x || a / b : c )",
-        'y ~ s ( x , z , k = "all" ) + s ( t , bs = "periodic" , period = 24 ) + ( 1 | gr ( g , by = h ) )',
+        'y ~ s ( x , z , k = "all" ) + s ( t , bs = "periodic" , period = 24 )',
+        "y ~ x + ( 1 | gr ( g , by = h ) )",
     ]
     odd = ["``", "`", "'", "1e999", "1.", ".", "\0", "\n", "é", "²", "\ud800", "()", "[]", "c", ""]
     words = sorted({word for seed in seeds for word in seed.split()}) + odd

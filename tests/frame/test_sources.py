@@ -1,6 +1,7 @@
 """Fits from batches against fits in memory."""
 
 import tracemalloc
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ def small_buffers(monkeypatch):
 
 def batches(data, frame=dict):
     cuts = [0, 0, 1, 35, 97, 97, 160, 200]
-    pieces = [slice(a, b) for a, b in zip(cuts, cuts[1:], strict=False)]
+    pieces = [slice(a, b) for a, b in pairwise(cuts)]
     return lambda: (frame({name: v[rows] for name, v in data.items()}) for rows in pieces)
 
 
