@@ -54,7 +54,7 @@ def test_an_optax_optimizer(base, base_fit):
 
 
 def test_a_search_that_stalls_warns(base):
-    with pytest.warns(UserWarning, match="(?i)converge|minimum"):
+    with pytest.warns(UserWarning, match="search stopped"):
         fit = js.fit(MODEL, base, optimizer=optax.sgd(0.0))
     assert not fit.converged
 
@@ -106,7 +106,7 @@ def test_no_group_variance(base):
 @pytest.mark.parametrize(("level", "slope"), [(0, 0), (0.1, 0), (2, 3)])
 def test_exact_fits_are_finite_and_flagged(base, level, slope, criterion):
     y = level + slope * base["x"]
-    with pytest.warns(UserWarning, match="(?i)exact"):
+    with pytest.warns(UserWarning, match="reproduces the response"):
         fit = js.fit(MODEL, base | {"y": y}, criterion=criterion)
     assert_allclose(fit.fitted, y, atol=1e-10)
     assert np.isfinite([fit.score, fit.edf, fit.sigma2, fit.variances["g"]]).all()
