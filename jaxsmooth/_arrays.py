@@ -119,7 +119,8 @@ def count_at_most(ordered: Array, values: Array) -> Array:
     """For each value, how many entries of the sorted array do not exceed it."""
     if namespace(ordered, values) is np:
         return np.searchsorted(ordered, values, side="right")
-    return jnp.searchsorted(ordered, values, side="right", method="scan_unrolled").astype(int)
+    method = "compare_all" if len(ordered) * values.size <= 16_384 else "scan_unrolled"
+    return jnp.searchsorted(ordered, values, side="right", method=method).astype(int)
 
 
 def segment_sum(values: Array, codes: Array, count: int) -> Array:

@@ -64,19 +64,39 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
 @_stackable
 def _eliminate(stack: Array) -> tuple[Array, Array]:
     """Inverses and log determinants by symmetric sweeps, with the stack as the fastest axis."""
-    index = jnp.arange(stack.shape[-1])[:, None]
-
-    def sweep(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, pivots = state
-        here, pivot = index == j, matrix[j, j]
-        row = jnp.where(here, -1.0, matrix[j])
-        rest = jnp.where(here[:, None] | here[None], 0.0, matrix)
-        return rest - row[:, None] * (row / pivot)[None], jnp.where(here, pivot, pivots)
-
+    order = stack.shape[-1]
+    identity = np.eye(order)[:, :, None]
     matrix = jnp.moveaxis(stack, 0, -1)
-    swept, pivots = jax.lax.fori_loop(0, len(index), sweep, (matrix, matrix[0]))
-    log_det = jnp.log(pivots).sum(0)
-    return jnp.moveaxis(jnp.where(jnp.isnan(log_det), jnp.nan, -swept), -1, 0), log_det
+    # On a unit diagonal a sweep can be one rank-one update, without cancellation.
+    diagonal = jnp.moveaxis(diagonal_of(stack), 0, -1)
+    unit = jax.lax.rsqrt(diagonal)
+    units = unit[:, None] * unit[None]
+
+    def pivot_row(matrix: Array, j: Array) -> tuple[Array, Array, Array]:
+        row = jax.lax.dynamic_index_in_dim(matrix, j, keepdims=False, allow_negative_indices=False)
+        pivot = jax.lax.dynamic_index_in_dim(row, j, allow_negative_indices=False)
+        row = row - (np.arange(order)[:, None] == j)
+        return row, row / pivot, pivot[0]
+
+    def sweep(j: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        matrix, row, ratio, pivot, product = state
+        matrix = matrix - row[:, None] * ratio[None]
+        return matrix, *pivot_row(matrix, j + 1), jnp.where(pivot > 0, product * pivot, np.nan)
+
+    matrix = matrix * units
+    state = (matrix, *pivot_row(matrix, 0), jnp.ones(len(stack)))
+    swept, *_, product = jax.lax.fori_loop(0, order, sweep, state)
+    inverted = (2 * identity - swept) * units + 0 * product
+    return jnp.moveaxis(inverted, -1, 0), jnp.log(product) + jnp.log(diagonal).sum(0)
+
+
+def diagonal_of(matrices: Array) -> Array:
+    """The diagonals of the last two axes. As a strided slice it traces and compiles quickly."""
+    rows, columns = matrices.shape[-2:]
+    flat = matrices.reshape(*matrices.shape[:-2], rows * columns)
+    if isinstance(flat, jax.Array):
+        return jax.lax.slice_in_dim(flat, 0, rows * columns, columns + 1, axis=-1)
+    return flat[..., :: columns + 1]
 
 
 def transpose(matrices: Array) -> Array:
@@ -112,7 +132,7 @@ def inverse_root(matrix: Array) -> Array:
 def _inverse_by_root(matrix: Array) -> tuple[Array, Array]:
     xp = namespace(matrix)
     root = inverse_root(matrix)
-    return transpose(root) @ root, -2 * xp.log(xp.diagonal(root, axis1=-2, axis2=-1)).sum(-1)
+    return transpose(root) @ root, -2 * xp.log(diagonal_of(root)).sum(-1)
 
 
 @jax.custom_jvp

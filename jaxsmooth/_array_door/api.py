@@ -1,6 +1,7 @@
 """`solve`, `score`, `smoothing_matrix` and `tune`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,7 @@ from jaxsmooth._array_door.model import (
 )
 from jaxsmooth._array_door.prediction import screened
 from jaxsmooth._arrays import Array, as_real, namespace
+from jaxsmooth._engine.blocks import blockwise
 from jaxsmooth._engine.criteria import GCV, Criterion, UserCriterion
 from jaxsmooth._engine.fitting import fit_design
 from jaxsmooth._engine.params import Params
@@ -44,13 +46,19 @@ def _on_every_row(solution: Solution, prepared: Prepared) -> Solution:
     )
 
 
-def _fit(
-    optimizer: Any, model: Model, y: Array, parents: Any, criterion: Any, params: Params | None
-) -> Solution:
+def _fit(optimizer: Any, differentiable: bool, *arguments: Any) -> Solution:
+    model, y, parents, criterion, params = arguments
     prepared = prepare_model(model, y, parents)
     design, rows, offset, valid, _ = prepared
-    solution = fit_design(design, rows, criterion, params, optimizer, valid, offset)
+    solution = fit_design(design, rows, criterion, params, optimizer, valid, offset, differentiable)
     return _on_every_row(solution, prepared)
+
+
+def _tune(optimizer: Any, *arguments: Any) -> Solution:
+    quick, differentiable = (functools.partial(_fit, optimizer, flag) for flag in (False, True))
+    if namespace(arguments) is np:
+        return quick(*arguments)
+    return blockwise(quick, differentiable, *arguments)
 
 
 def _hoisted(function: Callable[[Solution], Array], model: Model, y: Array, parents: Any) -> Any:
@@ -86,7 +94,9 @@ def _call(model: Model, y: Any, criterion: Any, params: Params | None, optimizer
             "criterion must be GCV(), UBRE(sigma2), REML() or a function of the solution, "
             f"not {criterion!r}."
         )
-    return run(_fit, (optimizer,), model, y, parents, criterion, params)
+    if params is None:
+        return run(_tune, (optimizer,), model, y, parents, criterion, None)
+    return run(_fit, (None, True), model, y, parents, criterion, params)
 
 
 def _setting(value: Any) -> Array:

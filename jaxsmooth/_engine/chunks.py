@@ -28,7 +28,9 @@ def chunk_size(width: int) -> int:
     return size
 
 
-def _padded(tree: Any, size: int) -> Any:
+def padded(tree: Any, size: int) -> Any:
+    """`tree`, with its last row repeated up to this size."""
+
     def pad(leaf: Array) -> Array:
         widths = [(0, size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
         return namespace(leaf).pad(leaf, widths, mode="edge") if len(leaf) < size else leaf
@@ -40,7 +42,7 @@ def _padded_rows(rows: Rows, size: int) -> Rows:
     """`rows`, filled up with rows of weight zero."""
     xp, n = namespace(rows), len(rows.y)
     weights = xp.ones(n) if rows.weights is None else rows.weights
-    return _padded(rows, size)._replace(weights=xp.pad(weights, (0, size - n)))
+    return padded(rows, size)._replace(weights=xp.pad(weights, (0, size - n)))
 
 
 def _slices(tree: Any, n: int, size: int) -> Iterator[Any]:
@@ -49,9 +51,15 @@ def _slices(tree: Any, n: int, size: int) -> Iterator[Any]:
         yield structure.unflatten([leaf[first : first + size] for leaf in leaves])
 
 
-def _strided(tree: Any, steps: int) -> Any:
+def strided(tree: Any, steps: int) -> Any:
     """Chunks of every `steps`-th row, so that sharded rows stay on their devices."""
-    return jax.tree.map(lambda a: a.reshape(-1, steps, *a.shape[1:]).swapaxes(0, 1), tree)
+    return jax.tree.map(lambda a: a.reshape(len(a) // steps, steps, *a.shape[1:]).swapaxes(0, 1), tree)
+
+
+def unstrided(tree: Any, n: int) -> Any:
+    return jax.tree.map(
+        lambda a: a.swapaxes(0, 1).reshape(a.shape[0] * a.shape[1], *a.shape[2:])[:n], tree
+    )
 
 
 @functools.cache
@@ -82,7 +90,7 @@ def fold(
     if n <= size:
         return step(fixed, total, rows)
     steps = -(-n // size)
-    chunks = _strided(_padded_rows(rows, steps * -(-n // steps)), steps)
+    chunks = strided(_padded_rows(rows, steps * -(-n // steps)), steps)
     body = jax.checkpoint(lambda total, chunk: (step(fixed, total, chunk), None))
     return jax.lax.scan(body, total, chunks)[0]
 
@@ -94,12 +102,12 @@ def per_row(function: Callable[[Any, Any], Any], fixed: Any, rows: Any, size: in
         return function(fixed, rows)
     if namespace(fixed, rows) is jnp:
         steps = -(-n // size)
-        chunks = _strided(_padded(rows, steps * -(-n // steps)), steps)
+        chunks = strided(padded(rows, steps * -(-n // steps)), steps)
         results = jax.lax.map(jax.checkpoint(functools.partial(function, fixed)), chunks)
-        return jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:])[:n], results)
+        return unstrided(results, n)
     if n >= COMPILED:
         fixed, step = jax.device_put(fixed), _compiled(function, False)
-        parts = [step(fixed, _padded(chunk, size)) for chunk in _slices(rows, n, size)]
+        parts = [step(fixed, padded(chunk, size)) for chunk in _slices(rows, n, size)]
     else:
         parts = [function(fixed, chunk) for chunk in _slices(rows, n, size)]
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:n], *parts)

@@ -17,6 +17,7 @@ import numpy as np
 from jaxsmooth._arrays import Array, Band, namespace, row_products
 from jaxsmooth._bases.term import Basis
 from jaxsmooth._effects.grouping import Grouping, Members
+from jaxsmooth._linalg import diagonal_of
 from jaxsmooth._tree import pytree, static
 
 
@@ -141,7 +142,7 @@ class Design:
     def aliased(self) -> Array:
         """Which unpenalised columns the earlier ones span."""
         assert self.mix is not None
-        return self.mix.diagonal() == 0
+        return diagonal_of(self.mix) == 0
 
     def at(self, theta: Array) -> "Design":
         """The design at these values of the tuned thetas."""

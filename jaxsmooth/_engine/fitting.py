@@ -12,7 +12,7 @@ from jaxsmooth._engine.design import Design, Rows
 from jaxsmooth._engine.moments import Source, collect, run_pilot
 from jaxsmooth._engine.objective import Problem
 from jaxsmooth._engine.params import Params, checked, split, to_roots
-from jaxsmooth._engine.reduce import pooled
+from jaxsmooth._engine.reduce import Reduced, cheapest, pooled
 from jaxsmooth._engine.solution import Solution
 from jaxsmooth._engine.status import Status
 from jaxsmooth._engine.system import build_system, evaluate
@@ -35,11 +35,13 @@ def fit_design(
     optimizer: Any = None,
     valid: Array = True,
     offset: Array | None = None,
+    differentiable: bool = False,
 ) -> Solution:
     """The fit at `params`, or else the tuned fit.
 
     Every value in the rows must be finite and in range; `valid` is false if they had to be mended
     for that. A source of batches is read twice. `offset` has been taken off y already.
+    A tuned fit has the right derivatives only if it is `differentiable`, which rules out shortcuts.
     """
     if params is not None:
         params = checked(design, params)
@@ -52,7 +54,7 @@ def fit_design(
     with np.errstate(all="ignore"):  # failures become a status
         problem = prepare(design, source, offset)
         if params is None:
-            return _tune(problem, criterion, optimizer, valid)
+            return _tune(problem, criterion, optimizer, valid, differentiable)
         return _solve(problem, criterion, params, valid)
 
 
@@ -73,22 +75,19 @@ def _finish(
     return dataclasses.replace(solution, status=status, converged=converged, **numbers)
 
 
-def _reduced(system: Any) -> Any:
-    return pooled(system) if namespace(system) is np else None
-
-
 def _solve(problem: Problem, criterion: Any, params: Params, valid: Array) -> Solution:
     design, n = problem.design, problem.moments.pilot.n
     xp = namespace(problem, criterion, params, valid)
     roots = to_roots(design, positive_or(n), params)
     valid = valid & criterion.valid() & ~xp.isnan(roots).any()
     system = build_system(design, problem.moments)
-    solution = problem.solve(system, roots, criterion, _reduced(system))
+    reduced = Reduced(pooled(system)) if xp is np else None
+    solution = problem.solve(system, roots, criterion, reduced)
     failures = [(~valid, Status.BAD_INPUT), (n == 0, Status.TOO_FEW_ROWS)]
     return _finish(dataclasses.replace(solution, params=params), failures, [])
 
 
-def _tune(problem: Problem, criterion: Any, optimizer: Any, valid: Array) -> Solution:
+def _tune(problem: Problem, criterion: Any, optimizer: Any, valid: Array, differentiable: bool) -> Solution:
     design, moments = problem.design, problem.moments
     xp = namespace(problem, criterion, valid)
     valid = xp.asarray(valid & criterion.valid())
@@ -96,18 +95,17 @@ def _tune(problem: Problem, criterion: Any, optimizer: Any, valid: Array) -> Sol
     exact = moments.exact(design)
     active = (valid & enough & ~exact) * 1.0
     system = build_system(design, moments)
-    reduced = _reduced(system)
+    reduced = None if differentiable or design.tuned else cheapest(design, moments, system)
     roots, converged, limits = xp.zeros(0), xp.ones((), bool), None
     if design.n_params:
-        if xp is np:
-            ready = reduced if isinstance(criterion, Criterion) else system
-            u, space, done = search(optimizer, problem, criterion, active, ready)
-        else:
+        if differentiable:
             u, space, done = argmin(optimizer, problem, criterion, active)
+        else:
+            u, space, done = search(optimizer, problem, criterion, active, reduced)
         roots, converged, limits = space.roots(u), done > 0, space.limits(u)
     if design.tuned:
         problem = problem.at(split(design.counts, roots)[-1])
-        system, reduced = build_system(problem.design, problem.moments), None
+        system = build_system(problem.design, problem.moments)
     solution = problem.solve(system, roots, criterion, reduced)
     if limits is not None:
         solution = dataclasses.replace(solution, limits=limits)

@@ -15,7 +15,7 @@ import numpy as np
 from jaxsmooth._arrays import Array, Band, add_cross, constant, namespace, positive_or
 from jaxsmooth._engine.chunks import COMPILED, chunk_size, fold
 from jaxsmooth._engine.design import Design, Rows, spans
-from jaxsmooth._linalg import inverse, orthonormalizer
+from jaxsmooth._linalg import diagonal_of, inverse, orthonormalizer
 from jaxsmooth._tree import pytree, static
 
 Source = Rows | Callable[[], Iterable[Rows]]
@@ -49,25 +49,20 @@ class Moments:
     yy: Array
     levels: tuple[GroupSums, ...]
     pilot: Pilot
-
-    def free_inverse(self, design: Design) -> tuple[Array, Array]:
-        """The inverse and log determinant of the unpenalised columns' Gram matrix."""
-        xp, first = namespace(self, design), design.first_free
-        if not design.free_parts:
-            return xp.zeros((0, 0)), xp.zeros(())
-        return inverse(self.gram[first:, first:] + xp.diag(design.aliased * 1.0))
+    free_inverse: Array  # of the unpenalised columns' Gram matrix
+    free_log_det: Array
 
     def exposure(self, design: Design, index: int) -> tuple[Array, Array]:
         """Squared norms of an effect's columns: in all, and beyond the unpenalised columns."""
         grouping, first = design.groupings[index], design.first_free
         if index in design.chain:
             own, cross, _ = self.levels[design.chain.index(index)]
-            total, overlap = own.diagonal(0, 1, 2), cross[:, :, first:].reshape(grouping.size, -1)
+            total, overlap = diagonal_of(own), cross[:, :, first:].reshape(grouping.size, -1)
         else:
             span = design.minor_spans[index]
-            total, overlap = self.gram.diagonal()[span], self.gram[span, first:]
+            total, overlap = diagonal_of(self.gram)[span], self.gram[span, first:]
         total = total.reshape(grouping.n_groups, grouping.width)
-        spanned = (overlap @ self.free_inverse(design)[0] * overlap).sum(1)
+        spanned = (overlap @ self.free_inverse * overlap).sum(1)
         return total, total - spanned.reshape(total.shape)
 
     def identified(self, design: Design) -> Array:
@@ -79,7 +74,7 @@ class Moments:
     def exact(self, design: Design) -> Array:
         """Whether y is a sum of the unpenalised columns, to rounding error."""
         overlap = self.xy[design.first_free :]
-        rest = self.yy - overlap @ self.free_inverse(design)[0] @ overlap
+        rest = self.yy - overlap @ self.free_inverse @ overlap
         return rest <= 1e-29 * self.pilot.y_norm + 1e-12 * self.yy
 
 
@@ -232,7 +227,17 @@ def _assemble(design: Design, sums: dict[Any, Array], pilot: Pilot) -> Moments:
         levels.append(
             GroupSums(own.reshape(*shape, -1), cross.reshape(*shape, -1), zy.reshape(shape))
         )
-    return Moments(gram, xy, sums["dense", y, y][0, 0], tuple(levels), pilot)
+    return make_moments(design, gram, xy, sums["dense", y, y][0, 0], tuple(levels), pilot)
+
+
+def make_moments(
+    design: Design, gram: Array, xy: Array, yy: Array, levels: tuple[GroupSums, ...], pilot: Pilot
+) -> Moments:
+    first, xp = design.first_free, namespace(design, gram)
+    free = xp.zeros((0, 0)), xp.zeros(())
+    if design.free_parts:
+        free = inverse(gram[first:, first:] + np.eye(len(gram) - first) * design.aliased)
+    return Moments(gram, xy, yy, levels, pilot, *free)
 
 
 def piece_spans(design: Design) -> list[slice]:

@@ -8,7 +8,7 @@ from jaxsmooth._engine.criteria import GCV, UserCriterion
 from jaxsmooth._engine.design import Design, Rows
 from jaxsmooth._engine.moments import Moments, collect
 from jaxsmooth._engine.params import split
-from jaxsmooth._engine.reduce import Rotation
+from jaxsmooth._engine.reduce import Reduced, Rotation
 from jaxsmooth._engine.solution import Solution, solve_system
 from jaxsmooth._engine.system import System, build_system, evaluate
 from jaxsmooth._tree import pytree
@@ -32,18 +32,13 @@ class Problem:
         moments = collect(design, self.rows, self.moments.pilot)
         return dataclasses.replace(self, design=design, moments=moments)
 
-    def solve(self, system: System, roots: Array, criterion: Any, *reduced: Any) -> Solution:
+    def solve(
+        self, system: System, roots: Array, criterion: Any, reduced: Reduced | None = None
+    ) -> Solution:
         """The solution, whose score is a user's criterion if that is given."""
         own = isinstance(criterion, UserCriterion)
-        solution = solve_system(
-            self.design,
-            self.moments,
-            system,
-            roots,
-            GCV() if own else criterion,
-            self.rows,
-            *reduced,
-        )
+        scored = GCV() if own else criterion
+        solution = solve_system(self.design, self.moments, system, roots, scored, self.rows, reduced)
         if self.offset is not None:
             eta, fitted = solution.eta + self.offset, solution.fitted + self.offset
             solution = dataclasses.replace(solution, eta=eta, fitted=fitted)
@@ -92,4 +87,4 @@ class Objective:
         if not self.unscaled:
             return self.criterion.deviance(evaluate(system, roots).summary)
         assert problem is not None
-        return problem.solve(system, roots, self.criterion, None, self.rotation).score
+        return problem.solve(system, roots, self.criterion, Reduced(system, self.rotation)).score

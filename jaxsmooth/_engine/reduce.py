@@ -36,7 +36,7 @@ def spectral(design: Design, moments: Moments, system: System) -> tuple[System, 
     xp = namespace(system)
     q, free = design.n_penalized, slice(design.first_free, -1)
     kept = np.r_[: design.first_free, design.n_dense]
-    inverted, log_det = moments.free_inverse(design)
+    inverted, log_det = moments.free_inverse, moments.free_log_det
     rows = system.corner[kept]
     projection = inverted @ rows[:, free].T
     corner = rows[:, kept] - rows[:, free] @ projection
@@ -57,6 +57,19 @@ def spectral(design: Design, moments: Moments, system: System) -> tuple[System, 
         base=system.base._replace(edf=system.base.rank, log_det=system.base.log_det + log_det),
     )
     return reduced, Rotation(vectors, projection)
+
+
+class Reduced(NamedTuple):
+    """The cheapest form of a system, and the way back from it if it is spectral."""
+
+    system: System
+    rotation: Rotation | None = None
+
+
+def cheapest(design: Design, moments: Moments, system: System) -> Reduced:
+    if design.spectral:
+        return Reduced(*spectral(design, moments, system))
+    return Reduced(pooled(system) if namespace(system) is np else system)
 
 
 def pooled(system: System) -> System:

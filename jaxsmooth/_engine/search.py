@@ -142,7 +142,7 @@ def _along(top: Array, shares: Array) -> Array:
 def _grid(space: Space, large: bool) -> Array:
     """All lambdas move together along one axis, and all variances along the other."""
     smooth = np.linspace(0, 1, 5 if large else 8) if space.counts.log_lambda else np.zeros(1)
-    effect = np.array([0.1, 0.4] if large else [0.0, 0.25, 0.5, 0.85])
+    effect = np.array([0.1, 0.4] if large else [0.2, 0.55])
     effect = effect if space.counts.log_sigma else np.zeros(1)
     shares = smooth[:, None, None] * space.kind("log_lambda")
     shares = (shares + effect[:, None] * space.kind("log_sigma")).reshape(-1, len(space.top))

@@ -13,7 +13,7 @@ from jaxsmooth._engine.criteria import Criterion, Summary
 from jaxsmooth._engine.design import Design, Rows
 from jaxsmooth._engine.moments import Moments, piece_spans
 from jaxsmooth._engine.params import Params, from_roots, patterns
-from jaxsmooth._engine.reduce import Rotation
+from jaxsmooth._engine.reduce import Reduced
 from jaxsmooth._engine.system import System, back_substitute, evaluate, pivot, times
 from jaxsmooth._linalg import transpose
 from jaxsmooth._tree import pytree
@@ -115,9 +115,10 @@ def row_values(
 
 
 def _coefficients(
-    system: System, roots: Array, reduced: System | None, rotation: Rotation | None
+    system: System, roots: Array, reduced: Reduced | None
 ) -> tuple[Summary, Array, list[Array]]:
-    found = evaluate(system if reduced is None else reduced, roots)
+    cheap, rotation = reduced or Reduced(system)
+    found = evaluate(cheap, roots)
     stages = found.stages
     if stages and stages[0].rest is None:  # pooled groups part again
         (level,) = system.levels
@@ -136,12 +137,11 @@ def solve_system(
     roots: Array,
     criterion: Criterion,
     rows: Rows | None,
-    reduced: System | None = None,
-    rotation: Rotation | None = None,
+    reduced: Reduced | None = None,
 ) -> Solution:
     """The solution at these roots, with status OK. `reduced` is a cheaper form of `system`."""
     xp = namespace(system, roots, rows)
-    summary, dense, chained = _coefficients(system, roots, reduced, rotation)
+    summary, dense, chained = _coefficients(system, roots, reduced)
     free = design.mix @ (dense[design.first_free :] + moments.pilot.shift)
     coefficients = xp.concatenate([dense[: design.n_penalized], free])
     centered = dict(zip(design.chain, chained, strict=True))

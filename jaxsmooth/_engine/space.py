@@ -13,6 +13,7 @@ from jaxsmooth._engine.design import Counts, Design
 from jaxsmooth._engine.moments import Moments
 from jaxsmooth._engine.params import Params, neighbours, patterns, split
 from jaxsmooth._engine.system import by_group
+from jaxsmooth._linalg import diagonal_of
 from jaxsmooth._tree import pytree, static
 
 SMOOTH_BOUND = math.asinh(1e13**0.5)  # n lambda stays above 1e-13 of the largest eigenvalue
@@ -93,7 +94,7 @@ def _effect_ranges(design: Design, moments: Moments) -> tuple[Array, Array]:
 def make_space(design: Design, moments: Moments, spectra: list[Array], active: Array) -> Space:
     """The space for pieces with these eigenvalues. Unless `active`, it is the single point zero."""
     xp, counts = namespace(design, moments, active), design.counts
-    diagonal, first = moments.gram.diagonal(), 0
+    diagonal, first = diagonal_of(moments.gram), 0
     ranges = []
     for values in spectra:
         trace = diagonal[first : first + len(values)].sum()

@@ -138,7 +138,7 @@ def build_system(design: Design, moments: Moments) -> System:
         rest = xp.concatenate([own[:, :, width:], cross, zy[:, :, None] * unit], axis=2)
         parent = design.parents[position] if position < len(design.parents) else None
         levels.append(Level(own[:, :, :width], rest, by_group(design, i, found[i]), parent))
-    log_det = -moments.free_inverse(design)[1] - pilot.log_weights
+    log_det = -moments.free_log_det - pilot.log_weights
     rank = (~design.aliased).sum(dtype=float)
     zero = np.zeros(())
     return System(
@@ -199,8 +199,8 @@ def _eliminate(system: System, entries: Array) -> tuple[Array, Array, Array, Arr
         log_det += (count * log_dets).sum()
         stages.append(stage)
         if level.outer is not None:
-            corner = corner - (gain.ravel() @ level.outer).reshape(size, size)
-            corner_rate = corner_rate + (loss.ravel() @ level.outer).reshape(size, size)
+            both = (xp.stack([gain.ravel(), loss.ravel()]) @ level.outer).reshape(2, size, size)
+            corner, corner_rate = corner - both[0], corner_rate + both[1]
             continue
         assert rest is not None
         gained, lost = times(gain, rest), times(loss, rest)
@@ -267,5 +267,5 @@ def back_substitute(stages: tuple[Stage, ...], vector: Array, scale: Array) -> t
 
 def piece_grams(design: Design, moments: Moments) -> list[Array]:
     """The Gram matrix of each piece, once the unpenalised columns are projected out."""
-    gram, free, inverted = moments.gram, design.first_free, moments.free_inverse(design)[0]
+    gram, free, inverted = moments.gram, design.first_free, moments.free_inverse
     return [gram[s, s] - gram[s, free:] @ inverted @ gram[free:, s] for s in piece_spans(design)]

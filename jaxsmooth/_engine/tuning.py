@@ -11,10 +11,10 @@ import numpy as np
 from jaxsmooth._arrays import Array, choose, loop, namespace, stacked
 from jaxsmooth._engine.criteria import UserCriterion
 from jaxsmooth._engine.objective import Objective, Problem
-from jaxsmooth._engine.reduce import padded, pooled, spectral
+from jaxsmooth._engine.reduce import Reduced, cheapest, padded
 from jaxsmooth._engine.search import Found, minimize
 from jaxsmooth._engine.space import Space, make_space
-from jaxsmooth._engine.system import System, build_system, piece_grams
+from jaxsmooth._engine.system import build_system, piece_grams
 from jaxsmooth._linalg import eigh, inverse
 
 _THETA_SCAN = np.array([0.01, 0.3, 0.7, 1.2, 2.0, 3.2, 5.0, 8.0, 13.0, 19.0])  # times x's range
@@ -28,20 +28,17 @@ class Optimum(NamedTuple):
 
 
 def _search_at_theta(
-    problem: Problem, criterion: Any, active: Array, optimizer: Any, system: System | None = None
+    problem: Problem, criterion: Any, active: Array, optimizer: Any, reduced: Reduced | None = None
 ) -> tuple[Found, Space]:
     """The search over all but theta, on the cheapest form of the system."""
     design, moments = problem.design, problem.moments
     xp, own = namespace(problem, criterion), isinstance(criterion, UserCriterion)
-    if system is None:
-        system = build_system(design, moments)
-        system = pooled(system) if xp is np and not own else system
-    rotation = None
+    system, rotation = reduced or cheapest(design, moments, build_system(design, moments))
     if design.spectral:
-        system, rotation = spectral(design, moments, system)
         spectra = [system.levels[0].own.ravel()]
     else:
         spectra = [eigh(gram)[0] for gram in piece_grams(design, moments)]
+        system = build_system(design, moments) if own else system
     space = make_space(design, moments, spectra, active)
     if own:
         objective = Objective(criterion, problem, system, rotation)
@@ -83,13 +80,13 @@ def _search_theta(
 
 
 def search(
-    optimizer: Any, problem: Problem, criterion: Any, active: Array, system: System | None = None
+    optimizer: Any, problem: Problem, criterion: Any, active: Array, reduced: Reduced | None = None
 ) -> Optimum:
-    """The minimum of the criterion. A ready `system` saves building it."""
+    """The minimum of the criterion. A ready `reduced` system saves building it."""
     if problem.design.tuned:
         found, space = _search_theta(problem, criterion, active, optimizer)
     else:
-        found, space = _search_at_theta(problem, criterion, active, optimizer, system)
+        found, space = _search_at_theta(problem, criterion, active, optimizer, reduced)
     return Optimum(space.snapped(found.u), space, found.converged * 1.0)
 
 

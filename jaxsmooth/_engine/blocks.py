@@ -1,0 +1,65 @@
+"""Large batches on a CPU, a block at a time.
+
+Under a plain `vmap` every array holds the whole batch, far beyond the cache, and every loop runs
+until the slowest member is done. Blocks bound both, and the memory too.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
+
+from jaxsmooth._engine.chunks import padded, strided, unstrided
+
+_BLOCK = int(os.environ.get("BL", 32))
+
+
+def _merged(flags: list[bool], chosen: list[Any], others: list[Any]) -> list[Any]:
+    """`others`, with the chosen ones in the flagged places."""
+    queue = iter(chosen)
+    return [next(queue) if flag else other for flag, other in zip(flags, others, strict=True)]
+
+
+def _in_blocks(function: Callable[..., Any], block: int) -> Callable[..., Any]:
+    """`function` of flat arrays, with a batching rule that takes `block` members at a time."""
+    wrapped = custom_vmap(function)
+
+    @wrapped.def_vmap
+    def _(size: int, flags: list[bool], *leaves: Any) -> tuple[Any, Any]:
+        batched = jax.vmap(function, [0 if flag else None for flag in flags])
+        if size <= block:  # an outer vmap may still be large
+            results = _in_blocks(batched, max(block // size, 1))(*leaves)
+        else:
+            steps = -(-size // block)
+            own = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
+            blocks = strided(padded(own, steps * -(-size // steps)), steps)
+            results = jax.lax.map(lambda own: batched(*_merged(flags, own, [*leaves])), blocks)
+            results = unstrided(results, size)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
+
+
+def blockwise(value: Callable[..., Any], differentiable: Callable[..., Any], *args: Any) -> Any:
+    """`value(*args)`, with the derivatives of `differentiable`, which gives the same result."""
+    leaves, structure = jax.tree.flatten(args)
+    leaves = [jnp.asarray(leaf) for leaf in leaves]
+    flat = jax.jit(lambda *leaves: value(*structure.unflatten(leaves)))
+    call = jax.custom_jvp(_in_blocks(flat, _BLOCK) if jax.default_backend() == "cpu" else flat)
+
+    @functools.partial(call.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+        moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+
+        def of_moving(*own: Any) -> Any:
+            return differentiable(*structure.unflatten(_merged(moving, [*own], [*primals])))
+
+        pairs = [pair for *pair, flag in zip(primals, tangents, moving, strict=True) if flag]
+        return jax.jvp(of_moving, *zip(*pairs, strict=True))
+
+    return call(*leaves)
