@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxsmooth._frame.hashing import find_equal
+
 
 @dataclass(frozen=True)
 class Column:
@@ -142,6 +144,9 @@ def _from_numpy(array: np.ndarray) -> Column:
         array = array.reshape(-1) if np.ma.isMaskedArray(array) else np.asarray(array)[:, 0]
     if array.ndim != 1:
         raise UnreadableError(f"has shape {array.shape}, not one value a row")
+    if array.dtype.kind in "US" and not np.ma.isMaskedArray(array):
+        rows, codes = find_equal(np.asarray(array))
+        return _coded(codes, array[rows].tolist(), category=False)
     if array.dtype.kind in "OUST":
         return _from_objects(array.tolist())
     if array.dtype.name == "bfloat16":
@@ -205,13 +210,14 @@ def _from_arrow(array: Any) -> Column:
 def _from_polars(series: Any) -> Column:
     polars = sys.modules["polars"]
     dtype = series.dtype
-    if dtype in (polars.String, polars.Categorical, polars.Enum):
-        ordered = dtype == polars.Enum
-        if not ordered:
-            series = series.cast(polars.String)
-            series = series.cast(polars.Enum(series.drop_nulls().unique()))
+    if dtype in (polars.String, polars.Categorical):
+        rows, codes = find_equal(series.hash().to_numpy())
+        labels = series.gather(rows)
+        if labels.gather(codes).equals(series):
+            return _coded(codes, labels.to_list(), category=False)
+    if dtype == polars.Enum:
         codes = series.to_physical().cast(polars.Int64).fill_null(-1).to_numpy()
-        return _coded(codes, series.dtype.categories.to_list(), category=True, ordered=ordered)
+        return _coded(codes, series.dtype.categories.to_list(), category=True, ordered=True)
     if (dtype.is_integer() and "128" not in str(dtype)) or dtype == polars.Boolean:
         if not series.null_count():
             return _plain(series.to_numpy())

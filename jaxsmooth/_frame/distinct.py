@@ -7,6 +7,7 @@ from typing import IO
 import numpy as np
 
 from jaxsmooth._bases.knots import TIE, knot_ranks
+from jaxsmooth._frame.hashing import without_most_repeats
 
 HELD = 500_000  # values in memory before a sorted run goes to a temporary file
 
@@ -35,6 +36,7 @@ class Distinct:
             self._file.close()
 
     def add(self, values: np.ndarray) -> None:
+        values = without_most_repeats(values)
         if len(self._held) > HELD:
             self._spill()
         if len(self._held):

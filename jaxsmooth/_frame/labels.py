@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsmooth._frame.columns import Column
+from jaxsmooth._frame.hashing import find_equal
 
 
 class Coded(NamedTuple):
@@ -21,15 +22,17 @@ def factorize(values: np.ndarray) -> Coded:
         if high - low <= 8 * len(values) + 1024 and -(2**52) < low <= high < 2**52:
             whole = values.astype(np.intp)
             if values.dtype.kind != "f" or (whole == values).all():
-                whole -= int(low)
+                if low:
+                    whole -= int(low)
                 seen = np.zeros(int(high - low) + 1, bool)
                 seen[whole] = True
                 present = np.flatnonzero(seen)
                 if len(present) < len(seen):
                     whole = (np.cumsum(seen) - 1).take(whole)
                 return Coded(present + int(low), whole)
-    levels, codes = np.unique(values, return_inverse=True)
-    return Coded(_widened(levels), codes)
+    rows, codes = find_equal(values)
+    levels, ranks = np.unique(values[rows], return_inverse=True)
+    return Coded(_widened(levels), ranks.take(codes))
 
 
 def _widened(levels: np.ndarray) -> np.ndarray:
@@ -47,7 +50,7 @@ def code(column: Column) -> Coded:
         return factorize(column.values)
     used, codes = factorize(column.values)
     labels = column.labels[used]
-    if column.ordered and len(np.unique(labels)) == len(labels):
+    if column.ordered and len(set(labels.tolist())) == len(labels):
         return Coded(labels, codes)
     levels, ranks = np.unique(labels, return_inverse=True)
     return Coded(levels, ranks.take(codes))
