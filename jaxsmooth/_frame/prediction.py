@@ -1,18 +1,18 @@
 """Predictions with Bayesian intervals."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from jaxsmooth._effects.grouping import Members
+from jaxsmooth._engine.posterior import Loadings
 from jaxsmooth._frame import encoding, options
 from jaxsmooth._frame.export import library_of, make_frame
 from jaxsmooth._frame.newdata import new_members, read_new
 from jaxsmooth._frame.spec import Effect, Spec
+from jaxsmooth._inference.intervals import Coverage, intervals
 
 if TYPE_CHECKING:
     from jaxsmooth._frame.result import Fit
@@ -51,12 +51,6 @@ def chosen_effects(spec: Spec, random: Any) -> list[Effect]:
     return [effect for name, effect in effects.items() if name in names]
 
 
-def chunks(fit: "Fit", n: int) -> Iterator[slice]:
-    """Slices of n rows, each small enough for its dense columns."""
-    step = max(2**21 // max(fit._solution.design.n_dense, 1), 64)
-    return (slice(start, start + step) for start in range(0, n, step))
-
-
 def take_groups(groups: Groups, rows: slice) -> Groups:
     return jax.tree.map(lambda array: array[rows], groups)
 
@@ -70,35 +64,35 @@ def spread(values: np.ndarray, rows: np.ndarray | None, n: int) -> np.ndarray:
     return full
 
 
-def predict(fit: "Fit", new: Any, random: Any, level: float, interval: str) -> Prediction:
+def predict(fit: "Fit", new: Any, random: Any, interval: str, coverage: Coverage) -> Prediction:
     spec, solution = fit._spec, fit._solution
-    level = options.positive(level, "level", below=1)
     noisy = options.choice(interval, "interval", ("confidence", "prediction")) == "prediction"
     known = chosen_effects(spec, random)
     unknown = [effect for effect in spec.effects if noisy and effect not in known]
     values, rows, n = read_new(spec, new, known, unknown, weights=noisy)
-    mean, variance = np.zeros(values.n), np.zeros(values.n)
+
+    def target(chunk: slice) -> tuple[np.ndarray, Loadings]:
+        own, members = tuple(x[chunk] for x in inputs), take_groups(groups, chunk)
+        count = len(offset[chunk])
+        columns = solution.design.columns(own, n=count)
+        mean = solution.evaluate(own, members, count) + offset[chunk]
+        return mean, fit._posterior.loadings(columns, members)
+
     if values.n:
         inputs = encoding.inputs(spec, values)
+        offset = np.broadcast_to(encoding.offset(spec, values), values.n)
         groups = tuple(
             new_members(spec, effect, values, effect in known)
             if effect in known + unknown
             else None
             for effect in spec.effects
         )
-        with jax.enable_x64(True):
-            for chunk in chunks(fit, values.n):
-                own, members = tuple(x[chunk] for x in inputs), take_groups(groups, chunk)
-                count = len(mean[chunk])
-                mean[chunk] = solution.evaluate(own, members, count)
-                columns = solution.design.columns(own, n=count)
-                variance[chunk] = fit._posterior.loadings(columns, members).variance()
-        mean += encoding.offset(spec, values)
-    if noisy:
+    noise: Any = fit.sigma2 if noisy else 0.0
+    if values.weights is not None:
         with np.errstate(divide="ignore"):
-            variance += fit.sigma2 / (1.0 if values.weights is None else values.weights)
-    mean, se = spread(mean, rows, n), spread(np.sqrt(np.maximum(variance, 0)), rows, n)
-    half = NormalDist().inv_cdf(0.5 + level / 2) * se
+            noise = noise / values.weights
+    found = intervals(solution.design, target, values.n, coverage, noise)
+    mean, se, lower, upper = (spread(column, rows, n) for column in found)
     library = library_of(new)
     index = new.index if library == "pandas" else None
-    return Prediction(mean, se, mean - half, mean + half, level, library, index)
+    return Prediction(mean, se, lower, upper, coverage.level, library, index)

@@ -10,7 +10,7 @@ from jaxsmooth._effects.grouping import Members
 from jaxsmooth._frame.encoding import effect_names
 from jaxsmooth._frame.export import make_frame
 from jaxsmooth._frame.groups import group_labels
-from jaxsmooth._frame.prediction import chunks
+from jaxsmooth._inference.intervals import chunks
 
 if TYPE_CHECKING:
     from jaxsmooth._frame.result import Fit
@@ -65,7 +65,8 @@ def estimate(fit: "Fit", index: int) -> RandomEffects:
     spec, effect = fit._spec, fit._spec.effects[index]
     codes = np.arange(effect.n_groups)
     with jax.enable_x64(True):
-        pieces = [_variances(fit, index, codes[chunk]) for chunk in chunks(fit, len(codes))]
+        parts = chunks(fit._solution.design, len(codes))
+        pieces = [_variances(fit, index, codes[chunk]) for chunk in parts]
     estimates = np.array(fit._solution.effects[index])
     se = np.sqrt(np.maximum(np.concatenate(pieces), 0))
     if estimates.shape[1] == 1:

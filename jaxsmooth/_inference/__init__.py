@@ -1,0 +1,1 @@
+"""What a fit says about its curves and coefficients, with intervals."""

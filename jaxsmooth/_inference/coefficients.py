@@ -1,0 +1,82 @@
+"""The coefficients of the terms without a smooth, on the columns as the user gave them."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsmooth._frame import encoding
+from jaxsmooth._frame.spec import Margin, Spec
+
+if TYPE_CHECKING:
+    from jaxsmooth._frame.result import Fit
+
+
+class Coefficient(NamedTuple):
+    """An estimate and its standard error. Both are NaN for a column that was left out."""
+
+    estimate: float
+    se: float
+
+
+def _link(spec: Spec, reader: Margin | None, column: Margin | None) -> np.ndarray:
+    """One variable's share in `_reading`. None stands for a product that lacks the variable."""
+    margin = reader or column
+    assert margin is not None
+    if margin.kind == "linear":
+        if reader is not None:
+            return np.array([[float(column is not None)]])
+        return np.array([[-margin.center]])
+    levels = np.eye(len(spec.levels[margin.variables[0]]))
+    coded = np.ones((len(levels), 1))
+    if column is not None:
+        coded = levels[:, int(column.coding == "treatment") :]
+    if reader is None:
+        return coded[:1]
+    return coded[1:] - coded[0] if reader.coding == "treatment" else coded
+
+
+def _positions(spec: Spec, product: Sequence[Margin]) -> tuple[dict[str, np.ndarray], int]:
+    """For each column of a product, its column in each margin; and the number of columns."""
+    widths = [len(encoding.product_names(spec, [margin])) for margin in product]
+    count = int(np.prod(widths))
+    grid = np.indices(widths).reshape(len(widths), count)
+    return {margin.name: own for margin, own in zip(product, grid, strict=True)}, count
+
+
+def _reading(spec: Spec, reader: Sequence[Margin], source: Sequence[Margin]) -> np.ndarray:
+    """What each centred column of `source` adds to each uncentred coefficient of `reader`.
+
+    Such a coefficient is a slope in the reader's numbers and a contrast in its factors, with all
+    other numbers at zero and all other factors at their first level.
+    """
+    (rows, height), (columns, width) = _positions(spec, reader), _positions(spec, source)
+    readers, sources = ({m.name: m for m in product} for product in (reader, source))
+    block = np.ones((height, width))
+    for name in readers | sources:
+        link = _link(spec, readers.get(name), sources.get(name))
+        block *= link[np.ix_(rows.get(name, [0]), columns.get(name, [0]))]
+    return block
+
+
+def coefficients(fit: "Fit") -> dict[str, Coefficient]:
+    spec, solution = fit._spec, fit._solution
+    design = solution.design
+    products = {-1: []} | {
+        index: [spec.margins[i] for i in part.margins]
+        for index, part in enumerate(spec.parts)
+        if not any(spec.margins[i].smooth for i in part.margins)
+    }
+    places = np.flatnonzero(np.isin(design.free_parts, list(products)))
+    change = np.block(
+        [[_reading(spec, a, b) for b in products.values()] for a in products.values()]
+    )
+    change *= ~np.asarray(design.aliased)[places]
+    columns = np.zeros((len(places), len(solution.coefficients)))
+    columns[:, design.n_penalized + places] = change
+    with jax.enable_x64(True):
+        se = np.sqrt(fit._posterior.loadings(columns).variance())
+    found = np.where(change.any(1), [columns @ solution.coefficients, se], np.nan)
+    names = encoding.free_names(spec)
+    return {names[i]: Coefficient(*pair) for i, pair in zip(places, found.T.tolist(), strict=True)}

@@ -1,0 +1,265 @@
+"""Curves, single terms and differences between treatments, or their derivatives."""
+
+import numbers
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from jaxsmooth._engine.posterior import Loadings
+from jaxsmooth._frame.export import library_of, make_frame
+from jaxsmooth._frame.prediction import chosen_effects
+from jaxsmooth._frame.spec import Effect, Spec
+from jaxsmooth._frame.tables import read_table
+from jaxsmooth._inference.functionals import Functional
+from jaxsmooth._inference.grid import Layout, Points, column_names, complete, read_points
+from jaxsmooth._inference.intervals import Coverage, intervals
+from jaxsmooth._inference.names import term_parts
+from jaxsmooth._inference.scales import CALLS
+from jaxsmooth._plots.curves import draw_curves
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxsmooth._frame.result import Fit
+
+_RESULTS = ("fit", "se", "lower", "upper")
+
+
+class Caption(NamedTuple):
+    """What a picture of curves needs to know."""
+
+    quantity: str
+    along: Sequence[str]
+    order: Sequence[np.ndarray]  # for each column of the points, numbers that sort its values
+    zones: dict[str, str]
+    zero: bool  # whether zero is worth a line
+    simultaneous: bool
+    versus: tuple[str, str] | None  # in a difference, the columns of the two levels
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """Estimates with standard errors and intervals, at the points whose columns are in `at`."""
+
+    at: dict[str, np.ndarray]
+    fit: np.ndarray
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    level: float
+    _caption: Caption = field(repr=False)
+    _library: str | None = field(repr=False)
+
+    def __repr__(self) -> str:
+        return f"<Curves of {self._caption.quantity!r} at {len(self.fit):,} points of {[*self.at]}>"
+
+    def to_frame(self) -> Any:
+        """The columns of `at`, then fit, se, lower and upper."""
+        names = {c: _unused(c, [*_RESULTS, *self.at]) if c in _RESULTS else c for c in self.at}
+        columns = {names[column]: values for column, values in self.at.items()}
+        frame = make_frame(columns | {r: getattr(self, r) for r in _RESULTS}, self._library)
+        for column, zone in self._caption.zones.items():
+            import narwhals
+
+            times = narwhals.col(names[column]).dt.replace_time_zone("UTC")
+            zoned = narwhals.from_native(frame).with_columns(times)
+            with suppress(Exception):  # a zone that this library does not know stays UTC
+                zoned = zoned.with_columns(narwhals.col(names[column]).dt.convert_time_zone(zone))
+            frame = zoned.to_native()
+        return frame
+
+    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw each curve with its band; along two columns, the surface."""
+        return draw_curves(self, ax)
+
+
+class Request(NamedTuple):
+    """The arguments that all kinds of curves share, as the user gave them."""
+
+    at: Any
+    along: Any
+    by: Any
+    derivative: Any
+    coverage: Coverage
+
+
+def _unused(name: str, taken: Sequence[str]) -> str:
+    return _unused(name + "_", taken) if name in taken else name
+
+
+def _layout(spec: Spec, parts: Sequence[int] | None, effects: Sequence[Effect] = ()) -> Layout:
+    chosen = [part for i, part in enumerate(spec.parts) if parts is None or i in parts]
+    products = [[spec.margins[i] for i in part.margins] for part in chosen]
+    return Layout(spec, [*products, *(slope for effect in effects for slope in effect.slopes)])
+
+
+def _axes(layout: Layout, request: Request, default: list[str]) -> tuple[list[str], int]:
+    """The columns that the curves run along, and the order of the derivative in the first."""
+    order = request.derivative
+    if not isinstance(order, numbers.Integral) or order not in (0, 1, 2):
+        raise ValueError(f"derivative must be 0, 1 or 2, not {order!r:.60}.")
+    if request.along is not None:
+        along = column_names(request.along, "along", layout.numbers, "a numeric")
+        if len(along) not in (1, 2):
+            raise ValueError("along must name one column, or two for a surface.")
+    elif order and len(layout.smooth or layout.numbers) > 1:
+        raise ValueError(
+            f"Say which column to differentiate in: along= one of {list(layout.numbers)}."
+        )
+    else:
+        along = default
+    if order and not along:
+        raise ValueError("A derivative needs a numeric column, and there is none here.")
+    plates = (m for own in layout.products for m in own if m.kind == "thin_plate")
+    if order == 2 and any(along[0] in layout.columns(margin) for margin in plates):
+        raise ValueError(
+            "The second derivative of a thin-plate spline is unbounded at its knots. "
+            "Use a tensor product, s(x1) * s(x2)."
+        )
+    return along, int(order)
+
+
+def _points(
+    layout: Layout, request: Request, given: Points, along: list[str], by: list[str]
+) -> Points:
+    if request.by is not None:
+        by = column_names(request.by, "by", layout.factors, "a factor")
+    points = complete(layout, given, along, by)
+    if not request.derivative:
+        return points
+    own = (layout.spec.numbers[name] for name in layout.variables)
+    calls = {number.call for number in own if number.column == along[0]}
+    with np.errstate(all="ignore"):
+        steep = ~np.isfinite([CALLS[c].bend(points.plain[along[0]]) for c in calls]).all(0)
+    if steep.any() and along[0] in given.plain:
+        raise ValueError(f"There is no derivative at {along[0]} = 0, because of the call on it.")
+    return points.take(np.flatnonzero(~steep))
+
+
+def _rate_name(quantity: str, layout: Layout, along: Sequence[str], order: int) -> str:
+    if not order:
+        return quantity
+    power = "²" * (order == 2)
+    unit = "" if layout.numbers[along[0]].kind == "number" else f" (per day{power})"
+    return f"d{power} {quantity} / d {along[0]}{power}{unit}"
+
+
+def _evaluate(
+    functional: Functional,
+    layout: Layout,
+    request: Request,
+    along: list[str],
+    points: Points,
+    quantity: str,
+    groups: dict[str, np.ndarray] | None = None,
+    baseline: tuple[str, np.ndarray] | None = None,
+) -> Curves:
+    """The curves at `points`, less those with a factor set to the codes of `baseline`."""
+    spec = layout.spec
+
+    def target(rows: slice) -> tuple[np.ndarray, Loadings]:
+        own = points.take(np.arange(points.n)[rows])
+        mean, loadings = functional(own)
+        if baseline is None:
+            return mean, loadings
+        other = functional(replace(own, codes=own.codes | {baseline[0]: baseline[1][rows]}))
+        return mean - other[0], loadings - other[1]
+
+    found = intervals(functional.fit._solution.design, target, points.n, request.coverage)
+    shown = layout.shown(points) | (groups or {})
+    order = [points.plain[c] if c in points.plain else points.codes[c] for c in shown]
+    quantity, versus = _rate_name(quantity, layout, along, functional.order), None
+    if baseline is not None:
+        versus = baseline[0], _unused("reference", list(shown))
+        shown[versus[1]] = spec.levels[baseline[0]][baseline[1]]
+        order.append(baseline[1])
+        quantity = f"difference in {quantity}"
+    caption = Caption(
+        quantity,
+        along,
+        order,
+        {column: own.zone for column, own in layout.numbers.items() if own.zone},
+        bool(functional.order or versus) or functional.parts is not None,
+        request.coverage.simultaneous,
+        versus,
+    )
+    return Curves(shown, *found, request.coverage.level, caption, library_of(request.at))
+
+
+def _response(spec: Spec) -> str:
+    return " - ".join([spec.response, *spec.offsets])
+
+
+def _group_labels(at: Any, column: str, given: Points, points: Points) -> np.ndarray:
+    """The label of each point's group. New groups have no level, so it is read from `at`."""
+    own = read_table(at, [column])[0][column]
+    labels = own.values if own.labels is None else own.labels[own.values]
+    codes, first = np.unique(given.codes[column], return_index=True)
+    return labels[first][np.searchsorted(codes, points.codes[column])]
+
+
+def whole(fit: "Fit", request: Request, random: Any) -> Curves:
+    spec = fit._spec
+    effects = chosen_effects(spec, random)
+    layout = _layout(spec, None, effects)
+    along, order = _axes(layout, request, list(layout.numbers)[:1])
+    given = read_points(layout, request.at, effects)
+    points = _points(layout, request, given, along, layout.treatments(along))
+    groups = {
+        column: _group_labels(request.at, column, given, points)
+        for column in given.codes
+        if column not in layout.factors and column not in layout.numbers
+    }
+    functional = Functional(fit, order, *along[:1], effects=effects)
+    return _evaluate(functional, layout, request, along, points, _response(spec), groups)
+
+
+def term(fit: "Fit", request: Request, name: Any) -> Curves:
+    terms = term_parts(fit._spec)
+    if isinstance(name, str) and name not in terms:
+        name = next((own for own in terms if own.replace(" ", "") == name.replace(" ", "")), name)
+    if not isinstance(name, str) or name not in terms:
+        raise ValueError(f"The model has no term {name!r:.60}. Its terms are {list(terms)}.")
+    layout = _layout(fit._spec, terms[name])
+    along, order = _axes(layout, request, list(layout.numbers)[:2])
+    points = _points(layout, request, read_points(layout, request.at), along, layout.factors)
+    functional = Functional(fit, order, *along[:1], parts=terms[name])
+    return _evaluate(functional, layout, request, along, points, name)
+
+
+def difference(fit: "Fit", request: Request, factor: Any, reference: Any, all_pairs: Any) -> Curves:
+    spec = fit._spec
+    layout = _layout(spec, None)
+    factors = [name for name in layout.factors if name not in layout.numbers]
+    (factor,) = column_names([factor], "factor", factors, "a factor")
+    if not isinstance(all_pairs, bool | np.bool_) or (all_pairs and reference is not None):
+        raise ValueError("all_pairs must be True or False, and cannot go with reference=.")
+    linked = [name for name in layout.numbers if factor in layout.partners([name])]
+    along, order = _axes(layout, request, (linked or list(layout.numbers))[:1])
+    given = read_points(layout, request.at)
+    others = [name for name in layout.partners([factor]) if name != factor]
+    points = _points(layout, request, given, along, others)
+    count = len(spec.levels[factor])
+    if factor not in given.codes:
+        points = points.take(np.flatnonzero(points.codes[factor] == 0))
+        points = points.cross(factor, np.arange(count))
+    bases = np.arange(count if all_pairs else 1)
+    if reference is not None:
+        bases = read_points(layout, {factor: [reference]}).codes[factor]
+    own = points.codes[factor]
+    kept = own != bases[:, None]
+    if all_pairs:
+        kept &= np.isin(bases, own)[:, None] & (own > bases[:, None])
+    elif factor in given.codes and kept.any():
+        kept[:] = True  # the user's rows stay as they are
+    if not kept.any():
+        raise ValueError(f"at leaves no two levels of {factor!r} to compare.")
+    which, rows = np.nonzero(kept)
+    functional = Functional(fit, order, *along[:1])
+    baseline = factor, bases[which]
+    return _evaluate(
+        functional, layout, request, along, points.take(rows), _response(spec), None, baseline
+    )

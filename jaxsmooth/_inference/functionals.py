@@ -1,0 +1,111 @@
+"""Curves and their derivatives as linear functions of the coefficients."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxsmooth._arrays import row_products
+from jaxsmooth._effects.grouping import Members
+from jaxsmooth._engine.posterior import Loadings
+from jaxsmooth._frame import encoding
+from jaxsmooth._frame.newdata import new_members
+from jaxsmooth._frame.spec import Effect, Margin, Spec, Values
+from jaxsmooth._inference.grid import Points
+from jaxsmooth._inference.scales import CALLS
+
+if TYPE_CHECKING:
+    from jaxsmooth._frame.result import Fit
+
+
+def _rate(spec: Spec, margin: Margin, column: str, x: np.ndarray, order: int) -> np.ndarray | None:
+    """A derivative of a margin's input in a column, or None if it does not read that column."""
+    numbers = [] if margin.kind == "factor" else [spec.numbers[v] for v in margin.variables]
+    if not any(number.column == column for number in numbers):
+        return None
+    rates = [
+        (CALLS[own.call].slope if order == 1 else CALLS[own.call].bend)(x)
+        if own.column == column
+        else np.zeros(len(x))
+        for own in numbers
+    ]
+    return np.stack(rates, axis=1) if margin.kind == "thin_plate" else rates[0]
+
+
+def _padded(array: np.ndarray) -> np.ndarray:
+    """The array, repeated up to a round length: the derivative is compiled for each length."""
+    return array[np.arange(max(512, 1 << (len(array) - 1).bit_length())) % len(array)]
+
+
+@dataclass(frozen=True)
+class Functional:
+    """A derivative in the column `along` of some parts of eta (None for all), plus some effects."""
+
+    fit: "Fit"
+    order: int = 0
+    along: str = ""
+    parts: Collection[int] | None = None
+    effects: Sequence[Effect] = ()
+
+    def _columns(self, points: Points, values: Values) -> np.ndarray:
+        spec, design = self.fit._spec, self.fit._solution.design
+        inputs = encoding.inputs(spec, values)
+        if not self.order:
+            return design.columns(inputs, self.parts, points.n)
+        x, inputs = _padded(points.plain[self.along]), tuple(map(_padded, inputs))
+
+        def directions(order: int) -> dict[int, np.ndarray]:
+            rates = (_rate(spec, margin, self.along, x, order) for margin in spec.margins)
+            return {i: rate for i, rate in enumerate(rates) if rate is not None}
+
+        columns = design.derivative(inputs, directions(1), self.order, self.parts)
+        if self.order == 2 and any(bend.any() for bend in directions(2).values()):
+            columns = columns + design.derivative(inputs, directions(2), 1, self.parts)
+        return columns[: points.n]
+
+    def _covariate_rates(self, effect: Effect, points: Points, values: Values) -> np.ndarray:
+        """The derivative of each column that an effect's slopes multiply, by the product rule."""
+        spec, x = self.fit._spec, points.plain[self.along]
+
+        def series(margin: Margin) -> list[np.ndarray]:
+            own = (values.codes if margin.kind == "factor" else values.numbers)[margin.variables[0]]
+            plain = encoding.basis(spec, margin).free(own)
+            rates = (_rate(spec, margin, self.along, x, order) for order in (1, 2))
+            return [plain, *(0 * plain if rate is None else rate[:, None] for rate in rates)]
+
+        def times(f: list[np.ndarray], g: list[np.ndarray]) -> list[np.ndarray]:
+            cross = [[row_products(a, b) for b in g] for a in f]
+            second = cross[2][0] + 2 * cross[1][1] + cross[0][2]
+            return [cross[0][0], cross[1][0] + cross[0][1], second]
+
+        products = (reduce(times, map(series, slope)) for slope in effect.slopes)
+        return np.concatenate([product[self.order] for product in products], axis=1)
+
+    def __call__(self, points: Points) -> tuple[np.ndarray, Loadings]:
+        """The posterior mean and the loadings at each point."""
+        spec, solution, posterior = self.fit._spec, self.fit._solution, self.fit._posterior
+        values = points.values(spec)
+        columns = self._columns(points, values)
+        mean = columns @ solution.coefficients
+        groups: list[Members | None] = [None] * len(spec.effects)
+        origins = list(groups)
+        for i, effect in enumerate(spec.effects):
+            if effect not in self.effects or (self.order and effect.center is None):
+                continue
+            members = new_members(spec, effect, values)
+            within = [np.full((points.n, int(effect.intercept)), float(not self.order))]
+            if self.order:
+                # An effect is affine in its covariates, so its derivative is a difference.
+                within.append(self._covariate_rates(effect, points, values))
+                origins[i] = members._replace(covariates=effect.center + 0 * within[1])
+                members = members._replace(covariates=effect.center + within[1])
+            elif members.covariates is not None:
+                within.append(members.covariates)
+            own = solution.effects[i][np.maximum(members.codes, 0)] * np.hstack(within)
+            mean, groups[i] = mean + own.sum(1) * (members.codes >= 0), members
+        loadings = posterior.loadings(columns, groups)
+        if any(origins):
+            loadings = loadings - posterior.loadings(0 * columns, origins)
+        return mean, loadings

@@ -1,0 +1,175 @@
+"""The points at which curves are evaluated: those the user gives, and defaults for the rest."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxsmooth._frame.atoms import Variable
+from jaxsmooth._frame.limits import check_bytes
+from jaxsmooth._frame.newdata import read_new
+from jaxsmooth._frame.reading import by_column, find_missing
+from jaxsmooth._frame.spec import Effect, Margin, Number, Spec, Values
+from jaxsmooth._frame.tables import read_table
+from jaxsmooth._inference.scales import CALLS, as_given
+
+_STEPS = {1: 101, 2: 41}  # points on each axis, by the number of axes
+_FEW_LEVELS = 12
+
+
+@dataclass(frozen=True)
+class Points:
+    """`n` points. `plain` holds each numeric column before any call, with times in days."""
+
+    n: int
+    plain: dict[str, np.ndarray]
+    codes: dict[str, np.ndarray]
+
+    def take(self, rows: np.ndarray) -> "Points":
+        plain, codes = ({k: v[rows] for k, v in own.items()} for own in (self.plain, self.codes))
+        return Points(len(rows), plain, codes)
+
+    def cross(self, column: str, values: np.ndarray) -> "Points":
+        """All points at each value in turn: numbers, or the integer codes of a factor."""
+        grown = self.take(np.tile(np.arange(self.n), len(values)))
+        own = grown.codes if values.dtype.kind == "i" else grown.plain
+        own[column] = np.repeat(values, self.n)
+        return grown
+
+    def values(self, spec: Spec) -> Values:
+        """The model's variables. Those that the points lack get a harmless value."""
+        slopes = (m for effect in spec.effects for slope in effect.slopes for m in slope)
+        used = {name for margin in (*spec.margins, *slopes) for name in margin.variables}
+        numbers = {
+            name: CALLS[number.call].apply(self.plain[number.column])
+            if number.column in self.plain and name in used
+            else np.full(self.n, number.mean)
+            for name, number in spec.numbers.items()
+        }
+        return Values(
+            self.n, numbers, dict.fromkeys(spec.levels, np.zeros(self.n, int)) | self.codes
+        )
+
+
+class Layout:
+    """The columns that some products of margins depend on; numbers with smooth ones first."""
+
+    def __init__(self, spec: Spec, products: Sequence[Sequence[Margin]]) -> None:
+        self.spec, self.products = spec, products
+        margins = sorted((m for own in products for m in own), key=lambda m: not m.smooth)
+        self.factors = list(dict.fromkeys(m.variables[0] for m in margins if m.kind == "factor"))
+        self.variables = [v for m in margins if m.kind != "factor" for v in m.variables]
+        self.numbers: dict[str, Number] = {}
+        for name in self.variables:
+            self.numbers.setdefault(spec.numbers[name].column, spec.numbers[name])
+        self.smooth = list(dict.fromkeys(c for m in margins if m.smooth for c in self.columns(m)))
+
+    def columns(self, margin: Margin) -> list[str]:
+        if margin.kind == "factor":
+            return [margin.variables[0]]
+        return [self.spec.numbers[name].column for name in margin.variables]
+
+    def partners(self, columns: Collection[str]) -> list[str]:
+        """The factors that interact with any of these columns."""
+        products = ({c for margin in own for c in self.columns(margin)} for own in self.products)
+        linked = {column for own in products if own & set(columns) for column in own}
+        return [factor for factor in self.factors if factor in linked]
+
+    def treatments(self, along: Collection[str]) -> list[str]:
+        """The factors that change the curve's shape, or else the first one with few levels."""
+        few = [name for name in self.factors if len(self.spec.levels[name]) <= _FEW_LEVELS]
+        return self.partners(along) or few[:1]
+
+    def shown(self, points: Points) -> dict[str, np.ndarray]:
+        """The points in the user's own values."""
+        numbers = {c: as_given(number, points.plain[c]) for c, number in self.numbers.items()}
+        return numbers | {c: self.spec.levels[c][points.codes[c]] for c in self.factors}
+
+
+def column_names(given: Any, keyword: str, allowed: Collection[str], kind: str) -> list[str]:
+    """The columns that a keyword names: one, or a list."""
+    names = list(given) if isinstance(given, list | tuple) else [given]
+    for name in names:
+        if not isinstance(name, str) or name not in allowed:
+            known = f"one of {list(allowed)}" if allowed else "and there is none"
+            raise ValueError(f"{keyword} must name {kind} column here, {known}; not {name!r:.60}.")
+    return list(dict.fromkeys(names))
+
+
+def read_points(layout: Layout, at: Any, effects: Sequence[Effect] = ()) -> Points:
+    """The columns of the layout that `at` has, and the groups of `effects`."""
+    spec = layout.spec
+    grouping = [name for effect in effects for name in effect.columns]
+    if at is None and not effects:
+        return Points(1, {}, {})
+    classes = [effect.by for effect in effects if effect.by]
+    wanted = list(dict.fromkeys([*layout.numbers, *layout.factors, *grouping, *classes]))
+    if isinstance(at, str):
+        raise ValueError(f"at must be a frame or a dict of columns. Did you mean along={at!r}?")
+    table, n = read_table({} if at is None else at, [], wanted)
+    if absent := [name for name in grouping if name not in table]:
+        raise ValueError(f"With random effects, at must say which group: it lacks {absent[0]!r}.")
+    unused = [key for key in at if str(key) not in table] if isinstance(at, Mapping) else []
+    known = {number.column for number in spec.numbers.values()} | set(spec.levels)
+    if (unused or not isinstance(at, Mapping)) and (not table or set(unused) - known):
+        cause = f"has the column {unused[0]!r}" if unused else "has no column in use"
+        raise ValueError(f"at {cause}. The columns in use here are {wanted}.")
+    if isinstance(at, Mapping) and not effects and (group := _group_among(spec, unused)):
+        raise ValueError(f"at gives the group {group!r}, which needs curves(at, random=True).")
+    incomplete, counts = find_missing(table)
+    if incomplete is not None:
+        raise ValueError(f"at has missing values ({by_column(counts)}).")
+    if not n:
+        raise ValueError("at has no rows.")
+    plain = {
+        Variable(column).name: replace(number, call=None)
+        for column, number in layout.numbers.items()
+        if column in table
+    }
+    variables = [*(v for v in layout.variables if spec.numbers[v].column in table), *plain]
+    margins = [Margin("linear", name, (name,)) for name in variables]
+    margins += [Margin("factor", name, (name,)) for name in layout.factors if name in table]
+    narrowed = replace(spec, numbers=plain | spec.numbers, margins=tuple(margins), offsets=())
+    values = read_new(narrowed, at, [replace(effect, slopes=()) for effect in effects])[0]
+    return Points(n, {own.column: values.numbers[k] for k, own in plain.items()}, values.codes)
+
+
+def _group_among(spec: Spec, columns: Collection[str]) -> str | None:
+    fixed = {margin.variables[0] for margin in spec.margins}
+    grouping = (name for effect in spec.effects for name in effect.columns)
+    return next((name for name in grouping if name in columns and name not in fixed), None)
+
+
+def complete(layout: Layout, given: Points, along: Sequence[str], by: Sequence[str]) -> Points:
+    """Every given point at each step of `along` and each level of `by`, where it has none.
+
+    Other numbers are held at their mean, and other factors at their first level.
+    """
+    spec, axes = layout.spec, {}
+    for column, number in layout.numbers.items():
+        if column not in given.plain:
+            if column in layout.factors:
+                raise ValueError(
+                    f"{column!r} is both a number and a factor. Give its values in at."
+                )
+            steps = np.array([number.mean])
+            if column in along:
+                steps = np.linspace(number.lower, number.upper, _STEPS[len(along)])
+            axes[column] = CALLS[number.call].undo(steps)
+    for column in reversed(layout.factors):
+        if column not in given.codes:
+            axes[column] = np.arange(len(spec.levels[column]) if column in by else 1)
+    count = given.n * math.prod(len(axis) for axis in axes.values())
+    check_bytes(
+        8.0 * count * (8 + 2 * len(spec.numbers) + 2 * len(spec.levels)),
+        f"The grid has {count:,} points. Fix some of its columns in at.",
+    )
+    points = given
+    for column, axis in axes.items():
+        points = points.cross(column, axis)
+    if given.n > 1 and any(column in axes for column in along):  # keep each curve's rows together
+        order = np.arange(count).reshape(-1, given.n).T.ravel()
+        points = points.take(order)
+    return points

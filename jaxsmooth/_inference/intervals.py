@@ -1,0 +1,83 @@
+"""Pointwise intervals and simultaneous bands for linear functions of the coefficients."""
+
+import numbers
+from collections.abc import Callable, Iterator
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsmooth._engine.design import Design
+from jaxsmooth._engine.posterior import Loadings
+from jaxsmooth._frame import options
+from jaxsmooth._frame.limits import check_bytes
+
+Target = Callable[[slice], tuple[np.ndarray, Loadings]]  # the mean and loadings of some rows
+
+_DRAWS = 10_000
+_CELLS = 2**21  # entries of an array that is built a piece at a time
+
+
+class Coverage(NamedTuple):
+    """What an interval is to cover."""
+
+    level: float
+    simultaneous: bool
+    seed: int
+
+
+def read_coverage(level: Any, simultaneous: Any, seed: Any) -> Coverage:
+    level = options.positive(level, "level", below=1)
+    if not isinstance(simultaneous, bool | np.bool_):
+        raise ValueError(f"simultaneous must be True or False, not {simultaneous!r:.60}.")
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
+        raise ValueError(f"seed must be a whole number, zero or more, not {seed!r:.60}.")
+    if simultaneous and level > 0.999:
+        raise ValueError(
+            f"A simultaneous band rests on {_DRAWS:,} draws, so level can be at most 0.999."
+        )
+    return Coverage(level, bool(simultaneous), int(seed))
+
+
+def chunks(design: Design, n: int) -> Iterator[slice]:
+    """Slices of n rows, each small enough for its dense columns."""
+    step = max(_CELLS // max(design.n_dense, 1), 64)
+    return (slice(start, start + step) for start in range(0, n, step))
+
+
+def _largest_error(
+    loadings: Loadings, noise: np.ndarray, se: np.ndarray, coverage: Coverage
+) -> float:
+    """A quantile of the largest standardised error, among rows with a positive, finite se."""
+    finite = np.isfinite(se)
+    counted = finite & (se > 1e-12 * se[finite].max(initial=0))
+    if counted.sum() < 2:
+        return 0.0
+    rng, step = np.random.default_rng(coverage.seed), max(_CELLS // len(se), 1)
+    spread, scale = np.sqrt(noise[counted, None]), 1 / se[counted, None]
+    largest = []
+    for done in range(0, _DRAWS, step):
+        errors = loadings.draws(rng, min(step, _DRAWS - done))[counted]
+        if spread.any():
+            errors += spread * rng.standard_normal(errors.shape)
+        errors *= scale
+        largest.append(np.maximum(errors.max(0), -errors.min(0)))
+    return float(np.quantile(np.concatenate(largest), coverage.level))
+
+
+def intervals(
+    design: Design, target: Target, n: int, coverage: Coverage, noise: Any = 0.0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Estimates, standard errors, lower and upper limits. `noise` adds to each variance."""
+    mean, se, noise = np.zeros(n), np.zeros(n), np.broadcast_to(noise, n)
+    multiplier = NormalDist().inv_cdf(0.5 + coverage.level / 2)
+    if coverage.simultaneous:
+        check_bytes(48.0 * n * design.n_dense, "Ask for a simultaneous band over fewer rows.")
+    with jax.enable_x64(True):
+        for rows in [slice(n)] if coverage.simultaneous and n else chunks(design, n):
+            mean[rows], loadings = target(rows)
+            se[rows] = np.sqrt(loadings.variance() + noise[rows])
+            if coverage.simultaneous:
+                multiplier = max(multiplier, _largest_error(loadings, noise, se, coverage))
+    return mean, se, mean - multiplier * se, mean + multiplier * se

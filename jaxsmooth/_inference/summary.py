@@ -1,0 +1,191 @@
+"""A fit on one screen."""
+
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from jaxsmooth._engine.criteria import GCV, REML
+from jaxsmooth._frame.encoding import effect_names
+from jaxsmooth._frame.labels import label_text
+from jaxsmooth._inference.coefficients import Coefficient, coefficients
+from jaxsmooth._inference.names import class_names, piece_names, term_parts
+from jaxsmooth._inference.scales import as_given
+
+if TYPE_CHECKING:
+    from jaxsmooth._frame.result import Fit
+
+_WIDTH = 80
+_MOST_ROWS = 12
+Row = Sequence[str]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """A fit on one screen. Print it.
+
+    coefficients: `(estimate, se)` by name, for the terms without a smooth.
+    edf: the degrees of freedom of each term, and of each random effect as "(1 | g)".
+    """
+
+    coefficients: dict[str, Coefficient]
+    edf: dict[str, float]
+    _text: str
+
+    def __repr__(self) -> str:
+        return self._text
+
+
+def criterion_name(fit: "Fit") -> str:
+    criterion = fit._criterion
+    if isinstance(criterion, REML):
+        return "REML"
+    if isinstance(criterion, GCV):
+        return f"GCV (alpha {criterion.alpha:g})"
+    return f"UBRE (alpha {criterion.alpha:g}, sigma2 {criterion.sigma2:g})"
+
+
+def _table(header: Row, rows: Sequence[Row], rest: str) -> list[str]:
+    """Numbers to the right, between names and remarks. `rest` says where left-out rows are."""
+    if not rows:
+        return []
+    shown = [header, *(rows if len(rows) <= _MOST_ROWS else rows[: _MOST_ROWS - 1])]
+    widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
+    lines = [""]
+    for name, *numbers, remark in shown:
+        cells = (cell.rjust(max(w, 6)) for cell, w in zip(numbers, widths[1:], strict=False))
+        lines.append("  ".join([name.ljust(max(widths[0], 18)), *cells, remark]).rstrip())
+    hidden = len(rows) + 1 - len(shown)
+    return lines + ([f"... and {hidden:,} more, in {rest}"] if hidden else [])
+
+
+def _head(fit: "Fit") -> Iterator[str]:
+    tally = fit._tally
+    counts = f"Rows: {fit.n:,} used, {tally.dropped:,} dropped"
+    yield " ".join(fit.formula.split())
+    yield counts + (f", {tally.weightless:,} of weight zero" if tally.weightless else "")
+    state = "converged" if fit.converged else "NOT CONVERGED"
+    state = state if fit._tuned else "at the given parameters"
+    yield f"{criterion_name(fit)}: {fit.score:.6g}, {state}; total edf {fit.edf:.2f}"
+
+
+def _from_log(value: float) -> str:
+    """A positive number from its logarithm, even past the range of a float."""
+    if abs(value) < 700:
+        return f"{math.exp(value):.3g}"
+    return f"1e{value / math.log(10):+.0f}"
+
+
+def _smooth_rows(fit: "Fit", by_term: dict[str, float], by_piece: np.ndarray) -> Iterator[Row]:
+    spec, solution = fit._spec, fit._solution
+    design, names = solution.design, piece_names(spec, solution.design)
+
+    def penalty(i: int) -> Row:
+        limit = solution.limits.log_lambda[i]
+        if limit > 0:
+            return "inf", "no curvature left"
+        return _from_log(solution.params.log_lambda[i]), "at its floor" if limit else ""
+
+    for term, parts in term_parts(spec).items():
+        margins = (spec.margins[i] for part in parts if part >= 0 for i in spec.parts[part].margins)
+        if not any(margin.smooth for margin in margins):
+            continue
+        own = [i for i, piece in enumerate(design.pieces) if piece.part in parts]
+        yield term, f"{by_term[term]:.2f}", *(penalty(own[0]) if len(own) == 1 else ("", ""))
+        if len(own) > 1:
+            yield from ((f"  {names[i]}", f"{by_piece[i]:.2f}", *penalty(i)) for i in own)
+
+
+def _coefficient_rows(found: dict[str, Coefficient]) -> Iterator[Row]:
+    for name, (estimate, se) in found.items():
+        if math.isnan(estimate):
+            yield name, "", "", "left out: collinear"
+        else:
+            yield name, f"{estimate:.5g}", f"{se:.4g}", ""
+
+
+def _variance_rows(fit: "Fit", edf: np.ndarray) -> Iterator[Row]:
+    spec, solution = fit._spec, fit._solution
+    limits = iter(solution.limits.log_sigma)
+    for effect, matrices, freedom in zip(spec.effects, solution.covariances, edf, strict=True):
+        counts = f"{effect.n_groups:,}", f"{freedom:.2f}"
+        for group, matrix in zip(class_names(spec, effect), matrices, strict=True):
+            sd = np.sqrt(matrix.diagonal())
+            for j, name in enumerate(effect_names(spec, effect)):
+                limit, joint = next(limits), effect.correlated and len(matrix) > 1
+                remarks = []
+                if joint and j and sd[: j + 1].all():
+                    correlations = matrix[j, :j] / sd[j] / sd[:j]
+                    remarks.append("corr " + " ".join(f"{r:.2f}" for r in correlations))
+                if limit < 0:
+                    remarks.append("at its ceiling")
+                elif limit:
+                    remarks.append("singular" if joint else "no variance left")
+                size = 0.0 if limit > 0 and not joint else sd[j]
+                label = f"{group} {name}" if effect.slopes else group
+                yield label, f"{size**2:.5g}", f"{size:.4g}", *counts, "; ".join(remarks)
+                counts = "", ""
+    yield "Noise (sigma2)", f"{fit.sigma2:.5g}", f"{fit.sigma2**0.5:.4g}", "", "", ""
+
+
+def _notes(fit: "Fit") -> Iterator[str]:
+    spec, solution = fit._spec, fit._solution
+    for index, theta, limit in zip(
+        solution.design.tuned, solution.params.theta, solution.limits.theta, strict=True
+    ):
+        remark = {1: ": the cubic spline", 0: "", -1: ", at its ceiling"}[int(limit)]
+        yield f"theta of {spec.margins[index].name} is {theta:.4g}{remark}."
+    if any(margin.smooth for margin in spec.margins):
+        yield "Coefficients are averages over the range of each smooth."
+    margins = [*spec.margins, *(m for e in spec.effects for slope in e.slopes for m in slope)]
+    for name in dict.fromkeys(v for m in margins if m.kind != "factor" for v in m.variables):
+        number = spec.numbers[name]
+        if number.kind != "number":
+            start = f"{label_text(as_given(number, np.zeros(1))[0])}{' UTC' * bool(number.zone)}"
+            since = f" since {start}" if number.kind == "time" else ""
+            yield f"{number.column} is in days{since}; its slopes are per day."
+    if spec.effects and fit._tuned and not isinstance(fit._criterion, REML):
+        yield (
+            f"{type(fit._criterion).__name__} tunes for the curve, and estimates the variances of "
+            'random effects poorly. To report them, use criterion="reml".'
+        )
+    yield from fit._notes
+
+
+def summarize(fit: "Fit") -> Summary:
+    spec, design = fit._spec, fit._solution.design
+    with jax.enable_x64(True):
+        by_piece, by_effect = (np.maximum(edf, 0.0) for edf in fit._posterior.edf())
+    owners = [*(piece.part for piece in design.pieces), *design.free_parts]
+    shares = np.concatenate([by_piece, ~np.asarray(design.aliased)])
+    edf = {t: float(shares[np.isin(owners, own)].sum()) for t, own in term_parts(spec).items()}
+    for effect, freedom in zip(spec.effects, by_effect, strict=True):
+        within = " + ".join(effect_names(spec, effect)[effect.intercept :])
+        within = f"{effect.intercept:d} + {within}" if within else "1"
+        edf[f"({within} | {effect.name})"] = float(freedom)
+    found = coefficients(fit)
+    notes = [line for note in _notes(fit) for line in textwrap.wrap(note, _WIDTH)]
+    lines = [
+        *(line for text in _head(fit) for line in textwrap.wrap(text, _WIDTH, max_lines=3)),
+        *_table(
+            ("Smooth term", "edf", "lambda", ""),
+            list(_smooth_rows(fit, edf, by_piece)),
+            "summary().edf and params",
+        ),
+        *_table(
+            ("Coefficient", "estimate", "se", ""),
+            list(_coefficient_rows(found)),
+            "summary().coefficients",
+        ),
+        *_table(
+            ("Variance", "estimate", "sd", *(("groups", "edf") if spec.effects else ("", "")), ""),
+            list(_variance_rows(fit, by_effect)),
+            "variances and sigma2",
+        ),
+        *(["", *notes] if notes else []),
+    ]
+    return Summary(found, edf, "\n".join(lines))

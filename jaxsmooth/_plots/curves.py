@@ -1,0 +1,171 @@
+"""Curves with their bands, alone or over the data."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxsmooth._frame import encoding
+from jaxsmooth._frame.labels import label_text
+from jaxsmooth._inference.scales import CALLS, as_given
+from jaxsmooth._plots import canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxsmooth._frame.result import Fit
+    from jaxsmooth._inference.curves import Curves
+
+_MOST_CURVES = 400
+_MOST_NAMED = 16
+
+
+def _text(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, np.floating) else label_text(value)
+
+
+class _Split:
+    """The rows of each curve. `varying` columns tell curves apart, and the others are `held`."""
+
+    def __init__(self, curves: "Curves", along: list[str]) -> None:
+        self.curves, caption = curves, curves._caption
+        self.order = dict(zip(curves.at, caption.order, strict=True))
+        others = [column for column in curves.at if column not in along]
+        paired = [column for column in others if column in (caption.versus or ())]
+        self.varying = [c for c in others if c in paired or np.ptp(self.order[c]) > 0]
+        self.held = [column for column in others if column not in self.varying]
+        keys = np.stack([np.zeros(len(curves.fit)), *(self.order[c] for c in self.varying)], axis=1)
+        distinct, inverse = np.unique(keys, axis=0, return_inverse=True)
+        if len(distinct) > _MOST_CURVES:
+            raise ValueError(
+                f"There are {len(distinct):,} curves, one for each value of {self.varying}: too "
+                "many to draw. Fix some columns with at=, or pass by=[]."
+            )
+        self.rows = [np.flatnonzero(inverse.ravel() == i) for i in range(len(distinct))]
+
+    def label(self, row: int, columns: list[str]) -> str:
+        at, (factor, reference) = self.curves.at, self.curves._caption.versus or ("", "")
+        return canvas.literal(
+            ", ".join(
+                _text(at[column][row])
+                + (f" \N{MINUS SIGN} {_text(at[reference][row])}" if column == factor else "")
+                for column in columns
+                if column != reference
+            )
+        )
+
+    def heading(self, columns: list[str]) -> str:
+        reference = (self.curves._caption.versus or ("", ""))[1]
+        return canvas.literal(", ".join(column for column in columns if column != reference))
+
+    def title(self, ax: "Axes", *start: str) -> None:
+        held = [f"{column} = {_text(self.curves.at[column][0])}" for column in self.held]
+        parts = [
+            *start,
+            *(["at " + ", ".join(held[:4]) + ", ..." * (len(held) > 4)] if held else []),
+        ]
+        ax.set_title(canvas.literal(" ".join(parts)), loc="right", fontsize="small", color="0.35")
+
+
+def _bars(ax: "Axes", x: Any, curves: "Curves", rows: np.ndarray, color: Any) -> Any:
+    ax.vlines(x, curves.lower[rows], curves.upper[rows], color=color, linewidth=2, zorder=3)
+    return ax.plot(x, curves.fit[rows], "o", color=color, zorder=3)[0]
+
+
+def _surface(curves: "Curves", ax: "Axes", split: _Split) -> None:
+    caption = curves._caption
+    if len(split.rows) > 1:
+        raise ValueError(f"A surface needs one value of each of {split.varying}. Give it in at=.")
+    steps = [np.unique(curves.at[column], return_inverse=True) for column in caption.along]
+    (x, across), (y, up) = steps
+    height = np.full((len(y), len(x)), np.nan) if len(x) * len(y) <= len(up) else np.zeros((0, 0))
+    if min(height.shape) < 2:
+        raise ValueError(f"A surface needs a full grid of {list(caption.along)}.")
+    height[up, across] = curves.fit
+    top = np.nanmax(abs(height)) or 1.0
+    scale: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if caption.zero else {}
+    filled = ax.contourf(canvas.drawable(x), canvas.drawable(y), height, 14, **scale)
+    ax.figure.colorbar(filled, ax=ax, label=canvas.literal(caption.quantity))
+    for axis, column, values in zip((ax.xaxis, ax.yaxis), caption.along, (x, y), strict=True):
+        canvas.name_axis(axis, column, values, caption.zones.get(column))
+    split.title(ax, *(split.label(0, split.varying),) * bool(split.varying))
+
+
+def _levels(curves: "Curves", ax: "Axes", split: _Split) -> list[Any]:
+    """With no numeric column to run along, a bar for each combination of levels."""
+    rows = np.array([own[0] for own in split.rows])
+    shades = canvas.colors(1) * len(rows)
+    _bars(ax, np.arange(len(rows)), curves, rows, shades[0])
+    labels = [split.label(row, split.varying) for row in rows]
+    ax.set_xticks(range(len(rows)), labels, rotation=90 if len("".join(labels)) > 50 else 0)
+    ax.set_xlim(-0.5, len(rows) - 0.5)
+    ax.set_xlabel(split.heading(split.varying))
+    return shades
+
+
+def _lines(curves: "Curves", ax: "Axes", split: _Split, column: str) -> list[Any]:
+    x, shades, lines = canvas.drawable(curves.at[column]), canvas.colors(len(split.rows)), []
+    for own, color in zip(split.rows, shades, strict=True):
+        rows = own[np.argsort(x[own], kind="stable")]
+        if x[rows[0]] == x[rows[-1]]:
+            lines.append(_bars(ax, x[rows], curves, rows, color))
+        else:
+            limits = curves.lower[rows], curves.upper[rows]
+            ax.fill_between(x[rows], *limits, color=color, alpha=0.2, linewidth=0, zorder=2)
+            lines += ax.plot(x[rows], curves.fit[rows], color=color, linewidth=1.8, zorder=3)
+        lines[-1].set_label(split.label(rows[0], split.varying))
+    if split.varying and len(lines) <= _MOST_NAMED:
+        labels = [line.get_label() for line in lines]
+        ax.legend(lines, labels, title=split.heading(split.varying), fontsize="small")
+    canvas.name_axis(ax.xaxis, column, curves.at[column], curves._caption.zones.get(column))
+    return shades
+
+
+def _draw(curves: "Curves", ax: "Axes | None") -> tuple["Axes", _Split, list[Any]]:
+    caption = curves._caption
+    order = dict(zip(curves.at, caption.order, strict=True))
+    along = [column for column in caption.along if np.ptp(order[column]) > 0]
+    if len(along) == 2 and len(np.unique(order[along[1]])) <= 5:
+        along = along[:1]
+    split = _Split(curves, along)
+    ax = canvas.axes(ax)
+    if len(along) == 2:
+        _surface(curves, ax, split)
+        return ax, split, []
+    shades = _lines(curves, ax, split, along[0]) if along else _levels(curves, ax, split)
+    if caption.zero:
+        canvas.zero_line(ax)
+    ax.set_ylabel(canvas.literal(caption.quantity))
+    kind = "simultaneous" if caption.simultaneous else "pointwise"
+    split.title(ax, f"{100 * curves.level:g}% {kind} {'bands' if along else 'intervals'}")
+    return ax, split, shades
+
+
+def draw_curves(curves: "Curves", ax: "Axes | None") -> "Axes":
+    return _draw(curves, ax)[0]
+
+
+def draw_fit(fit: "Fit", curves: "Curves", ax: "Axes | None") -> "Axes":
+    """Population curves over the rows in use, each row in the colour of its curve."""
+    ax, split, shades = _draw(curves, ax)
+    if fit._training is None:
+        return ax
+    from matplotlib.colors import to_rgba_array
+
+    spec, kept = fit._spec, fit._training.values
+    values = kept.take(canvas.sample(kept.n))
+    places = []
+    for column in curves._caption.along:
+        name, number = next(pair for pair in spec.numbers.items() if pair[1].column == column)
+        plain = CALLS[number.call].undo(values.numbers[name])
+        places.append(canvas.drawable(as_given(number, plain)))
+    if len(places) == 2:
+        canvas.dots(ax, places[0], places[1], "black")
+        return ax
+    curve = np.zeros(values.n, int)
+    for index, rows in enumerate(split.rows):
+        matches = [values.codes[c] == split.order[c][rows[0]] for c in split.varying]
+        curve[np.logical_and.reduce([np.ones(values.n, bool), *matches])] = index
+    x = places[0] if places else curve + np.random.default_rng(0).uniform(-0.2, 0.2, values.n)
+    y = values.numbers[spec.response] - encoding.offset(spec, values)
+    canvas.dots(ax, x, y, to_rgba_array(shades)[curve])
+    return ax
