@@ -16,6 +16,7 @@ from jaxsmooth._engine.solution import Solution
 from jaxsmooth._engine.status import Status
 from jaxsmooth._frame.api import fit
 from jaxsmooth._frame.result import Fit
+from jaxsmooth._storage.loading import load
 
 __all__ = [
     "GCV",
@@ -34,6 +35,7 @@ __all__ = [
     "intercepts",
     "kernel",
     "linear",
+    "load",
     "penalized",
     "periodic",
     "product",

@@ -1,9 +1,10 @@
 """A fitted model."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -16,6 +17,19 @@ from jaxsmooth._frame.options import Criterion
 from jaxsmooth._frame.prediction import Prediction
 from jaxsmooth._frame.random_effects import RandomEffects
 from jaxsmooth._frame.spec import Spec, Tally, Training
+from jaxsmooth._inference import curves
+from jaxsmooth._inference.curves import Curves, Request
+from jaxsmooth._inference.intervals import read_coverage
+from jaxsmooth._inference.names import term_parts
+from jaxsmooth._inference.summary import Summary, summarize
+from jaxsmooth._plots import checks
+from jaxsmooth._plots.curves import draw_fit
+from jaxsmooth._storage import saving
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Names = str | Sequence[str]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,6 +82,11 @@ class Fit:
         """The smoothing and variance parameters, which `fit(..., params=)` takes."""
         return jax.tree.map(np.array, self._solution.params)
 
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names that `term` takes. These terms add up to the population curve."""
+        return tuple(term_parts(self._spec))
+
     def _kept(self) -> Training:
         if self._training is None:
             raise ValueError("A fit from batches keeps no rows. Call predict on each batch.")
@@ -114,9 +133,11 @@ class Fit:
         self,
         new: Any,
         *,
-        random: bool | str | Sequence[str] = True,
+        random: bool | Names = True,
         level: float = 0.95,
         interval: str = "confidence",
+        simultaneous: bool = False,
+        seed: int = 0,
     ) -> Prediction:
         """Predict the rows of `new`, with Bayesian intervals.
 
@@ -128,5 +149,123 @@ class Fit:
             interval: "confidence" for the mean, or "prediction" for a new observation. That adds
                 the noise, divided by the weights if `new` has their column, and the variance of
                 each random effect left out.
+            simultaneous: widen the intervals into a band that covers all rows at once.
+            seed: of the posterior draws behind that band.
         """
-        return prediction.predict(self, new, random, level, interval)
+        coverage = read_coverage(level, simultaneous, seed)
+        return prediction.predict(self, new, random, interval, coverage)
+
+    def curves(
+        self,
+        at: Any = None,
+        *,
+        along: Names | None = None,
+        by: Names | None = None,
+        derivative: int = 0,
+        random: bool | Names = False,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        seed: int = 0,
+    ) -> Curves:
+        """The population curves, or their derivatives, on a grid. Offsets are left out.
+
+        Args:
+            at: a frame or a dict with the values of some columns. Of those that it lacks, `along`
+                runs over its range and `by` over its levels; other numbers are held at their mean,
+                and other factors at their first level.
+            along: a numeric column, or two for a surface. By default that of the first smooth.
+            by: factors. By default those that interact with `along`, or else the first.
+            derivative: 1 or 2 differentiates in `along`: in its own units, and per day for times.
+            random: add these random effects, for the groups in `at`.
+            level, simultaneous, seed: as in `predict`. One band covers all the curves.
+        """
+        request = Request(at, along, by, derivative, read_coverage(level, simultaneous, seed))
+        return curves.whole(self, request, random)
+
+    def difference(
+        self,
+        factor: str,
+        at: Any = None,
+        *,
+        reference: Any = None,
+        all_pairs: bool = False,
+        along: Names | None = None,
+        derivative: int = 0,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        seed: int = 0,
+    ) -> Curves:
+        """The population curve of each level of the column `factor`, minus that of `reference`.
+
+        The reference is the first level, unless given. `all_pairs` compares each level with every
+        earlier one instead. The other arguments are those of `curves`.
+        """
+        request = Request(at, along, None, derivative, read_coverage(level, simultaneous, seed))
+        return curves.difference(self, request, factor, reference, all_pairs)
+
+    def term(
+        self,
+        name: str,
+        at: Any = None,
+        *,
+        along: Names | None = None,
+        derivative: int = 0,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        seed: int = 0,
+    ) -> Curves:
+        """One of `terms` by itself. A smooth averages to zero over the range of its knots.
+
+        The other arguments are those of `curves`.
+        """
+        request = Request(at, along, None, derivative, read_coverage(level, simultaneous, seed))
+        return curves.term(self, request, name)
+
+    def summary(self) -> Summary:
+        """Rows, criterion, terms, coefficients and variances, to print."""
+        return summarize(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its rows, for `load`. An old file is replaced atomically."""
+        saving.save(self, path)
+
+    def plot(
+        self,
+        *,
+        along: Names | None = None,
+        by: Names | None = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        seed: int = 0,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the data, and the population `curves` with their bands."""
+        found = self.curves(along=along, by=by, level=level, simultaneous=simultaneous, seed=seed)
+        return draw_fit(self, found, ax)
+
+    def plot_residuals(
+        self, against: str | None = None, *, qq: bool = False, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the weighted residuals against the fitted values, a column, or normal quantiles."""
+        return checks.draw_residuals(self, against, qq, ax)
+
+    def plot_random_effects(
+        self,
+        group: str | None = None,
+        effect: str | None = None,
+        *,
+        level: float = 0.95,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw one effect of each group, sorted, with intervals. By default the first of each."""
+        return checks.draw_effects(self, group, effect, level, ax)
+
+    def plot_criterion(
+        self, parameters: Names | None = None, *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the criterion around the fit, with the other parameters held.
+
+        `parameters` names one or two smooth pieces or variances, as the summary does. By default,
+        the first of each kind.
+        """
+        return checks.draw_criterion(self, parameters, ax)

@@ -1,0 +1,113 @@
+"""From the document of format 1 to a fit."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmooth._engine.design import Design, make_design
+from jaxsmooth._engine.moments import GroupSums, Pilot, collect, make_moments
+from jaxsmooth._engine.params import Params, checked
+from jaxsmooth._engine.solution import Solution, row_values
+from jaxsmooth._frame import encoding
+from jaxsmooth._frame.result import Fit
+from jaxsmooth._frame.spec import Spec, Tally, Training
+from jaxsmooth._storage import archive, records
+from jaxsmooth._storage.records import Record, unpack
+
+
+def _check_shapes(arrays: Any, shapes: list[tuple[int, ...]], what: str) -> None:
+    if [np.shape(array) for array in arrays] != shapes:
+        raise ValueError(f"its {what} do not match its model")
+
+
+def _design(spec: Spec, params: Params, stored: Record) -> Design:
+    """The design in the very coordinates that were saved: another machine might choose others."""
+    design = make_design(
+        [encoding.basis(spec, margin) for margin in spec.margins],
+        [part.margins for part in spec.parts],
+        [encoding.grouping(spec, effect) for effect in spec.effects],
+    )
+    design = design.at(checked(design, params).theta)
+    own = [np.shape(getattr(basis, "transform", None)) for basis in design.bases]  # type: ignore[arg-type]
+    _check_shapes(stored["transforms"], own, "bases")
+    bases = tuple(
+        basis if transform is None else replace(basis, transform=transform)
+        for basis, transform in zip(design.bases, stored["transforms"], strict=True)
+    )
+    return replace(design, bases=bases, **unpack(stored, ("mix", "chain", "parents")))
+
+
+def _solution(document: Record, spec: Spec, training: Training | None) -> Solution:
+    stored, results = document["basis"], document["results"]
+    params = Params(**unpack(document["params"], records.PARAMS))
+    design = _design(spec, params, stored)
+    coefficients, effects = stored["coefficients"], tuple(results["effects"])
+    shapes = [(design.n_penalized + len(design.free_parts),), (design.n_params,)]
+    shapes += [(grouping.n_groups, grouping.width) for grouping in design.groupings]
+    _check_shapes([coefficients, stored["roots"], *effects], shapes, "estimates")
+    sums = (stored["y_norm"], results["n"], stored["log_weights"])
+    pilot = Pilot(stored["shift"], *map(np.float64, sums))
+    eta = fitted = None
+    if training is None:
+        own = document["moments"]
+        levels = tuple(GroupSums(**unpack(level, records.SUMS)) for level in own["levels"])
+        moments = make_moments(design, own["gram"], own["xy"], np.float64(own["yy"]), levels, pilot)
+        _check_shapes([moments.gram], [(design.n_dense,) * 2], "moments")
+    else:
+        for name, codes in training.values.codes.items():
+            if codes.min() < 0 or codes.max() >= len(spec.levels[name]):
+                raise ValueError(f"its codes of {name!r} do not match their levels")
+        rows = encoding.rows(spec, training.values)
+        moments = collect(design, rows, pilot)
+        eta, fitted = row_values(design, coefficients, effects, *rows[:2], len(rows.y))
+    return Solution(
+        **{name: np.array(results[name]) for name in records.RESULTS},
+        params=params,
+        fitted=fitted,
+        eta=eta,
+        effects=effects,
+        covariances=tuple(results["covariances"]),
+        limits=Params(**unpack(document["limits"], records.PARAMS)),
+        coefficients=coefficients,
+        roots=stored["roots"],
+        design=design,
+        moments=moments,
+    )
+
+
+def _fit(document: Record) -> Fit:
+    spec, given = records.unpack_spec(document["model"]), document["input"]
+    training = None if document["rows"] is None else records.unpack_rows(document["rows"])
+    kind, settings = records.CRITERIA[document["criterion"]["name"]]
+    with jax.enable_x64(True):
+        solution = _solution(document, spec, training)
+    return Fit(
+        spec,
+        solution,
+        kind(**unpack(document["criterion"], settings)),
+        document["criterion"]["tuned"],
+        Tally(
+            given["rows"], given["dropped"], given["weightless"], records.mapping(given["missing"])
+        ),
+        training,
+        tuple(given["warnings"]),
+    )
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote. Nothing in the file is executed.
+
+    Raises:
+        ValueError: if the file is damaged, is not a fit, or has a newer format.
+    """
+    file = archive.as_path(path)
+    document = archive.read(file)
+    try:
+        return _fit(document)
+    except KeyError as error:
+        raise archive.damaged(file, f"it lacks {error}") from None
+    except (AttributeError, IndexError, TypeError, ValueError) as error:
+        raise archive.damaged(file, error) from None
