@@ -1,46 +1,32 @@
 """`fit`: from a formula and a frame to a `Fit`."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxsmooth._engine.design import Design, make_design
 from jaxsmooth._engine.fitting import fit_design
 from jaxsmooth._engine.params import Params
 from jaxsmooth._frame import diagnosis, encoding, options
-from jaxsmooth._frame.building import Scan, build_spec
+from jaxsmooth._frame.atoms import Smooth
+from jaxsmooth._frame.building import build_spec
 from jaxsmooth._frame.formula import parse
-from jaxsmooth._frame.groups import group_codes, value_of_group
+from jaxsmooth._frame.groups import parents
 from jaxsmooth._frame.limits import check_bytes
 from jaxsmooth._frame.reading import WEIGHTS
 from jaxsmooth._frame.result import Fit
 from jaxsmooth._frame.sources import Batched, InMemory, is_batched
-from jaxsmooth._frame.spec import Spec
+from jaxsmooth._frame.spec import Scan, Spec
 
 
-def _design(spec: Spec, scan: Scan) -> tuple[Design, set[tuple[int, int]]]:
-    """The engine's design, and the pairs of effects (fine, coarse) that it found nested."""
-    nested = set()
-
-    def parent_of(fine: int, coarse: int) -> np.ndarray | None:
-        inner, outer = spec.effects[fine], spec.effects[coarse]
-        pairs = (
-            (group_codes(inner, spec.levels, values), group_codes(outer, spec.levels, values))
-            for values in scan()
-        )
-        parents, mixed = value_of_group(pairs, inner.n_groups)
-        if mixed is not None:
-            return None
-        nested.add((fine, coarse))
-        return parents
-
+def _design(spec: Spec, scan: Scan) -> Design:
     design = make_design(
         tuple(encoding.basis(spec, margin) for margin in spec.margins),
         tuple(part.margins for part in spec.parts),
         tuple(encoding.grouping(spec, effect) for effect in spec.effects),
-        parent_of,
+        partial(parents, spec, scan),
     )
     groups = ", ".join(f"{effect.name} has {effect.n_groups:,} groups" for effect in spec.effects)
     check_bytes(
@@ -48,7 +34,7 @@ def _design(spec: Spec, scan: Scan) -> tuple[Design, set[tuple[int, int]]]:
         f"It has {design.n_dense:,} dense columns. Use fewer knots, as in s(x, k=50)"
         + (f", or fewer crossed random effects ({groups})." if groups else "."),
     )
-    return design, nested
+    return design
 
 
 def fit(
@@ -93,10 +79,8 @@ def fit(
     params = options.read_params(params)
     source: InMemory | Batched
     if is_batched(data):
-        if params is None and any(
-            getattr(atom, "kind", None) == "exp" and atom.theta is None  # type: ignore[union-attr]
-            for atom in parsed.atoms()
-        ):
+        smooths = (atom for atom in parsed.atoms() if isinstance(atom, Smooth))
+        if params is None and any(s.kind == "exp" and s.theta is None for s in smooths):
             raise ValueError(
                 "theta cannot be tuned on batches. Tune it on a sample, and give it in the "
                 'formula: s(x, bs="exp", theta=0.1).'
@@ -107,7 +91,7 @@ def fit(
     named = weights if weights is None or isinstance(weights, str) else WEIGHTS
     spec = build_spec(parsed, source.catalog, named, source.scan)
     with jax.enable_x64(True):
-        design, nested = _design(spec, source.scan)
+        design = _design(spec, source.scan)
         rows = (
             encoding.rows(spec, source.values)
             if isinstance(source, InMemory)
@@ -117,7 +101,7 @@ def fit(
         diagnosis.raise_on_failure(spec, solution)
         notes = (
             *diagnosis.data_notes(spec, source.catalog.tally),
-            *diagnosis.twin_notes(spec, nested),
+            *diagnosis.effect_notes(spec, source.scan),
             *diagnosis.fit_notes(spec, solution, params is None),
         )
     for note in notes:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 
@@ -11,15 +11,13 @@ import numpy as np
 from jaxsmooth._bases.knots import default_size
 from jaxsmooth._frame.atoms import Atom, Smooth, Variable
 from jaxsmooth._frame.catalog import Catalog
-from jaxsmooth._frame.formula import Formula, Product, Random
+from jaxsmooth._frame.formula import Formula, Random
 from jaxsmooth._frame.groups import flat_keys, group_codes, group_labels, value_of_group
 from jaxsmooth._frame.labels import factorize, label_text, listed, merge
 from jaxsmooth._frame.limits import check_columns
 from jaxsmooth._frame.smooths import KnotFinder
-from jaxsmooth._frame.spec import Effect, Margin, Part, Spec, Values
+from jaxsmooth._frame.spec import Effect, Margin, Part, Scan, Spec
 from jaxsmooth._frame.terms import Coding, code_terms
-
-Scan = Callable[[], Iterator[Values]]  # each call reads all rows in use
 
 TENSOR_KNOTS = {2: 12, 3: 6}  # default knots a margin, by the number of smooths; beyond, 4
 
@@ -185,11 +183,13 @@ def build_spec(formula: Formula, catalog: Catalog, weights: str | None, scan: Sc
                 f"Column {variable.column!r} holds dates, which cannot be a response or an offset. "
                 "Subtract a starting date."
             )
+    for number in catalog.numbers.values():
+        if 0 < max(-number.lower, number.upper) < 1e-100:
+            raise ValueError(f"Column {number.column!r} is too small to square. Rescale it.")
     names = _names(formula)
     smooths, keys = _survey(formula, catalog, names, scan)
     margins: dict[Hashable, Margin] = {}
     parts, widths = [], Counter[str]()
-    term: Product
     for term, product in code_terms(formula.terms, _factor_test(catalog)):
         own = [_key(*coding) for coding in product]
         for key, (atom, how) in zip(own, product, strict=True):

@@ -9,12 +9,42 @@ import numpy as np
 from jaxsmooth._engine.solution import Solution
 from jaxsmooth._engine.status import Status
 from jaxsmooth._frame.encoding import free_names
+from jaxsmooth._frame.groups import group_codes, parents, value_of_group
 from jaxsmooth._frame.labels import listed
 from jaxsmooth._frame.reading import by_column
-from jaxsmooth._frame.spec import Spec, Tally
+from jaxsmooth._frame.spec import Effect, Margin, Number, Scan, Spec, Tally
+from jaxsmooth._frame.syntax import quoted
 
 _NUMBER_OR_DATE = re.compile(r"\s*[-+$€£<>]?\s*[0-9.][0-9.,:/ eT+-]*\s*[^\W\d]{0,3}%?\s*")
 _MANY_LEVELS = 10
+
+
+def _label_notes(spec: Spec) -> Iterator[str]:
+    bare = {m.variables[0] for m in spec.margins if m.kind == "factor" and m.name[:2] != "C("}
+    for column, levels in spec.levels.items():
+        if levels.dtype.kind != "U":
+            continue
+        if (levels == "").any():
+            yield (
+                f"Column {column!r} has empty text, which was taken as one label. If those values "
+                "are missing, set them to None."
+            )
+        if column not in bare or len(levels) <= _MANY_LEVELS:
+            continue
+        if sum(bool(_NUMBER_OR_DATE.fullmatch(text[:40])) for text in levels) > len(levels) / 2:
+            yield (
+                f"Column {column!r} holds text that looks like numbers or dates "
+                f"({listed(levels, 3)}), and was fitted as a factor with {len(levels):,} levels. "
+                f"Convert it, or write C({quoted(column)}) if that is meant."
+            )
+
+
+def _has_outliers(knots: np.ndarray, number: Number) -> bool:
+    span = number.upper - number.lower
+    if len(knots) > 2:
+        return bool(np.diff(knots).max() > 0.999 * span and knots[-1] - knots[0] < 1.001 * span)
+    # Beside a value far enough out, all the others count as ties.
+    return min(number.mean - number.lower, number.upper - number.mean) < 0.05 * span
 
 
 def data_notes(spec: Spec, tally: Tally) -> Iterator[str]:
@@ -24,28 +54,44 @@ def data_notes(spec: Spec, tally: Tally) -> Iterator[str]:
             f"Dropped {tally.dropped:,} of {tally.rows:,} rows with missing values "
             f"({by_column(tally.missing)})."
         )
-    bare = (m for m in spec.margins if m.kind == "factor" and not m.name.startswith("C("))
-    for name, column in {margin.name: margin.variables[0] for margin in bare}.items():
-        levels = spec.levels[column]
-        if levels.dtype.kind != "U" or len(levels) <= _MANY_LEVELS:
-            continue
-        if sum(bool(_NUMBER_OR_DATE.fullmatch(text[:40])) for text in levels) > len(levels) / 2:
+    yield from _label_notes(spec)
+    splines = {m.variables[0]: m.knots for m in spec.margins if m.kind in ("cubic", "exp")}
+    for name, knots in splines.items():
+        number = spec.numbers[name]
+        if knots is not None and _has_outliers(knots, number):
             yield (
-                f"Column {column!r} holds text that looks like numbers or dates "
-                f"({listed(levels, 3)}), and was fitted as a factor with {len(levels):,} levels. "
-                f"Convert it, or write C({name}) if that is meant."
+                f"{name} runs from {number.lower:g} to {number.upper:g}, but some values lie so "
+                "far from the rest that its spline may miss their detail. Look for codes of "
+                "missing values, or take a log."
             )
 
 
-def twin_notes(spec: Spec, nested: set[tuple[int, int]]) -> Iterator[str]:
-    """Random intercepts on the same groups under two names. `nested` holds (fine, coarse)."""
+def _varies_within_groups(spec: Spec, effect: Effect, margin: Margin, scan: Scan) -> bool:
+    name, factor = margin.variables[0], margin.kind == "factor"
+    pairs = (
+        (group_codes(effect, spec.levels, v), (v.codes if factor else v.numbers)[name])
+        for v in scan()
+    )
+    return value_of_group(pairs, effect.n_groups)[1] is not None
+
+
+def effect_notes(spec: Spec, scan: Scan) -> Iterator[str]:
+    """Random effects that cannot be told from one another."""
     for (i, a), (j, b) in combinations(enumerate(spec.effects), 2):
-        same = a.n_groups == b.n_groups and ((i, j) in nested or (j, i) in nested)
-        if same and a.intercept and b.intercept:
+        alike = a.n_groups == b.n_groups and a.intercept and b.intercept
+        if alike and parents(spec, scan, i, j) is not None:
             yield (
                 f"{a.name} and {b.name} split the rows into the same groups, so only the sum of "
                 "their variances is identified. Remove one."
             )
+    for effect in spec.effects:
+        for margin, *others in effect.slopes if effect.intercept else ():
+            if not others and not _varies_within_groups(spec, effect, margin, scan):
+                yield (
+                    f"{margin.name} is constant within each group of {effect.name}, so its random "
+                    "slopes cannot be told from the intercepts. For a variance at each level of "
+                    f"it, write (1 | gr({effect.name}, by={margin.name}))."
+                )
 
 
 def raise_on_failure(spec: Spec, solution: Solution) -> None:
@@ -66,7 +112,8 @@ def fit_notes(spec: Spec, solution: Solution, tuned: bool) -> Iterator[str]:
         names = np.array(free_names(spec))[np.asarray(design.aliased)]
         yield (
             f"Some unpenalised columns are constant, or collinear with earlier ones, and were "
-            f"left out: {listed(names)}. The fitted values do not depend on them."
+            f"left out: {listed(names)}. The fitted values are unaffected, but a prediction "
+            "at a combination of values that the data lacks is arbitrary."
         )
     identified = solution.moments.identified(design)
     lost = [effect.name for effect, own in zip(spec.effects, identified, strict=True) if not own]
@@ -75,6 +122,11 @@ def fit_notes(spec: Spec, solution: Solution, tuned: bool) -> Iterator[str]:
             f"The random effect of {', '.join(lost)} is not identified: the unpenalised terms "
             "already fit every group, as with one subject per treatment. Its variance was set to "
             "zero, so intervals leave out the variation between groups."
+        )
+    if np.isinf(solution.score):
+        yield (
+            f"These params give {float(solution.edf):,.1f} degrees of freedom, beyond the pole of "
+            "GCV at n / alpha, so the score is infinite."
         )
     if status not in (Status.OK, Status.UNIDENTIFIED):
         yield status.message

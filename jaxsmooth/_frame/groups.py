@@ -6,9 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from jaxsmooth._frame.labels import factorize, label_text, positions
-from jaxsmooth._frame.spec import Effect, Values
+from jaxsmooth._frame.spec import Effect, Scan, Spec, Values
 
 Levels = Mapping[str, np.ndarray]
+_GLANCE = 10_000
 
 
 def flat_keys(columns: Sequence[str], levels: Levels, values: Values) -> np.ndarray:
@@ -52,12 +53,27 @@ def group_labels(effect: Effect, levels: Levels) -> np.ndarray:
 def value_of_group(
     pairs: Iterable[tuple[np.ndarray, np.ndarray]], n_groups: int
 ) -> tuple[np.ndarray, int | None]:
-    """From batches of (group, code): each group's code, and the first group that has two."""
-    found = np.full(n_groups, -1)
-    for groups, codes in pairs:
-        before = found[groups]
-        found[groups] = codes
-        clash = (found[groups] != codes) | ((before >= 0) & (before != codes))
-        if clash.any():
-            return found, int(groups[clash.argmax()])
+    """From batches of (group, value): each group's value, and the first group that has two."""
+    found, seen = np.zeros(n_groups, int), np.zeros(n_groups, bool)
+    for batch in pairs:
+        # The first few rows settle most refusals.
+        for groups, values in ((own[:_GLANCE] for own in batch), batch):
+            found = found.astype(values.dtype, copy=False)
+            new = ~seen[groups]
+            found[groups[new]] = values[new]
+            seen[groups] = True
+            clash = found[groups] != values
+            if clash.any():
+                return found, int(groups[clash.argmax()])
     return found, None
+
+
+def parents(spec: Spec, scan: Scan, fine: int, coarse: int) -> np.ndarray | None:
+    """For two effects, the coarse group of each fine one; None unless they are nested."""
+    inner, outer = spec.effects[fine], spec.effects[coarse]
+    pairs = (
+        (group_codes(inner, spec.levels, values), group_codes(outer, spec.levels, values))
+        for values in scan()
+    )
+    found, mixed = value_of_group(pairs, inner.n_groups)
+    return found if mixed is None else None

@@ -81,6 +81,13 @@ def convert(
     row_of = None if start is None else _row_finder(rows, start)
     numbers = {v.name: measure(column(v.column), v, row_of) for v in variables}
     labels = {name: code(column(name)) for name in labelled}
+    for name, (levels, codes) in labels.items():
+        if row_of is not None and levels.dtype.kind == "f" and np.isinf(levels).any():
+            first = int(np.isinf(levels)[codes].argmax())
+            raise ValueError(
+                f"Column {name!r} is {levels[codes[first]]:g} in row {row_of(first):,} (counting "
+                "from 0), which cannot be a label."
+            )
     orders = {
         name: own
         for name in labels

@@ -23,6 +23,7 @@ class KnotFinder:
         self.lower = np.array([numbers[name].lower for name in self.variables])
         self.upper = np.array([numbers[name].upper for name in self.variables])
         self.origin = float(self.lower[0]) if smooth.knots is None else smooth.knots[0]
+        self.straight = False  # whether x has only two values
         self.distinct = Distinct(0.0 if smooth.kind == "thin_plate" else TIE)
         for variable, lower, upper in zip(self.variables, self.lower, self.upper, strict=True):
             if lower == upper:
@@ -59,6 +60,7 @@ class KnotFinder:
             return distinct_values(given)
         count = self.distinct.count()
         k = count if smooth.k == "all" else min(int(smooth.k or self.default), count)
+        self.straight = count == 2
         check_columns({self.name: k})
         return self.distinct.spread(count, k)
 
@@ -81,6 +83,8 @@ class KnotFinder:
             return Margin(
                 smooth.kind, self.name, self.variables, knots, None, smooth.period, self.origin
             )
+        if self.straight:
+            return Margin("cubic", self.name, self.variables, knots)
         if smooth.theta and smooth.theta * (knots[-1] - knots[0]) > 30:
             raise ValueError(
                 f"theta={smooth.theta:g} is too large for {self.name}: exp(-theta x) vanishes "

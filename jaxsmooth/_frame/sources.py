@@ -68,11 +68,12 @@ def _joined(pieces: list[Values]) -> Values:
     first = pieces[0]
     if len(pieces) == 1:
         return first
+    weights = [piece.weights for piece in pieces if piece.weights is not None]
     return Values(
         sum(piece.n for piece in pieces),
         {name: np.concatenate([p.numbers[name] for p in pieces]) for name in first.numbers},
         {name: np.concatenate([p.codes[name] for p in pieces]) for name in first.codes},
-        None if first.weights is None else np.concatenate([p.weights for p in pieces]),  # type: ignore[misc]
+        np.concatenate(weights) if weights else None,
     )
 
 

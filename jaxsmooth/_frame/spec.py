@@ -4,6 +4,7 @@ All of it is plain data: strings, numbers, None, tuples, dicts with text keys, a
 numbers, booleans, text or times.
 """
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -116,6 +117,9 @@ class Values:
             {name: codes[rows] for name, codes in self.codes.items()},
             None if self.weights is None else self.weights[rows],
         )
+
+
+Scan = Callable[[], Iterator[Values]]  # each call reads all rows in use
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,6 +49,7 @@ def test_params_skip_tuning(base, base_fit, same):
     assert_allclose(fit.variances["g"], fit.sigma2 * np.exp(-2))
 
 
+@pytest.mark.slow
 def test_an_optax_optimizer(base, base_fit):
     assert_allclose(js.fit(MODEL, base, optimizer=optax.lbfgs()).score, base_fit.score, rtol=1e-6)
 
@@ -129,9 +130,27 @@ def test_one_subject_per_treatment_is_flagged(base):
     assert fit.variances["g"] < 1e-8
 
 
-def test_one_grouping_under_two_names_is_flagged(base):
-    with pytest.warns(UserWarning, match="g and g:arm split the rows into the same groups"):
-        js.fit("y ~ s(x) + (1 | g/arm)", base)
+@pytest.mark.parametrize(
+    ("right", "message"),
+    [
+        ("s(x) + (1 | g/arm)", "g and g:arm split the rows into the same groups"),
+        ("s(x) + (1 | arm) + (1 | twin)", "arm and twin split the rows into the same groups"),
+        ("s(x) + (1 + twin | g)", "twin is constant within each group of g"),
+        ("s(coded)", "coded runs from .* so far from the rest"),
+        ("s(far)", "far runs from .* so far from the rest"),
+        ("s(x) + (1 | blank)", "'blank' has empty text"),
+    ],
+)
+def test_doubtful_models_are_flagged(base, right, message):
+    data = base | {"twin": base["g"] % 3, "blank": np.where(base["g"], base["g"].astype(str), "")}
+    data |= {"coded": np.append(base["x"][1:], 999_999_999), "far": np.append(base["x"][1:], -9999)}
+    with pytest.warns(UserWarning, match=message):
+        js.fit(f"y ~ {right}", data)
+
+
+def test_params_beyond_the_pole_are_flagged(base):
+    with pytest.warns(UserWarning, match="beyond the pole"):
+        js.fit(MODEL, base, alpha=5, params=js.Params(log_lambda=[-30], log_sigma=[-3]))
 
 
 @pytest.mark.parametrize(
@@ -144,12 +163,13 @@ def test_one_grouping_under_two_names_is_flagged(base):
         ('s(g, bs="periodic", period=1)', "same point of its period"),
         ("s(x, knots=[5, 6, 7])", "outside its data"),
         ('s(x, bs="exp", theta=1000)', "too large"),
+        ("s(x) + tiny", "'tiny' is too small"),
         ("C(x) + C(g) + z", "too many for 200 rows"),
     ],
 )
 def test_models_that_the_data_cannot_support(base, right, message):
     with pytest.raises(ValueError, match=message):
-        js.fit(f"y ~ {right}", base | {"one": 1})
+        js.fit(f"y ~ {right}", base | {"one": 1, "tiny": 1e-200 * base["z"]})
 
 
 @pytest.mark.parametrize(

@@ -167,11 +167,16 @@ def test_every_mark_of_a_missing_value(base, same, name, make):
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("x", np.inf), ("y", -np.inf), ("y", 0.0), ("w", -1.0), ("x", 1e200)]
+    ("name", "value"),
+    [("x", np.inf), ("y", -np.inf), ("y", 0.0), ("w", -1.0), ("x", 1e200), ("g", np.inf)],
 )
 def test_bad_values_are_named_with_their_row(base, frame, name, value):
-    data = base | {"y": np.exp(base["y"]), "w": np.ones(200), "g": with_value(base["g"], 2, None)}
-    data[name] = with_value(data[name], 17, value)
+    data = base | {
+        "y": np.exp(base["y"]),
+        "w": np.ones(200),
+        "g": with_value(1.0 * base["g"], 2, None),
+    }
+    data[name] = with_value(np.array(data[name]), 17, value)
     with pytest.raises(ValueError, match=f"'{name}' is .* in row 17 "):
         js.fit("log(y) ~ s(x) + (1 | g)", frame(data), weights="w")
 

@@ -107,8 +107,8 @@ def test_memory_is_flat_in_the_rows(monkeypatch):
         def source():
             rng = np.random.default_rng(0)
             for _ in range(count):
-                x, g = rng.random(2000), rng.integers(0, 20, 2000)
-                yield {"x": x, "g": g, "y": np.sin(6 * x) + g / 9 + rng.normal(size=2000)}
+                x, g = rng.random(10_000), rng.integers(0, 20, 10_000)
+                yield {"x": x, "g": g, "y": np.sin(6 * x) + g / 9 + rng.normal(size=10_000)}
 
         tracemalloc.start()
         js.fit("y ~ s(x, k=10) + (1 | g)", source)
@@ -117,4 +117,4 @@ def test_memory_is_flat_in_the_rows(monkeypatch):
         return size
 
     peak(1)  # compiles
-    assert peak(200) < 1.3 * peak(10)
+    assert peak(60) < 1.3 * peak(3)
