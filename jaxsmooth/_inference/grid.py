@@ -113,11 +113,12 @@ def read_points(layout: Layout, at: Any, effects: Sequence[Effect] = ()) -> Poin
         raise ValueError(f"With random effects, at must say which group: it lacks {absent[0]!r}.")
     unused = [key for key in at if str(key) not in table] if isinstance(at, Mapping) else []
     known = {number.column for number in spec.numbers.values()} | set(spec.levels)
-    if (unused or not isinstance(at, Mapping)) and (not table or set(unused) - known):
-        cause = f"has the column {unused[0]!r}" if unused else "has no column in use"
+    unknown = [key for key in unused if key not in known]
+    if unknown or (wanted and not table and not isinstance(at, Mapping)):
+        cause = f"has the column {unknown[0]!r}" if unknown else "has no column in use"
         raise ValueError(f"at {cause}. The columns in use here are {wanted}.")
-    if isinstance(at, Mapping) and not effects and (group := _group_among(spec, unused)):
-        raise ValueError(f"at gives the group {group!r}, which needs curves(at, random=True).")
+    if group := _group_among(spec, unused):
+        raise ValueError(f"at gives the group {group!r}, which counts only in curves(random=True).")
     incomplete, counts = find_missing(table)
     if incomplete is not None:
         raise ValueError(f"at has missing values ({by_column(counts)}).")

@@ -76,7 +76,7 @@ def _head(fit: "Fit") -> Iterator[str]:
 def _from_log(value: float) -> str:
     """A positive number from its logarithm, even past the range of a float."""
     if abs(value) < 700:
-        return f"{math.exp(value):.3g}"
+        return f"{math.exp(value):.4g}"
     return f"1e{value / math.log(10):+.0f}"
 
 
