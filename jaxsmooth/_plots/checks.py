@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxsmooth._engine.criteria import REML
 from jaxsmooth._engine.fitting import score_at
 from jaxsmooth._frame import encoding, options
 from jaxsmooth._frame.labels import label_text
@@ -14,6 +15,7 @@ from jaxsmooth._inference.names import piece_names, variance_names
 from jaxsmooth._inference.scales import CALLS, as_given
 from jaxsmooth._inference.summary import criterion_name
 from jaxsmooth._plots import canvas
+from jaxsmooth._progress import progress_bar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 _MOST_LABELS = 50
 _REACH = 6.0  # of the criterion's picture, on the log scale, to each side of the fit
+_RISE = 20.0  # in deviance, past which that reach is cut
 
 
 def _one_of(given: Any, keyword: str, allowed: list[str]) -> str:
@@ -108,24 +111,47 @@ class _Parameter:
     chosen: float
 
 
+def _score(fit: "Fit", changes: list[tuple[str, int, float]]) -> float:
+    """The criterion with some entries of the fit's parameters changed."""
+    params = fit.params
+    for field, index, value in changes:
+        getattr(params, field)[index] = value
+    with jax.enable_x64(True):
+        return float(score_at(fit._solution, params, fit._criterion))
+
+
+def _reach(fit: "Fit", field: str, index: int, value: float) -> float:
+    """How far to go to each side, so that sharp and flat directions both show their shape."""
+    criterion, reach = fit._criterion, _REACH
+    unit = 1.0  # of the score, for one of deviance
+    if not isinstance(criterion, REML):
+        unit = getattr(criterion, "sigma2", fit.score) / fit.n
+    while fit._tuned and reach > 0.01:
+        lower = min(_score(fit, [(field, index, value + step)]) for step in (-reach, reach))
+        if lower < fit.score + _RISE * unit:
+            break
+        reach /= 1.5
+    return reach
+
+
 def _parameter(fit: "Fit", field: str, index: int, name: str, count: int) -> _Parameter:
     value = float(getattr(fit._solution.params, field)[index])
     label = f"log {'lambda' if field == 'log_lambda' else 'Sigma'} of {canvas.literal(name)}"
     if getattr(fit._solution.limits, field)[index] > 0:
         # The finite stand-in for infinity lies about 32 past the values that matter.
         steps = value - 32 + np.linspace(-2 * _REACH, _REACH, count)
-        return _Parameter(field, index, f"{label} (optimum at infinity)", steps, steps[-1])
-    return _Parameter(field, index, label, value + np.linspace(-_REACH, _REACH, count), value)
+        return _Parameter(field, index, f"{label}\n(optimum at infinity)", steps, steps[-1])
+    steps = value + _reach(fit, field, index, value) * np.linspace(-1, 1, count)
+    return _Parameter(field, index, label, steps, value)
 
 
 def _scores(fit: "Fit", parameters: list[_Parameter]) -> np.ndarray:
     scores = np.zeros([len(own.steps) for own in parameters])
-    params = fit.params
-    with jax.enable_x64(True):
+    with progress_bar("Evaluating the criterion", scores.size, None) as advance:
         for place in np.ndindex(*scores.shape):
-            for own, step in zip(parameters, place, strict=True):
-                getattr(params, own.field)[own.index] = own.steps[step]
-            scores[place] = score_at(fit._solution, params, fit._criterion)
+            pairs = zip(parameters, place, strict=True)
+            scores[place] = _score(fit, [(own.field, own.index, own.steps[i]) for own, i in pairs])
+            advance(1)
     return np.where(np.isfinite(scores), scores, np.nan)
 
 
@@ -144,7 +170,7 @@ def draw_criterion(fit: "Fit", names: Any, ax: "Axes | None") -> "Axes":
         raise ValueError("parameters names one parameter twice.")
     if len(names) not in (1, 2):
         raise ValueError(f"parameters must name one or two of {list(known)}.")
-    ax, count = canvas.axes(ax), 61 if len(names) == 1 else 21
+    ax, count = canvas.axes(ax), 41 if len(names) == 1 else 15
     parameters = [_parameter(fit, *known[name], name, count) for name in names]
     scores, across = _scores(fit, parameters), parameters[0]
     if np.isnan(scores).all():

@@ -42,6 +42,15 @@ class _Split:
             )
         self.rows = [np.flatnonzero(inverse.ravel() == i) for i in range(len(distinct))]
 
+    def colors(self) -> list[Any]:
+        """One for each curve. A level keeps its colour from picture to picture."""
+        keys = [self.order[column] for column in self.varying]
+        if keys and keys[0].dtype.kind == "i":
+            codes = [int(keys[0][rows[0]]) for rows in self.rows]
+            if len(set(codes)) == len(codes) and 0 <= min(codes) <= max(codes) < 10:
+                return [canvas.colors(10)[code] for code in codes]
+        return canvas.colors(len(self.rows))
+
     def label(self, row: int, columns: list[str]) -> str:
         at, (factor, reference) = self.curves.at, self.curves._caption.versus or ("", "")
         return canvas.literal(
@@ -68,7 +77,7 @@ class _Split:
 
 def _bars(ax: "Axes", x: Any, curves: "Curves", rows: np.ndarray, color: Any) -> Any:
     ax.vlines(x, curves.lower[rows], curves.upper[rows], color=color, linewidth=2, zorder=3)
-    return ax.plot(x, curves.fit[rows], "o", color=color, zorder=3)[0]
+    return ax.plot(x, curves.fit[rows], "o", color=color, markersize=4, zorder=3)[0]
 
 
 def _surface(curves: "Curves", ax: "Axes", split: _Split) -> None:
@@ -94,7 +103,7 @@ def _levels(curves: "Curves", ax: "Axes", split: _Split) -> list[Any]:
     """With no numeric column to run along, a bar for each combination of levels."""
     rows = np.array([own[0] for own in split.rows])
     shades = canvas.colors(1) * len(rows)
-    _bars(ax, np.arange(len(rows)), curves, rows, shades[0])
+    _bars(ax, np.arange(len(rows)), curves, rows, "0.15")
     labels = [split.label(row, split.varying) for row in rows]
     ax.set_xticks(range(len(rows)), labels, rotation=90 if len("".join(labels)) > 50 else 0)
     ax.set_xlim(-0.5, len(rows) - 0.5)
@@ -103,7 +112,7 @@ def _levels(curves: "Curves", ax: "Axes", split: _Split) -> list[Any]:
 
 
 def _lines(curves: "Curves", ax: "Axes", split: _Split, column: str) -> list[Any]:
-    x, shades, lines = canvas.drawable(curves.at[column]), canvas.colors(len(split.rows)), []
+    x, shades, lines = canvas.drawable(curves.at[column]), split.colors(), []
     for own, color in zip(split.rows, shades, strict=True):
         rows = own[np.argsort(x[own], kind="stable")]
         if x[rows[0]] == x[rows[-1]]:
