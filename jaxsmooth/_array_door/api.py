@@ -86,7 +86,7 @@ def _call(model: Model, y: Any, criterion: Any, params: Params | None, optimizer
     parents = known_parents(model)
     criterion = GCV() if criterion is None else criterion
     if isinstance(criterion, Criterion):
-        criterion = jax.tree.map(_setting, criterion)
+        criterion = type(criterion)(*map(_setting, vars(criterion).values()))
     elif callable(criterion) and not isinstance(criterion, type):
         criterion = _hoisted(criterion, model, y, parents)
     else:

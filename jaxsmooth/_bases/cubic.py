@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxsmooth._arrays import Array, Band, as_real, as_size, namespace, positive_or
 from jaxsmooth._bases import piecewise
-from jaxsmooth._bases.knots import default_size, place_knots
+from jaxsmooth._bases.knots import affordable, default_size, place_knots
 from jaxsmooth._bases.term import PenalizedBasis, Term, check_vector, single
 from jaxsmooth._linalg import inverse_root
 from jaxsmooth._tree import pytree, static
@@ -76,11 +76,12 @@ def knot_options(k: int | None, knots: Any) -> tuple[Array | None, int | None]:
     knots = as_real(knots, "knots")
     if knots.size < 2:
         raise ValueError("A spline needs at least two knots.")
+    affordable(len(knots))
     return knots, None
 
 
 def knot_count(k: int | None, n: int) -> int:
-    return max(min(k or default_size(n), n), 2)
+    return affordable(max(min(k or default_size(n), n), 2))
 
 
 def _build(

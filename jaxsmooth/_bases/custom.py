@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth._arrays import Array, Band, as_real, as_size, constant, namespace, positive_or
+from jaxsmooth._bases.knots import affordable
 from jaxsmooth._bases.term import PenalizedBasis, Term, single
 from jaxsmooth._linalg import eigh, split_penalty
 from jaxsmooth._tree import pytree, static
@@ -116,7 +117,7 @@ def _kernel(
     xp = namespace(x, used, arguments)
     # Each row in use draws its place in the queue by its rank, so padding changes nothing.
     lots = xp.asarray(np.random.default_rng(seed).random(len(x)))[xp.cumsum(used) - 1]
-    chosen = xp.argsort(xp.where(used, lots, 2.0))[:k]
+    chosen = xp.argsort(xp.where(used, lots, 2.0))[: affordable(min(k or len(x), len(x)))]
     centers = xp.asarray(x)[xp.where(xp.asarray(used)[chosen], chosen, chosen[0])]
     whitened = split_penalty(_gram(function, centers, centers, arguments))[1]
     width = _null_columns(null_space, x[:1]).shape[1]

@@ -6,12 +6,23 @@ import numpy as np
 
 from jaxsmooth._arrays import Array, count_at_most, namespace
 
+MOST_KNOTS = 10_000
 TIE = 4e-9  # values closer than this share of their range count as one
 
 
 def default_size(n: int) -> int:
     """The most knots that n rows get by default (Kim and Gu, 2004)."""
     return max(30, math.ceil(10 * n ** (2 / 9)))
+
+
+def affordable(k: int) -> int:
+    """k, if a basis of that size fits in memory."""
+    if k > MOST_KNOTS:
+        raise ValueError(
+            f"A basis of {k:,} functions needs about {160 * k * k / 2**30:,.0f} GB; the limit is "
+            f"{MOST_KNOTS:,}. Lower k: a few dozen are nearly always enough."
+        )
+    return k
 
 
 def knot_ranks(distinct: Array, k: int) -> Array:

@@ -22,9 +22,12 @@ def local_band(knots: Array, cells: Array, t: Array) -> Band:
     right = (t - knots[cells]) / gaps
     left = 1 - right
 
+    # Rounding can put a point at a knot just outside its cell, where f'' must not vanish.
+    beyond = abs(t - 0.5) > 0.5 + 1e-8
+
     def bend(share: Array) -> Array:
-        inside = xp.where(share > 1, 2 * (share - 1), share * (share * share - 1))
-        return xp.where(share < 0, -share, inside) * (gaps * gaps / 6)
+        straight = xp.where(share > 1, 2 * (share - 1), -share)
+        return xp.where(beyond, straight, share * (share * share - 1)) * (gaps * gaps / 6)
 
     return Band(xp.stack([left, bend(left), right, bend(right)], axis=1), 2 * cells)
 

@@ -5,7 +5,6 @@ until the slowest member is done. Blocks bound both, and the memory too.
 """
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsmooth._engine.chunks import padded, strided, unstrided
 
-_BLOCK = int(os.environ.get("BL", 32))
+_BLOCK = 32
 
 
 def _merged(flags: list[bool], chosen: list[Any], others: list[Any]) -> list[Any]:

@@ -13,7 +13,8 @@ import numpy as np
 import optax
 
 from jaxsmooth._arrays import Array, choose, loop_while, namespace, positive_or
-from jaxsmooth._engine.newton import newton
+from jaxsmooth._compile import quick_jit
+from jaxsmooth._engine.newton import NEAR_ZERO, newton
 from jaxsmooth._engine.objective import Objective
 from jaxsmooth._engine.space import Space
 
@@ -36,8 +37,9 @@ def _value(u: Array, space: Space, objective: Objective) -> Array:
     return objective(space.roots(u))
 
 
-_compiled_value = jax.jit(_value)
-_compiled_slope = jax.jit(jax.value_and_grad(_value))
+_slope = jax.value_and_grad(_value)
+_FOR_HOST = quick_jit(_value), quick_jit(_slope)
+_FOR_TRACE = jax.jit(_value), jax.jit(_slope)
 
 
 class _Surface:
@@ -48,6 +50,7 @@ class _Surface:
         self.large = objective.size >= _LARGE
         self.n = objective.n
         self.gain = 1.0
+        self.value, self.slope = _FOR_HOST if self.xp is np else _FOR_TRACE
         self.arguments = (space, objective)
         if self.xp is np:
             self.arguments = jax.device_put(self.arguments)
@@ -66,21 +69,25 @@ class _Surface:
     def values(self, points: Array) -> Array:
         if self.xp is np and not self.large:
             return self.slopes(points)[0]  # dearer for each point, but spares a compile
-        return self._scaled(self._map(_compiled_value, points))
+        return self._scaled(self._map(self.value, points))
 
     def slopes(self, points: Array) -> tuple[Array, Array]:
-        values, gradients = self._map(_compiled_slope, points)
+        values, gradients = self._map(self.slope, points)
         return self._scaled(values), gradients * self.gain
 
 
-def _movable(u: Array, gradient: Array, upper: Array) -> Array:
+def _movable(u: Array, gradient: Array, lower: Array, upper: Array) -> Array:
     """Coordinates that are not pressed against a bound."""
-    return (upper > 0) & ~((abs(u) >= upper) & (gradient * u < 0))
+    room = namespace(u).where(gradient > 0, u - lower, upper - u)
+    return room > 1e-8
 
 
-def _descend(surface: _Surface, upper: Array, start: Array, go: Array) -> Found:
+def _descend(surface: _Surface, space: Space, start: Array, go: Array) -> Found:
     xp, identity = surface.xp, np.eye(len(start))
-    optimizer: Any = newton(1e-9 + 1e-12 * surface.n)
+    power, upper = np.array(space.powers), space.upper
+    lower = xp.where(power > 0, xp.minimum(upper, NEAR_ZERO), -upper)
+    start = xp.clip(start, lower, upper)
+    optimizer: Any = newton(power, 1e-9 + 1e-12 * surface.n)
     stencil = _DIFFERENCE * np.eye(len(start) + 1, len(start), -1)
 
     def unfinished(carry: Any) -> Array:
@@ -90,22 +97,22 @@ def _descend(surface: _Surface, upper: Array, start: Array, go: Array) -> Found:
     def step(carry: Any) -> Any:
         count, u, state = carry
         values, gradients = surface.slopes(u + stencil)
-        free = _movable(u, gradients[0], upper)
+        free = _movable(u, gradients[0], lower, upper)
         hessian = (gradients[1:] - gradients[0]) / _DIFFERENCE
         hessian = xp.where(free & free[:, None], (hessian + hessian.T) / 2, identity)
         gradient = xp.where(free, gradients[0], 0.0)
         change, state = optimizer.update(gradient, state, u, value=values[0], hessian=hessian)
-        return count + 1, xp.clip(u + change, -upper, upper), state
+        return count + 1, xp.clip(u + change, lower, upper), state
 
     _, u, state = loop_while(unfinished, step, (0, start, optimizer.init(start)))
     polish = (state.error <= _TOLERANCE) & (abs(u - state.point).max() < 0.01)
     return Found(xp.where(polish, u, state.point), state.value, state.error <= _LOOSE)
 
 
-def _follow(optimizer: Any, surface: _Surface, upper: Array, start: Array, go: Array) -> Found:
+def _follow(optimizer: Any, surface: _Surface, space: Space, start: Array, go: Array) -> Found:
     """A descent by a user's optax optimiser. Steps are capped, and the best point is kept."""
     optimizer = optax.with_extra_args_support(optimizer)
-    scale = jnp.sqrt(surface.n)
+    scale, upper = jnp.sqrt(surface.n), space.upper
 
     def value_fn(u: Array) -> Array:
         return surface.values(u[None])[0]
@@ -116,7 +123,7 @@ def _follow(optimizer: Any, surface: _Surface, upper: Array, start: Array, go: A
     def step(carry: Any) -> Any:
         count, u, state, best, lowest, error = carry
         (value,), (gradient,) = surface.slopes(u[None])
-        gradient = jnp.where(_movable(u, gradient, upper), gradient, 0.0)
+        gradient = jnp.where(_movable(u, gradient, -upper, upper), gradient, 0.0)
         size = abs(gradient).max()
         finite = jnp.isfinite(value + size)
         better = finite & ((value < lowest) | ((value < lowest + 1e-12 * surface.n) & (size < error)))
@@ -142,7 +149,7 @@ def _along(top: Array, shares: Array) -> Array:
 def _grid(space: Space, large: bool) -> Array:
     """All lambdas move together along one axis, and all variances along the other."""
     smooth = np.linspace(0, 1, 5 if large else 8) if space.counts.log_lambda else np.zeros(1)
-    effect = np.array([0.1, 0.4] if large else [0.2, 0.55])
+    effect = np.array([0.1, 0.4] if large else [0.15, 0.45])
     effect = effect if space.counts.log_sigma else np.zeros(1)
     shares = smooth[:, None, None] * space.kind("log_lambda")
     shares = (shares + effect[:, None] * space.kind("log_sigma")).reshape(-1, len(space.top))
@@ -159,7 +166,7 @@ def _other_dip(surface: _Surface, space: Space, found: Found) -> tuple[Array, Ar
     axes = np.flatnonzero(space.kind("log_lambda", "log_sigma", "theta"))
     if not len(axes):
         return found.u, xp.zeros((), bool)
-    count = 4 if surface.large else 12
+    count = 4 if surface.large else 10
     places = _along(space.top[axes, None], np.linspace(0, 1, count))
     moved = np.eye(len(found.u), dtype=bool)[axes, None]
     points = xp.where(moved, places[:, :, None], found.u).reshape(-1, len(found.u))
@@ -189,7 +196,7 @@ def _minimize(objective: Objective, space: Space, start: Array | None, optimizer
 
     def round_(carry: Any) -> Any:
         count, start, go, best = carry
-        found = descend(surface, space.upper, start, go)
+        found = descend(surface, space, start, go)
         better = found.value < best.value - 1e-7
         best = choose(better, found, best)
         if xp is np and not better:
@@ -203,7 +210,7 @@ def _minimize(objective: Objective, space: Space, start: Array | None, optimizer
     return best._replace(value=best.value / surface.gain)
 
 
-_compiled_minimize = jax.jit(_minimize, static_argnums=3)
+_compiled_minimize = quick_jit(_minimize, static_argnums=3)
 
 
 def minimize(objective: Objective, space: Space, start: Array | None, optimizer: Any) -> Found:

@@ -33,6 +33,7 @@ class Space:
     upper: Array
     top: Array
     counts: Counts = static()
+    powers: tuple[float, ...] = static()  # positive where the criterion is even; see `newton`
 
     def kind(self, *names: str) -> np.ndarray:
         """Which coordinates belong to these fields of `Params`."""
@@ -54,11 +55,11 @@ class Space:
         return namespace(u).where(self.at_zero(u), _INFINITE * ~self.kind("theta"), u)
 
     def interior(self, u: Array) -> Array:
-        return ~self.at_zero(u) & (abs(u) < self.upper)
+        return ~self.at_zero(u) & (abs(u) < self.upper - 1e-6)
 
     def limits(self, u: Array) -> Params:
         zero = self.at_zero(u)
-        flags = zero * 1 - (~zero & (abs(u) >= self.upper) & (self.upper > 0))
+        flags = zero * 1 - (~zero & ~self.interior(u) & (self.upper > 0))
         return Params(**dict(zip(Counts._fields, split(self.counts, flags), strict=True)))
 
 
@@ -102,7 +103,9 @@ def make_space(design: Design, moments: Moments, spectra: list[Array], active: A
         first += len(values)
     smooth = xp.asarray(ranges, float).reshape(-1, 3).T
     unit, bound = _effect_ranges(design, moments)
-    row = neighbours(design)[0]
+    row, column = neighbours(design)
+    powers = np.repeat([0.5, 2.0, 0.0, 0.0, 0.5], counts)
+    powers[counts.log_lambda + column] = 0.0
     rates = xp.asarray([1 / design.bases[i].span for i in design.tuned], float)
     custom, theta = np.ones(counts.custom), np.full(counts.theta, THETA_BOUND)
     starts = [g.start for g in design.groupings if g.start is not None]
@@ -114,4 +117,5 @@ def make_space(design: Design, moments: Moments, spectra: list[Array], active: A
         upper,
         xp.minimum(xp.concatenate(top), upper),
         counts,
+        tuple(powers),
     )

@@ -158,10 +158,12 @@ def times(left: Array, right: Array) -> Array:
     return left * right if left.shape[-1] == 1 else left @ right
 
 
-def _sandwich(factor: Array, matrix: Array) -> Array:
+def _sandwiches(factor: Array, *matrices: Array) -> list[Array]:
+    """`L' matrix L` for each matrix. A vector stands for a diagonal L."""
     if factor.ndim == 1:
-        return matrix * (factor[:, None] * factor)
-    return times(transpose(factor), times(matrix, factor))
+        weights = factor[:, None] * factor
+        return [matrix * weights for matrix in matrices]
+    return [times(transpose(factor), times(matrix, factor)) for matrix in matrices]
 
 
 def _summed(left: Array, right: Array) -> Array:
@@ -171,7 +173,7 @@ def _summed(left: Array, right: Array) -> Array:
 
 def pivot(factor: Array, own: Array, rest: Array, parent: Array | None) -> tuple[Stage, Array]:
     """The stage of a level, and each group's `log det D`."""
-    inverted, log_det = inverse(_sandwich(factor, own) + np.eye(own.shape[-1]))
+    inverted, log_det = inverse(_sandwiches(factor, own)[0] + np.eye(own.shape[-1]))
     half = times(factor, inverted)
     return Stage(inverted, half, times(half, transpose(factor)), rest, parent), log_det
 
@@ -189,7 +191,7 @@ def _eliminate(system: System, entries: Array) -> tuple[Array, Array, Array, Arr
         factor, rate, rest_rate = entries[level.index], np.eye(width), None
         if carried is not None and carried_rate is not None:
             own, rest = own + carried[:, :width, :width], rest + carried[:, :width, width:]
-            rate = rate + _sandwich(factor, carried_rate[:, :width, :width])
+            rate = rate + _sandwiches(factor, carried_rate[:, :width, :width])[0]
             rest_rate = carried_rate[:, :width, width:]
         stage, log_dets = pivot(factor, own, rest, level.parent)
         inverted, half, gain = stage[:3]
@@ -231,8 +233,8 @@ def evaluate(system: System, roots: Array) -> Evaluation:
     factor, size = entries[system.index], len(corner)
     penalty = np.eye(size) * system.penalized
     # One more unit in y's corner keeps the matrix definite when the fit is exact.
-    matrix = _sandwich(factor, corner) + penalty + np.diag(np.arange(size) == size - 1)
-    rate = _sandwich(factor, corner_rate) + penalty
+    matrix, rate = _sandwiches(factor, corner, corner_rate)
+    matrix, rate = matrix + (penalty + np.diag(np.arange(size) == size - 1)), rate + penalty
     inverted, dense_log_det = inverse(matrix)
     last = 1 / inverted[-1, -1]
     vector = inverted[-1] * last

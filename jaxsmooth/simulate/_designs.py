@@ -1,0 +1,133 @@
+"""The designs of section 5. A design is any function from a JAX key to a `Sample`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmooth._array_door.dispatch import require_x64
+from jaxsmooth._array_door.model import Model
+from jaxsmooth._arrays import Array, as_size
+from jaxsmooth._bases.cubic import cubic
+from jaxsmooth._effects.grouped import intercepts
+from jaxsmooth._effects.grouping import Effect
+from jaxsmooth._tree import pytree, static
+
+
+@pytree
+class Sample:
+    """One simulated data set, `y = mean + noise`, with the truth behind it.
+
+    eta, mean: the true `eta(x)` and `eta(x) + Z b` of each row.
+    sigma2: the noise variance, which U_alpha and the risks need.
+    covariances: for each of the model's effects, the true covariance of a group's effects, as
+        groups x width x width or anything that broadcasts to it. Only the risks need them.
+    latent: the positions of the model's effects that are latent; the rest are real.
+    """
+
+    model: Model
+    y: Any
+    eta: Any
+    mean: Any
+    sigma2: Any
+    covariances: tuple[Any, ...] = ()
+    latent: tuple[int, ...] = static(default=())
+
+
+def _sine(x: Array) -> Array:
+    return 3 * jnp.sin(2 * jnp.pi * x)
+
+
+def _blocks(n: int, count: int, name: str) -> np.ndarray:
+    """Codes for `count` runs of nearly equal length."""
+    if as_size(count, name) > as_size(n, "n"):
+        raise ValueError(f"{count} {name} cannot be filled from {n}.")
+    return np.arange(n) * count // n
+
+
+def _variances(values: Any, name: str) -> Array:
+    if not isinstance(values, jax.core.Tracer) and not np.all(np.asarray(values) >= 0):
+        raise ValueError(f"{name} must not be negative or NaN, not {values}.")
+    return jnp.asarray(values, float)
+
+
+def _clusters(codes: np.ndarray, variances: Any) -> tuple[Effect, Array]:
+    count = len(variances)
+    effect = intercepts(codes, count, by=np.arange(count), n_classes=count)
+    return effect, _variances(variances, "cluster_variances")
+
+
+def _draw(
+    key: Array,
+    curve: Callable[[Array], Array],
+    sigma2: Any,
+    k: int | None,
+    effects: Sequence[tuple[Effect, Array]],
+    latent: tuple[int, ...],
+) -> Sample:
+    require_x64()
+    n, sizes = len(effects[0][0].members.codes), [e.grouping.n_groups for e, _ in effects]
+    # One draw serves all: each call of the generator is slow to compile.
+    uniform = jax.random.uniform(key, (2 * n + sum(sizes),), minval=2.0**-53)
+    x, normal = uniform[:n], jax.scipy.special.ndtri(uniform[n:])
+    noise, *standard = jnp.split(normal, np.cumsum([n, *sizes[:-1]]))
+    eta = mean = jnp.broadcast_to(curve(x), (n,))
+    for (effect, variance), z in zip(effects, standard, strict=True):
+        mean = mean + (jnp.sqrt(variance) * z)[effect.members.codes]
+    sigma2 = _variances(sigma2, "sigma2")
+    model = Model([cubic(x, k=n if k is None else k)], [effect for effect, _ in effects])
+    covariances = tuple(variance.reshape(-1, 1, 1) for _, variance in effects)
+    return Sample(model, mean + jnp.sqrt(sigma2) * noise, eta, mean, sigma2, covariances, latent)
+
+
+def real(
+    key: Any,
+    *,
+    n: int = 100,
+    subjects: int = 10,
+    subject_variance: Any = 0.25,
+    sigma2: Any = 0.25,
+    curve: Callable[[Any], Any] = _sine,
+    k: int | None = None,
+) -> Sample:
+    """Section 5.1: x is uniform on [0, 1], and each subject has a real random intercept.
+
+    The curve is `3 sin(2 pi x)` unless given. The model has k knots; by default, one at every x.
+    """
+    effect = intercepts(_blocks(n, subjects, "subjects"), subjects)
+    variance = _variances(subject_variance, "subject_variance")
+    return _draw(key, curve, sigma2, k, [(effect, variance)], ())
+
+
+def latent(
+    key: Any,
+    *,
+    n: int = 100,
+    cluster_variances: Any = (0.25, 0.09),
+    sigma2: Any = 0.25,
+    curve: Callable[[Any], Any] = _sine,
+    k: int | None = None,
+) -> Sample:
+    """Section 5.2: each cluster has a latent intercept, with a variance of its own."""
+    clusters = _clusters(_blocks(n, len(cluster_variances), "clusters"), cluster_variances)
+    return _draw(key, curve, sigma2, k, [clusters], (0,))
+
+
+def mixture(
+    key: Any,
+    *,
+    n: int = 100,
+    subjects: int = 10,
+    subject_variance: Any = 0.25,
+    cluster_variances: Any = (0.25, 0.09),
+    sigma2: Any = 0.25,
+    curve: Callable[[Any], Any] = _sine,
+    k: int | None = None,
+) -> Sample:
+    """Section 5.3: real subjects, nested in latent clusters."""
+    codes = _blocks(n, subjects, "subjects")
+    own = intercepts(codes, subjects), _variances(subject_variance, "subject_variance")
+    parents = _blocks(subjects, len(cluster_variances), "clusters")
+    return _draw(key, curve, sigma2, k, [own, _clusters(parents[codes], cluster_variances)], (1,))

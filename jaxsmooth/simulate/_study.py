@@ -1,0 +1,127 @@
+"""Many replicates of a design, each tuned in several ways."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmooth._array_door.api import tune
+from jaxsmooth._arrays import Array, as_size
+from jaxsmooth._compile import quick_jit
+from jaxsmooth._engine.criteria import GCV, REML, UBRE, Criterion, Summary
+from jaxsmooth._engine.solution import Solution
+from jaxsmooth._progress import progress_bar
+from jaxsmooth._tree import pytree
+from jaxsmooth.simulate import _losses
+from jaxsmooth.simulate._designs import Sample
+
+_NAMES = ("ubre", "gcv", "reml")
+
+
+@pytree
+class _Switch(Criterion):
+    """The criterion at position `which` of `_NAMES`, so that one compiled search serves all."""
+
+    which: Array
+    alpha: Array
+    sigma2: Array
+
+    def _pick(self, function: Callable[[Criterion], Array]) -> Array:
+        known = UBRE(jnp.where(self.which == 0, self.sigma2, 1.0), self.alpha)
+        ubre, gcv, reml = map(function, (known, GCV(self.alpha * (self.which == 1)), REML()))
+        return jnp.where(self.which == 0, ubre, jnp.where(self.which == 1, gcv, reml))
+
+    def score(self, fit: Summary) -> Array:
+        return self._pick(lambda criterion: criterion.score(fit))
+
+    def deviance(self, fit: Summary) -> Array:
+        return self._pick(lambda criterion: criterion.deviance(fit))
+
+    def valid(self) -> Array:
+        return self._pick(lambda criterion: criterion.valid())
+
+    def rows_needed(self, rank: Array) -> Array:
+        return self._pick(lambda criterion: criterion.rows_needed(rank))
+
+
+def _record(sample: Sample, solution: Solution, kind: int) -> dict[str, Array]:
+    weights = jnp.ones(len(sample.y)) if sample.model.weights is None else sample.model.weights
+    errors = jnp.where(weights > 0, sample.y - sample.mean, 0.0)
+    record = {name: getattr(solution, name) for name in ("score", "edf", "sigma2", "status")}
+    record["loss"] = _losses.loss(sample, solution, kind)
+    record["noise"] = (weights * errors**2).sum() / solution.n
+    for name, values in vars(solution.params).items():
+        record |= {f"{name}_{i}": values[i] for i in range(len(values))}
+    return record
+
+
+def _settings(criteria: Sequence[str], alphas: Sequence[float]) -> list[tuple[str, float]]:
+    criteria = [criteria] if isinstance(criteria, str) else list(criteria)
+    if not criteria or not set(criteria) <= set(_NAMES):
+        raise ValueError(f"criteria must be some of {_NAMES}, not {criteria}.")
+    values = np.asarray(alphas, float).ravel()
+    if not values.size or not np.all((values > 0) & np.isfinite(values)):
+        raise ValueError(f"alphas must be positive numbers, not {alphas}.")
+    return [(c, float(a)) for c in criteria for a in ([np.nan] if c == "reml" else values)]
+
+
+def study(
+    design: Callable[[Any], Sample],
+    key: Any,
+    replicates: int = 100,
+    *,
+    criteria: Sequence[str] = ("ubre", "gcv"),
+    alphas: Sequence[float] = (1.0, 1.2, 1.4, 1.6, 1.8),
+    oracle: bool = True,
+    kind: int = 3,
+    batch_size: int = 25,
+    progress: bool | None = None,
+) -> dict[str, np.ndarray]:
+    """Draw replicates with `design(key)`, and tune each by every criterion and alpha.
+
+    The result is a table with a row for each fit, as a dict of columns that any frame library
+    takes: replicate, criterion, alpha, loss (of this `kind`), noise (e'e / n), score, edf, sigma2,
+    status, and the parameters (log_lambda_0, ...). With `oracle` each replicate has a row for the
+    oracle too, and efficacy is the oracle's loss over the row's.
+
+    Replicate i uses `jax.random.fold_in(key, i)`. Memory is that of `batch_size` replicates.
+    """
+    replicates, batch_size = as_size(replicates, "replicates"), as_size(batch_size, "batch_size")
+    settings = _settings(criteria, alphas)
+    which = np.array([_NAMES.index(name) for name, _ in settings])
+    strengths = np.nan_to_num([alpha for _, alpha in settings], nan=1.0)
+
+    def replicate(key: Array, index: Array) -> dict[str, Array]:
+        sample = design(jax.random.fold_in(key, index))
+        if not isinstance(sample, Sample):
+            raise ValueError(f"design must return a Sample, not {type(sample).__name__}.")
+
+        def fit(which: Array, alpha: Array) -> dict[str, Array]:
+            criterion = _Switch(which, alpha, sample.sigma2)
+            return _record(sample, tune(sample.model, sample.y, criterion), kind)
+
+        records = jax.vmap(fit)(which, strengths)
+        if not oracle:
+            return records
+        best = _record(sample, _losses.oracle(sample, kind), kind)
+        return jax.tree.map(jnp.append, records, best)
+
+    run = quick_jit(jax.vmap(replicate, (None, 0)))
+    size = -(-replicates // -(-replicates // batch_size))
+    batches = []
+    with jax.enable_x64(True), progress_bar("Replicates", replicates, progress) as advance:
+        for first in range(0, replicates, size):
+            batches.append(jax.device_get(run(key, first + np.arange(size))))
+            advance(min(size, replicates - first))
+    found = {name: np.concatenate([b[name] for b in batches])[:replicates] for name in batches[0]}
+    labels, values = zip(*settings, *[("oracle", np.nan)] * oracle, strict=True)
+    table = {
+        "replicate": np.repeat(np.arange(replicates), len(labels)),
+        "criterion": np.tile(labels, replicates),
+        "alpha": np.tile(values, replicates),
+    }
+    if oracle:
+        table["efficacy"] = (found["loss"][:, -1:] / found["loss"]).ravel()
+    return table | {name: column.ravel() for name, column in found.items()}

@@ -1,0 +1,95 @@
+"""The paper's formulas with dense matrices in NumPy, as an independent check on the engine."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+
+def indicators(codes, count, covariates=None):
+    """Z, with each group's columns side by side."""
+    member = np.eye(count)[codes]
+    if covariates is None:
+        return member
+    return (member[:, :, None] * covariates[:, None]).reshape(len(codes), -1)
+
+
+def cubic_kernel(a, b):
+    """The integral of (a - u)+ (b - u)+ over u >= 0, for each pair."""
+    low, high = np.minimum.outer(a, b), np.maximum.outer(a, b)
+    return low**2 * high / 2 - low**3 / 6
+
+
+def anova_kernel(a, b):
+    """The cubic kernel on [0, 1] whose functions have mean zero and f(0) = f(1)."""
+
+    def k2(t):
+        return ((t - 0.5) ** 2 - 1 / 12) / 2
+
+    gap = np.abs(np.subtract.outer(a, b)) - 0.5
+    return np.outer(k2(a), k2(b)) - (gap**4 - gap**2 / 2 + 7 / 240) / 24
+
+
+def natural_spline(x, knots):
+    """R and Q for the natural cubic splines on `knots`, from scipy's interpolants."""
+    from scipy.interpolate import CubicSpline
+
+    spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    inside = np.clip(x, knots[0], knots[-1])
+    columns = spline(inside) + (x - inside)[:, None] * spline(inside, 1)
+    nodes, weights = np.polynomial.legendre.leggauss(2)
+    gaps = np.diff(knots)[:, None]
+    bend = spline((knots[:-1, None] + gaps * (nodes + 1) / 2).ravel(), 2)
+    return columns, bend.T @ (bend * (gaps * weights / 2).reshape(-1, 1))
+
+
+class Dense(NamedTuple):
+    matrix: np.ndarray  # A of (2.5)
+    fitted: np.ndarray
+    eta: np.ndarray
+    effects: np.ndarray
+    edf: float
+    rss: float
+    sigma2: float
+    covariance: np.ndarray  # of all coefficients, over sigma2
+
+    def gcv(self, alpha=1.4):
+        n = len(self.fitted)
+        return self.rss / n / (1 - alpha * self.edf / n) ** 2
+
+
+def solve(y, r, penalty, z=None, sigma=None, weights=None):
+    """(2.3) to (2.5). `penalty` is n lambda Q."""
+    z = np.zeros((len(y), 0)) if z is None else z
+    weights = np.ones(len(y)) if weights is None else weights
+    x = np.hstack([r, z])
+    normal = x.T @ (x * weights[:, None])
+    normal += block_diag(penalty, np.zeros((0, 0)) if sigma is None else sigma)
+    unit = np.where(np.diag(normal) > 0, np.diag(normal), 1) ** -0.5
+    covariance = unit[:, None] * np.linalg.pinv(normal * unit * unit[:, None], 1e-13) * unit
+    coefficients = covariance @ x.T @ (weights * y)
+    matrix = x @ covariance @ x.T * weights
+    fitted, q = x @ coefficients, r.shape[1]
+    rss, edf = weights @ (y - fitted) ** 2, np.trace(matrix)
+    eta = r @ coefficients[:q]
+    return Dense(matrix, fitted, eta, coefficients[q:], edf, rss, rss / (len(y) - edf), covariance)
+
+
+def by_kernel(y, null, covariance):
+    """The fit with unpenalised columns `null` and prior `covariance` for the rest: A and REML."""
+    n, m = null.shape
+    contrasts = np.linalg.svd(null)[0][:, m:]
+    inner = contrasts.T @ (np.eye(n) + covariance) @ contrasts
+    residual_maker = contrasts @ np.linalg.solve(inner, contrasts.T)
+    spare = n - m
+    reml = spare * (np.log(2 * np.pi * y @ residual_maker @ y / spare) + 1)
+    return np.eye(n) - residual_maker, reml + np.linalg.slogdet(inner)[1]
+
+
+def grouped_data(seed, n=60, groups=7, decimals=2):
+    """x with ties, unbalanced groups, and a response."""
+    rng = np.random.default_rng(seed)
+    x = rng.random(n).round(decimals) * 3 + 1
+    codes = np.r_[np.arange(groups), rng.choice(groups, n - groups, p=rng.dirichlet([2] * groups))]
+    y = np.sin(2 * x) + 0.5 * rng.normal(size=groups)[codes] + 0.3 * rng.normal(size=n)
+    return x, codes, y

@@ -1,0 +1,98 @@
+"""Wrong shapes and types raise; wrong values give a status."""
+
+import subprocess
+import sys
+
+import dense
+import numpy as np
+import pytest
+
+import jaxsmooth as js
+
+X, CODES, Y = dense.grouped_data(0)
+MODEL = js.Model([js.cubic(X, k=12)], [js.intercepts(CODES, 7)])
+PARAMS = js.Params([0.0], [0.0])
+
+
+def spoilt(values, value):
+    return np.r_[values[:-1], value]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"x": spoilt(X, np.nan)},
+        {"y": spoilt(Y, np.inf)},
+        {"codes": spoilt(CODES, 7)},
+        {"codes": spoilt(CODES, -1)},
+        {"weights": spoilt(np.ones(60), -1.0)},
+        {"weights": spoilt(np.ones(60), np.nan)},
+        {"offset": spoilt(X, np.nan)},
+        {"alpha": -1.0},
+    ],
+)
+def test_a_bad_value_is_a_status_with_nan_results(change):
+    a = {"x": X, "y": Y, "codes": CODES, "weights": None, "offset": None, "alpha": 1.4} | change
+    effects = [js.intercepts(a["codes"], 7)]
+    model = js.Model([js.cubic(a["x"], k=12)], effects, a["weights"], a["offset"])
+    solution = js.tune(model, a["y"], js.GCV(a["alpha"]))
+    assert solution.status == js.Status.BAD_INPUT and not solution.converged
+    assert np.isnan(solution.fitted).all() and np.isnan(solution.predict(2.0))
+
+
+@pytest.mark.parametrize("rows", [0, 2])
+def test_too_few_rows(rows):
+    model = js.Model(MODEL.terms, MODEL.effects, weights=np.arange(60) < rows)
+    assert js.tune(model, Y).status == js.Status.TOO_FEW_ROWS
+
+
+def test_an_indefinite_penalty_fails():
+    model = js.Model([js.penalized(np.c_[X, X**2], np.diag([1.0, -1.0]))])
+    assert not js.solve(model, Y, js.Params([0.0])).converged
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: js.tune(MODEL, Y[:-1]), "y has 59"),
+        (lambda: js.tune(MODEL, Y[:, None]), "y must be a vector"),
+        (lambda: js.tune(MODEL, Y.astype(np.float32)), "jax_enable_x64"),
+        (lambda: js.tune(MODEL, Y, "gcv"), "criterion must be"),
+        (lambda: js.tune(MODEL, Y, js.GCV), "criterion must be"),
+        (lambda: js.tune(MODEL, Y, js.GCV([1.0, 1.4])), "single numbers"),
+        (lambda: js.tune(MODEL, Y, lambda s: s.fitted), "must return one float64"),
+        (lambda: js.tune(MODEL, Y, optimizer="adam"), "optimizer must be"),
+        (lambda: js.tune(js.Model([X]), Y), "list of terms"),
+        (lambda: js.solve(MODEL, Y, js.Params([0.0])), "log_sigma must be a vector of length 1"),
+        (lambda: js.intercepts(CODES * 1.0, 7), "integer codes"),
+        (lambda: js.cubic(X, k=1), "at least 2"),
+        (lambda: js.solve(MODEL, Y, PARAMS).predict(X, X), "have 1 inputs"),
+        (lambda: js.solve(MODEL, Y, PARAMS).predict(np.c_[X, X]), "must have shape"),
+        (lambda: js.smoothing_matrix(js.Model([js.linear(np.ones(10**5))]), js.Params()), "GB"),
+        (lambda: js.tune(js.Model([js.cubic(np.arange(1e6), k=10**6)]), np.ones(10**6)), "GB"),
+    ],
+)
+def test_a_misuse_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+WITHOUT_X64 = """
+import jax, numpy as np, jaxsmooth as js
+x = np.linspace(0, 1, 30)
+model, y = js.Model([js.cubic(x, k=8)]), np.sin(5 * x) + np.cos(90 * x) / 9
+solution = js.tune(model, y)
+assert solution.converged and solution.predict(x).dtype == np.float64
+assert not jax.config.jax_enable_x64
+try:
+    jax.jit(js.tune)(model, y)
+except ValueError as error:
+    print(error)
+"""
+
+
+def test_with_float64_off_plain_calls_work_and_tracing_is_refused():
+    done = subprocess.run(
+        [sys.executable, "-c", WITHOUT_X64], capture_output=True, text=True, timeout=120
+    )
+    assert "jax_enable_x64" in done.stdout, done.stderr
