@@ -24,10 +24,10 @@ def main() -> None:
     print(fit.summary())
     print(f"\nsigma2 = {fit.sigma2:.4g}, subject variance = {fit.variances['Plot']:.4g}")
 
-    ax = fit.plot(ax=Figure(layout="constrained").subplots())
-    ax.set_xlabel("Days after planting")
+    figure = Figure(layout="constrained")
+    fit.plot(ax=figure.subplots()).set_xlabel("Days after planting")
     out.parent.mkdir(parents=True, exist_ok=True)
-    ax.figure.savefig(out)
+    figure.savefig(out)
     print(f"Saved {out}")
 
 

@@ -30,6 +30,7 @@ class Pilot(NamedTuple):
     y_norm: Array  # the weighted sum of squares of y itself
     n: Array  # rows with weight
     log_weights: Array
+    gram: Array  # of the unpenalised columns, before `mix`
 
 
 class GroupSums(NamedTuple):
@@ -105,7 +106,7 @@ def run_pilot(design: Design, source: Source) -> tuple[Design, Pilot]:
         total = fold(_pilot_step, design, total, rows, chunk_size(width))
     gram, xy, y_norm, n = constant(total[:4])
     mix = orthonormalizer(gram)
-    return dataclasses.replace(design, mix=mix), Pilot(xy @ mix, y_norm, n, total[4])
+    return dataclasses.replace(design, mix=mix), Pilot(xy @ mix, y_norm, n, total[4], gram)
 
 
 class _Block(NamedTuple):

@@ -7,12 +7,11 @@ import jax
 import numpy as np
 
 from jaxsmooth._effects.grouping import Members
-from jaxsmooth._engine.posterior import Loadings
 from jaxsmooth._frame import encoding, options
 from jaxsmooth._frame.export import library_of, make_frame
 from jaxsmooth._frame.newdata import new_members, read_new
 from jaxsmooth._frame.spec import Effect, Spec
-from jaxsmooth._inference.intervals import Coverage, intervals
+from jaxsmooth._inference.intervals import Coverage, Linear, intervals
 
 if TYPE_CHECKING:
     from jaxsmooth._frame.result import Fit
@@ -71,12 +70,12 @@ def predict(fit: "Fit", new: Any, random: Any, interval: str, coverage: Coverage
     unknown = [effect for effect in spec.effects if noisy and effect not in known]
     values, rows, n = read_new(spec, new, known, unknown, weights=noisy)
 
-    def target(chunk: slice) -> tuple[np.ndarray, Loadings]:
+    def target(chunk: slice) -> Linear:
         own, members = tuple(x[chunk] for x in inputs), take_groups(groups, chunk)
         count = len(offset[chunk])
         columns = solution.design.columns(own, n=count)
         mean = solution.evaluate(own, members, count) + offset[chunk]
-        return mean, fit._posterior.loadings(columns, members)
+        return Linear(mean, fit._posterior.loadings(columns, members), columns)
 
     if values.n:
         inputs = encoding.inputs(spec, values)
@@ -91,7 +90,7 @@ def predict(fit: "Fit", new: Any, random: Any, interval: str, coverage: Coverage
     if values.weights is not None:
         with np.errstate(divide="ignore"):
             noise = noise / values.weights
-    found = intervals(solution.design, target, values.n, coverage, noise)
+    found = intervals(solution, target, values.n, coverage, noise=noise)
     mean, se, lower, upper = (spread(column, rows, n) for column in found)
     library = library_of(new)
     index = new.index if library == "pandas" else None

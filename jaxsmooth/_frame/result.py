@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxsmooth._engine.estimable import undetermined
 from jaxsmooth._engine.params import Params
 from jaxsmooth._engine.posterior import Posterior
 from jaxsmooth._engine.solution import Solution
@@ -102,6 +103,10 @@ class Fit:
             rows = encoding.rows(spec, kept.spare)
             with jax.enable_x64(True):
                 spare = self._solution.evaluate(rows.inputs, rows.groups, kept.spare.n)
+                design, pilot = self._solution.design, self._solution.moments.pilot
+                if design.aliased.any():
+                    columns = design.columns(rows.inputs, n=kept.spare.n)
+                    spare = np.where(undetermined(design, pilot, columns), np.nan, spare)
             fitted[kept.spare_rows] = spare + encoding.offset(spec, kept.spare)
         return fitted
 

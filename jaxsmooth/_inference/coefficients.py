@@ -53,17 +53,18 @@ def _reading(spec: Spec, reader: Sequence[Margin], source: Sequence[Margin]) -> 
     """
     (rows, height), (columns, width) = _positions(spec, reader), _positions(spec, source)
     readers, sources = ({m.name: m for m in product} for product in (reader, source))
-    block = np.ones((height, width))
+    block, only = np.ones((height, width)), np.zeros(1, int)
     for name in readers | sources:
         link = _link(spec, readers.get(name), sources.get(name))
-        block *= link[np.ix_(rows.get(name, [0]), columns.get(name, [0]))]
+        block *= link[np.ix_(rows.get(name, only), columns.get(name, only))]
     return block
 
 
 def coefficients(fit: "Fit") -> dict[str, Coefficient]:
     spec, solution = fit._spec, fit._solution
     design = solution.design
-    products = {-1: []} | {
+    products: dict[int, list[Margin]] = {-1: []}
+    products |= {
         index: [spec.margins[i] for i in part.margins]
         for index, part in enumerate(spec.parts)
         if not any(spec.margins[i].smooth for i in part.margins)

@@ -1,6 +1,7 @@
 """Curves, single terms and differences between treatments, or their derivatives."""
 
 import numbers
+import operator
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -8,14 +9,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._engine.posterior import Loadings
 from jaxsmooth._frame.export import library_of, make_frame
 from jaxsmooth._frame.prediction import chosen_effects
 from jaxsmooth._frame.spec import Effect, Spec
 from jaxsmooth._frame.tables import read_table
 from jaxsmooth._inference.functionals import Functional
 from jaxsmooth._inference.grid import Layout, Points, column_names, complete, read_points
-from jaxsmooth._inference.intervals import Coverage, intervals
+from jaxsmooth._inference.intervals import Coverage, Linear, intervals
 from jaxsmooth._inference.names import term_parts
 from jaxsmooth._inference.scales import CALLS
 from jaxsmooth._plots.curves import draw_curves
@@ -160,15 +160,14 @@ def _evaluate(
     """The curves at `points`, less those with a factor set to the codes of `baseline`."""
     spec = layout.spec
 
-    def target(rows: slice) -> tuple[np.ndarray, Loadings]:
+    def target(rows: slice) -> Linear:
         own = points.take(np.arange(points.n)[rows])
-        mean, loadings = functional(own)
         if baseline is None:
-            return mean, loadings
+            return functional(own)
         other = functional(replace(own, codes=own.codes | {baseline[0]: baseline[1][rows]}))
-        return mean - other[0], loadings - other[1]
+        return Linear(*map(operator.sub, functional(own), other))
 
-    found = intervals(functional.fit._solution.design, target, points.n, request.coverage)
+    found = intervals(functional.fit._solution, target, points.n, request.coverage, stacklevel=5)
     shown = layout.shown(points) | (groups or {})
     order = [points.plain[c] if c in points.plain else points.codes[c] for c in shown]
     quantity, versus = _rate_name(quantity, layout, along, functional.order), None
@@ -213,7 +212,7 @@ def whole(fit: "Fit", request: Request, random: Any) -> Curves:
         for column in given.codes
         if column not in layout.factors and column not in layout.numbers
     }
-    functional = Functional(fit, order, *along[:1], effects=effects)
+    functional = Functional(fit, order, along, effects=effects)
     return _evaluate(functional, layout, request, along, points, _response(spec), groups)
 
 
@@ -226,7 +225,7 @@ def term(fit: "Fit", request: Request, name: Any) -> Curves:
     layout = _layout(fit._spec, terms[name])
     along, order = _axes(layout, request, list(layout.numbers)[:2])
     points = _points(layout, request, read_points(layout, request.at), along, layout.factors)
-    functional = Functional(fit, order, *along[:1], parts=terms[name])
+    functional = Functional(fit, order, along, parts=terms[name])
     return _evaluate(functional, layout, request, along, points, name)
 
 
@@ -258,7 +257,7 @@ def difference(fit: "Fit", request: Request, factor: Any, reference: Any, all_pa
     if not kept.any():
         raise ValueError(f"at leaves no two levels of {factor!r} to compare.")
     which, rows = np.nonzero(kept)
-    functional = Functional(fit, order, *along[:1])
+    functional = Functional(fit, order, along)
     baseline = factor, bases[which]
     return _evaluate(
         functional, layout, request, along, points.take(rows), _response(spec), None, baseline

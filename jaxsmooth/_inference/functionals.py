@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxsmooth._arrays import row_products
 from jaxsmooth._effects.grouping import Members
-from jaxsmooth._engine.posterior import Loadings
 from jaxsmooth._frame import encoding
 from jaxsmooth._frame.newdata import new_members
 from jaxsmooth._frame.spec import Effect, Margin, Spec, Values
 from jaxsmooth._inference.grid import Points
+from jaxsmooth._inference.intervals import Linear
 from jaxsmooth._inference.scales import CALLS
 
 if TYPE_CHECKING:
@@ -41,11 +41,11 @@ def _padded(array: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Functional:
-    """A derivative in the column `along` of some parts of eta (None for all), plus some effects."""
+    """A derivative in `along[0]` of some parts of eta (None for all), plus some effects."""
 
     fit: "Fit"
-    order: int = 0
-    along: str = ""
+    order: int
+    along: Sequence[str]
     parts: Collection[int] | None = None
     effects: Sequence[Effect] = ()
 
@@ -54,10 +54,10 @@ class Functional:
         inputs = encoding.inputs(spec, values)
         if not self.order:
             return design.columns(inputs, self.parts, points.n)
-        x, inputs = _padded(points.plain[self.along]), tuple(map(_padded, inputs))
+        x, inputs = _padded(points.plain[self.along[0]]), tuple(map(_padded, inputs))
 
         def directions(order: int) -> dict[int, np.ndarray]:
-            rates = (_rate(spec, margin, self.along, x, order) for margin in spec.margins)
+            rates = (_rate(spec, margin, self.along[0], x, order) for margin in spec.margins)
             return {i: rate for i, rate in enumerate(rates) if rate is not None}
 
         columns = design.derivative(inputs, directions(1), self.order, self.parts)
@@ -67,12 +67,12 @@ class Functional:
 
     def _covariate_rates(self, effect: Effect, points: Points, values: Values) -> np.ndarray:
         """The derivative of each column that an effect's slopes multiply, by the product rule."""
-        spec, x = self.fit._spec, points.plain[self.along]
+        spec, x = self.fit._spec, points.plain[self.along[0]]
 
         def series(margin: Margin) -> list[np.ndarray]:
             own = (values.codes if margin.kind == "factor" else values.numbers)[margin.variables[0]]
             plain = encoding.basis(spec, margin).free(own)
-            rates = (_rate(spec, margin, self.along, x, order) for order in (1, 2))
+            rates = (_rate(spec, margin, self.along[0], x, order) for order in (1, 2))
             return [plain, *(0 * plain if rate is None else rate[:, None] for rate in rates)]
 
         def times(f: list[np.ndarray], g: list[np.ndarray]) -> list[np.ndarray]:
@@ -83,8 +83,7 @@ class Functional:
         products = (reduce(times, map(series, slope)) for slope in effect.slopes)
         return np.concatenate([product[self.order] for product in products], axis=1)
 
-    def __call__(self, points: Points) -> tuple[np.ndarray, Loadings]:
-        """The posterior mean and the loadings at each point."""
+    def __call__(self, points: Points) -> Linear:
         spec, solution, posterior = self.fit._spec, self.fit._solution, self.fit._posterior
         values = points.values(spec)
         columns = self._columns(points, values)
@@ -108,4 +107,8 @@ class Functional:
         loadings = posterior.loadings(columns, groups)
         if any(origins):
             loadings = loadings - posterior.loadings(0 * columns, origins)
-        return mean, loadings
+        if self.parts is not None:
+            # The columns left out settle how terms share the fit. A point with no others is lost.
+            kept = np.r_[np.ones(solution.design.n_penalized, bool), ~solution.design.aliased]
+            columns = columns * ~columns[:, kept].any(1, keepdims=True)
+        return Linear(mean, loadings, columns)

@@ -19,6 +19,14 @@ _STEPS = {1: 101, 2: 41}  # points on each axis, by the number of axes
 _FEW_LEVELS = 12
 
 
+def _variable(number: Number, plain: np.ndarray) -> np.ndarray:
+    """A column after its call. A constant comes back exactly, as no other value is estimable."""
+    values = CALLS[number.call].apply(plain)
+    if number.lower < number.upper:
+        return values
+    return np.where(np.isclose(values, number.lower, 1e-12, 0), number.lower, values)
+
+
 @dataclass(frozen=True)
 class Points:
     """`n` points. `plain` holds each numeric column before any call, with times in days."""
@@ -43,7 +51,7 @@ class Points:
         slopes = (m for effect in spec.effects for slope in effect.slopes for m in slope)
         used = {name for margin in (*spec.margins, *slopes) for name in margin.variables}
         numbers = {
-            name: CALLS[number.call].apply(self.plain[number.column])
+            name: _variable(number, self.plain[number.column])
             if number.column in self.plain and name in used
             else np.full(self.n, number.mean)
             for name, number in spec.numbers.items()

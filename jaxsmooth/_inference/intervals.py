@@ -1,6 +1,7 @@
 """Pointwise intervals and simultaneous bands for linear functions of the coefficients."""
 
 import numbers
+import warnings
 from collections.abc import Callable, Iterator
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -9,14 +10,22 @@ import jax
 import numpy as np
 
 from jaxsmooth._engine.design import Design
+from jaxsmooth._engine.estimable import undetermined
 from jaxsmooth._engine.posterior import Loadings
+from jaxsmooth._engine.solution import Solution
 from jaxsmooth._frame import options
 from jaxsmooth._frame.limits import check_bytes
 
-Target = Callable[[slice], tuple[np.ndarray, Loadings]]  # the mean and loadings of some rows
-
 _DRAWS = 10_000
 _CELLS = 2**21  # entries of an array that is built a piece at a time
+
+
+class Linear(NamedTuple):
+    """One linear function for each row: its posterior, and the columns of eta behind it."""
+
+    mean: np.ndarray
+    loadings: Loadings
+    columns: np.ndarray
 
 
 class Coverage(NamedTuple):
@@ -67,17 +76,34 @@ def _largest_error(
 
 
 def intervals(
-    design: Design, target: Target, n: int, coverage: Coverage, noise: Any = 0.0
+    solution: Solution,
+    target: Callable[[slice], Linear],
+    n: int,
+    coverage: Coverage,
+    *,
+    noise: Any = 0.0,
+    stacklevel: int = 4,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Estimates, standard errors, lower and upper limits. `noise` adds to each variance."""
+    design, lost = solution.design, 0
     mean, se, noise = np.zeros(n), np.zeros(n), np.broadcast_to(noise, n)
     multiplier = NormalDist().inv_cdf(0.5 + coverage.level / 2)
     if coverage.simultaneous:
         check_bytes(48.0 * n * design.n_dense, "Ask for a simultaneous band over fewer rows.")
     with jax.enable_x64(True):
         for rows in [slice(n)] if coverage.simultaneous and n else chunks(design, n):
-            mean[rows], loadings = target(rows)
-            se[rows] = np.sqrt(loadings.variance() + noise[rows])
+            own = target(rows)
+            unknown = undetermined(design, solution.moments.pilot, own.columns)
+            found = own.mean, np.sqrt(own.loadings.variance() + noise[rows])
+            mean[rows], se[rows] = np.where(unknown, np.nan, found)
+            lost += int(unknown.sum())
             if coverage.simultaneous:
-                multiplier = max(multiplier, _largest_error(loadings, noise, se, coverage))
+                multiplier = max(multiplier, _largest_error(own.loadings, noise, se, coverage))
+    if lost:
+        warnings.warn(
+            f"{lost:,} of {n:,} rows cannot be estimated, and are NaN. The data lacks their "
+            "combination of levels, or of values in collinear columns; the summary names the "
+            "columns that were left out.",
+            stacklevel=stacklevel,
+        )
     return mean, se, mean - multiplier * se, mean + multiplier * se

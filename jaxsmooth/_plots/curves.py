@@ -89,6 +89,8 @@ def _surface(curves: "Curves", ax: "Axes", split: _Split) -> None:
     height = np.full((len(y), len(x)), np.nan) if len(x) * len(y) <= len(up) else np.zeros((0, 0))
     if min(height.shape) < 2:
         raise ValueError(f"A surface needs a full grid of {list(caption.along)}.")
+    if np.isnan(curves.fit).all():
+        raise ValueError("No point of this surface can be estimated.")
     height[up, across] = curves.fit
     top = np.nanmax(abs(height)) or 1.0
     scale: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if caption.zero else {}

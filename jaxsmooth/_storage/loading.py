@@ -45,11 +45,14 @@ def _solution(document: Record, spec: Spec, training: Training | None) -> Soluti
     params = Params(**unpack(document["params"], records.PARAMS))
     design = _design(spec, params, stored)
     coefficients, effects = stored["coefficients"], tuple(results["effects"])
-    shapes = [(design.n_penalized + len(design.free_parts),), (design.n_params,)]
+    shapes: list[tuple[int, ...]] = [
+        (design.n_penalized + len(design.free_parts),),
+        (design.n_params,),
+    ]
     shapes += [(grouping.n_groups, grouping.width) for grouping in design.groupings]
     _check_shapes([coefficients, stored["roots"], *effects], shapes, "estimates")
-    sums = (stored["y_norm"], results["n"], stored["log_weights"])
-    pilot = Pilot(stored["shift"], *map(np.float64, sums))
+    y_norm, n, log_weights = np.array([stored["y_norm"], results["n"], stored["log_weights"]])
+    pilot = Pilot(stored["shift"], y_norm, n, log_weights, stored["free_gram"])
     eta = fitted = None
     if training is None:
         own = document["moments"]

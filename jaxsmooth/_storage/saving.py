@@ -39,6 +39,7 @@ def save(fit: "Fit", path: Any) -> None:
             **pack(design, ("mix", "chain", "parents")),
             **pack(solution, ("coefficients", "roots")),
             "shift": pilot.shift,
+            "free_gram": pilot.gram,
             **_scalars(pilot, ("y_norm", "log_weights")),
         },
         "rows": None if fit._training is None else records.pack_rows(fit._training),
