@@ -151,7 +151,7 @@ def _notes(fit: "Fit") -> Iterator[str]:
     if spec.effects and fit._tuned and not isinstance(fit._criterion, REML):
         yield (
             f"{type(fit._criterion).__name__} tunes for the curve, and estimates the variances of "
-            'random effects poorly. To report them, use criterion="reml".'
+            'random effects poorly, so intervals can be too narrow. For both, use criterion="reml".'
         )
     yield from fit._notes
 
