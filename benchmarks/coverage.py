@@ -47,7 +47,7 @@ def replicate(
     observed = own + rng.normal(0, sd, len(known))
     curves = [np.concatenate([truth(GRID, arm, order) for arm in (0, 1)]) for order in range(3)]
     gap = truth(GRID, 1) - truth(GRID, 0)
-    covered = {
+    covered: dict[str, Any] = {
         "population curve": inside(fit.curves(at), curves[0]),
         "known group": inside(fit.predict(new), own),
         "new group": inside(fit.predict(new | {"subject": -1}), unseen),
