@@ -75,6 +75,12 @@ def positive_or(value: Array, fallback: Array = 1.0) -> Array:
     return namespace(value, fallback).where(value > 0, value, fallback)
 
 
+def root(value: Array) -> Array:
+    """The square root, with derivative zero at zero."""
+    xp = namespace(value)
+    return xp.where(value == 0, 0.0, xp.sqrt(xp.where(value == 0, 1.0, value)))
+
+
 def choose(condition: Array, chosen: Any, other: Any) -> Any:
     """One of two pytrees."""
     if namespace(condition) is np:

@@ -17,7 +17,7 @@ from jaxsmooth._array_door.model import (
     known_parents,
     prepare_model,
 )
-from jaxsmooth._array_door.prediction import screened
+from jaxsmooth._array_door.prediction import screened, without_nan
 from jaxsmooth._arrays import Array, as_real, namespace
 from jaxsmooth._engine.blocks import blockwise
 from jaxsmooth._engine.criteria import GCV, Criterion, UserCriterion
@@ -37,7 +37,9 @@ def _on_every_row(solution: Solution, prepared: Prepared) -> Solution:
     xp, design = namespace(solution), solution.design
     inputs, groups, good_x, good_z = screened(design, *prepared.given)
     n = len(prepared.rows.y)
-    eta, fitted = row_values(design, solution.coefficients, solution.effects, inputs, groups, n)
+    finite, good = without_nan(solution)
+    eta, fitted = row_values(design, finite.coefficients, finite.effects, inputs, groups, n)
+    good_x = good_x & good
     offset = 0.0 if prepared.offset is None else prepared.offset
     return dataclasses.replace(
         solution,

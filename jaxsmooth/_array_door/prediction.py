@@ -1,13 +1,15 @@
 """Predictions at inputs that may be invalid."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsmooth._array_door.dispatch import run
 from jaxsmooth._array_door.model import finite_rows, replace_rows
-from jaxsmooth._arrays import Array, as_codes, as_real, namespace
+from jaxsmooth._arrays import Array, as_codes, as_real, namespace, root
 from jaxsmooth._bases.parametric import FactorBasis
 from jaxsmooth._effects.grouping import Effect, Members
 from jaxsmooth._engine.design import Design
@@ -37,10 +39,23 @@ def screened(
     return safe_inputs, safe_groups, good_x, good_z
 
 
+def without_nan(solution: Solution) -> tuple[Solution, Array]:
+    """The solution with zeros if it failed, and whether it did not.
+
+    A failed fit predicts NaN, but NaN factors would spoil the gradient of a whole batch.
+    """
+    xp = namespace(solution)
+    good = ~xp.isnan(solution.edf)
+    numbers = {name: getattr(solution, name) for name in ("coefficients", "effects", "sigma2")}
+    numbers = jax.tree.map(lambda leaf: xp.where(good, leaf, 0.0), numbers)
+    return dataclasses.replace(solution, **numbers), good
+
+
 def _predict(spread: bool, solution: Solution, inputs: Sequence[Array], groups: Groups) -> Array:
     xp, design = namespace(solution, inputs, groups), solution.design
     inputs, groups, good_x, good_z = screened(design, inputs, groups)
-    good = good_x & good_z
+    solution, good = without_nan(solution)
+    good = good & good_x & good_z
     if not spread:
         return xp.where(good, solution.evaluate(inputs, groups), np.nan)
     for grouping, members in zip(design.groupings, groups, strict=True):
@@ -48,7 +63,7 @@ def _predict(spread: bool, solution: Solution, inputs: Sequence[Array], groups: 
             good = good & (members.codes >= 0)  # a new group has no class, so no variance
     columns = design.columns(inputs, n=len(good))
     variance = Posterior.of(solution).loadings(columns, groups).variance()
-    return xp.where(good, xp.sqrt(variance), np.nan)
+    return xp.where(good, root(variance), np.nan)
 
 
 def _members(design: Design, effects: Sequence[Any] | None) -> list[Members | None]:

@@ -82,7 +82,9 @@ def _build(x: Array, used: Array, knots: Array | None, k: int | None) -> ThinPla
     if knots is None:
         knots = place_points(x, used, knot_count(k, len(x)))
     elif knots.shape[1:] != x.shape[1:]:
-        raise ValueError(f"knots must have {x.shape[1]} columns, as x has, not shape {knots.shape}.")
+        raise ValueError(
+            f"knots must have {x.shape[1]} columns, as x has, not shape {knots.shape}."
+        )
     return ThinPlateBasis.on(knots)
 
 

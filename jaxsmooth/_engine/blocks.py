@@ -5,6 +5,7 @@ until the slowest member is done. Blocks bound both, and the memory too.
 """
 
 import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -44,12 +45,39 @@ def _in_blocks(function: Callable[..., Any], block: int) -> Callable[..., Any]:
     return wrapped
 
 
+@custom_vmap
+def _broadcast(results: Any, inputs: Any) -> Any:
+    return results
+
+
+@_broadcast.def_vmap
+def _(size: int, flags: Any, results: Any, inputs: Any) -> tuple[Any, Any]:
+    def spread(leaf: Any, flag: bool) -> Any:
+        return leaf if flag else jnp.broadcast_to(leaf, (size, *leaf.shape))
+
+    results = _broadcast(jax.tree.map(spread, results, flags[0]), inputs)
+    return results, jax.tree.map(lambda _: True, results)
+
+
+@jax.custom_jvp
+def _batched_like(results: Any, inputs: Any) -> Any:
+    """`results`, each batched along its first axis if any input is, as `_in_blocks` leaves them.
+
+    JAX assumes that a function and its derivative rule agree in this.
+    """
+    return _broadcast(results, inputs)
+
+
+_batched_like.defjvp(lambda primals, tangents: (_batched_like(*primals), tangents[0]))
+
+
 def blockwise(value: Callable[..., Any], differentiable: Callable[..., Any], *args: Any) -> Any:
     """`value(*args)`, with the derivatives of `differentiable`, which gives the same result."""
     leaves, structure = jax.tree.flatten(args)
     leaves = [jnp.asarray(leaf) for leaf in leaves]
     flat = jax.jit(lambda *leaves: value(*structure.unflatten(leaves)))
-    call = jax.custom_jvp(_in_blocks(flat, _BLOCK) if jax.default_backend() == "cpu" else flat)
+    block = _BLOCK if jax.default_backend() == "cpu" else sys.maxsize
+    call = jax.custom_jvp(_in_blocks(flat, block))
 
     @functools.partial(call.defjvp, symbolic_zeros=True)
     def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
@@ -59,6 +87,7 @@ def blockwise(value: Callable[..., Any], differentiable: Callable[..., Any], *ar
             return differentiable(*structure.unflatten(_merged(moving, [*own], [*primals])))
 
         pairs = [pair for *pair, flag in zip(primals, tangents, moving, strict=True) if flag]
-        return jax.jvp(of_moving, *zip(*pairs, strict=True))
+        results, changes = jax.jvp(of_moving, *zip(*pairs, strict=True))
+        return _batched_like(results, primals), changes
 
     return call(*leaves)

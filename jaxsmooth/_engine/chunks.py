@@ -53,7 +53,9 @@ def _slices(tree: Any, n: int, size: int) -> Iterator[Any]:
 
 def strided(tree: Any, steps: int) -> Any:
     """Chunks of every `steps`-th row, so that sharded rows stay on their devices."""
-    return jax.tree.map(lambda a: a.reshape(len(a) // steps, steps, *a.shape[1:]).swapaxes(0, 1), tree)
+    return jax.tree.map(
+        lambda a: a.reshape(len(a) // steps, steps, *a.shape[1:]).swapaxes(0, 1), tree
+    )
 
 
 def unstrided(tree: Any, n: int) -> Any:

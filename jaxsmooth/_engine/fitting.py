@@ -87,7 +87,9 @@ def _solve(problem: Problem, criterion: Any, params: Params, valid: Array) -> So
     return _finish(dataclasses.replace(solution, params=params), failures, [])
 
 
-def _tune(problem: Problem, criterion: Any, optimizer: Any, valid: Array, differentiable: bool) -> Solution:
+def _tune(
+    problem: Problem, criterion: Any, optimizer: Any, valid: Array, differentiable: bool
+) -> Solution:
     design, moments = problem.design, problem.moments
     xp = namespace(problem, criterion, valid)
     valid = xp.asarray(valid & criterion.valid())

@@ -38,7 +38,9 @@ class Problem:
         """The solution, whose score is a user's criterion if that is given."""
         own = isinstance(criterion, UserCriterion)
         scored = GCV() if own else criterion
-        solution = solve_system(self.design, self.moments, system, roots, scored, self.rows, reduced)
+        solution = solve_system(
+            self.design, self.moments, system, roots, scored, self.rows, reduced
+        )
         if self.offset is not None:
             eta, fitted = solution.eta + self.offset, solution.fitted + self.offset
             solution = dataclasses.replace(solution, eta=eta, fitted=fitted)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsmooth._arrays import Array, namespace
+from jaxsmooth._arrays import Array, namespace, root
 from jaxsmooth._effects.grouping import Members
 from jaxsmooth._engine.design import Design
 from jaxsmooth._engine.moments import piece_spans
@@ -86,7 +86,7 @@ class Posterior(NamedTuple):
         factor = entries[system.index]
         factor = factor[:-1] if factor.ndim == 1 else factor[:-1, :-1]
         priors = tuple(entries[pattern] for pattern in patterns(design))
-        sigma = xp.sqrt(solution.sigma2)
+        sigma = root(solution.sigma2)
         return cls(design, sigma, factor, inverse_root(found.matrix), found.stages, priors)
 
     def _whiten(self, dense: Array) -> Array:

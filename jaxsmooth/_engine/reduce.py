@@ -8,7 +8,7 @@ import numpy as np
 from jaxsmooth._arrays import Array, namespace
 from jaxsmooth._engine.design import Design
 from jaxsmooth._engine.moments import Moments
-from jaxsmooth._engine.system import Level, System
+from jaxsmooth._engine.system import Level, System, piece_grams
 from jaxsmooth._linalg import eigh
 
 _POOL_CELLS = 20_000_000  # most entries in pooled outer products
@@ -40,7 +40,7 @@ def spectral(design: Design, moments: Moments, system: System) -> tuple[System, 
     rows = system.corner[kept]
     projection = inverted @ rows[:, free].T
     corner = rows[:, kept] - rows[:, free] @ projection
-    values, vectors = eigh(corner[:q, :q])
+    values, vectors = eigh(piece_grams(design, moments)[0])  # free of y, so a batch shares it
     rest = vectors.T @ corner[:q, q:]
     outer = None
     if rest.shape[1] <= _OUTER_SIZE:

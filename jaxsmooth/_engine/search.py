@@ -126,7 +126,9 @@ def _follow(optimizer: Any, surface: _Surface, space: Space, start: Array, go: A
         gradient = jnp.where(_movable(u, gradient, -upper, upper), gradient, 0.0)
         size = abs(gradient).max()
         finite = jnp.isfinite(value + size)
-        better = finite & ((value < lowest) | ((value < lowest + 1e-12 * surface.n) & (size < error)))
+        better = finite & (
+            (value < lowest) | ((value < lowest + 1e-12 * surface.n) & (size < error))
+        )
         best, lowest, error = choose(better, (u, value, size), (best, lowest, error))
         change, moved = optimizer.update(
             gradient, state, u, value=value, grad=gradient, value_fn=value_fn

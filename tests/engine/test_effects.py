@@ -41,7 +41,10 @@ def slopes(codes, correlated=True):
 
 def slope_alone(codes):
     count = codes.max() + 1
-    effect, z = js.slopes(codes, T, count, intercept=False), dense.indicators(codes, count, T[:, None])
+    effect, z = (
+        js.slopes(codes, T, count, intercept=False),
+        dense.indicators(codes, count, T[:, None]),
+    )
     return effect, z, np.exp(-1.5) * np.eye(count), {"log_sigma": [1.5]}
 
 

@@ -1,0 +1,85 @@
+"""The timed calls of jaxsmooth. Each function loads a draw, and returns the call to time."""
+
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+import jax
+import numpy as np
+from protocol import Call, Job, read_columns, read_job, read_replicates, serve
+
+import jaxsmooth as js
+
+STUDY_ALPHAS = (1.0, 1.2, 1.4, 1.6, 1.8)
+STUDY_SIGMA2 = 0.25
+PREDICTED_ROWS = 10_000
+
+
+def frame(job: Job, draw: Path) -> Call:
+    import pandas as pd
+
+    data = pd.DataFrame(read_columns(draw), copy=False)
+
+    def call() -> dict[str, np.ndarray]:
+        fit = js.fit(job.formula, data, criterion=job.criterion)
+        return {"fitted": fit.fitted, "sigma2": fit.sigma2}
+
+    return call
+
+
+def parquet(job: Job, draw: Path) -> Call:
+    """A value for every row would not be flat in memory, so predict only the first rows."""
+    import pyarrow.dataset
+
+    head = read_columns(draw, PREDICTED_ROWS)
+
+    def call() -> dict[str, np.ndarray]:
+        fit = js.fit(job.formula, pyarrow.dataset.dataset(draw / "parquet"))
+        return {"fitted": fit.predict(head).fit}
+
+    return call
+
+
+@cache
+def _batched_tune(job: Job, criterion: str) -> Callable[..., tuple[jax.Array, jax.Array]]:
+    jax.config.update("jax_enable_x64", True)
+
+    def tune(x: jax.Array, y: jax.Array, g: jax.Array, alpha: float) -> tuple[jax.Array, jax.Array]:
+        model = js.Model(
+            terms=[js.cubic(x, k=job.k)], effects=[js.intercepts(g, n_groups=job.groups)]
+        )
+        score = js.GCV(alpha=alpha) if criterion == "gcv" else js.UBRE(STUDY_SIGMA2, alpha)
+        solution = js.tune(model, y, score)
+        return solution.fitted, solution.sigma2
+
+    return jax.jit(jax.vmap(tune, in_axes=(0, 0, None, None)))
+
+
+def batch(job: Job, draw: Path) -> Call:
+    x, y, g = read_replicates(job, draw)
+    tune = _batched_tune(job, "gcv")
+
+    def call() -> dict[str, np.ndarray]:
+        fitted, sigma2 = jax.device_get(tune(x, y, g[0], 1.4))
+        return {"fitted": fitted, "sigma2": sigma2}
+
+    return call
+
+
+def study(job: Job, draw: Path) -> Call:
+    """The ten criteria of the study, in the order in which peers.R fits them."""
+    x, y, g = read_replicates(job, draw)
+    tuners = [_batched_tune(job, criterion) for criterion in ("ubre", "gcv")]
+
+    def call() -> dict[str, np.ndarray]:
+        fits = [tune(x, y, g[0], alpha) for tune in tuners for alpha in STUDY_ALPHAS]
+        fitted, sigma2 = map(np.concatenate, zip(*fits, strict=True))
+        return {"fitted": fitted, "sigma2": sigma2}
+
+    return call
+
+
+if __name__ == "__main__":
+    job = read_job()
+    methods = {"frame": frame, "parquet": parquet, "batch": batch, "study": study}
+    serve(job, methods[job.method], compiles=True)

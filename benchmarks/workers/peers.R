@@ -1,0 +1,78 @@
+# The timed calls of the R peers. protocol.py describes the arguments and the output.
+
+arguments <- commandArgs(trailingOnly = TRUE)
+out <- arguments[1]
+job <- type.convert(as.list(read.dcf(file.path(out, "job"))[1, ]), as.is = TRUE)
+
+# Knots spread over the quantiles, as the others place them; gss would sample them at random.
+fit_gss <- function(data, ...) {
+  knots <- order(data$x)[round(seq(1, nrow(data), length.out = job$k))]
+  fitted(gss::ssanova(y ~ x, data = data, random = ~ 1 | g, id.basis = knots, ...))
+}
+
+smooth <- y ~ s(x, bs = "cr", k = job$k) + s(g, bs = "re")
+
+# Each takes a list of data frames, one for each replicate, and returns their fitted values.
+each <- function(fit) function(frames) lapply(frames, fit)
+peers <- list(
+  gss = list(package = "gss", call = each(function(data) fit_gss(data, alpha = 1.4))),
+  gss_study = list(package = "gss", call = function(frames) {
+    lapply(c("u", "v"), function(method) {
+      lapply(c(1, 1.2, 1.4, 1.6, 1.8), function(alpha) {
+        lapply(frames, fit_gss, method = method, alpha = alpha, varht = 0.25)
+      })
+    })
+  }),
+  gam = list(package = "mgcv", call = each(function(data) {
+    fitted(mgcv::gam(smooth, data = data, method = "GCV.Cp", gamma = 1.4))
+  })),
+  bam = list(package = "mgcv", call = each(function(data) {
+    fitted(mgcv::bam(smooth, data = data, discrete = TRUE, nthreads = as.integer(Sys.getenv("NC","1"))))
+  })),
+  lme4 = list(package = "lme4", call = each(function(data) {
+    control <- lme4::lmerControl(calc.derivs = FALSE)
+    fitted(lme4::lmer(y ~ service + (1 | s) + (1 | d), data = data, control = control))
+  }))
+)
+
+# Integer columns become factors here, outside the timed call.
+read_frames <- function(draw) {
+  columns <- list()
+  for (path in Sys.glob(file.path(draw, "*.*64"))) {
+    n <- if (job$replicates > 1) job$replicates * job$rows else file.size(path) / 8
+    name <- tools::file_path_sans_ext(basename(path))
+    columns[[name]] <- switch(tools::file_ext(path),
+      float64 = readBin(path, "double", n),
+      int64 = factor(readBin(path, "integer", n, size = 8))
+    )
+  }
+  data <- as.data.frame(columns)
+  if (job$replicates == 1) list(data) else split(data, gl(job$replicates, job$rows))
+}
+
+record <- function(name, value) {
+  text <- if (is.character(value)) sprintf('"%s"', value) else sprintf("%.6f", value)
+  cat(sprintf('["%s", %s]\n', name, text), file = file.path(out, "events"), append = TRUE)
+}
+
+peer <- peers[[job$method]]
+if (!suppressWarnings(require(peer$package, character.only = TRUE, quietly = TRUE))) {
+  cat("the R package", peer$package, "is not installed\n")
+  quit(status = 3)
+}
+version <- packageDescription(peer$package)$Version
+record("version", sprintf("%s %s, R %s", peer$package, version, getRversion()))
+
+spent <- 0
+for (draw in arguments[-1]) {
+  frames <- read_frames(draw)
+  invisible(gc())
+  start <- as.numeric(Sys.time())
+  record("start", start)
+  values <- peer$call(frames)
+  seconds <- as.numeric(Sys.time()) - start
+  if (spent == 0) writeBin(unlist(values, use.names = FALSE), file.path(out, "fitted"))
+  record("seconds", seconds)
+  spent <- spent + seconds
+  if (spent > job$patience) break
+}

@@ -1,0 +1,61 @@
+"""The timed calls of the Python peers. This runs in their environment, without jaxsmooth."""
+
+import os
+import sys
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+from protocol import MISSING, Call, Job, read_columns, read_job, read_replicates, record, serve
+
+
+def gamrs(job: Job, draw: Path) -> Call:
+    """`fit_additive` goes straight to the compiled core, past the checks of the `Gam` class."""
+    from gamrs import CrTerm, ReTerm, fit_additive
+
+    x, y, g = read_replicates(job, draw)
+    designs = np.stack([x, g], axis=-1)
+    terms = [CrTerm(0, k=job.k), ReTerm(1)]
+
+    def call() -> dict[str, np.ndarray]:
+        fitted = [
+            fit_additive("gaussian", design, response, terms).predict(design)
+            for design, response in zip(designs, y, strict=True)
+        ]
+        return {"fitted": np.array(fitted)}
+
+    return call
+
+
+def mssm(job: Job, draw: Path) -> Call:
+    """Cholesky in place of the default QR, with the optional checks off."""
+    import pandas as pd
+    from mssm.models import GAMM, Formula, Gaussian, f, i, lhs, ri
+
+    data = pd.DataFrame(read_columns(draw))
+    data["g"] = data["g"].astype(str).astype(object)
+
+    def call() -> dict[str, np.ndarray]:
+        terms = [i(), f(["x"], nk=job.k - 1), ri("g")]
+        formula = Formula(lhs("y"), terms, data, print_warn=False, find_nested=False)
+        model = GAMM(formula, Gaussian())
+        model.fit(
+            method="Chol",
+            check_cond=0,
+            progress_bar=False,
+            n_cores=int(os.environ.get("NC", 1)),
+            **eval(os.environ.get("KW", "{}")),
+        )
+        return {"fitted": model.preds[0].ravel()}
+
+    return call
+
+
+if __name__ == "__main__":
+    job = read_job()
+    try:
+        record("version", f"{job.method} {metadata.version(job.method)}")
+    except metadata.PackageNotFoundError:
+        print(f"{job.method} is not installed (see --peer-python)")
+        sys.exit(MISSING)
+    serve(job, {"gamrs": gamrs, "mssm": mssm}[job.method])

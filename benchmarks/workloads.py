@@ -1,0 +1,245 @@
+"""What is timed, which fits must agree, and which ratios must be reached."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from datasets import Dataset
+
+GCV, REML = "GCV, alpha 1.4", "REML"
+STUDY_CRITERIA = "U and V, 5 alphas"
+
+
+@dataclass(frozen=True)
+class Run:
+    """One contestant on one kind of data, in a process of its own."""
+
+    label: str
+    worker: Literal["jaxsmooth", "python", "R", "process"]
+    method: str = ""  # the function in workers/ that makes the fit
+    data: Dataset | None = None
+    criterion: str = GCV
+    k: int = 50
+    formula: str = "y ~ s(x, k=50) + (1 | g)"
+    replicates: int = 1  # how many of the data's replicates it fits
+    scale: float = 1  # the whole workload over the part that it runs
+    arguments: tuple[str, ...] = ()  # of the interpreter, when a whole process is timed
+
+    @property
+    def is_peer(self) -> bool:
+        return self.worker in ("python", "R")
+
+
+@dataclass(frozen=True)
+class Target:
+    """The ratio `top / bottom` of time or of peak memory; without `bottom`, `top` in GB."""
+
+    top: Run
+    bottom: Run | None
+    at_least: float | None = None
+    at_most: float | None = None
+    aim: float | None = None
+    quantity: Literal["time", "memory"] = "time"
+
+
+@dataclass(frozen=True)
+class Check:
+    """The RMS difference of fitted values, in residual standard deviations, is within `limit`."""
+
+    run: Run
+    reference: Run
+    limit: float
+
+
+@dataclass(frozen=True)
+class Workload:
+    title: str
+    runs: tuple[Run, ...]
+    targets: tuple[Target, ...] = ()
+    checks: tuple[Check, ...] = ()
+
+
+# Limits on the difference between two fits. Those for different models sit well below the
+# estimation error, sqrt(edf / n), of the workloads that use them.
+SAME_CODE = 1e-6  # only the order of the sums differs
+SAME_MODEL = 1e-3  # the same criterion and columns, another optimiser
+OTHER_KNOTS = 0.02  # the same criterion, other knots
+OTHER_CRITERION = 0.06  # REML shrinks the group effects less than GCV does
+OTHER_CRITERION_SMALL = 0.25  # the same at 100 rows, where the two also smooth differently
+ROUNDED_X = 0.015  # few groups and many rows leave only bam's rounding of x
+
+
+def ours(rows: float, groups: float) -> Run:
+    label = f"jaxsmooth, {rows:,.0f} rows, {groups:,.0f} groups"
+    return Run(label, "jaxsmooth", "frame", Dataset(rows=int(rows), groups=int(groups)))
+
+
+def peer(name: str, beside: Run) -> Run:
+    """A peer on the same data and with as many knots as one of our runs."""
+    worker = "python" if name in ("gamrs", "mssm") else "R"
+    criterion = GCV if name in ("gss", "gam") else REML
+    label = {"gam": "mgcv gam", "bam": "mgcv bam, discrete"}.get(name, name)
+    return replace(beside, label=label, worker=worker, method=name, criterion=criterion)
+
+
+def process(label: str, *arguments: str, criterion: str = GCV) -> Run:
+    return Run(label, "process", criterion=criterion, arguments=arguments)
+
+
+def replicates() -> Workload:
+    data = Dataset(rows=100, groups=10, replicates=1000)
+    us = Run("jaxsmooth, jit(vmap(tune))", "jaxsmooth", "batch", data, k=30, replicates=1000)
+    gss, gam, gamrs = (
+        replace(peer(name, us), replicates=100, scale=10) for name in ("gss", "gam", "gamrs")
+    )
+    return Workload(
+        "1,000 replicates, each with its own x: 100 rows, 10 groups, k = 30",
+        (us, gss, gam, gamrs),
+        (Target(gss, us, at_least=20, aim=100), Target(gamrs, us, at_least=4), Target(gam, us)),
+        (
+            Check(gss, us, OTHER_KNOTS),
+            Check(gam, us, OTHER_KNOTS),
+            Check(gamrs, us, OTHER_CRITERION_SMALL),
+        ),
+    )
+
+
+def study() -> Workload:
+    script = ("examples/simulation_study.py", "--out", "{out}")
+    us = process("jaxsmooth, whole process", *script, criterion=f"{STUDY_CRITERIA}; oracle")
+    data = Dataset(rows=100, groups=10, replicates=10)
+    # gss makes 100 of the 3,000 fits, all from the design with the fewest parameters.
+    gss = Run("gss", "R", "gss_study", data, STUDY_CRITERIA, k=100, replicates=10, scale=30)
+    label = "jaxsmooth, only the 100 fits that gss makes"
+    sample = replace(gss, label=label, worker="jaxsmooth", method="study", scale=1)
+    return Workload(
+        "The simulation study, compiling and figures included: 3,000 fits, a knot at every x",
+        (us, sample, gss),
+        (Target(gss, us, at_least=5, aim=20),),
+        (Check(gss, sample, OTHER_KNOTS),),
+    )
+
+
+def rows_1e4() -> Workload:
+    us = ours(1e4, 500)
+    mssm, bam, gss = (peer(name, us) for name in ("mssm", "bam", "gss"))
+    return Workload(
+        "js.fit on 1e4 rows and 500 groups, k = 50",
+        (us, mssm, bam, gss),
+        (Target(mssm, us, at_least=20, aim=100), Target(bam, us), Target(gss, us)),
+        (
+            Check(mssm, us, OTHER_CRITERION),
+            Check(bam, us, OTHER_CRITERION),
+            Check(gss, us, OTHER_KNOTS),
+        ),
+    )
+
+
+def rows_1e5() -> Workload:
+    us = ours(1e5, 2000)
+    mssm, bam = peer("mssm", us), peer("bam", us)
+    return Workload(
+        "js.fit on 1e5 rows and 2,000 groups, k = 50",
+        (us, mssm, bam),
+        (Target(mssm, us, at_least=100, aim=1000), Target(bam, us)),
+        (Check(mssm, us, OTHER_CRITERION), Check(bam, us, OTHER_CRITERION)),
+    )
+
+
+def rows_1e6() -> Workload:
+    us = ours(1e6, 100)
+    bam = peer("bam", us)
+    return Workload(
+        "js.fit on 1e6 rows and 100 groups, k = 50",
+        (us, bam),
+        (Target(bam, us, at_least=4, aim=20),),
+        (Check(bam, us, ROUNDED_X),),
+    )
+
+
+def many_groups() -> Workload:
+    few, us = ours(1e6, 100), ours(1e6, 1e5)
+    mssm = peer("mssm", us)
+    return Workload(
+        "js.fit on 1e6 rows and 1e5 groups, k = 50",
+        (few, us, mssm),
+        (
+            Target(us, few, at_most=3, aim=1.5),
+            Target(us, None, at_most=1.5, quantity="memory"),
+            Target(mssm, us),
+        ),
+        (Check(mssm, us, OTHER_CRITERION),),
+    )
+
+
+def insteval() -> Workload:
+    formula = "y ~ C(service) + (1 | s) + (1 | d)"
+    us = Run("jaxsmooth", "jaxsmooth", "frame", Dataset("InstEval"), REML, formula=formula)
+    lme4 = peer("lme4", us)
+    return Workload(
+        f"InstEval, 73,421 rows, 2,972 x 1,128 crossed groups: `{formula}`",
+        (us, lme4),
+        (Target(lme4, us, aim=1),),
+        (Check(lme4, us, SAME_MODEL),),
+    )
+
+
+def nafld() -> Workload:
+    formula = "value ~ s(days) + (1 | id)"
+    us = Run("jaxsmooth", "jaxsmooth", "frame", Dataset("nafld2"), formula=formula)
+    return Workload(f"HDL in nafld2, 161,259 rows, 15,205 subjects: `{formula}`", (us,))
+
+
+def startup() -> Workload:
+    imports = process("import jax, optax", "-c", "import jax, optax", criterion="")
+    one = process("one fit, n = 100", "benchmarks/workers/small_fits.py", "1")
+    fifty = process("50 fits, n = 100 to 149", "benchmarks/workers/small_fits.py", "50")
+    return Workload(
+        "Small fits in a fresh process, start to exit",
+        (imports, one, fifty),
+        (Target(one, imports, at_most=4, aim=2), Target(fifty, one, at_most=2, aim=1.1)),
+    )
+
+
+def scaling() -> Workload:
+    base, rows, groups = ours(1e6, 1e4), ours(1e7, 1e4), ours(1e6, 1e5)
+    return Workload(
+        "Ten times the rows, and ten times the groups, k = 50",
+        (base, rows, groups),
+        tuple(
+            Target(larger, base, at_most=10, quantity=quantity)
+            for larger in (rows, groups)
+            for quantity in ("time", "memory")
+        ),
+    )
+
+
+def streaming() -> Workload:
+    in_memory = ours(1e6, 1e4), ours(1e7, 1e4)
+    small, large = (
+        replace(run, label=run.label.replace("jaxsmooth", "from Parquet"), method="parquet")
+        for run in in_memory
+    )
+    return Workload(
+        "js.fit on a pyarrow dataset of Parquet files, beside the fit in memory, k = 50",
+        (small, large, *in_memory),
+        (Target(large, small, at_most=1.25, quantity="memory"), Target(large, in_memory[1])),
+        (Check(small, in_memory[0], SAME_CODE), Check(large, in_memory[1], SAME_CODE)),
+    )
+
+
+WORKLOADS = {
+    build.__name__: build()
+    for build in (
+        replicates,
+        study,
+        rows_1e4,
+        rows_1e5,
+        rows_1e6,
+        many_groups,
+        insteval,
+        nafld,
+        startup,
+        scaling,
+        streaming,
+    )
+}

@@ -1,0 +1,29 @@
+"""Sharded fits equal the fit on one device. Devices are set at start-up, hence the subprocesses."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+WORKER = [sys.executable, str(Path(__file__).with_name("sharded_worker.py"))]
+
+
+@pytest.mark.parametrize("axis", ["rows", "replicates"])
+def test_four_devices(axis):
+    subprocess.run([*WORKER, axis], check=True, timeout=300)
+
+
+def test_two_processes_with_unequal_shards_and_groups_that_span_them():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    direct = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    processes = [subprocess.Popen([*WORKER, "host", rank, port], env=direct) for rank in "01"]
+    try:
+        assert [process.wait(timeout=300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
