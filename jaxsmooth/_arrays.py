@@ -13,6 +13,8 @@ import numpy as np
 
 Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
 
+_BINS = 2048
+
 
 class PrecisionError(TypeError, ValueError):
     """Raised for single precision, in which the normal equations lose every digit."""
@@ -121,10 +123,33 @@ def put(target: Array, index: Any, values: Array) -> Array:
     return target
 
 
+def _count_by_bins(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A table answers for every bin that holds no entry: five times faster than searching."""
+    finite = ordered[np.isfinite(ordered)] if values.size > 2 * _BINS > 16 * len(ordered) else ()
+    if len(finite) < 2 or not 1e-300 < finite[-1] - finite[0] < 1e300:
+        return np.searchsorted(ordered, values, side="right")
+
+    def bins(x: np.ndarray) -> np.ndarray:
+        position = (x - finite[0]) * (_BINS / (finite[-1] - finite[0]))
+        return np.fmin(np.fmax(position, 0, out=position), _BINS, out=position).astype(int)
+
+    held = np.bincount(bins(finite), minlength=_BINS + 1)
+    counts = np.where(held, -1, held.cumsum()).take(bins(values))
+    unsure = np.flatnonzero(counts < 0)
+    counts[unsure] = np.searchsorted(ordered, values[unsure], side="right")
+    return counts
+
+
+def side_by_side(columns: list[Array]) -> Array:
+    """The matrix of these columns. In NumPy each stays contiguous, for speed."""
+    xp = namespace(columns)
+    return np.array(columns).T if xp is np else xp.stack(columns, axis=1)
+
+
 def count_at_most(ordered: Array, values: Array) -> Array:
     """For each value, how many entries of the sorted array do not exceed it."""
     if namespace(ordered, values) is np:
-        return np.searchsorted(ordered, values, side="right")
+        return _count_by_bins(ordered, values)
     method = "compare_all" if len(ordered) * values.size <= 16_384 else "scan_unrolled"
     return jnp.searchsorted(ordered, values, side="right", method=method).astype(int)
 
@@ -158,23 +183,25 @@ class Band(NamedTuple):
             return self.values @ matrix
         matrix = namespace(self, matrix).asarray(matrix)
         values = self.values if matrix.ndim == 1 else self.values[:, :, None]
-        return sum(values[:, j] * matrix[self.start + j] for j in range(values.shape[1]))
+        return sum(values[:, j] * matrix[j:][self.start] for j in range(values.shape[1]))
 
 
 def add_cross(total: Array, left: Band, right: Band) -> Array:
     """`total + left' right`, at a cost free of the size of `total`, which may be overwritten."""
     if left.start is None and right.start is None:
         return total + left.values.T @ right.values
-    blocks = left.values[:, :, None] * right.values[:, None, :]
     axes, starts = zip(
         *((axis, band.start) for axis, band in enumerate((left, right)) if band.start is not None),
         strict=True,
     )
     if namespace(total, left, right) is jnp:
+        blocks = left.values[:, :, None] * right.values[:, None, :]
         numbers = jax.lax.ScatterDimensionNumbers((1, 2), (), axes)
         return jax.lax.scatter_add(total, jnp.stack(starts, axis=1), blocks, numbers)
     strides = (total.shape[1], 1)
     corner = sum(start * strides[axis] for axis, start in zip(axes, starts, strict=True))
-    window = np.arange(blocks.shape[1])[:, None] * strides[0] + np.arange(blocks.shape[2])
-    np.add.at(total.reshape(-1), np.add.outer(corner, window).ravel(), blocks.ravel())
+    flat = total.reshape(-1)
+    for i, row in enumerate(left.values.T):
+        for j, column in enumerate(right.values.T):
+            np.add.at(flat[i * strides[0] + j :], corner, row * column)
     return total

@@ -177,7 +177,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues and their vectors, as constants: at ties no derivative exists."""
     xp = namespace(matrix)
     matrix = xp.where(xp.isfinite(matrix), matrix, 0.0)
-    return _constant_eigh(matrix) if xp is jnp else tuple(np.linalg.eigh(matrix))
+    return _constant_eigh(matrix) if xp is jnp else np.linalg.eigh(matrix)
 
 
 def split_penalty(penalty: Array, tolerance: float = 1e-14) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ def _on_host(leaf: Any) -> bool:
         return True
     if isinstance(leaf, jax.core.Tracer):
         return False
-    devices = leaf.sharding.device_set
+    devices: Any = leaf.sharding.device_set
     return len(devices) == 1 and next(iter(devices)).platform == "cpu"
 
 

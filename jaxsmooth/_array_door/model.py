@@ -12,6 +12,7 @@ from jaxsmooth._bases.parametric import mean_of_used
 from jaxsmooth._bases.term import Term, concatenate
 from jaxsmooth._effects.grouping import Effect, Members
 from jaxsmooth._engine.design import Design, Rows, find_parents, make_design
+from jaxsmooth._threads import one_blas_thread
 from jaxsmooth._tree import pytree, static
 
 _MEMORY_LIMIT = 16 * 2**30
@@ -120,6 +121,7 @@ def _readable(array: Any) -> bool:
     return not isinstance(array, jax.Array) or array.is_fully_addressable
 
 
+@one_blas_thread()
 def prepare_model(model: Model, y: Array, parents: dict[tuple[int, int], Array]) -> Prepared:
     """The design and its rows. A bad value is replaced, so that it cannot spread, and recorded."""
     xp = namespace(model, y)

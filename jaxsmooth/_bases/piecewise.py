@@ -4,7 +4,9 @@ A row touches four of those numbers, so moments cost O(n) whatever the number of
 the whitened basis never divides by a gap between knots, so close knots cost no accuracy.
 """
 
-from jaxsmooth._arrays import Array, Band, count_at_most, namespace, positive_or
+import numpy as np
+
+from jaxsmooth._arrays import Array, Band, count_at_most, namespace, positive_or, side_by_side
 
 
 def find_cells(knots: Array, x: Array) -> Array:
@@ -24,12 +26,15 @@ def local_band(knots: Array, cells: Array, t: Array) -> Band:
 
     # Rounding can put a point at a knot just outside its cell, where f'' must not vanish.
     beyond = abs(t - 0.5) > 0.5 + 1e-8
+    size = gaps * gaps / 6
 
     def bend(share: Array) -> Array:
-        straight = xp.where(share > 1, 2 * (share - 1), -share)
-        return xp.where(beyond, straight, share * (share * share - 1)) * (gaps * gaps / 6)
+        cubic = share * (share * share - 1)
+        if xp is np and not beyond.any():
+            return cubic * size
+        return xp.where(beyond, xp.where(share > 1, 2 * (share - 1), -share), cubic) * size
 
-    return Band(xp.stack([left, bend(left), right, bend(right)], axis=1), 2 * cells)
+    return Band(side_by_side([left, bend(left), right, bend(right)]), 2 * cells)
 
 
 def roughness(knots: Array) -> Array:

@@ -7,6 +7,7 @@ until the slowest member is done. Blocks bound both, and the memory too.
 import functools
 import sys
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import jax
@@ -75,7 +76,7 @@ def blockwise(value: Callable[..., Any], differentiable: Callable[..., Any], *ar
     """`value(*args)`, with the derivatives of `differentiable`, which gives the same result."""
     leaves, structure = jax.tree.flatten(args)
     leaves = [jnp.asarray(leaf) for leaf in leaves]
-    flat = jax.jit(lambda *leaves: value(*structure.unflatten(leaves)))
+    flat = jax.jit(lambda *leaves: value(*jax.tree.unflatten(structure, leaves)))
     block = _BLOCK if jax.default_backend() == "cpu" else sys.maxsize
     call = jax.custom_jvp(_in_blocks(flat, block))
 
@@ -84,10 +85,10 @@ def blockwise(value: Callable[..., Any], differentiable: Callable[..., Any], *ar
         moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
 
         def of_moving(*own: Any) -> Any:
-            return differentiable(*structure.unflatten(_merged(moving, [*own], [*primals])))
+            return differentiable(*jax.tree.unflatten(structure, _merged(moving, [*own], [*primals])))
 
-        pairs = [pair for *pair, flag in zip(primals, tangents, moving, strict=True) if flag]
-        results, changes = jax.jvp(of_moving, *zip(*pairs, strict=True))
+        points, directions = (tuple(compress(side, moving)) for side in (primals, tangents))
+        results, changes = jax.jvp(of_moving, points, directions)
         return _batched_like(results, primals), changes
 
     return call(*leaves)

@@ -1,7 +1,7 @@
 """Passes over rows, a chunk at a time, so that working memory does not grow with n.
 
-NumPy rows go through NumPy, which starts at once, until there are enough to repay compiling the
-step. JAX rows go through `scan`.
+NumPy rows go through a Python loop, which on a CPU is as fast as a compiled one and starts at once.
+JAX rows go through `scan`.
 """
 
 import functools
@@ -16,7 +16,6 @@ from jaxsmooth._arrays import Array, namespace
 from jaxsmooth._engine.design import Rows
 
 CHUNK = 16_384
-COMPILED = 250_000  # rows from which a compiled step is used
 _CELLS = 4_000_000  # most entries in the dense columns of one chunk
 
 
@@ -48,7 +47,7 @@ def _padded_rows(rows: Rows, size: int) -> Rows:
 def _slices(tree: Any, n: int, size: int) -> Iterator[Any]:
     leaves, structure = jax.tree.flatten(tree)
     for first in range(0, n, size):
-        yield structure.unflatten([leaf[first : first + size] for leaf in leaves])
+        yield jax.tree.unflatten(structure, [leaf[first : first + size] for leaf in leaves])
 
 
 def strided(tree: Any, steps: int) -> Any:
@@ -64,29 +63,9 @@ def unstrided(tree: Any, n: int) -> Any:
     )
 
 
-@functools.cache
-def _compiled(step: Callable[..., Any], donate: bool) -> Callable[..., Any]:
-    return jax.jit(step, donate_argnums=1 if donate else ())
-
-
-def fold(
-    step: Callable[[Any, Any, Rows], Any],
-    fixed: Any,
-    total: Any,
-    rows: Rows,
-    size: int,
-    compiled: bool = False,
-) -> Any:
-    """`total = step(fixed, total, chunk)` over the chunks. `total` may be overwritten.
-
-    With `compiled`, NumPy rows give a JAX total.
-    """
+def fold(step: Callable[..., Any], fixed: Any, total: Any, rows: Rows, size: int) -> Any:
+    """`total = step(fixed, total, chunk)` over the chunks. `total` may be overwritten."""
     n = len(rows.y)
-    if compiled:
-        fixed, total = jax.device_put((fixed, total))
-        for chunk in _slices(rows, n, size):
-            total = _compiled(step, True)(fixed, total, _padded_rows(chunk, size))
-        return jax.block_until_ready(total)
     if namespace(fixed, total, rows) is np:
         return functools.reduce(functools.partial(step, fixed), _slices(rows, n, size), total)
     if n <= size:
@@ -107,9 +86,5 @@ def per_row(function: Callable[[Any, Any], Any], fixed: Any, rows: Any, size: in
         chunks = strided(padded(rows, steps * -(-n // steps)), steps)
         results = jax.lax.map(jax.checkpoint(functools.partial(function, fixed)), chunks)
         return unstrided(results, n)
-    if n >= COMPILED:
-        fixed, step = jax.device_put(fixed), _compiled(function, False)
-        parts = [step(fixed, padded(chunk, size)) for chunk in _slices(rows, n, size)]
-    else:
-        parts = [function(fixed, chunk) for chunk in _slices(rows, n, size)]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:n], *parts)
+    parts = [function(fixed, chunk) for chunk in _slices(rows, n, size)]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

@@ -1,5 +1,6 @@
 """A whole fit: rows to moments, moments to parameters, parameters to a solution with a status."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
@@ -13,10 +14,12 @@ from jaxsmooth._engine.moments import Source, collect, run_pilot
 from jaxsmooth._engine.objective import Problem
 from jaxsmooth._engine.params import Params, checked, split, to_roots
 from jaxsmooth._engine.reduce import Reduced, cheapest, pooled
+from jaxsmooth._engine.surface import LARGE
 from jaxsmooth._engine.solution import Solution
 from jaxsmooth._engine.status import Status
 from jaxsmooth._engine.system import build_system, evaluate
 from jaxsmooth._engine.tuning import argmin, search
+from jaxsmooth._threads import one_blas_thread
 
 _NUMBERS = ("score", "edf", "rss", "sigma2", "fitted", "eta", "effects", "covariances")
 
@@ -51,7 +54,8 @@ def fit_design(
             "Tuning theta needs the rows in memory, as every step reads them. "
             "Tune it on a sample, and give theta=."
         )
-    with np.errstate(all="ignore"):  # failures become a status
+    threads = one_blas_thread() if design.n_dense < LARGE else contextlib.nullcontext()
+    with threads, np.errstate(all="ignore"):  # failures become a status
         problem = prepare(design, source, offset)
         if params is None:
             return _tune(problem, criterion, optimizer, valid, differentiable)

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxsmooth._arrays import Array, Band, add_cross, constant, namespace, positive_or
-from jaxsmooth._engine.chunks import COMPILED, chunk_size, fold
+from jaxsmooth._engine.chunks import chunk_size, fold
 from jaxsmooth._engine.design import Design, Rows, spans
 from jaxsmooth._linalg import diagonal_of, inverse, orthonormalizer
 from jaxsmooth._tree import pytree, static
@@ -165,7 +165,7 @@ class _Plan:
         def weighted(band: Band, width: int, transform: Array | None = None) -> _Block:
             return _Block(Band(_weighted(band.values, rows.weights), band.start), width, transform)
 
-        pairs = {}
+        pairs: dict[tuple[str, int, int], tuple[_Block, _Block]] = {}
         for i, block in enumerate(blocks):
             left = weighted(*block)
             pairs |= {("dense", i, j): (left, blocks[j]) for j in range(i, len(blocks))}
@@ -195,7 +195,7 @@ def collect(design: Design, source: Source, pilot: Pilot) -> Moments:
     total = {key: xp.zeros((a.width, b.width)) for key, (a, b) in sample.items()}
     size = chunk_size(max(a.band.values.shape[1] * _spread(a, b) for a, b in sample.values()))
     for rows in itertools.chain([first], batches):
-        total = fold(_step, plan, total, rows, size, host and n >= COMPILED)
+        total = fold(_step, plan, total, rows, size)
     sums = {}
     for key, (left, right) in sample.items():
         product = xp.asarray(total.pop(key))

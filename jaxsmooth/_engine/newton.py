@@ -85,4 +85,4 @@ def newton(power: np.ndarray, noise: Array) -> optax.GradientTransformationExtra
         state = state._replace(radius=radius, length=abs(step).max(), promised=promised)
         return _advance(state.point, (state.vectors * step).sum(1), power) - point, state
 
-    return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -16,7 +16,7 @@ from jaxsmooth._tree import pytree
 
 @pytree
 class Problem:
-    """A model with its data. `rows` is None when they came in batches; `offset` is already off y."""
+    """A model with its data. `rows` is None for batches; `offset` is already off y."""
 
     design: Design
     moments: Moments
@@ -72,6 +72,17 @@ class Objective:
             return len(self.system.corner)
         assert self.problem is not None
         return self.problem.design.n_dense
+
+    @property
+    def cells(self) -> int:
+        """Roughly the entries in the largest arrays that one evaluation forms."""
+        cells = self.size**2
+        if self.system is not None:
+            levels = [level for level in self.system.levels if level.outer is None]
+            cells += sum(level.rest.size for level in levels if level.rest is not None)
+        if self.problem is not None and self.problem.rows is not None:
+            cells += len(self.problem.rows.y) * self.size
+        return cells
 
     @property
     def n(self) -> Array:

@@ -79,7 +79,7 @@ def pooled(system: System) -> System:
     (level,) = system.levels
     assert level.rest is not None
     groups, width, size = level.rest.shape
-    index = np.broadcast_to(level.index, level.own.shape)
+    index = np.broadcast_to(level.places, level.own.shape)
     keys = np.column_stack([level.own.reshape(groups, -1), index[:, 0, 0]])
     order = np.lexsort(keys.T)
     edges = np.flatnonzero(np.r_[True, np.diff(keys[order], axis=0).any(1), True])
@@ -102,16 +102,13 @@ def _bucket(size: int, least: int) -> int:
     return -(-size // step) * step
 
 
-def _grown(array: Array, before: tuple[int, ...], after: int = 0) -> Array:
-    """`array` with zeros before its last axes and after its first."""
+def _grown(array: Array, before: tuple[int, ...], after: int) -> Array:
+    """`array` with zeros after its first axis and before its last ones."""
     if array is None:
         return None
-    grown = np.zeros(
-        np.add(array.shape, (0,) * (array.ndim - len(before)) + before)
-        + after * (np.arange(array.ndim) == 0),
-        array.dtype,
-    )
-    grown[(slice(len(array)), ..., *(slice(count, None) for count in before))] = array
+    before = (0,) * (array.ndim - 1 - len(before)) + before
+    grown = np.zeros(np.add(array.shape, (after, *before)), array.dtype)
+    grown[(slice(len(array)), *(slice(count, None) for count in before))] = array
     return grown
 
 
@@ -130,8 +127,8 @@ def padded(system: System) -> System:
             outer = _grown(outer.reshape(-1, size, size), (extra, extra), more * width * width)
             outer = outer.reshape(len(outer), -1)
         rest = _grown(level.rest, (extra,), more) if outer is None else None
-        index = _grown(np.broadcast_to(level.index, level.own.shape), (), more)
-        own, count = _grown(level.own, (), more), _grown(level.count, (), more)
+        index = _grown(np.broadcast_to(level.places, level.own.shape), (), more)
+        own, count = _grown(level.own, (), more), _grown(level.members, (), more)
         levels.append(Level(own, rest, index, None, count, outer))
     return dataclasses.replace(
         system,

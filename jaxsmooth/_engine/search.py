@@ -4,7 +4,6 @@ On NumPy arrays the loops run in Python, and only the objective and its gradient
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +16,7 @@ from jaxsmooth._compile import quick_jit
 from jaxsmooth._engine.newton import NEAR_ZERO, newton
 from jaxsmooth._engine.objective import Objective
 from jaxsmooth._engine.space import Space
+from jaxsmooth._engine.surface import Surface
 
 _LOWEST = 0.05  # scans begin here: at zero itself the gradient vanishes, minimum or not
 _DIFFERENCE = 1e-5  # the step of the Hessian's finite differences of gradients
@@ -24,7 +24,6 @@ _TOLERANCE = 1e-4  # of the scaled gradient; one more Newton step follows
 _LOOSE = 1e-2  # enough for a search that rounding error has stopped
 _MARGIN = 0.1  # another dip is explored if its deviance may come within this of the best
 _NEWTON_STEPS, _OPTAX_STEPS, _ROUNDS = 200, 5000, 6
-_LARGE = 300  # from this many dense columns, points are few and are taken one at a time
 
 
 class Found(NamedTuple):
@@ -33,56 +32,13 @@ class Found(NamedTuple):
     converged: Array
 
 
-def _value(u: Array, space: Space, objective: Objective) -> Array:
-    return objective(space.roots(u))
-
-
-_slope = jax.value_and_grad(_value)
-_FOR_HOST = quick_jit(_value), quick_jit(_slope)
-_FOR_TRACE = jax.jit(_value), jax.jit(_slope)
-
-
-class _Surface:
-    """The objective at many points, times `gain`. Where it is not finite it is +inf."""
-
-    def __init__(self, objective: Objective, space: Space) -> None:
-        self.xp = namespace(objective, space)
-        self.large = objective.size >= _LARGE
-        self.n = objective.n
-        self.gain = 1.0
-        self.value, self.slope = _FOR_HOST if self.xp is np else _FOR_TRACE
-        self.arguments = (space, objective)
-        if self.xp is np:
-            self.arguments = jax.device_put(self.arguments)
-
-    def _map(self, function: Callable[..., Any], points: Array) -> Any:
-        def at(u: Array) -> Any:
-            return function(u, *self.arguments)
-
-        if self.xp is np:
-            return jax.tree.map(lambda *leaves: np.array(leaves), *[at(u) for u in points])
-        return jax.lax.map(at, points) if self.large or len(points) > 200 else jax.vmap(at)(points)
-
-    def _scaled(self, values: Array) -> Array:
-        return self.xp.where(self.xp.isfinite(values), values * self.gain, np.inf)
-
-    def values(self, points: Array) -> Array:
-        if self.xp is np and not self.large:
-            return self.slopes(points)[0]  # dearer for each point, but spares a compile
-        return self._scaled(self._map(self.value, points))
-
-    def slopes(self, points: Array) -> tuple[Array, Array]:
-        values, gradients = self._map(self.slope, points)
-        return self._scaled(values), gradients * self.gain
-
-
 def _movable(u: Array, gradient: Array, lower: Array, upper: Array) -> Array:
     """Coordinates that are not pressed against a bound."""
     room = namespace(u).where(gradient > 0, u - lower, upper - u)
     return room > 1e-8
 
 
-def _descend(surface: _Surface, space: Space, start: Array, go: Array) -> Found:
+def _descend(surface: Surface, space: Space, start: Array, go: Array) -> Found:
     xp, identity = surface.xp, np.eye(len(start))
     power, upper = np.array(space.powers), space.upper
     lower = xp.where(power > 0, xp.minimum(upper, NEAR_ZERO), -upper)
@@ -109,7 +65,7 @@ def _descend(surface: _Surface, space: Space, start: Array, go: Array) -> Found:
     return Found(xp.where(polish, u, state.point), state.value, state.error <= _LOOSE)
 
 
-def _follow(optimizer: Any, surface: _Surface, space: Space, start: Array, go: Array) -> Found:
+def _follow(optimizer: Any, surface: Surface, space: Space, start: Array, go: Array) -> Found:
     """A descent by a user's optax optimiser. Steps are capped, and the best point is kept."""
     optimizer = optax.with_extra_args_support(optimizer)
     scale, upper = jnp.sqrt(surface.n), space.upper
@@ -162,7 +118,7 @@ def _grid(space: Space, large: bool) -> Array:
     return points
 
 
-def _other_dip(surface: _Surface, space: Space, found: Found) -> tuple[Array, Array]:
+def _other_dip(surface: Surface, space: Space, found: Found) -> tuple[Array, Array]:
     """The most promising start on the lines through `found`, and whether it is worth a descent."""
     xp = surface.xp
     axes = np.flatnonzero(space.kind("log_lambda", "log_sigma", "theta"))
@@ -184,7 +140,7 @@ def _other_dip(surface: _Surface, space: Space, found: Found) -> tuple[Array, Ar
 
 
 def _minimize(objective: Objective, space: Space, start: Array | None, optimizer: Any) -> Found:
-    surface = _Surface(objective, space)
+    surface = Surface(objective, space)
     xp = surface.xp
     if start is None or objective.unscaled:
         points = _grid(space, surface.large)

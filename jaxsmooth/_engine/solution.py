@@ -122,7 +122,7 @@ def _coefficients(
     stages = found.stages
     if stages and stages[0].rest is None:  # pooled groups part again
         (level,) = system.levels
-        factor = system.entries(roots)[level.index]
+        factor = system.entries(roots)[level.places]
         stages = (pivot(factor, level.own, level.rest, None)[0],)
     dense, chained = back_substitute(stages, found.vector, system.scale)
     if rotation is not None:

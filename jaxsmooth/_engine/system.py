@@ -30,15 +30,15 @@ _ROUNDING = 1e-15  # sums of squares below this share of y'y are rounding error
 class Level(NamedTuple):
     """The rows of C that belong to one block diagonal effect.
 
-    Groups that share `own` and `index` may be pooled: then `count` says how many each entry
+    Groups that share `own` and `places` may be pooled: then `members` says how many each entry
     stands for, and `outer` holds their summed outer products of `rest`.
     """
 
     own: Array  # groups x width x width
     rest: Array | None  # groups x width x (coarser effects, dense columns, y)
-    index: Array  # (groups or 1) x width x width: where L stands in the entries
+    places: Array  # (groups or 1) x width x width: where L stands in the entries
     parent: Array | None = None
-    count: Array | None = None
+    members: Array | None = None
     outer: Array | None = None  # (groups width width) x (dense columns and y)^2
 
 
@@ -188,7 +188,7 @@ def _eliminate(system: System, entries: Array) -> tuple[Array, Array, Array, Arr
     carried = carried_rate = None  # what finer levels add to the rows of the coarser ones
     for position, level in enumerate(system.levels):
         own, rest, width = level.own, level.rest, level.own.shape[-1]
-        factor, rate, rest_rate = entries[level.index], np.eye(width), None
+        factor, rate, rest_rate = entries[level.places], np.eye(width), None
         if carried is not None and carried_rate is not None:
             own, rest = own + carried[:, :width, :width], rest + carried[:, :width, width:]
             rate = rate + _sandwiches(factor, carried_rate[:, :width, :width])[0]
@@ -196,7 +196,7 @@ def _eliminate(system: System, entries: Array) -> tuple[Array, Array, Array, Arr
         stage, log_dets = pivot(factor, own, rest, level.parent)
         inverted, half, gain = stage[:3]
         loss = times(times(half, rate), transpose(half))  # minus the rate of the gain
-        count = 1.0 if level.count is None else level.count
+        count = 1.0 if level.members is None else level.members
         edf += (count * (width - (inverted * rate).sum((1, 2)))).sum()
         log_det += (count * log_dets).sum()
         stages.append(stage)

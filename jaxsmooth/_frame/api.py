@@ -19,8 +19,10 @@ from jaxsmooth._frame.reading import WEIGHTS
 from jaxsmooth._frame.result import Fit
 from jaxsmooth._frame.sources import Batched, InMemory, is_batched
 from jaxsmooth._frame.spec import Scan, Spec
+from jaxsmooth._threads import one_blas_thread
 
 
+@one_blas_thread()
 def _design(spec: Spec, scan: Scan) -> Design:
     design = make_design(
         tuple(encoding.basis(spec, margin) for margin in spec.margins),

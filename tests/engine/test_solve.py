@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsmooth as js
-from jaxsmooth._engine import chunks, moments
+from jaxsmooth._engine import chunks
 
 PARAMS = js.Params(log_lambda=[-6.0], log_sigma=[0.3])
 
@@ -91,13 +91,10 @@ def test_traced_scores_and_gradients_match_the_dense_formulas():
         assert_allclose(gradient, differences, rtol=1e-5, atol=1e-9)
 
 
-@pytest.mark.parametrize("route", ["numpy", "compiled", "traced"])
+@pytest.mark.parametrize("route", ["numpy", "traced"])
 def test_chunks_add_up(route, monkeypatch):
     model, y, expected = both_fits(3, 701, 40, 7, weighted=True)
     monkeypatch.setattr(chunks, "CHUNK", 128)
-    if route == "compiled":
-        monkeypatch.setattr(chunks, "COMPILED", 100)
-        monkeypatch.setattr(moments, "COMPILED", 100)
     solution = (jax.jit(js.solve) if route == "traced" else js.solve)(model, y, PARAMS)
     assert_allclose(solution.fitted, expected.fitted, atol=1e-10)
     assert_allclose(solution.edf, expected.edf, rtol=1e-10)

@@ -1,0 +1,41 @@
+"""One BLAS thread for small matrices.
+
+OpenBLAS splits even a 50 x 50 factorisation, and its idle threads then spin on the cores that XLA
+needs. That doubles the time of a small fit.
+"""
+
+import functools
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+_limit = ExitStack()
+_users = 0
+
+
+@functools.cache
+def _libraries(with_scipy: bool) -> Any:
+    """The BLAS libraries now loaded. JAX loads SciPy's when it first compiles a factorisation."""
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The setting belongs to the process, so the last caller to leave restores it."""
+    global _users
+    with _lock:
+        if not _users:
+            _limit.enter_context(_libraries("scipy.linalg" in sys.modules).limit(limits=1))
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _limit.close()
