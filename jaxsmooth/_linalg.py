@@ -21,6 +21,7 @@ ALIASED = 1e-12  # a column is redundant once less than this share of its square
 
 def _stackable(kernel: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """Extend a kernel on one stack of matrices to any leading axes, those of `vmap` included."""
+    kernel = jax.jit(kernel)
 
     @custom_vmap
     def run(matrices: Array) -> Any:
@@ -88,6 +89,26 @@ def _eliminate(stack: Array) -> tuple[Array, Array]:
     swept, *_, product = jax.lax.fori_loop(0, order, sweep, state)
     inverted = (2 * identity - swept) * units + 0 * product
     return jnp.moveaxis(inverted, -1, 0), jnp.log(product) + jnp.log(diagonal).sum(0)
+
+
+@jax.custom_vjp
+def _combine(weights: Array, rows: Array) -> tuple[Array, ...]:
+    return tuple(weights @ rows)
+
+
+def _combine_backward(rows: Array, changes: tuple[Array, ...]) -> tuple[Array, None]:
+    return (rows @ jnp.stack(changes, axis=1)).T, None
+
+
+_combine.defvjp(lambda weights, rows: (_combine(weights, rows), rows), _combine_backward)
+
+
+def combine(weights: Array, rows: Array) -> tuple[Array, ...]:
+    """The rows of `weights @ rows`, for a few weights and constant rows. Reverse mode only.
+
+    JAX's own gradient would have XLA transpose the large operand, at four times the cost.
+    """
+    return tuple(weights @ rows) if namespace(weights, rows) is np else _combine(weights, rows)
 
 
 def diagonal_of(matrices: Array) -> Array:

@@ -37,11 +37,17 @@ def local_band(knots: Array, cells: Array, t: Array) -> Band:
     return Band(side_by_side([left, bend(left), right, bend(right)]), 2 * cells)
 
 
+def _at_both_ends(cells: Array) -> Array:
+    """For each knot, the sum over the cells on its two sides."""
+    xp = namespace(cells)
+    return xp.concatenate([np.zeros(1), cells]) + xp.concatenate([cells, np.zeros(1)])
+
+
 def roughness(knots: Array) -> Array:
     """The matrix of the integral of f''^2, in terms of f'' at the knots."""
     xp = namespace(knots)
     gaps = knots[1:] - knots[:-1]
-    own = (xp.pad(gaps, (1, 0)) + xp.pad(gaps, (0, 1))) / 3
+    own = _at_both_ends(gaps / 3)
     above = xp.eye(len(knots), k=1) * xp.pad(gaps, (1, 0)) / 6
     return xp.eye(len(knots)) * own + above + above.T
 
@@ -55,5 +61,5 @@ def integrate(knots: Array, curvature: Array) -> Array:
     green = xp.minimum(knots[:, None], knots) * (xp.maximum(knots[:, None], knots) - 1)
     values = green @ (roughness(knots) @ curvature)
     gaps = knots[1:] - knots[:-1]
-    mean = gaps / 2 @ (values[1:] + values[:-1]) - gaps**3 / 24 @ (curvature[1:] + curvature[:-1])
+    mean = _at_both_ends(gaps / 2) @ values - _at_both_ends(gaps**3 / 24) @ curvature
     return xp.stack([values - mean, curvature], axis=1).reshape(2 * len(knots), curvature.shape[1])

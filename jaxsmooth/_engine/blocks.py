@@ -85,7 +85,9 @@ def blockwise(value: Callable[..., Any], differentiable: Callable[..., Any], *ar
         moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
 
         def of_moving(*own: Any) -> Any:
-            return differentiable(*jax.tree.unflatten(structure, _merged(moving, [*own], [*primals])))
+            return differentiable(
+                *jax.tree.unflatten(structure, _merged(moving, [*own], [*primals]))
+            )
 
         points, directions = (tuple(compress(side, moving)) for side in (primals, tangents))
         results, changes = jax.jvp(of_moving, points, directions)

@@ -58,7 +58,7 @@ def fit_design(
     with threads, np.errstate(all="ignore"):  # failures become a status
         problem = prepare(design, source, offset)
         if params is None:
-            return _tune(problem, criterion, optimizer, valid, differentiable)
+            return tune_problem(problem, criterion, optimizer, valid, differentiable)
         return _solve(problem, criterion, params, valid)
 
 
@@ -91,7 +91,7 @@ def _solve(problem: Problem, criterion: Any, params: Params, valid: Array) -> So
     return _finish(dataclasses.replace(solution, params=params), failures, [])
 
 
-def _tune(
+def tune_problem(
     problem: Problem, criterion: Any, optimizer: Any, valid: Array, differentiable: bool
 ) -> Solution:
     design, moments = problem.design, problem.moments

@@ -34,25 +34,25 @@ def spectral(design: Design, moments: Moments, system: System) -> tuple[System, 
     It then takes the place of the block diagonal effect. Its derivative in the data is not defined.
     """
     xp = namespace(system)
-    q, free = design.n_penalized, slice(design.first_free, -1)
-    kept = np.r_[: design.first_free, design.n_dense]
+    q, first = design.n_penalized, design.first_free
     inverted, log_det = moments.free_inverse, moments.free_log_det
-    rows = system.corner[kept]
-    projection = inverted @ rows[:, free].T
-    corner = rows[:, kept] - rows[:, free] @ projection
+    # The columns of the effects and y, which stay dense.
+    dense = xp.concatenate([system.corner[:, q:first], system.corner[:, -1:]], axis=1)
+    projection = inverted @ xp.concatenate([moments.gram[first:, :q], dense[first:-1]], axis=1)
+    dense = dense - system.corner[:, first:-1] @ projection[:, q:]
     values, vectors = eigh(piece_grams(design, moments)[0])  # free of y, so a batch shares it
-    rest = vectors.T @ corner[:q, q:]
+    rest, kept = vectors.T @ dense[:q], np.r_[q:first, design.n_dense]
     outer = None
     if rest.shape[1] <= _OUTER_SIZE:
         outer = (rest[:, :, None] * rest[:, None]).reshape(q, -1)
     own = xp.maximum(values, 0.0)[:, None, None]
     level = Level(own, rest[:, None], np.full((1, 1, 1), 2), outer=outer)
-    index = system.index[kept[q:]]
+    index = system.index[kept]
     reduced = dataclasses.replace(
         system,
-        corner=corner[q:, q:],
-        index=index if index.ndim == 1 else index[:, kept[q:]],
-        penalized=system.penalized[kept[q:]],
+        corner=xp.concatenate([dense[q:first], dense[-1:]]),
+        index=index if index.ndim == 1 else index[:, kept],
+        penalized=system.penalized[kept],
         levels=(level,),
         base=system.base._replace(edf=system.base.rank, log_det=system.base.log_det + log_det),
     )

@@ -18,6 +18,7 @@ _CELLS = 400_000  # points go together while their largest arrays stay below thi
 _MOST_VALUES, _MOST_SLOPES = 20, 8  # points in one call from NumPy
 
 
+@jax.jit  # so that its three uses are traced once
 def _value(u: Array, space: Space, objective: Objective) -> Array:
     return objective(space.roots(u))
 
@@ -31,6 +32,7 @@ def _at_points(slopes: bool, together: bool, points: Array, *arguments: Any) -> 
     return jax.lax.map(lambda u: function(u, *arguments), points)
 
 
+_traced = jax.jit(_at_points, static_argnums=(0, 1))
 _compiled = quick_jit(_at_points, static_argnums=(0, 1))
 
 
@@ -50,7 +52,7 @@ class Surface:
     def _at(self, slopes: bool, points: Array) -> Any:
         count = len(points)
         if self.xp is not np:
-            return _at_points(slopes, count <= self._room, points, *self._arguments)
+            return _traced(slopes, count <= self._room, points, *self._arguments)
         # Every call has one shape, so that each of the two functions is compiled once.
         size = min(count, _MOST_SLOPES) if slopes else _MOST_VALUES
         size = size if size <= self._room else 1

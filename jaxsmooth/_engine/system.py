@@ -21,7 +21,7 @@ from jaxsmooth._engine.criteria import Summary
 from jaxsmooth._engine.design import Counts, Design, spans
 from jaxsmooth._engine.moments import Moments, piece_spans
 from jaxsmooth._engine.params import patterns, split
-from jaxsmooth._linalg import inverse, inverse_root, transpose
+from jaxsmooth._linalg import combine, inverse, inverse_root, transpose
 from jaxsmooth._tree import pytree, static
 
 _ROUNDING = 1e-15  # sums of squares below this share of y'y are rounding error
@@ -100,7 +100,7 @@ def by_group(design: Design, index: int, by_class: Array) -> Array:
 
 
 def _dense_index(design: Design) -> Array:
-    xp = namespace(design)
+    xp = namespace([grouping.classes for grouping in design.groupings])
     found = patterns(design)
     smooth = np.repeat(2 + np.arange(len(design.pieces)), [p.size for p in design.pieces])
     blocks = {
@@ -201,8 +201,8 @@ def _eliminate(system: System, entries: Array) -> tuple[Array, Array, Array, Arr
         log_det += (count * log_dets).sum()
         stages.append(stage)
         if level.outer is not None:
-            both = (xp.stack([gain.ravel(), loss.ravel()]) @ level.outer).reshape(2, size, size)
-            corner, corner_rate = corner - both[0], corner_rate + both[1]
+            gained, lost = combine(xp.stack([gain.ravel(), loss.ravel()]), level.outer)
+            corner, corner_rate = corner - gained.reshape(size, size), lost.reshape(size, size)
             continue
         assert rest is not None
         gained, lost = times(gain, rest), times(loss, rest)

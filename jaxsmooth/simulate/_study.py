@@ -1,5 +1,6 @@
 """Many replicates of a design, each tuned in several ways."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth._array_door.api import tune
+from jaxsmooth._array_door.model import checked_model, known_parents, prepare_model
 from jaxsmooth._arrays import Array, as_size
 from jaxsmooth._compile import quick_jit
-from jaxsmooth._engine.criteria import GCV, REML, UBRE, Criterion, Summary
+from jaxsmooth._engine.criteria import GCV, REML, UBRE, Criterion, Summary, UserCriterion
+from jaxsmooth._engine.fitting import prepare, tune_problem
 from jaxsmooth._engine.solution import Solution
 from jaxsmooth._progress import progress_bar
 from jaxsmooth._tree import pytree
@@ -98,14 +100,19 @@ def study(
         if not isinstance(sample, Sample):
             raise ValueError(f"design must return a Sample, not {type(sample).__name__}.")
 
-        def fit(which: Array, alpha: Array) -> dict[str, Array]:
-            criterion = _Switch(which, alpha, sample.sigma2)
-            return _record(sample, tune(sample.model, sample.y, criterion), kind)
+        model, y = checked_model(sample.model, sample.y)
+        sample = dataclasses.replace(sample, model=model)
+        prepared = prepare_model(model, y, known_parents(model))
+        problem = prepare(prepared.design, prepared.rows, prepared.offset)
 
-        records = jax.vmap(fit)(which, strengths)
+        def fit(criterion: Any) -> dict[str, Array]:
+            solution = tune_problem(problem, criterion, None, prepared.valid, False)
+            return _record(sample, solution, kind)
+
+        records = jax.vmap(lambda *own: fit(_Switch(*own, sample.sigma2)))(which, strengths)
         if not oracle:
             return records
-        best = _record(sample, _losses.oracle(sample, kind), kind)
+        best = fit(UserCriterion(lambda solution, _: _losses.loss(sample, solution, kind), []))
         return jax.tree.map(jnp.append, records, best)
 
     run = quick_jit(jax.vmap(replicate, (None, 0)))

@@ -1,0 +1,87 @@
+"""The figures of simulation_study.py."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+Table = dict[str, np.ndarray]
+ALPHAS = (1.0, 1.2, 1.4, 1.6, 1.8)
+COLOURS = {"ubre": "#e69f00", "gcv": "#0072b2", "oracle": "#777777"}
+LETTERS = {"ubre": "U", "gcv": "V", "oracle": "oracle"}
+RATIO_RANGE = (-4.0, 4.0)  # of log10; fits at a limit are drawn at its ends
+
+
+def cases(table: Table, criterion: str, column: str) -> np.ndarray:
+    """One criterion's values, replicates x alphas."""
+    return table[column][table["criterion"] == criterion].reshape(table["replicate"][-1] + 1, -1)
+
+
+def boxes(ax: Axes, values: dict[str, np.ndarray], label: str) -> None:
+    shifts = {"oracle": -1.0, "ubre": -0.18, "gcv": 0.18 if "ubre" in values else 0.0}
+    for criterion, columns in values.items():
+        ax.boxplot(
+            columns,
+            positions=np.arange(columns.shape[1]) + shifts[criterion],
+            widths=0.3,
+            patch_artist=True,
+            boxprops={"facecolor": COLOURS[criterion]},
+            medianprops={"color": "black"},
+            flierprops={"markersize": 3},
+            label=LETTERS[criterion],
+        )
+    ax.set_xticks(range(len(ALPHAS)), [f"{alpha:g}" for alpha in ALPHAS])
+    ax.set(xlabel="alpha", ylabel=label)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+
+
+def against_diagonal(ax: Axes, xlabel: str, ylabel: str) -> None:
+    limits = min(ax.get_xlim() + ax.get_ylim()), max(ax.get_xlim() + ax.get_ylim())
+    ax.plot(limits, limits, color="0.6", linewidth=0.8)
+    ax.set(xlim=limits, ylim=limits, xlabel=xlabel, ylabel=ylabel)
+    ax.legend(loc="lower right", frameon=False)
+
+
+def performance(axes: list[Axes], table: Table, loss: str) -> None:
+    """Figures 1, 3 and 5."""
+    lowest = cases(table, "oracle", "loss")[:, 0]
+    for ax, criterion in zip(axes, ("ubre", "gcv"), strict=False):
+        losses = cases(table, criterion, "loss")
+        ax.scatter(lowest, losses[:, 0], 14, "none", edgecolors="0.65", label="alpha = 1")
+        ax.scatter(lowest, losses[:, 2], 10, COLOURS[criterion], label="alpha = 1.4")
+        against_diagonal(ax, f"lowest {loss}", f"{loss} of the {LETTERS[criterion]} fit")
+    boxes(axes[2], {c: cases(table, c, "efficacy") for c in ("ubre", "gcv")}, "efficacy")
+
+
+def variance_ratio(ax: Axes, table: Table, column: str, truth: float, whose: str) -> None:
+    ratios = {c: np.clip(cases(table, c, column) / np.log(10), *RATIO_RANGE) for c in COLOURS}
+    boxes(ax, ratios, f"log10 of sigma2 / {whose} variance (clipped)")
+    ax.axhline(np.log10(truth), color="0.6", linewidth=0.8)
+
+
+def noise_variance(ax: Axes, table: Table) -> None:
+    boxes(ax, {"gcv": cases(table, "gcv", "sigma2")}, "estimate of sigma2")
+    ax.axhline(0.25, color="0.6", linewidth=0.8)
+
+
+def draw_figures(tables: dict[str, Table], folder: Path) -> None:
+    designs = ["real", "real", "latent", "latent", "mixture"]
+    figures = [Figure(figsize=(12, 4.2), layout="constrained") for _ in designs]
+    one, two, three, four, five = (list(figure.subplots(1, 3)) for figure in figures)
+    real, latent = tables["real"], tables["latent"]
+    performance(one, real, "L1")
+    for criterion in ("ubre", "gcv"):
+        lambdas = cases(real, criterion, "log_lambda_0")[:, [0, 2]] / np.log(10)
+        two[0].scatter(*lambdas.T, 10, COLOURS[criterion], label=LETTERS[criterion])
+    against_diagonal(two[0], "log10 lambda at alpha = 1", "log10 lambda at alpha = 1.4")
+    variance_ratio(two[1], real, "log_sigma_0", 1.0, "subject")
+    noise_variance(two[2], real)
+    performance(three, latent, "L2")
+    variance_ratio(four[0], latent, "log_sigma_0", 1.0, "cluster 1's")
+    variance_ratio(four[1], latent, "log_sigma_1", 0.25 / 0.09, "cluster 2's")
+    noise_variance(four[2], latent)
+    performance(five, tables["mixture"], "L3")
+    for number, (figure, design) in enumerate(zip(figures, designs, strict=True), 1):
+        figure.suptitle(f"Figure {number}: {design} random effects")
+        figure.savefig(folder / f"figure_{number}.png", dpi=90)
