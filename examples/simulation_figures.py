@@ -1,10 +1,14 @@
 """The figures of simulation_study.py."""
 
+from __future__ import annotations
+
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Table = dict[str, np.ndarray]
 ALPHAS = (1.0, 1.2, 1.4, 1.6, 1.8)
@@ -66,6 +70,8 @@ def noise_variance(ax: Axes, table: Table) -> None:
 
 
 def draw_figures(tables: dict[str, Table], folder: Path) -> None:
+    from matplotlib.figure import Figure  # here, so that the worker processes skip it
+
     designs = ["real", "real", "latent", "latent", "mixture"]
     figures = [Figure(figsize=(12, 4.2), layout="constrained") for _ in designs]
     one, two, three, four, five = (list(figure.subplots(1, 3)) for figure in figures)

@@ -7,7 +7,8 @@ Prints the efficacies, and draws the counterparts of Figures 1 to 5.
 
 import argparse
 import functools
-from concurrent.futures import ThreadPoolExecutor
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -17,6 +18,10 @@ from simulation_figures import ALPHAS, Table, cases, draw_figures
 from jaxsmooth import simulate
 
 DESIGNS = {"real": simulate.real, "latent": simulate.latent, "mixture": simulate.mixture}
+
+
+def run(seed: int, replicates: int, name: str) -> Table:
+    return simulate.study(DESIGNS[name], jax.random.key(seed), replicates, progress=False)
 
 
 def print_efficacies(name: str, table: Table) -> None:
@@ -55,24 +60,19 @@ def main() -> None:
     parser.add_argument("--theorems", action="store_true", help="also let n grow (a few minutes)")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
-    key = jax.random.key(options.seed)
 
-    def run(name: str) -> Table:
-        return simulate.study(DESIGNS[name], key, options.replicates, progress=False)
-
-    print(
-        f"Fitting {options.replicates} replicates of each design, in 11 ways each ...", flush=True
-    )
-    # Compiling is most of the work. With threads, one design compiles while the next is traced.
-    with ThreadPoolExecutor(len(DESIGNS)) as threads:
-        tables = dict(zip(DESIGNS, threads.map(run, DESIGNS), strict=True))
+    print(f"Fitting {options.replicates} replicates of each design, 11 ways each ...", flush=True)
+    # Tracing and compiling are most of the work and keep to one core, so use a process for each.
+    with ProcessPoolExecutor(len(DESIGNS), multiprocessing.get_context("spawn")) as pool:
+        results = pool.map(functools.partial(run, options.seed, options.replicates), DESIGNS)
+        tables = dict(zip(DESIGNS, results, strict=True))
     print("Efficacy is the oracle's loss over the loss achieved.")
     for name, table in tables.items():
         print_efficacies(name, table)
     draw_figures(tables, options.out)
     print(f"\nWrote figure_1.png to figure_5.png in {options.out}")
     if options.theorems:
-        print_theorems(key)
+        print_theorems(jax.random.key(options.seed))
 
 
 if __name__ == "__main__":

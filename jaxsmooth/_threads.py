@@ -5,7 +5,6 @@ needs. That doubles the time of a small fit.
 """
 
 import functools
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -19,8 +18,9 @@ _users = 0
 
 
 @functools.cache
-def _libraries(with_scipy: bool) -> Any:
-    """The BLAS libraries now loaded. JAX loads SciPy's when it first compiles a factorisation."""
+def _libraries() -> Any:
+    import scipy.linalg  # noqa: F401  JAX's factorisations use SciPy's BLAS, so load it first
+
     return ThreadpoolController().select(user_api="blas")
 
 
@@ -30,7 +30,7 @@ def one_blas_thread() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            _limit.enter_context(_libraries("scipy.linalg" in sys.modules).limit(limits=1))
+            _limit.enter_context(_libraries().limit(limits=1))
         _users += 1
     try:
         yield

@@ -29,8 +29,8 @@ class Criterion:
     def score(self, fit: Summary) -> Array:
         raise NotImplementedError
 
-    def deviance(self, fit: Summary) -> Array:
-        raise NotImplementedError
+    def deviance(self, score: Array, n: Array) -> Array:
+        return score
 
     def valid(self) -> Array:
         """Whether the settings make sense."""
@@ -56,9 +56,8 @@ class GCV(Criterion):
         score = fit.rss / fit.n / positive_or(room) ** 2
         return namespace(score).where(room <= 0, math.inf, score)
 
-    def deviance(self, fit: Summary) -> Array:
-        score = self.score(fit)
-        return fit.n * namespace(score).log(score)
+    def deviance(self, score: Array, n: Array) -> Array:
+        return n * namespace(score).log(score)
 
     def valid(self) -> Array:
         return _positive(self.alpha)
@@ -77,8 +76,8 @@ class UBRE(Criterion):
     def score(self, fit: Summary) -> Array:
         return (fit.rss + 2 * self.sigma2 * self.alpha * fit.edf) / fit.n
 
-    def deviance(self, fit: Summary) -> Array:
-        return fit.n * self.score(fit) / self.sigma2
+    def deviance(self, score: Array, n: Array) -> Array:
+        return n * score / self.sigma2
 
     def valid(self) -> Array:
         return _positive(self.alpha) & _positive(self.sigma2)
@@ -97,22 +96,27 @@ class REML(Criterion):
         spare = positive_or(fit.n - fit.rank)
         return spare * (xp.log(2 * math.pi * fit.penalized_rss / spare) + 1) + fit.log_det
 
-    def deviance(self, fit: Summary) -> Array:
-        return self.score(fit)
+
+class SolutionCriterion(Criterion):
+    """A function of the whole solution. The solution that it gets is scored by `score`."""
+
+    def __call__(self, solution: Any) -> Array:
+        raise NotImplementedError
+
+    def unscaled(self) -> Array:
+        """Whether `deviance` is in unknown units, which the search must then find out."""
+        return True
 
 
 @pytree
-class UserCriterion:
-    """A user's function of the solution, with the arrays that it closed over."""
+class UserCriterion(SolutionCriterion):
+    """A user's function, with the arrays that it closed over."""
 
     function: Callable[..., Array] = static()
     constants: list[Any]
 
+    def score(self, fit: Summary) -> Array:
+        return GCV().score(fit)
+
     def __call__(self, solution: Any) -> Array:
         return self.function(solution, self.constants)
-
-    def valid(self) -> Array:
-        return True
-
-    def rows_needed(self, rank: Array) -> Array:
-        return rank

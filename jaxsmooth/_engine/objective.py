@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from jaxsmooth._arrays import Array
-from jaxsmooth._engine.criteria import GCV, UserCriterion
+from jaxsmooth._engine.criteria import SolutionCriterion
 from jaxsmooth._engine.design import Design, Rows
 from jaxsmooth._engine.moments import Moments, collect
 from jaxsmooth._engine.params import split
@@ -36,15 +36,15 @@ class Problem:
         self, system: System, roots: Array, criterion: Any, reduced: Reduced | None = None
     ) -> Solution:
         """The solution, whose score is a user's criterion if that is given."""
-        own = isinstance(criterion, UserCriterion)
-        scored = GCV() if own else criterion
         solution = solve_system(
-            self.design, self.moments, system, roots, scored, self.rows, reduced
+            self.design, self.moments, system, roots, criterion, self.rows, reduced
         )
         if self.offset is not None:
             eta, fitted = solution.eta + self.offset, solution.fitted + self.offset
             solution = dataclasses.replace(solution, eta=eta, fitted=fitted)
-        return dataclasses.replace(solution, score=criterion(solution)) if own else solution
+        if isinstance(criterion, SolutionCriterion):
+            return dataclasses.replace(solution, score=criterion(solution))
+        return solution
 
 
 @pytree
@@ -59,11 +59,6 @@ class Objective:
     problem: Problem | None = None
     system: System | None = None
     rotation: Rotation | None = None
-
-    @property
-    def unscaled(self) -> bool:
-        """Whether the values are in unknown units, not those of a deviance."""
-        return isinstance(self.criterion, UserCriterion)
 
     @property
     def size(self) -> int:
@@ -97,7 +92,10 @@ class Objective:
             assert problem is not None
             problem = problem.at(split(problem.design.counts, roots)[-1])
             system = build_system(problem.design, problem.moments)
-        if not self.unscaled:
-            return self.criterion.deviance(evaluate(system, roots).summary)
-        assert problem is not None
-        return problem.solve(system, roots, self.criterion, Reduced(system, self.rotation)).score
+        if isinstance(self.criterion, SolutionCriterion):
+            assert problem is not None
+            reduced = Reduced(system, self.rotation)
+            score = problem.solve(system, roots, self.criterion, reduced).score
+        else:
+            score = self.criterion.score(evaluate(system, roots).summary)
+        return self.criterion.deviance(score, system.base.n)

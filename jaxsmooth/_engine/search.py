@@ -13,6 +13,7 @@ import optax
 
 from jaxsmooth._arrays import Array, choose, loop_while, namespace, positive_or
 from jaxsmooth._compile import quick_jit
+from jaxsmooth._engine.criteria import SolutionCriterion
 from jaxsmooth._engine.newton import NEAR_ZERO, newton
 from jaxsmooth._engine.objective import Objective
 from jaxsmooth._engine.space import Space
@@ -23,6 +24,7 @@ _DIFFERENCE = 1e-5  # the step of the Hessian's finite differences of gradients
 _TOLERANCE = 1e-4  # of the scaled gradient; one more Newton step follows
 _LOOSE = 1e-2  # enough for a search that rounding error has stopped
 _MARGIN = 0.1  # another dip is explored if its deviance may come within this of the best
+_SPREAD = 30.0  # a criterion in unknown units is scaled to vary this much over the first scan
 _NEWTON_STEPS, _OPTAX_STEPS, _ROUNDS = 200, 5000, 6
 
 
@@ -142,14 +144,16 @@ def _other_dip(surface: Surface, space: Space, found: Found) -> tuple[Array, Arr
 def _minimize(objective: Objective, space: Space, start: Array | None, optimizer: Any) -> Found:
     surface = Surface(objective, space)
     xp = surface.xp
-    if start is None or objective.unscaled:
+    own = isinstance(objective.criterion, SolutionCriterion)
+    if start is None or own:
         points = _grid(space, surface.large)
         values = surface.values(points)
         start = points[xp.argmin(values)] if start is None else start
-        if objective.unscaled:
+        if own:
             excess = xp.sort(values - values.min())
             middle = excess[xp.isfinite(excess).sum() // 2]
-            surface.gain = 30 / positive_or(middle, positive_or(abs(values.min())))
+            gain = _SPREAD / positive_or(middle, positive_or(abs(values.min())))
+            surface.gain = xp.where(objective.criterion.unscaled(), gain, 1.0)
     descend = _descend if optimizer is None else functools.partial(_follow, optimizer)
 
     def round_(carry: Any) -> Any:

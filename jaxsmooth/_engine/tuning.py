@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth._arrays import Array, choose, loop, namespace, stacked
-from jaxsmooth._engine.criteria import UserCriterion
+from jaxsmooth._engine.criteria import SolutionCriterion
 from jaxsmooth._engine.objective import Objective, Problem
 from jaxsmooth._engine.reduce import Reduced, cheapest, padded
 from jaxsmooth._engine.search import Found, minimize
@@ -32,7 +32,7 @@ def _search_at_theta(
 ) -> tuple[Found, Space]:
     """The search over all but theta, on the cheapest form of the system."""
     design, moments = problem.design, problem.moments
-    xp, own = namespace(problem, criterion), isinstance(criterion, UserCriterion)
+    xp, own = namespace(problem, criterion), isinstance(criterion, SolutionCriterion)
     system, rotation = reduced or cheapest(design, moments, build_system(design, moments))
     if design.spectral:
         spectra = [system.levels[0].own.ravel()]
@@ -110,7 +110,7 @@ def _(optimizer: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tu
     free = space.interior(u) & jnp.isfinite(hessian.diagonal())
     hessian = jnp.where(free & free[:, None], (hessian + hessian.T) / 2, 0.0)
     curvature, vectors = eigh(hessian)
-    unscaled = isinstance(primals[1], UserCriterion)
+    unscaled = isinstance(primals[1], SolutionCriterion)
     curved = curvature > (_RIDGE * abs(curvature).max() if unscaled else 100 * _RIDGE)
     vectors = vectors * curved
     inverted = inverse(vectors.T @ hessian @ vectors + jnp.diag(1.0 - curved))[0]

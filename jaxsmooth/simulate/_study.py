@@ -1,6 +1,7 @@
 """Many replicates of a design, each tuned in several ways."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,11 +12,12 @@ import numpy as np
 from jaxsmooth._array_door.model import checked_model, known_parents, prepare_model
 from jaxsmooth._arrays import Array, as_size
 from jaxsmooth._compile import quick_jit
-from jaxsmooth._engine.criteria import GCV, REML, UBRE, Criterion, Summary, UserCriterion
+from jaxsmooth._engine.criteria import GCV, REML, UBRE, Criterion, SolutionCriterion, Summary
 from jaxsmooth._engine.fitting import prepare, tune_problem
 from jaxsmooth._engine.solution import Solution
 from jaxsmooth._progress import progress_bar
-from jaxsmooth._tree import pytree
+from jaxsmooth._threads import one_blas_thread
+from jaxsmooth._tree import pytree, static
 from jaxsmooth.simulate import _losses
 from jaxsmooth.simulate._designs import Sample
 
@@ -23,23 +25,35 @@ _NAMES = ("ubre", "gcv", "reml")
 
 
 @pytree
-class _Switch(Criterion):
-    """The criterion at position `which` of `_NAMES`, so that one compiled search serves all."""
+class _Switch(SolutionCriterion):
+    """The criterion at position `which` of `_NAMES`, or after them the loss.
+
+    Compiling a search is most of a study's time, and this way one search serves them all.
+    """
 
     which: Array
     alpha: Array
-    sigma2: Array
+    sample: Sample
+    kind: int = static()
 
     def _pick(self, function: Callable[[Criterion], Array]) -> Array:
-        known = UBRE(jnp.where(self.which == 0, self.sigma2, 1.0), self.alpha)
+        # The criteria that are not picked must stay finite, for the sake of the gradient.
+        known = UBRE(jnp.where(self.which == 0, self.sample.sigma2, 1.0), self.alpha)
         ubre, gcv, reml = map(function, (known, GCV(self.alpha * (self.which == 1)), REML()))
         return jnp.where(self.which == 0, ubre, jnp.where(self.which == 1, gcv, reml))
 
     def score(self, fit: Summary) -> Array:
         return self._pick(lambda criterion: criterion.score(fit))
 
-    def deviance(self, fit: Summary) -> Array:
-        return self._pick(lambda criterion: criterion.deviance(fit))
+    def __call__(self, solution: Solution) -> Array:
+        loss = _losses.loss(self.sample, solution, self.kind)
+        return jnp.where(self.unscaled(), loss, solution.score)
+
+    def unscaled(self) -> Array:
+        return self.which == len(_NAMES)
+
+    def deviance(self, score: Array, n: Array) -> Array:
+        return self._pick(lambda criterion: criterion.deviance(score, n))
 
     def valid(self) -> Array:
         return self._pick(lambda criterion: criterion.valid())
@@ -88,12 +102,12 @@ def study(
     status, and the parameters (log_lambda_0, ...). With `oracle` each replicate has a row for the
     oracle too, and efficacy is the oracle's loss over the row's.
 
-    Replicate i uses `jax.random.fold_in(key, i)`. Memory is that of `batch_size` replicates.
+    Replicate i uses `jax.random.fold_in(key, i)`. At most `batch_size` run at a time.
     """
     replicates, batch_size = as_size(replicates, "replicates"), as_size(batch_size, "batch_size")
-    settings = _settings(criteria, alphas)
-    which = np.array([_NAMES.index(name) for name, _ in settings])
-    strengths = np.nan_to_num([alpha for _, alpha in settings], nan=1.0)
+    settings = _settings(criteria, alphas) + [("oracle", np.nan)] * bool(oracle)
+    labels, values = zip(*settings, strict=True)
+    which = np.array([(*_NAMES, "oracle").index(label) for label in labels])
 
     def replicate(key: Array, index: Array) -> dict[str, Array]:
         sample = design(jax.random.fold_in(key, index))
@@ -105,25 +119,29 @@ def study(
         prepared = prepare_model(model, y, known_parents(model))
         problem = prepare(prepared.design, prepared.rows, prepared.offset)
 
-        def fit(criterion: Any) -> dict[str, Array]:
+        def fit(which: Array, alpha: Array) -> dict[str, Array]:
+            criterion = _Switch(which, alpha, sample, kind)
             solution = tune_problem(problem, criterion, None, prepared.valid, False)
             return _record(sample, solution, kind)
 
-        records = jax.vmap(lambda *own: fit(_Switch(*own, sample.sigma2)))(which, strengths)
-        if not oracle:
-            return records
-        best = fit(UserCriterion(lambda solution, _: _losses.loss(sample, solution, kind), []))
-        return jax.tree.map(jnp.append, records, best)
+        return jax.vmap(fit)(which, np.nan_to_num(values, nan=1.0))
 
-    run = quick_jit(jax.vmap(replicate, (None, 0)))
+    @quick_jit
+    def run(key: Array, indexes: Array) -> dict[str, Array]:
+        one = functools.partial(replicate, key)
+        # One replicate's fits already fill a CPU's cache.
+        return (
+            jax.lax.map(one, indexes) if jax.default_backend() == "cpu" else jax.vmap(one)(indexes)
+        )
+
     size = -(-replicates // -(-replicates // batch_size))
     batches = []
-    with jax.enable_x64(True), progress_bar("Replicates", replicates, progress) as advance:
+    bar = progress_bar("Replicates", replicates, progress)
+    with jax.enable_x64(True), one_blas_thread(), bar as advance:
         for first in range(0, replicates, size):
             batches.append(jax.device_get(run(key, first + np.arange(size))))
             advance(min(size, replicates - first))
     found = {name: np.concatenate([b[name] for b in batches])[:replicates] for name in batches[0]}
-    labels, values = zip(*settings, *[("oracle", np.nan)] * oracle, strict=True)
     table = {
         "replicate": np.repeat(np.arange(replicates), len(labels)),
         "criterion": np.tile(labels, replicates),
