@@ -1,5 +1,6 @@
 """Smoothing splines with random effects, tuned by autodiff."""
 
+from jaxsmooth import simulate
 from jaxsmooth._array_door.api import score, smoothing_matrix, solve, tune
 from jaxsmooth._array_door.model import Model
 from jaxsmooth._bases.cubic import cubic, exponential
@@ -41,6 +42,7 @@ __all__ = [
     "product",
     "random_columns",
     "score",
+    "simulate",
     "slopes",
     "smoothing_matrix",
     "solve",

@@ -6,7 +6,7 @@ log likelihood, so that one set of tolerances serves every criterion, in any uni
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jaxsmooth._arrays import Array, namespace, positive_or
 from jaxsmooth._tree import pytree, static
@@ -25,6 +25,9 @@ class Summary(NamedTuple):
 
 class Criterion:
     """A function of the `Summary`."""
+
+    # The deviance is nearest to quadratic in this power of a large standard deviation's inverse.
+    effect_power: ClassVar[float] = 2.0
 
     def score(self, fit: Summary) -> Array:
         raise NotImplementedError
@@ -90,6 +93,8 @@ class REML(Criterion):
     It does not depend on how the unpenalised columns X are coded. lme4's `REMLcrit` is this plus
     `log det X'WX`.
     """
+
+    effect_power: ClassVar[float] = 2 / 3
 
     def score(self, fit: Summary) -> Array:
         xp = namespace(fit)

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -14,14 +15,18 @@ from jaxsmooth._engine.moments import Source, collect, run_pilot
 from jaxsmooth._engine.objective import Problem
 from jaxsmooth._engine.params import Params, checked, split, to_roots
 from jaxsmooth._engine.reduce import Reduced, cheapest, pooled
-from jaxsmooth._engine.surface import LARGE
 from jaxsmooth._engine.solution import Solution
 from jaxsmooth._engine.status import Status
-from jaxsmooth._engine.system import build_system, evaluate
+from jaxsmooth._engine.surface import LARGE
+from jaxsmooth._engine.system import System, build_system, evaluate
 from jaxsmooth._engine.tuning import argmin, search
 from jaxsmooth._threads import one_blas_thread
 
 _NUMBERS = ("score", "edf", "rss", "sigma2", "fitted", "eta", "effects", "covariances")
+
+
+def _threads(design: Design) -> contextlib.AbstractContextManager[None]:
+    return one_blas_thread() if design.n_dense < LARGE else contextlib.nullcontext()
 
 
 def prepare(design: Design, source: Source, offset: Array | None = None) -> Problem:
@@ -54,8 +59,7 @@ def fit_design(
             "Tuning theta needs the rows in memory, as every step reads them. "
             "Tune it on a sample, and give theta=."
         )
-    threads = one_blas_thread() if design.n_dense < LARGE else contextlib.nullcontext()
-    with threads, np.errstate(all="ignore"):  # failures become a status
+    with _threads(design), np.errstate(all="ignore"):  # failures become a status
         problem = prepare(design, source, offset)
         if params is None:
             return tune_problem(problem, criterion, optimizer, valid, differentiable)
@@ -129,9 +133,19 @@ def tune_problem(
     return _finish(solution, failures, flags)
 
 
+_SYSTEMS: WeakKeyDictionary[Solution, System] = WeakKeyDictionary()
+
+
+def _cheapest_of(solution: Solution) -> System:
+    if solution not in _SYSTEMS:
+        design, moments = solution.design, solution.moments
+        _SYSTEMS[solution] = cheapest(design, moments, build_system(design, moments)).system
+    return _SYSTEMS[solution]
+
+
 def score_at(solution: Solution, params: Params, criterion: Criterion) -> Array:
     """The criterion at other parameters, from the moments of a fit. theta stays as it is."""
-    design, moments = solution.design, solution.moments
-    with np.errstate(all="ignore"):
-        roots = to_roots(design, moments.pilot.n, checked(design, params))
-        return criterion.score(evaluate(build_system(design, moments), roots).summary)
+    design = solution.design
+    with _threads(design), np.errstate(all="ignore"):
+        roots = to_roots(design, solution.moments.pilot.n, checked(design, params))
+        return criterion.score(evaluate(_cheapest_of(solution), roots).summary)

@@ -123,7 +123,8 @@ def _grid(space: Space, large: bool) -> Array:
 def _other_dip(surface: Surface, space: Space, found: Found) -> tuple[Array, Array]:
     """The most promising start on the lines through `found`, and whether it is worth a descent."""
     xp = surface.xp
-    axes = np.flatnonzero(space.kind("log_lambda", "log_sigma", "theta"))
+    # A second minimum in a variance is a matter of small samples.
+    axes = np.flatnonzero(space.kind("log_lambda", "theta", *["log_sigma"] * (not surface.large)))
     if not len(axes):
         return found.u, xp.zeros((), bool)
     count = 4 if surface.large else 10

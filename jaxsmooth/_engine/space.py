@@ -92,7 +92,9 @@ def _effect_ranges(design: Design, moments: Moments) -> tuple[Array, Array]:
     return xp.sqrt(positive_or(total) / positive_or(squares)), EFFECT_BOUND * (new > 1e-9 * total)
 
 
-def make_space(design: Design, moments: Moments, spectra: list[Array], active: Array) -> Space:
+def make_space(
+    design: Design, moments: Moments, spectra: list[Array], active: Array, effect_power: float
+) -> Space:
     """The space for pieces with these eigenvalues. Unless `active`, it is the single point zero."""
     xp, counts = namespace(design, moments, active), design.counts
     diagonal, first = diagonal_of(moments.gram), 0
@@ -104,7 +106,7 @@ def make_space(design: Design, moments: Moments, spectra: list[Array], active: A
     smooth = xp.asarray(ranges, float).reshape(-1, 3).T
     unit, bound = _effect_ranges(design, moments)
     row, column = neighbours(design)
-    powers = np.repeat([0.5, 2.0, 0.0, 0.0, 0.5], counts)
+    powers = np.repeat([0.5, effect_power, 0.0, 0.0, 0.5], counts)
     powers[counts.log_lambda + column] = 0.0
     rates = xp.asarray([1 / design.bases[i].span for i in design.tuned], float)
     custom, theta = np.ones(counts.custom), np.full(counts.theta, THETA_BOUND)

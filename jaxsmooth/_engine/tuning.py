@@ -39,7 +39,7 @@ def _search_at_theta(
     else:
         spectra = [eigh(gram)[0] for gram in piece_grams(design, moments)]
         system = build_system(design, moments) if own else system
-    space = make_space(design, moments, spectra, active)
+    space = make_space(design, moments, spectra, active, criterion.effect_power)
     if own:
         objective = Objective(criterion, problem, system, rotation)
     else:

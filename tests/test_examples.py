@@ -1,11 +1,12 @@
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[1]
 
 
 def run(script, monkeypatch, capsys, *arguments):
@@ -30,6 +31,21 @@ def test_examples_print_and_draw(name, expected, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.slow
 def test_intervals_cover_in_simulation(monkeypatch, capsys):
-    table = run("benchmarks/coverage.py", monkeypatch, capsys, "--replicates", "20")
+    table = run("benchmarks/interval_coverage.py", monkeypatch, capsys, "--replicates", "20")
     (row,) = (line for line in table.splitlines() if "new observation" in line)
     assert all(92 < float(cell) < 98 for cell in row.split("|")[2:-2])
+
+
+def test_a_feature_map_learns_through_the_smoother(monkeypatch, capsys):
+    printed = run("examples/feature_map.py", monkeypatch, capsys)
+    errors = [float(value) for value in re.findall(r"held-out error (\S+)", printed)]
+    assert errors[0] > 1 and errors[-1] < 0.08
+
+
+@pytest.mark.slow
+def test_the_simulation_study_prints_and_draws(tmp_path):
+    script = [sys.executable, ROOT / "examples/simulation_study.py", "--out", tmp_path]
+    printed = subprocess.check_output(script, text=True, timeout=600)
+    highest = [float(value) for value in re.findall(r"highest efficacy (\S+); 0 fits", printed)]
+    assert len(highest) == 3 and max(highest) <= 1
+    assert len(list(tmp_path.glob("figure_[1-5].png"))) == 5
