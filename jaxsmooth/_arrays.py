@@ -125,8 +125,11 @@ def put(target: Array, index: Any, values: Array) -> Array:
 
 def _count_by_bins(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
     """A table answers for every bin that holds no entry: five times faster than searching."""
-    finite = ordered[np.isfinite(ordered)] if values.size > 2 * _BINS > 16 * len(ordered) else ()
-    if len(finite) < 2 or not 1e-300 < finite[-1] - finite[0] < 1e300:
+    finite = ordered[np.isfinite(ordered)]
+    if (
+        not values.size > 2 * _BINS > 16 * len(finite) > 16
+        or not 1e-300 < finite[-1] - finite[0] < 1e300
+    ):
         return np.searchsorted(ordered, values, side="right")
 
     def bins(x: np.ndarray) -> np.ndarray:

@@ -115,8 +115,10 @@ def study(
             raise ValueError(f"design must return a Sample, not {type(sample).__name__}.")
 
         model, y = checked_model(sample.model, sample.y)
+        parents = known_parents(model)
+        model, y, parents = jax.tree.map(jnp.asarray, (model, y, parents))
         sample = dataclasses.replace(sample, model=model)
-        prepared = prepare_model(model, y, known_parents(model))
+        prepared = prepare_model(model, y, parents)
         problem = prepare(prepared.design, prepared.rows, prepared.offset)
 
         def fit(which: Array, alpha: Array) -> dict[str, Array]:
