@@ -44,7 +44,6 @@ def mssm(job: Job, draw: Path) -> Call:
             check_cond=0,
             progress_bar=False,
             n_cores=int(os.environ.get("NC", 1)),
-            **eval(os.environ.get("KW", "{}")),
         )
         return {"fitted": model.preds[0].ravel()}
 
