@@ -104,6 +104,7 @@ def fit(
         notes = (
             *diagnosis.data_notes(spec, source.catalog.tally),
             *diagnosis.effect_notes(spec, source.scan),
+            *diagnosis.curve_notes(spec, solution),
             *diagnosis.fit_notes(spec, solution, params is None),
         )
     for note in notes:

@@ -223,8 +223,13 @@ def _from_polars(series: Any) -> Column:
             return _plain(series.to_numpy())
         filled = series.fill_null(False if dtype == polars.Boolean else 0)
         return _plain(filled.to_numpy(), series.is_null().to_numpy())
-    if dtype.is_float() or dtype in (polars.Date, polars.Datetime, polars.Duration):
-        return _plain(series.to_numpy(), zone=getattr(dtype, "time_zone", None))
+    if dtype.is_float():
+        return _plain(series.to_numpy())
+    if dtype in (polars.Date, polars.Datetime, polars.Duration):
+        # Through integers: early polars 1.x crashes the process when it hands times to NumPy 2.
+        ticks = series.to_physical().cast(polars.Int64).fill_null(np.iinfo(np.int64).min)
+        unit = f"{'m' if dtype == polars.Duration else 'M'}8[{getattr(dtype, 'time_unit', 'D')}]"
+        return _plain(ticks.to_numpy().view(unit), zone=getattr(dtype, "time_zone", None))
     return _from_objects(series.to_list())
 
 

@@ -8,15 +8,16 @@ import numpy as np
 
 from jaxsmooth._engine.solution import Solution
 from jaxsmooth._engine.status import Status
-from jaxsmooth._frame.encoding import free_names
+from jaxsmooth._frame.encoding import free_names, inputs
 from jaxsmooth._frame.groups import group_codes, parents, value_of_group
 from jaxsmooth._frame.labels import listed
 from jaxsmooth._frame.reading import by_column
-from jaxsmooth._frame.spec import Effect, Margin, Number, Scan, Spec, Tally
+from jaxsmooth._frame.spec import Effect, Margin, Number, Scan, Spec, Tally, Values
 from jaxsmooth._frame.syntax import quoted
 
 _NUMBER_OR_DATE = re.compile(r"\s*[-+$€£<>]?\s*[0-9.][0-9.,:/ eT+-]*\s*[^\W\d]{0,3}%?\s*")
 _MANY_LEVELS = 10
+_STEPS = 8  # at which a curve is looked at, from one knot to the next
 
 
 def _label_notes(spec: Spec) -> Iterator[str]:
@@ -106,6 +107,39 @@ def raise_on_failure(spec: Spec, solution: Solution) -> None:
         raise ValueError(f"{spec.formula.strip()[:200]} could not be fitted. {status.message}")
 
 
+def _swing(spec: Spec, solution: Solution, margin: Margin) -> float | None:
+    """The curve's farthest value, if between knots it leaves both them and the response behind."""
+    assert margin.knots is not None
+    x = np.linspace(margin.knots[:-1], margin.knots[1:], _STEPS, axis=1)
+    response = spec.numbers[spec.response]
+    slack = (response.upper - response.lower) / 2
+    factors = (m.variables[0] for m in spec.margins if m.kind == "factor")
+    count = min(max((len(spec.levels[name]) for name in factors), default=1), _MANY_LEVELS)
+    level = np.repeat(np.arange(count), x.size)
+    numbers = {name: np.full(len(level), number.mean) for name, number in spec.numbers.items()}
+    numbers[margin.variables[0]] = np.tile(x.ravel(), count)
+    codes = {name: level % len(levels) for name, levels in spec.levels.items()}
+    curve = solution.evaluate(inputs(spec, Values(len(level), numbers, codes)))
+    curve = np.asarray(curve).reshape(-1, _STEPS) + sum(spec.numbers[o].mean for o in spec.offsets)
+    ends = curve[:, [0, -1]]
+    top = np.maximum(ends.max(1, keepdims=True), response.upper)
+    bottom = np.minimum(ends.min(1, keepdims=True), response.lower)
+    excess = np.maximum(curve - top, bottom - curve)
+    return float(curve.flat[excess.argmax()]) if 0 < slack < excess.max() else None
+
+
+def curve_notes(spec: Spec, solution: Solution) -> Iterator[str]:
+    """A large theta squeezes the later knots together, and the spline can then overshoot."""
+    response = spec.numbers[spec.response]
+    for margin in spec.margins:
+        if margin.kind == "exp" and (value := _swing(spec, solution, margin)) is not None:
+            yield (
+                f"Between its knots {margin.name} swings to {value:.3g}, though {spec.response} "
+                f"runs from {response.lower:.3g} to {response.upper:.3g}. Trust the curve only at "
+                "the data. Give a smaller theta=, or use the cubic spline."
+            )
+
+
 def fit_notes(spec: Spec, solution: Solution, tuned: bool) -> Iterator[str]:
     status, design = Status(int(solution.status)), solution.design
     if np.any(design.aliased):
@@ -113,7 +147,7 @@ def fit_notes(spec: Spec, solution: Solution, tuned: bool) -> Iterator[str]:
         yield (
             f"Some unpenalised columns are constant, or collinear with earlier ones, and were "
             f"left out: {listed(names)}. The fitted values are unaffected, but a prediction "
-            "at a combination of values that the data lacks is arbitrary."
+            "at a combination of values that the data lacks is NaN."
         )
     identified = solution.moments.identified(design)
     lost = [effect.name for effect, own in zip(spec.effects, identified, strict=True) if not own]

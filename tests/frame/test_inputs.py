@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsmooth as js
+from jaxsmooth._frame.columns import read_column
 
 MODEL = "y ~ s(x) + (1 | g)"
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -219,7 +220,7 @@ def test_other_numeric_types(base, base_fit, same):
     for x in (
         decimals,
         pa.array(decimals),
-        pl.Series(decimals),
+        pl.Series(decimals, dtype=pl.Decimal(scale=4)),
         whole.astype(np.float32),
         whole.astype(np.uint16),
         whole.astype(">i4"),
@@ -302,3 +303,26 @@ print(fit.score, fit.fitted[0], fit.predict(data).se[0], fit.random_effects["g"]
     assert_allclose(
         np.array(printed.split(), float), [base_fit.score, base_fit.fitted[0], *se], 1e-9
     )
+
+
+@pytest.mark.parametrize("right", ["", " * arm", " + offset(o)"])
+def test_an_exponential_spline_that_overshoots_is_flagged(right):
+    x = np.repeat([0.0, 4, 6, 7, 8, 10], 4)
+    data = {"x": x, "y": x + np.tile([0.1, -0.1], 12), "arm": [*"aabb"] * 6, "o": 1e3}
+    params = js.Params(log_lambda=[-40.0] * (1 + ("arm" in right)))
+    with pytest.warns(UserWarning, match=r"s\(x\) swings to"):
+        fit = js.fit(f"y ~ s(x, bs='exp', theta=1){right}", data, params=params)
+    assert abs(fit.predict({"x": 1, "arm": "a", "o": 1e3}).fit) > 1.5 * data["y"].max()
+    fit = js.fit(f"y ~ s(x, bs='exp', theta=0.05){right}", data, params=params)
+    assert "swings" not in str(fit.summary())
+
+
+@pytest.mark.parametrize("unit", ["date", "ms", "us", "ns", "duration"])
+def test_polars_times_with_nulls(unit):
+    days = [datetime.date(1969, 12, 30), None, datetime.date(2020, 1, 1)]
+    series, expected = pl.Series(days), np.array(days, "M8[D]")
+    if unit == "duration":
+        series, expected = series - days[0], expected - expected[0]
+    elif unit != "date":
+        series = series.cast(pl.Datetime(unit))
+    np.testing.assert_array_equal(read_column(series, "x").values, expected)
