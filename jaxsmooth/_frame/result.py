@@ -181,7 +181,8 @@ class Fit:
             along: a numeric column, or two for a surface. By default that of the first smooth.
             by: factors. By default those that interact with `along`, or else the first.
             derivative: 1 or 2 differentiates in `along`: in its own units, and per day for times.
-            random: add these random effects, for the groups in `at`.
+            random: add these random effects, for the groups in `at`. A column that is constant
+                within groups then takes each group's own value, unless the fit is from batches.
             level, simultaneous, seed: as in `predict`. One band covers all the curves.
         """
         request = Request(at, along, by, derivative, read_coverage(level, simultaneous, seed))
@@ -244,7 +245,12 @@ class Fit:
         seed: int = 0,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """Draw the data, and the population `curves` with their bands."""
+        """Draw the data, and the population `curves` with their bands.
+
+        A curve is dashed beyond its own level's data. `s(x1, x2)` is drawn as a surface.
+        """
+        if along is None and by is None:
+            along, by = curves.picture_axes(self._spec)
         found = self.curves(along=along, by=by, level=level, simultaneous=simultaneous, seed=seed)
         return draw_fit(self, found, ax)
 

@@ -14,7 +14,14 @@ from jaxsmooth._frame.prediction import chosen_effects
 from jaxsmooth._frame.spec import Effect, Spec
 from jaxsmooth._frame.tables import read_table
 from jaxsmooth._inference.functionals import Functional
-from jaxsmooth._inference.grid import Layout, Points, column_names, complete, read_points
+from jaxsmooth._inference.grid import (
+    Layout,
+    Points,
+    column_names,
+    complete,
+    read_points,
+    with_group_values,
+)
 from jaxsmooth._inference.intervals import Coverage, Linear, intervals
 from jaxsmooth._inference.names import term_parts
 from jaxsmooth._inference.scales import CALLS
@@ -206,6 +213,11 @@ def whole(fit: "Fit", request: Request, random: Any) -> Curves:
     layout = _layout(spec, None, effects)
     along, order = _axes(layout, request, list(layout.numbers)[:1])
     given = read_points(layout, request.at, effects)
+    if effects and fit._training is not None:
+        by = (
+            [] if request.by is None else column_names(request.by, "by", layout.factors, "a factor")
+        )
+        given = with_group_values(layout, given, effects, fit._training.values, along + by)
     points = _points(layout, request, given, along, layout.treatments(along))
     groups = {
         column: _group_labels(request.at, column, given, points)
@@ -214,6 +226,14 @@ def whole(fit: "Fit", request: Request, random: Any) -> Curves:
     }
     functional = Functional(fit, order, along, effects=effects)
     return _evaluate(functional, layout, request, along, points, _response(spec), groups)
+
+
+def picture_axes(spec: Spec) -> tuple[list[str] | None, list[str] | None]:
+    """`along` and `by` for a plot that names neither. A slice would misrepresent a thin plate."""
+    layout = _layout(spec, None)
+    first = next((m for own in layout.products for m in own if m.smooth), None)
+    columns = [] if first is None else list(dict.fromkeys(layout.columns(first)))
+    return (columns, []) if len(columns) == 2 and not layout.partners(columns) else (None, None)
 
 
 def term(fit: "Fit", request: Request, name: Any) -> Curves:

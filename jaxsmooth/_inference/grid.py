@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth._frame.atoms import Variable
+from jaxsmooth._frame.groups import group_codes, value_of_group
 from jaxsmooth._frame.limits import check_bytes
 from jaxsmooth._frame.newdata import read_new
 from jaxsmooth._frame.reading import by_column, find_missing
@@ -149,6 +150,38 @@ def _group_among(spec: Spec, columns: Collection[str]) -> str | None:
     fixed = {margin.variables[0] for margin in spec.margins}
     grouping = (name for effect in spec.effects for name in effect.columns)
     return next((name for name in grouping if name in columns and name not in fixed), None)
+
+
+def with_group_values(
+    layout: Layout, given: Points, effects: Sequence[Effect], rows: Values, free: Collection[str]
+) -> Points:
+    """Give each group its own value of the columns that are constant within groups.
+
+    Columns that the points have, or that are `free` to run, stay as they are. A new group among
+    known ones gets the mean, or the first level.
+    """
+    spec, plain, codes = layout.spec, dict(given.plain), dict(given.codes)
+    variables = {spec.numbers[name].column: name for name in layout.variables}
+    for effect in effects:
+        asked = group_codes(effect, spec.levels, Values(given.n, {}, given.codes))
+        if (asked < 0).all():
+            continue
+        groups = group_codes(effect, spec.levels, rows)
+        for column in {*variables} ^ {*layout.factors}:
+            if column in free or column in plain or column in codes:
+                continue
+            name = variables.get(column)
+            values = rows.codes[column] if name is None else rows.numbers[name]
+            own, mixed = value_of_group([(groups, values)], effect.n_groups)
+            if mixed is not None:
+                continue
+            own = own[np.maximum(asked, 0)]
+            if name is None:
+                codes[column] = np.where(asked < 0, 0, own)
+            else:
+                number = spec.numbers[name]
+                plain[column] = CALLS[number.call].undo(np.where(asked < 0, number.mean, own))
+    return Points(given.n, plain, codes)
 
 
 def complete(layout: Layout, given: Points, along: Sequence[str], by: Sequence[str]) -> Points:

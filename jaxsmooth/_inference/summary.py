@@ -4,14 +4,19 @@ import math
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
+from jaxsmooth._bases.knots import distinct_values
+from jaxsmooth._bases.periodic import phase
 from jaxsmooth._engine.criteria import GCV, REML
+from jaxsmooth._engine.design import Piece
 from jaxsmooth._frame.encoding import effect_names
 from jaxsmooth._frame.labels import label_text
+from jaxsmooth._frame.spec import Margin, Values
 from jaxsmooth._inference.coefficients import Coefficient, coefficients
 from jaxsmooth._inference.names import class_names, piece_names, term_parts
 from jaxsmooth._inference.scales import as_given
@@ -21,6 +26,7 @@ if TYPE_CHECKING:
 
 _WIDTH = 80
 _MOST_ROWS = 12
+_CROWDED = 0.85  # the share of its columns beyond which a smooth is held back by its knots
 Row = Sequence[str]
 
 
@@ -80,6 +86,28 @@ def _from_log(value: float) -> str:
     return f"1e{value / math.log(10):+.0f}"
 
 
+def _distinct(margin: Margin, values: Values) -> int:
+    """The most knots that a smooth could have."""
+    x = np.stack([values.numbers[name] for name in margin.variables], axis=1)
+    if margin.kind == "thin_plate":
+        return len(np.unique(x, axis=0))
+    if margin.kind == "periodic":
+        x = phase(x, margin.center, margin.period)
+    return len(distinct_values(x[:, 0]))
+
+
+def _needs_knots(fit: "Fit", piece: Piece, edf: float) -> bool:
+    """Whether a piece uses nearly all of its columns, while its data has room for more knots."""
+    margins = (fit._spec.margins[i] for i in fit._spec.parts[piece.part].margins)
+    rough = [(m, len(m.knots)) for m in compress(margins, piece.penalized) if m.knots is not None]
+    # One of a periodic spline's columns is redundant.
+    room = piece.size * math.prod(1 - 1 / k for margin, k in rough if margin.kind == "periodic")
+    if edf <= _CROWDED * room:
+        return False
+    rows = fit._training
+    return rows is None or any(_distinct(margin, rows.values) > k for margin, k in rough)
+
+
 def _smooth_rows(fit: "Fit", by_term: dict[str, float], by_piece: np.ndarray) -> Iterator[Row]:
     spec, solution = fit._spec, fit._solution
     design, names = solution.design, piece_names(spec, solution.design)
@@ -88,7 +116,10 @@ def _smooth_rows(fit: "Fit", by_term: dict[str, float], by_piece: np.ndarray) ->
         limit = solution.limits.log_lambda[i]
         if limit > 0:
             return "inf", "no curvature left"
-        return _from_log(solution.params.log_lambda[i]), "at its floor" if limit else ""
+        remarks = ["at its floor"] if limit else []
+        if _needs_knots(fit, design.pieces[i], by_piece[i]):
+            remarks.append("try a larger k")
+        return _from_log(solution.params.log_lambda[i]), "; ".join(remarks)
 
     for term, parts in term_parts(spec).items():
         margins = (spec.margins[i] for part in parts if part >= 0 for i in spec.parts[part].margins)

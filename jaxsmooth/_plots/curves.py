@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsmooth._frame import encoding
 from jaxsmooth._frame.labels import label_text
+from jaxsmooth._frame.spec import Values
 from jaxsmooth._inference.scales import CALLS, as_given
 from jaxsmooth._plots import canvas
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 _MOST_CURVES = 400
 _MOST_NAMED = 16
+_SLACK = 0.05  # the share of its range by which a curve may outrun its data and stay solid
 
 
 def _text(value: Any) -> str:
@@ -50,6 +52,11 @@ class _Split:
             if len(set(codes)) == len(codes) and 0 <= min(codes) <= max(codes) < 10:
                 return [canvas.colors(10)[code] for code in codes]
         return canvas.colors(len(self.rows))
+
+    def owns(self, index: int, values: Values) -> np.ndarray:
+        """Which rows of the data belong to a curve."""
+        matches = [values.codes[c] == self.order[c][self.rows[index][0]] for c in self.varying]
+        return np.logical_and.reduce([np.ones(values.n, bool), *matches])
 
     def label(self, row: int, columns: list[str]) -> str:
         at, (factor, reference) = self.curves.at, self.curves._caption.versus or ("", "")
@@ -125,8 +132,11 @@ def _lines(curves: "Curves", ax: "Axes", split: _Split, column: str) -> list[Any
             lines += ax.plot(x[rows], curves.fit[rows], color=color, linewidth=1.8, zorder=3)
         lines[-1].set_label(split.label(rows[0], split.varying))
     if split.varying and len(lines) <= _MOST_NAMED:
-        labels = [line.get_label() for line in lines]
-        ax.legend(lines, labels, title=split.heading(split.varying), fontsize="small")
+        # Named afterwards, because matplotlib 3.9 drops a label that starts with an underscore.
+        title = split.heading(split.varying)
+        legend = ax.legend(lines, ["-"] * len(lines), title=title, fontsize="small")
+        for text, line in zip(legend.get_texts(), lines, strict=True):
+            text.set_text(line.get_label())
     canvas.name_axis(ax.xaxis, column, curves.at[column], curves._caption.zones.get(column))
     return shades
 
@@ -155,6 +165,19 @@ def draw_curves(curves: "Curves", ax: "Axes | None") -> "Axes":
     return _draw(curves, ax)[0]
 
 
+def _dash_beyond(ax: "Axes", line: Any, steps: np.ndarray, seen: np.ndarray) -> None:
+    """Dash a line, drawn at the sorted `steps`, where it runs past the values `seen`."""
+    slack = _SLACK * np.ptp(steps)
+    lower, upper = seen.min(initial=np.inf), seen.max(initial=-np.inf)
+    beyond = (steps < lower) & (steps[0] < lower - slack)
+    beyond |= (steps > upper) & (steps[-1] > upper + slack)
+    if beyond.any():
+        x, y = line.get_data()
+        joined = np.convolve(beyond, np.ones(3), "same") > 0
+        line.set_ydata(np.where(beyond, np.nan, y))
+        ax.plot(x, np.where(joined, y, np.nan), "--", color=line.get_color(), linewidth=1.2)
+
+
 def draw_fit(fit: "Fit", curves: "Curves", ax: "Axes | None") -> "Axes":
     """Population curves over the rows in use, each row in the colour of its curve."""
     ax, split, shades = _draw(curves, ax)
@@ -165,17 +188,22 @@ def draw_fit(fit: "Fit", curves: "Curves", ax: "Axes | None") -> "Axes":
     spec, kept = fit._spec, fit._training.values
     values = kept.take(canvas.sample(kept.n))
     places = []
+    lines = list(ax.lines)[-len(split.rows) :]
     for column in curves._caption.along:
         name, number = next(pair for pair in spec.numbers.items() if pair[1].column == column)
         plain = CALLS[number.call].undo(values.numbers[name])
         places.append(canvas.drawable(as_given(number, plain)))
+        if split.varying and len(curves._caption.along) == 1 and number.lower < number.upper:
+            seen = CALLS[number.call].undo(kept.numbers[name])
+            for index, (line, rows) in enumerate(zip(lines, split.rows, strict=True)):
+                steps = np.sort(split.order[column][rows])
+                _dash_beyond(ax, line, steps, seen[split.owns(index, kept)])
     if len(places) == 2:
         canvas.dots(ax, places[0], places[1], "black")
         return ax
     curve = np.zeros(values.n, int)
-    for index, rows in enumerate(split.rows):
-        matches = [values.codes[c] == split.order[c][rows[0]] for c in split.varying]
-        curve[np.logical_and.reduce([np.ones(values.n, bool), *matches])] = index
+    for index in range(len(split.rows)):
+        curve[split.owns(index, values)] = index
     x = places[0] if places else curve + np.random.default_rng(0).uniform(-0.2, 0.2, values.n)
     y = values.numbers[spec.response] - encoding.offset(spec, values)
     canvas.dots(ax, x, y, to_rgba_array(shades)[curve])

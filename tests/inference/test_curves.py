@@ -195,3 +195,22 @@ def test_offsets_are_left_out_and_sqrt_has_no_slope_at_zero(trial):
 def test_mistakes_are_named(fit, call, message):
     with pytest.raises(ValueError, match=message):
         call(fit)
+
+
+def test_a_group_is_drawn_in_its_own_arm(fit, dense):
+    found = fit.curves({"g": [4, 2]}, random=True)
+    np.testing.assert_array_equal(found.at["arm"], np.repeat(["b", "c"], 101))
+    assert np.ptp(found.at["z"]) == 0  # z varies within groups, so it is held at its mean
+    dense.check(found, dense.rows(found.at, 0, found.at["g"]))
+    assert set(fit.curves({"g": 4}, random=True, by="arm").at["arm"]) == {*"abc"}
+    assert set(fit.curves({"g": 4, "arm": "a"}, random=True).at["arm"]) == {"a"}
+    assert list(fit.curves({"g": [99, 5], "x": 1}, random=True).at["arm"]) == ["a", "c"]
+
+
+def test_a_nested_group_keeps_its_own_number(trial):
+    data = trial | {"age": 20.0 + trial["g"], "h": trial["g"] % 2}
+    fit = js.fit("y ~ x + log(age) + (1 | h:g)", data, params=js.Params(log_sigma=[0.0]))
+    at = {"g": [7, 2], "h": [1, 0], "x": 3.0}
+    found = fit.curves(at, random=True)
+    np.testing.assert_allclose(found.fit, fit.predict(at | {"age": [27, 22]}).fit)
+    assert len(set(fit.curves(at, along="age", random=True).at["age"])) == 101

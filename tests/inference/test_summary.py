@@ -109,3 +109,19 @@ def test_long_tables_are_cut_and_collinear_columns_marked(trial):
     assert np.isnan(summary.coefficients.pop("twice")).all()
     without = js.fit("y ~ x + C(g)", trial).summary().coefficients
     np.testing.assert_allclose(list(summary.coefficients.values()), list(without.values()))
+
+
+@pytest.mark.parametrize(
+    ("smooth", "distinct", "noise", "expected"),
+    [
+        ("s(x, k=6)", 40, 0.01, True),
+        ("s(x, k=6)", 40, 5.0, False),
+        ("s(x, k=6)", 6, 0.01, False),
+        ("s(x, k=6, bs='periodic', period=1)", 40, 0.01, True),
+        ("s(x, k=6, bs='periodic', period=1)", 7, 0.01, False),
+    ],
+)
+def test_a_smooth_that_lacks_knots_is_marked(smooth, distinct, noise, expected):
+    x = np.resize(np.linspace(0, 1, distinct), 240)
+    y = np.sin(4 * np.pi * x) + np.random.default_rng(0).normal(0, noise, 240)
+    assert ("larger k" in str(js.fit(f"y ~ {smooth}", {"x": x, "y": y}).summary())) == expected

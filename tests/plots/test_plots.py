@@ -178,3 +178,27 @@ def test_without_matplotlib(fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         fit.plot()
+
+
+def test_a_curve_is_dashed_beyond_its_own_data(fit, mice, ax):
+    last = pd.Timestamp("2023-02-06")
+    short = js.fit(
+        FORMULA, mice[(mice["arm"] != "high") | (mice["day"] <= last)], params=fit.params
+    )
+    short.plot(ax=ax)
+    *whole, solid, dashed = ax.lines
+    assert (dashed.get_linestyle(), dashed.get_color()) == ("--", solid.get_color())
+    assert len(legend(ax)) == 3
+    assert all(np.isfinite(line.get_ydata()).all() for line in whole)
+    beyond = solid.get_xdata() > last.to_datetime64()
+    np.testing.assert_array_equal(np.isnan(solid.get_ydata()), beyond)
+    expected = short.curves({"arm": "high"}).fit
+    np.testing.assert_allclose(dashed.get_ydata()[beyond], expected[beyond])
+
+
+def test_a_thin_plate_is_drawn_as_a_surface(mice, ax):
+    fit = js.fit("size ~ s(w, mouse, k=8) + arm", mice)
+    fit.plot(ax=ax)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("w", "mouse")
+    ax.clear()
+    assert fit.plot(by="arm", ax=ax).get_ylabel() == "size"
