@@ -4,7 +4,8 @@ The engine is written once, against the namespace of its inputs. On NumPy arrays
 with nothing to compile; on JAX arrays it traces. Whatever the two spell differently is here.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -20,6 +21,16 @@ class PrecisionError(TypeError, ValueError):
     """Raised for single precision, in which the normal equations lose every digit."""
 
 
+@contextlib.contextmanager
+def numpy_rules() -> Iterator[None]:
+    """NumPy's broadcasting and promotion, however strict the caller has set JAX to be.
+
+    JAX traces derivative and batching rules later, so each of those needs this for itself.
+    """
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf belongs to JAX, else `numpy`."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
@@ -27,6 +38,10 @@ def namespace(*trees: Any) -> Any:
 
 def as_array(value: Any) -> Array:
     """An array from a list, a series or an array. JAX arrays stay where they are."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(
+            "A masked array would lose its mask. Fill it, and give the masked rows weight zero."
+        )
     return value if isinstance(value, jax.Array) else namespace(value).asarray(value)
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
-from jaxsmooth._arrays import Array, constant, loop, namespace, positive_or, put
+from jaxsmooth._arrays import Array, constant, loop, namespace, numpy_rules, positive_or, put
 
 SMALL = 16  # up to this order, elimination across the whole batch beats LAPACK
 ALIASED = 1e-12  # a column is redundant once less than this share of its squared norm is new
@@ -21,7 +21,7 @@ ALIASED = 1e-12  # a column is redundant once less than this share of its square
 
 def _stackable(kernel: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """Extend a kernel on one stack of matrices to any leading axes, those of `vmap` included."""
-    kernel = jax.jit(kernel)
+    kernel = jax.jit(numpy_rules()(kernel))
 
     @custom_vmap
     def run(matrices: Array) -> Any:
@@ -130,6 +130,7 @@ def _inverse_root(matrix: Array) -> Array:
 
 
 @_inverse_root.defjvp
+@numpy_rules()
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     root = _inverse_root(*primals)
     order = root.shape[-1]
@@ -189,6 +190,7 @@ def _constant_eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @_constant_eigh.defjvp
+@numpy_rules()
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     result = _constant_eigh(*primals)
     return result, jax.tree.map(jnp.zeros_like, result)

@@ -12,13 +12,13 @@ import numpy as np
 from jaxsmooth._array_door.dispatch import run
 from jaxsmooth._array_door.model import (
     Model,
-    Prepared,
     checked_model,
+    given_rows,
     known_parents,
     prepare_model,
 )
 from jaxsmooth._array_door.prediction import screened, without_nan
-from jaxsmooth._arrays import Array, as_real, namespace
+from jaxsmooth._arrays import Array, as_real, namespace, numpy_rules
 from jaxsmooth._engine.blocks import blockwise
 from jaxsmooth._engine.criteria import GCV, Criterion, UserCriterion
 from jaxsmooth._engine.fitting import fit_design
@@ -30,30 +30,32 @@ from jaxsmooth._tree import hoist
 _MATRIX_ROWS = 20_000
 
 
-def _on_every_row(solution: Solution, prepared: Prepared) -> Solution:
-    """The solution with predictions for the rows of weight zero, or NaN where there are none."""
-    if prepared.rows.weights is None:
+def _on_every_row(solution: Solution, model: Model, missing: float = np.nan) -> Solution:
+    """The solution with predictions for the rows of weight zero, or else `missing`."""
+    if model.weights is None:
         return solution
     xp, design = namespace(solution), solution.design
-    inputs, groups, good_x, good_z = screened(design, *prepared.given)
-    n = len(prepared.rows.y)
+    inputs, groups, good_x, good_z = screened(design, *given_rows(model))
+    n = len(model.weights)
     finite, good = without_nan(solution)
     eta, fitted = row_values(design, finite.coefficients, finite.effects, inputs, groups, n)
     good_x = good_x & good
-    offset = 0.0 if prepared.offset is None else prepared.offset
+    offset = 0.0
+    if model.offset is not None:
+        offset, good_x = model.offset, good_x & xp.isfinite(model.offset)
     return dataclasses.replace(
         solution,
-        eta=xp.where(good_x, eta + offset, np.nan),
-        fitted=xp.where(good_x & good_z, fitted + offset, np.nan),
+        eta=xp.where(good_x, eta + offset, missing),
+        fitted=xp.where(good_x & good_z, fitted + offset, missing),
     )
 
 
+@numpy_rules()
 def _fit(optimizer: Any, differentiable: bool, *arguments: Any) -> Solution:
     model, y, parents, criterion, params = arguments
-    prepared = prepare_model(model, y, parents)
-    design, rows, offset, valid, _ = prepared
+    design, rows, offset, valid = prepare_model(model, y, parents)
     solution = fit_design(design, rows, criterion, params, optimizer, valid, offset, differentiable)
-    return _on_every_row(solution, prepared)
+    return _on_every_row(solution, model)
 
 
 def _tune(optimizer: Any, *arguments: Any) -> Solution:
@@ -64,12 +66,15 @@ def _tune(optimizer: Any, *arguments: Any) -> Solution:
 
 
 def _hoisted(function: Callable[[Solution], Array], model: Model, y: Array, parents: Any) -> Any:
+    @numpy_rules()
     def example(model: Model, y: Array, parents: Any) -> Solution:
-        design, rows, offset, valid, _ = prepare_model(model, y, parents)
+        design, rows, offset, valid = prepare_model(model, y, parents)
         params = Params(**{name: jnp.zeros(m) for name, m in design.counts._asdict().items()})
         return fit_design(design, rows, GCV(), params, None, valid, offset)
 
     def scalar(solution: Solution) -> Array:
+        with numpy_rules():  # zeros, as a NaN in padding would spoil any sum over the rows
+            solution = _on_every_row(solution, model, 0.0)
         value = jnp.asarray(function(solution))
         if value.shape or value.dtype != np.float64:
             raise ValueError(
@@ -138,10 +143,10 @@ def score(model: Model, y: Any, params: Params, criterion: Any = None) -> Array:
 
 
 def _matrix(model: Model, y: Array, parents: Any, params: Params) -> Array:
-    design, rows, _, valid, given = prepare_model(model, y, parents)
+    design, rows, _, valid = prepare_model(model, y, parents)
     solution = fit_design(design, rows, GCV(), params, None, valid)
     xp, design = namespace(solution), solution.design
-    inputs, groups, good_x, good_z = screened(design, *given)
+    inputs, groups, good_x, good_z = screened(design, *given_rows(model))
     posterior = Posterior.of(dataclasses.replace(solution, sigma2=xp.ones(())))
     matrix = posterior.loadings(design.columns(inputs, n=len(y)), groups).covariance()
     matrix = matrix if rows.weights is None else matrix * rows.weights

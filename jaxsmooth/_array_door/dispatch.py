@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsmooth._arrays import PrecisionError
+from jaxsmooth._arrays import PrecisionError, numpy_rules
 
 
 def _on_host(leaf: Any) -> bool:
@@ -39,6 +39,7 @@ def _compiled(function: Callable[..., Any], count: int) -> Callable[..., Any]:
     return jax.jit(function, static_argnums=tuple(range(count)))
 
 
+@numpy_rules()
 def run(function: Callable[..., Any], options: tuple[Any, ...], *arrays: Any) -> Any:
     """`function(*options, *arrays)`, where the options are static.
 

@@ -38,13 +38,18 @@ class Model:
 
 
 class Prepared(NamedTuple):
-    """`rows` are safe to sum. `given` are the inputs and members as the user gave them."""
+    """A design with rows that are safe to sum."""
 
     design: Design
     rows: Rows
     offset: Array | None
     valid: Array
-    given: tuple[tuple[Array, ...], tuple[Members, ...]]
+
+
+def given_rows(model: Model) -> tuple[list[Array], list[Members]]:
+    """The inputs and members as the user gave them."""
+    inputs = [margin.x for term in model.terms for margin in term.margins]
+    return inputs, [effect.members for effect in model.effects]
 
 
 def _listed(items: Any, kind: type, name: str, example: str) -> tuple[Any, ...]:
@@ -185,5 +190,4 @@ def prepare_model(model: Model, y: Array, parents: dict[tuple[int, int], Array])
         )
     y = y if model.offset is None else y - model.offset
     rows = Rows(tuple(inputs), tuple(groups), mended(y, xp.isfinite(y)), weights)
-    given = tuple(m.x for m in margins), tuple(effect.members for effect in model.effects)
-    return Prepared(design, rows, model.offset, valid, given)
+    return Prepared(design, rows, model.offset, valid)

@@ -25,6 +25,13 @@ def _scaled(knots: Array, theta: Array | None, x: Array) -> Array:
     return t if theta is None else t * _saturation(theta * span * t) / _saturation(theta * span)
 
 
+def _distinguishable(knots: Array, theta: Array | None) -> Array:
+    """The knots, with those that a steep warp has pressed against the last one moved onto it."""
+    if theta is None:
+        return knots
+    return namespace(knots, theta).where(_scaled(knots, theta, knots) > 1 - 1e-12, knots[-1], knots)
+
+
 @pytree
 class CubicBasis(PenalizedBasis):
     """Natural cubic splines. The free column rises by one from the first knot to the last."""
@@ -39,8 +46,9 @@ class CubicBasis(PenalizedBasis):
     def on(cls, knots: Array, theta: Array | None = None, tune: bool = False) -> "CubicBasis":
         """The basis on sorted knots, of which only the last may repeat; `theta` warps x."""
         xp = namespace(knots, theta)
-        t = _scaled(knots, theta, knots)
-        real = (knots[1:-1] < knots[-1]) * 1.0
+        apart = _distinguishable(knots, theta)
+        t = _scaled(knots, theta, apart)
+        real = (apart[1:-1] < knots[-1]) * 1.0
         curvature = xp.zeros((len(knots), 0))
         if len(real):
             penalty = piecewise.roughness(t)[1:-1, 1:-1] * real * real[:, None] + xp.diag(1 - real)
@@ -63,8 +71,9 @@ class CubicBasis(PenalizedBasis):
         return _scaled(self.knots, self.theta, x)[:, None] - 0.5
 
     def band(self, x: Array) -> Band:
-        knots, t = (_scaled(self.knots, self.theta, value) for value in (self.knots, x))
-        return piecewise.local_band(knots, piecewise.find_cells(self.knots, x), t)
+        apart = _distinguishable(self.knots, self.theta)
+        knots, t = (_scaled(self.knots, self.theta, value) for value in (apart, x))
+        return piecewise.local_band(knots, piecewise.find_cells(apart, x), t)
 
 
 def knot_options(k: int | None, knots: Any) -> tuple[Array | None, int | None]:

@@ -46,6 +46,7 @@ class ThinPlateBasis(PenalizedBasis):
         radial = _radial(t, t)
         # The weights of the radial functions must be orthogonal to the affine ones.
         weights = rest @ split_penalty(rest @ radial @ rest + 0.01 * flat)[1]
+        weights = weights * (abs(weights).max(0) > 1e-8)  # the affine ones leave rounding error
         transform = xp.concatenate([weights, -radial.mean(0)[None] @ weights])
         return cls(center, scale, t, transform, (dimension - 4) * xp.log(scale))
 

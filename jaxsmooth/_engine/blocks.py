@@ -34,7 +34,7 @@ def _in_blocks(function: Callable[..., Any], block: int) -> Callable[..., Any]:
     def _(size: int, flags: list[bool], *leaves: Any) -> tuple[Any, Any]:
         batched = jax.vmap(function, [0 if flag else None for flag in flags])
         if size <= block:  # an outer vmap may still be large
-            results = _in_blocks(batched, max(block // size, 1))(*leaves)
+            results = _in_blocks(batched, max(block // max(size, 1), 1))(*leaves)
         else:
             steps = -(-size // block)
             own = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]

@@ -9,13 +9,14 @@ import jax
 import numpy as np
 
 from jaxsmooth._arrays import Array, namespace, positive_or
-from jaxsmooth._engine.criteria import Criterion
+from jaxsmooth._engine.criteria import REML, Criterion
 from jaxsmooth._engine.design import Design, Rows
 from jaxsmooth._engine.moments import Source, collect, run_pilot
 from jaxsmooth._engine.objective import Problem
 from jaxsmooth._engine.params import Params, checked, split, to_roots
 from jaxsmooth._engine.reduce import Reduced, cheapest, pooled
-from jaxsmooth._engine.solution import Solution
+from jaxsmooth._engine.solution import Solution, covariances
+from jaxsmooth._engine.space import log_sigma_floor
 from jaxsmooth._engine.status import Status
 from jaxsmooth._engine.surface import LARGE
 from jaxsmooth._engine.system import System, build_system, evaluate
@@ -86,13 +87,22 @@ def _finish(
 def _solve(problem: Problem, criterion: Any, params: Params, valid: Array) -> Solution:
     design, n = problem.design, problem.moments.pilot.n
     xp = namespace(problem, criterion, params, valid)
-    roots = to_roots(design, positive_or(n), params)
+    floor = log_sigma_floor(design, problem.moments)
+    roots = given = to_roots(design, positive_or(n), params)
+    swamped = xp.zeros((), bool)
+    if isinstance(criterion, REML):  # its score has no limit as Sigma vanishes
+        swamped = (params.log_sigma < floor - np.log(1e3)).any()
+    else:
+        raised = dataclasses.replace(params, log_sigma=xp.maximum(params.log_sigma, floor))
+        roots = to_roots(design, positive_or(n), raised)
     valid = valid & criterion.valid() & ~xp.isnan(roots).any()
     system = build_system(design, problem.moments)
     reduced = Reduced(pooled(system)) if xp is np else None
     solution = problem.solve(system, roots, criterion, reduced)
     failures = [(~valid, Status.BAD_INPUT), (n == 0, Status.TOO_FEW_ROWS)]
-    return _finish(dataclasses.replace(solution, params=params), failures, [])
+    spread = covariances(design, system, given, solution.sigma2)
+    solution = dataclasses.replace(solution, params=params, covariances=spread)
+    return _finish(solution, [*failures, (swamped, Status.SINGULAR)], [])
 
 
 def tune_problem(

@@ -26,6 +26,7 @@ _LOOSE = 1e-2  # enough for a search that rounding error has stopped
 _MARGIN = 0.1  # another dip is explored if its deviance may come within this of the best
 _SPREAD = 30.0  # a criterion in unknown units is scaled to vary this much over the first scan
 _NEWTON_STEPS, _OPTAX_STEPS, _ROUNDS = 200, 5000, 6
+_RESTARTS, _MANY = 4, range(4, 25)  # with this many penalties; with more they cost too much
 
 
 class Found(NamedTuple):
@@ -120,6 +121,13 @@ def _grid(space: Space, large: bool) -> Array:
     return points
 
 
+def _restarts(space: Space) -> Array:
+    """Scattered starts. With many penalties, minima differ in several of them at once."""
+    penalties = space.kind("log_lambda", "log_sigma")
+    shares = np.random.default_rng(0).uniform(0.1, 0.8, (_RESTARTS, len(penalties)))
+    return _along(space.top, shares * penalties)
+
+
 def _other_dip(surface: Surface, space: Space, found: Found) -> tuple[Array, Array]:
     """The most promising start on the lines through `found`, and whether it is worth a descent."""
     xp = surface.xp
@@ -146,10 +154,14 @@ def _minimize(objective: Objective, space: Space, start: Array | None, optimizer
     surface = Surface(objective, space)
     xp = surface.xp
     own = isinstance(objective.criterion, SolutionCriterion)
+    many = space.counts.log_lambda + space.counts.log_sigma in _MANY
+    spare = _RESTARTS if many and start is None and optimizer is None and not surface.large else 0
     if start is None or own:
         points = _grid(space, surface.large)
         values = surface.values(points)
-        start = points[xp.argmin(values)] if start is None else start
+        if start is None:  # with few rows to spare, the whole scan can lie beyond the pole
+            simplest = xp.minimum(space.top, NEAR_ZERO)
+            start = xp.where(values.min() < np.inf, points[xp.argmin(values)], simplest)
         if own:
             excess = xp.sort(values - values.min())
             middle = excess[xp.isfinite(excess).sum() // 2]
@@ -158,18 +170,21 @@ def _minimize(objective: Objective, space: Space, start: Array | None, optimizer
     descend = _descend if optimizer is None else functools.partial(_follow, optimizer)
 
     def round_(carry: Any) -> Any:
-        count, start, go, best = carry
+        count, start, go, left, best = carry
         found = descend(surface, space, start, go)
-        better = found.value < best.value - 1e-7
-        best = choose(better, found, best)
-        if xp is np and not better:
-            return count + 1, start, False, best
-        start, hopeful = _other_dip(surface, space, best)
-        return count + 1, start, better & hopeful & (best.converged | (optimizer is None)), best
+        go = found.value < best.value - 1e-7
+        best = choose(go, found, best)
+        if xp is not np or go:
+            start, hopeful = _other_dip(surface, space, best)
+            go = go & hopeful & (best.converged | (optimizer is None))
+        if spare:
+            start = xp.where(go, start, _restarts(space)[left - 1])
+            go, left = go | (left > 0), left - ~go
+        return count + 1, start, go, left, best
 
     nothing = Found(start, xp.asarray(np.inf, float), xp.zeros((), bool))
-    carry = (0, start, xp.ones((), bool), nothing)
-    best = loop_while(lambda carry: carry[2] & (carry[0] < _ROUNDS), round_, carry)[-1]
+    carry = (0, start, xp.ones((), bool), spare, nothing)
+    best = loop_while(lambda carry: carry[2] & (carry[0] < _ROUNDS + 2 * spare), round_, carry)[-1]
     return best._replace(value=best.value / surface.gain)
 
 

@@ -130,6 +130,16 @@ def _coefficients(
     return found.summary, dense, chained
 
 
+def covariances(design: Design, system: System, roots: Array, sigma2: Array) -> tuple[Array, ...]:
+    """`sigma2 inverse(Sigma)` for each effect, on the covariates as they were given."""
+    entries = namespace(system, roots).asarray(system.entries(roots))
+    factors = [
+        g.uncentering() @ entries[pattern]
+        for g, pattern in zip(design.groupings, patterns(design), strict=True)
+    ]
+    return tuple(sigma2 * times(f, transpose(f)) for f in factors)
+
+
 def solve_system(
     design: Design,
     moments: Moments,
@@ -158,11 +168,6 @@ def solve_system(
         weighted = errors if rows.weights is None else errors * rows.weights
         summary = summary._replace(rss=weighted @ errors)
     sigma2 = summary.rss / positive_or(summary.n - summary.edf, xp.inf)
-    entries = xp.asarray(system.entries(roots))
-    factors = [
-        g.uncentering() @ entries[pattern]
-        for g, pattern in zip(design.groupings, patterns(design), strict=True)
-    ]
     none = functools.partial(np.zeros, dtype=int)
     return Solution(
         params=from_roots(design, summary.n, roots),
@@ -174,7 +179,7 @@ def solve_system(
         fitted=fitted,
         eta=eta,
         effects=effects,
-        covariances=tuple(sigma2 * times(f, transpose(f)) for f in factors),
+        covariances=covariances(design, system, roots, sigma2),
         status=none(()),
         converged=np.ones((), bool),
         limits=Params(**{name: none(m) for name, m in design.counts._asdict().items()}),

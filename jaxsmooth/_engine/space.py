@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from jaxsmooth._arrays import Array, namespace, positive_or, segment_sum
+from jaxsmooth._arrays import Array, constant, namespace, positive_or, segment_sum
 from jaxsmooth._engine.design import Counts, Design
 from jaxsmooth._engine.moments import Moments
 from jaxsmooth._engine.params import Params, neighbours, patterns, split
@@ -72,7 +72,7 @@ def _smooth_range(values: Array, trace: Array, n: Array) -> tuple[Array, Array, 
     xp = namespace(values, n)
     live = values[-1] > 1e-12 * trace
     largest = xp.where(live, values[-1], positive_or(trace))
-    counted = (values > 1e-11 * largest) & (np.arange(len(values), 0, -1) <= n / 2)
+    counted = (values > 1e-13 * largest) & (np.arange(len(values), 0, -1) <= n / 2)
     smallest = xp.where(counted, values, largest).min()
     return largest**-0.5, SMOOTH_BOUND * live, xp.arcsinh(xp.sqrt(3 * largest / smallest))
 
@@ -90,6 +90,22 @@ def _effect_ranges(design: Design, moments: Moments) -> tuple[Array, Array]:
             sums = sums + segment_sum(values.reshape(-1, 3), owner.ravel(), count)
     total, squares, new = sums.T
     return xp.sqrt(positive_or(total) / positive_or(squares)), EFFECT_BOUND * (new > 1e-9 * total)
+
+
+def log_sigma_floor(design: Design, moments: Moments) -> Array:
+    """Where each effect of one column a group is a fixed effect to ten digits.
+
+    Lower down the fit stays the same, but rounding error swamps tr A.
+    """
+    xp = namespace(design, moments)
+    floors = [np.zeros(0)]
+    for i, grouping in enumerate(design.groupings):
+        floor = -np.inf
+        if grouping.width == 1:
+            total = constant(moments.exposure(design, i)[0])
+            floor = xp.log(1e-10 * xp.where(total > 0, total, positive_or(total.max())).min())
+        floors.append(xp.full(grouping.counts[0], floor))
+    return xp.concatenate(floors)
 
 
 def make_space(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth._arrays import Array, choose, loop, namespace, stacked
+from jaxsmooth._arrays import Array, choose, loop, namespace, numpy_rules, stacked
 from jaxsmooth._engine.criteria import SolutionCriterion
 from jaxsmooth._engine.objective import Objective, Problem
 from jaxsmooth._engine.reduce import Reduced, cheapest, padded
@@ -18,6 +18,7 @@ from jaxsmooth._engine.system import build_system, piece_grams
 from jaxsmooth._linalg import eigh, inverse
 
 _THETA_SCAN = np.array([0.01, 0.3, 0.7, 1.2, 2.0, 3.2, 5.0, 8.0, 13.0, 19.0])  # times x's range
+_CLEARLY = 6.0  # a difference in deviance
 _RIDGE = 1e-7  # a direction with less than this share of the largest curvature is flat
 
 
@@ -56,6 +57,9 @@ def _search_theta(
 
     A theta that makes the curve all but unpenalised has a narrow minimum at an infinite lambda,
     which a profile can step over. So one descent is made with the lambdas held there.
+
+    A steep theta with a lambda on its floor is no minimum, and the curve swings wildly between the
+    first knots. A true minimum at a gentle theta is preferred, unless it is clearly worse.
     """
     xp, design = namespace(problem, criterion), problem.design
     rates = xp.asarray([1 / design.bases[i].span for i in design.tuned])
@@ -68,15 +72,24 @@ def _search_theta(
     profiles = stacked(profile, xp.asarray(_THETA_SCAN))
     lowest = xp.argmin(profiles[0].value)
     first, space = jax.tree.map(lambda leaf: leaf[lowest], profiles)
+    gentle = profiles[0].u[xp.argmin(profiles[0].value[_THETA_SCAN < 4])]
+    slack = 0.0 if isinstance(criterion, SolutionCriterion) else _CLEARLY
     objective = Objective(criterion, problem)
 
-    def descend(stage: Array, best: Found) -> Found:
-        loose = ~(space.kind("log_lambda") & (stage == 1))
-        box = dataclasses.replace(space, upper=space.upper * loose, top=space.top * loose)
-        found = minimize(objective, box, best.u * loose, optimizer)
-        return choose((stage != 1) | (found.value < best.value), found, best)
+    def floored(found: Found) -> Array:
+        return (space.limits(found.u).log_lambda < 0).any()
 
-    return loop(3, descend, first), space
+    def descend(stage: Array, best: Found) -> Found:
+        loose = ~(space.kind("log_lambda") & (stage == 1)) & ((stage < 3) | floored(best))
+        box = dataclasses.replace(space, upper=space.upper * loose, top=space.top * loose)
+        found = minimize(objective, box, xp.where(stage < 3, best.u, gentle) * loose, optimizer)
+        safer = (
+            floored(best) & found.converged & ~floored(found) & (found.value < best.value + slack)
+        )
+        taken = xp.where(stage < 3, (stage != 1) | (found.value < best.value), safer)
+        return choose(taken, found, best)
+
+    return loop(4, descend, first), space
 
 
 def search(
@@ -97,6 +110,7 @@ def argmin(optimizer: Any, problem: Problem, criterion: Any, active: Array) -> O
 
 
 @argmin.defjvp
+@numpy_rules()
 def _(optimizer: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     optimum = argmin(optimizer, *primals)
     u, space, _ = optimum

@@ -145,3 +145,17 @@ def test_curve_continues_straight_with_a_widening_error():
     slopes = np.diff(solution.predict(beyond)) / np.diff(beyond)
     assert_allclose(slopes, slopes[0], rtol=1e-6)
     assert np.all(np.diff(solution.standard_error(beyond)) > 0)
+
+
+def test_a_steep_warp_that_ties_the_last_knots():
+    x, _, y = dense.grouped_data(0)
+    x = x - x.min()
+    solution = js.solve(js.Model([js.exponential(x, 60, theta=20.0)]), y, js.Params([-14.0]))
+    warped = js.Model([js.cubic(-np.expm1(-20 * x) / 20, 60)])
+    assert_allclose(solution.fitted, js.solve(warped, y, js.Params([-14.0])).fitted, atol=1e-6)
+
+
+def test_a_thin_plate_on_three_knots_is_a_plane():
+    x = np.random.default_rng(0).random((40, 2))
+    solution = js.tune(js.Model([js.thin_plate(x, 3)]), np.sin(5 * x[:, 0]) * x[:, 1])
+    assert_allclose(solution.edf, 3)

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import dense
+import jax
 import numpy as np
 import pytest
 
@@ -96,3 +97,34 @@ def test_with_float64_off_plain_calls_work_and_tracing_is_refused():
         [sys.executable, "-c", WITHOUT_X64], capture_output=True, text=True, timeout=120
     )
     assert "jax_enable_x64" in done.stdout, done.stderr
+
+
+def test_a_mask_is_not_dropped_in_silence():
+    with pytest.raises(ValueError, match="mask"):
+        js.tune(MODEL, np.ma.masked_array(Y, X > 3))
+
+
+def test_strict_promotion_rules_change_nothing():
+    expected = js.tune(MODEL, Y)
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        solution = js.tune(MODEL, Y)
+        assert solution.standard_error(2.0) > 0
+    assert solution.score == expected.score
+
+
+@pytest.mark.slow
+def test_strict_promotion_rules_under_transformations():
+    def error(x, y):
+        terms = [js.cubic(x, k=20), js.kernel(x, js.cubic_kernel, k=4)]
+        model = js.Model(terms, [js.slopes(CODES, x, 7)], np.ones(60))
+        return js.tune(model, y, lambda fit: fit.rss + fit.edf).standard_error(x, x)[0]
+
+    batch = np.tile(X, (40, 1))
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        for function in (jax.jit(error), jax.grad(jax.jit(error))):
+            assert len(jax.eval_shape(jax.vmap(function), batch, batch)) == 40
+
+
+def test_an_empty_batch_is_empty():
+    edf = jax.eval_shape(jax.vmap(lambda y: js.tune(MODEL, y).edf), np.zeros((0, 60)))
+    assert edf.shape == (0,)

@@ -137,3 +137,20 @@ def test_score_is_infinite_beyond_the_pole():
     model = js.Model([js.cubic(x, k=9)], [js.intercepts(codes, 45)])
     solution = js.solve(model, y, js.Params([-9.0], [-5.0]))
     assert solution.edf > 60 / 1.4 and solution.score == np.inf
+
+
+@pytest.mark.parametrize("log_sigma", [-25.0, -40.0, -300.0])
+def test_a_vanishing_sigma_gives_fixed_effects(log_sigma):
+    x, codes, y = dense.grouped_data(0)
+    model = js.Model([js.cubic(x, k=9)], [js.intercepts(codes, 7)])
+    solution = js.solve(model, y, js.Params([-6.0], [log_sigma]))
+    fixed = js.solve(js.Model([js.cubic(x, k=9), js.factor(codes, 7)]), y, js.Params([-6.0]))
+    assert_allclose(solution.edf, fixed.edf, atol=1e-4)
+    assert_allclose(solution.fitted, fixed.fitted, atol=1e-7)
+    assert_allclose(solution.covariances[0], solution.sigma2 * np.exp(-log_sigma))
+
+
+def test_reml_is_not_scored_where_rounding_swamps_it():
+    model, y, _ = both_fits(0)
+    assert js.solve(model, y, js.Params([-6.0], [-20.0]), js.REML()).status == js.Status.OK
+    assert js.solve(model, y, js.Params([-6.0], [-40.0]), js.REML()).status == js.Status.SINGULAR
