@@ -96,12 +96,16 @@ def _distinct(margin: Margin, values: Values) -> int:
     return len(distinct_values(x[:, 0]))
 
 
+def _redundant(margin: Margin) -> int:
+    """How many of a basis's penalised columns add no freedom."""
+    return {"periodic": 1, "thin_plate": len(margin.variables) + 1}.get(margin.kind, 0)
+
+
 def _needs_knots(fit: "Fit", piece: Piece, edf: float) -> bool:
     """Whether a piece uses nearly all of its columns, while its data has room for more knots."""
     margins = (fit._spec.margins[i] for i in fit._spec.parts[piece.part].margins)
     rough = [(m, len(m.knots)) for m in compress(margins, piece.penalized) if m.knots is not None]
-    # One of a periodic spline's columns is redundant.
-    room = piece.size * math.prod(1 - 1 / k for margin, k in rough if margin.kind == "periodic")
+    room = piece.size * math.prod(1 - _redundant(margin) / k for margin, k in rough)
     if edf <= _CROWDED * room:
         return False
     rows = fit._training

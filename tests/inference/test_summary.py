@@ -125,3 +125,11 @@ def test_a_smooth_that_lacks_knots_is_marked(smooth, distinct, noise, expected):
     x = np.resize(np.linspace(0, 1, distinct), 240)
     y = np.sin(4 * np.pi * x) + np.random.default_rng(0).normal(0, noise, 240)
     assert ("larger k" in str(js.fit(f"y ~ {smooth}", {"x": x, "y": y}).summary())) == expected
+
+
+@pytest.mark.parametrize(("points", "expected"), [(240, True), (12, False)])
+def test_a_thin_plate_that_lacks_knots_is_marked(points, expected):
+    rng = np.random.default_rng(0)
+    x, z = np.tile(rng.random((2, points)), 240 // points)
+    data = {"x": x, "z": z, "y": np.sin(3 * x) * np.cos(3 * z) + rng.normal(0, 1e-3, 240)}
+    assert ("larger k" in str(js.fit("y ~ s(x, z, k=12)", data).summary())) == expected
