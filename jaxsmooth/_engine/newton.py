@@ -9,6 +9,8 @@ from jaxsmooth._arrays import Array, choose, namespace
 from jaxsmooth._linalg import eigh
 
 NEAR_ZERO = 1e-3  # the lower bound of the coordinates that have a power
+TOLERANCE = 1e-4  # of the scaled gradient; one more Newton step follows
+LAST_STEP = 0.01  # the longest that this one may be, since it is taken untried
 _RADIUS, _WIDEST, _NARROWEST = 1.0, 3.0, 1e-6
 _FLAT = 0.1  # gradients are judged against the curvature, or against this if it is smaller
 
@@ -81,6 +83,8 @@ def newton(power: np.ndarray, noise: Array) -> optax.GradientTransformationExtra
         # Each direction takes its Newton step, or runs downhill to the edge of the region.
         reach = xp.maximum(state.curvature, abs(state.slope) / xp.maximum(radius, _NARROWEST))
         step = -state.slope / xp.maximum(reach, 1e-7)
+        # Along a flat ridge the last step would be long, and forfeit that across the ridge.
+        step = step * ((state.error > TOLERANCE) | (abs(step) < LAST_STEP / 2))
         promised = -(step * (state.slope + state.curvature * step / 2)).sum()
         state = state._replace(radius=radius, length=abs(step).max(), promised=promised)
         return _advance(state.point, (state.vectors * step).sum(1), power) - point, state

@@ -14,14 +14,13 @@ import optax
 from jaxsmooth._arrays import Array, choose, loop_while, namespace, positive_or
 from jaxsmooth._compile import quick_jit
 from jaxsmooth._engine.criteria import SolutionCriterion
-from jaxsmooth._engine.newton import NEAR_ZERO, newton
+from jaxsmooth._engine.newton import LAST_STEP, NEAR_ZERO, TOLERANCE, newton
 from jaxsmooth._engine.objective import Objective
 from jaxsmooth._engine.space import Space
 from jaxsmooth._engine.surface import Surface
 
 _LOWEST = 0.05  # scans begin here: at zero itself the gradient vanishes, minimum or not
 _DIFFERENCE = 1e-5  # the step of the Hessian's finite differences of gradients
-_TOLERANCE = 1e-4  # of the scaled gradient; one more Newton step follows
 _LOOSE = 1e-2  # enough for a search that rounding error has stopped
 _MARGIN = 0.1  # another dip is explored if its deviance may come within this of the best
 _SPREAD = 30.0  # a criterion in unknown units is scaled to vary this much over the first scan
@@ -51,7 +50,7 @@ def _descend(surface: Surface, space: Space, start: Array, go: Array) -> Found:
 
     def unfinished(carry: Any) -> Array:
         count, _, state = carry
-        return go & (count < _NEWTON_STEPS) & (state.error > _TOLERANCE) & ~state.stalled
+        return go & (count < _NEWTON_STEPS) & (state.error > TOLERANCE) & ~state.stalled
 
     def step(carry: Any) -> Any:
         count, u, state = carry
@@ -64,7 +63,7 @@ def _descend(surface: Surface, space: Space, start: Array, go: Array) -> Found:
         return count + 1, xp.clip(u + change, lower, upper), state
 
     _, u, state = loop_while(unfinished, step, (0, start, optimizer.init(start)))
-    polish = (state.error <= _TOLERANCE) & (abs(u - state.point).max() < 0.01)
+    polish = (state.error <= TOLERANCE) & (abs(u - state.point).max() < LAST_STEP)
     return Found(xp.where(polish, u, state.point), state.value, state.error <= _LOOSE)
 
 

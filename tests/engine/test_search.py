@@ -183,3 +183,15 @@ def test_theta_does_not_run_to_the_floor_of_lambda():
     solution = js.tune(model, trees["circumference"])
     assert solution.status == js.Status.OK and solution.limits.log_lambda == 0
     assert solution.predict(np.linspace(118, 1582, 200)).max() < trees["circumference"].max()
+
+
+def test_the_fit_on_a_flat_ridge_is_smooth_in_y():
+    codes = np.arange(80) % 2
+    effects = [js.intercepts(codes, 2, by=[0, 1], n_classes=2)]
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        x = rng.random(80)
+        y = np.sin(6 * x) + codes * rng.choice([0.3, 1, 3]) + 0.3 * rng.normal(size=80)
+        model, change = js.Model([js.cubic(x, k=10)], effects), 1e-6 * rng.normal(size=80)
+        edfs = [js.tune(model, y + step * change).edf for step in range(5)]
+        assert abs(np.diff(edfs, 2)).max() < 5e-6
