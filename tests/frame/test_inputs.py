@@ -215,12 +215,12 @@ def test_weight_zero_is_the_fit_without_those_rows(base, frame, same):
 
 
 def test_other_numeric_types(base, base_fit, same):
-    decimals = [Decimal(str(x)) for x in base["x"]]
+    decimals = [Decimal(f"{x:.4f}") for x in base["x"]]
     whole = np.round(400 * base["x"])
     for x in (
         decimals,
         pa.array(decimals),
-        pl.Series(decimals, dtype=pl.Decimal(scale=4)),
+        pl.Series(decimals),
         whole.astype(np.float32),
         whole.astype(np.uint16),
         whole.astype(">i4"),
