@@ -1,6 +1,7 @@
 """The search: global minima, the pole, optima at infinity, and other optimisers and criteria."""
 
 import dense
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -195,3 +196,12 @@ def test_the_fit_on_a_flat_ridge_is_smooth_in_y():
         model, change = js.Model([js.cubic(x, k=10)], effects), 1e-6 * rng.normal(size=80)
         edfs = [js.tune(model, y + step * change).edf for step in range(5)]
         assert abs(np.diff(edfs, 2)).max() < 5e-6
+
+
+@pytest.mark.slow
+def test_restarts_run_under_vmap_as_in_a_plain_call():
+    _, x, codes, y = growth()
+    model = js.Model([js.cubic(x, k=8)], [js.intercepts(codes, 7, by=np.arange(7), n_classes=7)])
+    batch = y + 0.3 * np.random.default_rng(0).normal(size=(8, 60))
+    scores = jax.vmap(lambda y: js.tune(model, y).score)(batch)
+    assert_allclose(scores, [js.tune(model, y).score for y in batch], rtol=1e-6)
