@@ -27,7 +27,7 @@ peers <- list(
     fitted(mgcv::gam(smooth, data = data, method = "GCV.Cp", gamma = 1.4))
   })),
   bam = list(package = "mgcv", call = each(function(data) {
-    fitted(mgcv::bam(smooth, data = data, discrete = TRUE, nthreads = as.integer(Sys.getenv("NC","1"))))
+    fitted(mgcv::bam(smooth, data = data, discrete = TRUE, nthreads = 1)) # two were no faster
   })),
   lme4 = list(package = "lme4", call = each(function(data) {
     control <- lme4::lmerControl(calc.derivs = FALSE)

@@ -1,6 +1,5 @@
 """The timed calls of the Python peers. This runs in their environment, without jaxsmooth."""
 
-import os
 import sys
 from importlib import metadata
 from pathlib import Path
@@ -28,7 +27,7 @@ def gamrs(job: Job, draw: Path) -> Call:
 
 
 def mssm(job: Job, draw: Path) -> Call:
-    """Cholesky in place of the default QR, with the optional checks off."""
+    """Cholesky in place of the default QR, with the optional checks off. More cores did not help."""
     import pandas as pd
     from mssm.models import GAMM, Formula, Gaussian, f, i, lhs, ri
 
@@ -43,7 +42,7 @@ def mssm(job: Job, draw: Path) -> Call:
             method="Chol",
             check_cond=0,
             progress_bar=False,
-            n_cores=int(os.environ.get("NC", 1)),
+            n_cores=1,
         )
         return {"fitted": model.preds[0].ravel()}
 

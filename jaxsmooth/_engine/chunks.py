@@ -15,7 +15,7 @@ import numpy as np
 from jaxsmooth._arrays import Array, namespace
 from jaxsmooth._engine.design import Rows
 
-CHUNK = 16_384
+CHUNK = 32_768
 _CELLS = 4_000_000  # most entries in the dense columns of one chunk
 
 
