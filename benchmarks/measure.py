@@ -4,7 +4,6 @@ import json
 import os
 import shutil
 import signal
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -18,7 +17,7 @@ from workloads import REML, Run
 
 REPOSITORY = Path(__file__).resolve().parent.parent
 WORKERS = REPOSITORY / "benchmarks" / "workers"
-REPEATS = 3
+REPEATS = 5
 PATIENCE = 8.0  # seconds of timed calls after which no more are started
 MISSING = 3  # the exit status of a worker whose package is not installed
 OWN_TIMEOUT = 600.0
@@ -37,7 +36,8 @@ class Result:
 
     @property
     def seconds(self) -> float | None:
-        return statistics.median(self.times) if self.times else None
+        """The fastest call: other work on a machine only ever adds time."""
+        return min(self.times, default=None)
 
 
 @dataclass(frozen=True)

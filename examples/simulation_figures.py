@@ -14,6 +14,7 @@ Table = dict[str, np.ndarray]
 ALPHAS = (1.0, 1.2, 1.4, 1.6, 1.8)
 COLOURS = {"ubre": "#e69f00", "gcv": "#0072b2", "oracle": "#777777"}
 LETTERS = {"ubre": "U", "gcv": "V", "oracle": "oracle"}
+FIGURES = {"real": ((1, 2), "L1"), "latent": ((3, 4), "L2"), "mixture": ((5,), "L3")}
 RATIO_RANGE = (-4.0, 4.0)  # of log10; fits at a limit are drawn at its ends
 
 
@@ -64,30 +65,33 @@ def variance_ratio(ax: Axes, table: Table, column: str, truth: float, whose: str
     ax.axhline(np.log10(truth), color="0.6", linewidth=0.8)
 
 
+def lambdas(ax: Axes, table: Table) -> None:
+    for criterion in ("ubre", "gcv"):
+        values = cases(table, criterion, "log_lambda_0")[:, [0, 2]] / np.log(10)
+        ax.scatter(*values.T, 10, COLOURS[criterion], label=LETTERS[criterion])
+    against_diagonal(ax, "log10 lambda at alpha = 1", "log10 lambda at alpha = 1.4")
+
+
 def noise_variance(ax: Axes, table: Table) -> None:
     boxes(ax, {"gcv": cases(table, "gcv", "sigma2")}, "estimate of sigma2")
     ax.axhline(0.25, color="0.6", linewidth=0.8)
 
 
-def draw_figures(tables: dict[str, Table], folder: Path) -> None:
+def draw_figures(design: str, table: Table, folder: Path) -> None:
     from matplotlib.figure import Figure  # here, so that the worker processes skip it
 
-    designs = ["real", "real", "latent", "latent", "mixture"]
-    figures = [Figure(figsize=(12, 4.2), layout="constrained") for _ in designs]
-    one, two, three, four, five = (list(figure.subplots(1, 3)) for figure in figures)
-    real, latent = tables["real"], tables["latent"]
-    performance(one, real, "L1")
-    for criterion in ("ubre", "gcv"):
-        lambdas = cases(real, criterion, "log_lambda_0")[:, [0, 2]] / np.log(10)
-        two[0].scatter(*lambdas.T, 10, COLOURS[criterion], label=LETTERS[criterion])
-    against_diagonal(two[0], "log10 lambda at alpha = 1", "log10 lambda at alpha = 1.4")
-    variance_ratio(two[1], real, "log_sigma_0", 1.0, "subject")
-    noise_variance(two[2], real)
-    performance(three, latent, "L2")
-    variance_ratio(four[0], latent, "log_sigma_0", 1.0, "cluster 1's")
-    variance_ratio(four[1], latent, "log_sigma_1", 0.25 / 0.09, "cluster 2's")
-    noise_variance(four[2], latent)
-    performance(five, tables["mixture"], "L3")
-    for number, (figure, design) in enumerate(zip(figures, designs, strict=True), 1):
+    numbers, loss = FIGURES[design]
+    figures = [Figure(figsize=(12, 4.2), layout="constrained") for _ in numbers]
+    performance(list(figures[0].subplots(1, 3)), table, loss)
+    if design != "mixture":
+        left, middle, right = figures[1].subplots(1, 3)
+        noise_variance(right, table)
+        if design == "real":
+            lambdas(left, table)
+            variance_ratio(middle, table, "log_sigma_0", 1.0, "subject")
+        else:
+            variance_ratio(left, table, "log_sigma_0", 1.0, "cluster 1's")
+            variance_ratio(middle, table, "log_sigma_1", 0.25 / 0.09, "cluster 2's")
+    for number, figure in zip(numbers, figures, strict=True):
         figure.suptitle(f"Figure {number}: {design} random effects")
         figure.savefig(folder / f"figure_{number}.png", dpi=90)

@@ -7,21 +7,25 @@ Prints the efficacies, and draws the counterparts of Figures 1 to 5.
 
 import argparse
 import functools
+import gc
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
-import jax
 import numpy as np
 from simulation_figures import ALPHAS, Table, cases, draw_figures
 
-from jaxsmooth import simulate
-
-DESIGNS = {"real": simulate.real, "latent": simulate.latent, "mixture": simulate.mixture}
+DESIGNS = ("real", "latent", "mixture")
 
 
-def run(seed: int, replicates: int, name: str) -> Table:
-    return simulate.study(DESIGNS[name], jax.random.key(seed), replicates, progress=False)
+def study(name: str, seed: int, replicates: int, sizes: dict[str, int], **options: Any) -> Table:
+    import jax  # here, so that the main process starts its workers without waiting for it
+
+    from jaxsmooth import simulate
+
+    design = functools.partial(getattr(simulate, name), **sizes)
+    return simulate.study(design, jax.random.key(seed), replicates, **options)
 
 
 def print_efficacies(name: str, table: Table) -> None:
@@ -39,17 +43,21 @@ def print_efficacies(name: str, table: Table) -> None:
     print(f"  highest efficacy {highest:.6f}; {np.count_nonzero(table['status'])} fits flagged")
 
 
-def print_theorems(key: jax.Array) -> None:
+def print_theorems(pool: ProcessPoolExecutor, seed: int) -> None:
     """Theorems 4.1 to 4.4: U and V differ from loss + e'e/n by a shrinking share of the loss."""
+    options = {"alphas": [1.0], "oracle": False, "progress": False}
+    jobs = {
+        (name, n): pool.submit(study, name, seed, 200, {"n": n, "k": 30}, **options)
+        for name in DESIGNS
+        for n in (100, 1_000, 10_000)
+    }
     print("\nMedian of |score - loss - e'e/n| / loss, at alpha = 1")
     print(f"  {'design':<10}{'n':>7}{'U':>7}{'V':>7}")
-    for name, design in DESIGNS.items():
-        for n in (100, 1_000, 10_000):
-            sized = functools.partial(design, n=n, k=30)
-            table = simulate.study(sized, key, 200, alphas=[1.0], oracle=False)
-            gaps = abs(table["score"] - table["loss"] - table["noise"]) / table["loss"]
-            u, v = (np.median(gaps[table["criterion"] == c]) for c in ("ubre", "gcv"))
-            print(f"  {name:<10}{n:>7,}{u:7.2f}{v:7.2f}", flush=True)
+    for (name, n), job in jobs.items():
+        table = job.result()
+        gaps = abs(table["score"] - table["loss"] - table["noise"]) / table["loss"]
+        u, v = (np.median(gaps[table["criterion"] == c]) for c in ("ubre", "gcv"))
+        print(f"  {name:<10}{n:>7,}{u:7.2f}{v:7.2f}", flush=True)
 
 
 def main() -> None:
@@ -63,16 +71,21 @@ def main() -> None:
 
     print(f"Fitting {options.replicates} replicates of each design, 11 ways each ...", flush=True)
     # Tracing and compiling are most of the work and keep to one core, so use a process for each.
-    with ProcessPoolExecutor(len(DESIGNS), multiprocessing.get_context("spawn")) as pool:
-        results = pool.map(functools.partial(run, options.seed, options.replicates), DESIGNS)
-        tables = dict(zip(DESIGNS, results, strict=True))
-    print("Efficacy is the oracle's loss over the loss achieved.")
-    for name, table in tables.items():
-        print_efficacies(name, table)
-    draw_figures(tables, options.out)
-    print(f"\nWrote figure_1.png to figure_5.png in {options.out}")
-    if options.theorems:
-        print_theorems(jax.random.key(options.seed))
+    # They make many objects but little garbage, so the workers do without the collector.
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(len(DESIGNS), context, gc.disable) as pool:
+        jobs = {
+            name: pool.submit(study, name, options.seed, options.replicates, {}, progress=False)
+            for name in DESIGNS
+        }
+        print("Efficacy is the oracle's loss over the loss achieved.")
+        for name in ("latent", "real", "mixture"):  # the order in which they finish
+            draw_figures(name, jobs[name].result(), options.out)
+        for name, job in jobs.items():
+            print_efficacies(name, job.result())
+        print(f"\nWrote figure_1.png to figure_5.png in {options.out}")
+        if options.theorems:
+            print_theorems(pool, options.seed)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,8 @@ with nothing to compile; on JAX arrays it traces. Whatever the two spell differe
 """
 
 import contextlib
+import functools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
@@ -201,7 +203,8 @@ class Band(NamedTuple):
             return self.values @ matrix
         matrix = namespace(self, matrix).asarray(matrix)
         values = self.values if matrix.ndim == 1 else self.values[:, :, None]
-        return sum(values[:, j] * matrix[j:][self.start] for j in range(values.shape[1]))
+        rows = (matrix[j:].take(self.start, axis=0, mode="clip") for j in range(values.shape[1]))
+        return functools.reduce(operator.add, (values[:, j] * row for j, row in enumerate(rows)))
 
 
 def add_cross(total: Array, left: Band, right: Band) -> Array:
@@ -219,7 +222,8 @@ def add_cross(total: Array, left: Band, right: Band) -> Array:
     strides = (total.shape[1], 1)
     corner = sum(start * strides[axis] for axis, start in zip(axes, starts, strict=True))
     flat = total.reshape(-1)
+    product = np.empty(len(corner))
     for i, row in enumerate(left.values.T):
         for j, column in enumerate(right.values.T):
-            np.add.at(flat[i * strides[0] + j :], corner, row * column)
+            np.add.at(flat[i * strides[0] + j :], corner, np.multiply(row, column, out=product))
     return total

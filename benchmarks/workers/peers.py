@@ -27,7 +27,7 @@ def gamrs(job: Job, draw: Path) -> Call:
 
 
 def mssm(job: Job, draw: Path) -> Call:
-    """Cholesky in place of the default QR, with the optional checks off. More cores did not help."""
+    """Cholesky in place of the default QR, with the optional checks off. Two cores gain nothing."""
     import pandas as pd
     from mssm.models import GAMM, Formula, Gaussian, f, i, lhs, ri
 

@@ -20,13 +20,13 @@ def local_band(knots: Array, cells: Array, t: Array) -> Band:
     """Weights of (value, second derivative) at both ends of each cell; straight beyond the ends."""
     xp = namespace(knots, cells, t)
     knots = xp.asarray(knots)
-    gaps = positive_or(knots[1:] - knots[:-1])[cells]
-    right = (t - knots[cells]) / gaps
+    gaps = positive_or(knots[1:] - knots[:-1]).take(cells, mode="clip")
+    right = (t - knots.take(cells, mode="clip")) / gaps
     left = 1 - right
 
     # Rounding can put a point at a knot just outside its cell, where f'' must not vanish.
     beyond = abs(t - 0.5) > 0.5 + 1e-8
-    size = gaps * gaps / 6
+    size = gaps * gaps * (1 / 6)
 
     def bend(share: Array) -> Array:
         cubic = share * (share * share - 1)

@@ -167,7 +167,10 @@ class Design:
         xp = namespace(self, inputs)
         own = [basis.free(x) for basis, x in zip(self.bases, inputs, strict=True)]
         products = [functools.reduce(row_products, [own[i] for i in part]) for part in self.parts]
-        return xp.concatenate([xp.ones((n, int(self.constant))), *products], axis=1)
+        blocks = [xp.ones((n, int(self.constant))), *products]
+        if xp is np:  # column by column, which is much quicker for a tall matrix
+            return np.concatenate([block.T for block in blocks]).T
+        return xp.concatenate(blocks, axis=1)
 
     def band(self, piece: Piece, inputs: Sequence[Array]) -> tuple[Band, Array | None]:
         """A piece's columns as `band @ transform`, as sparse as they come."""

@@ -137,11 +137,13 @@ def _blocks(design: Design, rows: Rows, banded: bool) -> list[_Block]:
             member = rows.groups[i].codes[:, None] == np.arange(grouping.n_groups)
             band = Band((member[:, :, None] * band.values[:, None]).reshape(-1, grouping.size))
         blocks.append(_Block(band, grouping.size))
-    free = design.free(rows.inputs, len(rows.y)) @ design.mix
+    free = design.free(rows.inputs, len(rows.y))
+    free = (design.mix.T @ free.T).T if xp is np else free @ design.mix  # NumPy: contiguous columns
     blocks.append(_Block(Band(free), free.shape[1]))
     merged = []
-    for plain, run in itertools.groupby(blocks, lambda b: b.band.start is None is b.transform):
-        if plain:
+    for plain, together in itertools.groupby(blocks, lambda b: b.band.start is None is b.transform):
+        run = list(together)
+        if plain and len(run) > 1:
             values = xp.concatenate([block.band.values for block in run], axis=1)
             merged.append(_Block(Band(values), values.shape[1]))
         else:

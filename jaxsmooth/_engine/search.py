@@ -25,7 +25,7 @@ _LOOSE = 1e-2  # enough for a search that rounding error has stopped
 _MARGIN = 0.1  # another dip is explored if its deviance may come within this of the best
 _SPREAD = 30.0  # a criterion in unknown units is scaled to vary this much over the first scan
 _NEWTON_STEPS, _OPTAX_STEPS, _ROUNDS = 200, 5000, 6
-_RESTARTS, _MANY = 4, range(4, 25)  # with this many penalties; with more they cost too much
+_RESTARTS, _MANY = 4, range(5, 25)  # with this many penalties; with more they cost too much
 
 
 class Found(NamedTuple):

@@ -89,7 +89,7 @@ def _chunk_values(fixed: Any, rows: Any) -> tuple[Array, Array]:
     total = eta
     for grouping, members, effect in zip(design.groupings, groups, effects, strict=True):
         if members is not None:
-            own = xp.asarray(effect)[xp.maximum(members.codes, 0)]
+            own = xp.take(effect, members.codes, axis=0, mode="clip")
             value = own[:, 0] if grouping.intercept else 0.0
             if members.covariates is not None:
                 value = value + (own[:, int(grouping.intercept) :] * members.covariates).sum(1)

@@ -40,7 +40,7 @@ def on_devices():
 
 def rows():
     jax.config.update("jax_num_cpu_devices", 4)
-    data = draw(40_000)
+    data = draw(80_000)
     found, expected = tune(*jax.device_put(data, on_devices()[1])), tune(*data)
     check(found, expected)
     assert_allclose(found.fitted, expected.fitted, atol=1e-8)
