@@ -18,7 +18,7 @@ from workloads import REML, Run
 REPOSITORY = Path(__file__).resolve().parent.parent
 WORKERS = REPOSITORY / "benchmarks" / "workers"
 REPEATS = 5
-PATIENCE = 8.0  # seconds of timed calls after which no more are started
+PATIENCE = 20.0  # seconds of timed calls after which no more are started
 MISSING = 3  # the exit status of a worker whose package is not installed
 OWN_TIMEOUT = 600.0
 
@@ -55,7 +55,7 @@ def measure(run: Run, settings: Settings) -> Result:
 def _whole_process(run: Run, out: Path) -> Result:
     command = [sys.executable, *(argument.format(out=out) for argument in run.arguments)]
     result = Result()
-    while len(result.times) < REPEATS and sum(result.times) < 2 * PATIENCE:
+    while len(result.times) < REPEATS and sum(result.times) < PATIENCE:
         start = time.perf_counter()
         code, peak = _execute(command, out, OWN_TIMEOUT)
         if code != 0:

@@ -111,4 +111,4 @@ def _number(value: float) -> str:
 
 
 def _duration(seconds: float) -> str:
-    return f"{_number(seconds)} s" if seconds >= 1 else f"{_number(seconds * 1e3)} ms"
+    return f"{_number(seconds)} s" if seconds >= 0.9995 else f"{_number(seconds * 1e3)} ms"

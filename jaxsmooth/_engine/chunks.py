@@ -86,5 +86,11 @@ def per_row(function: Callable[[Any, Any], Any], fixed: Any, rows: Any, size: in
         chunks = strided(padded(rows, steps * -(-n // steps)), steps)
         results = jax.lax.map(jax.checkpoint(functools.partial(function, fixed)), chunks)
         return unstrided(results, n)
-    parts = [function(fixed, chunk) for chunk in _slices(rows, n, size)]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    whole = None
+    for number, chunk in enumerate(_slices(rows, n, size)):
+        part = function(fixed, chunk)
+        if whole is None:
+            whole = jax.tree.map(lambda leaf: np.empty((n, *leaf.shape[1:]), leaf.dtype), part)
+        for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            target[number * size : (number + 1) * size] = leaf
+    return whole

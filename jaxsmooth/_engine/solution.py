@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsmooth._arrays import Array, namespace, positive_or
 from jaxsmooth._effects.grouping import Members
-from jaxsmooth._engine.chunks import chunk_size, per_row
+from jaxsmooth._engine.chunks import CHUNK, chunk_size, fold, per_row
 from jaxsmooth._engine.criteria import Criterion, Summary
 from jaxsmooth._engine.design import Design, Rows
 from jaxsmooth._engine.moments import Moments, piece_spans
@@ -114,6 +114,11 @@ def row_values(
     return per_row(_chunk_values, (design, coefficients, effects), rows, size)
 
 
+def _add_squares(_: None, total: Array, rows: Rows) -> Array:
+    errors = rows.y - rows.inputs[0]
+    return total + (errors if rows.weights is None else errors * rows.weights) @ errors
+
+
 def _coefficients(
     system: System, roots: Array, reduced: Reduced | None
 ) -> tuple[Summary, Array, list[Array]]:
@@ -164,9 +169,8 @@ def solve_system(
     if rows is not None:
         eta, fitted = row_values(design, coefficients, effects, *rows[:2], len(rows.y))
         # From the rows the sum of squares is exact, however little noise there is.
-        errors = rows.y - fitted
-        weighted = errors if rows.weights is None else errors * rows.weights
-        summary = summary._replace(rss=weighted @ errors)
+        pairs = Rows((fitted,), (), rows.y, rows.weights)
+        summary = summary._replace(rss=fold(_add_squares, None, np.zeros(()), pairs, CHUNK))
     sigma2 = summary.rss / positive_or(summary.n - summary.edf, xp.inf)
     none = functools.partial(np.zeros, dtype=int)
     return Solution(
