@@ -63,6 +63,12 @@ def unstrided(tree: Any, n: int) -> Any:
     )
 
 
+def _filled(n: int, steps: int) -> int:
+    """The rows, padding included, for chunks that the devices can share equally."""
+    unit = steps * jax.device_count()
+    return unit * -(-n // unit)
+
+
 def fold(step: Callable[..., Any], fixed: Any, total: Any, rows: Rows, size: int) -> Any:
     """`total = step(fixed, total, chunk)` over the chunks. `total` may be overwritten."""
     n = len(rows.y)
@@ -71,7 +77,7 @@ def fold(step: Callable[..., Any], fixed: Any, total: Any, rows: Rows, size: int
     if n <= size:
         return step(fixed, total, rows)
     steps = -(-n // size)
-    chunks = strided(_padded_rows(rows, steps * -(-n // steps)), steps)
+    chunks = strided(_padded_rows(rows, _filled(n, steps)), steps)
     body = jax.checkpoint(lambda total, chunk: (step(fixed, total, chunk), None))
     return jax.lax.scan(body, total, chunks)[0]
 
@@ -83,7 +89,7 @@ def per_row(function: Callable[[Any, Any], Any], fixed: Any, rows: Any, size: in
         return function(fixed, rows)
     if namespace(fixed, rows) is jnp:
         steps = -(-n // size)
-        chunks = strided(padded(rows, steps * -(-n // steps)), steps)
+        chunks = strided(padded(rows, _filled(n, steps)), steps)
         results = jax.lax.map(jax.checkpoint(functools.partial(function, fixed)), chunks)
         return unstrided(results, n)
     whole = None
