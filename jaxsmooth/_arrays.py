@@ -222,7 +222,7 @@ def add_cross(total: Array, left: Band, right: Band) -> Array:
     strides = (total.shape[1], 1)
     corner = sum(start * strides[axis] for axis, start in zip(axes, starts, strict=True))
     flat = total.reshape(-1)
-    product = np.empty(len(corner))
+    product = np.empty(len(left.values))
     for i, row in enumerate(left.values.T):
         for j, column in enumerate(right.values.T):
             np.add.at(flat[i * strides[0] + j :], corner, np.multiply(row, column, out=product))

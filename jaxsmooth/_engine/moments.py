@@ -137,6 +137,7 @@ def _blocks(design: Design, rows: Rows, banded: bool) -> list[_Block]:
             member = rows.groups[i].codes[:, None] == np.arange(grouping.n_groups)
             band = Band((member[:, :, None] * band.values[:, None]).reshape(-1, grouping.size))
         blocks.append(_Block(band, grouping.size))
+    assert design.mix is not None
     free = design.free(rows.inputs, len(rows.y))
     free = (design.mix.T @ free.T).T if xp is np else free @ design.mix  # NumPy: contiguous columns
     blocks.append(_Block(Band(free), free.shape[1]))
