@@ -22,7 +22,7 @@ from jaxsmooth._arrays import Array, as_real, namespace, numpy_rules
 from jaxsmooth._engine.blocks import blockwise
 from jaxsmooth._engine.criteria import GCV, Criterion, UserCriterion
 from jaxsmooth._engine.fitting import fit_design
-from jaxsmooth._engine.params import Params
+from jaxsmooth._engine.params import Params, as_params
 from jaxsmooth._engine.posterior import Posterior
 from jaxsmooth._engine.solution import Solution, row_values
 from jaxsmooth._tree import hoist
@@ -113,13 +113,6 @@ def _setting(value: Any) -> Array:
     return value
 
 
-def _given(params: Params) -> Params:
-    if not isinstance(params, Params):
-        raise ValueError(f"params must be a jaxsmooth.Params, not {type(params).__name__}.")
-    fields = vars(params).items()
-    return Params(**{name: as_real(value, f"params.{name}") for name, value in fields})
-
-
 def tune(model: Model, y: Any, criterion: Any = None, *, optimizer: Any = None) -> Solution:
     """The fit at the parameters that minimise `criterion`, by default `GCV(alpha=1.4)`.
 
@@ -134,7 +127,7 @@ def tune(model: Model, y: Any, criterion: Any = None, *, optimizer: Any = None) 
 
 def solve(model: Model, y: Any, params: Params, criterion: Any = None) -> Solution:
     """The minimiser of (2.2) at given parameters. `criterion` only sets the solution's score."""
-    return _call(model, y, criterion, _given(params), None)
+    return _call(model, y, criterion, as_params(params), None)
 
 
 def score(model: Model, y: Any, params: Params, criterion: Any = None) -> Array:
@@ -161,4 +154,4 @@ def smoothing_matrix(model: Model, params: Params) -> Array:
             f"The smoothing matrix of {len(y):,} rows needs {8 * len(y) ** 2 / 2**30:,.0f} GB; "
             f"the limit is {_MATRIX_ROWS:,} rows. solve gives its trace and its product with y."
         )
-    return run(_matrix, (), model, y, known_parents(model), _given(params))
+    return run(_matrix, (), model, y, known_parents(model), as_params(params))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsmooth._arrays import Array, Band, namespace
+from jaxsmooth._arrays import Array, Band, namespace, row_products
 from jaxsmooth._tree import pytree, static
 
 
@@ -79,6 +79,10 @@ class Grouping:
         if self.center is not None:
             columns.append(members.covariates - self.center)
         return Band(xp.concatenate(columns, axis=1), members.codes * self.width)
+
+    def dense(self, codes: Array, values: Array) -> Array:
+        """Z spelt out, from each row's group and the values of its band."""
+        return row_products(codes[:, None] == np.arange(self.n_groups), values)
 
     def uncentering(self) -> Array:
         """The matrix that maps a group's effects to those on the covariates as they were given."""

@@ -134,8 +134,7 @@ def _blocks(design: Design, rows: Rows, banded: bool) -> list[_Block]:
         if grouping.n_groups == 1:
             band = Band(band.values)
         elif not banded and grouping.size <= _ONE_HOT:
-            member = rows.groups[i].codes[:, None] == np.arange(grouping.n_groups)
-            band = Band((member[:, :, None] * band.values[:, None]).reshape(-1, grouping.size))
+            band = Band(grouping.dense(rows.groups[i].codes, band.values))
         blocks.append(_Block(band, grouping.size))
     assert design.mix is not None
     free = design.free(rows.inputs, len(rows.y))

@@ -71,13 +71,19 @@ def neighbours(design: Design) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(rows), np.concatenate(columns)
 
 
-def checked(design: Design, params: Params) -> Params:
-    """`params` as float vectors of the lengths that the design needs."""
+def as_params(params: Params) -> Params:
+    """`params` with every field a float array."""
     if not isinstance(params, Params):
         raise ValueError(f"params must be a jaxsmooth.Params, not {type(params).__name__}.")
-    fields = {}
+    fields = vars(params).items()
+    return Params(**{name: as_real(value, f"params.{name}") for name, value in fields})
+
+
+def checked(design: Design, params: Params) -> Params:
+    """`params` as float vectors of the lengths that the design needs."""
+    params, fields = as_params(params), {}
     for name, count in design.counts._asdict().items():
-        value = as_real(getattr(params, name), f"params.{name}")
+        value = getattr(params, name)
         if value.ndim > 1 or value.size != count:
             raise ValueError(
                 f"params.{name} must be a vector of length {count} for this model, "

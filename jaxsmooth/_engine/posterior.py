@@ -117,8 +117,7 @@ class Posterior(NamedTuple):
         for i in design.minor:
             grouping = design.groupings[i]
             if i in known:
-                member = known[i][0][:, None] == np.arange(grouping.n_groups)
-                blocks.append((member[:, :, None] * known[i][1][:, None]).reshape(len(columns), -1))
+                blocks.append(grouping.dense(*known[i]))
             else:
                 blocks.append(xp.zeros((len(columns), grouping.size)))
         dense = xp.concatenate([*blocks, columns[:, q:] @ design.mix], axis=1)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsmooth._arrays import Array, constant, namespace, positive_or, segment_sum
 from jaxsmooth._engine.design import Counts, Design
-from jaxsmooth._engine.moments import Moments
+from jaxsmooth._engine.moments import Moments, piece_spans
 from jaxsmooth._engine.params import Params, neighbours, patterns, split
 from jaxsmooth._engine.system import by_group
 from jaxsmooth._linalg import diagonal_of
@@ -113,12 +113,11 @@ def make_space(
 ) -> Space:
     """The space for pieces with these eigenvalues. Unless `active`, it is the single point zero."""
     xp, counts = namespace(design, moments, active), design.counts
-    diagonal, first = diagonal_of(moments.gram), 0
-    ranges = []
-    for values in spectra:
-        trace = diagonal[first : first + len(values)].sum()
-        ranges.append(_smooth_range(values, trace, moments.pilot.n))
-        first += len(values)
+    diagonal = diagonal_of(moments.gram)
+    ranges = [
+        _smooth_range(values, diagonal[span].sum(), moments.pilot.n)
+        for values, span in zip(spectra, piece_spans(design), strict=True)
+    ]
     smooth = xp.asarray(ranges, float).reshape(-1, 3).T
     unit, bound = _effect_ranges(design, moments)
     row, column = neighbours(design)

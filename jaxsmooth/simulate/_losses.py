@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsmooth._array_door.api import smoothing_matrix, tune
 from jaxsmooth._array_door.dispatch import require_x64
-from jaxsmooth._arrays import Array, as_real, namespace, positive_or, row_products, segment_sum
+from jaxsmooth._arrays import Array, as_real, namespace, positive_or, segment_sum
 from jaxsmooth._effects.grouping import Effect
 from jaxsmooth._engine.params import Params
 from jaxsmooth._engine.solution import Solution
@@ -25,8 +25,7 @@ def _weights(sample: Sample) -> Array:
 
 def _columns(effect: Effect) -> Array:
     """Z, dense."""
-    member = effect.members.codes[:, None] == np.arange(effect.grouping.n_groups)
-    return row_products(member, effect.grouping.band(effect.members).values)
+    return effect.grouping.dense(effect.members.codes, effect.grouping.band(effect.members).values)
 
 
 def _mean_square(sample: Sample, kind: int) -> Callable[[Array], Array]:
