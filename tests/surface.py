@@ -1,0 +1,46 @@
+"""Everything that a program can reach without a leading underscore."""
+
+import dataclasses
+import functools
+import inspect
+
+import numpy as np
+
+import jaxsmooth as js
+
+
+@functools.cache
+def result_classes():
+    """The classes of results, which are returned but not exported, under their released names."""
+    i = np.arange(12)
+    data = {"x": i, "y": np.sin(i), "g": i % 3}
+    fit = js.fit("y ~ x + (1 | g)", data, params=js.Params(log_sigma=[0.0]))
+    results = {
+        "Coefficient": fit.summary().coefficients["x"],
+        "Curves": fit.curves(),
+        "Prediction": fit.predict(data),
+        "RandomEffects": fit.random_effects["g"],
+        "Summary": fit.summary(),
+    }
+    return {name: type(result) for name, result in results.items()}
+
+
+def members(cls):
+    """A class's own fields, properties, methods and constants. A plain field maps to None."""
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    found = dict.fromkeys(field.name for field in fields)
+    for base in reversed(cls.__mro__):
+        if base.__module__.startswith("jaxsmooth"):
+            found |= vars(base) | getattr(base, "__members__", {})
+    return {name: member for name, member in found.items() if not name.startswith("_")}
+
+
+def public_objects():
+    """By dotted name: the exports, the classes of results, and the members of both."""
+    found = {name: getattr(js, name) for name in js.__all__}
+    found |= {f"simulate.{name}": getattr(js.simulate, name) for name in js.simulate.__all__}
+    found |= result_classes()
+    for name, owner in list(found.items()):
+        if inspect.isclass(owner):
+            found |= {f"{name}.{key}": member for key, member in members(owner).items()}
+    return found
