@@ -3,6 +3,7 @@
 from jaxsmooth import simulate
 from jaxsmooth._array_door.api import score, smoothing_matrix, solve, tune
 from jaxsmooth._array_door.model import Model
+from jaxsmooth._array_door.solution import Solution
 from jaxsmooth._bases.cubic import cubic, exponential
 from jaxsmooth._bases.custom import cubic_kernel, kernel, penalized
 from jaxsmooth._bases.parametric import factor, linear
@@ -11,13 +12,11 @@ from jaxsmooth._bases.term import product
 from jaxsmooth._bases.thin_plate import thin_plate
 from jaxsmooth._effects.custom import random_columns
 from jaxsmooth._effects.grouped import intercepts, slopes
-from jaxsmooth._engine.criteria import GCV, REML, UBRE
-from jaxsmooth._engine.params import Params
-from jaxsmooth._engine.solution import Solution
-from jaxsmooth._engine.status import Status
-from jaxsmooth._frame.api import fit
-from jaxsmooth._frame.result import Fit
-from jaxsmooth._storage.loading import load
+from jaxsmooth._equations.criteria import GCV, REML, UBRE
+from jaxsmooth._equations.params import Params
+from jaxsmooth._equations.status import Status
+from jaxsmooth._frame_door.api import fit, load
+from jaxsmooth._frame_door.result import Fit
 
 __all__ = [
     "GCV",

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsmooth._array_door.blocks import blockwise
 from jaxsmooth._array_door.dispatch import run
 from jaxsmooth._array_door.model import (
     Model,
@@ -18,20 +19,23 @@ from jaxsmooth._array_door.model import (
     prepare_model,
 )
 from jaxsmooth._array_door.prediction import screened, without_nan
-from jaxsmooth._arrays import Array, as_real, namespace, numpy_rules
-from jaxsmooth._engine.blocks import blockwise
-from jaxsmooth._engine.criteria import GCV, Criterion, UserCriterion
-from jaxsmooth._engine.fitting import fit_design
-from jaxsmooth._engine.params import Params, as_params
-from jaxsmooth._engine.posterior import Posterior
-from jaxsmooth._engine.solution import Solution, row_values
-from jaxsmooth._tree import hoist
+from jaxsmooth._array_door.solution import Solution, as_solution
+from jaxsmooth._core.arrays import Array, namespace, numpy_rules
+from jaxsmooth._core.checks import as_real
+from jaxsmooth._core.tree import hoist
+from jaxsmooth._equations.criteria import GCV, Criterion, UserCriterion
+from jaxsmooth._equations.estimates import Estimates
+from jaxsmooth._equations.params import Params, as_params
+from jaxsmooth._equations.posterior import Posterior
+from jaxsmooth._equations.row_values import row_values
+from jaxsmooth._search.fitting import fit_design
 
 _MATRIX_ROWS = 20_000
 
 
-def _on_every_row(solution: Solution, model: Model, missing: float = np.nan) -> Solution:
-    """The solution with predictions for the rows of weight zero, or else `missing`."""
+def _on_every_row(estimates: Estimates, model: Model, missing: float = np.nan) -> Solution:
+    """The solution, with predictions for the rows of weight zero, or else `missing`."""
+    solution = as_solution(estimates)
     if model.weights is None:
         return solution
     xp, design = namespace(solution), solution.design
@@ -54,8 +58,8 @@ def _on_every_row(solution: Solution, model: Model, missing: float = np.nan) -> 
 def _fit(optimizer: Any, differentiable: bool, *arguments: Any) -> Solution:
     model, y, parents, criterion, params = arguments
     design, rows, offset, valid = prepare_model(model, y, parents)
-    solution = fit_design(design, rows, criterion, params, optimizer, valid, offset, differentiable)
-    return _on_every_row(solution, model)
+    found = fit_design(design, rows, criterion, params, optimizer, valid, offset, differentiable)
+    return _on_every_row(found, model)
 
 
 def _tune(optimizer: Any, *arguments: Any) -> Solution:
@@ -67,14 +71,14 @@ def _tune(optimizer: Any, *arguments: Any) -> Solution:
 
 def _hoisted(function: Callable[[Solution], Array], model: Model, y: Array, parents: Any) -> Any:
     @numpy_rules()
-    def example(model: Model, y: Array, parents: Any) -> Solution:
+    def example(model: Model, y: Array, parents: Any) -> Estimates:
         design, rows, offset, valid = prepare_model(model, y, parents)
         params = Params(**{name: jnp.zeros(m) for name, m in design.counts._asdict().items()})
         return fit_design(design, rows, GCV(), params, None, valid, offset)
 
-    def scalar(solution: Solution) -> Array:
+    def scalar(estimates: Estimates) -> Array:
         with numpy_rules():  # zeros, as a NaN in padding would spoil any sum over the rows
-            solution = _on_every_row(solution, model, 0.0)
+            solution = _on_every_row(estimates, model, 0.0)
         value = jnp.asarray(function(solution))
         if value.shape or value.dtype != np.float64:
             raise ValueError(

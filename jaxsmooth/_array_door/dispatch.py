@@ -7,7 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsmooth._arrays import PrecisionError, numpy_rules
+from jaxsmooth._core.arrays import numpy_rules
+from jaxsmooth._core.checks import PrecisionError
 
 
 def _on_host(leaf: Any) -> bool:

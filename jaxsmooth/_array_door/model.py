@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsmooth._arrays import Array, as_real, constant, namespace, put
 from jaxsmooth._bases.parametric import mean_of_used
 from jaxsmooth._bases.term import Term, concatenate
+from jaxsmooth._core.arrays import Array, namespace, put, stop_gradient
+from jaxsmooth._core.checks import as_real
+from jaxsmooth._core.threads import one_blas_thread
+from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._effects.grouping import Effect, Members
-from jaxsmooth._engine.design import Design, Rows, find_parents, make_design
-from jaxsmooth._threads import one_blas_thread
-from jaxsmooth._tree import pytree, static
+from jaxsmooth._moments.design import Design, Rows
+from jaxsmooth._moments.nesting import find_parents, make_design
 
 _MEMORY_LIMIT = 16 * 2**30
 
@@ -147,7 +149,7 @@ def prepare_model(model: Model, y: Array, parents: dict[tuple[int, int], Array])
     for margin in margins:
         good = finite_rows(margin.x)
         # Another row's value lies within the domain of any kernel.
-        sample = constant(margin.x[xp.argmax(good & used)])
+        sample = stop_gradient(margin.x[xp.argmax(good & used)])
         x = mended(margin.x, good, xp.where(xp.isfinite(sample), sample, 0))
         basis = margin.basis(x, used)
         accepted = basis.accepts(x)

@@ -9,12 +9,13 @@ import numpy as np
 
 from jaxsmooth._array_door.dispatch import run
 from jaxsmooth._array_door.model import finite_rows, replace_rows
-from jaxsmooth._arrays import Array, as_codes, as_real, namespace, root
 from jaxsmooth._bases.parametric import FactorBasis
-from jaxsmooth._effects.grouping import Effect, Members
-from jaxsmooth._engine.design import Design
-from jaxsmooth._engine.posterior import Posterior
-from jaxsmooth._engine.solution import Groups, Solution
+from jaxsmooth._core.arrays import Array, namespace, safe_sqrt
+from jaxsmooth._core.checks import as_codes, as_real
+from jaxsmooth._effects.grouping import Effect, Groups, Members
+from jaxsmooth._equations.estimates import Estimates, values_at
+from jaxsmooth._equations.posterior import Posterior
+from jaxsmooth._moments.design import Design
 
 
 def screened(
@@ -39,31 +40,31 @@ def screened(
     return safe_inputs, safe_groups, good_x, good_z
 
 
-def without_nan(solution: Solution) -> tuple[Solution, Array]:
+def without_nan(estimates: Estimates) -> tuple[Estimates, Array]:
     """The solution with zeros if it failed, and whether it did not.
 
     A failed fit predicts NaN, but NaN factors would spoil the gradient of a whole batch.
     """
-    xp = namespace(solution)
-    good = ~xp.isnan(solution.edf)
-    numbers = {name: getattr(solution, name) for name in ("coefficients", "effects", "sigma2")}
+    xp = namespace(estimates)
+    good = ~xp.isnan(estimates.edf)
+    numbers = {name: getattr(estimates, name) for name in ("coefficients", "effects", "sigma2")}
     numbers = jax.tree.map(lambda leaf: xp.where(good, leaf, 0.0), numbers)
-    return dataclasses.replace(solution, **numbers), good
+    return dataclasses.replace(estimates, **numbers), good
 
 
-def _predict(spread: bool, solution: Solution, inputs: Sequence[Array], groups: Groups) -> Array:
-    xp, design = namespace(solution, inputs, groups), solution.design
+def _predict(se: bool, estimates: Estimates, inputs: Sequence[Array], groups: Groups) -> Array:
+    xp, design = namespace(estimates, inputs, groups), estimates.design
     inputs, groups, good_x, good_z = screened(design, inputs, groups)
-    solution, good = without_nan(solution)
+    estimates, good = without_nan(estimates)
     good = good & good_x & good_z
-    if not spread:
-        return xp.where(good, solution.evaluate(inputs, groups), np.nan)
+    if not se:
+        return xp.where(good, values_at(estimates, inputs, groups), np.nan)
     for grouping, members in zip(design.groupings, groups, strict=True):
         if members is not None and grouping.n_classes > 1:
             good = good & (members.codes >= 0)  # a new group has no class, so no variance
     columns = design.columns(inputs, n=len(good))
-    variance = Posterior.of(solution).loadings(columns, groups).variance()
-    return xp.where(good, root(variance), np.nan)
+    variance = Posterior.of(estimates).loadings(columns, groups).variance()
+    return xp.where(good, safe_sqrt(variance), np.nan)
 
 
 def _members(design: Design, effects: Sequence[Any] | None) -> list[Members | None]:
@@ -87,12 +88,12 @@ def _members(design: Design, effects: Sequence[Any] | None) -> list[Members | No
     return [effect and effect.members for effect in effects]
 
 
-def predict(
-    solution: Solution, inputs: Sequence[Any], effects: Sequence[Any] | None, spread: bool
+def predict_at(
+    estimates: Estimates, inputs: Sequence[Any], effects: Sequence[Any] | None, se: bool
 ) -> Array:
-    """The prediction, or with `spread` its standard error."""
-    design = solution.design
-    if np.ndim(solution.edf):
+    """The prediction, or with `se` its standard error."""
+    design = estimates.design
+    if np.ndim(estimates.edf):
         raise ValueError("This solution is a batch. Predict inside jax.vmap.")
     if len(inputs) != len(design.bases):
         raise ValueError(
@@ -104,7 +105,7 @@ def predict(
     ]
     groups = _members(design, effects)
     if arrays and effects is None and all(x.ndim == 0 for x in arrays):
-        return run(_predict, (spread,), solution, [x[None] for x in arrays], groups)[0]
+        return run(_predict, (se,), estimates, [x[None] for x in arrays], groups)[0]
     shapes = [x.shape[:1] for x in arrays] + [m.codes.shape for m in groups if m is not None]
     if len(set(shapes)) != 1 or not shapes[0]:
         raise ValueError(f"The inputs must have one entry for each new row, not shapes {shapes}.")
@@ -113,4 +114,4 @@ def predict(
             raise ValueError(
                 f"Each row of input {i} must have shape {basis.point_shapes[0]}, not {x.shape[1:]}."
             )
-    return run(_predict, (spread,), solution, arrays, groups)
+    return run(_predict, (se,), estimates, arrays, groups)

@@ -2,12 +2,14 @@
 
 from typing import Any
 
-from jaxsmooth._arrays import Array, Band, as_real, as_size, namespace, positive_or
 from jaxsmooth._bases import piecewise
 from jaxsmooth._bases.knots import affordable, default_size, place_knots
 from jaxsmooth._bases.term import PenalizedBasis, Term, check_vector, single
-from jaxsmooth._linalg import inverse_root
-from jaxsmooth._tree import pytree, static
+from jaxsmooth._core.arrays import Array, namespace, positive_or
+from jaxsmooth._core.bands import Band
+from jaxsmooth._core.checks import as_real, as_size
+from jaxsmooth._core.linalg import inverse_cholesky
+from jaxsmooth._core.tree import pytree, static
 
 
 def _saturation(z: Array) -> Array:
@@ -52,7 +54,7 @@ class CubicBasis(PenalizedBasis):
         curvature = xp.zeros((len(knots), 0))
         if len(real):
             penalty = piecewise.roughness(t)[1:-1, 1:-1] * real * real[:, None] + xp.diag(1 - real)
-            curvature = xp.pad(inverse_root(penalty).T * real, ((1, 1), (0, 0)))
+            curvature = xp.pad(inverse_cholesky(penalty).T * real, ((1, 1), (0, 0)))
         span = positive_or(knots[-1] - knots[0])
         log_span = xp.log(span)
         if theta is not None:

@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth._arrays import Array, Band, as_real, as_size, constant, namespace, positive_or
 from jaxsmooth._bases.knots import affordable
 from jaxsmooth._bases.term import PenalizedBasis, Term, single
-from jaxsmooth._linalg import eigh, split_penalty
-from jaxsmooth._tree import pytree, static
+from jaxsmooth._core.arrays import Array, namespace, positive_or, stop_gradient
+from jaxsmooth._core.bands import Band
+from jaxsmooth._core.checks import as_real, as_size
+from jaxsmooth._core.linalg import eigh, split_penalty
+from jaxsmooth._core.tree import pytree, static
 
 
 @pytree
@@ -46,7 +48,7 @@ def _matrix(columns: Array, used: Array, penalty: Array) -> MatrixBasis:
     xp = namespace(columns, used, penalty)
     columns = columns * used[:, None]
     # Columns in different units must not pass for a rank deficiency.
-    unit = constant(positive_or((columns * columns).sum(0)) ** -0.5)
+    unit = stop_gradient(positive_or((columns * columns).sum(0)) ** -0.5)
     null, whitened = split_penalty(penalty * unit * unit[:, None])
     # A direction that both R and Q send to zero holds only rounding error: leave it out.
     seen = (columns * unit) @ null

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from jaxsmooth._arrays import Array, count_at_most, namespace
+from jaxsmooth._core.arrays import Array, count_at_most, namespace
+from jaxsmooth._core.ties import TIE, even_ranks
 
 MOST_KNOTS = 10_000
-TIE = 4e-9  # values closer than this share of their range count as one
 
 
 def default_size(n: int) -> int:
@@ -25,20 +25,12 @@ def affordable(k: int) -> int:
     return k
 
 
-def knot_ranks(distinct: Array, k: int) -> Array:
-    """The ranks, from 0, of k knots among so many distinct values. Spare knots repeat the last."""
-    xp = namespace(distinct)
-    steps, last = xp.arange(k), xp.maximum(distinct - 1, 0)
-    spread = (2 * steps * last + k - 1) // max(2 * (k - 1), 1)
-    return xp.where(distinct > k, spread, xp.minimum(steps, last))
-
-
 def knot_positions(ordered: Array, tolerance: Array, k: int) -> Array:
     """The positions of k knots in a sorted array, whose unused entries are +inf."""
     xp = namespace(ordered, tolerance)
     rises = (ordered[1:] > ordered[:-1] + tolerance) & xp.isfinite(ordered[1:])
     ranks = xp.concatenate([xp.zeros(1, int), xp.cumsum(rises)])
-    return count_at_most(ranks, knot_ranks(ranks[-1] + 1, k) - 1)
+    return count_at_most(ranks, even_ranks(ranks[-1] + 1, k) - 1)
 
 
 def place_knots(x: Array, used: Array | bool, k: int) -> Array:
@@ -48,13 +40,6 @@ def place_knots(x: Array, used: Array | bool, k: int) -> Array:
     span = xp.max(xp.where(used, x, -xp.inf)) - ordered[0]
     knots = ordered[knot_positions(ordered, TIE * span, k)]
     return xp.where(xp.isfinite(knots), knots, 0.0)
-
-
-def distinct_values(x: np.ndarray) -> np.ndarray:
-    """The sorted distinct values; of near ties, the lowest."""
-    ordered = np.sort(x)
-    rises = ordered[1:] > ordered[:-1] + TIE * (ordered[-1] - ordered[0])
-    return ordered[np.concatenate([[True], rises])]
 
 
 def curve_keys(points: Array, lower: Array, upper: Array) -> Array:

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsmooth._arrays import Array, as_codes, as_real, as_size, namespace, positive_or
 from jaxsmooth._bases.term import Basis, Term, check_vector, single
-from jaxsmooth._tree import pytree
+from jaxsmooth._core.arrays import Array, namespace, positive_or
+from jaxsmooth._core.checks import as_codes, as_real, as_size
+from jaxsmooth._core.tree import pytree
 
 
 @pytree

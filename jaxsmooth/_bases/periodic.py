@@ -2,13 +2,16 @@
 
 from typing import Any
 
-from jaxsmooth._arrays import Array, Band, as_real, namespace
 from jaxsmooth._bases import piecewise
 from jaxsmooth._bases.cubic import knot_count, knot_options
-from jaxsmooth._bases.knots import TIE, place_knots
+from jaxsmooth._bases.knots import place_knots
 from jaxsmooth._bases.term import PenalizedBasis, Term, check_vector, single
-from jaxsmooth._linalg import inverse_root
-from jaxsmooth._tree import pytree
+from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.bands import Band
+from jaxsmooth._core.checks import as_real
+from jaxsmooth._core.linalg import inverse_cholesky
+from jaxsmooth._core.ties import TIE
+from jaxsmooth._core.tree import pytree
 
 
 def phase(x: Array, origin: Array, period: Array) -> Array:
@@ -37,10 +40,10 @@ class PeriodicBasis(PenalizedBasis):
         # Spare knots and the closing one all stand for the first, a period later.
         wrap = xp.eye(k)[xp.append(xp.arange(k) * real, 0)]
         penalty = wrap.T @ piecewise.roughness(t) @ wrap
-        root = inverse_root(penalty + xp.diag(1.0 - real)) * real[:, None]
+        whitener = inverse_cholesky(penalty + xp.diag(1.0 - real)) * real[:, None]
         # The slope comes back to where it began only if f'' integrates to zero.
-        drift = root @ penalty.sum(1)
-        closed = root - drift[:, None] * (drift @ root) / (drift @ drift)
+        drift = whitener @ penalty.sum(1)
+        closed = whitener - drift[:, None] * (drift @ whitener) / (drift @ drift)
         transform = piecewise.integrate(t, wrap @ closed.T)
         return cls(origin + phases[0] * period, period, t, transform, -3 * xp.log(period))
 

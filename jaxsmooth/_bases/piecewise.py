@@ -6,7 +6,8 @@ the whitened basis never divides by a gap between knots, so close knots cost no 
 
 import numpy as np
 
-from jaxsmooth._arrays import Array, Band, count_at_most, namespace, positive_or, side_by_side
+from jaxsmooth._core.arrays import Array, count_at_most, namespace, positive_or, side_by_side
+from jaxsmooth._core.bands import Band
 
 
 def find_cells(knots: Array, x: Array) -> Array:

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from itertools import combinations
 from typing import Any, ClassVar
 
-from jaxsmooth._arrays import Array, Band
-from jaxsmooth._tree import pytree, static
+from jaxsmooth._core.arrays import Array
+from jaxsmooth._core.bands import Band
+from jaxsmooth._core.tree import pytree, static
 
 
 class Basis:

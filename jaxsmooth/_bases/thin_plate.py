@@ -3,12 +3,14 @@
 import math
 from typing import Any
 
-from jaxsmooth._arrays import Array, Band, as_real, constant, namespace, positive_or
 from jaxsmooth._bases.cubic import knot_count, knot_options
 from jaxsmooth._bases.knots import curve_keys, knot_positions
 from jaxsmooth._bases.term import PenalizedBasis, Term, single
-from jaxsmooth._linalg import orthonormalizer, split_penalty
-from jaxsmooth._tree import pytree
+from jaxsmooth._core.arrays import Array, namespace, positive_or, stop_gradient
+from jaxsmooth._core.bands import Band
+from jaxsmooth._core.checks import as_real
+from jaxsmooth._core.linalg import orthonormalizer, split_penalty
+from jaxsmooth._core.tree import pytree
 
 
 def _radial(points: Array, knots: Array) -> Array:
@@ -72,7 +74,7 @@ def place_points(x: Array, used: Array, k: int) -> Array:
     xp = namespace(x, used)
     lower = xp.min(xp.where(used[:, None], x, x.max(0)), axis=0)
     upper = xp.max(xp.where(used[:, None], x, x.min(0)), axis=0)
-    keys = xp.where(used, curve_keys(*constant((x, lower, upper))), xp.inf)
+    keys = xp.where(used, curve_keys(*stop_gradient((x, lower, upper))), xp.inf)
     order = xp.argsort(keys)
     return xp.asarray(x)[order[knot_positions(keys[order], 0.0, k)]]
 

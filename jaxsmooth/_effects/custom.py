@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsmooth._arrays import Array, as_real
+from jaxsmooth._core.arrays import Array
+from jaxsmooth._core.checks import as_real
 from jaxsmooth._effects.grouping import Effect, Grouping, Members
 
 _STRUCTURES = ("shared", "diagonal", "full")

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsmooth._arrays import Array, as_codes, as_real, as_size
+from jaxsmooth._core.arrays import Array
+from jaxsmooth._core.checks import as_codes, as_real, as_size
 from jaxsmooth._effects.grouping import Effect, Grouping, Members
 
 

@@ -1,12 +1,13 @@
 """What the engine knows of a random effect."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsmooth._arrays import Array, Band, namespace, row_products
-from jaxsmooth._tree import pytree, static
+from jaxsmooth._core.arrays import Array, namespace, row_products
+from jaxsmooth._core.bands import Band
+from jaxsmooth._core.tree import pytree, static
 
 
 class Members(NamedTuple):
@@ -99,3 +100,6 @@ class Effect:
 
     members: Members
     grouping: Grouping
+
+
+Groups = Sequence[Members | None]  # for each effect; None leaves it out

@@ -1,1 +1,1 @@
-"""What a fit says about its curves and coefficients, with intervals."""
+"""What a `FitRecord` says about its curves, coefficients and effects, with intervals."""

@@ -1,16 +1,14 @@
 """The coefficients of the terms without a smooth, on the columns as the user gave them."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxsmooth._frame import encoding
-from jaxsmooth._frame.spec import Margin, Spec
-
-if TYPE_CHECKING:
-    from jaxsmooth._frame.result import Fit
+from jaxsmooth._record import FitRecord
+from jaxsmooth._spec import encoding
+from jaxsmooth._spec.spec import MarginSpec, Spec
 
 
 class Coefficient(NamedTuple):
@@ -20,7 +18,7 @@ class Coefficient(NamedTuple):
     se: float
 
 
-def _link(spec: Spec, reader: Margin | None, column: Margin | None) -> np.ndarray:
+def _link(spec: Spec, reader: MarginSpec | None, column: MarginSpec | None) -> np.ndarray:
     """One variable's share in `_reading`. None stands for a product that lacks the variable."""
     margin = reader or column
     assert margin is not None
@@ -37,7 +35,7 @@ def _link(spec: Spec, reader: Margin | None, column: Margin | None) -> np.ndarra
     return coded[1:] - coded[0] if reader.coding == "treatment" else coded
 
 
-def _positions(spec: Spec, product: Sequence[Margin]) -> tuple[dict[str, np.ndarray], int]:
+def _positions(spec: Spec, product: Sequence[MarginSpec]) -> tuple[dict[str, np.ndarray], int]:
     """For each column of a product, its column in each margin; and the number of columns."""
     widths = [len(encoding.product_names(spec, [margin])) for margin in product]
     count = int(np.prod(widths))
@@ -45,7 +43,7 @@ def _positions(spec: Spec, product: Sequence[Margin]) -> tuple[dict[str, np.ndar
     return {margin.name: own for margin, own in zip(product, grid, strict=True)}, count
 
 
-def _reading(spec: Spec, reader: Sequence[Margin], source: Sequence[Margin]) -> np.ndarray:
+def _reading(spec: Spec, reader: Sequence[MarginSpec], source: Sequence[MarginSpec]) -> np.ndarray:
     """What each centred column of `source` adds to each uncentred coefficient of `reader`.
 
     Such a coefficient is a slope in the reader's numbers and a contrast in its factors, with all
@@ -60,10 +58,10 @@ def _reading(spec: Spec, reader: Sequence[Margin], source: Sequence[Margin]) -> 
     return block
 
 
-def coefficients(fit: "Fit") -> dict[str, Coefficient]:
-    spec, solution = fit._spec, fit._solution
-    design = solution.design
-    products: dict[int, list[Margin]] = {-1: []}
+def coefficients(record: FitRecord) -> dict[str, Coefficient]:
+    spec, estimates = record.spec, record.estimates
+    design = estimates.design
+    products: dict[int, list[MarginSpec]] = {-1: []}
     products |= {
         index: [spec.margins[i] for i in part.margins]
         for index, part in enumerate(spec.parts)
@@ -74,10 +72,10 @@ def coefficients(fit: "Fit") -> dict[str, Coefficient]:
         [[_reading(spec, a, b) for b in products.values()] for a in products.values()]
     )
     change *= ~np.asarray(design.aliased)[places]
-    columns = np.zeros((len(places), len(solution.coefficients)))
+    columns = np.zeros((len(places), len(estimates.coefficients)))
     columns[:, design.n_penalized + places] = change
     with jax.enable_x64(True):
-        se = np.sqrt(fit._posterior.loadings(columns).variance())
-    found = np.where(change.any(1), [columns @ solution.coefficients, se], np.nan)
+        se = np.sqrt(record.posterior.loadings(columns).variance())
+    found = np.where(change.any(1), [columns @ estimates.coefficients, se], np.nan)
     names = encoding.free_names(spec)
     return {names[i]: Coefficient(*pair) for i, pair in zip(places, found.T.tolist(), strict=True)}

@@ -3,16 +3,13 @@
 import numbers
 import operator
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._frame.export import library_of, make_frame
-from jaxsmooth._frame.prediction import chosen_effects
-from jaxsmooth._frame.spec import Effect, Spec
-from jaxsmooth._frame.tables import read_table
+from jaxsmooth._data.tables import read_table
+from jaxsmooth._inference.curve_set import Caption, CurveSet, unused_name
 from jaxsmooth._inference.functionals import Functional
 from jaxsmooth._inference.grid import (
     Layout,
@@ -23,64 +20,10 @@ from jaxsmooth._inference.grid import (
     with_group_values,
 )
 from jaxsmooth._inference.intervals import Coverage, Linear, intervals
-from jaxsmooth._inference.names import term_parts
+from jaxsmooth._inference.names import chosen_effects, term_parts
 from jaxsmooth._inference.scales import CALLS
-from jaxsmooth._plots.curves import draw_curves
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from jaxsmooth._frame.result import Fit
-
-_RESULTS = ("fit", "se", "lower", "upper")
-
-
-class Caption(NamedTuple):
-    """What a picture of curves needs to know."""
-
-    quantity: str
-    along: Sequence[str]
-    order: Sequence[np.ndarray]  # for each column of the points, numbers that sort its values
-    zones: dict[str, str]
-    zero: bool  # whether zero is worth a line
-    simultaneous: bool
-    versus: tuple[str, str] | None  # in a difference, the columns of the two levels
-
-
-@dataclass(frozen=True, eq=False)
-class Curves:
-    """Estimates with standard errors and intervals, at the points whose columns are in `at`."""
-
-    at: dict[str, np.ndarray]
-    fit: np.ndarray
-    se: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    level: float
-    _caption: Caption = field(repr=False)
-    _library: str | None = field(repr=False)
-
-    def __repr__(self) -> str:
-        return f"<Curves of {self._caption.quantity!r} at {len(self.fit):,} points of {[*self.at]}>"
-
-    def to_frame(self) -> Any:
-        """The columns of `at`, then fit, se, lower and upper."""
-        names = {c: _unused(c, [*_RESULTS, *self.at]) if c in _RESULTS else c for c in self.at}
-        columns = {names[column]: values for column, values in self.at.items()}
-        frame = make_frame(columns | {r: getattr(self, r) for r in _RESULTS}, self._library)
-        for column, zone in self._caption.zones.items():
-            import narwhals
-
-            times = narwhals.col(names[column]).dt.replace_time_zone("UTC")
-            zoned = narwhals.from_native(frame).with_columns(times)
-            with suppress(Exception):  # a zone that this library does not know stays UTC
-                zoned = zoned.with_columns(narwhals.col(names[column]).dt.convert_time_zone(zone))
-            frame = zoned.to_native()
-        return frame
-
-    def plot(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw each curve with its band; along two columns, the surface."""
-        return draw_curves(self, ax)
+from jaxsmooth._record import FitRecord
+from jaxsmooth._spec.spec import EffectSpec, Spec
 
 
 class Request(NamedTuple):
@@ -93,11 +36,7 @@ class Request(NamedTuple):
     coverage: Coverage
 
 
-def _unused(name: str, taken: Sequence[str]) -> str:
-    return _unused(name + "_", taken) if name in taken else name
-
-
-def _layout(spec: Spec, parts: Sequence[int] | None, effects: Sequence[Effect] = ()) -> Layout:
+def _layout(spec: Spec, parts: Sequence[int] | None, effects: Sequence[EffectSpec] = ()) -> Layout:
     chosen = [part for i, part in enumerate(spec.parts) if parts is None or i in parts]
     products = [[spec.margins[i] for i in part.margins] for part in chosen]
     return Layout(spec, [*products, *(slope for effect in effects for slope in effect.slopes)])
@@ -163,7 +102,7 @@ def _evaluate(
     quantity: str,
     groups: dict[str, np.ndarray] | None = None,
     baseline: tuple[str, np.ndarray] | None = None,
-) -> Curves:
+) -> CurveSet:
     """The curves at `points`, less those with a factor set to the codes of `baseline`."""
     spec = layout.spec
 
@@ -174,12 +113,12 @@ def _evaluate(
         other = functional(replace(own, codes=own.codes | {baseline[0]: baseline[1][rows]}))
         return Linear(*map(operator.sub, functional(own), other))
 
-    found = intervals(functional.fit._solution, target, points.n, request.coverage, stacklevel=5)
+    found = intervals(functional.record.estimates, target, points.n, request.coverage)
     shown = layout.shown(points) | (groups or {})
     order = [points.plain[c] if c in points.plain else points.codes[c] for c in shown]
     quantity, versus = _rate_name(quantity, layout, along, functional.order), None
     if baseline is not None:
-        versus = baseline[0], _unused("reference", list(shown))
+        versus = baseline[0], unused_name("reference", list(shown))
         shown[versus[1]] = spec.levels[baseline[0]][baseline[1]]
         order.append(baseline[1])
         quantity = f"difference in {quantity}"
@@ -192,7 +131,7 @@ def _evaluate(
         request.coverage.simultaneous,
         versus,
     )
-    return Curves(shown, *found, request.coverage.level, caption, library_of(request.at))
+    return CurveSet(shown, *found, request.coverage.level, caption)
 
 
 def _response(spec: Spec) -> str:
@@ -207,24 +146,24 @@ def _group_labels(at: Any, column: str, given: Points, points: Points) -> np.nda
     return labels[first][np.searchsorted(codes, points.codes[column])]
 
 
-def whole(fit: "Fit", request: Request, random: Any) -> Curves:
-    spec = fit._spec
+def whole_curves(record: FitRecord, request: Request, random: Any) -> CurveSet:
+    spec = record.spec
     effects = chosen_effects(spec, random)
     layout = _layout(spec, None, effects)
     along, order = _axes(layout, request, list(layout.numbers)[:1])
     given = read_points(layout, request.at, effects)
-    if effects and fit._training is not None:
+    if effects and record.training is not None:
         by = (
             [] if request.by is None else column_names(request.by, "by", layout.factors, "a factor")
         )
-        given = with_group_values(layout, given, effects, fit._training.values, along + by)
+        given = with_group_values(layout, given, effects, record.training.values, along + by)
     points = _points(layout, request, given, along, layout.treatments(along))
     groups = {
         column: _group_labels(request.at, column, given, points)
         for column in given.codes
         if column not in layout.factors and column not in layout.numbers
     }
-    functional = Functional(fit, order, along, effects=effects)
+    functional = Functional(record, order, along, effects=effects)
     return _evaluate(functional, layout, request, along, points, _response(spec), groups)
 
 
@@ -236,21 +175,23 @@ def picture_axes(spec: Spec) -> tuple[list[str] | None, list[str] | None]:
     return (columns, []) if len(columns) == 2 and not layout.partners(columns) else (None, None)
 
 
-def term(fit: "Fit", request: Request, name: Any) -> Curves:
-    terms = term_parts(fit._spec)
+def term_curves(record: FitRecord, request: Request, name: Any) -> CurveSet:
+    terms = term_parts(record.spec)
     if isinstance(name, str) and name not in terms:
         name = next((own for own in terms if own.replace(" ", "") == name.replace(" ", "")), name)
     if not isinstance(name, str) or name not in terms:
         raise ValueError(f"The model has no term {name!r:.60}. Its terms are {list(terms)}.")
-    layout = _layout(fit._spec, terms[name])
+    layout = _layout(record.spec, terms[name])
     along, order = _axes(layout, request, list(layout.numbers)[:2])
     points = _points(layout, request, read_points(layout, request.at), along, layout.factors)
-    functional = Functional(fit, order, along, parts=terms[name])
+    functional = Functional(record, order, along, parts=terms[name])
     return _evaluate(functional, layout, request, along, points, name)
 
 
-def difference(fit: "Fit", request: Request, factor: Any, reference: Any, all_pairs: Any) -> Curves:
-    spec = fit._spec
+def difference_curves(
+    record: FitRecord, request: Request, factor: Any, reference: Any, all_pairs: Any
+) -> CurveSet:
+    spec = record.spec
     layout = _layout(spec, None)
     factors = [name for name in layout.factors if name not in layout.numbers]
     (factor,) = column_names([factor], "factor", factors, "a factor")
@@ -277,7 +218,7 @@ def difference(fit: "Fit", request: Request, factor: Any, reference: Any, all_pa
     if not kept.any():
         raise ValueError(f"at leaves no two levels of {factor!r} to compare.")
     which, rows = np.nonzero(kept)
-    functional = Functional(fit, order, along)
+    functional = Functional(record, order, along)
     baseline = factor, bases[which]
     return _evaluate(
         functional, layout, request, along, points.take(rows), _response(spec), None, baseline

@@ -3,24 +3,23 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxsmooth._arrays import row_products
+from jaxsmooth._core.arrays import row_products
 from jaxsmooth._effects.grouping import Members
-from jaxsmooth._frame import encoding
-from jaxsmooth._frame.newdata import new_members
-from jaxsmooth._frame.spec import Effect, Margin, Spec, Values
 from jaxsmooth._inference.grid import Points
 from jaxsmooth._inference.intervals import Linear
 from jaxsmooth._inference.scales import CALLS
+from jaxsmooth._record import FitRecord
+from jaxsmooth._spec import encoding
+from jaxsmooth._spec.newdata import new_members
+from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Spec, Values
 
-if TYPE_CHECKING:
-    from jaxsmooth._frame.result import Fit
 
-
-def _rate(spec: Spec, margin: Margin, column: str, x: np.ndarray, order: int) -> np.ndarray | None:
+def _rate(
+    spec: Spec, margin: MarginSpec, column: str, x: np.ndarray, order: int
+) -> np.ndarray | None:
     """A derivative of a margin's input in a column, or None if it does not read that column."""
     numbers = [] if margin.kind == "factor" else [spec.numbers[v] for v in margin.variables]
     if not any(number.column == column for number in numbers):
@@ -34,7 +33,7 @@ def _rate(spec: Spec, margin: Margin, column: str, x: np.ndarray, order: int) ->
     return np.stack(rates, axis=1) if margin.kind == "thin_plate" else rates[0]
 
 
-def _padded(array: np.ndarray) -> np.ndarray:
+def _at_round_length(array: np.ndarray) -> np.ndarray:
     """The array, repeated up to a round length: the derivative is compiled for each length."""
     return array[np.arange(max(512, 1 << (len(array) - 1).bit_length())) % len(array)]
 
@@ -43,18 +42,21 @@ def _padded(array: np.ndarray) -> np.ndarray:
 class Functional:
     """A derivative in `along[0]` of some parts of eta (None for all), plus some effects."""
 
-    fit: "Fit"
+    record: FitRecord
     order: int
     along: Sequence[str]
     parts: Collection[int] | None = None
-    effects: Sequence[Effect] = ()
+    effects: Sequence[EffectSpec] = ()
 
     def _columns(self, points: Points, values: Values) -> np.ndarray:
-        spec, design = self.fit._spec, self.fit._solution.design
+        spec, design = self.record.spec, self.record.estimates.design
         inputs = encoding.inputs(spec, values)
         if not self.order:
             return design.columns(inputs, self.parts, points.n)
-        x, inputs = _padded(points.plain[self.along[0]]), tuple(map(_padded, inputs))
+        x, inputs = (
+            _at_round_length(points.plain[self.along[0]]),
+            tuple(map(_at_round_length, inputs)),
+        )
 
         def directions(order: int) -> dict[int, np.ndarray]:
             rates = (_rate(spec, margin, self.along[0], x, order) for margin in spec.margins)
@@ -65,11 +67,11 @@ class Functional:
             columns = columns + design.derivative(inputs, directions(2), 1, self.parts)
         return columns[: points.n]
 
-    def _covariate_rates(self, effect: Effect, points: Points, values: Values) -> np.ndarray:
+    def _covariate_rates(self, effect: EffectSpec, points: Points, values: Values) -> np.ndarray:
         """The derivative of each column that an effect's slopes multiply, by the product rule."""
-        spec, x = self.fit._spec, points.plain[self.along[0]]
+        spec, x = self.record.spec, points.plain[self.along[0]]
 
-        def series(margin: Margin) -> list[np.ndarray]:
+        def series(margin: MarginSpec) -> list[np.ndarray]:
             own = (values.codes if margin.kind == "factor" else values.numbers)[margin.variables[0]]
             plain = encoding.basis(spec, margin).free(own)
             rates = (_rate(spec, margin, self.along[0], x, order) for order in (1, 2))
@@ -84,10 +86,10 @@ class Functional:
         return np.concatenate([product[self.order] for product in products], axis=1)
 
     def __call__(self, points: Points) -> Linear:
-        spec, solution, posterior = self.fit._spec, self.fit._solution, self.fit._posterior
+        spec, estimates, posterior = self.record.spec, self.record.estimates, self.record.posterior
         values = points.values(spec)
         columns = self._columns(points, values)
-        mean = columns @ solution.coefficients
+        mean = columns @ estimates.coefficients
         groups: list[Members | None] = [None] * len(spec.effects)
         origins = list(groups)
         for i, effect in enumerate(spec.effects):
@@ -102,13 +104,13 @@ class Functional:
                 members = members._replace(covariates=effect.center + within[1])
             elif members.covariates is not None:
                 within.append(members.covariates)
-            own = solution.effects[i][np.maximum(members.codes, 0)] * np.hstack(within)
+            own = estimates.effects[i][np.maximum(members.codes, 0)] * np.hstack(within)
             mean, groups[i] = mean + own.sum(1) * (members.codes >= 0), members
         loadings = posterior.loadings(columns, groups)
         if any(origins):
             loadings = loadings - posterior.loadings(0 * columns, origins)
         if self.parts is not None:
             # The columns left out settle how terms share the fit. A point with no others is lost.
-            kept = np.r_[np.ones(solution.design.n_penalized, bool), ~solution.design.aliased]
+            kept = np.r_[np.ones(estimates.design.n_penalized, bool), ~estimates.design.aliased]
             columns = columns * ~columns[:, kept].any(1, keepdims=True)
         return Linear(mean, loadings, columns)

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxsmooth._frame.atoms import Variable
-from jaxsmooth._frame.groups import group_codes, value_of_group
-from jaxsmooth._frame.limits import check_bytes
-from jaxsmooth._frame.newdata import read_new
-from jaxsmooth._frame.reading import by_column, find_missing
-from jaxsmooth._frame.spec import Effect, Margin, Number, Spec, Values
-from jaxsmooth._frame.tables import read_table
+from jaxsmooth._core.memory import check_bytes
+from jaxsmooth._data.tables import read_table
+from jaxsmooth._formula.atoms import Variable
 from jaxsmooth._inference.scales import CALLS, as_given
+from jaxsmooth._spec.groups import group_codes, value_of_group
+from jaxsmooth._spec.newdata import read_new
+from jaxsmooth._spec.reading import by_column, find_missing
+from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Number, Spec, Values
 
 _STEPS = {1: 101, 2: 41}  # points on each axis, by the number of axes
 _FEW_LEVELS = 12
@@ -65,7 +65,7 @@ class Points:
 class Layout:
     """The columns that some products of margins depend on; numbers with smooth ones first."""
 
-    def __init__(self, spec: Spec, products: Sequence[Sequence[Margin]]) -> None:
+    def __init__(self, spec: Spec, products: Sequence[Sequence[MarginSpec]]) -> None:
         self.spec, self.products = spec, products
         margins = sorted((m for own in products for m in own), key=lambda m: not m.smooth)
         self.factors = list(dict.fromkeys(m.variables[0] for m in margins if m.kind == "factor"))
@@ -75,7 +75,7 @@ class Layout:
             self.numbers.setdefault(spec.numbers[name].column, spec.numbers[name])
         self.smooth = list(dict.fromkeys(c for m in margins if m.smooth for c in self.columns(m)))
 
-    def columns(self, margin: Margin) -> list[str]:
+    def columns(self, margin: MarginSpec) -> list[str]:
         if margin.kind == "factor":
             return [margin.variables[0]]
         return [self.spec.numbers[name].column for name in margin.variables]
@@ -107,7 +107,7 @@ def column_names(given: Any, keyword: str, allowed: Collection[str], kind: str) 
     return list(dict.fromkeys(names))
 
 
-def read_points(layout: Layout, at: Any, effects: Sequence[Effect] = ()) -> Points:
+def read_points(layout: Layout, at: Any, effects: Sequence[EffectSpec] = ()) -> Points:
     """The columns of the layout that `at` has, and the groups of `effects`."""
     spec = layout.spec
     grouping = [name for effect in effects for name in effect.columns]
@@ -139,8 +139,8 @@ def read_points(layout: Layout, at: Any, effects: Sequence[Effect] = ()) -> Poin
         if column in table
     }
     variables = [*(v for v in layout.variables if spec.numbers[v].column in table), *plain]
-    margins = [Margin("linear", name, (name,)) for name in variables]
-    margins += [Margin("factor", name, (name,)) for name in layout.factors if name in table]
+    margins = [MarginSpec("linear", name, (name,)) for name in variables]
+    margins += [MarginSpec("factor", name, (name,)) for name in layout.factors if name in table]
     narrowed = replace(spec, numbers=plain | spec.numbers, margins=tuple(margins), offsets=())
     values = read_new(narrowed, at, [replace(effect, slopes=()) for effect in effects])[0]
     return Points(n, {own.column: values.numbers[k] for k, own in plain.items()}, values.codes)
@@ -153,7 +153,11 @@ def _group_among(spec: Spec, columns: Collection[str]) -> str | None:
 
 
 def with_group_values(
-    layout: Layout, given: Points, effects: Sequence[Effect], rows: Values, free: Collection[str]
+    layout: Layout,
+    given: Points,
+    effects: Sequence[EffectSpec],
+    rows: Values,
+    free: Collection[str],
 ) -> Points:
     """Give each group its own value of the columns that are constant within groups.
 

@@ -1,7 +1,6 @@
 """Pointwise intervals and simultaneous bands for linear functions of the coefficients."""
 
 import numbers
-import warnings
 from collections.abc import Callable, Iterator
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -9,12 +8,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsmooth._engine.design import Design
-from jaxsmooth._engine.estimable import undetermined
-from jaxsmooth._engine.posterior import Loadings
-from jaxsmooth._engine.solution import Solution
-from jaxsmooth._frame import options
-from jaxsmooth._frame.limits import check_bytes
+from jaxsmooth._core.checks import positive
+from jaxsmooth._core.memory import check_bytes
+from jaxsmooth._core.warn import warn
+from jaxsmooth._equations.estimates import Estimates
+from jaxsmooth._equations.posterior import Loadings
+from jaxsmooth._moments.design import Design
+from jaxsmooth._moments.estimable import undetermined
 
 _DRAWS = 10_000
 _CELLS = 2**21  # entries of an array that is built a piece at a time
@@ -37,7 +37,7 @@ class Coverage(NamedTuple):
 
 
 def read_coverage(level: Any, simultaneous: Any, seed: Any) -> Coverage:
-    level = options.positive(level, "level", below=1)
+    level = positive(level, "level", below=1)
     if not isinstance(simultaneous, bool | np.bool_):
         raise ValueError(f"simultaneous must be True or False, not {simultaneous!r:.60}.")
     if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
@@ -76,16 +76,15 @@ def _largest_error(
 
 
 def intervals(
-    solution: Solution,
+    estimates: Estimates,
     target: Callable[[slice], Linear],
     n: int,
     coverage: Coverage,
     *,
     noise: Any = 0.0,
-    stacklevel: int = 4,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Estimates, standard errors, lower and upper limits. `noise` adds to each variance."""
-    design, lost = solution.design, 0
+    design, lost = estimates.design, 0
     mean, se, noise = np.zeros(n), np.zeros(n), np.broadcast_to(noise, n)
     multiplier = NormalDist().inv_cdf(0.5 + coverage.level / 2)
     if coverage.simultaneous:
@@ -93,17 +92,16 @@ def intervals(
     with jax.enable_x64(True):
         for rows in [slice(n)] if coverage.simultaneous and n else chunks(design, n):
             own = target(rows)
-            unknown = undetermined(design, solution.moments.pilot, own.columns)
+            unknown = undetermined(design, estimates.moments.pilot, own.columns)
             found = own.mean, np.sqrt(own.loadings.variance() + noise[rows])
             mean[rows], se[rows] = np.where(unknown, np.nan, found)
             lost += int(unknown.sum())
             if coverage.simultaneous:
                 multiplier = max(multiplier, _largest_error(own.loadings, noise, se, coverage))
     if lost:
-        warnings.warn(
+        warn(
             f"{lost:,} of {n:,} rows cannot be estimated, and are NaN. The data lacks their "
             "combination of levels, or of values in collinear columns; the summary names the "
             "columns that were left out.",
-            stacklevel=stacklevel,
         )
     return mean, se, mean - multiplier * se, mean + multiplier * se

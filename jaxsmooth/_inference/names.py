@@ -1,9 +1,17 @@
 """The user's names for a fit's terms, penalties and variances."""
 
-from jaxsmooth._engine.design import Design
-from jaxsmooth._frame.encoding import effect_names
-from jaxsmooth._frame.labels import label_text
-from jaxsmooth._frame.spec import Effect, Spec
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsmooth._data.labels import label_text
+from jaxsmooth._equations.criteria import GCV, REML, UBRE, Criterion
+from jaxsmooth._moments.design import Design
+from jaxsmooth._spec.encoding import effect_names
+from jaxsmooth._spec.spec import EffectSpec, Spec
+
+Names = str | Sequence[str]
 
 
 def term_parts(spec: Spec) -> dict[str, list[int]]:
@@ -28,7 +36,7 @@ def piece_names(spec: Spec, design: Design) -> list[str]:
     return names
 
 
-def class_names(spec: Spec, effect: Effect) -> list[str]:
+def class_names(spec: Spec, effect: EffectSpec) -> list[str]:
     """One for each covariance matrix of an effect."""
     if effect.by is None:
         return [effect.name]
@@ -43,3 +51,25 @@ def variance_names(spec: Spec) -> list[str]:
         for group in class_names(spec, effect)
         for name in effect_names(spec, effect)
     ]
+
+
+def chosen_effects(spec: Spec, random: Any) -> list[EffectSpec]:
+    """The effects that `random=` names: all, none, one or a list."""
+    if isinstance(random, bool | np.bool_):
+        return list(spec.effects) if random else []
+    effects = {effect.name: effect for effect in spec.effects}
+    names = random if isinstance(random, list | tuple) else [random]
+    if not all(isinstance(name, str) and name in effects for name in names):
+        raise ValueError(
+            f"random must be True, False or names among {list(effects)}, not {random!r:.60}."
+        )
+    return [effect for name, effect in effects.items() if name in names]
+
+
+def criterion_name(criterion: Criterion) -> str:
+    if isinstance(criterion, REML):
+        return "REML"
+    if isinstance(criterion, GCV):
+        return f"GCV (alpha {criterion.alpha:g})"
+    assert isinstance(criterion, UBRE)
+    return f"UBRE (alpha {criterion.alpha:g}, sigma2 {criterion.sigma2:g})"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsmooth._frame.spec import Number
+from jaxsmooth._spec.spec import Number
 
 Function = Callable[[np.ndarray], np.ndarray]
 

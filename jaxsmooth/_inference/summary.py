@@ -5,24 +5,21 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from jaxsmooth._bases.knots import distinct_values
 from jaxsmooth._bases.periodic import phase
-from jaxsmooth._engine.criteria import GCV, REML
-from jaxsmooth._engine.design import Piece
-from jaxsmooth._frame.encoding import effect_names
-from jaxsmooth._frame.labels import label_text
-from jaxsmooth._frame.spec import Margin, Values
+from jaxsmooth._core.ties import distinct_values
+from jaxsmooth._data.labels import label_text
+from jaxsmooth._equations.criteria import REML
 from jaxsmooth._inference.coefficients import Coefficient, coefficients
-from jaxsmooth._inference.names import class_names, piece_names, term_parts
+from jaxsmooth._inference.names import class_names, criterion_name, piece_names, term_parts
 from jaxsmooth._inference.scales import as_given
-
-if TYPE_CHECKING:
-    from jaxsmooth._frame.result import Fit
+from jaxsmooth._moments.design import Piece
+from jaxsmooth._record import FitRecord
+from jaxsmooth._spec.encoding import effect_names
+from jaxsmooth._spec.spec import MarginSpec, Values
 
 _WIDTH = 80
 _MOST_ROWS = 12
@@ -46,15 +43,6 @@ class Summary:
         return self._text
 
 
-def criterion_name(fit: "Fit") -> str:
-    criterion = fit._criterion
-    if isinstance(criterion, REML):
-        return "REML"
-    if isinstance(criterion, GCV):
-        return f"GCV (alpha {criterion.alpha:g})"
-    return f"UBRE (alpha {criterion.alpha:g}, sigma2 {criterion.sigma2:g})"
-
-
 def _table(header: Row, rows: Sequence[Row], rest: str) -> list[str]:
     """Numbers to the right, between names and remarks. `rest` says where left-out rows are."""
     if not rows:
@@ -69,14 +57,15 @@ def _table(header: Row, rows: Sequence[Row], rest: str) -> list[str]:
     return lines + ([f"... and {hidden:,} more, in {rest}"] if hidden else [])
 
 
-def _head(fit: "Fit") -> Iterator[str]:
-    tally = fit._tally
-    counts = f"Rows: {fit.n:,} used, {tally.dropped:,} dropped"
-    yield " ".join(fit.formula.split())
+def _head(record: FitRecord) -> Iterator[str]:
+    tally, estimates = record.tally, record.estimates
+    counts = f"Rows: {estimates.n:,} used, {tally.dropped:,} dropped"
+    yield " ".join(record.spec.formula.split())
     yield counts + (f", {tally.weightless:,} of weight zero" if tally.weightless else "")
-    state = "converged" if fit.converged else "NOT CONVERGED"
-    state = state if fit._tuned else "at the given parameters"
-    yield f"{criterion_name(fit)}: {fit.score:.6g}, {state}; total edf {fit.edf:.2f}"
+    state = "converged" if estimates.converged else "NOT CONVERGED"
+    state = state if record.tuned else "at the given parameters"
+    name = criterion_name(record.criterion)
+    yield f"{name}: {estimates.score:.6g}, {state}; total edf {estimates.edf:.2f}"
 
 
 def _from_log(value: float) -> str:
@@ -86,7 +75,7 @@ def _from_log(value: float) -> str:
     return f"1e{value / math.log(10):+.0f}"
 
 
-def _distinct(margin: Margin, values: Values) -> int:
+def _distinct(margin: MarginSpec, values: Values) -> int:
     """The most knots that a smooth could have."""
     x = np.stack([values.numbers[name] for name in margin.variables], axis=1)
     if margin.kind == "thin_plate":
@@ -96,34 +85,36 @@ def _distinct(margin: Margin, values: Values) -> int:
     return len(distinct_values(x[:, 0]))
 
 
-def _redundant(margin: Margin) -> int:
+def _redundant(margin: MarginSpec) -> int:
     """How many of a basis's penalised columns add no freedom."""
     return {"periodic": 1, "thin_plate": len(margin.variables) + 1}.get(margin.kind, 0)
 
 
-def _needs_knots(fit: "Fit", piece: Piece, edf: float) -> bool:
+def _needs_knots(record: FitRecord, piece: Piece, edf: float) -> bool:
     """Whether a piece uses nearly all of its columns, while its data has room for more knots."""
-    margins = (fit._spec.margins[i] for i in fit._spec.parts[piece.part].margins)
+    margins = (record.spec.margins[i] for i in record.spec.parts[piece.part].margins)
     rough = [(m, len(m.knots)) for m in compress(margins, piece.penalized) if m.knots is not None]
     room = piece.size * math.prod(1 - _redundant(margin) / k for margin, k in rough)
     if edf <= _CROWDED * room:
         return False
-    rows = fit._training
+    rows = record.training
     return rows is None or any(_distinct(margin, rows.values) > k for margin, k in rough)
 
 
-def _smooth_rows(fit: "Fit", by_term: dict[str, float], by_piece: np.ndarray) -> Iterator[Row]:
-    spec, solution = fit._spec, fit._solution
-    design, names = solution.design, piece_names(spec, solution.design)
+def _smooth_rows(
+    record: FitRecord, by_term: dict[str, float], by_piece: np.ndarray
+) -> Iterator[Row]:
+    spec, estimates = record.spec, record.estimates
+    design, names = estimates.design, piece_names(spec, estimates.design)
 
     def penalty(i: int) -> Row:
-        limit = solution.limits.log_lambda[i]
+        limit = estimates.limits.log_lambda[i]
         if limit > 0:
             return "inf", "no curvature left"
         remarks = ["at its floor"] if limit else []
-        if _needs_knots(fit, design.pieces[i], by_piece[i]):
+        if _needs_knots(record, design.pieces[i], by_piece[i]):
             remarks.append("try a larger k")
-        return _from_log(solution.params.log_lambda[i]), "; ".join(remarks)
+        return _from_log(estimates.params.log_lambda[i]), "; ".join(remarks)
 
     for term, parts in term_parts(spec).items():
         margins = (spec.margins[i] for part in parts if part >= 0 for i in spec.parts[part].margins)
@@ -143,10 +134,10 @@ def _coefficient_rows(found: dict[str, Coefficient]) -> Iterator[Row]:
             yield name, f"{estimate:.5g}", f"{se:.4g}", ""
 
 
-def _variance_rows(fit: "Fit", edf: np.ndarray) -> Iterator[Row]:
-    spec, solution = fit._spec, fit._solution
-    limits = iter(solution.limits.log_sigma)
-    for effect, matrices, freedom in zip(spec.effects, solution.covariances, edf, strict=True):
+def _variance_rows(record: FitRecord, edf: np.ndarray) -> Iterator[Row]:
+    spec, estimates = record.spec, record.estimates
+    limits = iter(estimates.limits.log_sigma)
+    for effect, matrices, freedom in zip(spec.effects, estimates.covariances, edf, strict=True):
         counts = f"{effect.n_groups:,}", f"{freedom:.2f}"
         for group, matrix in zip(class_names(spec, effect), matrices, strict=True):
             sd = np.sqrt(matrix.diagonal())
@@ -164,13 +155,14 @@ def _variance_rows(fit: "Fit", edf: np.ndarray) -> Iterator[Row]:
                 label = f"{group} {name}" if effect.slopes else group
                 yield label, f"{size**2:.5g}", f"{size:.4g}", *counts, "; ".join(remarks)
                 counts = "", ""
-    yield "Noise (sigma2)", f"{fit.sigma2:.5g}", f"{fit.sigma2**0.5:.4g}", "", "", ""
+    sigma2 = float(estimates.sigma2)
+    yield "Noise (sigma2)", f"{sigma2:.5g}", f"{sigma2**0.5:.4g}", "", "", ""
 
 
-def _notes(fit: "Fit") -> Iterator[str]:
-    spec, solution = fit._spec, fit._solution
+def _notes(record: FitRecord) -> Iterator[str]:
+    spec, estimates = record.spec, record.estimates
     for index, theta, limit in zip(
-        solution.design.tuned, solution.params.theta, solution.limits.theta, strict=True
+        estimates.design.tuned, estimates.params.theta, estimates.limits.theta, strict=True
     ):
         remark = {1: ": the cubic spline", 0: "", -1: ", at its ceiling"}[int(limit)]
         yield f"theta of {spec.margins[index].name} is {theta:.4g}{remark}."
@@ -183,18 +175,19 @@ def _notes(fit: "Fit") -> Iterator[str]:
             start = f"{label_text(as_given(number, np.zeros(1))[0])}{' UTC' * bool(number.zone)}"
             since = f" since {start}" if number.kind == "time" else ""
             yield f"{number.column} is in days{since}; its slopes are per day."
-    if spec.effects and fit._tuned and not isinstance(fit._criterion, REML):
+    if spec.effects and record.tuned and not isinstance(record.criterion, REML):
         yield (
-            f"{type(fit._criterion).__name__} tunes for the curve, and estimates the variances of "
-            'random effects poorly, so intervals can be too narrow. For both, use criterion="reml".'
+            f"{type(record.criterion).__name__} tunes for the curve, and estimates the variances "
+            "of random effects poorly, so intervals can be too narrow. For both, use "
+            'criterion="reml".'
         )
-    yield from fit._notes
+    yield from record.notes
 
 
-def summarize(fit: "Fit") -> Summary:
-    spec, design = fit._spec, fit._solution.design
+def summarize(record: FitRecord) -> Summary:
+    spec, design = record.spec, record.estimates.design
     with jax.enable_x64(True):
-        by_piece, by_effect = (np.maximum(edf, 0.0) for edf in fit._posterior.edf())
+        by_piece, by_effect = (np.maximum(edf, 0.0) for edf in record.posterior.edf())
     owners = [*(piece.part for piece in design.pieces), *design.free_parts]
     shares = np.concatenate([by_piece, ~np.asarray(design.aliased)])
     edf = {t: float(shares[np.isin(owners, own)].sum()) for t, own in term_parts(spec).items()}
@@ -202,13 +195,13 @@ def summarize(fit: "Fit") -> Summary:
         within = " + ".join(effect_names(spec, effect)[effect.intercept :])
         within = f"{effect.intercept:d} + {within}" if within else "1"
         edf[f"({within} | {effect.name})"] = float(freedom)
-    found = coefficients(fit)
-    notes = [line for note in _notes(fit) for line in textwrap.wrap(note, _WIDTH)]
+    found = coefficients(record)
+    notes = [line for note in _notes(record) for line in textwrap.wrap(note, _WIDTH)]
     lines = [
-        *(line for text in _head(fit) for line in textwrap.wrap(text, _WIDTH, max_lines=3)),
+        *(line for text in _head(record) for line in textwrap.wrap(text, _WIDTH, max_lines=3)),
         *_table(
             ("Smooth term", "edf", "lambda", ""),
-            list(_smooth_rows(fit, edf, by_piece)),
+            list(_smooth_rows(record, edf, by_piece)),
             "summary().edf and params",
         ),
         *_table(
@@ -218,7 +211,7 @@ def summarize(fit: "Fit") -> Summary:
         ),
         *_table(
             ("Variance", "estimate", "sd", *(("groups", "edf") if spec.effects else ("", "")), ""),
-            list(_variance_rows(fit, by_effect)),
+            list(_variance_rows(record, by_effect)),
             "variances and sigma2",
         ),
         *(["", *notes] if notes else []),

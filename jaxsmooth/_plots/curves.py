@@ -4,17 +4,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsmooth._frame import encoding
-from jaxsmooth._frame.labels import label_text
-from jaxsmooth._frame.spec import Values
+from jaxsmooth._data.labels import label_text
+from jaxsmooth._inference.curve_set import CurveSet
 from jaxsmooth._inference.scales import CALLS, as_given
 from jaxsmooth._plots import canvas
+from jaxsmooth._record import FitRecord
+from jaxsmooth._spec import encoding
+from jaxsmooth._spec.spec import Values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxsmooth._frame.result import Fit
-    from jaxsmooth._inference.curves import Curves
 
 _MOST_CURVES = 400
 _MOST_NAMED = 16
@@ -28,8 +28,8 @@ def _text(value: Any) -> str:
 class _Split:
     """The rows of each curve. `varying` columns tell curves apart, and the others are `held`."""
 
-    def __init__(self, curves: "Curves", along: list[str]) -> None:
-        self.curves, caption = curves, curves._caption
+    def __init__(self, curves: CurveSet, along: list[str]) -> None:
+        self.curves, caption = curves, curves.caption
         self.order = dict(zip(curves.at, caption.order, strict=True))
         others = [column for column in curves.at if column not in along]
         paired = [column for column in others if column in (caption.versus or ())]
@@ -59,7 +59,7 @@ class _Split:
         return np.logical_and.reduce([np.ones(values.n, bool), *matches])
 
     def label(self, row: int, columns: list[str]) -> str:
-        at, (factor, reference) = self.curves.at, self.curves._caption.versus or ("", "")
+        at, (factor, reference) = self.curves.at, self.curves.caption.versus or ("", "")
         return canvas.literal(
             ", ".join(
                 _text(at[column][row])
@@ -70,7 +70,7 @@ class _Split:
         )
 
     def heading(self, columns: list[str]) -> str:
-        reference = (self.curves._caption.versus or ("", ""))[1]
+        reference = (self.curves.caption.versus or ("", ""))[1]
         return canvas.literal(", ".join(column for column in columns if column != reference))
 
     def title(self, ax: "Axes", *start: str) -> None:
@@ -82,13 +82,13 @@ class _Split:
         ax.set_title(canvas.literal(" ".join(parts)), loc="right", fontsize="small", color="0.35")
 
 
-def _bars(ax: "Axes", x: Any, curves: "Curves", rows: np.ndarray, color: Any) -> Any:
+def _bars(ax: "Axes", x: Any, curves: CurveSet, rows: np.ndarray, color: Any) -> Any:
     ax.vlines(x, curves.lower[rows], curves.upper[rows], color=color, linewidth=2, zorder=3)
     return ax.plot(x, curves.fit[rows], "o", color=color, markersize=4, zorder=3)[0]
 
 
-def _surface(curves: "Curves", ax: "Axes", split: _Split) -> None:
-    caption = curves._caption
+def _surface(curves: CurveSet, ax: "Axes", split: _Split) -> None:
+    caption = curves.caption
     if len(split.rows) > 1:
         raise ValueError(f"A surface needs one value of each of {split.varying}. Give it in at=.")
     steps = [np.unique(curves.at[column], return_inverse=True) for column in caption.along]
@@ -108,7 +108,7 @@ def _surface(curves: "Curves", ax: "Axes", split: _Split) -> None:
     split.title(ax, *(split.label(0, split.varying),) * bool(split.varying))
 
 
-def _levels(curves: "Curves", ax: "Axes", split: _Split) -> list[Any]:
+def _levels(curves: CurveSet, ax: "Axes", split: _Split) -> list[Any]:
     """With no numeric column to run along, a bar for each combination of levels."""
     rows = np.array([own[0] for own in split.rows])
     shades = canvas.colors(1) * len(rows)
@@ -120,7 +120,7 @@ def _levels(curves: "Curves", ax: "Axes", split: _Split) -> list[Any]:
     return shades
 
 
-def _lines(curves: "Curves", ax: "Axes", split: _Split, column: str) -> list[Any]:
+def _lines(curves: CurveSet, ax: "Axes", split: _Split, column: str) -> list[Any]:
     x, shades, lines = canvas.drawable(curves.at[column]), split.colors(), []
     for own, color in zip(split.rows, shades, strict=True):
         rows = own[np.argsort(x[own], kind="stable")]
@@ -137,12 +137,12 @@ def _lines(curves: "Curves", ax: "Axes", split: _Split, column: str) -> list[Any
         legend = ax.legend(lines, ["-"] * len(lines), title=title, fontsize="small")
         for text, line in zip(legend.get_texts(), lines, strict=True):
             text.set_text(line.get_label())
-    canvas.name_axis(ax.xaxis, column, curves.at[column], curves._caption.zones.get(column))
+    canvas.name_axis(ax.xaxis, column, curves.at[column], curves.caption.zones.get(column))
     return shades
 
 
-def _draw(curves: "Curves", ax: "Axes | None") -> tuple["Axes", _Split, list[Any]]:
-    caption = curves._caption
+def _draw(curves: CurveSet, ax: "Axes | None") -> tuple["Axes", _Split, list[Any]]:
+    caption = curves.caption
     order = dict(zip(curves.at, caption.order, strict=True))
     along = [column for column in caption.along if np.ptp(order[column]) > 0]
     if len(along) == 2 and len(np.unique(order[along[1]])) <= 5:
@@ -161,7 +161,7 @@ def _draw(curves: "Curves", ax: "Axes | None") -> tuple["Axes", _Split, list[Any
     return ax, split, shades
 
 
-def draw_curves(curves: "Curves", ax: "Axes | None") -> "Axes":
+def draw_curves(curves: CurveSet, ax: "Axes | None") -> "Axes":
     return _draw(curves, ax)[0]
 
 
@@ -178,22 +178,22 @@ def _dash_beyond(ax: "Axes", line: Any, steps: np.ndarray, seen: np.ndarray) -> 
         ax.plot(x, np.where(joined, y, np.nan), "--", color=line.get_color(), linewidth=1.2)
 
 
-def draw_fit(fit: "Fit", curves: "Curves", ax: "Axes | None") -> "Axes":
+def draw_fit(record: FitRecord, curves: CurveSet, ax: "Axes | None") -> "Axes":
     """Population curves over the rows in use, each row in the colour of its curve."""
     ax, split, shades = _draw(curves, ax)
-    if fit._training is None:
+    if record.training is None:
         return ax
     from matplotlib.colors import to_rgba_array
 
-    spec, kept = fit._spec, fit._training.values
+    spec, kept = record.spec, record.training.values
     values = kept.take(canvas.sample(kept.n))
     places = []
     lines = list(ax.lines)[-len(split.rows) :]
-    for column in curves._caption.along:
+    for column in curves.caption.along:
         name, number = next(pair for pair in spec.numbers.items() if pair[1].column == column)
         plain = CALLS[number.call].undo(values.numbers[name])
         places.append(canvas.drawable(as_given(number, plain)))
-        if split.varying and len(curves._caption.along) == 1 and number.lower < number.upper:
+        if split.varying and len(curves.caption.along) == 1 and number.lower < number.upper:
             seen = CALLS[number.call].undo(kept.numbers[name])
             for index, (line, rows) in enumerate(zip(lines, split.rows, strict=True)):
                 steps = np.sort(split.order[column][rows])

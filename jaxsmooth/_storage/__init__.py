@@ -1,1 +1,1 @@
-"""Saving and loading fits."""
+"""From a `FitRecord` to a file, and back."""

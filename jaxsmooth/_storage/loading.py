@@ -7,15 +7,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsmooth._engine.design import Design, make_design
-from jaxsmooth._engine.moments import GroupSums, Pilot, collect, make_moments
-from jaxsmooth._engine.params import Params, checked
-from jaxsmooth._engine.solution import Solution, row_values
-from jaxsmooth._frame import encoding
-from jaxsmooth._frame.result import Fit
-from jaxsmooth._frame.spec import Spec, Tally, Training
-from jaxsmooth._storage import archive, records
-from jaxsmooth._storage.records import Record, unpack
+from jaxsmooth._equations.estimates import Estimates
+from jaxsmooth._equations.params import Params, checked
+from jaxsmooth._equations.row_values import row_values
+from jaxsmooth._moments.collect import collect
+from jaxsmooth._moments.design import Design
+from jaxsmooth._moments.moments import GroupSums, make_moments
+from jaxsmooth._moments.nesting import make_design
+from jaxsmooth._moments.pilot import Pilot
+from jaxsmooth._record import FitRecord
+from jaxsmooth._spec import encoding
+from jaxsmooth._spec.spec import Spec, Tally, Training
+from jaxsmooth._storage import archive, fields
+from jaxsmooth._storage.fields import Fields, unpack
 
 
 def _check_shapes(arrays: Any, shapes: list[tuple[int, ...]], what: str) -> None:
@@ -23,7 +27,7 @@ def _check_shapes(arrays: Any, shapes: list[tuple[int, ...]], what: str) -> None
         raise ValueError(f"its {what} do not match its model")
 
 
-def _design(spec: Spec, params: Params, stored: Record) -> Design:
+def _design(spec: Spec, params: Params, stored: Fields) -> Design:
     """The design in the very coordinates that were saved: another machine might choose others."""
     design = make_design(
         [encoding.basis(spec, margin) for margin in spec.margins],
@@ -40,9 +44,9 @@ def _design(spec: Spec, params: Params, stored: Record) -> Design:
     return replace(design, bases=bases, **unpack(stored, ("mix", "chain", "parents")))
 
 
-def _solution(document: Record, spec: Spec, training: Training | None) -> Solution:
+def _estimates(document: Fields, spec: Spec, training: Training | None) -> Estimates:
     stored, results = document["basis"], document["results"]
-    params = Params(**unpack(document["params"], records.PARAMS))
+    params = Params(**unpack(document["params"], fields.PARAMS))
     design = _design(spec, params, stored)
     coefficients, effects = stored["coefficients"], tuple(results["effects"])
     shapes: list[tuple[int, ...]] = [
@@ -56,8 +60,8 @@ def _solution(document: Record, spec: Spec, training: Training | None) -> Soluti
     eta = fitted = None
     if training is None:
         own = document["moments"]
-        levels = tuple(GroupSums(**unpack(level, records.SUMS)) for level in own["levels"])
-        moments = make_moments(design, own["gram"], own["xy"], np.float64(own["yy"]), levels, pilot)
+        tiers = tuple(GroupSums(**unpack(tier, fields.SUMS)) for tier in own["levels"])
+        moments = make_moments(design, own["gram"], own["xy"], np.float64(own["yy"]), tiers, pilot)
         _check_shapes([moments.gram], [(design.n_dense,) * 2], "moments")
     else:
         for name, codes in training.values.codes.items():
@@ -66,14 +70,14 @@ def _solution(document: Record, spec: Spec, training: Training | None) -> Soluti
         rows = encoding.rows(spec, training.values)
         moments = collect(design, rows, pilot)
         eta, fitted = row_values(design, coefficients, effects, *rows[:2], len(rows.y))
-    return Solution(
-        **{name: np.array(results[name]) for name in records.RESULTS},
+    return Estimates(
+        **{name: np.array(results[name]) for name in fields.RESULTS},
         params=params,
         fitted=fitted,
         eta=eta,
         effects=effects,
         covariances=tuple(results["covariances"]),
-        limits=Params(**unpack(document["limits"], records.PARAMS)),
+        limits=Params(**unpack(document["limits"], fields.PARAMS)),
         coefficients=coefficients,
         roots=stored["roots"],
         design=design,
@@ -81,35 +85,30 @@ def _solution(document: Record, spec: Spec, training: Training | None) -> Soluti
     )
 
 
-def _fit(document: Record) -> Fit:
-    spec, given = records.unpack_spec(document["model"]), document["input"]
-    training = None if document["rows"] is None else records.unpack_rows(document["rows"])
-    kind, settings = records.CRITERIA[document["criterion"]["name"]]
+def _record(document: Fields) -> FitRecord:
+    spec, given = fields.unpack_spec(document["model"]), document["input"]
+    training = None if document["rows"] is None else fields.unpack_rows(document["rows"])
+    kind, settings = fields.CRITERIA[document["criterion"]["name"]]
     with jax.enable_x64(True):
-        solution = _solution(document, spec, training)
-    return Fit(
+        estimates = _estimates(document, spec, training)
+    return FitRecord(
         spec,
-        solution,
+        estimates,
         kind(**unpack(document["criterion"], settings)),
         document["criterion"]["tuned"],
         Tally(
-            given["rows"], given["dropped"], given["weightless"], records.mapping(given["missing"])
+            given["rows"], given["dropped"], given["weightless"], fields.mapping(given["missing"])
         ),
         training,
         tuple(given["warnings"]),
     )
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a fit that `Fit.save` wrote. Nothing in the file is executed.
-
-    Raises:
-        ValueError: if the file is damaged, is not a fit, or has a newer format.
-    """
+def read_record(path: str | os.PathLike[str]) -> FitRecord:
     file = archive.as_path(path)
     document = archive.read(file)
     try:
-        return _fit(document)
+        return _record(document)
     except KeyError as error:
         raise archive.damaged(file, f"it lacks {error}") from None
     except (AttributeError, IndexError, TypeError, ValueError) as error:

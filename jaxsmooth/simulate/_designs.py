@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxsmooth._array_door.dispatch import require_x64
 from jaxsmooth._array_door.model import Model
-from jaxsmooth._arrays import Array, as_size
 from jaxsmooth._bases.cubic import cubic
+from jaxsmooth._core.arrays import Array
+from jaxsmooth._core.checks import as_size
+from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._effects.grouped import intercepts
 from jaxsmooth._effects.grouping import Effect
-from jaxsmooth._tree import pytree, static
 
 
 @pytree

@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxsmooth._array_door.api import smoothing_matrix, tune
 from jaxsmooth._array_door.dispatch import require_x64
-from jaxsmooth._arrays import Array, as_real, namespace, positive_or, segment_sum
+from jaxsmooth._array_door.solution import Solution
+from jaxsmooth._core.arrays import Array, namespace, positive_or, segment_sum
+from jaxsmooth._core.checks import as_real
+from jaxsmooth._core.linalg import orthonormalizer
 from jaxsmooth._effects.grouping import Effect
-from jaxsmooth._engine.params import Params
-from jaxsmooth._engine.solution import Solution
-from jaxsmooth._linalg import orthonormalizer
+from jaxsmooth._equations.params import Params
 from jaxsmooth.simulate._designs import Sample
 
 

@@ -10,14 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth._array_door.model import checked_model, known_parents, prepare_model
-from jaxsmooth._arrays import Array, as_size
-from jaxsmooth._compile import quick_jit
-from jaxsmooth._engine.criteria import GCV, REML, UBRE, Criterion, SolutionCriterion, Summary
-from jaxsmooth._engine.fitting import prepare, tune_problem
-from jaxsmooth._engine.solution import Solution
-from jaxsmooth._progress import progress_bar
-from jaxsmooth._threads import one_blas_thread
-from jaxsmooth._tree import pytree, static
+from jaxsmooth._array_door.solution import as_solution
+from jaxsmooth._core.arrays import Array
+from jaxsmooth._core.checks import as_size
+from jaxsmooth._core.compile import quick_jit
+from jaxsmooth._core.progress import progress_bar
+from jaxsmooth._core.threads import one_blas_thread
+from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._equations.criteria import GCV, REML, UBRE, Criterion, SolutionCriterion, Statistics
+from jaxsmooth._equations.estimates import Estimates
+from jaxsmooth._equations.problem import make_problem
+from jaxsmooth._search.fitting import tune_problem
 from jaxsmooth.simulate import _losses
 from jaxsmooth.simulate._designs import Sample
 
@@ -42,12 +45,12 @@ class _Switch(SolutionCriterion):
         ubre, gcv, reml = map(function, (known, GCV(self.alpha * (self.which == 1)), REML()))
         return jnp.where(self.which == 0, ubre, jnp.where(self.which == 1, gcv, reml))
 
-    def score(self, fit: Summary) -> Array:
+    def score(self, fit: Statistics) -> Array:
         return self._pick(lambda criterion: criterion.score(fit))
 
-    def __call__(self, solution: Solution) -> Array:
-        loss = _losses.loss(self.sample, solution, self.kind)
-        return jnp.where(self.unscaled(), loss, solution.score)
+    def __call__(self, estimates: Estimates) -> Array:
+        loss = _losses.loss(self.sample, as_solution(estimates), self.kind)
+        return jnp.where(self.unscaled(), loss, estimates.score)
 
     def unscaled(self) -> Array:
         return self.which == len(_NAMES)
@@ -62,13 +65,13 @@ class _Switch(SolutionCriterion):
         return self._pick(lambda criterion: criterion.rows_needed(rank))
 
 
-def _record(sample: Sample, solution: Solution, kind: int) -> dict[str, Array]:
+def _record(sample: Sample, estimates: Estimates, kind: int) -> dict[str, Array]:
     weights = jnp.ones(len(sample.y)) if sample.model.weights is None else sample.model.weights
     errors = jnp.where(weights > 0, sample.y - sample.mean, 0.0)
-    record = {name: getattr(solution, name) for name in ("score", "edf", "sigma2", "status")}
-    record["loss"] = _losses.loss(sample, solution, kind)
-    record["noise"] = (weights * errors**2).sum() / solution.n
-    for name, values in vars(solution.params).items():
+    record = {name: getattr(estimates, name) for name in ("score", "edf", "sigma2", "status")}
+    record["loss"] = _losses.loss(sample, as_solution(estimates), kind)
+    record["noise"] = (weights * errors**2).sum() / estimates.n
+    for name, values in vars(estimates.params).items():
         record |= {f"{name}_{i}": values[i] for i in range(len(values))}
     return record
 
@@ -119,12 +122,12 @@ def study(
         model, y, parents = jax.tree.map(jnp.asarray, (model, y, parents))
         sample = dataclasses.replace(sample, model=model)
         prepared = prepare_model(model, y, parents)
-        problem = prepare(prepared.design, prepared.rows, prepared.offset)
+        problem = make_problem(prepared.design, prepared.rows, prepared.offset)
 
         def fit(which: Array, alpha: Array) -> dict[str, Array]:
             criterion = _Switch(which, alpha, sample, kind)
-            solution = tune_problem(problem, criterion, None, prepared.valid, False)
-            return _record(sample, solution, kind)
+            estimates = tune_problem(problem, criterion, None, prepared.valid, False)
+            return _record(sample, estimates, kind)
 
         return jax.vmap(fit)(which, np.nan_to_num(values, nan=1.0))
 

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import jaxsmooth as js
-from jaxsmooth._frame import spec
-from jaxsmooth._storage import archive, records
+from jaxsmooth._spec import spec
+from jaxsmooth._storage import archive, fields
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped")
 FORMAT_1 = Path(__file__).parent / "format_1"
@@ -69,7 +69,7 @@ def numbers(fit):
     everything = {"fit": found.fit, "se": found.se, "scalars": [fit.score, fit.edf, fit.sigma2]}
     for name, effects in fit.random_effects.items():
         everything[name] = np.stack([effects.estimates[:3], effects.se[:3]])
-    if fit._training is not None:
+    if fit._record.training is not None:
         everything["residuals"] = fit.residuals[:8]
     return everything
 
@@ -135,10 +135,10 @@ def test_files_of_format_1_still_load(name):
 
 def test_the_format_names_every_field_of_a_model():
     listed = {
-        spec.Number: records.NUMBER,
-        spec.Margin: records.MARGIN,
-        spec.Effect: (*records.EFFECT, "slopes"),
-        spec.Spec: records.pack_spec(spec.Spec("", "", (), None, {}, {}, (), (), ())),
+        spec.Number: fields.NUMBER,
+        spec.MarginSpec: fields.MARGIN,
+        spec.EffectSpec: (*fields.EFFECT, "slopes"),
+        spec.Spec: fields.pack_spec(spec.Spec("", "", (), None, {}, {}, (), (), ())),
     }
     for kind, names in listed.items():
         assert set(names) == {field.name for field in dataclasses.fields(kind)}

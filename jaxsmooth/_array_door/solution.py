@@ -1,0 +1,49 @@
+"""The result of `tune` and `solve`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jaxsmooth._array_door.prediction import predict_at
+from jaxsmooth._core.arrays import Array
+from jaxsmooth._core.tree import pytree
+from jaxsmooth._effects.grouping import Groups
+from jaxsmooth._equations.estimates import Estimates, values_at
+
+
+@pytree
+class Solution(Estimates):
+    """A fitted model.
+
+    params, score: the tuning parameters, and the criterion there.
+    edf, rss, sigma2, n: tr A, the weighted residual sum of squares, (5.2), and rows with weight.
+    fitted, eta: for each row, `eta(x) + Z b` and `eta(x)`, both with any offset.
+    effects: for each random effect, its estimates, groups x width.
+    covariances: for each random effect, `sigma2 inverse(Sigma)`, classes x width x width.
+    status, converged: a code of `Status`, and whether the numbers are the optimum.
+    limits: 1 where a parameter is at its simple limit (an infinite penalty, or theta = 0), -1
+        where it is at the other end of its range, and 0 in between.
+
+    The remaining fields belong to the engine.
+    """
+
+    def predict(self, *inputs: Any, effects: Sequence[Any] | None = None) -> Array:
+        """eta at new points: one array for each input of the model's terms, in their order.
+
+        `effects` adds random effects. Build them as for the model, on the new rows; None leaves
+        one out, and a negative code is a new group. A row with an invalid input gives NaN.
+        """
+        return predict_at(self, inputs, effects, se=False)
+
+    def standard_error(self, *inputs: Any, effects: Sequence[Any] | None = None) -> Array:
+        """The posterior standard deviation of `predict`, at the tuned parameters."""
+        return predict_at(self, inputs, effects, se=True)
+
+    def evaluate(
+        self, inputs: Sequence[Array], groups: Groups | None = None, n: int | None = None
+    ) -> Array:
+        """eta at valid inputs, plus the effects of `groups`. A model with no inputs needs `n`."""
+        return values_at(self, inputs, groups, n)
+
+
+def as_solution(estimates: Estimates) -> Solution:
+    return Solution(**vars(estimates))

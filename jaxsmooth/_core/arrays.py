@@ -1,0 +1,106 @@
+"""Array helpers that serve NumPy and JAX alike.
+
+The engine is written once, against the namespace of its inputs. On NumPy arrays it runs at once,
+with nothing to compile; on JAX arrays it traces. Whatever the two spell differently is here.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+
+_BINS = 2048
+
+
+@contextlib.contextmanager
+def numpy_rules() -> Iterator[None]:
+    """NumPy's broadcasting and promotion, however strict the caller has set JAX to be.
+
+    JAX traces derivative and batching rules later, so each of those needs this for itself.
+    """
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf belongs to JAX, else `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def stop_gradient(tree: Any) -> Any:
+    """`tree`, with derivative zero."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, tree
+    )
+
+
+def positive_or(value: Array, fallback: Array = 1.0) -> Array:
+    """`value` where it is positive, else `fallback`: a guard for divisors and logarithms."""
+    return namespace(value, fallback).where(value > 0, value, fallback)
+
+
+def safe_sqrt(value: Array) -> Array:
+    """The square root, with derivative zero at zero."""
+    xp = namespace(value)
+    return xp.where(value == 0, 0.0, xp.sqrt(xp.where(value == 0, 1.0, value)))
+
+
+def put(target: Array, index: Any, values: Array) -> Array:
+    """`target` with `values` at `index`. A NumPy target is overwritten."""
+    if namespace(target, index, values) is jnp:
+        return jnp.asarray(target).at[index].set(values, mode="drop")
+    target[index] = values
+    return target
+
+
+def _count_by_bins(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A table answers for every bin that holds no entry: five times faster than searching."""
+    finite = ordered[np.isfinite(ordered)]
+    if (
+        not values.size > 2 * _BINS > 16 * len(finite) > 16
+        or not 1e-300 < finite[-1] - finite[0] < 1e300
+    ):
+        return np.searchsorted(ordered, values, side="right")
+
+    def bins(x: np.ndarray) -> np.ndarray:
+        position = (x - finite[0]) * (_BINS / (finite[-1] - finite[0]))
+        return np.fmin(np.fmax(position, 0, out=position), _BINS, out=position).astype(int)
+
+    held = np.bincount(bins(finite), minlength=_BINS + 1)
+    counts = np.where(held, -1, held.cumsum()).take(bins(values))
+    unsure = np.flatnonzero(counts < 0)
+    counts[unsure] = np.searchsorted(ordered, values[unsure], side="right")
+    return counts
+
+
+def side_by_side(columns: list[Array]) -> Array:
+    """The matrix of these columns. In NumPy each stays contiguous, for speed."""
+    xp = namespace(columns)
+    return np.array(columns).T if xp is np else xp.stack(columns, axis=1)
+
+
+def count_at_most(ordered: Array, values: Array) -> Array:
+    """For each value, how many entries of the sorted array do not exceed it."""
+    if namespace(ordered, values) is np:
+        return _count_by_bins(ordered, values)
+    method = "compare_all" if len(ordered) * values.size <= 16_384 else "scan_unrolled"
+    return jnp.searchsorted(ordered, values, side="right", method=method).astype(int)
+
+
+def segment_sum(values: Array, codes: Array, count: int) -> Array:
+    """Sums of the rows of `values` that share a code."""
+    if namespace(values, codes) is jnp:
+        return jax.ops.segment_sum(values, codes, count)
+    total = np.zeros((count, *values.shape[1:]))
+    np.add.at(total, codes, values)
+    return total
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """The Kronecker product of each row of `left` with the same row of `right`."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), left.shape[1] * right.shape[1])

@@ -1,0 +1,52 @@
+"""Matrices with one short run of entries in each row, and their cross products."""
+
+import functools
+import operator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmooth._core.arrays import Array, namespace
+
+
+class Band(NamedTuple):
+    """A matrix whose row i is zero but for `values[i]`, which begins at column `start[i]`.
+
+    Local spline bases and random effects both have this form. A dense matrix has no `start`.
+    """
+
+    values: Array
+    start: Array | None = None
+
+    def times(self, matrix: Array) -> Array:
+        """The product with a vector or a matrix."""
+        if self.start is None:
+            return self.values @ matrix
+        matrix = namespace(self, matrix).asarray(matrix)
+        values = self.values if matrix.ndim == 1 else self.values[:, :, None]
+        rows = (matrix[j:].take(self.start, axis=0, mode="clip") for j in range(values.shape[1]))
+        return functools.reduce(operator.add, (values[:, j] * row for j, row in enumerate(rows)))
+
+
+def add_cross(total: Array, left: Band, right: Band) -> Array:
+    """`total + left' right`, at a cost free of the size of `total`, which may be overwritten."""
+    if left.start is None and right.start is None:
+        return total + left.values.T @ right.values
+    axes, starts = zip(
+        *((axis, band.start) for axis, band in enumerate((left, right)) if band.start is not None),
+        strict=True,
+    )
+    if namespace(total, left, right) is jnp:
+        blocks = left.values[:, :, None] * right.values[:, None, :]
+        numbers = jax.lax.ScatterDimensionNumbers((1, 2), (), axes)
+        return jax.lax.scatter_add(total, jnp.stack(starts, axis=1), blocks, numbers)
+    strides = (total.shape[1], 1)
+    corner = sum(start * strides[axis] for axis, start in zip(axes, starts, strict=True))
+    flat = total.reshape(-1)
+    product = np.empty(len(left.values))
+    for i, row in enumerate(left.values.T):
+        for j, column in enumerate(right.values.T):
+            np.add.at(flat[i * strides[0] + j :], corner, np.multiply(row, column, out=product))
+    return total

@@ -1,0 +1,84 @@
+"""Checks of arguments, whose errors name the argument."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmooth._core.arrays import Array, namespace
+
+
+class PrecisionError(TypeError, ValueError):
+    """Raised for single precision, in which the normal equations lose every digit."""
+
+
+def as_array(value: Any) -> Array:
+    """An array from a list, a series or an array. JAX arrays stay where they are."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(
+            "A masked array would lose its mask. Fill it, and give the masked rows weight zero."
+        )
+    return value if isinstance(value, jax.Array) else namespace(value).asarray(value)
+
+
+def as_real(value: Any, name: str) -> Array:
+    """`value` in float64. Integers are converted; floats of lower precision are refused."""
+    array = as_array(value)
+    if jnp.issubdtype(array.dtype, jnp.floating):
+        if array.dtype.itemsize < 8:
+            raise PrecisionError(
+                f"{name} is {array.dtype}, but jaxsmooth needs float64. Call "
+                'jax.config.update("jax_enable_x64", True) before making arrays, and convert '
+                "existing ones with .astype(float)."
+            )
+    elif array.dtype.kind not in "biu":
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}.")
+    return array if array.dtype == np.float64 else array.astype(float)
+
+
+def as_codes(value: Any, name: str) -> Array:
+    """`value` as integer codes."""
+    array = as_array(value)
+    if array.dtype.kind not in "biu":
+        raise ValueError(
+            f"{name} must be integer codes from 0, not {array.dtype}. "
+            "numpy.unique(labels, return_inverse=True) makes them."
+        )
+    return array.astype(int)
+
+
+def as_size(value: Any, name: str, least: int = 1) -> int:
+    """`value` as a static size."""
+    if isinstance(value, jax.core.Tracer) or np.asarray(value).dtype.kind not in "iu":
+        raise ValueError(f"{name} sets the shape of arrays, so it must be a Python integer.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def choice(value: Any, name: str, allowed: Sequence[str]) -> str:
+    if not isinstance(value, str) or value.lower() not in allowed:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, allowed))}, not {value!r:.60}.")
+    return value.lower()
+
+
+def positive(value: Any, name: str, below: float = math.inf) -> float:
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if (
+        isinstance(number, bool)
+        or not isinstance(number, numbers.Real)
+        or not 0 < float(number) < below
+    ):
+        limit = "a positive number" if below == math.inf else f"between 0 and {below:g}"
+        raise ValueError(f"{name} must be {limit}, not {value!r:.60}.")
+    return float(number)
+
+
+def one_of(given: Any, keyword: str, allowed: list[str]) -> str:
+    if not isinstance(given, str) or given not in allowed:
+        raise ValueError(f"{keyword} must be one of {allowed}, not {given!r:.60}.")
+    return given

@@ -1,0 +1,238 @@
+"""Every matrix factorisation in the package.
+
+jaxlib 0.10 deadlocks on CPU when batched LAPACK calls overlap, which a plain `vmap` of Cholesky
+code produces. So on CPU each factorisation here takes one matrix at a time, under any nesting of
+`vmap`, and each derivative is made of matrix products alone. Accelerators keep batched kernels.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+
+from jaxsmooth._core.arrays import Array, namespace, numpy_rules, positive_or, put, stop_gradient
+from jaxsmooth._core.loops import loop
+
+SMALL = 16  # up to this order, elimination across the whole batch beats LAPACK
+ALIASED = 1e-12  # a column is redundant once less than this share of its squared norm is new
+
+
+def _stackable(kernel: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    """Extend a kernel on one stack of matrices to any leading axes, those of `vmap` included."""
+    kernel = jax.jit(numpy_rules()(kernel))
+
+    @custom_vmap
+    def run(matrices: Array) -> Any:
+        results = kernel(matrices.reshape(-1, *matrices.shape[-2:]))
+        return jax.tree.map(lambda r: r.reshape(matrices.shape[:-2] + r.shape[1:]), results)
+
+    @run.def_vmap
+    def _(size: int, batched: Any, matrices: Array) -> Any:
+        results = run(matrices)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return run
+
+
+def _lapack(kernel: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    def one_by_one(stack: Array) -> Any:
+        if len(stack) == 1:
+            return jax.tree.map(lambda result: result[None], kernel(stack[0]))
+        return jax.lax.map(kernel, stack)
+
+    return _stackable(
+        lambda stack: jax.lax.platform_dependent(stack, cpu=one_by_one, default=jax.vmap(kernel))
+    )
+
+
+@_lapack
+def _lapack_inverse_cholesky(matrix: Array) -> Array:
+    # The transpose of a symmetric matrix is that matrix in LAPACK's own column order.
+    lower = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return jax.lax.linalg.triangular_solve(
+        lower, jnp.eye(len(matrix)), left_side=True, lower=True, transpose_a=True
+    ).T
+
+
+@_lapack
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
+    return values, vectors
+
+
+@_stackable
+def _eliminate(stack: Array) -> tuple[Array, Array]:
+    """Inverses and log determinants by symmetric sweeps, with the stack as the fastest axis."""
+    order = stack.shape[-1]
+    identity = np.eye(order)[:, :, None]
+    matrix = jnp.moveaxis(stack, 0, -1)
+    # On a unit diagonal a sweep can be one rank-one update, without cancellation.
+    diagonal = jnp.moveaxis(diagonal_of(stack), 0, -1)
+    unit = jax.lax.rsqrt(diagonal)
+    units = unit[:, None] * unit[None]
+
+    def pivot_row(matrix: Array, j: Array) -> tuple[Array, Array, Array]:
+        row = jax.lax.dynamic_index_in_dim(matrix, j, keepdims=False, allow_negative_indices=False)
+        pivot = jax.lax.dynamic_index_in_dim(row, j, allow_negative_indices=False)
+        row = row - (np.arange(order)[:, None] == j)
+        return row, row / pivot, pivot[0]
+
+    def sweep(j: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        matrix, row, ratio, pivot, product = state
+        matrix = matrix - row[:, None] * ratio[None]
+        return matrix, *pivot_row(matrix, j + 1), jnp.where(pivot > 0, product * pivot, np.nan)
+
+    matrix = matrix * units
+    state = (matrix, *pivot_row(matrix, 0), jnp.ones(len(stack)))
+    swept, *_, product = jax.lax.fori_loop(0, order, sweep, state)
+    inverted = (2 * identity - swept) * units + 0 * product
+    return jnp.moveaxis(inverted, -1, 0), jnp.log(product) + jnp.log(diagonal).sum(0)
+
+
+@jax.custom_vjp
+def _combine(weights: Array, rows: Array) -> tuple[Array, ...]:
+    return tuple(weights @ rows)
+
+
+def _combine_backward(rows: Array, changes: tuple[Array, ...]) -> tuple[Array, None]:
+    return (rows @ jnp.stack(changes, axis=1)).T, None
+
+
+_combine.defvjp(lambda weights, rows: (_combine(weights, rows), rows), _combine_backward)
+
+
+def combine(weights: Array, rows: Array) -> tuple[Array, ...]:
+    """The rows of `weights @ rows`, for a few weights and constant rows. Reverse mode only.
+
+    JAX's own gradient would have XLA transpose the large operand, at four times the cost.
+    """
+    return tuple(weights @ rows) if namespace(weights, rows) is np else _combine(weights, rows)
+
+
+def diagonal_of(matrices: Array) -> Array:
+    """The diagonals of the last two axes. As a strided slice it traces and compiles quickly."""
+    rows, columns = matrices.shape[-2:]
+    flat = matrices.reshape(*matrices.shape[:-2], rows * columns)
+    if isinstance(flat, jax.Array):
+        return jax.lax.slice_in_dim(flat, 0, rows * columns, columns + 1, axis=-1)
+    return flat[..., :: columns + 1]
+
+
+def transpose(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
+
+
+@jax.custom_jvp
+def _inverse_cholesky(matrix: Array) -> Array:
+    return _lapack_inverse_cholesky(matrix)
+
+
+@_inverse_cholesky.defjvp
+@numpy_rules()
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    whitener = _inverse_cholesky(*primals)
+    order = whitener.shape[-1]
+    lower_half = np.tri(order) - np.eye(order) / 2
+    change = whitener @ tangents[0] @ transpose(whitener)
+    return whitener, -(lower_half * (change + transpose(change)) / 2) @ whitener
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """The inverse W of the Cholesky factor, so that W'W inverts `matrix`; NaN if there is none."""
+    if matrix.shape[-1] == 1:
+        return matrix**-0.5
+    if namespace(matrix) is jnp:
+        return _inverse_cholesky(matrix)
+    try:
+        return transpose(np.linalg.inv(transpose(np.linalg.cholesky(matrix))))
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
+
+
+def _inverse_by_cholesky(matrix: Array) -> tuple[Array, Array]:
+    xp = namespace(matrix)
+    whitener = inverse_cholesky(matrix)
+    return transpose(whitener) @ whitener, -2 * xp.log(diagonal_of(whitener)).sum(-1)
+
+
+@jax.custom_jvp
+def _inverse(matrix: Array) -> tuple[Array, Array]:
+    return _eliminate(matrix) if matrix.shape[-1] <= SMALL else _inverse_by_cholesky(matrix)
+
+
+@_inverse.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    result, log_det = _inverse(*primals)
+    (change,) = tangents
+    return (result, log_det), (-result @ change @ result, (result * change).sum((-2, -1)))
+
+
+def inverse(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and log determinant of positive definite matrices; NaN for any other."""
+    xp = namespace(matrix)
+    if matrix.shape[-1] == 1:
+        return 1 / matrix, xp.log(matrix[..., 0, 0])
+    return _inverse(matrix) if xp is jnp else _inverse_by_cholesky(matrix)
+
+
+@jax.custom_jvp
+def _constant_eigh(matrix: Array) -> tuple[Array, Array]:
+    if len(matrix) == 1:
+        return matrix[0], jnp.ones((1, 1))
+    if len(matrix) > 2:
+        return _eigh(matrix)
+    (a, b), (_, d) = matrix
+    angle, radius = jnp.arctan2(2 * b, a - d) / 2, jnp.hypot((a - d) / 2, b)
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    return (a + d) / 2 + np.array([-1.0, 1.0]) * radius, jnp.array([[-sin, cos], [cos, sin]])
+
+
+@_constant_eigh.defjvp
+@numpy_rules()
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    result = _constant_eigh(*primals)
+    return result, jax.tree.map(jnp.zeros_like, result)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and their vectors, as constants: at ties no derivative exists."""
+    xp = namespace(matrix)
+    matrix = xp.where(xp.isfinite(matrix), matrix, 0.0)
+    return _constant_eigh(matrix) if xp is jnp else np.linalg.eigh(matrix)
+
+
+def split_penalty(penalty: Array, tolerance: float = 1e-14) -> tuple[Array, Array]:
+    """Bases `(null, whitened)` with `penalty @ null = 0` and `whitened' penalty whitened = I`.
+
+    Both are square, and zero in the columns that belong to the other, so their shapes do not
+    depend on the rank. The eigenvectors only precondition: derivatives come from a Cholesky step.
+    An indefinite penalty gives NaN.
+    """
+    xp = namespace(penalty)
+    penalty = (penalty + penalty.T) / 2
+    values, vectors = eigh(penalty)
+    ranked = values > tolerance * values[-1]
+    rough = vectors * (ranked / xp.sqrt(xp.where(ranked, values, 1.0)))
+    whitened = rough @ inverse_cholesky(rough.T @ penalty @ rough + xp.diag(1.0 - ranked)).T
+    whitened = xp.where(values[0] < -1e-8 * abs(values[-1]), xp.nan, whitened)
+    flat = vectors * ~ranked
+    drift = whitened @ (whitened.T @ (penalty @ flat))
+    return flat - (drift - stop_gradient(drift)), whitened
+
+
+def orthonormalizer(gram: Array) -> Array:
+    """A triangular N with `N' gram N = I`, but zero in each column that earlier ones span."""
+    xp = namespace(gram)
+    order = len(gram)
+
+    def add_column(j: Array, basis: Array) -> Array:
+        overlap = gram[j] @ basis
+        novelty = gram[j, j] - overlap @ overlap
+        new = novelty > ALIASED * gram[j, j]
+        column = (xp.arange(order) == j) - basis @ overlap
+        return put(basis, (slice(None), j), column * new / xp.sqrt(positive_or(novelty)))
+
+    return loop(order, add_column, xp.zeros_like(gram), order <= 3) if order else gram

@@ -1,0 +1,41 @@
+"""Handing columns back as a frame of the user's own library."""
+
+import importlib
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+_LIBRARIES = ("pandas", "polars", "pyarrow")
+
+
+def library_of(data: Any) -> str | None:
+    """The name of the library that made a frame."""
+    roots = (cls.__module__.partition(".")[0] for cls in type(data).__mro__)
+    return next((root for root in roots if root in _LIBRARIES), None)
+
+
+def make_frame(columns: dict[str, np.ndarray], library: str | None, index: Any = None) -> Any:
+    """A frame of `library`, or else of the first one installed. `index` is for pandas."""
+    for name in (library,) if library else _LIBRARIES:
+        try:
+            module = importlib.import_module(name)
+        except ImportError:
+            continue
+        if name == "pandas":
+            return module.DataFrame(columns, index=index)
+        return module.DataFrame(columns) if name == "polars" else module.table(columns)
+    raise ImportError("to_frame needs pandas, polars or pyarrow. Install one of them.")
+
+
+def with_zones(frame: Any, zones: Mapping[str, str]) -> Any:
+    """The frame with these columns of UTC times each shown in its zone."""
+    for name, zone in zones.items():
+        import narwhals.stable.v2 as nw
+
+        zoned = nw.from_native(frame).with_columns(nw.col(name).dt.replace_time_zone("UTC"))
+        with suppress(Exception):  # a zone that this library does not know stays UTC
+            zoned = zoned.with_columns(nw.col(name).dt.convert_time_zone(zone))
+        frame = zoned.to_native()
+    return frame

@@ -1,0 +1,1 @@
+"""From sums and parameters to a criterion, estimates and a posterior."""

@@ -1,0 +1,127 @@
+"""The criteria that tune a fit.
+
+`score` is the number a user sees. `deviance` has the same minimum and the scale of minus twice a
+log likelihood, so that one set of tolerances serves every criterion, in any units.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+from jaxsmooth._core.arrays import Array, namespace, positive_or
+from jaxsmooth._core.tree import pytree, static
+
+
+class Statistics(NamedTuple):
+    """All that a criterion needs to know of a fit."""
+
+    n: Array
+    rank: Array  # of the unpenalised columns
+    edf: Array  # tr A
+    rss: Array
+    penalized_rss: Array  # the minimum of (2.2)
+    log_det: Array  # of the covariance of the error contrasts, over sigma2
+
+
+class Criterion:
+    """A function of the `Statistics`."""
+
+    # The deviance is nearest to quadratic in this power of a large standard deviation's inverse.
+    effect_power: ClassVar[float] = 2.0
+
+    def score(self, fit: Statistics) -> Array:
+        raise NotImplementedError
+
+    def deviance(self, score: Array, n: Array) -> Array:
+        return score
+
+    def valid(self) -> Array:
+        """Whether the settings make sense."""
+        return True
+
+    def rows_needed(self, rank: Array) -> Array:
+        """The criterion exists only with more rows than this."""
+        return rank
+
+
+def _positive(value: Array) -> Array:
+    return (value > 0) & (value < math.inf)
+
+
+@pytree
+class GCV(Criterion):
+    """V_alpha of (5.3): `(rss / n) / (1 - alpha tr A / n)^2`, and infinite from its pole on."""
+
+    alpha: Any = 1.4
+
+    def score(self, fit: Statistics) -> Array:
+        room = 1 - self.alpha * fit.edf / fit.n
+        score = fit.rss / fit.n / positive_or(room) ** 2
+        return namespace(score).where(room <= 0, math.inf, score)
+
+    def deviance(self, score: Array, n: Array) -> Array:
+        return n * namespace(score).log(score)
+
+    def valid(self) -> Array:
+        return _positive(self.alpha)
+
+    def rows_needed(self, rank: Array) -> Array:
+        return namespace(self, rank).maximum(self.alpha, 1.0) * rank
+
+
+@pytree
+class UBRE(Criterion):
+    """U_alpha of (5.4), for a known noise variance: `rss / n + 2 sigma2 alpha tr A / n`."""
+
+    sigma2: Any
+    alpha: Any = 1.4
+
+    def score(self, fit: Statistics) -> Array:
+        return (fit.rss + 2 * self.sigma2 * self.alpha * fit.edf) / fit.n
+
+    def deviance(self, score: Array, n: Array) -> Array:
+        return n * score / self.sigma2
+
+    def valid(self) -> Array:
+        return _positive(self.alpha) & _positive(self.sigma2)
+
+
+@pytree
+class REML(Criterion):
+    """Minus twice the log likelihood of orthonormal error contrasts, with sigma2 profiled out.
+
+    It does not depend on how the unpenalised columns X are coded. lme4's `REMLcrit` is this plus
+    `log det X'WX`.
+    """
+
+    effect_power: ClassVar[float] = 2 / 3
+
+    def score(self, fit: Statistics) -> Array:
+        xp = namespace(fit)
+        spare = positive_or(fit.n - fit.rank)
+        return spare * (xp.log(2 * math.pi * fit.penalized_rss / spare) + 1) + fit.log_det
+
+
+class SolutionCriterion(Criterion):
+    """A function of the whole solution. The solution that it gets is scored by `score`."""
+
+    def __call__(self, estimates: Any) -> Array:
+        raise NotImplementedError
+
+    def unscaled(self) -> Array:
+        """Whether `deviance` is in unknown units, which the search must then find out."""
+        return True
+
+
+@pytree
+class UserCriterion(SolutionCriterion):
+    """A user's function, with the arrays that it closed over."""
+
+    function: Callable[..., Array] = static()
+    constants: list[Any]
+
+    def score(self, fit: Statistics) -> Array:
+        return GCV().score(fit)
+
+    def __call__(self, estimates: Any) -> Array:
+        return self.function(estimates, self.constants)

@@ -1,0 +1,135 @@
+"""A fit at given roots."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsmooth._core.arrays import Array, namespace, positive_or
+from jaxsmooth._core.linalg import transpose
+from jaxsmooth._core.tree import pytree
+from jaxsmooth._effects.grouping import Groups
+from jaxsmooth._equations.criteria import Criterion, Statistics
+from jaxsmooth._equations.elimination import back_substitute, evaluate_system, pivot_of, times
+from jaxsmooth._equations.params import Params, from_roots, patterns
+from jaxsmooth._equations.reduce import Reduced
+from jaxsmooth._equations.row_values import row_values
+from jaxsmooth._equations.system import System
+from jaxsmooth._moments.chunks import CHUNK, fold
+from jaxsmooth._moments.design import Design, Rows
+from jaxsmooth._moments.moments import Moments
+
+
+@pytree
+class Estimates:
+    """The numbers of a fit. `Solution` shows them to users, and says what each means."""
+
+    params: Params
+    score: Array
+    edf: Array
+    rss: Array
+    sigma2: Array
+    n: Array
+    fitted: Array
+    eta: Array
+    effects: tuple[Array, ...]
+    covariances: tuple[Array, ...]
+    status: Array
+    converged: Array
+    limits: Params
+    coefficients: Array
+    roots: Array
+    design: Design
+    moments: Moments
+
+
+def _add_squares(_: None, total: Array, rows: Rows) -> Array:
+    errors = rows.y - rows.inputs[0]
+    return total + (errors if rows.weights is None else errors * rows.weights) @ errors
+
+
+def _coefficients(
+    system: System, roots: Array, reduced: Reduced | None
+) -> tuple[Statistics, Array, list[Array]]:
+    cheap, rotation = reduced or Reduced(system)
+    found = evaluate_system(cheap, roots)
+    pivots = found.pivots
+    if pivots and pivots[0].rest is None:  # pooled groups part again
+        (tier,) = system.tiers
+        factor = system.entries(roots)[tier.places]
+        pivots = (pivot_of(factor, tier.own, tier.rest, None)[0],)
+    dense, chained = back_substitute(pivots, found.vector, system.scale)
+    if rotation is not None:
+        return found.statistics, rotation.restore(chained[0], dense, system.scale), []
+    return found.statistics, dense, chained
+
+
+def covariances(design: Design, system: System, roots: Array, sigma2: Array) -> tuple[Array, ...]:
+    """`sigma2 inverse(Sigma)` for each effect, on the covariates as they were given."""
+    entries = namespace(system, roots).asarray(system.entries(roots))
+    factors = [
+        g.uncentering() @ entries[pattern]
+        for g, pattern in zip(design.groupings, patterns(design), strict=True)
+    ]
+    return tuple(sigma2 * times(f, transpose(f)) for f in factors)
+
+
+def solve_system(
+    design: Design,
+    moments: Moments,
+    system: System,
+    roots: Array,
+    criterion: Criterion,
+    rows: Rows | None,
+    reduced: Reduced | None = None,
+) -> Estimates:
+    """The solution at these roots, with status OK. `reduced` is a cheaper form of `system`."""
+    xp = namespace(system, roots, rows)
+    statistics, dense, chained = _coefficients(system, roots, reduced)
+    free = design.mix @ (dense[design.first_free :] + moments.pilot.shift)
+    coefficients = xp.concatenate([dense[: design.n_penalized], free])
+    centered = dict(zip(design.chain, chained, strict=True))
+    centered |= {i: dense[span] for i, span in design.minor_spans.items()}
+    effects = tuple(
+        centered[i].reshape(g.n_groups, g.width) @ g.uncentering().T
+        for i, g in enumerate(design.groupings)
+    )
+    eta = fitted = None
+    if rows is not None:
+        eta, fitted = row_values(design, coefficients, effects, *rows[:2], len(rows.y))
+        # From the rows the sum of squares is exact, however little noise there is.
+        pairs = Rows((fitted,), (), rows.y, rows.weights)
+        statistics = statistics._replace(rss=fold(_add_squares, None, np.zeros(()), pairs, CHUNK))
+    sigma2 = statistics.rss / positive_or(statistics.n - statistics.edf, xp.inf)
+    none = functools.partial(np.zeros, dtype=int)
+    return Estimates(
+        params=from_roots(design, statistics.n, roots),
+        score=criterion.score(statistics),
+        edf=statistics.edf,
+        rss=statistics.rss,
+        sigma2=sigma2,
+        n=moments.pilot.n.astype(int),
+        fitted=fitted,
+        eta=eta,
+        effects=effects,
+        covariances=covariances(design, system, roots, sigma2),
+        status=none(()),
+        converged=np.ones((), bool),
+        limits=Params(**{name: none(m) for name, m in design.counts._asdict().items()}),
+        coefficients=coefficients,
+        roots=roots,
+        design=design,
+        moments=moments,
+    )
+
+
+def values_at(
+    estimates: Estimates,
+    inputs: Sequence[Array],
+    groups: Groups | None = None,
+    n: int | None = None,
+) -> Array:
+    """eta at valid inputs, plus the effects of `groups`. A model with no inputs needs `n`."""
+    return row_values(
+        estimates.design, estimates.coefficients, estimates.effects, inputs, groups, n
+    )[1]

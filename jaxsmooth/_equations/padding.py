@@ -1,0 +1,51 @@
+"""Systems padded to round shapes, so that like models share one compiled program."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxsmooth._core.arrays import Array
+from jaxsmooth._equations.system import System, Tier
+
+
+def _bucket(size: int, least: int) -> int:
+    """The next size with at most two significant bits."""
+    step = max(1 << max(size.bit_length() - 2, 0), least)
+    return -(-size // step) * step
+
+
+def _grown(array: Array, before: tuple[int, ...], after: int) -> Array:
+    """`array` with zeros after its first axis and before its last ones."""
+    if array is None:
+        return None
+    before = (0,) * (array.ndim - 1 - len(before)) + before
+    grown = np.zeros(np.add(array.shape, (after, *before)), array.dtype)
+    grown[(slice(len(array)), *(slice(count, None) for count in before))] = array
+    return grown
+
+
+def with_round_shapes(system: System) -> System:
+    """The system with empty columns and groups added, so that like models share one compile."""
+    size = len(system.corner)
+    if size > 256 or len(system.tiers) > 1:
+        return system
+    extra = -size % 8 if size > 1 else 0
+    tiers = []
+    for tier in system.tiers:
+        groups, width = tier.own.shape[:2]
+        more = (_bucket(groups, 32) if groups < 4096 else groups) - groups
+        outer = tier.outer
+        if outer is not None:
+            outer = _grown(outer.reshape(-1, size, size), (extra, extra), more * width * width)
+            outer = outer.reshape(len(outer), -1)
+        rest = _grown(tier.rest, (extra,), more) if outer is None else None
+        index = _grown(np.broadcast_to(tier.places, tier.own.shape), (), more)
+        own, count = _grown(tier.own, (), more), _grown(tier.multiplicity, (), more)
+        tiers.append(Tier(own, rest, index, None, count, outer))
+    return dataclasses.replace(
+        system,
+        corner=np.pad(system.corner, (extra, 0)),
+        index=np.pad(system.index, (extra, 0)),
+        penalized=np.pad(system.penalized, (extra, 0), constant_values=1.0),
+        tiers=tuple(tiers),
+    )

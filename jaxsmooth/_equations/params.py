@@ -1,0 +1,111 @@
+"""The tuning parameters, as users see them and as the engine holds them.
+
+The engine holds one vector of roots. Coefficients are `L v` with penalty `|v|^2`, and the roots
+are the entries of L, so an infinite penalty is the ordinary point zero.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.checks import as_real
+from jaxsmooth._core.tree import pytree
+from jaxsmooth._moments.design import Counts, Design, spans
+
+
+def _none() -> Any:
+    return dataclasses.field(default_factory=lambda: np.zeros(0))
+
+
+@pytree
+class Params:
+    """Tuning parameters, each a 1-D array in the order of the model's terms and effects.
+
+    log_lambda: the log of each lambda in (2.2), with roughness in x's own units.
+    log_sigma: the log of Sigma's diagonal value, one entry for each variance.
+    theta: the rate of each exponential spline that tunes it, in x's units.
+    cholesky: for correlated effects, the entries below the diagonal of the unit triangular T in
+        `inverse(Sigma) = T diag(exp(-log_sigma)) T'`, row by row. Slopes that come with an
+        intercept are measured from the mean of their covariate.
+    custom: the parameters of a user's own Sigma.
+    """
+
+    log_lambda: Any = _none()
+    log_sigma: Any = _none()
+    theta: Any = _none()
+    cholesky: Any = _none()
+    custom: Any = _none()
+
+
+def split(counts: Counts, vector: Array) -> list[Array]:
+    """The stretches of a vector of roots, in the order of `Counts`."""
+    return [vector[span] for span in spans(counts)]
+
+
+def patterns(design: Design) -> list[np.ndarray]:
+    """For each grouping and class, where each entry of L stands in `System.entries`."""
+    counts = design.counts
+    diagonal = 2 + counts.log_lambda
+    below = diagonal + counts.log_sigma
+    custom = below + counts.cholesky
+    found = []
+    for grouping in design.groupings:
+        if grouping.penalty is None:
+            found.append(grouping.pattern(diagonal, below))
+            diagonal, below = diagonal + grouping.counts[0], below + grouping.counts[1]
+        else:
+            found.append(custom + np.arange(grouping.width**2).reshape(1, grouping.width, -1))
+            custom += grouping.width**2
+    return found
+
+
+def neighbours(design: Design) -> tuple[np.ndarray, np.ndarray]:
+    """For each entry below a diagonal, the variances of its row and of its column."""
+    rows, columns = [np.zeros(0, int)], [np.zeros(0, int)]
+    for grouping, pattern in zip(design.groupings, patterns(design), strict=True):
+        if grouping.counts[1]:
+            i, j = np.tril_indices(grouping.width, -1)
+            rows.append(pattern[:, i, i].ravel() - 2 - len(design.pieces))
+            columns.append(pattern[:, j, j].ravel() - 2 - len(design.pieces))
+    return np.concatenate(rows), np.concatenate(columns)
+
+
+def as_params(params: Params) -> Params:
+    """`params` with every field a float array."""
+    if not isinstance(params, Params):
+        raise ValueError(f"params must be a jaxsmooth.Params, not {type(params).__name__}.")
+    fields = vars(params).items()
+    return Params(**{name: as_real(value, f"params.{name}") for name, value in fields})
+
+
+def checked(design: Design, params: Params) -> Params:
+    """`params` as float vectors of the lengths that the design needs."""
+    params, fields = as_params(params), {}
+    for name, count in design.counts._asdict().items():
+        value = getattr(params, name)
+        if value.ndim > 1 or value.size != count:
+            raise ValueError(
+                f"params.{name} must be a vector of length {count} for this model, "
+                f"not shape {value.shape}."
+            )
+        fields[name] = value.reshape(count)
+    return Params(**fields)
+
+
+def to_roots(design: Design, n: Array, params: Params) -> Array:
+    """The roots of `params`, for a design that is at `params.theta`."""
+    xp = namespace(design, n, params)
+    smooth = xp.exp(-(params.log_lambda + xp.log(n) + design.log_units()) / 2)
+    spread = xp.exp(-params.log_sigma / 2)
+    below = params.cholesky * spread[neighbours(design)[1]]
+    return xp.concatenate([smooth, spread, below, params.custom, params.theta])
+
+
+def from_roots(design: Design, n: Array, roots: Array) -> Params:
+    xp = namespace(design, n, roots)
+    smooth, spread, below, custom, theta = split(design.counts, roots)
+    log_lambda = -2 * xp.log(abs(smooth)) - xp.log(n) - design.log_units()
+    cholesky = below / spread[neighbours(design)[1]]
+    return Params(log_lambda, -2 * xp.log(abs(spread)), theta, cholesky, custom)

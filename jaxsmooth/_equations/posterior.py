@@ -1,0 +1,176 @@
+"""The Bayesian posterior of the coefficients at the tuned parameters.
+
+A linear function of the coefficients is written as loadings on independent standard normal
+variables: one for each dense column, and `width` for each group. Variances are sums of squares
+and draws are sums, at a cost free of the number of groups.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsmooth._core.arrays import Array, namespace, safe_sqrt
+from jaxsmooth._core.linalg import inverse_cholesky, transpose
+from jaxsmooth._effects.grouping import Members
+from jaxsmooth._equations.elimination import Pivot, evaluate_system, times
+from jaxsmooth._equations.estimates import Estimates
+from jaxsmooth._equations.params import patterns
+from jaxsmooth._equations.system import build_system
+from jaxsmooth._moments.design import Design, piece_spans
+
+
+class GroupLoad(NamedTuple):
+    """Each row's loadings on the variables of one group of one effect. New groups are negative."""
+
+    effect: int
+    ids: Array
+    load: Array
+
+
+class Loadings(NamedTuple):
+    """One linear function of the coefficients for each row, less its posterior mean."""
+
+    dense: Array
+    grouped: tuple[GroupLoad, ...] = ()
+
+    def __sub__(self, other: "Loadings") -> "Loadings":
+        negated = tuple(entry._replace(load=-entry.load) for entry in other.grouped)
+        return Loadings(self.dense - other.dense, self.grouped + negated)
+
+    def variance(self) -> Array:
+        total = (self.dense**2).sum(1)
+        for a in self.grouped:
+            for b in self.grouped:
+                if a.effect == b.effect:
+                    total = total + (a.ids == b.ids) * (a.load * b.load).sum(1)
+        return namespace(total).maximum(total, 0.0)
+
+    def covariance(self) -> Array:
+        total = self.dense @ self.dense.T
+        for a in self.grouped:
+            for b in self.grouped:
+                if a.effect == b.effect:
+                    total = total + (a.ids[:, None] == b.ids) * (a.load @ b.load.T)
+        return total
+
+    def draws(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Joint draws, rows x count."""
+        total = self.dense @ rng.standard_normal((self.dense.shape[1], count))
+        for effect in sorted({entry.effect for entry in self.grouped}):
+            entries = [entry for entry in self.grouped if entry.effect == effect]
+            ids = np.unique(np.concatenate([entry.ids for entry in entries]))
+            for j in range(entries[0].load.shape[1]):
+                normal = rng.standard_normal((len(ids), count))
+                for entry in entries:
+                    total += entry.load[:, j, None] * normal[np.searchsorted(ids, entry.ids)]
+        return total
+
+
+class Posterior(NamedTuple):
+    """Square roots of the posterior covariance, over sigma2, in the order of elimination."""
+
+    design: Design
+    sigma: Array
+    factor: Array  # L on the dense columns
+    whitener: Array  # the inverse Cholesky factor of the dense part of M
+    pivots: tuple[Pivot, ...]
+    priors: tuple[Array, ...]  # for each grouping, L for each class
+
+    @classmethod
+    def of(cls, estimates: Estimates) -> "Posterior":
+        design, xp = estimates.design, namespace(estimates)
+        system = build_system(design, estimates.moments)
+        found = evaluate_system(system, estimates.roots)
+        entries = xp.asarray(system.entries(estimates.roots))
+        factor = entries[system.index]
+        factor = factor[:-1] if factor.ndim == 1 else factor[:-1, :-1]
+        priors = tuple(entries[pattern] for pattern in patterns(design))
+        sigma = safe_sqrt(estimates.sigma2)
+        return cls(design, sigma, factor, inverse_cholesky(found.matrix), found.pivots, priors)
+
+    def _whiten(self, dense: Array) -> Array:
+        scaled = dense * self.factor if self.factor.ndim == 1 else dense @ self.factor
+        return scaled @ self.whitener.T
+
+    def _prior(self, index: int, members: Members) -> Array:
+        """L for each row; a new group is in the first class unless its members say otherwise."""
+        xp, classes = namespace(self.priors, members), self.design.groupings[index].classes
+        if classes is None:
+            return self.priors[index]
+        known = xp.asarray(classes)[xp.maximum(members.codes, 0)]
+        given = 0 if members.classes is None else members.classes
+        return xp.asarray(self.priors[index])[xp.where(members.codes < 0, given, known)]
+
+    def loadings(self, columns: Array, groups: Sequence[Members | None] | None = None) -> Loadings:
+        """The loadings of `columns @ coefficients`, plus the effects of `groups`."""
+        design = self.design
+        xp, q = namespace(self.factor, columns, groups), design.n_penalized
+        known, grouped = {}, []
+        for i, members in enumerate(groups or ()):
+            if members is not None:
+                values, new = design.groupings[i].band(members).values, members.codes < 0
+                known[i] = xp.maximum(members.codes, 0), values * ~new[:, None]
+                load = (values[:, :, None] * self._prior(i, members)).sum(1) * new[:, None]
+                grouped.append(GroupLoad(i, members.codes, load))
+        blocks = [columns[:, :q]]
+        for i in design.minor:
+            grouping = design.groupings[i]
+            if i in known:
+                blocks.append(grouping.dense(*known[i]))
+            else:
+                blocks.append(xp.zeros((len(columns), grouping.size)))
+        dense = xp.concatenate([*blocks, columns[:, q:] @ design.mix], axis=1)
+        pending: list[tuple[Array, Array]] = []  # group ids, and loads on this and coarser tiers
+        for i, pivot in zip(design.chain, self.pivots, strict=True):
+            width = design.groupings[i].width
+            coarser = pivot.rest.shape[-1] - design.n_dense - 1
+            if i in known:
+                pending.append((known[i][0], xp.pad(known[i][1], ((0, 0), (0, coarser)))))
+            passed = []
+            for ids, load in pending:
+                own = load[:, :width, None]
+                half, gain, rest = (
+                    xp.asarray(a)[ids] for a in (pivot.gain_factor(), pivot.gain, pivot.rest)
+                )
+                grouped.append(GroupLoad(i, ids, (own * half).sum(1)))
+                pull = (times(gain, own) * rest).sum(1)
+                dense = dense - pull[:, coarser:-1]
+                if pivot.parent is not None:
+                    parents = xp.asarray(pivot.parent)[ids]
+                    passed.append((parents, load[:, width:] - pull[:, :coarser]))
+            pending = passed
+        scaled = tuple(entry._replace(load=entry.load * self.sigma) for entry in grouped)
+        return Loadings(self._whiten(dense) * self.sigma, scaled)
+
+    def edf(self) -> tuple[Array, Array]:
+        """The degrees of freedom of each piece and of each grouping.
+
+        Each penalised coefficient has one, less the share of its prior variance that remains.
+        """
+        design, xp = self.design, namespace(self.factor)
+        gained = 1 - (self.whitener**2).sum(0)
+        effects = {i: gained[span].sum() for i, span in design.minor_spans.items()}
+        # For each group, the covariance of its own and coarser effects with those and the rest.
+        size, joint = design.n_dense, None
+        whitened = self._whiten(xp.eye(size))
+        dense = whitened @ whitened.T
+        for i, pivot in zip(reversed(design.chain), reversed(self.pivots), strict=True):
+            rest = pivot.rest[..., :-1]
+            spread = (rest[..., -size:].reshape(-1, size) @ dense).reshape(*rest.shape[:2], size)
+            if joint is not None:
+                above = joint[pivot.parent]
+                own_part = rest[..., -size:] @ transpose(above[..., -size:])
+                spread = xp.concatenate([own_part, spread], axis=2) + rest[..., :-size] @ above
+            middle = spread @ transpose(rest)
+            remains = pivot.inverted + transpose(pivot.half) @ middle @ pivot.half
+            effects[i] = (1 - remains.diagonal(0, 1, 2)).sum()
+            across = -pivot.gain @ spread
+            own = pivot.gain + pivot.gain @ middle @ pivot.gain
+            top = xp.concatenate([own, across], axis=2)
+            if joint is not None:
+                below = xp.concatenate([transpose(across[..., :-size]), above], axis=2)
+                top = xp.concatenate([top, below], axis=1)
+            joint = top
+        pieces = [gained[span].sum() for span in piece_spans(design)]
+        return xp.asarray(pieces), xp.asarray([effects[i] for i in sorted(effects)])

@@ -1,0 +1,55 @@
+"""A model with the sums of its data: all that a search or a solve starts from."""
+
+import dataclasses
+from typing import Any
+
+from jaxsmooth._core.arrays import Array
+from jaxsmooth._core.tree import pytree
+from jaxsmooth._equations.criteria import SolutionCriterion
+from jaxsmooth._equations.estimates import Estimates, solve_system
+from jaxsmooth._equations.reduce import Reduced
+from jaxsmooth._equations.system import System
+from jaxsmooth._moments.chunks import Source
+from jaxsmooth._moments.collect import collect
+from jaxsmooth._moments.design import Design, Rows
+from jaxsmooth._moments.moments import Moments
+from jaxsmooth._moments.pilot import run_pilot
+
+
+@pytree
+class Problem:
+    """A model with its data. `rows` is None for batches; `offset` is already off y."""
+
+    design: Design
+    moments: Moments
+    rows: Rows | None
+    offset: Array | None = None
+
+    def at(self, theta: Array) -> "Problem":
+        """The problem at other values of the tuned thetas, which takes a pass over the rows."""
+        if not self.design.tuned:
+            return self
+        assert self.rows is not None
+        design = self.design.at(theta)
+        moments = collect(design, self.rows, self.moments.pilot)
+        return dataclasses.replace(self, design=design, moments=moments)
+
+    def solve(
+        self, system: System, roots: Array, criterion: Any, reduced: Reduced | None = None
+    ) -> Estimates:
+        """The solution, whose score is a user's criterion if that is given."""
+        estimates = solve_system(
+            self.design, self.moments, system, roots, criterion, self.rows, reduced
+        )
+        if self.offset is not None:
+            eta, fitted = estimates.eta + self.offset, estimates.fitted + self.offset
+            estimates = dataclasses.replace(estimates, eta=eta, fitted=fitted)
+        if isinstance(criterion, SolutionCriterion):
+            return dataclasses.replace(estimates, score=criterion(estimates))
+        return estimates
+
+
+def make_problem(design: Design, source: Source, offset: Array | None = None) -> Problem:
+    design, pilot = run_pilot(design, source)
+    rows = source if isinstance(source, Rows) else None
+    return Problem(design, collect(design, source, pilot), rows, offset)

@@ -1,0 +1,96 @@
+"""Cheaper systems with the same criterion, for a search that evaluates it many times."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.linalg import eigh
+from jaxsmooth._equations.system import System, Tier, piece_grams
+from jaxsmooth._moments.design import Design
+from jaxsmooth._moments.moments import Moments
+
+_POOL_CELLS = 20_000_000  # most entries in pooled outer products
+_OUTER_SIZE = 24  # up to this many dense columns, the spectral form keeps its outer products
+
+
+class Rotation(NamedTuple):
+    """What leads from the spectral form back to the dense coefficients."""
+
+    vectors: Array
+    projection: Array  # unpenalised columns x (other dense columns and y)
+
+    def restore(self, smooth: Array, effects: Array, scale: Array) -> Array:
+        xp = namespace(self, smooth)
+        shrunk = xp.concatenate([self.vectors @ smooth[:, 0], effects])
+        free = self.projection[:, -1] * scale**0.5 - self.projection[:, :-1] @ shrunk
+        return xp.concatenate([shrunk, free])
+
+
+def spectral(design: Design, moments: Moments, system: System) -> tuple[System, Rotation]:
+    """Form (2.7): with the unpenalised columns projected out, the one smooth is diagonalised.
+
+    It then takes the place of the block diagonal effect. Its derivative in the data is not defined.
+    """
+    xp = namespace(system)
+    q, first = design.n_penalized, design.first_free
+    inverted, log_det = moments.free_inverse, moments.free_log_det
+    # The columns of the effects and y, which stay dense.
+    dense = xp.concatenate([system.corner[:, q:first], system.corner[:, -1:]], axis=1)
+    projection = inverted @ xp.concatenate([moments.gram[first:, :q], dense[first:-1]], axis=1)
+    dense = dense - system.corner[:, first:-1] @ projection[:, q:]
+    values, vectors = eigh(piece_grams(design, moments)[0])  # free of y, so a batch shares it
+    rest, kept = vectors.T @ dense[:q], np.r_[q:first, design.n_dense]
+    outer = None
+    if rest.shape[1] <= _OUTER_SIZE:
+        outer = (rest[:, :, None] * rest[:, None]).reshape(q, -1)
+    own = xp.maximum(values, 0.0)[:, None, None]
+    tier = Tier(own, rest[:, None], np.full((1, 1, 1), 2), outer=outer)
+    index = system.index[kept]
+    reduced = dataclasses.replace(
+        system,
+        corner=xp.concatenate([dense[q:first], dense[-1:]]),
+        index=index if index.ndim == 1 else index[:, kept],
+        penalized=system.penalized[kept],
+        tiers=(tier,),
+        base=system.base._replace(edf=system.base.rank, log_det=system.base.log_det + log_det),
+    )
+    return reduced, Rotation(vectors, projection)
+
+
+class Reduced(NamedTuple):
+    """The cheapest form of a system, and the way back from it if it is spectral."""
+
+    system: System
+    rotation: Rotation | None = None
+
+
+def cheapest(design: Design, moments: Moments, system: System) -> Reduced:
+    if design.spectral:
+        return Reduced(*spectral(design, moments, system))
+    return Reduced(pooled(system) if namespace(system) is np else system)
+
+
+def pooled(system: System) -> System:
+    """The system with equal groups merged, where that saves work. For NumPy arrays only."""
+    if len(system.tiers) != 1:
+        return system
+    (tier,) = system.tiers
+    assert tier.rest is not None
+    groups, width, size = tier.rest.shape
+    index = np.broadcast_to(tier.places, tier.own.shape)
+    keys = np.column_stack([tier.own.reshape(groups, -1), index[:, 0, 0]])
+    order = np.lexsort(keys.T)
+    edges = np.flatnonzero(np.r_[True, np.diff(keys[order], axis=0).any(1), True])
+    pools = len(edges) - 1
+    if 4 * pools * width > groups or pools * (width * size) ** 2 > _POOL_CELLS:
+        return system
+    outer = np.empty((pools, width, width, size, size))
+    for pool in range(pools):
+        rows = tier.rest[order[edges[pool] : edges[pool + 1]]].reshape(-1, width * size)
+        outer[pool] = (rows.T @ rows).reshape(width, size, width, size).swapaxes(1, 2)
+    first = order[edges[:-1]]
+    count, outer = np.diff(edges) * 1.0, outer.reshape(-1, size * size)
+    merged = Tier(tier.own[first], None, index[first], None, count, outer)
+    return dataclasses.replace(system, tiers=(merged,))

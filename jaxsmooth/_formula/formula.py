@@ -1,0 +1,249 @@
+"""What a formula means: its response, terms, offsets and random effects."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+
+from jaxsmooth._formula.atoms import (
+    Atom,
+    Smooth,
+    Variable,
+    read_name,
+    read_numeric,
+    read_smooth,
+    read_variable,
+)
+from jaxsmooth._formula.syntax import FormulaError, MistakeError, Node, read_tree
+
+MAX_TERMS = 1000
+MAX_ORDER = 6
+MAX_EFFECTS = 20
+
+Product = tuple[Atom, ...]
+
+
+@dataclass(frozen=True)
+class Random:
+    """`(1 + slopes | columns)`; the groups are the combinations of the columns."""
+
+    columns: tuple[str, ...]
+    by: str | None
+    intercept: bool
+    slopes: tuple[Product, ...]
+    correlated: bool
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: Variable
+    terms: tuple[Product, ...]
+    offsets: tuple[Variable, ...]
+    random: tuple[Random, ...]
+
+    def atoms(self) -> list[Atom]:
+        """The factors of all terms and random slopes."""
+        slopes = (term for effect in self.random for term in effect.slopes)
+        return list(dict.fromkeys(atom for term in (*self.terms, *slopes) for atom in term))
+
+    def numeric(self) -> list[Variable]:
+        """The variables that can only be numbers."""
+        found = [self.response, *self.offsets]
+        for atom in self.atoms():
+            if isinstance(atom, Smooth):
+                found += atom.variables
+            elif atom.call not in (None, "C"):
+                found.append(atom)
+        return list(dict.fromkeys(found))
+
+    def grouping_columns(self) -> list[str]:
+        found = (name for effect in self.random for name in (*effect.columns, effect.by))
+        return list(dict.fromkeys(name for name in found if name is not None))
+
+    def columns(self) -> list[str]:
+        variables = self.numeric() + [atom for atom in self.atoms() if isinstance(atom, Variable)]
+        return list(dict.fromkeys([v.column for v in variables] + self.grouping_columns()))
+
+
+def _summands(node: Node) -> Iterator[tuple[bool, Node]]:
+    """Each operand of a sum, and whether it is added."""
+    if node.kind == "sum":
+        for operator, operand in zip(node.children[::2], node.children[1::2], strict=True):
+            yield operator.text == "+", operand
+    else:
+        yield True, node
+
+
+def _knots_of(term: Product) -> set[tuple[object, ...]]:
+    return {(atom, atom.k, atom.knots) for atom in term if isinstance(atom, Smooth)}
+
+
+def _distinct(terms: Iterable[Product], at: int) -> list[Product]:
+    found: dict[frozenset[Atom], Product] = {}
+    for term in terms:
+        first = found.setdefault(frozenset(term), term)
+        if _knots_of(first) != _knots_of(term):
+            raise MistakeError(f"{term[0].name} appears twice, with different knots.", at)
+        if len(found) > MAX_TERMS:
+            raise MistakeError(f"A formula may expand to at most {MAX_TERMS} terms.", at)
+    return list(found.values())
+
+
+def _cross(left: list[Product], right: list[Product], at: int) -> list[Product]:
+    if len(left) * len(right) > MAX_TERMS:
+        raise MistakeError(f"A formula may expand to at most {MAX_TERMS} terms.", at)
+    terms = [tuple(dict.fromkeys(a + b)) for a in left for b in right]
+    if any(len(term) > MAX_ORDER for term in terms):
+        raise MistakeError(f"An interaction may have at most {MAX_ORDER} factors.", at)
+    return terms
+
+
+def _combine(summands: Iterable[tuple[bool, Node]]) -> list[Product]:
+    terms: list[Product] = []
+    at = 0
+    for added, node in summands:
+        own, at = _expand(node), node.at
+        if added:
+            terms += own
+            terms = _distinct(terms, at) if len(terms) > MAX_TERMS else terms
+            continue
+        removed = set(map(frozenset, own))
+        if removed.isdisjoint(map(frozenset, terms)):
+            raise MistakeError("A minus removes a term, but this one is not in the model.", at)
+        terms = [term for term in terms if frozenset(term) not in removed]
+    return _distinct(terms, at)
+
+
+def _expand(node: Node) -> list[Product]:
+    """The terms of an expression, by the algebra of Wilkinson and Rogers."""
+    if node.kind == "brackets":
+        return _expand(node.children[0])
+    if node.kind == "sum":
+        return _combine(_summands(node))
+    if node.kind in ("product", "interaction"):
+        terms = _expand(node.children[0])
+        for operator, operand in zip(node.children[1::2], node.children[2::2], strict=True):
+            right, at = _expand(operand), operator.at
+            if operator.text == "/":
+                whole = tuple(dict.fromkeys(atom for term in terms for atom in term))
+                terms = terms + _cross([whole], right, at)
+            else:
+                terms = (terms + right if operator.text == "*" else []) + _cross(terms, right, at)
+            terms = _distinct(terms, at)
+        return terms
+    if node.kind == "bar" or node[:2] == ("call", "offset"):
+        raise MistakeError("Add a random effect or an offset as a term of its own.", node.at)
+    return [(read_smooth(node) if node[:2] == ("call", "s") else read_variable(node),)]
+
+
+def _intercept(added: bool, node: Node) -> bool:
+    """Whether `+ 1`, `- 1`, `+ 0` or `- 0` keeps the intercept."""
+    if node.text not in ("0", "1"):
+        raise MistakeError("The only numbers that are terms are 1 and 0.", node.at)
+    return added == (node.text == "1")
+
+
+def _groups(node: Node) -> tuple[list[tuple[str, ...]], str | None]:
+    """The columns of each grouping factor after a bar, and the column of `by=`."""
+    if node[:2] == ("call", "gr"):
+        kinds = [(child.kind == "keyword" and child.text) for child in node.children]
+        if kinds not in ([False], [False, "by"]) or node.children[0][:2] == ("call", "gr"):
+            raise MistakeError("Write gr(g, by=h).", node.at)
+        by = read_name(node.children[1].children[0]) if kinds[1:] else None
+        return _groups(node.children[0])[0], by
+    while node.kind == "brackets":
+        node = node.children[0]
+    nested = node.kind == "product" and all(op.text == "/" for op in node.children[1::2])
+    if node.kind in ("sum", "product") and not nested:
+        raise MistakeError(
+            "Write crossed factors as (1 | a) + (1 | b), and nested ones as (1 | a/b).", node.at
+        )
+    groups: list[tuple[str, ...]] = [()]
+    for level in node.children[::2] if nested else [node]:
+        names = map(read_name, level.children[::2] if level.kind == "interaction" else [level])
+        groups.append(tuple(dict.fromkeys((*groups[-1], *names))))
+        if max(len(groups) - 1, len(groups[-1])) > MAX_ORDER:
+            raise MistakeError(f"A grouping may have at most {MAX_ORDER} columns.", level.at)
+    return groups[1:], None
+
+
+def _random(node: Node) -> list[Random]:
+    left, right = node.children
+    intercept, rest = True, []
+    for added, operand in _summands(left):
+        if operand.kind == "number":
+            intercept = _intercept(added, operand)
+        else:
+            rest.append((added, operand))
+    slopes = tuple(sorted(_combine(rest), key=len))
+    if any(isinstance(atom, Smooth) for term in slopes for atom in term):
+        raise MistakeError(
+            "A random effect cannot hold a smooth. Write (1 + x | g) for random lines, "
+            "or s(x) * g for a curve at each level.",
+            left.at,
+        )
+    if not intercept and not slopes:
+        raise MistakeError("This random effect is empty. Write (1 | g).", left.at)
+    groups, by = _groups(right)
+    return [Random(g, by, intercept, slopes, node.text == "|" or not slopes) for g in groups]
+
+
+def _add_random(found: list[Random], new: Random, at: int) -> None:
+    if new in found:
+        return
+    for old in found:
+        shared = set(map(frozenset, old.slopes)) & set(map(frozenset, new.slopes))
+        if set(old.columns) == set(new.columns) and (shared or (old.intercept and new.intercept)):
+            raise MistakeError(
+                f"{':'.join(new.columns)} already has this random effect. (x | g) includes an "
+                "intercept; (0 + x | g) is the slope alone.",
+                at,
+            )
+    found.append(new)
+    if len(found) > MAX_EFFECTS:
+        raise MistakeError(f"A formula may have at most {MAX_EFFECTS} random effects.", at)
+
+
+@lru_cache(maxsize=64)
+def _parse(text: str) -> Formula:
+    left, right = read_tree(text)
+    response = read_numeric(left, "The response")
+    rest, offsets = [], []
+    random: list[Random] = []
+    for added, node in _summands(right):
+        while node.kind == "brackets":
+            node = node.children[0]
+        if node.kind == "number":
+            if not _intercept(added, node):
+                raise MistakeError(
+                    "The intercept cannot be removed. With a factor in the model, keeping it "
+                    "gives the same fit.",
+                    node.at,
+                )
+        elif added and node.kind == "bar":
+            for effect in _random(node):
+                _add_random(random, effect, node.at)
+        elif added and node[:2] == ("call", "offset"):
+            if len(node.children) != 1:
+                raise MistakeError("offset() takes one column.", node.at)
+            offsets.append(read_numeric(node.children[0], "An offset"))
+        else:
+            rest.append((added, node))
+    terms = tuple(sorted(_combine(rest), key=len))
+    formula = Formula(text, response, terms, tuple(dict.fromkeys(offsets)), tuple(random))
+    for atom in formula.atoms():
+        if response in (atom.variables if isinstance(atom, Smooth) else (atom,)):
+            raise MistakeError(f"The response {response.name} is also a predictor.", left.at)
+    return formula
+
+
+def parse(text: str) -> Formula:
+    """The meaning of a formula, or a `FormulaError` with a caret."""
+    if not isinstance(text, str):
+        raise FormulaError(
+            f'The formula must be text, not {type(text).__name__}: fit("y ~ s(x)", data).'
+        )
+    try:
+        return _parse(text)
+    except MistakeError as mistake:
+        raise mistake.shown_in(text) from None

@@ -1,0 +1,71 @@
+"""How terms become products of bases: which contrasts each factor gets, and what is centred."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import combinations
+from typing import NamedTuple
+
+from jaxsmooth._formula.atoms import Atom, Smooth, Variable
+from jaxsmooth._formula.formula import Product
+
+
+class Coding(NamedTuple):
+    """An atom within one product. `how` is "smooth", "raw", "centered" or a factor's coding."""
+
+    atom: Atom
+    how: str
+
+
+def _subsets(atoms: Sequence[Atom]) -> Iterator[frozenset[Atom]]:
+    for size in range(len(atoms) + 1):
+        yield from map(frozenset, combinations(atoms, size))
+
+
+def _centered(
+    piece: frozenset[Atom], numeric: Iterable[Atom], spanned: set[frozenset[Atom]]
+) -> list[Atom]:
+    """The numeric atoms whose centring changes a piece only by pieces that the model has."""
+    found: list[Atom] = []
+    for atom in numeric:
+        if all(piece - {atom} - others in spanned for others in _subsets(found)):
+            found.append(atom)
+    return found
+
+
+def _absorb(
+    pieces: list[frozenset[Atom]], factors: Sequence[Atom]
+) -> list[tuple[frozenset[Atom], frozenset[Atom]]]:
+    """Join pieces `p` and `p x contrasts` into `p x indicators`. Gives (atoms, fully coded)."""
+    joined = [(piece, frozenset[Atom]()) for piece in pieces]
+    for factor in factors:
+        for piece, full in list(joined):
+            if factor in piece and (piece - {factor}, full) in joined:
+                joined[joined.index((piece, full))] = (piece, full | {factor})
+                joined.remove((piece - {factor}, full))
+    return joined
+
+
+def code_terms(
+    terms: Sequence[Product], is_factor: Callable[[Atom], bool], intercept: bool = True
+) -> Iterator[tuple[Product, tuple[Coding, ...]]]:
+    """Each term's products, which span what R's rules of marginality give, without redundancy.
+
+    A factor or a smooth is the constant plus its contrasts, so a term is a sum of pieces, one for
+    each subset of those. A term contributes the pieces that no earlier term has.
+    """
+    spanned: set[frozenset[Atom]] = {frozenset()} if intercept else set()
+    for term in terms:
+        factors = [atom for atom in term if is_factor(atom)]
+        numeric = [a for a in term if isinstance(a, Variable) and a not in factors]
+        pieces = [
+            subset.union(numeric) for subset in _subsets([a for a in term if a not in numeric])
+        ]
+        new = [piece for piece in pieces if piece not in spanned]
+        spanned.update(new)
+        for piece, full in _absorb(new, factors):
+            fewer = (piece - dropped for dropped in _subsets(list(full)))
+            centered = set(numeric).intersection(*(_centered(p, numeric, spanned) for p in fewer))
+            penalized = any(isinstance(atom, Smooth) for atom in piece)
+            how = dict.fromkeys(term, "smooth") | dict.fromkeys(numeric, "raw")
+            how |= dict.fromkeys(factors, "orthonormal" if penalized else "treatment")
+            how |= dict.fromkeys(full, "full") | dict.fromkeys(centered, "centered")
+            yield term, tuple(Coding(atom, how[atom]) for atom in term if atom in piece)

@@ -1,0 +1,129 @@
+"""The two ways to a `Fit`: from a formula and a frame, or from a file."""
+
+import os
+from functools import partial
+from typing import Any
+
+import jax
+
+from jaxsmooth._core.checks import choice
+from jaxsmooth._core.memory import check_bytes
+from jaxsmooth._core.threads import one_blas_thread
+from jaxsmooth._core.warn import warn
+from jaxsmooth._equations.params import Params
+from jaxsmooth._formula.atoms import Smooth
+from jaxsmooth._formula.formula import parse
+from jaxsmooth._frame_door import diagnosis, options
+from jaxsmooth._frame_door.result import Fit
+from jaxsmooth._moments.design import Design
+from jaxsmooth._moments.nesting import make_design
+from jaxsmooth._record import FitRecord
+from jaxsmooth._search.fitting import fit_design
+from jaxsmooth._spec import encoding
+from jaxsmooth._spec.building import build_spec
+from jaxsmooth._spec.groups import parents
+from jaxsmooth._spec.reading import WEIGHTS
+from jaxsmooth._spec.sources import Batched, InMemory, is_batched
+from jaxsmooth._spec.spec import RowReader, Spec
+from jaxsmooth._storage.loading import read_record
+
+
+@one_blas_thread()
+def _design(spec: Spec, read_rows: RowReader) -> Design:
+    design = make_design(
+        tuple(encoding.basis(spec, margin) for margin in spec.margins),
+        tuple(part.margins for part in spec.parts),
+        tuple(encoding.grouping(spec, effect) for effect in spec.effects),
+        partial(parents, spec, read_rows),
+    )
+    groups = ", ".join(f"{effect.name} has {effect.n_groups:,} groups" for effect in spec.effects)
+    check_bytes(
+        design.bytes_needed,
+        f"It has {design.n_dense:,} dense columns. Use fewer knots, as in s(x, k=50)"
+        + (f", or fewer crossed random effects ({groups})." if groups else "."),
+    )
+    return design
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    criterion: str = "gcv",
+    alpha: float = 1.4,
+    sigma2: float | None = None,
+    weights: Any = None,
+    params: Params | None = None,
+    optimizer: Any = None,
+    missing: str = "drop",
+    progress: bool | None = None,
+) -> Fit:
+    """Fit smooth curves and random effects, tuning their penalties together.
+
+    Args:
+        formula: such as `"log(weight) ~ s(Time) * C(Diet) + (1 | Chick)"`. It is never evaluated.
+        data: a frame of pandas, polars or pyarrow, or a dict of columns. Data too large for
+            memory can be a pyarrow dataset, or a function that returns an iterator of frames.
+        criterion: "gcv", "ubre" for a known noise variance, or "reml" to estimate variances.
+        alpha: the cost of a degree of freedom in GCV and UBRE. 1 gives the classical scores.
+        sigma2: the known noise variance, for "ubre".
+        weights: a column's name, or one number a row. Row i has variance `sigma2 / weights[i]`,
+            and a row of weight zero takes no part in the fit.
+        params: skip tuning and fit at these, such as the `params` of another fit.
+        optimizer: an optax optimiser, in place of the default search.
+        missing: "drop" leaves out incomplete rows, with a warning; "raise" refuses them.
+        progress: whether to show a bar while reading batches. By default, only on long work in a
+            terminal or a notebook.
+
+    Raises:
+        ValueError: if the formula, the data or a keyword is at fault, or the model is too large.
+    """
+    parsed = parse(formula)
+    chosen = options.read_criterion(criterion, alpha, sigma2)
+    missing = choice(missing, "missing", ("drop", "raise"))
+    if not (progress is None or isinstance(progress, bool)):
+        raise ValueError(f"progress must be True, False or None, not {progress!r:.60}.")
+    options.check_optimizer(optimizer, params)
+    params = options.read_params(params)
+    source: InMemory | Batched
+    if is_batched(data):
+        smooths = (atom for atom in parsed.atoms() if isinstance(atom, Smooth))
+        if params is None and any(s.kind == "exp" and s.theta is None for s in smooths):
+            raise ValueError(
+                "theta cannot be tuned on batches. Tune it on a sample, and give it in the "
+                'formula: s(x, bs="exp", theta=0.1).'
+            )
+        source = Batched(parsed, data, weights, missing, progress)
+    else:
+        source = InMemory(parsed, data, weights, missing)
+    named = weights if weights is None or isinstance(weights, str) else WEIGHTS
+    spec = build_spec(parsed, source.catalog, named, source.read_rows)
+    with jax.enable_x64(True):
+        design = _design(spec, source.read_rows)
+        rows = (
+            encoding.rows(spec, source.values)
+            if isinstance(source, InMemory)
+            else lambda: (encoding.rows(spec, values) for values in source.read_rows())
+        )
+        estimates = fit_design(design, rows, chosen, params, optimizer)
+        diagnosis.raise_on_failure(spec, estimates)
+        notes = (
+            *diagnosis.data_notes(spec, source.catalog.tally),
+            *diagnosis.effect_notes(spec, source.read_rows),
+            *diagnosis.curve_notes(spec, estimates),
+            *diagnosis.fit_notes(spec, estimates, params is None),
+        )
+    for note in notes:
+        warn(note)
+    training = source.training(spec)
+    tuned, tally = params is None, source.catalog.tally
+    return Fit(FitRecord(spec, estimates, chosen, tuned, tally, training, notes))
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote. Nothing in the file is executed.
+
+    Raises:
+        ValueError: if the file is damaged, is not a fit, or has a newer format.
+    """
+    return Fit(read_record(path))

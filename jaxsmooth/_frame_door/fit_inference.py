@@ -1,0 +1,115 @@
+"""The methods of `Fit` that give estimates with intervals."""
+
+from typing import Any
+
+from jaxsmooth._data.export import library_of
+from jaxsmooth._frame_door.curves import Curves
+from jaxsmooth._inference.curves import Request, difference_curves, term_curves, whole_curves
+from jaxsmooth._inference.intervals import read_coverage
+from jaxsmooth._inference.names import Names
+from jaxsmooth._inference.prediction import Prediction, predict
+from jaxsmooth._inference.summary import Summary, summarize
+from jaxsmooth._record import FitRecord
+
+
+class FitInference:
+    _record: FitRecord
+
+    def predict(
+        self,
+        new: Any,
+        *,
+        random: bool | Names = True,
+        level: float = 0.95,
+        interval: str = "confidence",
+        simultaneous: bool = False,
+        seed: int = 0,
+    ) -> Prediction:
+        """Predict the rows of `new`, with Bayesian intervals.
+
+        Args:
+            new: a frame, or a dict of columns in which a single value stands for every row.
+            random: which random effects to include: all, none (the population curve), or those
+                named. A group that the fit never saw has effect zero, and adds its variance.
+            level: the coverage of the intervals.
+            interval: "confidence" for the mean, or "prediction" for a new observation. That adds
+                the noise, divided by the weights if `new` has their column, and the variance of
+                each random effect left out.
+            simultaneous: widen the intervals into a band that covers all rows at once.
+            seed: of the posterior draws behind that band.
+        """
+        coverage = read_coverage(level, simultaneous, seed)
+        return predict(self._record, new, random, interval, coverage)
+
+    def curves(
+        self,
+        at: Any = None,
+        *,
+        along: Names | None = None,
+        by: Names | None = None,
+        derivative: int = 0,
+        random: bool | Names = False,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        seed: int = 0,
+    ) -> Curves:
+        """The population curves, or their derivatives, on a grid. Offsets are left out.
+
+        Args:
+            at: a frame or a dict with the values of some columns. Of those that it lacks, `along`
+                runs over its range and `by` over its levels; other numbers are held at their mean,
+                and other factors at their first level.
+            along: a numeric column, or two for a surface. By default that of the first smooth.
+            by: factors. By default those that interact with `along`, or else the first.
+            derivative: 1 or 2 differentiates in `along`: in its own units, and per day for times.
+            random: add these random effects, for the groups in `at`. A column that is constant
+                within groups then takes each group's own value, unless the fit is from batches.
+            level, simultaneous, seed: as in `predict`. One band covers all the curves.
+        """
+        request = Request(at, along, by, derivative, read_coverage(level, simultaneous, seed))
+        return Curves(*whole_curves(self._record, request, random), library_of(at))
+
+    def difference(
+        self,
+        factor: str,
+        at: Any = None,
+        *,
+        reference: Any = None,
+        all_pairs: bool = False,
+        along: Names | None = None,
+        derivative: int = 0,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        seed: int = 0,
+    ) -> Curves:
+        """The population curve of each level of the column `factor`, minus that of `reference`.
+
+        The reference is the first level, unless given. `all_pairs` compares each level with every
+        earlier one instead. The other arguments are those of `curves`.
+        """
+        request = Request(at, along, None, derivative, read_coverage(level, simultaneous, seed))
+        return Curves(
+            *difference_curves(self._record, request, factor, reference, all_pairs), library_of(at)
+        )
+
+    def term(
+        self,
+        name: str,
+        at: Any = None,
+        *,
+        along: Names | None = None,
+        derivative: int = 0,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        seed: int = 0,
+    ) -> Curves:
+        """One of `terms` by itself. A smooth averages to zero over the range of its knots.
+
+        The other arguments are those of `curves`.
+        """
+        request = Request(at, along, None, derivative, read_coverage(level, simultaneous, seed))
+        return Curves(*term_curves(self._record, request, name), library_of(at))
+
+    def summary(self) -> Summary:
+        """Rows, criterion, terms, coefficients and variances, to print."""
+        return summarize(self._record)

@@ -1,0 +1,65 @@
+"""The methods of `Fit` that draw."""
+
+from typing import TYPE_CHECKING
+
+from jaxsmooth._inference.curves import Request, picture_axes, whole_curves
+from jaxsmooth._inference.intervals import read_coverage
+from jaxsmooth._inference.names import Names
+from jaxsmooth._plots.checks import draw_effects, draw_residuals
+from jaxsmooth._plots.criterion import draw_criterion
+from jaxsmooth._plots.curves import draw_fit
+from jaxsmooth._record import FitRecord
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class FitPlots:
+    _record: FitRecord
+
+    def plot(
+        self,
+        *,
+        along: Names | None = None,
+        by: Names | None = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        seed: int = 0,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the data, and the population `curves` with their bands.
+
+        A curve is dashed beyond its own level's data. `s(x1, x2)` is drawn as a surface.
+        """
+        if along is None and by is None:
+            along, by = picture_axes(self._record.spec)
+        request = Request(None, along, by, 0, read_coverage(level, simultaneous, seed))
+        found = whole_curves(self._record, request, False)
+        return draw_fit(self._record, found, ax)
+
+    def plot_residuals(
+        self, against: str | None = None, *, qq: bool = False, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the weighted residuals against the fitted values, a column, or normal quantiles."""
+        return draw_residuals(self._record, against, qq, ax)
+
+    def plot_random_effects(
+        self,
+        group: str | None = None,
+        effect: str | None = None,
+        *,
+        level: float = 0.95,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw one effect of each group, sorted, with intervals. By default the first of each."""
+        return draw_effects(self._record, group, effect, level, ax)
+
+    def plot_criterion(
+        self, parameters: Names | None = None, *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the criterion around the fit, with the other parameters held.
+
+        `parameters` names one or two smooth pieces or variances, as the summary does. By default,
+        the first of each kind.
+        """
+        return draw_criterion(self._record, parameters, ax)

@@ -1,0 +1,24 @@
+"""A fitted model."""
+
+import os
+from dataclasses import dataclass
+
+from jaxsmooth._frame_door.fit_inference import FitInference
+from jaxsmooth._frame_door.fit_numbers import FitNumbers
+from jaxsmooth._frame_door.fit_plots import FitPlots
+from jaxsmooth._record import FitRecord
+from jaxsmooth._storage.saving import write_record
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(FitNumbers, FitInference, FitPlots):
+    """A fitted model, as `fit` returns it. Values are on the scale of the formula's response."""
+
+    _record: FitRecord
+
+    def __repr__(self) -> str:
+        return f"<Fit {self.formula!r}: n={self.n}, edf={self.edf:.4g}, sigma2={self.sigma2:.4g}>"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its rows, for `load`. An old file is replaced atomically."""
+        write_record(self._record, path)

@@ -1,0 +1,54 @@
+"""Fitted values and residuals, one for each row of the input."""
+
+import jax
+import numpy as np
+
+from jaxsmooth._equations.estimates import values_at
+from jaxsmooth._moments.estimable import undetermined
+from jaxsmooth._record import FitRecord
+from jaxsmooth._spec import encoding
+from jaxsmooth._spec.spec import Values
+
+
+def at_rows(values: np.ndarray, rows: np.ndarray | None, n: int) -> np.ndarray:
+    """n entries, with `values` at `rows` and NaN elsewhere."""
+    if rows is None:
+        return values
+    full = np.full(n, np.nan)
+    full[rows] = values
+    return full
+
+
+def fitted_in_use(record: FitRecord) -> np.ndarray:
+    """The fitted values of the rows in use, offsets included."""
+    offset = encoding.offset(record.spec, record.kept_rows().values)
+    return np.asarray(record.estimates.fitted) + offset
+
+
+def _predicted(record: FitRecord, values: Values) -> np.ndarray:
+    estimates, rows = record.estimates, encoding.rows(record.spec, values)
+    design, pilot = estimates.design, estimates.moments.pilot
+    with jax.enable_x64(True):
+        found = values_at(estimates, rows.inputs, rows.groups, values.n)
+        if design.aliased.any():
+            columns = design.columns(rows.inputs, n=values.n)
+            found = np.where(undetermined(design, pilot, columns), np.nan, found)
+    return found + encoding.offset(record.spec, values)
+
+
+def fitted_values(record: FitRecord) -> np.ndarray:
+    """NaN where a row was dropped, and a prediction where its weight is zero."""
+    kept = record.kept_rows()
+    fitted = at_rows(fitted_in_use(record), kept.rows, record.tally.rows)
+    if kept.weightless is not None:
+        fitted[kept.weightless_rows] = _predicted(record, kept.weightless)
+    return fitted
+
+
+def response_values(record: FitRecord) -> np.ndarray:
+    """The response in the same rows."""
+    kept, name = record.kept_rows(), record.spec.response
+    response = at_rows(kept.values.numbers[name], kept.rows, record.tally.rows)
+    if kept.weightless is not None:
+        response[kept.weightless_rows] = kept.weightless.numbers[name]
+    return response

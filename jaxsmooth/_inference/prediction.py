@@ -1,0 +1,76 @@
+"""Predictions with Bayesian intervals."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmooth._core.checks import choice
+from jaxsmooth._data.export import library_of, make_frame
+from jaxsmooth._effects.grouping import Groups
+from jaxsmooth._equations.estimates import values_at
+from jaxsmooth._inference.fitted import at_rows
+from jaxsmooth._inference.intervals import Coverage, Linear, intervals
+from jaxsmooth._inference.names import chosen_effects
+from jaxsmooth._record import FitRecord
+from jaxsmooth._spec import encoding
+from jaxsmooth._spec.newdata import new_members, read_new
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Estimates with standard errors and intervals, one for each row asked for."""
+
+    fit: np.ndarray
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    level: float
+    _library: str | None = field(default=None, repr=False)
+    _index: Any = field(default=None, repr=False)
+
+    def to_frame(self) -> Any:
+        """The columns fit, se, lower and upper, in the kind of frame that was given."""
+        columns = {"fit": self.fit, "se": self.se, "lower": self.lower, "upper": self.upper}
+        return make_frame(columns, self._library, self._index)
+
+
+def _take_groups(groups: Groups, rows: slice) -> Groups:
+    return jax.tree.map(lambda array: array[rows], groups)
+
+
+def predict(
+    record: FitRecord, new: Any, random: Any, interval: str, coverage: Coverage
+) -> Prediction:
+    spec, estimates = record.spec, record.estimates
+    noisy = choice(interval, "interval", ("confidence", "prediction")) == "prediction"
+    known = chosen_effects(spec, random)
+    unknown = [effect for effect in spec.effects if noisy and effect not in known]
+    values, rows, n = read_new(spec, new, known, unknown, weights=noisy)
+
+    def target(chunk: slice) -> Linear:
+        own, members = tuple(x[chunk] for x in inputs), _take_groups(groups, chunk)
+        count = len(offset[chunk])
+        columns = estimates.design.columns(own, n=count)
+        mean = values_at(estimates, own, members, count) + offset[chunk]
+        return Linear(mean, record.posterior.loadings(columns, members), columns)
+
+    if values.n:
+        inputs = encoding.inputs(spec, values)
+        offset = np.broadcast_to(encoding.offset(spec, values), values.n)
+        groups = tuple(
+            new_members(spec, effect, values, effect in known)
+            if effect in known + unknown
+            else None
+            for effect in spec.effects
+        )
+    noise: Any = float(record.estimates.sigma2) if noisy else 0.0
+    if values.weights is not None:
+        with np.errstate(divide="ignore"):
+            noise = noise / values.weights
+    found = intervals(estimates, target, values.n, coverage, noise=noise)
+    mean, se, lower, upper = (at_rows(column, rows, n) for column in found)
+    library = library_of(new)
+    index = new.index if library == "pandas" else None
+    return Prediction(mean, se, lower, upper, coverage.level, library, index)

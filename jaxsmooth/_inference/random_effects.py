@@ -1,0 +1,86 @@
+"""The estimated random effects of a fit, and their variances."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmooth._data.export import make_frame
+from jaxsmooth._effects.grouping import Members
+from jaxsmooth._inference.intervals import chunks
+from jaxsmooth._record import FitRecord
+from jaxsmooth._spec.encoding import effect_names
+from jaxsmooth._spec.groups import group_labels
+
+
+@dataclass(frozen=True, eq=False)
+class RandomEffects:
+    """One estimate and standard error for each group. With slopes, a column for each of `names`."""
+
+    labels: np.ndarray
+    estimates: np.ndarray
+    se: np.ndarray
+    names: tuple[str, ...]
+    _group: str = field(repr=False)
+
+    def to_frame(self) -> Any:
+        """The columns group, label, effect, estimate and se: a row for each group and effect."""
+        columns = {
+            "group": np.full(self.estimates.size, self._group),
+            "label": np.repeat(self.labels, len(self.names)),
+            "effect": np.tile(self.names, len(self.labels)),
+            "estimate": self.estimates.ravel(),
+            "se": self.se.ravel(),
+        }
+        return make_frame(columns, None)
+
+
+def _variances(record: FitRecord, index: int, codes: np.ndarray) -> np.ndarray:
+    """Posterior variances of the effects of some groups, on the uncentred covariates."""
+    effect = record.spec.effects[index]
+    nothing = np.zeros((len(codes), len(record.estimates.coefficients)))
+
+    def loadings(at: np.ndarray | None) -> Any:
+        members = Members(
+            codes,
+            None if at is None else np.tile(at, (len(codes), 1)),
+            None if effect.classes is None else effect.classes[codes],
+        )
+        groups = tuple(members if own is effect else None for own in record.spec.effects)
+        return record.posterior.loadings(nothing, groups)
+
+    if effect.center is None:
+        return loadings(None).variance()[:, None]
+    found = [loadings(0 * effect.center).variance()] if effect.intercept else []
+    middle = loadings(effect.center)
+    for step in np.diag(np.maximum(abs(effect.center), 1.0)):
+        found.append((loadings(effect.center + step) - middle).variance() / step.max() ** 2)
+    return np.stack(found, axis=1)
+
+
+def group_effects(record: FitRecord, index: int) -> RandomEffects:
+    spec, effect = record.spec, record.spec.effects[index]
+    codes = np.arange(effect.n_groups)
+    with jax.enable_x64(True):
+        parts = chunks(record.estimates.design, len(codes))
+        pieces = [_variances(record, index, codes[chunk]) for chunk in parts]
+    estimates = np.array(record.estimates.effects[index])
+    se = np.sqrt(np.maximum(np.concatenate(pieces), 0))
+    if estimates.shape[1] == 1:
+        estimates, se = estimates[:, 0], se[:, 0]
+    labels = group_labels(effect, spec.levels).copy()
+    return RandomEffects(labels, estimates, se, effect_names(spec, effect), effect.name)
+
+
+def group_variance(record: FitRecord, index: int) -> Any:
+    """A float, a covariance matrix, or a dict of either by the levels of `by=`."""
+    effect = record.spec.effects[index]
+    found = [
+        float(matrix[0, 0]) if len(matrix) == 1 else matrix
+        for matrix in np.array(record.estimates.covariances[index])
+    ]
+    if effect.by is None:
+        return found[0]
+    levels = record.spec.levels[effect.by]
+    return dict(zip(levels if levels.dtype.kind in "Mm" else levels.tolist(), found, strict=True))

@@ -1,0 +1,247 @@
+"""The model without its rows: which columns there are, and how the random effects are arranged.
+
+The dense columns come in this order: penalised pieces, minor effects, unpenalised columns. The
+other effects form the chain, each nested in the next, and are eliminated group by group.
+"""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsmooth._core.arrays import Array, namespace, row_products
+from jaxsmooth._core.bands import Band
+from jaxsmooth._core.linalg import diagonal_of
+from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._effects.grouping import Grouping, Members
+
+
+class Rows(NamedTuple):
+    """An input for each basis, members for each grouping, the response and its weights."""
+
+    inputs: tuple[Array, ...]
+    groups: tuple[Members, ...]
+    y: Array
+    weights: Array | None = None
+
+
+class Piece(NamedTuple):
+    """The columns under one lambda: a part, with each margin's penalised or free functions."""
+
+    part: int
+    penalized: tuple[bool, ...]
+    size: int
+
+
+class Counts(NamedTuple):
+    """The length of each field of `Params`, in the order of the vector of roots."""
+
+    log_lambda: int
+    log_sigma: int
+    cholesky: int
+    custom: int
+    theta: int
+
+
+def spans(sizes: Sequence[int], first: int = 0) -> list[slice]:
+    """Consecutive slices of these sizes."""
+    edges = itertools.accumulate(sizes, initial=first)
+    return [slice(*pair) for pair in itertools.pairwise(edges)]
+
+
+@pytree
+class Design:
+    """Bases, their products and the groupings.
+
+    `parents[i]` gives each group of `chain[i]` its group in `chain[i + 1]`. `mix` makes the
+    unpenalised columns orthonormal on the training rows.
+    """
+
+    bases: tuple[Any, ...]
+    groupings: tuple[Grouping, ...]
+    parents: tuple[Array, ...]
+    parts: tuple[tuple[int, ...], ...] = static()
+    chain: tuple[int, ...] = static()
+    constant: bool = static()
+    mix: Array | None = None
+
+    @functools.cached_property
+    def pieces(self) -> tuple[Piece, ...]:
+        pieces = []
+        for index, part in enumerate(self.parts):
+            for reverse in list(itertools.product((False, True), repeat=len(part)))[1:]:
+                flags = reverse[::-1]
+                size = math.prod(
+                    self.bases[i].n_penalized if flag else self.bases[i].n_free
+                    for i, flag in zip(part, flags, strict=True)
+                )
+                if size:
+                    pieces.append(Piece(index, flags, size))
+        return tuple(pieces)
+
+    @functools.cached_property
+    def free_parts(self) -> tuple[int, ...]:
+        """The part of each unpenalised column; the constant is -1."""
+        sizes = [math.prod(self.bases[i].n_free for i in part) for part in self.parts]
+        return (-1,) * self.constant + tuple(i for i, m in enumerate(sizes) for _ in range(m))
+
+    @property
+    def minor(self) -> tuple[int, ...]:
+        """The groupings whose columns are dense."""
+        return tuple(i for i in range(len(self.groupings)) if i not in self.chain)
+
+    @property
+    def n_penalized(self) -> int:
+        return sum(piece.size for piece in self.pieces)
+
+    @property
+    def minor_spans(self) -> dict[int, slice]:
+        sizes = [self.groupings[i].size for i in self.minor]
+        return dict(zip(self.minor, spans(sizes, self.n_penalized), strict=True))
+
+    @property
+    def first_free(self) -> int:
+        return self.n_penalized + sum(self.groupings[i].size for i in self.minor)
+
+    @property
+    def n_dense(self) -> int:
+        return self.first_free + len(self.free_parts)
+
+    @property
+    def spectral(self) -> bool:
+        """Whether one eigendecomposition leaves little to do at each step of the search."""
+        effects = sum(grouping.size for grouping in self.groupings)
+        return len(self.pieces) == 1 and effects <= self.n_penalized
+
+    @property
+    def bytes_needed(self) -> int:
+        """Roughly the peak memory of a fit, beyond the rows themselves."""
+        chained = sum(self.groupings[i].size for i in self.chain)
+        return 8 * self.n_dense * (20 * self.n_dense + 6 * chained)
+
+    @property
+    def tuned(self) -> tuple[int, ...]:
+        """The bases whose theta is a parameter."""
+        return tuple(i for i, b in enumerate(self.bases) if getattr(b, "tunes_theta", False))
+
+    @property
+    def counts(self) -> Counts:
+        sigma, below, custom = (sum(g.counts[i] for g in self.groupings) for i in range(3))
+        return Counts(len(self.pieces), sigma, below, custom, len(self.tuned))
+
+    @property
+    def n_params(self) -> int:
+        return sum(self.counts)
+
+    @property
+    def aliased(self) -> Array:
+        """Which unpenalised columns the earlier ones span."""
+        assert self.mix is not None
+        return diagonal_of(self.mix) == 0
+
+    def at(self, theta: Array) -> "Design":
+        """The design at these values of the tuned thetas."""
+        if not self.tuned:
+            return self
+        bases = list(self.bases)
+        for position, i in enumerate(self.tuned):
+            bases[i] = bases[i].on(bases[i].knots, theta[position], True)
+        return dataclasses.replace(self, bases=tuple(bases))
+
+    def margins(self, piece: Piece, penalized: bool) -> list[int]:
+        pairs = zip(self.parts[piece.part], piece.penalized, strict=True)
+        return [i for i, flag in pairs if flag == penalized]
+
+    def log_units(self) -> Array:
+        """For each piece, the log roughness of a unit vector of coefficients."""
+        units = [sum(self.bases[i].log_unit for i in self.margins(p, True)) for p in self.pieces]
+        return namespace(self).asarray(units, float)
+
+    def free(self, inputs: Sequence[Array], n: int) -> Array:
+        """The unpenalised columns."""
+        xp = namespace(self, inputs)
+        own = [basis.free(x) for basis, x in zip(self.bases, inputs, strict=True)]
+        products = [functools.reduce(row_products, [own[i] for i in part]) for part in self.parts]
+        blocks = [xp.ones((n, int(self.constant))), *products]
+        if xp is np:  # column by column, which is much quicker for a tall matrix
+            return np.concatenate([block.T for block in blocks]).T
+        return xp.concatenate(blocks, axis=1)
+
+    def band(self, piece: Piece, inputs: Sequence[Array]) -> tuple[Band, Array | None]:
+        """A piece's columns as `band @ transform`, as sparse as they come."""
+        first, *others = self.margins(piece, True)
+        band, transform = self.bases[first].band(inputs[first]), self.bases[first].transform
+        factors = [self.bases[i].band(inputs[i]).times(self.bases[i].transform) for i in others]
+        factors += [self.bases[i].free(inputs[i]) for i in self.margins(piece, False)]
+        if not factors:
+            return band, transform
+        factor = functools.reduce(row_products, factors)
+        if band.start is None:
+            return Band(row_products(band.times(transform), factor)), None
+        width = factor.shape[1]
+        wide = namespace(transform).kron(transform, np.eye(width))
+        return Band(row_products(band.values, factor), band.start * width), wide
+
+    def piece_columns(self, piece: Piece, inputs: Sequence[Array]) -> Array:
+        rough = [(self.bases[i], inputs[i]) for i in self.margins(piece, True)]
+        factors = [basis.band(x).times(basis.transform) for basis, x in rough]
+        factors += [self.bases[i].free(inputs[i]) for i in self.margins(piece, False)]
+        return functools.reduce(row_products, factors)
+
+    def columns(
+        self, inputs: Sequence[Array], only: Collection[int] | None = None, n: int | None = None
+    ) -> Array:
+        """The penalised columns, then the unpenalised; zero outside the parts in `only`.
+
+        `n` is needed only by a model with no inputs.
+        """
+        blocks = [self.piece_columns(piece, inputs) for piece in self.pieces]
+        blocks.append(self.free(inputs, len(inputs[0]) if n is None else n))
+        columns = namespace(blocks).concatenate(blocks, axis=1)
+        if only is None:
+            return columns
+        owners = [p.part for p in self.pieces for _ in range(p.size)] + list(self.free_parts)
+        return columns * np.isin(owners, list(only))
+
+    def derivative(
+        self,
+        inputs: Sequence[Array],
+        margins: Collection[int] | Mapping[int, Array],
+        order: int,
+        only: Collection[int] | None = None,
+    ) -> Array:
+        """A derivative of `columns` as the inputs in `margins` move together.
+
+        A mapping gives each of them its own direction.
+        """
+        directions = dict(margins if isinstance(margins, Mapping) else dict.fromkeys(margins, 1.0))
+        kept = None if only is None else tuple(only)
+        result = _derivative(self, tuple(inputs), directions, order, kept)
+        return namespace(self, inputs).asarray(result)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _derivative(
+    design: Design,
+    inputs: tuple[Array, ...],
+    directions: dict[int, Array],
+    order: int,
+    only: tuple[int, ...] | None,
+) -> Array:
+    def moved(step: Array) -> Array:
+        shifted = [x + step * directions[i] if i in directions else x for i, x in enumerate(inputs)]
+        return design.columns(shifted, only)
+
+    function = moved
+    for _ in range(order):
+        function = jax.jacfwd(function)
+    return function(0.0)
+
+
+def piece_spans(design: Design) -> list[slice]:
+    return spans([piece.size for piece in design.pieces])

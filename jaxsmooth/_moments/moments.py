@@ -1,0 +1,67 @@
+"""Moments: the only sums over rows that a fit needs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.linalg import diagonal_of, inverse
+from jaxsmooth._core.tree import pytree
+from jaxsmooth._moments.design import Design
+from jaxsmooth._moments.pilot import Pilot
+
+
+class GroupSums(NamedTuple):
+    """For each group of a chained effect, its columns of Z times the others."""
+
+    own: Array  # groups x width x (width + the widths of the coarser effects)
+    cross: Array  # groups x width x dense columns
+    zy: Array  # groups x width
+
+
+@pytree
+class Moments:
+    """Weighted cross products of the dense columns X, the chained effects and y."""
+
+    gram: Array
+    xy: Array
+    yy: Array
+    tiers: tuple[GroupSums, ...]
+    pilot: Pilot
+    free_inverse: Array  # of the unpenalised columns' Gram matrix
+    free_log_det: Array
+
+    def exposure(self, design: Design, index: int) -> tuple[Array, Array]:
+        """Squared norms of an effect's columns: in all, and beyond the unpenalised columns."""
+        grouping, first = design.groupings[index], design.first_free
+        if index in design.chain:
+            own, cross, _ = self.tiers[design.chain.index(index)]
+            total, overlap = diagonal_of(own), cross[:, :, first:].reshape(grouping.size, -1)
+        else:
+            span = design.minor_spans[index]
+            total, overlap = diagonal_of(self.gram)[span], self.gram[span, first:]
+        total = total.reshape(grouping.n_groups, grouping.width)
+        spanned = (overlap @ self.free_inverse * overlap).sum(1)
+        return total, total - spanned.reshape(total.shape)
+
+    def identified(self, design: Design) -> Array:
+        """For each grouping, whether the unpenalised columns leave each of its effects room."""
+        exposures = [self.exposure(design, i) for i in range(len(design.groupings))]
+        flags = [(new.sum(0) >= 1e-9 * total.sum(0)).all() for total, new in exposures]
+        return namespace(self).asarray(flags, bool)
+
+    def exact(self, design: Design) -> Array:
+        """Whether y is a sum of the unpenalised columns, to rounding error."""
+        overlap = self.xy[design.first_free :]
+        rest = self.yy - overlap @ self.free_inverse @ overlap
+        return rest <= 1e-29 * self.pilot.y_norm + 1e-12 * self.yy
+
+
+def make_moments(
+    design: Design, gram: Array, xy: Array, yy: Array, tiers: tuple[GroupSums, ...], pilot: Pilot
+) -> Moments:
+    first, xp = design.first_free, namespace(design, gram)
+    free = xp.zeros((0, 0)), xp.zeros(())
+    if design.free_parts:
+        free = inverse(gram[first:, first:] + np.eye(len(gram) - first) * design.aliased)
+    return Moments(gram, xy, yy, tiers, pilot, *free)

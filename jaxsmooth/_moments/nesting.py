@@ -1,0 +1,47 @@
+"""Choosing the chain: which random effects nest, and so are eliminated group by group."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxsmooth._bases.term import Basis
+from jaxsmooth._core.arrays import Array
+from jaxsmooth._effects.grouping import Grouping
+from jaxsmooth._moments.design import Design
+
+
+def find_parents(fine: np.ndarray, coarse: np.ndarray, n_fine: int) -> np.ndarray | None:
+    """The coarse group of each fine one, or None if some fine group spans several."""
+    parents = np.zeros(n_fine, int)
+    parents[fine] = coarse
+    return parents if np.array_equal(parents[fine], coarse) else None
+
+
+def make_design(
+    bases: Sequence[Basis],
+    parts: Sequence[Sequence[int]],
+    groupings: Sequence[Grouping],
+    parent_of: Callable[[int, int], Array | None] | None = None,
+    constant: bool = True,
+) -> Design:
+    """The design whose chain holds as many of the random effects as nesting allows."""
+    design = Design(tuple(bases), tuple(groupings), (), tuple(map(tuple, parts)), (), constant)
+    grouped = [i for i, grouping in enumerate(groupings) if grouping.n_groups > 1]
+    if design.spectral or not grouped:
+        return design
+    grouped.sort(key=lambda i: -groupings[i].n_groups)
+    parents = functools.cache(parent_of or (lambda fine, coarse: None))
+
+    def grow(first: int) -> list[int]:
+        chain = [grouped[first]]
+        for coarse in grouped[first + 1 :]:
+            if parents(chain[-1], coarse) is not None:
+                chain.append(coarse)
+        return chain
+
+    chain = max(map(grow, range(len(grouped))), key=lambda c: sum(groupings[i].size for i in c))
+    links = tuple(parents(*pair) for pair in itertools.pairwise(chain))
+    return dataclasses.replace(design, chain=tuple(chain), parents=links)

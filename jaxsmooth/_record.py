@@ -1,0 +1,33 @@
+"""All that is known of a fit to a frame. Inference, plots and storage are functions of it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+
+from jaxsmooth._equations.criteria import Criterion
+from jaxsmooth._equations.estimates import Estimates
+from jaxsmooth._equations.posterior import Posterior
+from jaxsmooth._spec.spec import Spec, Tally, Training
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitRecord:
+    spec: Spec
+    estimates: Estimates
+    criterion: Criterion
+    tuned: bool  # False if the parameters were given
+    tally: Tally
+    training: Training | None  # None for a fit from batches
+    notes: tuple[str, ...]  # the warnings that the fit gave
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        with jax.enable_x64(True):
+            return Posterior.of(self.estimates)
+
+    def kept_rows(self) -> Training:
+        """`training`, for what cannot do without it."""
+        if self.training is None:
+            raise ValueError("A fit from batches keeps no rows. Call predict on each batch.")
+        return self.training

@@ -1,0 +1,152 @@
+"""A whole fit: rows to moments, moments to parameters, parameters to a solution with a status."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmooth._core.arrays import Array, namespace, positive_or
+from jaxsmooth._core.threads import one_blas_thread
+from jaxsmooth._equations.criteria import REML, Criterion
+from jaxsmooth._equations.elimination import evaluate_system
+from jaxsmooth._equations.estimates import Estimates, covariances
+from jaxsmooth._equations.params import Params, checked, split, to_roots
+from jaxsmooth._equations.problem import Problem, make_problem
+from jaxsmooth._equations.reduce import Reduced, cheapest, pooled
+from jaxsmooth._equations.status import Status
+from jaxsmooth._equations.system import build_system
+from jaxsmooth._moments.chunks import Source
+from jaxsmooth._moments.design import Design, Rows
+from jaxsmooth._search.space import log_sigma_floor
+from jaxsmooth._search.surface import LARGE
+from jaxsmooth._search.tuning import argmin, search
+
+_NUMBERS = ("score", "edf", "rss", "sigma2", "fitted", "eta", "effects", "covariances")
+
+
+def _threads(design: Design) -> contextlib.AbstractContextManager[None]:
+    return one_blas_thread() if design.n_dense < LARGE else contextlib.nullcontext()
+
+
+def fit_design(
+    design: Design,
+    source: Source,
+    criterion: Any,
+    params: Params | None = None,
+    optimizer: Any = None,
+    valid: Array = True,
+    offset: Array | None = None,
+    differentiable: bool = False,
+) -> Estimates:
+    """The fit at `params`, or else the tuned fit.
+
+    Every value in the rows must be finite and in range; `valid` is false if they had to be mended
+    for that. A source of batches is read twice. `offset` has been taken off y already.
+    A tuned fit has the right derivatives only if it is `differentiable`, which rules out shortcuts.
+    """
+    if params is not None:
+        params = checked(design, params)
+        design = design.at(params.theta)
+    elif design.tuned and not isinstance(source, Rows):
+        raise ValueError(
+            "Tuning theta needs the rows in memory, as every step reads them. "
+            "Tune it on a sample, and give theta=."
+        )
+    with _threads(design), np.errstate(all="ignore"):  # failures become a status
+        problem = make_problem(design, source, offset)
+        if params is None:
+            return tune_problem(problem, criterion, optimizer, valid, differentiable)
+        return _solve(problem, criterion, params, valid)
+
+
+def _finish(
+    estimates: Estimates, failures: list[tuple[Array, Status]], flags: list[tuple[Array, Status]]
+) -> Estimates:
+    """The solution with the first status that applies. A failure makes its numbers NaN."""
+    xp = namespace(estimates, failures, flags)
+    broken = ~xp.isfinite(estimates.edf + estimates.rss + estimates.coefficients.sum())
+    status = xp.zeros((), int)
+    for applies, code in reversed([*failures, (broken, Status.SINGULAR), *flags]):
+        status = xp.where(applies, int(code), status)
+    failed = (status >= Status.BAD_INPUT) & (status <= Status.SINGULAR)
+    numbers = {name: getattr(estimates, name) for name in (*_NUMBERS, "params", "coefficients")}
+    if xp is not np or failed:
+        numbers = jax.tree.map(lambda leaf: xp.where(failed, np.nan, leaf), numbers)
+    converged = ~failed & (status != Status.NOT_CONVERGED)
+    return dataclasses.replace(estimates, status=status, converged=converged, **numbers)
+
+
+def _solve(problem: Problem, criterion: Any, params: Params, valid: Array) -> Estimates:
+    design, n = problem.design, problem.moments.pilot.n
+    xp = namespace(problem, criterion, params, valid)
+    floor = log_sigma_floor(design, problem.moments)
+    roots = given = to_roots(design, positive_or(n), params)
+    swamped = xp.zeros((), bool)
+    if isinstance(criterion, REML):  # its score has no limit as Sigma vanishes
+        swamped = (params.log_sigma < floor - np.log(1e3)).any()
+    else:
+        raised = dataclasses.replace(params, log_sigma=xp.maximum(params.log_sigma, floor))
+        roots = to_roots(design, positive_or(n), raised)
+    valid = valid & criterion.valid() & ~xp.isnan(roots).any()
+    system = build_system(design, problem.moments)
+    reduced = Reduced(pooled(system)) if xp is np else None
+    estimates = problem.solve(system, roots, criterion, reduced)
+    failures = [(~valid, Status.BAD_INPUT), (n == 0, Status.TOO_FEW_ROWS)]
+    spread = covariances(design, system, given, estimates.sigma2)
+    estimates = dataclasses.replace(estimates, params=params, covariances=spread)
+    return _finish(estimates, [*failures, (swamped, Status.SINGULAR)], [])
+
+
+def tune_problem(
+    problem: Problem, criterion: Any, optimizer: Any, valid: Array, differentiable: bool
+) -> Estimates:
+    design, moments = problem.design, problem.moments
+    xp = namespace(problem, criterion, valid)
+    valid = xp.asarray(valid & criterion.valid())
+    enough = moments.pilot.n > criterion.rows_needed((~design.aliased).sum())
+    exact = moments.exact(design)
+    active = (valid & enough & ~exact) * 1.0
+    system = build_system(design, moments)
+    reduced = None if differentiable or design.tuned else cheapest(design, moments, system)
+    roots, converged, limits = xp.zeros(0), xp.ones((), bool), None
+    if design.n_params:
+        if differentiable:
+            u, space, done = argmin(optimizer, problem, criterion, active)
+        else:
+            u, space, done = search(optimizer, problem, criterion, active, reduced)
+        roots, converged, limits = space.roots(u), done > 0, space.limits(u)
+    if design.tuned:
+        problem = problem.at(split(design.counts, roots)[-1])
+        system = build_system(problem.design, problem.moments)
+    estimates = problem.solve(system, roots, criterion, reduced)
+    if limits is not None:
+        estimates = dataclasses.replace(estimates, limits=limits)
+    noiseless = exact | (estimates.rss < xp.where(converged, 1e-14, 1e-9) * moments.yy)
+    failures = [
+        (~valid, Status.BAD_INPUT),
+        (~enough, Status.TOO_FEW_ROWS),
+        (~xp.isfinite(estimates.score), Status.SINGULAR),
+    ]
+    flags = [
+        (noiseless, Status.EXACT_FIT),
+        (~converged, Status.NOT_CONVERGED),
+        (~moments.identified(design).all(), Status.UNIDENTIFIED),
+    ]
+    return _finish(estimates, failures, flags)
+
+
+def scorer(estimates: Estimates, criterion: Criterion) -> Callable[[Params], Array]:
+    """The criterion as a function of other parameters, from a fit's moments. theta is held."""
+    design, moments = estimates.design, estimates.moments
+    with _threads(design), np.errstate(all="ignore"):
+        system = cheapest(design, moments, build_system(design, moments)).system
+
+    def score(params: Params) -> Array:
+        with _threads(design), np.errstate(all="ignore"):
+            roots = to_roots(design, moments.pilot.n, checked(design, params))
+            return criterion.score(evaluate_system(system, roots).statistics)
+
+    return score

@@ -1,0 +1,72 @@
+"""The objective and its gradient at many points. From NumPy, this is all that gets compiled."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.compile import quick_jit
+from jaxsmooth._moments.chunks import repeat_last_row
+from jaxsmooth._search.objective import Objective
+from jaxsmooth._search.space import Space
+
+LARGE = 300  # from this many dense columns, the search takes few points
+_CELLS = 400_000  # points go together while their largest arrays stay below this many entries
+_MOST_VALUES, _MOST_SLOPES = 20, 8  # points in one call from NumPy
+
+
+@jax.jit  # so that its three uses are traced once
+def _value(u: Array, space: Space, objective: Objective) -> Array:
+    return objective(space.roots(u))
+
+
+def _at_points(slopes: bool, together: bool, points: Array, *arguments: Any) -> Any:
+    function: Callable[..., Any] = jax.value_and_grad(_value) if slopes else _value
+    if len(points) == 1:
+        return jax.tree.map(lambda result: result[None], function(points[0], *arguments))
+    if together:
+        return jax.vmap(lambda u: function(u, *arguments))(points)
+    return jax.lax.map(lambda u: function(u, *arguments), points)
+
+
+_traced = jax.jit(_at_points, static_argnums=(0, 1))
+_compiled = quick_jit(_at_points, static_argnums=(0, 1))
+
+
+class Surface:
+    """The objective, times `gain`. Where it is not finite it is +inf."""
+
+    def __init__(self, objective: Objective, space: Space) -> None:
+        self.xp = namespace(objective, space)
+        self.large = objective.size >= LARGE
+        self.n = objective.n
+        self.gain = 1.0
+        self._room = max(_CELLS // objective.cells, 1)
+        self._arguments = (space, objective)
+        if self.xp is np:
+            self._arguments = jax.device_put(self._arguments)
+
+    def _at(self, slopes: bool, points: Array) -> Any:
+        count = len(points)
+        if self.xp is not np:
+            return _traced(slopes, count <= self._room, points, *self._arguments)
+        # Every call has one shape, so that each of the two functions is compiled once.
+        size = min(count, _MOST_SLOPES) if slopes else _MOST_VALUES
+        size = size if size <= self._room else 1
+        call = functools.partial(_compiled, slopes, True)
+        calls = repeat_last_row(points, -(-count // size) * size).reshape(-1, size, points.shape[1])
+        results = [call(some, *self._arguments) for some in calls]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+    def _scaled(self, values: Array) -> Array:
+        return self.xp.where(self.xp.isfinite(values), values * self.gain, np.inf)
+
+    def values(self, points: Array) -> Array:
+        return self._scaled(self._at(False, points))
+
+    def slopes(self, points: Array) -> tuple[Array, Array]:
+        values, gradients = self._at(True, points)
+        return self._scaled(values), gradients * self.gain

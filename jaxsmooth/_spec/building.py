@@ -1,0 +1,222 @@
+"""From a formula and the rows in use to a `Spec`."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsmooth._bases.knots import default_size
+from jaxsmooth._core.memory import check_columns
+from jaxsmooth._data.labels import factorize, label_text, listed, merge
+from jaxsmooth._formula.atoms import Atom, Smooth, Variable
+from jaxsmooth._formula.formula import Formula, Random
+from jaxsmooth._formula.terms import Coding, code_terms
+from jaxsmooth._spec.catalog import Catalog
+from jaxsmooth._spec.groups import flat_keys, group_codes, group_labels, value_of_group
+from jaxsmooth._spec.smooths import KnotFinder
+from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Part, RowReader, Spec
+
+TENSOR_KNOTS = {2: 12, 3: 6}  # default knots a margin, by the number of smooths; beyond, 4
+
+
+def _key(atom: Atom, how: str = "smooth") -> Hashable:
+    """What makes a margin: unlike equality of smooths, it tells their knots apart."""
+    return (atom, atom.k, atom.knots) if isinstance(atom, Smooth) else (atom, how)
+
+
+def _names(formula: Formula) -> dict[Atom, str]:
+    """Short names, with the options spelled out for smooths that would share one."""
+    names = {atom: atom.name for atom in formula.atoms()}
+    uses = Counter(names.values())
+    for atom, name in names.items():
+        if isinstance(atom, Smooth) and uses[name] > 1 and atom.kind != "cubic":
+            options = {"period": atom.period, "theta": atom.theta}
+            given = [f"{key}={value:g}" for key, value in options.items() if value is not None]
+            names[atom] = f"{name[:-1]}, " + (given[0] if given else f'bs="{atom.kind}"') + ")"
+    return names
+
+
+def _factor_test(catalog: Catalog) -> Callable[[Atom], bool]:
+    return lambda atom: isinstance(atom, Variable) and atom.name not in catalog.numbers
+
+
+def _unpenalized(atom: Variable, how: str, catalog: Catalog) -> MarginSpec:
+    if how in ("raw", "centered"):
+        number = catalog.numbers[atom.name]
+        # A rounded mean would leave a constant column as noise instead of zeros.
+        center = min(max(number.mean, number.lower), number.upper) if how == "centered" else 0.0
+        return MarginSpec("linear", atom.name, (atom.name,), center=center)
+    levels = catalog.levels[atom.column]
+    if len(levels) < 2:
+        raise ValueError(
+            f"The factor {atom.name} has only one level in the rows in use, {listed(levels)}. "
+            "Remove it from the formula."
+        )
+    if len(levels) == catalog.n:
+        raise ValueError(
+            f"The factor {atom.name} has a different level in every row ({listed(levels, 3)}), so "
+            "it leaves nothing to fit. If it holds numbers or dates, convert it."
+        )
+    return MarginSpec("factor", atom.name, (atom.column,), coding=how)
+
+
+def _finders(
+    formula: Formula, catalog: Catalog, names: dict[Atom, str]
+) -> dict[Hashable, KnotFinder]:
+    finders: dict[Hashable, KnotFinder] = {}
+    for term in formula.terms:
+        smooths = [atom for atom in term if isinstance(atom, Smooth)]
+        size = default_size(catalog.n) if len(smooths) < 2 else TENSOR_KNOTS.get(len(smooths), 4)
+        for smooth in smooths:
+            own = max(size, len(smooth.variables) + 2)
+            finder = KnotFinder(smooth, names[smooth], catalog.numbers, own)
+            finder = finders.setdefault(_key(smooth), finder)
+            finder.default = min(finder.default, own)
+    return finders
+
+
+def _survey(
+    formula: Formula, catalog: Catalog, names: dict[Atom, str], read_rows: RowReader
+) -> tuple[dict[Hashable, MarginSpec], dict[tuple[str, ...], np.ndarray]]:
+    """One pass for the knots of every smooth and the groups that span several columns."""
+    finders = _finders(formula, catalog, names)
+    joint = {effect.columns for effect in formula.random if len(effect.columns) > 1}
+    keys: dict[tuple[str, ...], np.ndarray] = {}
+    with ExitStack() as stack:
+        for finder in finders.values():
+            stack.enter_context(closing(finder))
+        for values in read_rows() if finders or joint else ():
+            for finder in finders.values():
+                finder.add(values)
+            for columns in joint:
+                present = factorize(flat_keys(columns, catalog.levels, values)).levels
+                keys[columns] = merge(keys.get(columns), present)
+        return {key: finder.margin() for key, finder in finders.items()}, keys
+
+
+def width(margin: MarginSpec, levels: dict[str, np.ndarray]) -> int:
+    """The columns of a margin, without the constant."""
+    if margin.kind == "factor":
+        return len(levels[margin.variables[0]]) - (margin.coding != "full")
+    return 1 if margin.knots is None else len(margin.knots) - 1
+
+
+def _slopes(random: Random, catalog: Catalog) -> tuple[tuple[MarginSpec, ...], ...]:
+    def margin(coding: Coding) -> MarginSpec:
+        assert isinstance(coding.atom, Variable)
+        return _unpenalized(coding.atom, coding.how.replace("centered", "raw"), catalog)
+
+    coded = code_terms(random.slopes, _factor_test(catalog), random.intercept)
+    return tuple(tuple(map(margin, product)) for _, product in coded)
+
+
+def _center(random: Random, slopes: Sequence[Sequence[MarginSpec]], catalog: Catalog) -> np.ndarray:
+    """Centres of the covariates: their means where that leaves the model as it is, else zero."""
+    centers: list[float] = []
+    for product in slopes:
+        plain = len(product) == 1 and product[0].kind == "linear"
+        number = catalog.numbers[product[0].variables[0]] if plain else None
+        if number is not None and number.lower == number.upper:
+            raise ValueError(
+                f"A random slope on {product[0].name} needs it to vary, but it is constant."
+            )
+        count = math.prod(width(margin, catalog.levels) for margin in product)
+        check_columns({f"The random slope on {product[0].name}": count * count // 2})
+        centers += [
+            number.mean if number and random.intercept and random.correlated else 0.0
+        ] * count
+    return np.array(centers)
+
+
+def _effect(
+    random: Random, name: str, catalog: Catalog, keys: np.ndarray | None, read_rows: RowReader
+) -> EffectSpec:
+    levels = catalog.levels
+    n_groups = len(levels[random.columns[0]] if keys is None else keys)
+    slopes = _slopes(random, catalog)
+    center = _center(random, slopes, catalog) if slopes else None
+    effect = EffectSpec(
+        name, random.columns, n_groups, keys, random.intercept, slopes, random.correlated, center
+    )
+    if n_groups == 1:
+        raise ValueError(
+            f"The random effect of {name} has only one group in the rows in use, "
+            f"{listed(group_labels(effect, levels))}, so it has no variance to estimate. Remove it."
+        )
+    if n_groups == catalog.n:
+        raise ValueError(
+            f"Every group of {name} is a single row, so its random effect cannot be told from the "
+            "noise. Remove it, or group by a column whose labels repeat."
+        )
+    if random.by is None:
+        return effect
+    pairs = (
+        (group_codes(effect, levels, values), values.codes[random.by]) for values in read_rows()
+    )
+    classes, mixed = value_of_group(pairs, n_groups)
+    if mixed is not None:
+        raise ValueError(
+            f"gr(..., by=) needs one level of {random.by!r} in each group, but {name} "
+            f"{label_text(group_labels(effect, levels)[mixed])!r} has several. If labels are "
+            f"reused across levels, write gr({name}:{random.by}, by={random.by})."
+        )
+    return replace(effect, by=random.by, classes=classes)
+
+
+def _effect_names(formula: Formula) -> list[str]:
+    """As in lme4, a second effect on the groups g is named g.1."""
+    names: list[str] = []
+    for random in formula.random:
+        name, repeat = ":".join(random.columns), 0
+        while (own := f"{name}.{repeat}" if repeat else name) in names:
+            repeat += 1
+        names.append(own)
+    return names
+
+
+def build_spec(
+    formula: Formula, catalog: Catalog, weights: str | None, read_rows: RowReader
+) -> Spec:
+    catalog.require_rows()
+    for variable in (formula.response, *formula.offsets):
+        if catalog.numbers[variable.name].kind == "time":
+            raise ValueError(
+                f"Column {variable.column!r} holds dates, which cannot be a response or an offset. "
+                "Subtract a starting date."
+            )
+    for number in catalog.numbers.values():
+        if 0 < max(-number.lower, number.upper) < 1e-100:
+            raise ValueError(f"Column {number.column!r} is too small to square. Rescale it.")
+    names = _names(formula)
+    smooths, keys = _survey(formula, catalog, names, read_rows)
+    margins: dict[Hashable, MarginSpec] = {}
+    parts, widths = [], Counter[str]()
+    for term, product in code_terms(formula.terms, _factor_test(catalog)):
+        own = [_key(*coding) for coding in product]
+        for key, (atom, how) in zip(own, product, strict=True):
+            if key not in margins:
+                margins[key] = (
+                    smooths[key] if isinstance(atom, Smooth) else _unpenalized(atom, how, catalog)
+                )
+        name = ":".join(names[atom] for atom in term)
+        parts.append(Part(name, tuple(map(list(margins).index, own))))
+        widths[name] += math.prod(width(margins[key], catalog.levels) for key in own)
+    check_columns(widths)
+    effects = (
+        _effect(random, name, catalog, keys.get(random.columns), read_rows)
+        for random, name in zip(formula.random, _effect_names(formula), strict=True)
+    )
+    return Spec(
+        formula.text,
+        formula.response.name,
+        tuple(offset.name for offset in formula.offsets),
+        weights,
+        catalog.numbers,
+        catalog.levels,
+        tuple(margins.values()),
+        tuple(parts),
+        tuple(effects),
+    )

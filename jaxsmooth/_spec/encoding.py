@@ -1,0 +1,114 @@
+"""From a `Spec` and its `Values` to what the engine takes."""
+
+from collections.abc import Collection, Sequence
+from functools import reduce
+from itertools import product
+
+import numpy as np
+
+from jaxsmooth._bases.cubic import CubicBasis
+from jaxsmooth._bases.parametric import FactorBasis, LinearBasis, orthonormal_contrasts
+from jaxsmooth._bases.periodic import PeriodicBasis
+from jaxsmooth._bases.term import Basis
+from jaxsmooth._bases.thin_plate import ThinPlateBasis
+from jaxsmooth._core.arrays import row_products
+from jaxsmooth._data.labels import label_text
+from jaxsmooth._effects.grouping import Grouping, Members
+from jaxsmooth._moments.design import Rows
+from jaxsmooth._spec.groups import group_codes
+from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Spec, Values
+
+
+def basis(spec: Spec, margin: MarginSpec) -> Basis:
+    if margin.kind == "factor":
+        count = len(spec.levels[margin.variables[0]])
+        if margin.coding == "orthonormal":
+            return FactorBasis(orthonormal_contrasts(count))
+        return FactorBasis(np.eye(count)[:, int(margin.coding == "treatment") :])
+    if margin.kind == "linear":
+        return LinearBasis(np.array([margin.center]))
+    if margin.kind == "periodic":
+        return PeriodicBasis.on(margin.knots, np.float64(margin.center), np.float64(margin.period))
+    if margin.kind == "thin_plate":
+        return ThinPlateBasis.on(margin.knots)
+    if margin.kind == "exp":
+        return CubicBasis.on(margin.knots, np.float64(margin.theta or 0.0), margin.theta is None)
+    return CubicBasis.on(margin.knots)
+
+
+def grouping(spec: Spec, effect: EffectSpec) -> Grouping:
+    structure = "full" if effect.correlated and effect.slopes else "diagonal"
+    n_classes = 1 if effect.by is None else len(spec.levels[effect.by])
+    return Grouping(
+        effect.n_groups, effect.intercept, effect.center, structure, effect.classes, n_classes
+    )
+
+
+def _input(margin: MarginSpec, values: Values) -> np.ndarray:
+    if margin.kind == "factor":
+        return values.codes[margin.variables[0]]
+    if margin.kind == "thin_plate":
+        return np.stack([values.numbers[name] for name in margin.variables], axis=1)
+    return values.numbers[margin.variables[0]]
+
+
+def inputs(spec: Spec, values: Values) -> tuple[np.ndarray, ...]:
+    """One array for each margin."""
+    return tuple(_input(margin, values) for margin in spec.margins)
+
+
+def covariates(spec: Spec, effect: EffectSpec, values: Values) -> np.ndarray | None:
+    """The columns that an effect's slopes multiply, uncentred."""
+    columns = [
+        reduce(row_products, (basis(spec, m).free(_input(m, values)) for m in slope))
+        for slope in effect.slopes
+    ]
+    return np.concatenate(columns, axis=1) if columns else None
+
+
+def members(spec: Spec, effect: EffectSpec, values: Values) -> Members:
+    return Members(group_codes(effect, spec.levels, values), covariates(spec, effect, values))
+
+
+def offset(spec: Spec, values: Values) -> np.ndarray | float:
+    return sum((values.numbers[name] for name in spec.offsets), 0.0)
+
+
+def rows(spec: Spec, values: Values) -> Rows:
+    y = values.numbers[spec.response]
+    return Rows(
+        inputs(spec, values),
+        tuple(members(spec, effect, values) for effect in spec.effects),
+        y - offset(spec, values) if spec.offsets else y,
+        values.weights,
+    )
+
+
+def _free_names(spec: Spec, margin: MarginSpec) -> Sequence[str]:
+    if margin.kind == "factor":
+        labels = [label_text(label) for label in spec.levels[margin.variables[0]]]
+        if margin.coding == "orthonormal":
+            labels = [f"contrast {i}" for i in range(len(labels))]
+        return [f"{margin.name}[{label}]" for label in labels[margin.coding != "full" :]]
+    if margin.smooth:
+        return (
+            [] if margin.kind == "periodic" else [f"{margin.name}[{v}]" for v in margin.variables]
+        )
+    return [margin.name]
+
+
+def product_names(spec: Spec, margins: Collection[MarginSpec]) -> list[str]:
+    """The names of the unpenalised columns of a product, in the order of its columns."""
+    return [":".join(names) for names in product(*(_free_names(spec, m) for m in margins))]
+
+
+def free_names(spec: Spec) -> list[str]:
+    """The names of the model's unpenalised columns."""
+    parts = ([spec.margins[i] for i in part.margins] for part in spec.parts)
+    return ["Intercept", *(name for part in parts for name in product_names(spec, part))]
+
+
+def effect_names(spec: Spec, effect: EffectSpec) -> tuple[str, ...]:
+    """The names of the effects within one group."""
+    slopes = (name for slope in effect.slopes for name in product_names(spec, slope))
+    return ("Intercept",) * effect.intercept + tuple(slopes)

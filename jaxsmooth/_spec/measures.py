@@ -1,0 +1,119 @@
+"""Columns as float64: numbers, calls on them, and times in days."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsmooth._core.names import quoted
+from jaxsmooth._data.columns import Column
+from jaxsmooth._formula.atoms import Variable
+from jaxsmooth._spec.spec import Number
+
+DAY = 86_400 * 10**9  # nanoseconds
+_KINDS = {"number": "numbers", "time": "dates or times", "duration": "durations"}
+
+
+def reads_as_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _without_labels(column: Column, name: str) -> np.ndarray:
+    if column.labels is None:
+        return column.values
+    if column.kind != "text":
+        return column.labels[column.values]
+    used = column.labels[np.flatnonzero(np.bincount(column.values))].tolist()
+    shown = next((text for text in used if not reads_as_number(text)), used[0])
+    raise ValueError(
+        f"Column {name!r} must hold numbers here, but it holds text such as {shown[:40]!r}. "
+        f"Convert it to numbers or dates; labels go in a formula as {quoted(name)} or "
+        f"(1 | {quoted(name)})."
+    )
+
+
+def _days(values: np.ndarray) -> tuple[np.ndarray, int]:
+    """Days since the earliest time, or in each duration; and that time, in nanoseconds."""
+    unit, count = np.datetime_data(values.dtype)
+    if unit not in ("s", "ms", "us", "ns") or count != 1:
+        unit = "ns" if unit in ("ns", "ps", "fs", "as", "us", "ms") else "s"
+        values = values.astype(f"{values.dtype.kind}8[{unit}]")
+    tick = int(np.timedelta64(1, unit) / np.timedelta64(1, "ns"))  # type: ignore[call-overload]
+    ticks = values.astype(np.int64)
+    if values.dtype.kind == "m":
+        return ticks / (DAY // tick), 0
+    first = ticks.min()
+    # Unsigned, because the gap between two int64 can exceed the largest one.
+    return (ticks - first).view(np.uint64) / (DAY // tick), int(first) * tick
+
+
+def measure(
+    column: Column, variable: Variable, row_of: Callable[[int], int] | None
+) -> tuple[np.ndarray, Number]:
+    """A fresh array of a variable's values, and its description. The column is complete.
+
+    A value that is not finite is an error at the row `row_of(i)`, or without `row_of` a NaN.
+    """
+    raw = _without_labels(column, variable.column)
+    kind = {"M": "time", "m": "duration"}.get(raw.dtype.kind, "number")
+    if kind == "time" and variable.call:
+        raise ValueError(f"{variable.name} has no meaning: {variable.column!r} holds dates.")
+    given, origin = (raw, 0) if kind == "number" else _days(raw)
+    with np.errstate(all="ignore"):
+        values = np.array(given, float)
+        if variable.call:
+            getattr(np, variable.call)(values, out=values)
+        lower, upper, mean = float(values.min()), float(values.max()), float(values.mean())
+    if not max(abs(lower), abs(upper)) < 1e100:
+        bad = ~(abs(values) < 1e100)
+        if row_of is not None:
+            first = int(bad.argmax())
+            raise ValueError(_not_finite(variable, given[first], row_of(first), int(bad.sum())))
+        values[bad] = np.nan
+    return values, Number(
+        variable.column, variable.call, kind, origin, column.zone, lower, upper, mean
+    )
+
+
+def _not_finite(variable: Variable, value: float, row: int, count: int) -> str:
+    place = f"Column {variable.column!r} is {value:g} in row {row:,} (counting from 0)"
+    others = f" {count:,} rows are affected." if count > 1 else ""
+    if not np.isfinite(value):
+        return f"{place}.{others} Mend such values, or set them to NaN to drop their rows."
+    if not variable.call:
+        return f"{place}, too large to square.{others} Rescale it."
+    name = quoted(variable.column)
+    hint = f" log1p({name}) and sqrt({name}) allow zeros." if value == 0 else ""
+    return f"{place}, so {variable.name} is not finite.{others}{hint}"
+
+
+def origin_gap(own: Number, known: Number) -> float:
+    """What to add to values measured as `own` to put them on the scale of `known`."""
+    if own.kind != known.kind:
+        raise ValueError(
+            f"Column {own.column!r} holds {_KINDS[own.kind]} here, but {_KINDS[known.kind]} in "
+            "the data that the model was built on."
+        )
+    if (own.zone is None) != (known.zone is None):
+        raise ValueError(
+            f"Column {own.column!r} has times both with and without a zone "
+            f"({own.zone or known.zone}). Give all of them a zone, or none."
+        )
+    return (own.origin - known.origin) / DAY
+
+
+def merge_numbers(a: Number, n_a: int, b: Number, n_b: int) -> Number:
+    """The description of two batches together."""
+    gap = origin_gap(b, a)
+    if gap < 0:
+        return merge_numbers(b, n_b, a, n_a)
+    return replace(
+        a,
+        lower=min(a.lower, b.lower + gap),
+        upper=max(a.upper, b.upper + gap),
+        mean=a.mean + (b.mean + gap - a.mean) * n_b / (n_a + n_b),
+    )

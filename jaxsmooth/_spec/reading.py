@@ -1,0 +1,158 @@
+"""From a frame to its complete rows, as numbers and codes."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxsmooth._data.columns import Column
+from jaxsmooth._data.labels import Coded, code, recode
+from jaxsmooth._data.tables import read_table
+from jaxsmooth._formula.atoms import Variable
+from jaxsmooth._formula.formula import Formula
+from jaxsmooth._spec.measures import measure, origin_gap
+from jaxsmooth._spec.spec import Number, Tally, Values
+
+WEIGHTS = "weights="  # the name in messages of weights that are given as an array
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Complete rows, on their own time origins and levels.
+
+    `rows` are their positions in the frame, or None for all. `orders` has every label of the
+    columns whose order is the user's.
+    """
+
+    n: int
+    rows: np.ndarray | None
+    numbers: dict[str, tuple[np.ndarray, Number]] = field(default_factory=dict)
+    labels: dict[str, Coded] = field(default_factory=dict)
+    orders: dict[str, np.ndarray] = field(default_factory=dict)
+    weights: np.ndarray | None = None
+
+    def conform(self, numbers: Mapping[str, Number], levels: Mapping[str, np.ndarray]) -> Values:
+        """The rows on the scales and levels of a model."""
+        measured = {}
+        for name, (values, own) in self.numbers.items():
+            gap = origin_gap(own, numbers[name])
+            measured[name] = values + gap if gap else values
+        codes = {name: recode(coded, levels[name]) for name, coded in self.labels.items()}
+        return Values(self.n, measured, codes, self.weights)
+
+
+def find_missing(table: Mapping[str, Column]) -> tuple[np.ndarray | None, dict[str, int]]:
+    """Which rows lack a value (None if none does), and how many lack one in each column."""
+    masks = {name: c.missing for name, c in table.items() if c.missing is not None}
+    counts = {name: int(mask.sum()) for name, mask in masks.items()}
+    return (np.logical_or.reduce(list(masks.values())) if masks else None), counts
+
+
+def by_column(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} in {name!r}" for name, count in counts.items())
+
+
+def _row_finder(rows: np.ndarray | None, start: int) -> Callable[[int], int]:
+    return lambda i: start + (i if rows is None else int(rows[i]))
+
+
+def convert(
+    table: Mapping[str, Column],
+    rows: np.ndarray | None,
+    n: int,
+    variables: Iterable[Variable],
+    labelled: Iterable[str],
+    *,
+    weights: np.ndarray | None = None,
+    start: int | None = 0,
+) -> Batch:
+    """The given rows of a table of n, whose first is row `start` of the data.
+
+    Without `start`, a value that is not finite becomes NaN instead of an error.
+    """
+    n = n if rows is None else len(rows)
+    if not n:
+        return Batch(0, rows)
+
+    def column(name: str) -> Column:
+        return table[name] if rows is None else table[name].take(rows)
+
+    row_of = None if start is None else _row_finder(rows, start)
+    numbers = {v.name: measure(column(v.column), v, row_of) for v in variables}
+    labels = {name: code(column(name)) for name in labelled}
+    for name, (levels, codes) in labels.items():
+        if row_of is not None and levels.dtype.kind == "f" and np.isinf(levels).any():
+            first = int(np.isinf(levels)[codes].argmax())
+            raise ValueError(
+                f"Column {name!r} is {levels[codes[first]]:g} in row {row_of(first):,} (counting "
+                "from 0), which cannot be a label."
+            )
+    orders = {
+        name: own
+        for name in labels
+        if table[name].ordered and (own := table[name].labels) is not None
+    }
+    return Batch(n, rows, numbers, labels, orders, weights)
+
+
+def read_weights(column: Column, name: str, rows: np.ndarray | None, start: int = 0) -> np.ndarray:
+    """The weights of some complete rows."""
+    row_of = _row_finder(rows, start)
+    weights, number = measure(column if rows is None else column.take(rows), Variable(name), row_of)
+    if number.kind == "time":
+        raise ValueError(f"Column {name!r} holds dates, which cannot be weights.")
+    if number.lower < 0:
+        first = int((weights < 0).argmax())
+        raise ValueError(
+            f"Column {name!r} is {weights[first]:g} in row {row_of(first):,} (counting from 0), "
+            "but a weight cannot be negative."
+        )
+    return weights
+
+
+def _roles(formula: Formula, table: Mapping[str, Column]) -> tuple[list[Variable], list[str]]:
+    """The numeric variables, and the columns of labels."""
+    variables, labelled = formula.numeric(), formula.grouping_columns()
+    for atom in formula.atoms():
+        if not isinstance(atom, Variable) or atom in variables:
+            continue
+        if atom.call == "C" or table[atom.column].kind in ("text", "category", "boolean"):
+            labelled.append(atom.column)
+        else:
+            variables.append(atom)
+    return variables, list(dict.fromkeys(labelled))
+
+
+def columns_needed(formula: Formula, weights: Any) -> Sequence[str]:
+    return list(dict.fromkeys(formula.columns() + ([weights] if isinstance(weights, str) else [])))
+
+
+def read_training(
+    formula: Formula, data: Any, weights: Any, missing: str, start: int = 0
+) -> tuple[Batch, Batch, Tally]:
+    """The rows to fit, the complete rows of weight zero, and the count of all rows."""
+    named = weights is None or isinstance(weights, str)
+    extra = {} if named else {WEIGHTS: weights}
+    table, n = read_table(data, columns_needed(formula, weights), extra=extra)
+    incomplete, counts = find_missing(table)
+    if incomplete is not None and missing == "raise":
+        raise ValueError(
+            f"Values are missing ({by_column(counts)}), first in row "
+            f"{start + int(incomplete.argmax()):,} (counting from 0)."
+        )
+    rows = None if incomplete is None else np.flatnonzero(~incomplete)
+    complete = n if rows is None else len(rows)
+    used, weightless = None, np.zeros(0, int)
+    if weights is not None and complete:
+        name = weights if named else WEIGHTS
+        used = read_weights(table[name], name, rows, start)
+        if not used.all():
+            rows, positive = np.arange(n) if rows is None else rows, used > 0
+            rows, weightless, used = rows[positive], rows[~positive], used[positive]
+    roles = _roles(formula, table)
+    return (
+        convert(table, rows, n, *roles, weights=used, start=start),
+        convert(table, weightless, n, *roles, start=None),
+        Tally(n, n - complete, len(weightless), counts),
+    )

@@ -1,0 +1,95 @@
+"""The knots of a smooth term, from the rows in use."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxsmooth._bases.knots import curve_keys, curve_points
+from jaxsmooth._bases.periodic import phase
+from jaxsmooth._core.memory import check_columns
+from jaxsmooth._core.ties import TIE, distinct_values
+from jaxsmooth._data.distinct import Distinct
+from jaxsmooth._formula.atoms import Smooth
+from jaxsmooth._spec.spec import MarginSpec, Number, Values
+
+
+class KnotFinder:
+    """Sees every row through `add`, then gives the margin. `default` stands in for a missing k."""
+
+    def __init__(
+        self, smooth: Smooth, name: str, numbers: Mapping[str, Number], default: int
+    ) -> None:
+        self.smooth, self.name, self.default = smooth, name, default
+        self.variables = tuple(variable.name for variable in smooth.variables)
+        self.lower = np.array([numbers[name].lower for name in self.variables])
+        self.upper = np.array([numbers[name].upper for name in self.variables])
+        self.origin = float(self.lower[0]) if smooth.knots is None else smooth.knots[0]
+        self.straight = False  # whether x has only two values
+        self.distinct = Distinct(0.0 if smooth.kind == "thin_plate" else TIE)
+        for variable, lower, upper in zip(self.variables, self.lower, self.upper, strict=True):
+            if lower == upper:
+                raise ValueError(
+                    f"{name} needs at least two distinct values of {variable}, but the rows in "
+                    "use have only one. Remove the term."
+                )
+
+    def close(self) -> None:
+        self.distinct.close()
+
+    def add(self, values: Values) -> None:
+        if self.smooth.knots is not None:
+            return
+        x = values.numbers[self.variables[0]]
+        if self.smooth.kind == "thin_plate":
+            points = np.stack([values.numbers[name] for name in self.variables], axis=1)
+            x = curve_keys(points, self.lower, self.upper)
+        elif self.smooth.kind == "periodic":
+            x = phase(x, self.origin, self.smooth.period)
+        self.distinct.add(x)
+
+    def _knots(self) -> np.ndarray:
+        smooth = self.smooth
+        if smooth.knots is not None:
+            given = np.array(smooth.knots)
+            if smooth.kind == "periodic":
+                return distinct_values(phase(given, self.origin, smooth.period))
+            if given[-1] <= self.lower[0] or given[0] >= self.upper[0]:
+                raise ValueError(
+                    f"The knots of {self.name} lie outside its data, which run from "
+                    f"{self.lower[0]:g} to {self.upper[0]:g}. For dates, count days from the first."
+                )
+            return distinct_values(given)
+        count = self.distinct.count()
+        k = count if smooth.k == "all" else min(int(smooth.k or self.default), count)
+        self.straight = count == 2
+        check_columns({self.name: k})
+        return self.distinct.evenly_ranked(count, k)
+
+    def margin(self) -> MarginSpec:
+        smooth, knots = self.smooth, self._knots()
+        if smooth.kind == "thin_plate":
+            if len(knots) < len(self.variables) + 2:
+                raise ValueError(
+                    f"{self.name} needs at least {len(self.variables) + 2} distinct points, but "
+                    f"the rows in use have {len(knots)}. Use linear terms instead."
+                )
+            points = curve_points(knots, self.lower, self.upper)
+            return MarginSpec(smooth.kind, self.name, self.variables, points)
+        if smooth.kind == "periodic":
+            if len(knots) < 2 or knots[-1] - knots[0] < 4 * TIE:
+                raise ValueError(
+                    f"All knots of {self.name} fall at the same point of its period, "
+                    f"{smooth.period:g}. Give the period in the units of x; for times, in days."
+                )
+            return MarginSpec(
+                smooth.kind, self.name, self.variables, knots, None, smooth.period, self.origin
+            )
+        if self.straight:
+            return MarginSpec("cubic", self.name, self.variables, knots)
+        if smooth.theta and smooth.theta * (knots[-1] - knots[0]) > 30:
+            raise ValueError(
+                f"theta={smooth.theta:g} is too large for {self.name}: exp(-theta x) vanishes "
+                f"within its range. Use at most {30 / (knots[-1] - knots[0]):.3g}, or leave "
+                "theta out to tune it."
+            )
+        return MarginSpec(smooth.kind, self.name, self.variables, knots, smooth.theta)

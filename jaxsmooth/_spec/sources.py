@@ -1,0 +1,147 @@
+"""The rows to fit, from one frame or from batches that can be read again."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsmooth._core.progress import progress_bar
+from jaxsmooth._data.columns import is_from
+from jaxsmooth._data.tables import find_column
+from jaxsmooth._formula.formula import Formula
+from jaxsmooth._spec.catalog import Catalog
+from jaxsmooth._spec.reading import Batch, columns_needed, read_training
+from jaxsmooth._spec.spec import Spec, Tally, Training, Values
+
+BATCH_ROWS = 2**17  # small batches are joined up to this many rows
+
+
+class InMemory:
+    """One frame, read once."""
+
+    def __init__(self, formula: Formula, data: Any, weights: Any, missing: str) -> None:
+        self._used, self._weightless, tally = read_training(formula, data, weights, missing)
+        self.catalog = Catalog()
+        self.catalog.add(self._used, tally)
+        self.values = self._used.conform(self.catalog.numbers, self.catalog.levels)
+
+    def read_rows(self) -> Iterator[Values]:
+        yield self.values
+
+    def training(self, spec: Spec) -> Training:
+        if self._weightless.rows is None or not self._weightless.n:
+            return Training(self.values, self._used.rows)
+        weightless = self._weightless.conform(spec.numbers, spec.levels)
+        margins = [*spec.margins, *(m for e in spec.effects for s in e.slopes for m in s)]
+        known = np.logical_and.reduce(
+            [np.ones(weightless.n, bool)]
+            + [np.isfinite(x) for name, x in weightless.numbers.items() if name != spec.response]
+            + [weightless.codes[m.variables[0]] >= 0 for m in margins if m.kind == "factor"]
+        )
+        if not known.any():
+            return Training(self.values, self._used.rows)
+        return Training(
+            self.values, self._used.rows, weightless.take(known), self._weightless.rows[known]
+        )
+
+
+def is_batched(data: Any) -> bool:
+    if isinstance(data, Iterator) or is_from(data, "pyarrow", "RecordBatchReader"):
+        raise ValueError(
+            "The data is read several times, and an iterator only once. Pass a function that "
+            "returns a fresh iterator of frames."
+        )
+    return callable(data) or is_from(data, "pyarrow.dataset", "Dataset")
+
+
+def _dataset_reader(dataset: Any, wanted: list[str]) -> Callable[[], Iterator[Any]]:
+    names = dataset.schema.names
+    columns = [names[find_column(name, names)] for name in wanted]
+    return lambda: dataset.to_batches(
+        columns=columns,
+        batch_size=BATCH_ROWS,
+        batch_readahead=0,
+        fragment_readahead=0,
+        use_threads=False,
+    )
+
+
+def _joined(pieces: list[Values]) -> Values:
+    first = pieces[0]
+    if len(pieces) == 1:
+        return first
+    weights = [piece.weights for piece in pieces if piece.weights is not None]
+    return Values(
+        sum(piece.n for piece in pieces),
+        {name: np.concatenate([p.numbers[name] for p in pieces]) for name in first.numbers},
+        {name: np.concatenate([p.codes[name] for p in pieces]) for name in first.codes},
+        np.concatenate(weights) if weights else None,
+    )
+
+
+class Batched:
+    """A pyarrow dataset, or a function that returns an iterator of frames."""
+
+    def __init__(
+        self, formula: Formula, data: Any, weights: Any, missing: str, progress: bool | None
+    ) -> None:
+        if not (weights is None or isinstance(weights, str)):
+            raise ValueError("With batches, weights= must be the name of a column.")
+        wanted = list(columns_needed(formula, weights))
+        self._open = data if callable(data) else _dataset_reader(data, wanted)
+        self._formula, self._weights, self._missing = formula, weights, missing
+        self._progress, self._passes = progress, 0
+        self.catalog = Catalog()
+        for batch, tally in self._read():
+            self.catalog.add(batch, tally)
+
+    def _read(self) -> Iterator[tuple[Batch, Tally]]:
+        self._passes += 1
+        frames, start = self._open(), 0
+        whole = isinstance(frames, Mapping) or hasattr(frames, "shape")
+        if whole or not hasattr(frames, "__iter__"):
+            raise ValueError(
+                "A function given as the data must return an iterator of frames, not "
+                f"{type(frames).__name__}."
+            )
+        label = f"Reading rows, pass {self._passes}"
+        with progress_bar(label, self.catalog.tally.rows or None, self._progress) as advance:
+            for frame in frames:
+                batch, _, tally = read_training(
+                    self._formula, frame, self._weights, self._missing, start
+                )
+                yield batch, tally
+                start += tally.rows
+                advance(tally.rows)
+
+    def read_rows(self) -> Iterator[Values]:
+        catalog, again = self.catalog, Catalog()
+        changed = ValueError(
+            "The batches changed between two readings. The function must return a fresh iterator "
+            "over the same rows each time."
+        )
+        held: list[Values] = []
+        count = 0
+        for batch, tally in self._read():
+            again.add(Batch(batch.n, None, batch.numbers), tally)
+            if not batch.n:
+                continue
+            if batch.numbers.keys() != catalog.numbers.keys():
+                raise changed
+            held.append(batch.conform(catalog.numbers, catalog.levels))
+            if any(codes.min() < 0 for codes in held[-1].codes.values()):
+                raise changed
+            count += batch.n
+            if count >= BATCH_ROWS:
+                yield _joined(held)
+                held, count = [], 0
+        if again.n != catalog.n or not all(
+            np.isclose(again.numbers[name].mean, own.mean, 1e-12, 1e-9 * (own.upper - own.lower))
+            for name, own in catalog.numbers.items()
+        ):
+            raise changed
+        if held:
+            yield _joined(held)
+
+    def training(self, spec: Spec) -> None:
+        """No rows are kept."""

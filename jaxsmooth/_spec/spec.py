@@ -1,0 +1,145 @@
+"""What was learnt from the data to turn any frame into the engine's inputs.
+
+All of it is plain data: strings, numbers, None, tuples, dicts with text keys, and NumPy arrays of
+numbers, booleans, text or times.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Number:
+    """A numeric variable, `call(column)`. Range and mean are those of the rows in use.
+
+    `kind` is "number", "time" or "duration". The last two are measured in days; a time since
+    `origin`, the earliest one, in nanoseconds from 1970 (UTC if there is a `zone`).
+    """
+
+    column: str
+    call: str | None
+    kind: str
+    origin: int
+    zone: str | None
+    lower: float
+    upper: float
+    mean: float
+
+
+@dataclass(frozen=True, eq=False)
+class MarginSpec:
+    """The recipe for one basis.
+
+    `kind` is "cubic", "exp", "periodic", "thin_plate", "linear" or "factor". `variables` are keys
+    of `Spec.numbers`, or for a factor one key of `Spec.levels`. A factor's `coding` is "treatment",
+    "orthonormal" or "full". `center` is subtracted from a linear x, and is the origin of a
+    periodic one, whose knots are phases. An exponential spline without `theta` tunes it.
+    """
+
+    kind: str
+    name: str
+    variables: tuple[str, ...]
+    knots: np.ndarray | None = None
+    theta: float | None = None
+    period: float | None = None
+    center: float = 0.0
+    coding: str | None = None
+
+    @property
+    def smooth(self) -> bool:
+        return self.knots is not None
+
+
+@dataclass(frozen=True)
+class Part:
+    """The row-wise product of some margins. Most terms are one part; `a:b` alone is two."""
+
+    term: str
+    margins: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class EffectSpec:
+    """A random effect.
+
+    Its groups are the levels of one column or, with `keys`, the combinations of several that
+    occur, as sorted flat indexes into the table of their levels. Each of `slopes` is a product of
+    margins. `classes` gives each group's level of the column `by`.
+    """
+
+    name: str
+    columns: tuple[str, ...]
+    n_groups: int
+    keys: np.ndarray | None
+    intercept: bool
+    slopes: tuple[tuple[MarginSpec, ...], ...]
+    correlated: bool
+    center: np.ndarray | None = None
+    by: str | None = None
+    classes: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """A model, down to its knots and levels. `response` and `offsets` are keys of `numbers`."""
+
+    formula: str
+    response: str
+    offsets: tuple[str, ...]
+    weights: str | None
+    numbers: dict[str, Number]
+    levels: dict[str, np.ndarray]
+    margins: tuple[MarginSpec, ...]
+    parts: tuple[Part, ...]
+    effects: tuple[EffectSpec, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """`n` complete rows, with the keys of `Spec.numbers` and `Spec.levels`.
+
+    Codes are positions in the levels; negative ones are new labels.
+    """
+
+    n: int
+    numbers: dict[str, np.ndarray]
+    codes: dict[str, np.ndarray]
+    weights: np.ndarray | None = None
+
+    def take(self, rows: slice | np.ndarray) -> "Values":
+        """The rows of a slice, a mask or an index array."""
+        n = len(range(self.n)[rows]) if isinstance(rows, slice) else len(np.arange(self.n)[rows])
+        return Values(
+            n,
+            {name: values[rows] for name, values in self.numbers.items()},
+            {name: codes[rows] for name, codes in self.codes.items()},
+            None if self.weights is None else self.weights[rows],
+        )
+
+
+RowReader = Callable[[], Iterator[Values]]  # each call reads all rows in use
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """What became of the input rows. `missing` counts by column, so a row may count twice."""
+
+    rows: int
+    dropped: int
+    weightless: int
+    missing: dict[str, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """The rows in use, and their positions in the input (None if that is all of them).
+
+    `weightless` holds the rows of weight zero that can be predicted, at `weightless_rows`.
+    """
+
+    values: Values
+    rows: np.ndarray | None
+    weightless: Values | None = None
+    weightless_rows: np.ndarray | None = None

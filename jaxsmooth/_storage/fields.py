@@ -1,0 +1,106 @@
+"""The fields of format 1. Files that exist depend on these names: add to them, never change them.
+
+Names that come from the user are always values, never keys, so a mapping is a list of entries.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxsmooth._equations.criteria import GCV, REML, UBRE
+from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Number, Part, Spec, Training, Values
+
+Fields = dict[str, Any]
+
+NUMBER = ("column", "call", "kind", "origin", "zone", "lower", "upper", "mean")
+MARGIN = ("kind", "name", "variables", "knots", "theta", "period", "center", "coding")
+EFFECT = (
+    "name",
+    "columns",
+    "n_groups",
+    "keys",
+    "intercept",
+    "correlated",
+    "center",
+    "by",
+    "classes",
+)
+PARAMS = ("log_lambda", "log_sigma", "theta", "cholesky")
+RESULTS = ("score", "edf", "rss", "sigma2", "n", "status", "converged")
+SUMS = ("own", "cross", "zy")
+CRITERIA: dict[str, tuple[type, tuple[str, ...]]] = {
+    "gcv": (GCV, ("alpha",)),
+    "ubre": (UBRE, ("sigma2", "alpha")),
+    "reml": (REML, ()),
+}
+
+
+def pack(source: Any, names: tuple[str, ...]) -> Fields:
+    return {name: getattr(source, name) for name in names}
+
+
+def unpack(stored: Fields, names: tuple[str, ...]) -> Fields:
+    """The named fields, with lists as tuples."""
+    return {k: tuple(stored[k]) if isinstance(stored[k], list) else stored[k] for k in names}
+
+
+def entries(
+    mapping: Mapping[str, Any], convert: Callable[[Any], Any] = lambda v: v
+) -> list[Fields]:
+    return [{"name": name, "value": convert(value)} for name, value in mapping.items()]
+
+
+def mapping(listed: list[Fields], convert: Callable[[Any], Any] = lambda v: v) -> dict[str, Any]:
+    return {entry["name"]: convert(entry["value"]) for entry in listed}
+
+
+def pack_spec(spec: Spec) -> Fields:
+    def effect(own: EffectSpec) -> Fields:
+        slopes = [[pack(margin, MARGIN) for margin in slope] for slope in own.slopes]
+        return pack(own, EFFECT) | {"slopes": slopes}
+
+    return pack(spec, ("formula", "response", "offsets", "weights")) | {
+        "numbers": entries(spec.numbers, lambda number: pack(number, NUMBER)),
+        "levels": entries(spec.levels),
+        "margins": [pack(margin, MARGIN) for margin in spec.margins],
+        "parts": [pack(part, ("term", "margins")) for part in spec.parts],
+        "effects": [effect(own) for own in spec.effects],
+    }
+
+
+def unpack_spec(stored: Fields) -> Spec:
+    def margins(listed: list[Fields]) -> tuple[MarginSpec, ...]:
+        return tuple(MarginSpec(**unpack(own, MARGIN)) for own in listed)
+
+    return Spec(
+        **unpack(stored, ("formula", "response", "offsets", "weights")),
+        numbers=mapping(stored["numbers"], lambda own: Number(**unpack(own, NUMBER))),
+        levels=mapping(stored["levels"]),
+        margins=margins(stored["margins"]),
+        parts=tuple(Part(**unpack(own, ("term", "margins"))) for own in stored["parts"]),
+        effects=tuple(
+            EffectSpec(**unpack(own, EFFECT), slopes=tuple(map(margins, own["slopes"])))
+            for own in stored["effects"]
+        ),
+    )
+
+
+def pack_rows(training: Training) -> Fields:
+    def block(values: Values, positions: Any) -> Fields:
+        columns = {"numbers": entries(values.numbers), "codes": entries(values.codes)}
+        return {"n": values.n, "positions": positions, **columns, "weights": values.weights}
+
+    weightless = (
+        None
+        if training.weightless is None
+        else block(training.weightless, training.weightless_rows)
+    )
+    return {"used": block(training.values, training.rows), "weightless": weightless}
+
+
+def unpack_rows(stored: Fields) -> Training:
+    def block(own: Fields) -> tuple[Values, Any]:
+        values = Values(own["n"], mapping(own["numbers"]), mapping(own["codes"]), own["weights"])
+        return values, own["positions"]
+
+    weightless = stored["weightless"]
+    return Training(*block(stored["used"]), *(() if weightless is None else block(weightless)))
