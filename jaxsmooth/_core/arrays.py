@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
+Scalar: TypeAlias = Array | float
+Flag: TypeAlias = Array | bool
 
 _BINS = 2048
 

@@ -1,23 +1,25 @@
 """Control flow that runs at once on NumPy arrays, and traces on JAX arrays."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.arrays import Array, Flag, namespace
+
+_T = TypeVar("_T")
 
 
-def choose(condition: Array, chosen: Any, other: Any) -> Any:
+def choose(condition: Flag, chosen: _T, other: _T) -> _T:
     """One of two pytrees."""
     if namespace(condition) is np:
         return chosen if condition else other
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def loop(count: int, step: Callable[[Any, Any], Any], state: Any, unroll: bool = False) -> Any:
+def loop(count: int, step: Callable[[Array | int, _T], _T], state: _T, unroll: bool = False) -> _T:
     """`state = step(i, state)` for each i below `count`."""
     if namespace(state) is jnp:
         return jax.lax.fori_loop(0, count, step, state, unroll=unroll)
@@ -26,7 +28,7 @@ def loop(count: int, step: Callable[[Any, Any], Any], state: Any, unroll: bool =
     return state
 
 
-def loop_while(unfinished: Callable[[Any], Array], step: Callable[[Any], Any], state: Any) -> Any:
+def loop_while(unfinished: Callable[[_T], Flag], step: Callable[[_T], _T], state: _T) -> _T:
     """`state = step(state)` for as long as it is unfinished."""
     if namespace(state) is jnp:
         return jax.lax.while_loop(unfinished, step, state)
@@ -35,8 +37,15 @@ def loop_while(unfinished: Callable[[Any], Array], step: Callable[[Any], Any], s
     return state
 
 
-def stacked(function: Callable[[Array], Any], values: Array) -> Any:
+def stacked(function: Callable[[Array], _T], values: Array) -> _T:
     """The results of `function` on each value in turn, stacked."""
     if namespace(values) is jnp:
         return jax.lax.map(function, values)
     return jax.tree.map(lambda *leaves: np.stack(leaves), *map(function, values))
+
+
+def pick(index: Array | int, options: Sequence[_T]) -> _T:
+    """One of several pytrees of the same shapes."""
+    if namespace(index) is np:
+        return options[index]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves)[index], *options)

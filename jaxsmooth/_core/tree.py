@@ -6,7 +6,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
-T = TypeVar("T")
+_T = TypeVar("_T")
 
 
 def static(**options: Any) -> Any:
@@ -15,7 +15,7 @@ def static(**options: Any) -> Any:
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
-def pytree(cls: type[T]) -> type[T]:
+def pytree(cls: type[_T]) -> type[_T]:
     """Make `cls` a frozen dataclass that JAX can flatten."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 

@@ -21,6 +21,14 @@ class Members(NamedTuple):
     classes: Array | None = None
 
 
+class EffectCounts(NamedTuple):
+    """How many entries of these fields of `Params` belong to one effect."""
+
+    log_sigma: int
+    cholesky: int
+    custom: int
+
+
 @pytree
 class Grouping:
     """A random effect without its rows: for each group, an intercept and slopes on `x - center`.
@@ -55,13 +63,12 @@ class Grouping:
         return self.structure == "full" and self.width > 1
 
     @property
-    def counts(self) -> tuple[int, int, int]:
-        """How many entries of `log_sigma`, `cholesky` and `custom` belong to this effect."""
+    def counts(self) -> EffectCounts:
         if self.start is not None:
-            return 0, 0, self.start.shape[-1]
+            return EffectCounts(0, 0, self.start.shape[-1])
         diagonal = 1 if self.structure == "shared" else self.width
         below = self.width * (self.width - 1) // 2 if self.structure == "full" else 0
-        return self.n_classes * diagonal, self.n_classes * below, 0
+        return EffectCounts(self.n_classes * diagonal, self.n_classes * below, 0)
 
     def pattern(self, first_diagonal: int, first_below: int) -> np.ndarray:
         """For each class, where each entry of L stands in a vector that begins with 0 and 1."""

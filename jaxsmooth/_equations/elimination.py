@@ -83,7 +83,7 @@ def _eliminate(system: System, entries: Array) -> tuple[Array, Array, Array, Arr
             rate = rate + _sandwiches(factor, carried_rate[:, :width, :width])[0]
             rest_rate = carried_rate[:, :width, width:]
         pivot, log_dets = pivot_of(factor, own, rest, tier.parent)
-        inverted, half, gain = pivot[:3]
+        inverted, half, gain = pivot.inverted, pivot.half, pivot.gain
         loss = times(times(half, rate), transpose(half))  # minus the rate of the gain
         count = 1.0 if tier.multiplicity is None else tier.multiplicity
         edf += (count * (width - (inverted * rate).sum((1, 2)))).sum()
@@ -145,12 +145,13 @@ def back_substitute(pivots: tuple[Pivot, ...], vector: Array, scale: Array) -> t
     xp, size = namespace(pivots, vector), len(vector)
     found: list[Array] = []
     coarser = None  # for each group of the tier just done, its own and its ancestors' values
-    for _, _, gain, rest, parent in reversed(pivots):
+    for pivot in reversed(pivots):
+        rest = pivot.rest
         pull = (rest[..., -size:].reshape(-1, size) @ vector).reshape(rest.shape[:2])
         if coarser is not None:
-            coarser = coarser[parent]
+            coarser = coarser[pivot.parent]
             pull = pull + (rest[..., :-size] * coarser[:, None]).sum(2)
-        own = -(gain * pull[:, None]).sum(2)
+        own = -(pivot.gain * pull[:, None]).sum(2)
         coarser = own if coarser is None else xp.concatenate([own, coarser], axis=1)
         found.insert(0, -own * scale**0.5)
     return -vector[:-1] * scale**0.5, found

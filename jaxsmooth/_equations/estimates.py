@@ -12,7 +12,7 @@ from jaxsmooth._effects.grouping import Groups
 from jaxsmooth._equations.criteria import Criterion, Statistics
 from jaxsmooth._equations.elimination import back_substitute, evaluate_system, pivot_of, times
 from jaxsmooth._equations.params import Params, from_roots, patterns
-from jaxsmooth._equations.reduce import Reduced
+from jaxsmooth._equations.reduce import Forms
 from jaxsmooth._equations.row_values import row_values
 from jaxsmooth._equations.system import System
 from jaxsmooth._moments.chunks import CHUNK, fold
@@ -43,16 +43,14 @@ class Estimates:
     moments: Moments
 
 
-def _add_squares(_: None, total: Array, rows: Rows) -> Array:
+def _add_squares(total: Array, rows: Rows) -> Array:
     errors = rows.y - rows.inputs[0]
     return total + (errors if rows.weights is None else errors * rows.weights) @ errors
 
 
-def _coefficients(
-    system: System, roots: Array, reduced: Reduced | None
-) -> tuple[Statistics, Array, list[Array]]:
-    cheap, rotation = reduced or Reduced(system)
-    found = evaluate_system(cheap, roots)
+def _coefficients(forms: Forms, roots: Array) -> tuple[Statistics, Array, list[Array]]:
+    system, rotation = forms.whole, forms.rotation
+    found = evaluate_system(forms.cheapest, roots)
     pivots = found.pivots
     if pivots and pivots[0].rest is None:  # pooled groups part again
         (tier,) = system.tiers
@@ -77,15 +75,14 @@ def covariances(design: Design, system: System, roots: Array, sigma2: Array) -> 
 def solve_system(
     design: Design,
     moments: Moments,
-    system: System,
+    forms: Forms,
     roots: Array,
     criterion: Criterion,
     rows: Rows | None,
-    reduced: Reduced | None = None,
 ) -> Estimates:
-    """The solution at these roots, with status OK. `reduced` is a cheaper form of `system`."""
-    xp = namespace(system, roots, rows)
-    statistics, dense, chained = _coefficients(system, roots, reduced)
+    """The solution at these roots, with status OK."""
+    xp = namespace(forms, roots, rows)
+    statistics, dense, chained = _coefficients(forms, roots)
     free = design.mix @ (dense[design.first_free :] + moments.pilot.shift)
     coefficients = xp.concatenate([dense[: design.n_penalized], free])
     centered = dict(zip(design.chain, chained, strict=True))
@@ -96,10 +93,12 @@ def solve_system(
     )
     eta = fitted = None
     if rows is not None:
-        eta, fitted = row_values(design, coefficients, effects, *rows[:2], len(rows.y))
+        eta, fitted = row_values(
+            design, coefficients, effects, rows.inputs, rows.groups, len(rows.y)
+        )
         # From the rows the sum of squares is exact, however little noise there is.
         pairs = Rows((fitted,), (), rows.y, rows.weights)
-        statistics = statistics._replace(rss=fold(_add_squares, None, np.zeros(()), pairs, CHUNK))
+        statistics = statistics._replace(rss=fold(_add_squares, np.zeros(()), pairs, CHUNK))
     sigma2 = statistics.rss / positive_or(statistics.n - statistics.edf, xp.inf)
     none = functools.partial(np.zeros, dtype=int)
     return Estimates(
@@ -112,7 +111,7 @@ def solve_system(
         fitted=fitted,
         eta=eta,
         effects=effects,
-        covariances=covariances(design, system, roots, sigma2),
+        covariances=covariances(design, forms.whole, roots, sigma2),
         status=none(()),
         converged=np.ones((), bool),
         limits=Params(**{name: none(m) for name, m in design.counts._asdict().items()}),

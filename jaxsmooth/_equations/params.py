@@ -5,7 +5,7 @@ are the entries of L, so an infinite penalty is the ordinary point zero.
 """
 
 import dataclasses
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from jaxsmooth._core.arrays import Array, namespace
 from jaxsmooth._core.checks import as_real
 from jaxsmooth._core.tree import pytree
 from jaxsmooth._moments.design import Counts, Design, spans
+
+FIRST_ROOT = 2  # the entries of L begin with the constants 0 and 1
 
 
 def _none() -> Any:
@@ -39,36 +41,51 @@ class Params:
     custom: Any = _none()
 
 
-def split(counts: Counts, vector: Array) -> list[Array]:
-    """The stretches of a vector of roots, in the order of `Counts`."""
-    return [vector[span] for span in spans(counts)]
+class Stretches(NamedTuple):
+    """A vector of roots, cut by the field of `Params` that each one stands for."""
+
+    log_lambda: Array
+    log_sigma: Array
+    cholesky: Array
+    custom: Array
+    theta: Array
+
+
+def split(counts: Counts, vector: Array) -> Stretches:
+    return Stretches(*(vector[span] for span in spans(counts)))
 
 
 def patterns(design: Design) -> list[np.ndarray]:
     """For each grouping and class, where each entry of L stands in `System.entries`."""
     counts = design.counts
-    diagonal = 2 + counts.log_lambda
+    diagonal = FIRST_ROOT + counts.log_lambda
     below = diagonal + counts.log_sigma
     custom = below + counts.cholesky
     found = []
     for grouping in design.groupings:
         if grouping.penalty is None:
             found.append(grouping.pattern(diagonal, below))
-            diagonal, below = diagonal + grouping.counts[0], below + grouping.counts[1]
+            diagonal, below = diagonal + grouping.counts.log_sigma, below + grouping.counts.cholesky
         else:
             found.append(custom + np.arange(grouping.width**2).reshape(1, grouping.width, -1))
             custom += grouping.width**2
     return found
 
 
+def variance_numbers(design: Design, pattern: np.ndarray) -> Annotated[np.ndarray, "classes width"]:
+    """For the diagonal of a pattern, the positions in `log_sigma`."""
+    return pattern.diagonal(0, 1, 2) - FIRST_ROOT - len(design.pieces)
+
+
 def neighbours(design: Design) -> tuple[np.ndarray, np.ndarray]:
     """For each entry below a diagonal, the variances of its row and of its column."""
     rows, columns = [np.zeros(0, int)], [np.zeros(0, int)]
     for grouping, pattern in zip(design.groupings, patterns(design), strict=True):
-        if grouping.counts[1]:
+        if grouping.counts.cholesky:
             i, j = np.tril_indices(grouping.width, -1)
-            rows.append(pattern[:, i, i].ravel() - 2 - len(design.pieces))
-            columns.append(pattern[:, j, j].ravel() - 2 - len(design.pieces))
+            variances = variance_numbers(design, pattern)
+            rows.append(variances[:, i].ravel())
+            columns.append(variances[:, j].ravel())
     return np.concatenate(rows), np.concatenate(columns)
 
 
@@ -99,7 +116,8 @@ def to_roots(design: Design, n: Array, params: Params) -> Array:
     xp = namespace(design, n, params)
     smooth = xp.exp(-(params.log_lambda + xp.log(n) + design.log_units()) / 2)
     spread = xp.exp(-params.log_sigma / 2)
-    below = params.cholesky * spread[neighbours(design)[1]]
+    _, column = neighbours(design)
+    below = params.cholesky * spread[column]
     return xp.concatenate([smooth, spread, below, params.custom, params.theta])
 
 
@@ -107,5 +125,6 @@ def from_roots(design: Design, n: Array, roots: Array) -> Params:
     xp = namespace(design, n, roots)
     smooth, spread, below, custom, theta = split(design.counts, roots)
     log_lambda = -2 * xp.log(abs(smooth)) - xp.log(n) - design.log_units()
-    cholesky = below / spread[neighbours(design)[1]]
+    _, column = neighbours(design)
+    cholesky = below / spread[column]
     return Params(log_lambda, -2 * xp.log(abs(spread)), theta, cholesky, custom)

@@ -1,14 +1,12 @@
 """A model with the sums of its data: all that a search or a solve starts from."""
 
 import dataclasses
-from typing import Any
 
 from jaxsmooth._core.arrays import Array
 from jaxsmooth._core.tree import pytree
-from jaxsmooth._equations.criteria import SolutionCriterion
+from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
 from jaxsmooth._equations.estimates import Estimates, solve_system
-from jaxsmooth._equations.reduce import Reduced
-from jaxsmooth._equations.system import System
+from jaxsmooth._equations.reduce import Forms
 from jaxsmooth._moments.chunks import Source
 from jaxsmooth._moments.collect import collect
 from jaxsmooth._moments.design import Design, Rows
@@ -34,13 +32,9 @@ class Problem:
         moments = collect(design, self.rows, self.moments.pilot)
         return dataclasses.replace(self, design=design, moments=moments)
 
-    def solve(
-        self, system: System, roots: Array, criterion: Any, reduced: Reduced | None = None
-    ) -> Estimates:
+    def solve(self, forms: Forms, roots: Array, criterion: Criterion) -> Estimates:
         """The solution, whose score is a user's criterion if that is given."""
-        estimates = solve_system(
-            self.design, self.moments, system, roots, criterion, self.rows, reduced
-        )
+        estimates = solve_system(self.design, self.moments, forms, roots, criterion, self.rows)
         if self.offset is not None:
             eta, fitted = estimates.eta + self.offset, estimates.fitted + self.offset
             estimates = dataclasses.replace(estimates, eta=eta, fitted=fitted)

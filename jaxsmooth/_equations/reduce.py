@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxsmooth._core.arrays import Array, namespace
 from jaxsmooth._core.linalg import eigh
-from jaxsmooth._equations.system import System, Tier, piece_grams
+from jaxsmooth._equations.params import FIRST_ROOT
+from jaxsmooth._equations.system import System, Tier, build_system, piece_grams
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.moments import Moments
 
@@ -28,7 +29,7 @@ class Rotation(NamedTuple):
         return xp.concatenate([shrunk, free])
 
 
-def spectral(design: Design, moments: Moments, system: System) -> tuple[System, Rotation]:
+def _spectral(design: Design, moments: Moments, system: System) -> tuple[System, Rotation]:
     """Form (2.7): with the unpenalised columns projected out, the one smooth is diagonalised.
 
     It then takes the place of the block diagonal effect. Its derivative in the data is not defined.
@@ -46,7 +47,7 @@ def spectral(design: Design, moments: Moments, system: System) -> tuple[System, 
     if rest.shape[1] <= _OUTER_SIZE:
         outer = (rest[:, :, None] * rest[:, None]).reshape(q, -1)
     own = xp.maximum(values, 0.0)[:, None, None]
-    tier = Tier(own, rest[:, None], np.full((1, 1, 1), 2), outer=outer)
+    tier = Tier(own, rest[:, None], np.full((1, 1, 1), FIRST_ROOT), outer=outer)
     index = system.index[kept]
     reduced = dataclasses.replace(
         system,
@@ -59,20 +60,31 @@ def spectral(design: Design, moments: Moments, system: System) -> tuple[System, 
     return reduced, Rotation(vectors, projection)
 
 
-class Reduced(NamedTuple):
-    """The cheapest form of a system, and the way back from it if it is spectral."""
+class Forms(NamedTuple):
+    """A system, a cheaper form of it, and the way back from that if it is spectral."""
 
-    system: System
+    whole: System
+    reduced: System | None = None
     rotation: Rotation | None = None
 
+    @property
+    def cheapest(self) -> System:
+        return self.reduced or self.whole
 
-def cheapest(design: Design, moments: Moments, system: System) -> Reduced:
+
+def cheap_forms(design: Design, moments: Moments) -> Forms:
+    """The system with every shortcut that applies. Derivatives in the data must do without."""
+    system = build_system(design, moments)
     if design.spectral:
-        return Reduced(*spectral(design, moments, system))
-    return Reduced(pooled(system) if namespace(system) is np else system)
+        return Forms(system, *_spectral(design, moments, system))
+    return pooled_forms(system)
 
 
-def pooled(system: System) -> System:
+def pooled_forms(system: System) -> Forms:
+    return Forms(system, _pooled(system) if namespace(system) is np else None)
+
+
+def _pooled(system: System) -> System:
     """The system with equal groups merged, where that saves work. For NumPy arrays only."""
     if len(system.tiers) != 1:
         return system

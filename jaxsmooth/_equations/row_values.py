@@ -1,20 +1,26 @@
 """The curve and the fitted value of each row, from the coefficients."""
 
+import functools
 from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
+from typing import Annotated, NamedTuple
 
 from jaxsmooth._core.arrays import Array, namespace
-from jaxsmooth._effects.grouping import Groups
+from jaxsmooth._effects.grouping import Groups, Members
 from jaxsmooth._moments.chunks import chunk_size, per_row
 from jaxsmooth._moments.design import Design, piece_spans
 
 
-def _chunk_values(fixed: Any, rows: Any) -> tuple[Array, Array]:
-    (design, coefficients, effects), (inputs, groups, anchor) = fixed, rows
-    xp = namespace(fixed, rows)
-    eta = design.free(inputs, len(anchor)) @ coefficients[design.n_penalized :]
+class _Points(NamedTuple):
+    inputs: tuple[Array, ...]
+    groups: tuple[Members | None, ...]
+    blank: Annotated[Array, "rows"]  # gives the length and the namespace, even with no inputs
+
+
+def _chunk_values(
+    design: Design, coefficients: Array, effects: tuple[Array, ...], points: _Points
+) -> tuple[Array, Array]:
+    xp, inputs, groups = namespace(points), points.inputs, points.groups
+    eta = design.free(inputs, len(points.blank)) @ coefficients[design.n_penalized :]
     for piece, span in zip(design.pieces, piece_spans(design), strict=True):
         band, transform = design.band(piece, inputs)
         own = coefficients[span]
@@ -42,6 +48,7 @@ def row_values(
     groups = (None,) * len(effects) if groups is None else tuple(groups)
     if n is None:
         n = len(inputs[0]) if inputs else next(len(m.codes) for m in groups if m is not None)
-    rows = (tuple(inputs), groups, np.zeros(n, bool))
+    xp = namespace(design, coefficients, effects, inputs, groups)
+    points = _Points(tuple(inputs), groups, xp.zeros(n, bool))
     size = chunk_size(design.n_penalized + len(design.free_parts))
-    return per_row(_chunk_values, (design, coefficients, effects), rows, size)
+    return per_row(functools.partial(_chunk_values, design, coefficients, effects), points, size)

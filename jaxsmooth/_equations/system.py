@@ -13,7 +13,7 @@ from jaxsmooth._core.arrays import Array, namespace, positive_or, stop_gradient
 from jaxsmooth._core.linalg import inverse_cholesky
 from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._equations.criteria import Statistics
-from jaxsmooth._equations.params import patterns, split
+from jaxsmooth._equations.params import FIRST_ROOT, patterns, split
 from jaxsmooth._moments.design import Counts, Design, piece_spans, spans
 from jaxsmooth._moments.moments import Moments
 
@@ -49,8 +49,8 @@ class System:
     def entries(self, roots: Array) -> Array:
         """The numbers that L is made of: 0, 1, the roots, and the factors of custom Sigmas."""
         xp = namespace(roots)
-        custom = split(self.counts, roots)[3]
-        parts = [np.arange(2.0), roots[: sum(self.counts[:3])]]
+        custom = split(self.counts, roots).custom
+        parts = [np.arange(2.0), roots[: self.counts.in_factor]]
         places = spans([count for _, count, _ in self.penalties])
         for (function, _, width), place in zip(self.penalties, places, strict=True):
             sigma = xp.asarray(function(custom[place]), float)
@@ -72,7 +72,7 @@ def by_group(design: Design, index: int, by_class: Array) -> Array:
 def _dense_index(design: Design) -> Array:
     xp = namespace([grouping.classes for grouping in design.groupings])
     found = patterns(design)
-    smooth = np.repeat(2 + np.arange(len(design.pieces)), [p.size for p in design.pieces])
+    smooth = np.repeat(FIRST_ROOT + np.arange(len(design.pieces)), [p.size for p in design.pieces])
     blocks = {
         i: xp.broadcast_to(by_group(design, i, found[i]), (g.n_groups, g.width, g.width))
         for i, g in enumerate(design.groupings)
@@ -119,7 +119,7 @@ def build_system(design: Design, moments: Moments) -> System:
         scale,
         Statistics(positive_or(pilot.n), rank, zero, zero, zero, log_det),
         design.counts,
-        tuple((g.penalty, g.counts[2], g.width) for g in design.groupings if g.penalty),
+        tuple((g.penalty, g.counts.custom, g.width) for g in design.groupings if g.penalty),
     )
 
 

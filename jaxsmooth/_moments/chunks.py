@@ -6,7 +6,7 @@ JAX rows go through `scan`.
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ import numpy as np
 
 from jaxsmooth._core.arrays import Array, namespace
 from jaxsmooth._moments.design import Rows
+
+_T = TypeVar("_T")
+_R = TypeVar("_R")
 
 CHUNK = 32_768
 _CELLS = 4_000_000  # most entries in the dense columns of one chunk
@@ -27,7 +30,7 @@ def chunk_size(width: int) -> int:
     return size
 
 
-def repeat_last_row(tree: Any, size: int) -> Any:
+def repeat_last_row(tree: _T, size: int) -> _T:
     """`tree`, with its last row repeated up to this size."""
 
     def pad(leaf: Array) -> Array:
@@ -44,20 +47,20 @@ def _padded_rows(rows: Rows, size: int) -> Rows:
     return repeat_last_row(rows, size)._replace(weights=xp.pad(weights, (0, size - n)))
 
 
-def _slices(tree: Any, n: int, size: int) -> Iterator[Any]:
+def _slices(tree: _T, n: int, size: int) -> Iterator[_T]:
     leaves, structure = jax.tree.flatten(tree)
     for first in range(0, n, size):
         yield jax.tree.unflatten(structure, [leaf[first : first + size] for leaf in leaves])
 
 
-def strided(tree: Any, steps: int) -> Any:
+def strided(tree: _T, steps: int) -> _T:
     """Chunks of every `steps`-th row, so that sharded rows stay on their devices."""
     return jax.tree.map(
         lambda a: a.reshape(len(a) // steps, steps, *a.shape[1:]).swapaxes(0, 1), tree
     )
 
 
-def unstrided(tree: Any, n: int) -> Any:
+def unstrided(tree: _T, n: int) -> _T:
     return jax.tree.map(
         lambda a: a.swapaxes(0, 1).reshape(a.shape[0] * a.shape[1], *a.shape[2:])[:n], tree
     )
@@ -69,33 +72,38 @@ def _filled(n: int, steps: int) -> int:
     return unit * -(-n // unit)
 
 
-def fold(step: Callable[..., Any], fixed: Any, total: Any, rows: Rows, size: int) -> Any:
-    """`total = step(fixed, total, chunk)` over the chunks. `total` may be overwritten."""
+def fold(step: Callable[[_T, Rows], _T], total: _T, rows: Rows, size: int) -> _T:
+    """`total = step(total, chunk)` over the chunks. `total` may be overwritten.
+
+    If `step` closes over JAX arrays, `total` or `rows` must hold one too.
+    """
     n = len(rows.y)
-    if namespace(fixed, total, rows) is np:
-        return functools.reduce(functools.partial(step, fixed), _slices(rows, n, size), total)
+    if namespace(total, rows) is np:
+        return functools.reduce(step, _slices(rows, n, size), total)
     if n <= size:
-        return step(fixed, total, rows)
+        return step(total, rows)
     steps = -(-n // size)
     chunks = strided(_padded_rows(rows, _filled(n, steps)), steps)
-    body = jax.checkpoint(lambda total, chunk: (step(fixed, total, chunk), None))
+    body = jax.checkpoint(lambda total, chunk: (step(total, chunk), None))
     return jax.lax.scan(body, total, chunks)[0]
 
 
-def per_row(function: Callable[[Any, Any], Any], fixed: Any, rows: Any, size: int) -> Any:
-    """`function(fixed, rows)`, for a function that treats each row by itself."""
+def per_row(function: Callable[[_T], _R], rows: _T, size: int) -> _R:
+    """`function(rows)`, for a function that treats each row by itself.
+
+    If it closes over JAX arrays, `rows` must hold one too.
+    """
     n = len(jax.tree.leaves(rows)[0])
     if n <= size:
-        return function(fixed, rows)
-    if namespace(fixed, rows) is jnp:
+        return function(rows)
+    if namespace(rows) is jnp:
         steps = -(-n // size)
         chunks = strided(repeat_last_row(rows, _filled(n, steps)), steps)
-        results = jax.lax.map(jax.checkpoint(functools.partial(function, fixed)), chunks)
+        results = jax.lax.map(jax.checkpoint(function), chunks)
         return unstrided(results, n)
-    whole = None
     for number, chunk in enumerate(_slices(rows, n, size)):
-        part = function(fixed, chunk)
-        if whole is None:
+        part = function(chunk)
+        if not number:
             whole = jax.tree.map(lambda leaf: np.empty((n, *leaf.shape[1:]), leaf.dtype), part)
         for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
             target[number * size : (number + 1) * size] = leaf

@@ -3,6 +3,7 @@
 Moments add, so chunks, batches, devices and hosts all take this path.
 """
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -111,7 +112,7 @@ def collect(design: Design, source: Source, pilot: Pilot) -> Moments:
     total = {key: xp.zeros((a.width, b.width)) for key, (a, b) in sample.items()}
     size = chunk_size(max(a.band.values.shape[1] * _fan_out(a, b) for a, b in sample.values()))
     for rows in itertools.chain([first], batches):
-        total = fold(_step, plan, total, rows, size)
+        total = fold(functools.partial(_step, plan), total, rows, size)
     sums = {}
     for key, (left, right) in sample.items():
         product = xp.asarray(total.pop(key))

@@ -18,7 +18,7 @@ from jaxsmooth._core.arrays import Array, namespace, row_products
 from jaxsmooth._core.bands import Band
 from jaxsmooth._core.linalg import diagonal_of
 from jaxsmooth._core.tree import pytree, static
-from jaxsmooth._effects.grouping import Grouping, Members
+from jaxsmooth._effects.grouping import EffectCounts, Grouping, Members
 
 
 class Rows(NamedTuple):
@@ -46,6 +46,11 @@ class Counts(NamedTuple):
     cholesky: int
     custom: int
     theta: int
+
+    @property
+    def in_factor(self) -> int:
+        """How many roots, from the first on, are themselves entries of L."""
+        return self.log_lambda + self.log_sigma + self.cholesky
 
 
 def spans(sizes: Sequence[int], first: int = 0) -> list[slice]:
@@ -131,8 +136,11 @@ class Design:
 
     @property
     def counts(self) -> Counts:
-        sigma, below, custom = (sum(g.counts[i] for g in self.groupings) for i in range(3))
-        return Counts(len(self.pieces), sigma, below, custom, len(self.tuned))
+        effects = {
+            name: sum(getattr(grouping.counts, name) for grouping in self.groupings)
+            for name in EffectCounts._fields
+        }
+        return Counts(log_lambda=len(self.pieces), theta=len(self.tuned), **effects)
 
     @property
     def n_params(self) -> int:

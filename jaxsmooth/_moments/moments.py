@@ -1,6 +1,6 @@
 """Moments: the only sums over rows that a fit needs."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,13 @@ class GroupSums(NamedTuple):
     zy: Array  # groups x width
 
 
+class Exposure(NamedTuple):
+    """The squared norms of an effect's columns."""
+
+    total: Annotated[Array, "groups width"]
+    new: Annotated[Array, "groups width"]  # what the unpenalised columns do not span
+
+
 @pytree
 class Moments:
     """Weighted cross products of the dense columns X, the chained effects and y."""
@@ -31,8 +38,7 @@ class Moments:
     free_inverse: Array  # of the unpenalised columns' Gram matrix
     free_log_det: Array
 
-    def exposure(self, design: Design, index: int) -> tuple[Array, Array]:
-        """Squared norms of an effect's columns: in all, and beyond the unpenalised columns."""
+    def exposure(self, design: Design, index: int) -> Exposure:
         grouping, first = design.groupings[index], design.first_free
         if index in design.chain:
             own, cross, _ = self.tiers[design.chain.index(index)]
@@ -42,7 +48,7 @@ class Moments:
             total, overlap = diagonal_of(self.gram)[span], self.gram[span, first:]
         total = total.reshape(grouping.n_groups, grouping.width)
         spanned = (overlap @ self.free_inverse * overlap).sum(1)
-        return total, total - spanned.reshape(total.shape)
+        return Exposure(total, total - spanned.reshape(total.shape))
 
     def identified(self, design: Design) -> Array:
         """For each grouping, whether the unpenalised columns leave each of its effects room."""

@@ -4,7 +4,8 @@ Taking that fit out of y keeps the residual sum of squares from cancelling.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -24,23 +25,36 @@ class Pilot(NamedTuple):
     gram: Array  # of the unpenalised columns, before `mix`
 
 
-def _pilot_step(design: Design, total: Any, rows: Rows) -> Any:
+class _Sums(NamedTuple):
+    gram: Annotated[Array, "free free"]
+    xy: Annotated[Array, "free"]
+    y_norm: Array
+    n: Array
+    log_weights: Array
+
+
+def _pilot_step(design: Design, total: _Sums, rows: Rows) -> _Sums:
     xp, weights = namespace(design, rows), rows.weights
     free = design.free(rows.inputs, len(rows.y))
     left = weighted_rows(free, weights)
     y = rows.y if weights is None else rows.y * weights
-    n = float(len(y)) if weights is None else (weights > 0).sum(dtype=float)
-    log_weights = 0.0 if weights is None else xp.log(positive_or(weights)).sum()
-    sums = (left.T @ free, rows.y @ left, y @ rows.y, n, log_weights)
-    return tuple(old + new for old, new in zip(total, sums, strict=True))
+    return _Sums(
+        total.gram + left.T @ free,
+        total.xy + rows.y @ left,
+        total.y_norm + y @ rows.y,
+        total.n + (float(len(y)) if weights is None else (weights > 0).sum(dtype=float)),
+        total.log_weights + (0.0 if weights is None else xp.log(positive_or(weights)).sum()),
+    )
 
 
 def run_pilot(design: Design, source: Source) -> tuple[Design, Pilot]:
     """The design with its unpenalised columns made orthonormal, and the fit of y on them."""
-    width = len(design.free_parts)
-    total = (np.zeros((width, width)), np.zeros(width), *np.zeros(3))
+    xp, width = namespace(design), len(design.free_parts)
+    total = _Sums(xp.zeros((width, width)), xp.zeros(width), *np.zeros(3))
     for rows in batches_of(source):
-        total = fold(_pilot_step, design, total, rows, chunk_size(width))
-    gram, xy, y_norm, n = stop_gradient(total[:4])
-    mix = orthonormalizer(gram)
-    return dataclasses.replace(design, mix=mix), Pilot(xy @ mix, y_norm, n, total[4], gram)
+        total = fold(functools.partial(_pilot_step, design), total, rows, chunk_size(width))
+    # The fit does not depend on the shift or on `mix`, so neither needs a derivative.
+    held = stop_gradient(total)
+    mix = orthonormalizer(held.gram)
+    pilot = Pilot(held.xy @ mix, held.y_norm, held.n, total.log_weights, held.gram)
+    return dataclasses.replace(design, mix=mix), pilot

@@ -3,23 +3,23 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace, positive_or
+from jaxsmooth._core.arrays import Array, Flag, namespace, positive_or
 from jaxsmooth._core.threads import one_blas_thread
 from jaxsmooth._equations.criteria import REML, Criterion
 from jaxsmooth._equations.elimination import evaluate_system
 from jaxsmooth._equations.estimates import Estimates, covariances
 from jaxsmooth._equations.params import Params, checked, split, to_roots
 from jaxsmooth._equations.problem import Problem, make_problem
-from jaxsmooth._equations.reduce import Reduced, cheapest, pooled
+from jaxsmooth._equations.reduce import Forms, cheap_forms, pooled_forms
 from jaxsmooth._equations.status import Status
 from jaxsmooth._equations.system import build_system
 from jaxsmooth._moments.chunks import Source
 from jaxsmooth._moments.design import Design, Rows
+from jaxsmooth._search.follow import Optimizer
 from jaxsmooth._search.space import log_sigma_floor
 from jaxsmooth._search.surface import LARGE
 from jaxsmooth._search.tuning import argmin, search
@@ -34,10 +34,10 @@ def _threads(design: Design) -> contextlib.AbstractContextManager[None]:
 def fit_design(
     design: Design,
     source: Source,
-    criterion: Any,
+    criterion: Criterion,
     params: Params | None = None,
-    optimizer: Any = None,
-    valid: Array = True,
+    optimizer: Optimizer | None = None,
+    valid: Flag = True,
     offset: Array | None = None,
     differentiable: bool = False,
 ) -> Estimates:
@@ -79,7 +79,7 @@ def _finish(
     return dataclasses.replace(estimates, status=status, converged=converged, **numbers)
 
 
-def _solve(problem: Problem, criterion: Any, params: Params, valid: Array) -> Estimates:
+def _solve(problem: Problem, criterion: Criterion, params: Params, valid: Flag) -> Estimates:
     design, n = problem.design, problem.moments.pilot.n
     xp = namespace(problem, criterion, params, valid)
     floor = log_sigma_floor(design, problem.moments)
@@ -92,8 +92,7 @@ def _solve(problem: Problem, criterion: Any, params: Params, valid: Array) -> Es
         roots = to_roots(design, positive_or(n), raised)
     valid = valid & criterion.valid() & ~xp.isnan(roots).any()
     system = build_system(design, problem.moments)
-    reduced = Reduced(pooled(system)) if xp is np else None
-    estimates = problem.solve(system, roots, criterion, reduced)
+    estimates = problem.solve(pooled_forms(system) if xp is np else Forms(system), roots, criterion)
     failures = [(~valid, Status.BAD_INPUT), (n == 0, Status.TOO_FEW_ROWS)]
     spread = covariances(design, system, given, estimates.sigma2)
     estimates = dataclasses.replace(estimates, params=params, covariances=spread)
@@ -101,27 +100,32 @@ def _solve(problem: Problem, criterion: Any, params: Params, valid: Array) -> Es
 
 
 def tune_problem(
-    problem: Problem, criterion: Any, optimizer: Any, valid: Array, differentiable: bool
+    problem: Problem,
+    criterion: Criterion,
+    optimizer: Optimizer | None,
+    valid: Flag,
+    differentiable: bool,
 ) -> Estimates:
+    """The fit at the minimum of the criterion. A problem with nothing to tune on gets no search."""
     design, moments = problem.design, problem.moments
     xp = namespace(problem, criterion, valid)
     valid = xp.asarray(valid & criterion.valid())
     enough = moments.pilot.n > criterion.rows_needed((~design.aliased).sum())
     exact = moments.exact(design)
     active = (valid & enough & ~exact) * 1.0
-    system = build_system(design, moments)
-    reduced = None if differentiable or design.tuned else cheapest(design, moments, system)
+    # A tuned theta changes the system, and the shortcuts have no derivative.
+    forms = None if differentiable or design.tuned else cheap_forms(design, moments)
     roots, converged, limits = xp.zeros(0), xp.ones((), bool), None
     if design.n_params:
         if differentiable:
             u, space, done = argmin(optimizer, problem, criterion, active)
         else:
-            u, space, done = search(optimizer, problem, criterion, active, reduced)
+            u, space, done = search(optimizer, problem, criterion, active, forms)
         roots, converged, limits = space.roots(u), done > 0, space.limits(u)
-    if design.tuned:
-        problem = problem.at(split(design.counts, roots)[-1])
-        system = build_system(problem.design, problem.moments)
-    estimates = problem.solve(system, roots, criterion, reduced)
+    if forms is None:
+        problem = problem.at(split(design.counts, roots).theta)
+        forms = Forms(build_system(problem.design, problem.moments))
+    estimates = problem.solve(forms, roots, criterion)
     if limits is not None:
         estimates = dataclasses.replace(estimates, limits=limits)
     noiseless = exact | (estimates.rss < xp.where(converged, 1e-14, 1e-9) * moments.yy)
@@ -142,7 +146,7 @@ def scorer(estimates: Estimates, criterion: Criterion) -> Callable[[Params], Arr
     """The criterion as a function of other parameters, from a fit's moments. theta is held."""
     design, moments = estimates.design, estimates.moments
     with _threads(design), np.errstate(all="ignore"):
-        system = cheapest(design, moments, build_system(design, moments)).system
+        system = cheap_forms(design, moments).cheapest
 
     def score(params: Params) -> Array:
         with _threads(design), np.errstate(all="ignore"):

@@ -1,37 +1,61 @@
-"""The default optimiser: Newton's method in a trust region, as an optax transformation."""
+"""One step of Newton's method in a trust region.
 
-from typing import Any, NamedTuple
+A step that fails is retried shorter at the next call, so there is no inner line search for the
+members of a batch to wait on.
+
+Where a coordinate has a positive `power`, the steps are straight in `cosh(u)^-power`. With power 2
+that is the shrinkage of a group's mean, in which the criteria are nearly quadratic. It halves the
+number of steps.
+"""
+
+from typing import Annotated, NamedTuple
 
 import numpy as np
-import optax
 
-from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.arrays import Array, Scalar, namespace
 from jaxsmooth._core.linalg import eigh
 from jaxsmooth._core.loops import choose
 
 NEAR_ZERO = 1e-3  # the lower bound of the coordinates that have a power
-TOLERANCE = 1e-4  # of the scaled gradient; one more Newton step follows
+TOLERANCE = 1e-4  # of `Quadratic.error`; one more Newton step follows
 LAST_STEP = 0.01  # the longest that this one may be, since it is taken untried
-_RADIUS, _WIDEST, _NARROWEST = 1.0, 3.0, 1e-6
-_FLAT = 0.1  # gradients are judged against the curvature, or against this if it is smaller
+_FIRST_RADIUS, _WIDEST = 1.0, 3.0  # a unit of u multiplies a large variance by e^2
+_NARROWEST = 1e-6  # steps as short as this fail only through rounding error
+_FLAT = 0.1  # slopes are judged against the curvature, or against this if it is smaller
+
+
+class Quadratic(NamedTuple):
+    """The objective near a point, along the eigenvectors of its Hessian."""
+
+    point: Annotated[Array, "params"]
+    value: Array
+    slope: Annotated[Array, "params"]
+    curvature: Annotated[Array, "params"]
+    vectors: Annotated[Array, "params params"]
+    error: Array  # the largest slope over its curvature: about the distance to the minimum
 
 
 class NewtonState(NamedTuple):
-    """The best point so far, and its quadratic model in the eigenvectors of the Hessian."""
+    """The best point so far, and the step from it that is under trial."""
 
-    point: Array
-    value: Array
-    slope: Array
-    curvature: Array
-    vectors: Array
-    radius: Array
-    length: Array  # of the step under trial
-    promised: Array  # the decrease that the model expects from it
-    error: Array  # the largest scaled gradient
+    best: Quadratic
+    trial: Annotated[Array, "params"]  # where the step ends
+    radius: Array  # the longest that it was allowed to be
+    length: Array
+    promised: Array  # the decrease that the quadratic expects from it
 
     @property
-    def stalled(self) -> Array:
-        return self.radius < _NARROWEST
+    def unfinished(self) -> Array:
+        return (self.best.error > TOLERANCE) & ~(self.radius < _NARROWEST)
+
+
+def first_state(start: Array) -> NewtonState:
+    """Nothing is known yet, and `start` is under trial."""
+    xp = namespace(start)
+    far, zeros = xp.asarray(xp.inf, float), xp.zeros_like(start)
+    radius = xp.asarray(_FIRST_RADIUS, float)
+    nothing = Quadratic(start, far, zeros, zeros, xp.eye(len(start)), error=far)
+    return NewtonState(nothing, start, radius, length=radius, promised=far)
 
 
 def _bend(u: Array, power: Array) -> Array:
@@ -49,45 +73,42 @@ def _advance(u: Array, step: Array, power: Array) -> Array:
     return xp.where(power > 0, xp.arccosh(xp.maximum(xp.cosh(u) * ratio, 1.0)), u + step)
 
 
-def newton(power: np.ndarray, noise: Array) -> optax.GradientTransformationExtraArgs:
-    """Newton steps from the best point seen. `update` takes `value` and `hessian`.
+def quadratic_at(
+    u: Array, value: Array, gradient: Array, hessian: Array, power: Array
+) -> Quadratic:
+    """Its error is NaN if a derivative is not finite."""
+    xp = namespace(u, gradient)
+    curvature, vectors = eigh(hessian - np.eye(len(u)) * (gradient * _bend(u, power)))
+    slope = (gradient[:, None] * vectors).sum(0)
+    error = (abs(slope) / xp.maximum(abs(curvature), _FLAT)).max()
+    return Quadratic(u, value, slope, curvature, vectors, error + 0 * hessian.sum())
 
-    A step that fails is retried shorter at the next call, so there is no inner line search for
-    the members of a batch to wait on. Values that differ by less than `noise` count as equal.
 
-    Where `power` is positive the steps are straight in `cosh(u)^-power`. With power 2 that is the
-    shrinkage of a group's mean, in which the criteria are nearly quadratic. It halves the steps.
-    """
+def _judge(state: NewtonState, tried: Quadratic, noise: Scalar) -> tuple[Quadratic, Array]:
+    """The better of the two points, and the radius that the outcome has earned."""
+    xp, best = namespace(state, tried), state.best
+    tied = (tried.value < best.value + noise) & (tried.error < best.error / 2)
+    accepted = xp.isfinite(tried.value + tried.error) & ((tried.value < best.value) | tied)
+    trusted = (best.value - tried.value > state.promised / 4) | tied
+    grown = xp.minimum(xp.maximum(state.radius, 2 * state.length), _WIDEST)
+    radius = xp.where(accepted, xp.where(trusted, grown, state.length / 2), state.length / 4)
+    radius = xp.where(accepted & (best.value == xp.inf), _FIRST_RADIUS, radius)
+    return choose(accepted, tried, best), radius
 
-    def init(point: Array) -> NewtonState:
-        xp = namespace(point)
-        far, zeros = xp.asarray(xp.inf, float), xp.zeros_like(point)
-        radius = xp.asarray(_RADIUS, float)
-        return NewtonState(point, far, zeros, zeros, xp.eye(len(point)), radius, radius, far, far)
 
-    def update(
-        gradient: Array, state: NewtonState, point: Array, *, value: Array, hessian: Array, **_: Any
-    ) -> tuple[Array, NewtonState]:
-        xp = namespace(gradient, state)
-        curvature, vectors = eigh(hessian - np.eye(len(point)) * (gradient * _bend(point, power)))
-        slope = (gradient[:, None] * vectors).sum(0)
-        error = (abs(slope) / xp.maximum(abs(curvature), _FLAT)).max()
-        tied = (value < state.value + noise) & (error < state.error / 2)
-        accept = xp.isfinite(value + error + hessian.sum()) & ((value < state.value) | tied)
-        length = state.length
-        trusted = (state.value - value > state.promised / 4) | tied
-        grown = xp.minimum(xp.maximum(state.radius, 2 * length), _WIDEST)
-        radius = xp.where(accept, xp.where(trusted, grown, length / 2), length / 4)
-        radius = xp.where(accept & (state.value == xp.inf), _RADIUS, radius)
-        moved = NewtonState(point, value, slope, curvature, vectors, *state[5:8], error)
-        state = choose(accept, moved, state)
-        # Each direction takes its Newton step, or runs downhill to the edge of the region.
-        reach = xp.maximum(state.curvature, abs(state.slope) / xp.maximum(radius, _NARROWEST))
-        step = -state.slope / xp.maximum(reach, 1e-7)
-        # Along a flat ridge the last step would be long, and forfeit that across the ridge.
-        step = step * ((state.error > TOLERANCE) | (abs(step) < LAST_STEP / 2))
-        promised = -(step * (state.slope + state.curvature * step / 2)).sum()
-        state = state._replace(radius=radius, length=abs(step).max(), promised=promised)
-        return _advance(state.point, (state.vectors * step).sum(1), power) - point, state
+def _step(best: Quadratic, radius: Array) -> Array:
+    """Each direction takes its Newton step, or runs downhill to the edge of the region."""
+    xp = namespace(best, radius)
+    reach = xp.maximum(best.curvature, abs(best.slope) / xp.maximum(radius, _NARROWEST))
+    step = -best.slope / xp.maximum(reach, 1e-7)
+    # Along a flat ridge the last step would be long, and forfeit that across the ridge.
+    return step * ((best.error > TOLERANCE) | (abs(step) < LAST_STEP / 2))
 
-    return optax.GradientTransformationExtraArgs(init, update)
+
+def next_state(state: NewtonState, tried: Quadratic, power: Array, noise: Scalar) -> NewtonState:
+    """The state once the trial is evaluated. Values closer than `noise` count as equal."""
+    best, radius = _judge(state, tried, noise)
+    step = _step(best, radius)
+    promised = -(step * (best.slope + best.curvature * step / 2)).sum()
+    trial = tried.point + (_advance(best.point, (best.vectors * step).sum(1), power) - tried.point)
+    return NewtonState(best, trial, radius, abs(step).max(), promised)

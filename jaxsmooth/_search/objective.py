@@ -1,66 +1,81 @@
-"""What the search minimises, as a function of the roots."""
+"""What the search minimises: a criterion's deviance, as a function of the roots."""
 
-from typing import Any
+from typing import TypeAlias
 
-from jaxsmooth._core.arrays import Array
+from jaxsmooth._core.arrays import Array, positive_or
 from jaxsmooth._core.tree import pytree
-from jaxsmooth._equations.criteria import SolutionCriterion
+from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
 from jaxsmooth._equations.elimination import evaluate_system
 from jaxsmooth._equations.params import split
 from jaxsmooth._equations.problem import Problem
-from jaxsmooth._equations.reduce import Reduced, Rotation
+from jaxsmooth._equations.reduce import Forms
 from jaxsmooth._equations.system import System, build_system
 
 
+def _cells(system: System) -> int:
+    unpooled = [tier.rest for tier in system.tiers if tier.outer is None]
+    return system.corner.size + sum(rest.size for rest in unpooled if rest is not None)
+
+
 @pytree
-class Objective:
-    """A criterion on a ready `system`, or on a `problem` from which the system is built anew.
+class SystemObjective:
+    """A built-in criterion on a ready system: the quick way, which needs no rows."""
 
-    The second way follows theta, and can be differentiated in the data. A user's criterion
-    always needs the problem.
-    """
+    criterion: Criterion
+    system: System
 
-    criterion: Any
-    problem: Problem | None = None
-    system: System | None = None
-    rotation: Rotation | None = None
+    @property
+    def n(self) -> Array:
+        return self.system.base.n
 
     @property
     def size(self) -> int:
         """Columns in the matrix that each evaluation inverts."""
-        if self.system is not None:
-            return len(self.system.corner)
-        assert self.problem is not None
-        return self.problem.design.n_dense
+        return len(self.system.corner)
 
     @property
     def cells(self) -> int:
         """Roughly the entries in the largest arrays that one evaluation forms."""
-        cells = self.size**2
-        if self.system is not None:
-            tiers = [tier for tier in self.system.tiers if tier.outer is None]
-            cells += sum(tier.rest.size for tier in tiers if tier.rest is not None)
-        if self.problem is not None and self.problem.rows is not None:
-            cells += len(self.problem.rows.y) * self.size
-        return cells
+        return _cells(self.system)
+
+    def __call__(self, roots: Array) -> Array:
+        score = self.criterion.score(evaluate_system(self.system, roots).statistics)
+        return self.criterion.deviance(score, self.n)
+
+
+@pytree
+class ProblemObjective:
+    """Any criterion on a problem.
+
+    Without ready `forms`, each evaluation builds the system anew. It then follows theta, and can
+    be differentiated in the data.
+    """
+
+    criterion: Criterion
+    problem: Problem
+    forms: Forms | None = None
 
     @property
     def n(self) -> Array:
-        if self.system is not None:
-            return self.system.base.n
-        assert self.problem is not None
-        return self.problem.moments.pilot.n
+        return positive_or(self.problem.moments.pilot.n)
+
+    @property
+    def size(self) -> int:
+        return len(self.forms.cheapest.corner) if self.forms else self.problem.design.n_dense
+
+    @property
+    def cells(self) -> int:
+        rows = 0 if self.problem.rows is None else len(self.problem.rows.y)
+        return rows * self.size + (_cells(self.forms.cheapest) if self.forms else self.size**2)
 
     def __call__(self, roots: Array) -> Array:
-        problem, system = self.problem, self.system
-        if system is None:
-            assert problem is not None
-            problem = problem.at(split(problem.design.counts, roots)[-1])
-            system = build_system(problem.design, problem.moments)
-        if isinstance(self.criterion, SolutionCriterion):
-            assert problem is not None
-            reduced = Reduced(system, self.rotation)
-            score = problem.solve(system, roots, self.criterion, reduced).score
-        else:
-            score = self.criterion.score(evaluate_system(system, roots).statistics)
-        return self.criterion.deviance(score, system.base.n)
+        problem, forms = self.problem, self.forms
+        if forms is None:
+            problem = problem.at(split(problem.design.counts, roots).theta)
+            forms = Forms(build_system(problem.design, problem.moments))
+        if not isinstance(self.criterion, SolutionCriterion):
+            return SystemObjective(self.criterion, forms.cheapest)(roots)
+        return self.criterion.deviance(problem.solve(forms, roots, self.criterion).score, self.n)
+
+
+Objective: TypeAlias = SystemObjective | ProblemObjective

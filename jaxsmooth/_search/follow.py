@@ -1,0 +1,65 @@
+"""A descent by a user's optax optimiser. Its steps are capped, and the best point is kept."""
+
+from typing import Annotated, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxsmooth._core.arrays import Array, Flag, Scalar
+from jaxsmooth._core.loops import choose
+from jaxsmooth._search.descent import Found, unpressed
+from jaxsmooth._search.space import Space
+from jaxsmooth._search.surface import Surface
+
+Optimizer: TypeAlias = optax.GradientTransformation
+
+_MOST_STEPS = 5000  # first-order methods take hundreds
+_TIGHT, _LOOSE = 1e-6, 1e-3  # gradients, over sqrt(n), that end the descent and count as converged
+
+
+class _Visit(NamedTuple):
+    u: Annotated[Array, "params"]
+    value: Scalar
+    steepness: Scalar  # the largest entry of the gradient
+
+
+class _Walk(NamedTuple):
+    steps: Array | int
+    u: Annotated[Array, "params"]
+    state: optax.OptState
+    best: _Visit
+
+
+def follow(
+    optimizer: Optimizer, surface: Surface, space: Space, start: Array, wanted: Flag
+) -> Found:
+    """As `descend`, for traced arrays only."""
+    optimizer = optax.with_extra_args_support(optimizer)
+    scale, upper = jnp.sqrt(surface.n), space.upper
+
+    def value_fn(u: Array) -> Array:
+        return surface.values(u[None])[0]
+
+    def unfinished(walk: _Walk) -> Flag:
+        return wanted & (walk.steps < _MOST_STEPS) & (walk.best.steepness > _TIGHT * scale)
+
+    def step(walk: _Walk) -> _Walk:
+        u, best = walk.u, walk.best
+        (value,), (gradient,) = surface.slopes(u[None])
+        gradient = jnp.where(unpressed(u, gradient, -upper, upper), gradient, 0.0)
+        here = _Visit(u, value, abs(gradient).max())
+        finite = jnp.isfinite(value + here.steepness)
+        tied = (value < best.value + 1e-12 * surface.n) & (here.steepness < best.steepness)
+        best = choose(finite & ((value < best.value) | tied), here, best)
+        change, state = optimizer.update(
+            gradient, walk.state, u, value=value, grad=gradient, value_fn=value_fn
+        )
+        finite &= jnp.isfinite(change).all()
+        change /= jnp.maximum(abs(change).max(), 1.0)
+        u = jnp.where(finite, jnp.clip(u + change, -upper, upper), (u + best.u) / 2)
+        return _Walk(walk.steps + 1, u, choose(finite, state, walk.state), best)
+
+    first = _Walk(0, start, optimizer.init(start), _Visit(start, jnp.inf, jnp.inf))
+    best = jax.lax.while_loop(unfinished, step, first).best
+    return Found(best.u, jnp.asarray(best.value), best.steepness <= _LOOSE * scale)
