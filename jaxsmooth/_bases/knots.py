@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, count_at_most, namespace
-from jaxsmooth._core.ties import TIE, even_ranks
+from jaxsmooth._core.arrays import Array, Scalar, count_at_most, namespace
+from jaxsmooth._core.ties import TIE, even_ranks, rises
 
 MOST_KNOTS = 10_000
 
@@ -25,12 +25,10 @@ def affordable(k: int) -> int:
     return k
 
 
-def knot_positions(ordered: Array, tolerance: Array, k: int) -> Array:
+def knot_positions(ordered: Array, tolerance: Scalar, k: int) -> Array:
     """The positions of k knots in a sorted array, whose unused entries are +inf."""
-    xp = namespace(ordered, tolerance)
-    rises = (ordered[1:] > ordered[:-1] + tolerance) & xp.isfinite(ordered[1:])
-    ranks = xp.concatenate([xp.zeros(1, int), xp.cumsum(rises)])
-    return count_at_most(ranks, even_ranks(ranks[-1] + 1, k) - 1)
+    seen = rises(ordered, tolerance).cumsum()  # distinct values, up to each position
+    return count_at_most(seen, even_ranks(seen[-1], k)) * (seen[-1] > 0)
 
 
 def place_knots(x: Array, used: Array | bool, k: int) -> Array:

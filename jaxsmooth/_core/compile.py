@@ -1,9 +1,13 @@
 """`jit` for programs that this package itself starts, where compiling is most of the time."""
 
-from collections.abc import Callable
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar
 
 import jax
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 # On CPU these about halve the time to compile, and the code is as fast.
 _OPTIONS = {
@@ -11,20 +15,26 @@ _OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
 }
+_refused: set[str] = set()  # jaxlib 0.12 has no switch for the fusion emitters
 
 
-def quick_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`jax.jit`, for calls outside any trace. A jaxlib without these options does without."""
-    compiled = jax.jit(function, compiler_options=_OPTIONS, **options)
+def quick_jit(function: Callable[_P, _R], static_argnums: Sequence[int] = ()) -> Callable[_P, _R]:
+    """`jax.jit`, for calls outside any trace. An option that this jaxlib lacks is left out."""
 
-    def call(*arguments: Any) -> Any:
-        nonlocal compiled
-        try:
-            return compiled(*arguments)
-        except jax.errors.JaxRuntimeError as error:
-            if not any(name in str(error) for name in _OPTIONS):
-                raise
-        compiled = jax.jit(function, **options)
-        return compiled(*arguments)
+    @functools.cache
+    def compiled(*names: str) -> Callable[..., _R]:
+        chosen = {name: _OPTIONS[name] for name in names}
+        return jax.jit(function, static_argnums=static_argnums, compiler_options=chosen)
+
+    def call(*arguments: _P.args, **keywords: _P.kwargs) -> _R:
+        while True:
+            names = tuple(name for name in _OPTIONS if name not in _refused)
+            try:
+                return compiled(*names)(*arguments, **keywords)
+            except jax.errors.JaxRuntimeError as error:
+                refused = [name for name in names if name in str(error)]
+                if not refused:
+                    raise
+                _refused.update(refused)
 
     return call

@@ -6,18 +6,10 @@ from typing import IO
 
 import numpy as np
 
-from jaxsmooth._core.ties import TIE, even_ranks
+from jaxsmooth._core.ties import TIE, even_ranks, without_ties
 from jaxsmooth._data.hashing import without_most_repeats
 
 HELD = 500_000  # values in memory before a sorted run goes to a temporary file
-
-
-def _rising(ordered: np.ndarray, tolerance: float, before: float = -np.inf) -> np.ndarray:
-    """The values that exceed their predecessor by more than the tolerance."""
-    rises = np.empty(len(ordered), bool)
-    rises[:1] = ordered[:1] - before > tolerance
-    np.greater(np.diff(ordered), tolerance, out=rises[1:])
-    return ordered if rises.all() else ordered[rises]
 
 
 class Distinct:
@@ -40,13 +32,13 @@ class Distinct:
         if len(self._held) > HELD:
             self._spill()
         if len(self._held):
-            values = np.concatenate([_rising(self._held, 0.0), values])
+            values = np.concatenate([without_ties(self._held, 0.0), values])
         self._held = np.sort(values)
         self._lower = min(self._lower, self._held[0])
         self._upper = max(self._upper, self._held[-1])
 
     def _spill(self) -> None:
-        self._held = _rising(self._held, 0.0)
+        self._held = without_ties(self._held, 0.0)
         if len(self._held) <= HELD // 2 and self._file is None:
             return
         self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115
@@ -79,14 +71,14 @@ class Distinct:
     def _ascending(self) -> Iterator[np.ndarray]:
         tolerance = self._tie * (self._upper - self._lower)
         if self._file is None:
-            self._blocks = self._blocks or [_rising(self._held, tolerance)]
+            self._blocks = self._blocks or [without_ties(self._held, tolerance)]
             yield from self._blocks
             return
         if len(self._held):
             self._spill()
         before = -np.inf
         for block in self._merged(self._file):
-            yield _rising(block, tolerance, before)
+            yield without_ties(block, tolerance, before)
             before = block[-1]
 
     def count(self) -> int:

@@ -95,7 +95,7 @@ def _minimize(
     return best._replace(value=best.value / surface.gain)
 
 
-_compiled_minimize = quick_jit(_minimize, static_argnums=3)
+_compiled_minimize = quick_jit(_minimize, static_argnums=(3,))
 
 
 def minimize(
