@@ -3,16 +3,18 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsmooth._array_door.blocks import blockwise
 from jaxsmooth._array_door.dispatch import run
 from jaxsmooth._array_door.model import (
     Model,
+    Parents,
     checked_model,
     given_rows,
     known_parents,
@@ -20,15 +22,19 @@ from jaxsmooth._array_door.model import (
 )
 from jaxsmooth._array_door.prediction import screened, without_nan
 from jaxsmooth._array_door.solution import Solution, as_solution
-from jaxsmooth._core.arrays import Array, namespace, numpy_rules
+from jaxsmooth._core.arrays import namespace, numpy_rules
 from jaxsmooth._core.checks import as_real
 from jaxsmooth._core.tree import hoist
+from jaxsmooth._core.types import Array, Scalar, Tree
 from jaxsmooth._equations.criteria import GCV, Criterion, UserCriterion
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.params import Params, as_params
 from jaxsmooth._equations.posterior import Posterior
 from jaxsmooth._equations.row_values import row_values
 from jaxsmooth._search.fitting import fit_design
+from jaxsmooth._search.follow import Optimizer
+
+AnyCriterion: TypeAlias = Criterion | Callable[[Solution], Scalar]
 
 _MATRIX_ROWS = 20_000
 
@@ -55,23 +61,32 @@ def _on_every_row(estimates: Estimates, model: Model, missing: float = np.nan) -
 
 
 @numpy_rules()
-def _fit(optimizer: Any, differentiable: bool, *arguments: Any) -> Solution:
-    model, y, parents, criterion, params = arguments
+def _fit(
+    optimizer: Optimizer | None,
+    differentiable: bool,
+    model: Model,
+    y: Array,
+    parents: Parents,
+    criterion: Criterion,
+    params: Params | None,
+) -> Solution:
     design, rows, offset, valid = prepare_model(model, y, parents)
     found = fit_design(design, rows, criterion, params, optimizer, valid, offset, differentiable)
     return _on_every_row(found, model)
 
 
-def _tune(optimizer: Any, *arguments: Any) -> Solution:
+def _tune(optimizer: Optimizer | None, *arguments: Tree) -> Solution:
     quick, differentiable = (functools.partial(_fit, optimizer, flag) for flag in (False, True))
     if namespace(arguments) is np:
         return quick(*arguments)
     return blockwise(quick, differentiable, *arguments)
 
 
-def _hoisted(function: Callable[[Solution], Array], model: Model, y: Array, parents: Any) -> Any:
+def _hoisted(
+    function: Callable[[Solution], Scalar], model: Model, y: Array, parents: Parents
+) -> UserCriterion:
     @numpy_rules()
-    def example(model: Model, y: Array, parents: Any) -> Estimates:
+    def example(model: Model, y: Array, parents: Parents) -> Estimates:
         design, rows, offset, valid = prepare_model(model, y, parents)
         params = Params(**{name: jnp.zeros(m) for name, m in design.counts._asdict().items()})
         return fit_design(design, rows, GCV(), params, None, valid, offset)
@@ -90,7 +105,13 @@ def _hoisted(function: Callable[[Solution], Array], model: Model, y: Array, pare
         return UserCriterion(*hoist(scalar, jax.eval_shape(example, model, y, parents)))
 
 
-def _call(model: Model, y: Any, criterion: Any, params: Params | None, optimizer: Any) -> Solution:
+def _call(
+    model: Model,
+    y: ArrayLike,
+    criterion: AnyCriterion | None,
+    params: Params | None,
+    optimizer: Optimizer | None,
+) -> Solution:
     if y is None:
         raise ValueError("y must be a vector, not None.")
     model, y = checked_model(model, y)
@@ -110,14 +131,20 @@ def _call(model: Model, y: Any, criterion: Any, params: Params | None, optimizer
     return run(_fit, (None, True), model, y, parents, criterion, params)
 
 
-def _setting(value: Any) -> Array:
+def _setting(value: ArrayLike) -> Array:
     value = as_real(value, "A criterion's setting")
     if value.ndim:
         raise ValueError("A criterion's settings must be single numbers. Use jax.vmap for many.")
     return value
 
 
-def tune(model: Model, y: Any, criterion: Any = None, *, optimizer: Any = None) -> Solution:
+def tune(
+    model: Model,
+    y: ArrayLike,
+    criterion: AnyCriterion | None = None,
+    *,
+    optimizer: Optimizer | None = None,
+) -> Solution:
     """The fit at the parameters that minimise `criterion`, by default `GCV(alpha=1.4)`.
 
     The criterion may also be `UBRE`, `REML` or a differentiable function from a `Solution` to a
@@ -129,17 +156,21 @@ def tune(model: Model, y: Any, criterion: Any = None, *, optimizer: Any = None) 
     return _call(model, y, criterion, None, optimizer)
 
 
-def solve(model: Model, y: Any, params: Params, criterion: Any = None) -> Solution:
+def solve(
+    model: Model, y: ArrayLike, params: Params, criterion: AnyCriterion | None = None
+) -> Solution:
     """The minimiser of (2.2) at given parameters. `criterion` only sets the solution's score."""
     return _call(model, y, criterion, as_params(params), None)
 
 
-def score(model: Model, y: Any, params: Params, criterion: Any = None) -> Array:
+def score(
+    model: Model, y: ArrayLike, params: Params, criterion: AnyCriterion | None = None
+) -> Array:
     """The criterion at given parameters: a scalar to differentiate."""
     return solve(model, y, params, criterion).score
 
 
-def _matrix(model: Model, y: Array, parents: Any, params: Params) -> Array:
+def _matrix(model: Model, y: Array, parents: Parents, params: Params) -> Array:
     design, rows, _, valid = prepare_model(model, y, parents)
     solution = fit_design(design, rows, GCV(), params, None, valid)
     xp, design = namespace(solution), solution.design

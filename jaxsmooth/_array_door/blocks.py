@@ -8,30 +8,30 @@ import functools
 import sys
 from collections.abc import Callable
 from itertools import compress
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
+from jaxsmooth._core.types import Tree
 from jaxsmooth._moments.chunks import repeat_last_row, strided, unstrided
 
 _BLOCK = 32
 
 
-def _merged(flags: list[bool], chosen: list[Any], others: list[Any]) -> list[Any]:
+def _merged(flags: list[bool], chosen: list[Tree], others: list[Tree]) -> list[Tree]:
     """`others`, with the chosen ones in the flagged places."""
     queue = iter(chosen)
     return [next(queue) if flag else other for flag, other in zip(flags, others, strict=True)]
 
 
-def _in_blocks(function: Callable[..., Any], block: int) -> Callable[..., Any]:
+def _in_blocks(function: Callable[..., Tree], block: int) -> Callable[..., Tree]:
     """`function` of flat arrays, with a batching rule that takes `block` members at a time."""
     wrapped = custom_vmap(function)
 
     @wrapped.def_vmap
-    def _(size: int, flags: list[bool], *leaves: Any) -> tuple[Any, Any]:
+    def _(size: int, flags: list[bool], *leaves: jax.Array) -> tuple[Tree, Tree]:
         batched = jax.vmap(function, [0 if flag else None for flag in flags])
         if size <= block:  # an outer vmap may still be large
             results = _in_blocks(batched, max(block // max(size, 1), 1))(*leaves)
@@ -47,13 +47,13 @@ def _in_blocks(function: Callable[..., Any], block: int) -> Callable[..., Any]:
 
 
 @custom_vmap
-def _broadcast(results: Any, inputs: Any) -> Any:
+def _broadcast(results: Tree, inputs: Tree) -> Tree:
     return results
 
 
 @_broadcast.def_vmap
-def _(size: int, flags: Any, results: Any, inputs: Any) -> tuple[Any, Any]:
-    def spread(leaf: Any, flag: bool) -> Any:
+def _(size: int, flags: Tree, results: Tree, inputs: Tree) -> tuple[Tree, Tree]:
+    def spread(leaf: jax.Array, flag: bool) -> jax.Array:
         return leaf if flag else jnp.broadcast_to(leaf, (size, *leaf.shape))
 
     results = _broadcast(jax.tree.map(spread, results, flags[0]), inputs)
@@ -61,7 +61,7 @@ def _(size: int, flags: Any, results: Any, inputs: Any) -> tuple[Any, Any]:
 
 
 @jax.custom_jvp
-def _batched_like(results: Any, inputs: Any) -> Any:
+def _batched_like(results: Tree, inputs: Tree) -> Tree:
     """`results`, each batched along its first axis if any input is, as `_in_blocks` leaves them.
 
     JAX assumes that a function and its derivative rule agree in this.
@@ -72,7 +72,7 @@ def _batched_like(results: Any, inputs: Any) -> Any:
 _batched_like.defjvp(lambda primals, tangents: (_batched_like(*primals), tangents[0]))
 
 
-def blockwise(value: Callable[..., Any], differentiable: Callable[..., Any], *args: Any) -> Any:
+def blockwise(value: Callable[..., Tree], differentiable: Callable[..., Tree], *args: Tree) -> Tree:
     """`value(*args)`, with the derivatives of `differentiable`, which gives the same result."""
     leaves, structure = jax.tree.flatten(args)
     leaves = [jnp.asarray(leaf) for leaf in leaves]
@@ -81,10 +81,10 @@ def blockwise(value: Callable[..., Any], differentiable: Callable[..., Any], *ar
     call = jax.custom_jvp(_in_blocks(flat, block))
 
     @functools.partial(call.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    def _(primals: tuple[Tree, ...], tangents: tuple[Tree, ...]) -> Tree:
         moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
 
-        def of_moving(*own: Any) -> Any:
+        def of_moving(*own: Tree) -> Tree:
             return differentiable(
                 *jax.tree.unflatten(structure, _merged(moving, [*own], [*primals]))
             )

@@ -2,16 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxsmooth._core.arrays import numpy_rules
 from jaxsmooth._core.checks import PrecisionError
+from jaxsmooth._core.types import Tree
+
+_R = TypeVar("_R")
 
 
-def _on_host(leaf: Any) -> bool:
+def _on_host(leaf: object) -> bool:
     if not isinstance(leaf, jax.Array):
         return True
     if isinstance(leaf, jax.core.Tracer):
@@ -20,7 +23,7 @@ def _on_host(leaf: Any) -> bool:
     return len(devices) == 1 and next(iter(devices)).platform == "cpu"
 
 
-def is_eager(*trees: Any) -> bool:
+def is_eager(*trees: Tree) -> bool:
     """Whether the arrays are plain values in host memory, with no `jit` or `scan` around us."""
     return all(map(_on_host, jax.tree.leaves(trees))) and not isinstance(
         jax.device_put(np.int32(0)), jax.core.Tracer
@@ -36,12 +39,12 @@ def require_x64() -> None:
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any], count: int) -> Callable[..., Any]:
+def _compiled(function: Callable[..., Tree], count: int) -> Callable[..., Tree]:
     return jax.jit(function, static_argnums=tuple(range(count)))
 
 
 @numpy_rules()
-def run(function: Callable[..., Any], options: tuple[Any, ...], *arrays: Any) -> Any:
+def run(function: Callable[..., _R], options: tuple[object, ...], *arrays: Tree) -> _R:
     """`function(*options, *arrays)`, where the options are static.
 
     Plain values go through NumPy, so that little is compiled. With float64 off the results stay

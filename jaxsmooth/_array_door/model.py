@@ -2,20 +2,25 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsmooth._bases.parametric import mean_of_used
 from jaxsmooth._bases.term import Term, concatenate
-from jaxsmooth._core.arrays import Array, namespace, put, stop_gradient
+from jaxsmooth._core.arrays import namespace, put, stop_gradient
 from jaxsmooth._core.checks import as_real
 from jaxsmooth._core.threads import one_blas_thread
 from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._core.types import Array, Flag, Given, Scalar
 from jaxsmooth._effects.grouping import Effect, Members
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._moments.nesting import find_parents, make_design
+
+_T = TypeVar("_T")
+Parents: TypeAlias = dict[tuple[int, int], Array]  # by (fine, coarse): each fine group's parent
 
 _MEMORY_LIMIT = 16 * 2**30
 
@@ -34,8 +39,8 @@ class Model:
 
     terms: Sequence[Term] = ()
     effects: Sequence[Effect] = ()
-    weights: Any = None
-    offset: Any = None
+    weights: Given = None
+    offset: Given = None
     nested: bool = static(default=False)
 
 
@@ -54,14 +59,14 @@ def given_rows(model: Model) -> tuple[list[Array], list[Members]]:
     return inputs, [effect.members for effect in model.effects]
 
 
-def _listed(items: Any, kind: type, name: str, example: str) -> tuple[Any, ...]:
+def _listed(items: object, kind: type[_T], name: str, example: str) -> tuple[_T, ...]:
     items = (items,) if isinstance(items, kind) else items
     if not isinstance(items, list | tuple) or not all(isinstance(item, kind) for item in items):
         raise ValueError(f"Model.{name} must be a list of {name}, such as [{example}].")
     return tuple(items)
 
 
-def checked_model(model: Model, y: Any = None) -> tuple[Model, Array]:
+def checked_model(model: Model, y: ArrayLike | None = None) -> tuple[Model, Array]:
     """The model and y as arrays of one length. Only shapes and types are checked."""
     if not isinstance(model, Model):
         raise ValueError(f"model must be a jaxsmooth.Model, not {type(model).__name__}.")
@@ -95,7 +100,7 @@ def finite_rows(x: Array) -> Array:
     return namespace(x).isfinite(x).reshape(len(x), -1).all(1)
 
 
-def replace_rows(x: Array, keep: Array, filler: Array = 0) -> Array:
+def replace_rows(x: Array, keep: Array, filler: Scalar = 0) -> Array:
     """x, with `filler` in the rows that are not kept."""
     xp = namespace(x, keep, filler)
     if xp is np and keep.all():
@@ -103,9 +108,9 @@ def replace_rows(x: Array, keep: Array, filler: Array = 0) -> Array:
     return xp.where(keep.reshape(-1, *[1] * (x.ndim - 1)), x, filler)
 
 
-def known_parents(model: Model) -> dict[tuple[int, int], Array]:
+def known_parents(model: Model) -> Parents:
     """The nesting of each pair of effects whose codes are at hand."""
-    found = {}
+    found: Parents = {}
     for i, fine in enumerate(model.effects):
         for j, coarse in enumerate(model.effects):
             sizes = fine.grouping.n_groups, coarse.grouping.n_groups
@@ -122,14 +127,14 @@ def known_parents(model: Model) -> dict[tuple[int, int], Array]:
     return found
 
 
-def _readable(array: Any) -> bool:
+def _readable(array: Array | None) -> bool:
     if isinstance(array, jax.core.Tracer):
         return False
     return not isinstance(array, jax.Array) or array.is_fully_addressable
 
 
 @one_blas_thread()
-def prepare_model(model: Model, y: Array, parents: dict[tuple[int, int], Array]) -> Prepared:
+def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
     """The design and its rows. A bad value is replaced, so that it cannot spread, and recorded."""
     xp = namespace(model, y)
     weights, valid = model.weights, xp.ones((), bool)
@@ -139,7 +144,7 @@ def prepare_model(model: Model, y: Array, parents: dict[tuple[int, int], Array])
         used = xp.isfinite(weights) & (weights > 0)
         weights = xp.where(used, weights, 0.0)
 
-    def mended(x: Array, good: Array, filler: Array = 0) -> Array:
+    def mended(x: Array, good: Flag, filler: Scalar = 0) -> Array:
         nonlocal valid
         valid = valid & (good | ~used).all()
         return replace_rows(x, good & used, filler)

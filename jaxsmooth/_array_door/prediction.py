@@ -2,16 +2,17 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsmooth._array_door.dispatch import run
 from jaxsmooth._array_door.model import finite_rows, replace_rows
 from jaxsmooth._bases.parametric import FactorBasis
-from jaxsmooth._core.arrays import Array, namespace, safe_sqrt
+from jaxsmooth._core.arrays import namespace, safe_sqrt
 from jaxsmooth._core.checks import as_codes, as_real
+from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._effects.grouping import Effect, Groups, Members
 from jaxsmooth._equations.estimates import Estimates, values_at
 from jaxsmooth._equations.posterior import Posterior
@@ -20,10 +21,11 @@ from jaxsmooth._moments.design import Design
 
 def screened(
     design: Design, inputs: Sequence[Array], groups: Groups
-) -> tuple[list[Array], list[Members | None], Array, Array]:
+) -> tuple[list[Array], list[Members | None], Flag, Flag]:
     """Safe inputs and members, and which rows have valid inputs and valid members."""
     safe_inputs, safe_groups = [], []
-    good_x = good_z = np.True_
+    good_x: Flag = np.True_
+    good_z: Flag = np.True_
     for basis, x in zip(design.bases, inputs, strict=True):
         good = finite_rows(x) & basis.accepts(x)
         safe_inputs.append(replace_rows(x, good))
@@ -67,7 +69,7 @@ def _predict(se: bool, estimates: Estimates, inputs: Sequence[Array], groups: Gr
     return xp.where(good, safe_sqrt(variance), np.nan)
 
 
-def _members(design: Design, effects: Sequence[Any] | None) -> list[Members | None]:
+def _members(design: Design, effects: Sequence[Effect | None] | None) -> list[Members | None]:
     if effects is None:
         return [None] * len(design.groupings)
     if (
@@ -85,11 +87,14 @@ def _members(design: Design, effects: Sequence[Any] | None) -> list[Members | No
             fitted.intercept,
         ):
             raise ValueError(f"Effect {i} does not have the columns that it had in the model.")
-    return [effect and effect.members for effect in effects]
+    return [effect.members if effect else None for effect in effects]
 
 
 def predict_at(
-    estimates: Estimates, inputs: Sequence[Any], effects: Sequence[Any] | None, se: bool
+    estimates: Estimates,
+    inputs: Sequence[ArrayLike],
+    effects: Sequence[Effect | None] | None,
+    se: bool,
 ) -> Array:
     """The prediction, or with `se` its standard error."""
     design = estimates.design

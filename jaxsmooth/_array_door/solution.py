@@ -1,12 +1,13 @@
 """The result of `tune` and `solve`."""
 
 from collections.abc import Sequence
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from jaxsmooth._array_door.prediction import predict_at
-from jaxsmooth._core.arrays import Array
 from jaxsmooth._core.tree import pytree
-from jaxsmooth._effects.grouping import Groups
+from jaxsmooth._core.types import Array
+from jaxsmooth._effects.grouping import Effect, Groups
 from jaxsmooth._equations.estimates import Estimates, values_at
 
 
@@ -26,7 +27,7 @@ class Solution(Estimates):
     The remaining fields belong to the engine.
     """
 
-    def predict(self, *inputs: Any, effects: Sequence[Any] | None = None) -> Array:
+    def predict(self, *inputs: ArrayLike, effects: Sequence[Effect | None] | None = None) -> Array:
         """eta at new points: one array for each input of the model's terms, in their order.
 
         `effects` adds random effects. Build them as for the model, on the new rows; None leaves
@@ -34,7 +35,9 @@ class Solution(Estimates):
         """
         return predict_at(self, inputs, effects, se=False)
 
-    def standard_error(self, *inputs: Any, effects: Sequence[Any] | None = None) -> Array:
+    def standard_error(
+        self, *inputs: ArrayLike, effects: Sequence[Effect | None] | None = None
+    ) -> Array:
         """The posterior standard deviation of `predict`, at the tuned parameters."""
         return predict_at(self, inputs, effects, se=True)
 

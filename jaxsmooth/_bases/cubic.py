@@ -1,21 +1,24 @@
 """The natural cubic spline, and the exponential spline: a cubic spline in a warped x."""
 
-from typing import Any
+from typing import Annotated
+
+from numpy.typing import ArrayLike
 
 from jaxsmooth._bases import piecewise
 from jaxsmooth._bases.knots import affordable, default_size, place_knots
 from jaxsmooth._bases.term import PenalizedBasis, Term, check_vector, single
-from jaxsmooth._core.arrays import Array, namespace, positive_or
+from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.bands import Band
 from jaxsmooth._core.checks import as_real, as_size
 from jaxsmooth._core.linalg import inverse_cholesky
 from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._core.types import Array
 
 
 def _saturation(z: Array) -> Array:
     """(1 - exp(-z)) / z, with its limit and derivatives at 0."""
     xp = namespace(z)
-    near = abs(z) < 1e-3
+    near = xp.abs(z) < 1e-3
     safe = xp.where(near, 1.0, xp.maximum(z, -100.0))
     return xp.where(near, 1 - z / 2 * (1 - z / 3 * (1 - z / 4)), -xp.expm1(-safe) / safe)
 
@@ -38,9 +41,11 @@ def _distinguishable(knots: Array, theta: Array | None) -> Array:
 class CubicBasis(PenalizedBasis):
     """Natural cubic splines. The free column rises by one from the first knot to the last."""
 
-    knots: Array
+    knots: Annotated[Array, "knots"]
     theta: Array | None
-    transform: Array
+    transform: Annotated[
+        Array, "_ penalized"
+    ]  # rows: the value and the second derivative at each knot
     log_unit: Array
     tunes_theta: bool = static()
 
@@ -78,7 +83,7 @@ class CubicBasis(PenalizedBasis):
         return piecewise.local_band(knots, piecewise.find_cells(apart, x), t)
 
 
-def knot_options(k: int | None, knots: Any) -> tuple[Array | None, int | None]:
+def knot_options(k: int | None, knots: ArrayLike | None) -> tuple[Array | None, int | None]:
     """The checked `(knots, k)` of a spline term."""
     if knots is None:
         return None, None if k is None else as_size(k, "k", least=2)
@@ -106,7 +111,7 @@ def _build(
     return CubicBasis.on(xp.where(xp.isfinite(knots).all(), placed, xp.nan), theta, tune)
 
 
-def cubic(x: Any, k: int | None = None, *, knots: Any = None) -> Term:
+def cubic(x: ArrayLike, k: int | None = None, *, knots: ArrayLike | None = None) -> Term:
     """A natural cubic smoothing spline in x, penalised by the integral of eta''(x)^2.
 
     Its k knots spread over the distinct values of x; the default is `max(30, 10 n^(2/9))`. With k
@@ -116,7 +121,13 @@ def cubic(x: Any, k: int | None = None, *, knots: Any = None) -> Term:
     return single(as_real(x, "x"), _build, (knots, None), (k, False))
 
 
-def exponential(x: Any, k: int | None = None, *, knots: Any = None, theta: Any = None) -> Term:
+def exponential(
+    x: ArrayLike,
+    k: int | None = None,
+    *,
+    knots: ArrayLike | None = None,
+    theta: ArrayLike | None = None,
+) -> Term:
     """The exponential spline of Example 3.1: a cubic spline in `(1 - exp(-theta x)) / theta`.
 
     theta >= 0 is tuned with the other parameters, unless given. Zero gives the cubic spline.

@@ -1,27 +1,29 @@
 """The general forms of section 2: a user's own R and Q, or reproducing kernel."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Annotated, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsmooth._bases.knots import affordable
 from jaxsmooth._bases.term import PenalizedBasis, Term, single
-from jaxsmooth._core.arrays import Array, namespace, positive_or, stop_gradient
+from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._core.bands import Band
 from jaxsmooth._core.checks import as_real, as_size
 from jaxsmooth._core.linalg import eigh, split_penalty
 from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._core.types import Array, Tree
 
 
 @pytree
 class MatrixBasis(PenalizedBasis):
     """Given columns, split into the null space of their penalty and the rest."""
 
-    null: Array
-    transform: Array
+    null: Annotated[Array, "_ free"]
+    transform: Annotated[Array, "_ penalized"]
     log_unit: Array
     needs_constant: ClassVar[bool] = False
 
@@ -57,7 +59,7 @@ def _matrix(columns: Array, used: Array, penalty: Array) -> MatrixBasis:
     return MatrixBasis(unit[:, None] * null, unit[:, None] * whitened, np.zeros(()))
 
 
-def penalized(columns: Any, penalty: Any) -> Term:
+def penalized(columns: ArrayLike, penalty: ArrayLike) -> Term:
     """The term `R c` with roughness `c' Q c`, as in (2.2). R and Q may both be rank deficient.
 
     It brings no constant of its own. To predict, pass the new rows of R.
@@ -70,7 +72,7 @@ class KernelBasis(PenalizedBasis):
     """The span of a null space and of a reproducing kernel at some centres."""
 
     centers: Array
-    arguments: Any
+    arguments: tuple[Tree, ...]
     transform: Array
     log_unit: Array
     function: Callable[..., Array] = static()
@@ -100,7 +102,9 @@ def _null_columns(null_space: Callable[[Array], Array] | None, x: Array) -> Arra
     return namespace(x).asarray(columns)
 
 
-def _gram(function: Callable[..., Array], left: Array, right: Array, arguments: Any) -> Array:
+def _gram(
+    function: Callable[..., Array], left: Array, right: Array, arguments: tuple[Tree, ...]
+) -> Array:
     gram = jax.vmap(lambda a: jax.vmap(lambda b: function(a, b, *arguments))(right))(left)
     if gram.ndim != 2:
         raise ValueError("The kernel must map two single points to one number.")
@@ -110,7 +114,7 @@ def _gram(function: Callable[..., Array], left: Array, right: Array, arguments: 
 def _kernel(
     x: Array,
     used: Array,
-    arguments: Any,
+    arguments: tuple[Tree, ...],
     function: Callable[..., Array],
     null_space: Callable[[Array], Array] | None,
     k: int | None,
@@ -127,13 +131,13 @@ def _kernel(
 
 
 def kernel(
-    x: Any,
+    x: ArrayLike,
     function: Callable[..., Array],
     null_space: Callable[[Array], Array] | None = None,
     *,
     k: int | None = None,
     seed: int = 0,
-    args: tuple[Any, ...] = (),
+    args: tuple[Tree, ...] = (),
 ) -> Term:
     """The smoothing spline (2.8) of a reproducing kernel, `function(x1, x2, *args)`.
 

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, Scalar, count_at_most, namespace
+from jaxsmooth._core.arrays import count_at_most, namespace
 from jaxsmooth._core.ties import TIE, even_ranks, rises
+from jaxsmooth._core.types import Array, Flag, Scalar
 
 MOST_KNOTS = 10_000
 
@@ -31,7 +32,7 @@ def knot_positions(ordered: Array, tolerance: Scalar, k: int) -> Array:
     return count_at_most(seen, even_ranks(seen[-1], k)) * (seen[-1] > 0)
 
 
-def place_knots(x: Array, used: Array | bool, k: int) -> Array:
+def place_knots(x: Array, used: Flag, k: int) -> Array:
     """k knots for the rows in use. With fewer distinct values than that, the last knot repeats."""
     xp = namespace(x, used)
     ordered = xp.sort(xp.where(used, x, xp.inf))

@@ -1,20 +1,22 @@
 """Unpenalised terms: linear columns and factors."""
 
-from typing import Any
+from typing import Annotated
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsmooth._bases.term import Basis, Term, check_vector, single
-from jaxsmooth._core.arrays import Array, namespace, positive_or
+from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.checks import as_codes, as_real, as_size
 from jaxsmooth._core.tree import pytree
+from jaxsmooth._core.types import Array, Flag
 
 
 @pytree
 class LinearBasis(Basis):
     """The columns `x - center`, one for each entry of `center`."""
 
-    center: Array
+    center: Annotated[Array, "free"]
 
     @property
     def n_free(self) -> int:
@@ -32,7 +34,7 @@ class LinearBasis(Basis):
 class FactorBasis(Basis):
     """The row of `contrasts` for each level code."""
 
-    contrasts: Array
+    contrasts: Annotated[Array, "levels free"]
 
     @property
     def n_free(self) -> int:
@@ -41,7 +43,7 @@ class FactorBasis(Basis):
     def free(self, x: Array) -> Array:
         return namespace(self, x).asarray(self.contrasts)[x]
 
-    def accepts(self, x: Array) -> Array:
+    def accepts(self, x: Array) -> Flag:
         return (x >= 0) & (x < len(self.contrasts))
 
 
@@ -68,11 +70,11 @@ def _factor(codes: Array, used: Array, n_levels: int) -> FactorBasis:
     return FactorBasis(orthonormal_contrasts(n_levels))
 
 
-def linear(x: Any) -> Term:
+def linear(x: ArrayLike) -> Term:
     """Unpenalised columns: a vector, or a matrix with one row for each observation."""
     return single(as_real(x, "x"), _linear)
 
 
-def factor(codes: Any, n_levels: int) -> Term:
+def factor(codes: ArrayLike, n_levels: int) -> Term:
     """An unpenalised effect for each level. The codes run from 0 to `n_levels - 1`."""
     return single(as_codes(codes, "codes"), _factor, (), (as_size(n_levels, "n_levels"),))

@@ -1,20 +1,23 @@
 """The periodic cubic spline."""
 
-from typing import Any
+from typing import Annotated
+
+from numpy.typing import ArrayLike
 
 from jaxsmooth._bases import piecewise
 from jaxsmooth._bases.cubic import knot_count, knot_options
 from jaxsmooth._bases.knots import place_knots
 from jaxsmooth._bases.term import PenalizedBasis, Term, check_vector, single
-from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.bands import Band
 from jaxsmooth._core.checks import as_real
 from jaxsmooth._core.linalg import inverse_cholesky
 from jaxsmooth._core.ties import TIE
 from jaxsmooth._core.tree import pytree
+from jaxsmooth._core.types import Array, Scalar
 
 
-def phase(x: Array, origin: Array, period: Array) -> Array:
+def phase(x: Array, origin: Scalar, period: Scalar) -> Array:
     """The share of a period since `origin`. A hair short of a whole turn counts as none."""
     turns = (x - origin) / period
     return turns - namespace(turns).floor(turns + TIE)
@@ -26,8 +29,8 @@ class PeriodicBasis(PenalizedBasis):
 
     origin: Array
     period: Array
-    phases: Array
-    transform: Array
+    phases: Annotated[Array, "_"]  # of the knots, and a closing 1
+    transform: Annotated[Array, "_ penalized"]
     log_unit: Array
 
     @classmethod
@@ -70,7 +73,9 @@ def _build(
     return PeriodicBasis.on(place_knots(phase(points, origin, period), counted, k), origin, period)
 
 
-def periodic(x: Any, k: int | None = None, *, period: Any, knots: Any = None) -> Term:
+def periodic(
+    x: ArrayLike, k: int | None = None, *, period: ArrayLike, knots: ArrayLike | None = None
+) -> Term:
     """A cubic smoothing spline that repeats every `period`; the penalty covers one period."""
     knots, k = knot_options(k, knots)
     return single(as_real(x, "x"), _build, (knots, as_real(period, "period")), (k,))

@@ -6,8 +6,9 @@ the whitened basis never divides by a gap between knots, so close knots cost no 
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, count_at_most, namespace, positive_or, side_by_side
+from jaxsmooth._core.arrays import count_at_most, namespace, positive_or, side_by_side
 from jaxsmooth._core.bands import Band
+from jaxsmooth._core.types import Array
 
 
 def find_cells(knots: Array, x: Array) -> Array:
@@ -26,7 +27,7 @@ def local_band(knots: Array, cells: Array, t: Array) -> Band:
     left = 1 - right
 
     # Rounding can put a point at a knot just outside its cell, where f'' must not vanish.
-    beyond = abs(t - 0.5) > 0.5 + 1e-8
+    beyond = xp.abs(t - 0.5) > 0.5 + 1e-8
     size = gaps * gaps * (1 / 6)
 
     def bend(share: Array) -> Array:

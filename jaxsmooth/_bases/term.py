@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from itertools import combinations
-from typing import Any, ClassVar
+from typing import Annotated, ClassVar
 
-from jaxsmooth._core.arrays import Array
 from jaxsmooth._core.bands import Band
 from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._core.types import Array, Flag, Tree
 
 
 class Basis:
@@ -34,7 +34,7 @@ class Basis:
     def free(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def accepts(self, x: Array) -> Array | bool:
+    def accepts(self, x: Array) -> Flag:
         """Which finite inputs are meaningful."""
         return True
 
@@ -42,7 +42,7 @@ class Basis:
 class PenalizedBasis(Basis):
     """A basis with a roughness penalty."""
 
-    transform: Array
+    transform: Annotated[Array, "_ penalized"]
     log_unit: Array
 
     @property
@@ -62,8 +62,8 @@ class Margin:
 
     x: Array
     build: Callable[..., Basis] = static()
-    arrays: tuple[Any, ...] = ()
-    options: tuple[Any, ...] = static(default=())
+    arrays: tuple[Tree, ...] = ()
+    options: tuple[object, ...] = static(default=())
 
     def basis(self, x: Array, used: Array) -> Basis:
         return self.build(x, used, *self.arrays, *self.options)
@@ -80,8 +80,8 @@ class Term:
 def single(
     x: Array,
     build: Callable[..., Basis],
-    arrays: tuple[Any, ...] = (),
-    options: tuple[Any, ...] = (),
+    arrays: tuple[Tree, ...] = (),
+    options: tuple[object, ...] = (),
 ) -> Term:
     """The term of one margin."""
     return Term((Margin(x, build, arrays, options),))

@@ -1,16 +1,19 @@
 """The thin-plate spline in two or three dimensions."""
 
 import math
-from typing import Any
+from typing import Annotated
+
+from numpy.typing import ArrayLike
 
 from jaxsmooth._bases.cubic import knot_count, knot_options
 from jaxsmooth._bases.knots import curve_keys, knot_positions
 from jaxsmooth._bases.term import PenalizedBasis, Term, single
-from jaxsmooth._core.arrays import Array, namespace, positive_or, stop_gradient
+from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._core.bands import Band
 from jaxsmooth._core.checks import as_real
 from jaxsmooth._core.linalg import orthonormalizer, split_penalty
 from jaxsmooth._core.tree import pytree
+from jaxsmooth._core.types import Array
 
 
 def _radial(points: Array, knots: Array) -> Array:
@@ -27,10 +30,10 @@ def _radial(points: Array, knots: Array) -> Array:
 class ThinPlateBasis(PenalizedBasis):
     """Thin-plate splines of order two. The free columns are `(x - center) / scale`."""
 
-    center: Array
+    center: Annotated[Array, "free"]
     scale: Array
-    knots: Array
-    transform: Array
+    knots: Annotated[Array, "knots free"]
+    transform: Annotated[Array, "_ penalized"]
     log_unit: Array
 
     @classmethod
@@ -91,7 +94,7 @@ def _build(x: Array, used: Array, knots: Array | None, k: int | None) -> ThinPla
     return ThinPlateBasis.on(knots)
 
 
-def thin_plate(x: Any, k: int | None = None, *, knots: Any = None) -> Term:
+def thin_plate(x: ArrayLike, k: int | None = None, *, knots: ArrayLike | None = None) -> Term:
     """A thin-plate spline in the two or three columns of x, which should share one unit."""
     knots, k = knot_options(k, knots)
     return single(as_real(x, "x"), _build, (knots,), (k,))

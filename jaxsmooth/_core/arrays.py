@@ -6,15 +6,15 @@ with nothing to compile; on JAX arrays it traces. Whatever the two spell differe
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-Array: TypeAlias = Any  # a NumPy array, a JAX array or a tracer
-Scalar: TypeAlias = Array | float
-Flag: TypeAlias = Array | bool
+from jaxsmooth._core.types import Array, Scalar, Tree
+
+_T = TypeVar("_T")
 
 _BINS = 2048
 
@@ -29,19 +29,19 @@ def numpy_rules() -> Iterator[None]:
         yield
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: Tree) -> Any:
     """`jax.numpy` if any leaf belongs to JAX, else `numpy`."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
-def stop_gradient(tree: Any) -> Any:
+def stop_gradient(tree: _T) -> _T:
     """`tree`, with derivative zero."""
     return jax.tree.map(
         lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, tree
     )
 
 
-def positive_or(value: Array, fallback: Array = 1.0) -> Array:
+def positive_or(value: Scalar, fallback: Scalar = 1.0) -> Array:
     """`value` where it is positive, else `fallback`: a guard for divisors and logarithms."""
     return namespace(value, fallback).where(value > 0, value, fallback)
 
@@ -52,7 +52,7 @@ def safe_sqrt(value: Array) -> Array:
     return xp.where(value == 0, 0.0, xp.sqrt(xp.where(value == 0, 1.0, value)))
 
 
-def put(target: Array, index: Any, values: Array) -> Array:
+def put(target: Array, index: Array | tuple[Array | int | slice, ...], values: Array) -> Array:
     """`target` with `values` at `index`. A NumPy target is overwritten."""
     if namespace(target, index, values) is jnp:
         return jnp.asarray(target).at[index].set(values, mode="drop")
@@ -88,7 +88,7 @@ def side_by_side(columns: list[Array]) -> Array:
 
 def count_at_most(ordered: Array, values: Array) -> Array:
     """For each value, how many entries of the sorted array do not exceed it."""
-    if namespace(ordered, values) is np:
+    if not isinstance(ordered, jax.Array) and not isinstance(values, jax.Array):
         return _count_by_bins(ordered, values)
     method = "compare_all" if len(ordered) * values.size <= 16_384 else "scan_unrolled"
     return jnp.searchsorted(ordered, values, side="right", method=method).astype(int)

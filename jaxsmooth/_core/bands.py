@@ -2,13 +2,14 @@
 
 import functools
 import operator
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.types import Array
 
 
 class Band(NamedTuple):
@@ -17,8 +18,8 @@ class Band(NamedTuple):
     Local spline bases and random effects both have this form. A dense matrix has no `start`.
     """
 
-    values: Array
-    start: Array | None = None
+    values: Annotated[Array, "rows _"]
+    start: Annotated[Array, "rows"] | None = None
 
     def times(self, matrix: Array) -> Array:
         """The product with a vector or a matrix."""
@@ -44,7 +45,7 @@ def add_cross(total: Array, left: Band, right: Band) -> Array:
         return jax.lax.scatter_add(total, jnp.stack(starts, axis=1), blocks, numbers)
     strides = (total.shape[1], 1)
     corner = sum(start * strides[axis] for axis, start in zip(axes, starts, strict=True))
-    flat = total.reshape(-1)
+    flat = np.reshape(total, -1)
     product = np.empty(len(left.values))
     for i, row in enumerate(left.values.T):
         for j, column in enumerate(right.values.T):

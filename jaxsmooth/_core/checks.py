@@ -8,15 +8,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.types import Array
 
 
 class PrecisionError(TypeError, ValueError):
     """Raised for single precision, in which the normal equations lose every digit."""
 
 
-def as_array(value: Any) -> Array:
+def as_array(value: ArrayLike) -> Array:
     """An array from a list, a series or an array. JAX arrays stay where they are."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(
@@ -25,7 +27,7 @@ def as_array(value: Any) -> Array:
     return value if isinstance(value, jax.Array) else namespace(value).asarray(value)
 
 
-def as_real(value: Any, name: str) -> Array:
+def as_real(value: ArrayLike, name: str) -> Array:
     """`value` in float64. Integers are converted; floats of lower precision are refused."""
     array = as_array(value)
     if jnp.issubdtype(array.dtype, jnp.floating):
@@ -40,7 +42,7 @@ def as_real(value: Any, name: str) -> Array:
     return array if array.dtype == np.float64 else array.astype(float)
 
 
-def as_codes(value: Any, name: str) -> Array:
+def as_codes(value: ArrayLike, name: str) -> Array:
     """`value` as integer codes."""
     array = as_array(value)
     if array.dtype.kind not in "biu":
@@ -51,7 +53,7 @@ def as_codes(value: Any, name: str) -> Array:
     return array.astype(int)
 
 
-def as_size(value: Any, name: str, least: int = 1) -> int:
+def as_size(value: int, name: str, least: int = 1) -> int:
     """`value` as a static size."""
     if isinstance(value, jax.core.Tracer) or np.asarray(value).dtype.kind not in "iu":
         raise ValueError(f"{name} sets the shape of arrays, so it must be a Python integer.")
@@ -60,7 +62,7 @@ def as_size(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
-def choice(value: Any, name: str, allowed: Sequence[str]) -> str:
+def choice(value: object, name: str, allowed: Sequence[str]) -> str:
     if not isinstance(value, str) or value.lower() not in allowed:
         raise ValueError(f"{name} must be {' or '.join(map(repr, allowed))}, not {value!r:.60}.")
     return value.lower()
@@ -78,7 +80,7 @@ def positive(value: Any, name: str, below: float = math.inf) -> float:
     return float(number)
 
 
-def one_of(given: Any, keyword: str, allowed: list[str]) -> str:
+def one_of(given: object, keyword: str, allowed: list[str]) -> str:
     if not isinstance(given, str) or given not in allowed:
         raise ValueError(f"{keyword} must be one of {allowed}, not {given!r:.60}.")
     return given

@@ -6,39 +6,42 @@ code produces. So on CPU each factorisation here takes one matrix at a time, und
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
-from jaxsmooth._core.arrays import Array, namespace, numpy_rules, positive_or, put, stop_gradient
+from jaxsmooth._core.arrays import namespace, numpy_rules, positive_or, put, stop_gradient
 from jaxsmooth._core.loops import loop
+from jaxsmooth._core.types import Array, Tree
+
+_Pair: TypeAlias = tuple[Array, Array]
 
 SMALL = 16  # up to this order, elimination across the whole batch beats LAPACK
 ALIASED = 1e-12  # a column is redundant once less than this share of its squared norm is new
 
 
-def _stackable(kernel: Callable[[Array], Any]) -> Callable[[Array], Any]:
+def _stackable(kernel: Callable[[jax.Array], Tree]) -> Callable[[Array], Tree]:
     """Extend a kernel on one stack of matrices to any leading axes, those of `vmap` included."""
     kernel = jax.jit(numpy_rules()(kernel))
 
     @custom_vmap
-    def run(matrices: Array) -> Any:
+    def run(matrices: jax.Array) -> Tree:
         results = kernel(matrices.reshape(-1, *matrices.shape[-2:]))
         return jax.tree.map(lambda r: r.reshape(matrices.shape[:-2] + r.shape[1:]), results)
 
     @run.def_vmap
-    def _(size: int, batched: Any, matrices: Array) -> Any:
+    def _(size: int, batched: list[bool], matrices: jax.Array) -> Tree:
         results = run(matrices)
         return results, jax.tree.map(lambda _: True, results)
 
     return run
 
 
-def _lapack(kernel: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    def one_by_one(stack: Array) -> Any:
+def _lapack(kernel: Callable[[jax.Array], Tree]) -> Callable[[Array], Tree]:
+    def one_by_one(stack: jax.Array) -> Tree:
         if len(stack) == 1:
             return jax.tree.map(lambda result: result[None], kernel(stack[0]))
         return jax.lax.map(kernel, stack)
@@ -49,7 +52,7 @@ def _lapack(kernel: Callable[[Array], Any]) -> Callable[[Array], Any]:
 
 
 @_lapack
-def _lapack_inverse_cholesky(matrix: Array) -> Array:
+def _lapack_inverse_cholesky(matrix: jax.Array) -> Array:
     # The transpose of a symmetric matrix is that matrix in LAPACK's own column order.
     lower = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
     return jax.lax.linalg.triangular_solve(
@@ -58,13 +61,21 @@ def _lapack_inverse_cholesky(matrix: Array) -> Array:
 
 
 @_lapack
-def _eigh(matrix: Array) -> tuple[Array, Array]:
+def _eigh(matrix: jax.Array) -> tuple[Array, Array]:
     vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
     return values, vectors
 
 
+class _Sweep(NamedTuple):
+    matrix: Annotated[Array, "order order stack"]
+    row: Annotated[Array, "order stack"]  # the next pivot's, less one on the diagonal
+    ratio: Annotated[Array, "order stack"]  # that row over the pivot
+    pivot: Annotated[Array, "stack"]
+    determinant: Annotated[Array, "stack"]  # the product of the pivots so far
+
+
 @_stackable
-def _eliminate(stack: Array) -> tuple[Array, Array]:
+def _by_sweeps(stack: Array) -> tuple[Array, Array]:
     """Inverses and log determinants by symmetric sweeps, with the stack as the fastest axis."""
     order = stack.shape[-1]
     identity = np.eye(order)[:, :, None]
@@ -74,22 +85,22 @@ def _eliminate(stack: Array) -> tuple[Array, Array]:
     unit = jax.lax.rsqrt(diagonal)
     units = unit[:, None] * unit[None]
 
-    def pivot_row(matrix: Array, j: Array) -> tuple[Array, Array, Array]:
+    def pivot_row(matrix: Array, j: Array | int) -> tuple[Array, Array, Array]:
         row = jax.lax.dynamic_index_in_dim(matrix, j, keepdims=False, allow_negative_indices=False)
         pivot = jax.lax.dynamic_index_in_dim(row, j, allow_negative_indices=False)
         row = row - (np.arange(order)[:, None] == j)
         return row, row / pivot, pivot[0]
 
-    def sweep(j: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        matrix, row, ratio, pivot, product = state
-        matrix = matrix - row[:, None] * ratio[None]
-        return matrix, *pivot_row(matrix, j + 1), jnp.where(pivot > 0, product * pivot, np.nan)
+    def sweep(j: Array, state: _Sweep) -> _Sweep:
+        matrix = state.matrix - state.row[:, None] * state.ratio[None]
+        determinant = jnp.where(state.pivot > 0, state.determinant * state.pivot, np.nan)
+        return _Sweep(matrix, *pivot_row(matrix, j + 1), determinant)
 
     matrix = matrix * units
-    state = (matrix, *pivot_row(matrix, 0), jnp.ones(len(stack)))
-    swept, *_, product = jax.lax.fori_loop(0, order, sweep, state)
-    inverted = (2 * identity - swept) * units + 0 * product
-    return jnp.moveaxis(inverted, -1, 0), jnp.log(product) + jnp.log(diagonal).sum(0)
+    first = _Sweep(matrix, *pivot_row(matrix, 0), jnp.ones(len(stack)))
+    swept = jax.lax.fori_loop(0, order, sweep, first)
+    inverted = (2 * identity - swept.matrix) * units + 0 * swept.determinant
+    return jnp.moveaxis(inverted, -1, 0), jnp.log(swept.determinant) + jnp.log(diagonal).sum(0)
 
 
 @jax.custom_vjp
@@ -160,11 +171,11 @@ def _inverse_by_cholesky(matrix: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def _inverse(matrix: Array) -> tuple[Array, Array]:
-    return _eliminate(matrix) if matrix.shape[-1] <= SMALL else _inverse_by_cholesky(matrix)
+    return _by_sweeps(matrix) if matrix.shape[-1] <= SMALL else _inverse_by_cholesky(matrix)
 
 
 @_inverse.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
     result, log_det = _inverse(*primals)
     (change,) = tangents
     return (result, log_det), (-result @ change @ result, (result * change).sum((-2, -1)))
@@ -192,7 +203,7 @@ def _constant_eigh(matrix: Array) -> tuple[Array, Array]:
 
 @_constant_eigh.defjvp
 @numpy_rules()
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
     result = _constant_eigh(*primals)
     return result, jax.tree.map(jnp.zeros_like, result)
 
@@ -228,7 +239,7 @@ def orthonormalizer(gram: Array) -> Array:
     xp = namespace(gram)
     order = len(gram)
 
-    def add_column(j: Array, basis: Array) -> Array:
+    def add_column(j: Array | int, basis: Array) -> Array:
         overlap = gram[j] @ basis
         novelty = gram[j, j] - overlap @ overlap
         new = novelty > ALIASED * gram[j, j]

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, Flag, namespace
+from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.types import Array, Flag
 
 _T = TypeVar("_T")
 
@@ -47,5 +48,5 @@ def stacked(function: Callable[[Array], _T], values: Array) -> _T:
 def pick(index: Array | int, options: Sequence[_T]) -> _T:
     """One of several pytrees of the same shapes."""
     if namespace(index) is np:
-        return options[index]
+        return options[int(index)]
     return jax.tree.map(lambda *leaves: jnp.stack(leaves)[index], *options)

@@ -8,7 +8,6 @@ import functools
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -18,7 +17,7 @@ _users = 0
 
 
 @functools.cache
-def _libraries() -> Any:
+def _libraries() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  JAX's factorisations use SciPy's BLAS, so load it first
 
     return ThreadpoolController().select(user_api="blas")

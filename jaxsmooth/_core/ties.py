@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, Scalar, namespace
+from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.types import Array, Scalar
 
 TIE = 4e-9  # values closer than this share of their range count as one
 
@@ -30,7 +31,7 @@ def distinct_values(x: np.ndarray) -> np.ndarray:
     return without_ties(ordered, TIE * (ordered[-1] - ordered[0]))
 
 
-def even_ranks(distinct: Array, k: int) -> Array:
+def even_ranks(distinct: Array | int, k: int) -> Array:
     """k evenly spaced ranks, from 0, among so many distinct values. Spare ones repeat the last."""
     xp = namespace(distinct)
     steps, last = xp.arange(k), xp.maximum(distinct - 1, 0)

@@ -6,6 +6,8 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
+from jaxsmooth._core.types import Array, Tree
+
 _T = TypeVar("_T")
 
 
@@ -20,7 +22,9 @@ def pytree(cls: type[_T]) -> type[_T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
-def hoist(function: Callable[[Any], Any], example: Any) -> tuple[Callable[..., Any], list[Any]]:
+def hoist(
+    function: Callable[[Tree], Tree], example: Tree
+) -> tuple[Callable[..., Tree], list[Array]]:
     """Turn a closure into `(pure, constants)`, with `pure(x, constants) == function(x)`.
 
     Custom derivative and batching rules see only their arguments, so whatever a user's criterion
@@ -29,7 +33,7 @@ def hoist(function: Callable[[Any], Any], example: Any) -> tuple[Callable[..., A
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
 
-    def pure(x: Any, constants: list[Any]) -> Any:
+    def pure(x: Tree, constants: list[Array]) -> Tree:
         flat = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x))
         return jax.tree.unflatten(structure, flat)
 

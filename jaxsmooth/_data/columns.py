@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsmooth._core.types import Frame
 from jaxsmooth._data.hashing import find_equal
 
 
@@ -43,7 +44,7 @@ class UnreadableError(Exception):
     """A column of something that is neither numbers, times nor labels."""
 
 
-def is_from(value: Any, module: str, *classes: str) -> bool:
+def is_from(value: object, module: str, *classes: str) -> bool:
     """`isinstance`, without importing a library that the user has not."""
     library = sys.modules.get(module)
     return library is not None and isinstance(value, tuple(getattr(library, c) for c in classes))
@@ -53,7 +54,7 @@ def _any(mask: np.ndarray | None) -> np.ndarray | None:
     return mask if mask is not None and mask.any() else None
 
 
-def _plain(values: np.ndarray, missing: np.ndarray | None = None, zone: Any = None) -> Column:
+def _plain(values: np.ndarray, missing: np.ndarray | None = None, zone: object = None) -> Column:
     if values.dtype.kind in "fMm":
         own = np.isnan(values)
         missing = own if missing is None else own | missing
@@ -158,7 +159,7 @@ def _from_numpy(array: np.ndarray) -> Column:
     return _plain(array)
 
 
-def _from_pandas(series: Any) -> Column:
+def _from_pandas(series: Frame) -> Column:
     pandas = sys.modules["pandas"]
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
@@ -184,7 +185,7 @@ def _from_pandas(series: Any) -> Column:
     return _coded(codes, np.asarray(items, object).tolist(), category=False)
 
 
-def _from_arrow(array: Any) -> Column:
+def _from_arrow(array: Frame) -> Column:
     arrow = sys.modules["pyarrow"]
     types, dtype = arrow.types, array.type
     if isinstance(array, arrow.ChunkedArray):
@@ -207,7 +208,7 @@ def _from_arrow(array: Any) -> Column:
     return _from_objects(array.to_pylist())
 
 
-def _from_polars(series: Any) -> Column:
+def _from_polars(series: Frame) -> Column:
     polars = sys.modules["polars"]
     dtype = series.dtype
     if dtype in (polars.String, polars.Categorical):
@@ -233,13 +234,13 @@ def _from_polars(series: Any) -> Column:
     return _from_objects(series.to_list())
 
 
-def is_scalar(values: Any) -> bool:
+def is_scalar(values: Frame) -> bool:
     if isinstance(values, str | bytes) or getattr(values, "shape", None) == ():
         return True
     return not hasattr(values, "__iter__")
 
 
-def _read(values: Any) -> Column:
+def _read(values: Frame) -> Column:
     if is_scalar(values):
         values = np.asarray(values).reshape(1) if hasattr(values, "shape") else [values]
     if is_from(values, "pandas", "Series", "Index", "Categorical"):
@@ -260,7 +261,7 @@ def _read(values: Any) -> Column:
     return _from_objects(items)
 
 
-def read_column(values: Any, name: str) -> Column:
+def read_column(values: Frame, name: str) -> Column:
     """A series of pandas, polars or pyarrow, an array, a list or a scalar."""
     try:
         return _read(values)

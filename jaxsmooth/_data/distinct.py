@@ -87,7 +87,7 @@ class Distinct:
 
     def evenly_ranked(self, count: int, k: int) -> np.ndarray:
         """k of the `count` values at evenly spaced ranks, both ends included."""
-        ranks, found = even_ranks(np.int64(count), k), []
+        ranks, found = even_ranks(count, k), []
         for block in self._ascending():
             found.append(block[ranks[(ranks >= 0) & (ranks < len(block))]])
             ranks = ranks - len(block)

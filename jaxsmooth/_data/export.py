@@ -3,20 +3,21 @@
 import importlib
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
+
+from jaxsmooth._core.types import Frame
 
 _LIBRARIES = ("pandas", "polars", "pyarrow")
 
 
-def library_of(data: Any) -> str | None:
+def library_of(data: Frame) -> str | None:
     """The name of the library that made a frame."""
     roots = (cls.__module__.partition(".")[0] for cls in type(data).__mro__)
     return next((root for root in roots if root in _LIBRARIES), None)
 
 
-def make_frame(columns: dict[str, np.ndarray], library: str | None, index: Any = None) -> Any:
+def make_frame(columns: dict[str, np.ndarray], library: str | None, index: object = None) -> Frame:
     """A frame of `library`, or else of the first one installed. `index` is for pandas."""
     for name in (library,) if library else _LIBRARIES:
         try:
@@ -29,7 +30,7 @@ def make_frame(columns: dict[str, np.ndarray], library: str | None, index: Any =
     raise ImportError("to_frame needs pandas, polars or pyarrow. Install one of them.")
 
 
-def with_zones(frame: Any, zones: Mapping[str, str]) -> Any:
+def with_zones(frame: Frame, zones: Mapping[str, str]) -> Frame:
     """The frame with these columns of UTC times each shown in its zone."""
     for name, zone in zones.items():
         import narwhals.stable.v2 as nw

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth._core.names import quoted
+from jaxsmooth._core.types import Frame
 from jaxsmooth._data.columns import Column, is_from, is_scalar, read_column
 
 
@@ -47,7 +48,7 @@ def find_column(name: str, available: Sequence[str]) -> int:
     return found[0]
 
 
-def _other_frame(data: Any, wanted: Sequence[str]) -> tuple[list[str], Callable[[int], Any]]:
+def _other_frame(data: Frame, wanted: Sequence[str]) -> tuple[list[str], Callable[[int], Frame]]:
     """Lazy frames, and every other library that narwhals knows."""
     import narwhals.stable.v2 as nw
 
@@ -65,14 +66,14 @@ def _other_frame(data: Any, wanted: Sequence[str]) -> tuple[list[str], Callable[
     return names, lambda i: eager[names[i]].to_native()
 
 
-def _open(data: Any, wanted: Sequence[str]) -> tuple[list[Any], Callable[[int], Any]]:
+def _open(data: Frame, wanted: Sequence[str]) -> tuple[list[Any], Callable[[int], Frame]]:
     """The names of a frame's columns, and a function that gives the column at a position."""
     if is_from(data, "pandas", "DataFrame"):
         names = data.columns.tolist()
         width = len(names)
         levels = [name for name in data.index.names if name is not None and name not in names]
 
-        def get(i: int) -> Any:
+        def get(i: int) -> Frame:
             return data[names[i]] if i < width else data.index.get_level_values(levels[i - width])
 
         return names + levels, get
@@ -86,7 +87,7 @@ def _open(data: Any, wanted: Sequence[str]) -> tuple[list[Any], Callable[[int], 
     return _other_frame(data, wanted)
 
 
-def _check_aligned(raw: dict[str, Any]) -> None:
+def _check_aligned(raw: dict[str, Frame]) -> None:
     """Rows are matched by position, which pandas users do not expect of unequal indexes."""
     indexed = [(name, v.index) for name, v in raw.items() if is_from(v, "pandas", "Series")]
     for name, index in indexed[1:]:
@@ -98,10 +99,10 @@ def _check_aligned(raw: dict[str, Any]) -> None:
 
 
 def read_table(
-    data: Any,
+    data: Frame,
     names: Sequence[str],
     optional: Sequence[str] = (),
-    extra: Mapping[str, Any] | None = None,
+    extra: Mapping[str, Frame] | None = None,
 ) -> tuple[dict[str, Column], int]:
     """The named columns and those of `extra`, all of one length; and that length.
 

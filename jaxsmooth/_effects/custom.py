@@ -1,19 +1,22 @@
 """A user's own Z and Sigma."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxsmooth._core.arrays import Array
 from jaxsmooth._core.checks import as_real
+from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Effect, Grouping, Members
 
 _STRUCTURES = ("shared", "diagonal", "full")
 
 
 def random_columns(
-    columns: Any, sigma: str | Callable[[Array], Array] = "shared", *, start: Any = None
+    columns: ArrayLike,
+    sigma: str | Callable[[Array], Array] = "shared",
+    *,
+    start: ArrayLike | None = None,
 ) -> Effect:
     """The random effect `Z b` for a dense n x p matrix Z, penalised by `b' Sigma b`.
 
@@ -33,6 +36,7 @@ def random_columns(
     center = np.zeros((*columns.shape[:-2], columns.shape[-1]))
     if not callable(sigma):
         return Effect(members, Grouping(1, False, center, sigma))
+    assert start is not None
     start = as_real(start, "start")
     start = start if start.ndim else start[None]
     return Effect(members, Grouping(1, False, center, "full", penalty=sigma, start=start))

@@ -1,18 +1,19 @@
 """Random intercepts and slopes."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxsmooth._core.arrays import Array
 from jaxsmooth._core.checks import as_codes, as_real, as_size
+from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Effect, Grouping, Members
 
 
-def _classes(by: Any, n_classes: int | None, n_groups: int) -> tuple[Array | None, int]:
+def _classes(
+    by: ArrayLike | None, n_classes: int | None, n_groups: int
+) -> tuple[Array | None, int]:
     if (by is None) != (n_classes is None):
         raise ValueError("Give by and n_classes together.")
-    if by is None:
+    if by is None or n_classes is None:
         return None, 1
     classes = as_codes(by, "by")
     if classes.shape[-1:] != (n_groups,):
@@ -23,7 +24,7 @@ def _classes(by: Any, n_classes: int | None, n_groups: int) -> tuple[Array | Non
 
 
 def intercepts(
-    codes: Any, n_groups: int, *, by: Any = None, n_classes: int | None = None
+    codes: ArrayLike, n_groups: int, *, by: ArrayLike | None = None, n_classes: int | None = None
 ) -> Effect:
     """A random intercept for each group: `(1 | g)`. The codes run from 0 to `n_groups - 1`.
 
@@ -37,13 +38,13 @@ def intercepts(
 
 
 def slopes(
-    codes: Any,
-    x: Any,
+    codes: ArrayLike,
+    x: ArrayLike,
     n_groups: int,
     *,
     intercept: bool = True,
     correlated: bool = True,
-    by: Any = None,
+    by: ArrayLike | None = None,
     n_classes: int | None = None,
 ) -> Effect:
     """A random intercept, and a slope on each column of x, for each group: `(1 + x | g)`.

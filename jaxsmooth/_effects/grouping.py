@@ -1,24 +1,25 @@
 """What the engine knows of a random effect."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace, row_products
+from jaxsmooth._core.arrays import namespace, row_products
 from jaxsmooth._core.bands import Band
 from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._core.types import Array
 
 
 class Members(NamedTuple):
-    """The rows of Z: each row's group, and its covariates (n x columns) if the effect has any.
+    """The rows of Z: each row's group, and its covariates if the effect has any.
 
     In a prediction, a negative code is a new group, and `classes` says whose variance it has.
     """
 
-    codes: Array
-    covariates: Array | None = None
-    classes: Array | None = None
+    codes: Annotated[Array, "rows"]
+    covariates: Annotated[Array, "rows slopes"] | None = None
+    classes: Annotated[Array, "rows"] | None = None
 
 
 class EffectCounts(NamedTuple):
@@ -40,9 +41,9 @@ class Grouping:
 
     n_groups: int = static()
     intercept: bool = static(default=True)
-    center: Array | None = None
+    center: Annotated[Array, "slopes"] | None = None
     structure: str = static(default="diagonal")
-    classes: Array | None = None
+    classes: Annotated[Array, "groups"] | None = None
     n_classes: int = static(default=1)
     penalty: Callable[[Array], Array] | None = static(default=None)
     start: Array | None = None
@@ -70,7 +71,9 @@ class Grouping:
         below = self.width * (self.width - 1) // 2 if self.structure == "full" else 0
         return EffectCounts(self.n_classes * diagonal, self.n_classes * below, 0)
 
-    def pattern(self, first_diagonal: int, first_below: int) -> np.ndarray:
+    def pattern(
+        self, first_diagonal: int, first_below: int
+    ) -> Annotated[np.ndarray, "classes width width"]:
         """For each class, where each entry of L stands in a vector that begins with 0 and 1."""
         diagonal, below, _ = self.counts
         pattern = np.zeros((self.n_classes, self.width, self.width), int)
@@ -85,6 +88,7 @@ class Grouping:
         xp = namespace(self, members)
         columns = [xp.ones((len(members.codes), 1))] if self.intercept else []
         if self.center is not None:
+            assert members.covariates is not None
             columns.append(members.covariates - self.center)
         return Band(xp.concatenate(columns, axis=1), members.codes * self.width)
 

@@ -6,10 +6,11 @@ log likelihood, so that one set of tolerances serves every criterion, in any uni
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-from jaxsmooth._core.arrays import Array, namespace, positive_or
+from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._core.types import Array, Flag, Scalar, Tree
 
 
 class Statistics(NamedTuple):
@@ -35,7 +36,7 @@ class Criterion:
     def deviance(self, score: Array, n: Array) -> Array:
         return score
 
-    def valid(self) -> Array:
+    def valid(self) -> Flag:
         """Whether the settings make sense."""
         return True
 
@@ -44,7 +45,7 @@ class Criterion:
         return rank
 
 
-def _positive(value: Array) -> Array:
+def _positive(value: Scalar) -> Flag:
     return (value > 0) & (value < math.inf)
 
 
@@ -52,7 +53,7 @@ def _positive(value: Array) -> Array:
 class GCV(Criterion):
     """V_alpha of (5.3): `(rss / n) / (1 - alpha tr A / n)^2`, and infinite from its pole on."""
 
-    alpha: Any = 1.4
+    alpha: Scalar = 1.4
 
     def score(self, fit: Statistics) -> Array:
         room = 1 - self.alpha * fit.edf / fit.n
@@ -62,7 +63,7 @@ class GCV(Criterion):
     def deviance(self, score: Array, n: Array) -> Array:
         return n * namespace(score).log(score)
 
-    def valid(self) -> Array:
+    def valid(self) -> Flag:
         return _positive(self.alpha)
 
     def rows_needed(self, rank: Array) -> Array:
@@ -73,8 +74,8 @@ class GCV(Criterion):
 class UBRE(Criterion):
     """U_alpha of (5.4), for a known noise variance: `rss / n + 2 sigma2 alpha tr A / n`."""
 
-    sigma2: Any
-    alpha: Any = 1.4
+    sigma2: Scalar
+    alpha: Scalar = 1.4
 
     def score(self, fit: Statistics) -> Array:
         return (fit.rss + 2 * self.sigma2 * self.alpha * fit.edf) / fit.n
@@ -82,7 +83,7 @@ class UBRE(Criterion):
     def deviance(self, score: Array, n: Array) -> Array:
         return n * score / self.sigma2
 
-    def valid(self) -> Array:
+    def valid(self) -> Flag:
         return _positive(self.alpha) & _positive(self.sigma2)
 
 
@@ -105,10 +106,10 @@ class REML(Criterion):
 class SolutionCriterion(Criterion):
     """A function of the whole solution. The solution that it gets is scored by `score`."""
 
-    def __call__(self, estimates: Any) -> Array:
+    def __call__(self, estimates: Tree) -> Array:
         raise NotImplementedError
 
-    def unscaled(self) -> Array:
+    def unscaled(self) -> Flag:
         """Whether `deviance` is in unknown units, which the search must then find out."""
         return True
 
@@ -118,10 +119,10 @@ class UserCriterion(SolutionCriterion):
     """A user's function, with the arrays that it closed over."""
 
     function: Callable[..., Array] = static()
-    constants: list[Any]
+    constants: list[Array]
 
     def score(self, fit: Statistics) -> Array:
         return GCV().score(fit)
 
-    def __call__(self, estimates: Any) -> Array:
+    def __call__(self, estimates: Tree) -> Array:
         return self.function(estimates, self.constants)

@@ -9,12 +9,13 @@ If every penalty is multiplied by 1 + t, then at t = 0
 where r is the minimum of (2.2). So each matrix below travels with its derivative in t, its `rate`.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace, segment_sum
+from jaxsmooth._core.arrays import namespace, segment_sum
 from jaxsmooth._core.linalg import combine, inverse, inverse_cholesky, transpose
+from jaxsmooth._core.types import Array, Scalar
 from jaxsmooth._equations.criteria import Statistics
 from jaxsmooth._equations.system import System
 
@@ -24,11 +25,11 @@ _ROUNDING = 1e-15  # sums of squares below this share of y'y are rounding error
 class Pivot(NamedTuple):
     """An eliminated tier. Given all later coefficients x, its own are `-gain @ rest @ x`."""
 
-    inverted: Array  # inverse(D), where D = L' own L + I
-    half: Array  # L inverse(D)
-    gain: Array  # L inverse(D) L'
-    rest: Array
-    parent: Array | None
+    inverted: Annotated[Array, "groups width width"]  # inverse(D), where D = L' own L + I
+    half: Annotated[Array, "groups width width"]  # L inverse(D)
+    gain: Annotated[Array, "groups width width"]  # L inverse(D) L'
+    rest: Annotated[Array, "groups width _"]
+    parent: Annotated[Array, "groups"] | None
 
     def gain_factor(self) -> Array:
         """A square root of the gain."""
@@ -37,9 +38,9 @@ class Pivot(NamedTuple):
 
 class Evaluation(NamedTuple):
     statistics: Statistics
-    vector: Array  # minus the dense coefficients, then 1; in units of sqrt(scale)
+    vector: Annotated[Array, "dense+1"]  # -coefficients, then 1; in units of sqrt(scale)
     pivots: tuple[Pivot, ...]
-    matrix: Array  # the dense part of M, after elimination
+    matrix: Annotated[Array, "dense dense"]  # the dense part of M, after elimination
 
 
 def times(left: Array, right: Array) -> Array:
@@ -67,12 +68,22 @@ def pivot_of(factor: Array, own: Array, rest: Array, parent: Array | None) -> tu
     return Pivot(inverted, half, times(half, transpose(factor)), rest, parent), log_det
 
 
-def _eliminate(system: System, entries: Array) -> tuple[Array, Array, Array, Array, list[Pivot]]:
-    """The dense corner and its rate once the tiers are gone; their edf, log det and pivots."""
+class _Eliminated(NamedTuple):
+    """The corner and its rate once the tiers are gone, and what those contributed."""
+
+    corner: Annotated[Array, "dense+1 dense+1"]
+    corner_rate: Annotated[Array, "dense+1 dense+1"]
+    edf: Scalar
+    log_det: Scalar
+    pivots: list[Pivot]
+
+
+def _eliminate(system: System, entries: Array) -> _Eliminated:
     xp = namespace(system, entries)
     corner, size = system.corner, len(system.corner)
     corner_rate = xp.zeros_like(corner)
-    edf = log_det = 0.0
+    edf: Scalar = 0.0
+    log_det: Scalar = 0.0
     pivots: list[Pivot] = []
     carried = carried_rate = None  # what finer tiers add to the rows of the coarser ones
     for position, tier in enumerate(system.tiers):
@@ -93,7 +104,6 @@ def _eliminate(system: System, entries: Array) -> tuple[Array, Array, Array, Arr
             gained, lost = combine(xp.stack([gain.ravel(), loss.ravel()]), tier.outer)
             corner, corner_rate = corner - gained.reshape(size, size), lost.reshape(size, size)
             continue
-        assert rest is not None
         gained, lost = times(gain, rest), times(loss, rest)
         if rest_rate is not None:
             lost = lost - times(gain, rest_rate)
@@ -111,7 +121,7 @@ def _eliminate(system: System, entries: Array) -> tuple[Array, Array, Array, Arr
             groups = len(system.tiers[position + 1].own)
             carried = segment_sum(change, tier.parent, groups)
             carried_rate = segment_sum(change_rate, tier.parent, groups)
-    return corner, corner_rate, edf, log_det, pivots
+    return _Eliminated(corner, corner_rate, edf, log_det, pivots)
 
 
 def evaluate_system(system: System, roots: Array) -> Evaluation:
@@ -119,7 +129,7 @@ def evaluate_system(system: System, roots: Array) -> Evaluation:
     xp = namespace(system, roots)
     entries = xp.asarray(system.entries(roots))
     corner, corner_rate, edf, log_det, pivots = _eliminate(system, entries)
-    factor, size = entries[system.index], len(corner)
+    factor, size = entries[system.places], len(corner)
     penalty = np.eye(size) * system.penalized
     # One more unit in y's corner keeps the matrix definite when the fit is exact.
     matrix, rate = _sandwiches(factor, corner, corner_rate)
@@ -140,7 +150,9 @@ def evaluate_system(system: System, roots: Array) -> Evaluation:
     return Evaluation(statistics, vector, tuple(pivots), matrix[:-1, :-1])
 
 
-def back_substitute(pivots: tuple[Pivot, ...], vector: Array, scale: Array) -> tuple[Array, list]:
+def back_substitute(
+    pivots: tuple[Pivot, ...], vector: Array, scale: Array
+) -> tuple[Array, list[Array]]:
     """The dense coefficients and those of each tier, in the units of y."""
     xp, size = namespace(pivots, vector), len(vector)
     found: list[Array] = []

@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Annotated, cast
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace, positive_or
+from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.linalg import transpose
 from jaxsmooth._core.tree import pytree
+from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Groups
 from jaxsmooth._equations.criteria import Criterion, Statistics
 from jaxsmooth._equations.elimination import back_substitute, evaluate_system, pivot_of, times
@@ -18,6 +20,8 @@ from jaxsmooth._equations.system import System
 from jaxsmooth._moments.chunks import CHUNK, fold
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._moments.moments import Moments
+
+NO_ROWS = cast(Array, None)  # `eta` and `fitted` of a fit from batches
 
 
 @pytree
@@ -30,29 +34,33 @@ class Estimates:
     rss: Array
     sigma2: Array
     n: Array
-    fitted: Array
-    eta: Array
-    effects: tuple[Array, ...]
-    covariances: tuple[Array, ...]
+    fitted: Annotated[Array, "rows"]
+    eta: Annotated[Array, "rows"]
+    effects: tuple[Annotated[Array, "groups width"], ...]
+    covariances: tuple[Annotated[Array, "classes width width"], ...]
     status: Array
     converged: Array
     limits: Params
-    coefficients: Array
-    roots: Array
+    coefficients: Annotated[Array, "_"]  # the penalised, then the free
+    roots: Annotated[Array, "params"]
     design: Design
     moments: Moments
 
 
 def _add_squares(total: Array, rows: Rows) -> Array:
+    """The one input of these rows is their fitted value."""
     errors = rows.y - rows.inputs[0]
-    return total + (errors if rows.weights is None else errors * rows.weights) @ errors
+    weighted = errors if rows.weights is None else errors * rows.weights
+    return total + weighted @ errors
 
 
 def _coefficients(forms: Forms, roots: Array) -> tuple[Statistics, Array, list[Array]]:
     system, rotation = forms.whole, forms.rotation
     found = evaluate_system(forms.cheapest, roots)
     pivots = found.pivots
-    if pivots and pivots[0].rest is None:  # pooled groups part again
+    if any(
+        tier.multiplicity is not None for tier in forms.cheapest.tiers
+    ):  # pooled groups part again
         (tier,) = system.tiers
         factor = system.entries(roots)[tier.places]
         pivots = (pivot_of(factor, tier.own, tier.rest, None)[0],)
@@ -83,6 +91,7 @@ def solve_system(
     """The solution at these roots, with status OK."""
     xp = namespace(forms, roots, rows)
     statistics, dense, chained = _coefficients(forms, roots)
+    assert design.mix is not None
     free = design.mix @ (dense[design.first_free :] + moments.pilot.shift)
     coefficients = xp.concatenate([dense[: design.n_penalized], free])
     centered = dict(zip(design.chain, chained, strict=True))
@@ -91,14 +100,14 @@ def solve_system(
         centered[i].reshape(g.n_groups, g.width) @ g.uncentering().T
         for i, g in enumerate(design.groupings)
     )
-    eta = fitted = None
+    eta = fitted = NO_ROWS
     if rows is not None:
         eta, fitted = row_values(
             design, coefficients, effects, rows.inputs, rows.groups, len(rows.y)
         )
         # From the rows the sum of squares is exact, however little noise there is.
         pairs = Rows((fitted,), (), rows.y, rows.weights)
-        statistics = statistics._replace(rss=fold(_add_squares, np.zeros(()), pairs, CHUNK))
+        statistics = statistics._replace(rss=fold(_add_squares, xp.zeros(()), pairs, CHUNK))
     sigma2 = statistics.rss / positive_or(statistics.n - statistics.edf, xp.inf)
     none = functools.partial(np.zeros, dtype=int)
     return Estimates(

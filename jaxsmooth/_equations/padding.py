@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array
+from jaxsmooth._core.types import Array
 from jaxsmooth._equations.system import System, Tier
 
 
@@ -16,8 +16,6 @@ def _bucket(size: int, least: int) -> int:
 
 def _grown(array: Array, before: tuple[int, ...], after: int) -> Array:
     """`array` with zeros after its first axis and before its last ones."""
-    if array is None:
-        return None
     before = (0,) * (array.ndim - 1 - len(before)) + before
     grown = np.zeros(np.add(array.shape, (after, *before)), array.dtype)
     grown[(slice(len(array)), *(slice(count, None) for count in before))] = array
@@ -38,14 +36,15 @@ def with_round_shapes(system: System) -> System:
         if outer is not None:
             outer = _grown(outer.reshape(-1, size, size), (extra, extra), more * width * width)
             outer = outer.reshape(len(outer), -1)
-        rest = _grown(tier.rest, (extra,), more) if outer is None else None
-        index = _grown(np.broadcast_to(tier.places, tier.own.shape), (), more)
-        own, count = _grown(tier.own, (), more), _grown(tier.multiplicity, (), more)
-        tiers.append(Tier(own, rest, index, None, count, outer))
+        rest = _grown(tier.rest, (extra,), more)
+        rest = rest if outer is None else rest[..., :0]  # the outer products stand in for it
+        places = _grown(np.broadcast_to(tier.places, tier.own.shape), (), more)
+        count = None if tier.multiplicity is None else _grown(tier.multiplicity, (), more)
+        tiers.append(Tier(_grown(tier.own, (), more), rest, places, None, count, outer))
     return dataclasses.replace(
         system,
         corner=np.pad(system.corner, (extra, 0)),
-        index=np.pad(system.index, (extra, 0)),
+        places=np.pad(system.places, (extra, 0)),
         penalized=np.pad(system.penalized, (extra, 0), constant_values=1.0),
         tiers=tuple(tiers),
     )

@@ -5,19 +5,20 @@ are the entries of L, so an infinite penalty is the ordinary point zero.
 """
 
 import dataclasses
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.checks import as_real
 from jaxsmooth._core.tree import pytree
+from jaxsmooth._core.types import Array, Given
 from jaxsmooth._moments.design import Counts, Design, spans
 
 FIRST_ROOT = 2  # the entries of L begin with the constants 0 and 1
 
 
-def _none() -> Any:
+def _none() -> Given:
     return dataclasses.field(default_factory=lambda: np.zeros(0))
 
 
@@ -34,11 +35,11 @@ class Params:
     custom: the parameters of a user's own Sigma.
     """
 
-    log_lambda: Any = _none()
-    log_sigma: Any = _none()
-    theta: Any = _none()
-    cholesky: Any = _none()
-    custom: Any = _none()
+    log_lambda: Given = _none()
+    log_sigma: Given = _none()
+    theta: Given = _none()
+    cholesky: Given = _none()
+    custom: Given = _none()
 
 
 class Stretches(NamedTuple):
@@ -55,7 +56,7 @@ def split(counts: Counts, vector: Array) -> Stretches:
     return Stretches(*(vector[span] for span in spans(counts)))
 
 
-def patterns(design: Design) -> list[np.ndarray]:
+def patterns(design: Design) -> list[Annotated[np.ndarray, "classes width width"]]:
     """For each grouping and class, where each entry of L stands in `System.entries`."""
     counts = design.counts
     diagonal = FIRST_ROOT + counts.log_lambda

@@ -6,12 +6,13 @@ and draws are sums, at a cost free of the number of groups.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace, safe_sqrt
+from jaxsmooth._core.arrays import namespace, safe_sqrt
 from jaxsmooth._core.linalg import inverse_cholesky, transpose
+from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Members
 from jaxsmooth._equations.elimination import Pivot, evaluate_system, times
 from jaxsmooth._equations.estimates import Estimates
@@ -24,14 +25,14 @@ class GroupLoad(NamedTuple):
     """Each row's loadings on the variables of one group of one effect. New groups are negative."""
 
     effect: int
-    ids: Array
-    load: Array
+    ids: Annotated[Array, "rows"]
+    load: Annotated[Array, "rows width"]
 
 
 class Loadings(NamedTuple):
     """One linear function of the coefficients for each row, less its posterior mean."""
 
-    dense: Array
+    dense: Annotated[Array, "rows dense"]
     grouped: tuple[GroupLoad, ...] = ()
 
     def __sub__(self, other: "Loadings") -> "Loadings":
@@ -54,8 +55,8 @@ class Loadings(NamedTuple):
                     total = total + (a.ids[:, None] == b.ids) * (a.load @ b.load.T)
         return total
 
-    def draws(self, rng: np.random.Generator, count: int) -> np.ndarray:
-        """Joint draws, rows x count."""
+    def draws(self, rng: np.random.Generator, count: int) -> Annotated[Array, "rows count"]:
+        """Joint draws."""
         total = self.dense @ rng.standard_normal((self.dense.shape[1], count))
         for effect in sorted({entry.effect for entry in self.grouped}):
             entries = [entry for entry in self.grouped if entry.effect == effect]
@@ -73,9 +74,9 @@ class Posterior(NamedTuple):
     design: Design
     sigma: Array
     factor: Array  # L on the dense columns
-    whitener: Array  # the inverse Cholesky factor of the dense part of M
+    whitener: Annotated[Array, "dense dense"]  # the inverse Cholesky factor of M's dense part
     pivots: tuple[Pivot, ...]
-    priors: tuple[Array, ...]  # for each grouping, L for each class
+    priors: tuple[Annotated[Array, "classes width width"], ...]  # L of each grouping
 
     @classmethod
     def of(cls, estimates: Estimates) -> "Posterior":
@@ -83,7 +84,7 @@ class Posterior(NamedTuple):
         system = build_system(design, estimates.moments)
         found = evaluate_system(system, estimates.roots)
         entries = xp.asarray(system.entries(estimates.roots))
-        factor = entries[system.index]
+        factor = entries[system.places]
         factor = factor[:-1] if factor.ndim == 1 else factor[:-1, :-1]
         priors = tuple(entries[pattern] for pattern in patterns(design))
         sigma = safe_sqrt(estimates.sigma2)
@@ -120,6 +121,7 @@ class Posterior(NamedTuple):
                 blocks.append(grouping.dense(*known[i]))
             else:
                 blocks.append(xp.zeros((len(columns), grouping.size)))
+        assert design.mix is not None
         dense = xp.concatenate([*blocks, columns[:, q:] @ design.mix], axis=1)
         pending: list[tuple[Array, Array]] = []  # group ids, and loads on this and coarser tiers
         for i, pivot in zip(design.chain, self.pivots, strict=True):

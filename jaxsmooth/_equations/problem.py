@@ -1,9 +1,10 @@
 """A model with the sums of its data: all that a search or a solve starts from."""
 
 import dataclasses
+from typing import Annotated
 
-from jaxsmooth._core.arrays import Array
 from jaxsmooth._core.tree import pytree
+from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
 from jaxsmooth._equations.estimates import Estimates, solve_system
 from jaxsmooth._equations.reduce import Forms
@@ -21,7 +22,7 @@ class Problem:
     design: Design
     moments: Moments
     rows: Rows | None
-    offset: Array | None = None
+    offset: Annotated[Array, "rows"] | None = None
 
     def at(self, theta: Array) -> "Problem":
         """The problem at other values of the tuned thetas, which takes a pass over the rows."""

@@ -1,12 +1,13 @@
 """Cheaper systems with the same criterion, for a search that evaluates it many times."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.linalg import eigh
+from jaxsmooth._core.types import Array
 from jaxsmooth._equations.params import FIRST_ROOT
 from jaxsmooth._equations.system import System, Tier, build_system, piece_grams
 from jaxsmooth._moments.design import Design
@@ -19,8 +20,10 @@ _OUTER_SIZE = 24  # up to this many dense columns, the spectral form keeps its o
 class Rotation(NamedTuple):
     """What leads from the spectral form back to the dense coefficients."""
 
-    vectors: Array
-    projection: Array  # unpenalised columns x (other dense columns and y)
+    vectors: Annotated[Array, "penalized penalized"]
+    projection: Annotated[
+        Array, "free _"
+    ]  # of the other dense columns, and y, on the unpenalised ones
 
     def restore(self, smooth: Array, effects: Array, scale: Array) -> Array:
         xp = namespace(self, smooth)
@@ -48,11 +51,11 @@ def _spectral(design: Design, moments: Moments, system: System) -> tuple[System,
         outer = (rest[:, :, None] * rest[:, None]).reshape(q, -1)
     own = xp.maximum(values, 0.0)[:, None, None]
     tier = Tier(own, rest[:, None], np.full((1, 1, 1), FIRST_ROOT), outer=outer)
-    index = system.index[kept]
+    places = system.places[kept]
     reduced = dataclasses.replace(
         system,
         corner=xp.concatenate([dense[q:first], dense[-1:]]),
-        index=index if index.ndim == 1 else index[:, kept],
+        places=places if places.ndim == 1 else places[:, kept],
         penalized=system.penalized[kept],
         tiers=(tier,),
         base=system.base._replace(edf=system.base.rank, log_det=system.base.log_det + log_det),
@@ -89,10 +92,9 @@ def _pooled(system: System) -> System:
     if len(system.tiers) != 1:
         return system
     (tier,) = system.tiers
-    assert tier.rest is not None
     groups, width, size = tier.rest.shape
-    index = np.broadcast_to(tier.places, tier.own.shape)
-    keys = np.column_stack([tier.own.reshape(groups, -1), index[:, 0, 0]])
+    places = np.broadcast_to(tier.places, tier.own.shape)
+    keys = np.column_stack([tier.own.reshape(groups, -1), places[:, 0, 0]])
     order = np.lexsort(keys.T)
     edges = np.flatnonzero(np.r_[True, np.diff(keys[order], axis=0).any(1), True])
     pools = len(edges) - 1
@@ -103,6 +105,11 @@ def _pooled(system: System) -> System:
         rows = tier.rest[order[edges[pool] : edges[pool + 1]]].reshape(-1, width * size)
         outer[pool] = (rows.T @ rows).reshape(width, size, width, size).swapaxes(1, 2)
     first = order[edges[:-1]]
-    count, outer = np.diff(edges) * 1.0, outer.reshape(-1, size * size)
-    merged = Tier(tier.own[first], None, index[first], None, count, outer)
+    merged = Tier(
+        tier.own[first],
+        np.zeros((pools, width, 0)),
+        places[first],
+        multiplicity=np.diff(edges) * 1.0,
+        outer=outer.reshape(-1, size * size),
+    )
     return dataclasses.replace(system, tiers=(merged,))

@@ -4,7 +4,8 @@ import functools
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
-from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Groups, Members
 from jaxsmooth._moments.chunks import chunk_size, per_row
 from jaxsmooth._moments.design import Design, piece_spans

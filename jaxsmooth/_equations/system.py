@@ -5,13 +5,14 @@ unpenalised columns. y is one more column of C.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace, positive_or, stop_gradient
+from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._core.linalg import inverse_cholesky
 from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import Statistics
 from jaxsmooth._equations.params import FIRST_ROOT, patterns, split
 from jaxsmooth._moments.design import Counts, Design, piece_spans, spans
@@ -22,24 +23,24 @@ class Tier(NamedTuple):
     """The rows of C that belong to one block diagonal effect.
 
     Groups that share `own` and `places` may be pooled: then `multiplicity` says how many each entry
-    stands for, and `outer` holds their summed outer products of `rest`.
+    stands for, `outer` holds their summed outer products of `rest`, and `rest` has no columns.
     """
 
-    own: Array  # groups x width x width
-    rest: Array | None  # groups x width x (coarser effects, dense columns, y)
-    places: Array  # (groups or 1) x width x width: where L stands in the entries
-    parent: Array | None = None
-    multiplicity: Array | None = None
-    outer: Array | None = None  # (groups width width) x (dense columns and y)^2
+    own: Annotated[Array, "groups width width"]
+    rest: Annotated[Array, "groups width _"]  # the coarser effects, the dense columns and y
+    places: Annotated[Array, "_ width width"]  # of L in the entries: by group, or one for all
+    parent: Annotated[Array, "groups"] | None = None
+    multiplicity: Annotated[Array, "groups"] | None = None
+    outer: Annotated[Array, "_ _"] | None = None  # (groups width width) x (dense columns and y)^2
 
 
 @pytree
 class System:
     """C, with y in units of `sqrt(scale)`, and the places of the roots in L."""
 
-    corner: Array
-    index: Array  # of the diagonal of L, or of all of it
-    penalized: Array
+    corner: Annotated[Array, "dense+1 dense+1"]
+    places: Array  # of L in the entries: a vector for a diagonal L, else a matrix
+    penalized: Annotated[Array, "dense+1"]  # 1 where the identity is added
     tiers: tuple[Tier, ...]
     scale: Array
     base: Statistics  # n and rank; and what is added to the edf and the log determinant
@@ -69,7 +70,7 @@ def by_group(design: Design, index: int, by_class: Array) -> Array:
     return by_class if classes is None else namespace(classes, by_class).asarray(by_class)[classes]
 
 
-def _dense_index(design: Design) -> Array:
+def _dense_places(design: Design) -> Array:
     xp = namespace([grouping.classes for grouping in design.groupings])
     found = patterns(design)
     smooth = np.repeat(FIRST_ROOT + np.arange(len(design.pieces)), [p.size for p in design.pieces])
@@ -113,7 +114,7 @@ def build_system(design: Design, moments: Moments) -> System:
     zero = np.zeros(())
     return System(
         bordered(moments.gram, moments.xy * unit, moments.yy / scale),
-        _dense_index(design),
+        _dense_places(design),
         xp.concatenate([np.ones(design.first_free), design.aliased * 1.0, np.zeros(1)]),
         tuple(tiers),
         scale,

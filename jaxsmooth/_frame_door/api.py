@@ -2,13 +2,14 @@
 
 import os
 from functools import partial
-from typing import Any
 
 import jax
+from numpy.typing import ArrayLike
 
 from jaxsmooth._core.checks import choice
 from jaxsmooth._core.memory import check_bytes
 from jaxsmooth._core.threads import one_blas_thread
+from jaxsmooth._core.types import Frame
 from jaxsmooth._core.warn import warn
 from jaxsmooth._equations.params import Params
 from jaxsmooth._formula.atoms import Smooth
@@ -19,6 +20,7 @@ from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.nesting import make_design
 from jaxsmooth._record import FitRecord
 from jaxsmooth._search.fitting import fit_design
+from jaxsmooth._search.follow import Optimizer
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.building import build_spec
 from jaxsmooth._spec.groups import parents
@@ -47,14 +49,14 @@ def _design(spec: Spec, read_rows: RowReader) -> Design:
 
 def fit(
     formula: str,
-    data: Any,
+    data: Frame,
     *,
     criterion: str = "gcv",
     alpha: float = 1.4,
     sigma2: float | None = None,
-    weights: Any = None,
+    weights: str | ArrayLike | None = None,
     params: Params | None = None,
-    optimizer: Any = None,
+    optimizer: Optimizer | None = None,
     missing: str = "drop",
     progress: bool | None = None,
 ) -> Fit:

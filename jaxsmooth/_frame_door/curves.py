@@ -1,10 +1,11 @@
 """The result of `Fit.curves`, `Fit.term` and `Fit.difference`."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxsmooth._core.types import Frame
 from jaxsmooth._data.export import make_frame, with_zones
 from jaxsmooth._inference.curve_set import Caption, CurveSet, unused_name
 from jaxsmooth._plots.curves import draw_curves
@@ -31,7 +32,7 @@ class Curves:
     def __repr__(self) -> str:
         return f"<Curves of {self._caption.quantity!r} at {len(self.fit):,} points of {[*self.at]}>"
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         """The columns of `at`, then fit, se, lower and upper."""
         names = {c: unused_name(c, [*_RESULTS, *self.at]) if c in _RESULTS else c for c in self.at}
         columns = {names[column]: values for column, values in self.at.items()}

@@ -1,7 +1,6 @@
 """The methods of `Fit` that give estimates with intervals."""
 
-from typing import Any
-
+from jaxsmooth._core.types import Frame
 from jaxsmooth._data.export import library_of
 from jaxsmooth._frame_door.curves import Curves
 from jaxsmooth._inference.curves import Request, difference_curves, term_curves, whole_curves
@@ -17,7 +16,7 @@ class FitInference:
 
     def predict(
         self,
-        new: Any,
+        new: Frame,
         *,
         random: bool | Names = True,
         level: float = 0.95,
@@ -43,7 +42,7 @@ class FitInference:
 
     def curves(
         self,
-        at: Any = None,
+        at: Frame | None = None,
         *,
         along: Names | None = None,
         by: Names | None = None,
@@ -72,9 +71,9 @@ class FitInference:
     def difference(
         self,
         factor: str,
-        at: Any = None,
+        at: Frame | None = None,
         *,
-        reference: Any = None,
+        reference: object = None,
         all_pairs: bool = False,
         along: Names | None = None,
         derivative: int = 0,
@@ -95,7 +94,7 @@ class FitInference:
     def term(
         self,
         name: str,
-        at: Any = None,
+        at: Frame | None = None,
         *,
         along: Names | None = None,
         derivative: int = 0,

@@ -1,7 +1,6 @@
 """Checking the keywords of `fit`."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from jaxsmooth._equations.criteria import GCV, REML, UBRE, Criterion
 from jaxsmooth._equations.params import Params
 
 
-def read_criterion(criterion: Any, alpha: Any, sigma2: Any) -> Criterion:
+def read_criterion(criterion: str, alpha: float, sigma2: float | None) -> Criterion:
     name = choice(criterion, "criterion", ("gcv", "ubre", "reml"))
     alpha = positive(alpha, "alpha")
     if alpha < 1:
@@ -29,7 +28,7 @@ def read_criterion(criterion: Any, alpha: Any, sigma2: Any) -> Criterion:
     return REML() if name == "reml" else GCV(alpha)
 
 
-def check_optimizer(optimizer: Any, params: Any) -> None:
+def check_optimizer(optimizer: object, params: object) -> None:
     if optimizer is None:
         return
     if params is not None:
@@ -40,7 +39,7 @@ def check_optimizer(optimizer: Any, params: Any) -> None:
         )
 
 
-def read_params(params: Any) -> Params | None:
+def read_params(params: object) -> Params | None:
     """`params` as NumPy vectors. The engine checks their lengths against the model."""
     if params is None:
         return None

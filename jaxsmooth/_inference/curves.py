@@ -4,10 +4,11 @@ import numbers
 import operator
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxsmooth._core.types import Frame
 from jaxsmooth._data.tables import read_table
 from jaxsmooth._inference.curve_set import Caption, CurveSet, unused_name
 from jaxsmooth._inference.functionals import Functional
@@ -20,7 +21,7 @@ from jaxsmooth._inference.grid import (
     with_group_values,
 )
 from jaxsmooth._inference.intervals import Coverage, Linear, intervals
-from jaxsmooth._inference.names import chosen_effects, term_parts
+from jaxsmooth._inference.names import Names, chosen_effects, term_parts
 from jaxsmooth._inference.scales import CALLS
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec.spec import EffectSpec, Spec
@@ -29,10 +30,10 @@ from jaxsmooth._spec.spec import EffectSpec, Spec
 class Request(NamedTuple):
     """The arguments that all kinds of curves share, as the user gave them."""
 
-    at: Any
-    along: Any
-    by: Any
-    derivative: Any
+    at: Frame | None
+    along: Names | None
+    by: Names | None
+    derivative: int
     coverage: Coverage
 
 
@@ -138,7 +139,7 @@ def _response(spec: Spec) -> str:
     return " - ".join([spec.response, *spec.offsets])
 
 
-def _group_labels(at: Any, column: str, given: Points, points: Points) -> np.ndarray:
+def _group_labels(at: Frame | None, column: str, given: Points, points: Points) -> np.ndarray:
     """The label of each point's group. New groups have no level, so it is read from `at`."""
     own = read_table(at, [column])[0][column]
     labels = own.values if own.labels is None else own.labels[own.values]
@@ -146,7 +147,7 @@ def _group_labels(at: Any, column: str, given: Points, points: Points) -> np.nda
     return labels[first][np.searchsorted(codes, points.codes[column])]
 
 
-def whole_curves(record: FitRecord, request: Request, random: Any) -> CurveSet:
+def whole_curves(record: FitRecord, request: Request, random: bool | Names) -> CurveSet:
     spec = record.spec
     effects = chosen_effects(spec, random)
     layout = _layout(spec, None, effects)
@@ -175,7 +176,7 @@ def picture_axes(spec: Spec) -> tuple[list[str] | None, list[str] | None]:
     return (columns, []) if len(columns) == 2 and not layout.partners(columns) else (None, None)
 
 
-def term_curves(record: FitRecord, request: Request, name: Any) -> CurveSet:
+def term_curves(record: FitRecord, request: Request, name: str) -> CurveSet:
     terms = term_parts(record.spec)
     if isinstance(name, str) and name not in terms:
         name = next((own for own in terms if own.replace(" ", "") == name.replace(" ", "")), name)
@@ -189,7 +190,7 @@ def term_curves(record: FitRecord, request: Request, name: Any) -> CurveSet:
 
 
 def difference_curves(
-    record: FitRecord, request: Request, factor: Any, reference: Any, all_pairs: Any
+    record: FitRecord, request: Request, factor: str, reference: object, all_pairs: bool
 ) -> CurveSet:
     spec = record.spec
     layout = _layout(spec, None)

@@ -33,7 +33,7 @@ def _predicted(record: FitRecord, values: Values) -> np.ndarray:
         if design.aliased.any():
             columns = design.columns(rows.inputs, n=values.n)
             found = np.where(undetermined(design, pilot, columns), np.nan, found)
-    return found + encoding.offset(record.spec, values)
+    return np.asarray(found) + encoding.offset(record.spec, values)
 
 
 def fitted_values(record: FitRecord) -> np.ndarray:

@@ -7,6 +7,7 @@ from functools import reduce
 import numpy as np
 
 from jaxsmooth._core.arrays import row_products
+from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Members
 from jaxsmooth._inference.grid import Points
 from jaxsmooth._inference.intervals import Linear
@@ -48,7 +49,7 @@ class Functional:
     parts: Collection[int] | None = None
     effects: Sequence[EffectSpec] = ()
 
-    def _columns(self, points: Points, values: Values) -> np.ndarray:
+    def _columns(self, points: Points, values: Values) -> Array:
         spec, design = self.record.spec, self.record.estimates.design
         inputs = encoding.inputs(spec, values)
         if not self.order:
@@ -71,13 +72,13 @@ class Functional:
         """The derivative of each column that an effect's slopes multiply, by the product rule."""
         spec, x = self.record.spec, points.plain[self.along[0]]
 
-        def series(margin: MarginSpec) -> list[np.ndarray]:
+        def series(margin: MarginSpec) -> list[Array]:
             own = (values.codes if margin.kind == "factor" else values.numbers)[margin.variables[0]]
             plain = encoding.basis(spec, margin).free(own)
             rates = (_rate(spec, margin, self.along[0], x, order) for order in (1, 2))
             return [plain, *(0 * plain if rate is None else rate[:, None] for rate in rates)]
 
-        def times(f: list[np.ndarray], g: list[np.ndarray]) -> list[np.ndarray]:
+        def times(f: list[Array], g: list[Array]) -> list[Array]:
             cross = [[row_products(a, b) for b in g] for a in f]
             second = cross[2][0] + 2 * cross[1][1] + cross[0][2]
             return [cross[0][0], cross[1][0] + cross[0][1], second]
@@ -96,9 +97,12 @@ class Functional:
             if effect not in self.effects or (self.order and effect.center is None):
                 continue
             members = new_members(spec, effect, values)
-            within = [np.full((points.n, int(effect.intercept)), float(not self.order))]
+            within: list[Array] = [
+                np.full((points.n, int(effect.intercept)), float(not self.order))
+            ]
             if self.order:
                 # An effect is affine in its covariates, so its derivative is a difference.
+                assert effect.center is not None
                 within.append(self._covariate_rates(effect, points, values))
                 origins[i] = members._replace(covariates=effect.center + 0 * within[1])
                 members = members._replace(covariates=effect.center + within[1])

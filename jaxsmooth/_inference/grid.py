@@ -3,11 +3,11 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from jaxsmooth._core.memory import check_bytes
+from jaxsmooth._core.types import Frame
 from jaxsmooth._data.tables import read_table
 from jaxsmooth._formula.atoms import Variable
 from jaxsmooth._inference.scales import CALLS, as_given
@@ -97,17 +97,17 @@ class Layout:
         return numbers | {c: self.spec.levels[c][points.codes[c]] for c in self.factors}
 
 
-def column_names(given: Any, keyword: str, allowed: Collection[str], kind: str) -> list[str]:
+def column_names(given: object, keyword: str, allowed: Collection[str], kind: str) -> list[str]:
     """The columns that a keyword names: one, or a list."""
     names = list(given) if isinstance(given, list | tuple) else [given]
     for name in names:
         if not isinstance(name, str) or name not in allowed:
             known = f"one of {list(allowed)}" if allowed else "and there is none"
             raise ValueError(f"{keyword} must name {kind} column here, {known}; not {name!r:.60}.")
-    return list(dict.fromkeys(names))
+    return list(dict.fromkeys(map(str, names)))
 
 
-def read_points(layout: Layout, at: Any, effects: Sequence[EffectSpec] = ()) -> Points:
+def read_points(layout: Layout, at: Frame | None, effects: Sequence[EffectSpec] = ()) -> Points:
     """The columns of the layout that `at` has, and the groups of `effects`."""
     spec = layout.spec
     grouping = [name for effect in effects for name in effect.columns]

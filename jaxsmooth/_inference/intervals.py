@@ -3,13 +3,14 @@
 import numbers
 from collections.abc import Callable, Iterator
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxsmooth._core.checks import positive
 from jaxsmooth._core.memory import check_bytes
+from jaxsmooth._core.types import Array, Scalar
 from jaxsmooth._core.warn import warn
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.posterior import Loadings
@@ -23,9 +24,9 @@ _CELLS = 2**21  # entries of an array that is built a piece at a time
 class Linear(NamedTuple):
     """One linear function for each row: its posterior, and the columns of eta behind it."""
 
-    mean: np.ndarray
+    mean: Annotated[Array, "rows"]
     loadings: Loadings
-    columns: np.ndarray
+    columns: Annotated[Array, "rows _"]
 
 
 class Coverage(NamedTuple):
@@ -36,7 +37,7 @@ class Coverage(NamedTuple):
     seed: int
 
 
-def read_coverage(level: Any, simultaneous: Any, seed: Any) -> Coverage:
+def read_coverage(level: float, simultaneous: bool, seed: int) -> Coverage:
     level = positive(level, "level", below=1)
     if not isinstance(simultaneous, bool | np.bool_):
         raise ValueError(f"simultaneous must be True or False, not {simultaneous!r:.60}.")
@@ -67,7 +68,7 @@ def _largest_error(
     spread, scale = np.sqrt(noise[counted, None]), 1 / se[counted, None]
     largest = []
     for done in range(0, _DRAWS, step):
-        errors = loadings.draws(rng, min(step, _DRAWS - done))[counted]
+        errors = np.asarray(loadings.draws(rng, min(step, _DRAWS - done)))[counted]
         if spread.any():
             errors += spread * rng.standard_normal(errors.shape)
         errors *= scale
@@ -81,7 +82,7 @@ def intervals(
     n: int,
     coverage: Coverage,
     *,
-    noise: Any = 0.0,
+    noise: Scalar = 0.0,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Estimates, standard errors, lower and upper limits. `noise` adds to each variance."""
     design, lost = estimates.design, 0

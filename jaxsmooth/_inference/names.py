@@ -1,7 +1,6 @@
 """The user's names for a fit's terms, penalties and variances."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -53,7 +52,7 @@ def variance_names(spec: Spec) -> list[str]:
     ]
 
 
-def chosen_effects(spec: Spec, random: Any) -> list[EffectSpec]:
+def chosen_effects(spec: Spec, random: bool | Names) -> list[EffectSpec]:
     """The effects that `random=` names: all, none, one or a list."""
     if isinstance(random, bool | np.bool_):
         return list(spec.effects) if random else []

@@ -1,18 +1,18 @@
 """Predictions with Bayesian intervals."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsmooth._core.checks import choice
+from jaxsmooth._core.types import Frame, Scalar
 from jaxsmooth._data.export import library_of, make_frame
 from jaxsmooth._effects.grouping import Groups
 from jaxsmooth._equations.estimates import values_at
 from jaxsmooth._inference.fitted import at_rows
 from jaxsmooth._inference.intervals import Coverage, Linear, intervals
-from jaxsmooth._inference.names import chosen_effects
+from jaxsmooth._inference.names import Names, chosen_effects
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.newdata import new_members, read_new
@@ -28,9 +28,9 @@ class Prediction:
     upper: np.ndarray
     level: float
     _library: str | None = field(default=None, repr=False)
-    _index: Any = field(default=None, repr=False)
+    _index: object = field(default=None, repr=False)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         """The columns fit, se, lower and upper, in the kind of frame that was given."""
         columns = {"fit": self.fit, "se": self.se, "lower": self.lower, "upper": self.upper}
         return make_frame(columns, self._library, self._index)
@@ -41,7 +41,7 @@ def _take_groups(groups: Groups, rows: slice) -> Groups:
 
 
 def predict(
-    record: FitRecord, new: Any, random: Any, interval: str, coverage: Coverage
+    record: FitRecord, new: Frame, random: bool | Names, interval: str, coverage: Coverage
 ) -> Prediction:
     spec, estimates = record.spec, record.estimates
     noisy = choice(interval, "interval", ("confidence", "prediction")) == "prediction"
@@ -65,7 +65,7 @@ def predict(
             else None
             for effect in spec.effects
         )
-    noise: Any = float(record.estimates.sigma2) if noisy else 0.0
+    noise: Scalar = float(record.estimates.sigma2) if noisy else 0.0
     if values.weights is not None:
         with np.errstate(divide="ignore"):
             noise = noise / values.weights

@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsmooth._core.types import Array, Frame
 from jaxsmooth._data.export import make_frame
 from jaxsmooth._effects.grouping import Members
+from jaxsmooth._equations.posterior import Loadings
 from jaxsmooth._inference.intervals import chunks
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec.encoding import effect_names
@@ -24,7 +26,7 @@ class RandomEffects:
     names: tuple[str, ...]
     _group: str = field(repr=False)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         """The columns group, label, effect, estimate and se: a row for each group and effect."""
         columns = {
             "group": np.full(self.estimates.size, self._group),
@@ -36,12 +38,12 @@ class RandomEffects:
         return make_frame(columns, None)
 
 
-def _variances(record: FitRecord, index: int, codes: np.ndarray) -> np.ndarray:
+def _variances(record: FitRecord, index: int, codes: np.ndarray) -> Array:
     """Posterior variances of the effects of some groups, on the uncentred covariates."""
     effect = record.spec.effects[index]
     nothing = np.zeros((len(codes), len(record.estimates.coefficients)))
 
-    def loadings(at: np.ndarray | None) -> Any:
+    def loadings(at: np.ndarray | None) -> Loadings:
         members = Members(
             codes,
             None if at is None else np.tile(at, (len(codes), 1)),

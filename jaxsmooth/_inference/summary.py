@@ -80,8 +80,8 @@ def _distinct(margin: MarginSpec, values: Values) -> int:
     x = np.stack([values.numbers[name] for name in margin.variables], axis=1)
     if margin.kind == "thin_plate":
         return len(np.unique(x, axis=0))
-    if margin.kind == "periodic":
-        x = phase(x, margin.center, margin.period)
+    if margin.period is not None:
+        x = np.asarray(phase(x, margin.center, margin.period))
     return len(distinct_values(x[:, 0]))
 
 

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.types import Array
 from jaxsmooth._moments.design import Rows
 
 _T = TypeVar("_T")

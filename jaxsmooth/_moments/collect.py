@@ -5,14 +5,15 @@ Moments add, so chunks, batches, devices and hosts all take this path.
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.bands import Band, add_cross
 from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._core.types import Array
 from jaxsmooth._moments.chunks import Source, batches_of, chunk_size, fold, weighted_rows
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._moments.moments import GroupSums, Moments, make_moments
@@ -20,6 +21,8 @@ from jaxsmooth._moments.pilot import Pilot
 
 _ONE_HOT = 64  # a minor effect with at most this many columns is spelt out on few rows
 _ROWS_PER_COLUMN = 8  # with more rows than this for each column, bands beat dense columns
+
+_Key: TypeAlias = tuple[str, int, int]  # "dense", "own" or "cross"; then the left and right blocks
 
 
 class _Block(NamedTuple):
@@ -70,7 +73,7 @@ class _Plan:
     shift: Array
     banded: bool = static()
 
-    def pairs(self, rows: Rows) -> dict[tuple[str, int, int], tuple[_Block, _Block]]:
+    def pairs(self, rows: Rows) -> dict[_Key, tuple[_Block, _Block]]:
         """The two sides of each cross product, the left one weighted."""
         design, xp = self.design, namespace(self, rows)
         blocks = _blocks(design, rows, self.banded)
@@ -82,7 +85,7 @@ class _Plan:
                 Band(weighted_rows(band.values, rows.weights), band.start), width, transform
             )
 
-        pairs: dict[tuple[str, int, int], tuple[_Block, _Block]] = {}
+        pairs: dict[_Key, tuple[_Block, _Block]] = {}
         for i, block in enumerate(blocks):
             left = weighted(*block)
             pairs |= {("dense", i, j): (left, blocks[j]) for j in range(i, len(blocks))}
@@ -95,7 +98,7 @@ class _Plan:
         return pairs
 
 
-def _step(plan: _Plan, total: dict[Any, Array], rows: Rows) -> dict[Any, Array]:
+def _step(plan: _Plan, total: dict[_Key, Array], rows: Rows) -> dict[_Key, Array]:
     pairs = plan.pairs(rows)
     return {key: add_cross(total[key], a.band, b.band) for key, (a, b) in pairs.items()}
 
@@ -127,7 +130,7 @@ def _fan_out(left: _Block, right: _Block) -> int:
     return 1 if dense else right.band.values.shape[1]
 
 
-def _assemble(design: Design, sums: dict[Any, Array], pilot: Pilot) -> Moments:
+def _assemble(design: Design, sums: dict[_Key, Array], pilot: Pilot) -> Moments:
     xp = namespace(sums)
     y = max(j for _, _, j in sums)
     gram = xp.block(

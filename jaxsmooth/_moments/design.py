@@ -8,16 +8,19 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Annotated, NamedTuple, cast
 
 import jax
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace, row_products
+from jaxsmooth._bases.cubic import CubicBasis
+from jaxsmooth._bases.term import Basis, PenalizedBasis
+from jaxsmooth._core.arrays import namespace, row_products
 from jaxsmooth._core.bands import Band
 from jaxsmooth._core.linalg import diagonal_of
 from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import EffectCounts, Grouping, Members
 
 
@@ -26,8 +29,8 @@ class Rows(NamedTuple):
 
     inputs: tuple[Array, ...]
     groups: tuple[Members, ...]
-    y: Array
-    weights: Array | None = None
+    y: Annotated[Array, "rows"]
+    weights: Annotated[Array, "rows"] | None = None
 
 
 class Piece(NamedTuple):
@@ -67,13 +70,13 @@ class Design:
     unpenalised columns orthonormal on the training rows.
     """
 
-    bases: tuple[Any, ...]
+    bases: tuple[Basis, ...]
     groupings: tuple[Grouping, ...]
     parents: tuple[Array, ...]
     parts: tuple[tuple[int, ...], ...] = static()
     chain: tuple[int, ...] = static()
     constant: bool = static()
-    mix: Array | None = None
+    mix: Annotated[Array, "free free"] | None = None
 
     @functools.cached_property
     def pieces(self) -> tuple[Piece, ...]:
@@ -130,9 +133,10 @@ class Design:
         return 8 * self.n_dense * (20 * self.n_dense + 6 * chained)
 
     @property
-    def tuned(self) -> tuple[int, ...]:
-        """The bases whose theta is a parameter."""
-        return tuple(i for i, b in enumerate(self.bases) if getattr(b, "tunes_theta", False))
+    def tuned(self) -> dict[int, CubicBasis]:
+        """By position, the bases whose theta is a parameter."""
+        bases = enumerate(self.bases)
+        return {i: b for i, b in bases if isinstance(b, CubicBasis) and b.tunes_theta}
 
     @property
     def counts(self) -> Counts:
@@ -157,20 +161,24 @@ class Design:
         if not self.tuned:
             return self
         bases = list(self.bases)
-        for position, i in enumerate(self.tuned):
-            bases[i] = bases[i].on(bases[i].knots, theta[position], True)
+        for position, (i, basis) in enumerate(self.tuned.items()):
+            bases[i] = basis.on(basis.knots, theta[position], True)
         return dataclasses.replace(self, bases=tuple(bases))
 
     def margins(self, piece: Piece, penalized: bool) -> list[int]:
         pairs = zip(self.parts[piece.part], piece.penalized, strict=True)
         return [i for i, flag in pairs if flag == penalized]
 
+    def _rough(self, piece: Piece) -> list[tuple[int, PenalizedBasis]]:
+        """The margins that give a piece their penalised functions."""
+        return [(i, cast(PenalizedBasis, self.bases[i])) for i in self.margins(piece, True)]
+
     def log_units(self) -> Array:
         """For each piece, the log roughness of a unit vector of coefficients."""
-        units = [sum(self.bases[i].log_unit for i in self.margins(p, True)) for p in self.pieces]
+        units = [sum(basis.log_unit for _, basis in self._rough(p)) for p in self.pieces]
         return namespace(self).asarray(units, float)
 
-    def free(self, inputs: Sequence[Array], n: int) -> Array:
+    def free(self, inputs: Sequence[Array], n: int) -> Annotated[Array, "rows free"]:
         """The unpenalised columns."""
         xp = namespace(self, inputs)
         own = [basis.free(x) for basis, x in zip(self.bases, inputs, strict=True)]
@@ -182,9 +190,9 @@ class Design:
 
     def band(self, piece: Piece, inputs: Sequence[Array]) -> tuple[Band, Array | None]:
         """A piece's columns as `band @ transform`, as sparse as they come."""
-        first, *others = self.margins(piece, True)
-        band, transform = self.bases[first].band(inputs[first]), self.bases[first].transform
-        factors = [self.bases[i].band(inputs[i]).times(self.bases[i].transform) for i in others]
+        (first, leading), *others = self._rough(piece)
+        band, transform = leading.band(inputs[first]), leading.transform
+        factors = [basis.band(inputs[i]).times(basis.transform) for i, basis in others]
         factors += [self.bases[i].free(inputs[i]) for i in self.margins(piece, False)]
         if not factors:
             return band, transform
@@ -196,8 +204,7 @@ class Design:
         return Band(row_products(band.values, factor), band.start * width), wide
 
     def piece_columns(self, piece: Piece, inputs: Sequence[Array]) -> Array:
-        rough = [(self.bases[i], inputs[i]) for i in self.margins(piece, True)]
-        factors = [basis.band(x).times(basis.transform) for basis, x in rough]
+        factors = [basis.band(inputs[i]).times(basis.transform) for i, basis in self._rough(piece)]
         factors += [self.bases[i].free(inputs[i]) for i in self.margins(piece, False)]
         return functools.reduce(row_products, factors)
 
@@ -245,10 +252,10 @@ def _derivative(
         shifted = [x + step * directions[i] if i in directions else x for i, x in enumerate(inputs)]
         return design.columns(shifted, only)
 
-    function = moved
+    function: Callable[[Array], Array] = moved
     for _ in range(order):
         function = jax.jacfwd(function)
-    return function(0.0)
+    return function(np.zeros(()))
 
 
 def piece_spans(design: Design) -> list[slice]:

@@ -3,13 +3,14 @@
 import numpy as np
 
 from jaxsmooth._core.linalg import ALIASED
+from jaxsmooth._core.types import Array
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.pilot import Pilot
 
 _SLACK = 10 * ALIASED**0.5  # the training rows themselves are only this close to collinear
 
 
-def undetermined(design: Design, pilot: Pilot, columns: np.ndarray) -> np.ndarray:
+def undetermined(design: Design, pilot: Pilot, columns: Array) -> np.ndarray:
     """The rows of `columns` that break a linear relation which holds on every training row."""
     aliased = np.asarray(design.aliased)
     if not aliased.any():

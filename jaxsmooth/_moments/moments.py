@@ -4,9 +4,10 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.linalg import diagonal_of, inverse
 from jaxsmooth._core.tree import pytree
+from jaxsmooth._core.types import Array
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.pilot import Pilot
 
@@ -14,9 +15,9 @@ from jaxsmooth._moments.pilot import Pilot
 class GroupSums(NamedTuple):
     """For each group of a chained effect, its columns of Z times the others."""
 
-    own: Array  # groups x width x (width + the widths of the coarser effects)
-    cross: Array  # groups x width x dense columns
-    zy: Array  # groups x width
+    own: Annotated[Array, "groups width _"]  # its own columns, then the coarser effects'
+    cross: Annotated[Array, "groups width dense"]
+    zy: Annotated[Array, "groups width"]
 
 
 class Exposure(NamedTuple):
@@ -30,12 +31,12 @@ class Exposure(NamedTuple):
 class Moments:
     """Weighted cross products of the dense columns X, the chained effects and y."""
 
-    gram: Array
-    xy: Array
+    gram: Annotated[Array, "dense dense"]
+    xy: Annotated[Array, "dense"]
     yy: Array
     tiers: tuple[GroupSums, ...]
     pilot: Pilot
-    free_inverse: Array  # of the unpenalised columns' Gram matrix
+    free_inverse: Annotated[Array, "free free"]  # of the unpenalised columns' Gram matrix
     free_log_det: Array
 
     def exposure(self, design: Design, index: int) -> Exposure:

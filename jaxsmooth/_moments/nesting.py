@@ -4,11 +4,12 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 
 from jaxsmooth._bases.term import Basis
-from jaxsmooth._core.arrays import Array
+from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Grouping
 from jaxsmooth._moments.design import Design
 
@@ -43,5 +44,5 @@ def make_design(
         return chain
 
     chain = max(map(grow, range(len(grouped))), key=lambda c: sum(groupings[i].size for i in c))
-    links = tuple(parents(*pair) for pair in itertools.pairwise(chain))
+    links = tuple(cast(Array, parents(*pair)) for pair in itertools.pairwise(chain))
     return dataclasses.replace(design, chain=tuple(chain), parents=links)

@@ -9,8 +9,9 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace, positive_or, stop_gradient
+from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._core.linalg import orthonormalizer
+from jaxsmooth._core.types import Array
 from jaxsmooth._moments.chunks import Source, batches_of, chunk_size, fold, weighted_rows
 from jaxsmooth._moments.design import Design, Rows
 
@@ -18,11 +19,11 @@ from jaxsmooth._moments.design import Design, Rows
 class Pilot(NamedTuple):
     """What the first pass found. The moments are those of `y - free @ mix @ shift`."""
 
-    shift: Array
+    shift: Annotated[Array, "free"]
     y_norm: Array  # the weighted sum of squares of y itself
     n: Array  # rows with weight
     log_weights: Array
-    gram: Array  # of the unpenalised columns, before `mix`
+    gram: Annotated[Array, "free free"]  # of the unpenalised columns, before `mix`
 
 
 class _Sums(NamedTuple):

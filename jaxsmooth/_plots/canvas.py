@@ -1,12 +1,14 @@
 """What all pictures share: axes, colours and the handling of dates."""
 
-from datetime import timedelta, timezone
-from typing import TYPE_CHECKING, Any
+from datetime import timedelta, timezone, tzinfo
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.typing import ColorType
 
 MOST_POINTS = 20_000
 
@@ -31,7 +33,7 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def colors(count: int) -> list[Any]:
+def colors(count: int) -> list["ColorType"]:
     """The style's own colours, or a ramp if those are too few."""
     import matplotlib
 
@@ -46,13 +48,13 @@ def drawable(values: np.ndarray) -> np.ndarray:
     return values / np.timedelta64(1, "D") if values.dtype.kind == "m" else values
 
 
-def _time_zone(name: str | None) -> Any:
+def _time_zone(name: str | None) -> tzinfo:
     from dateutil import tz  # type: ignore[import-untyped, unused-ignore]
 
     return tz.gettz(name or "UTC") or timezone(timedelta(0))
 
 
-def name_axis(axis: Any, name: str, values: np.ndarray, zone: str | None = None) -> None:
+def name_axis(axis: "Axis", name: str, values: np.ndarray, zone: str | None = None) -> None:
     """Label an axis, and give it short date labels if it shows times."""
     unit = " (days)" if values.dtype.kind == "m" else ""
     if values.dtype.kind == "M":
@@ -76,7 +78,7 @@ def sample(n: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(n, MOST_POINTS, replace=False))
 
 
-def dots(ax: "Axes", x: np.ndarray, y: np.ndarray, color: Any) -> None:
+def dots(ax: "Axes", x: np.ndarray, y: np.ndarray, color: "ColorType | np.ndarray") -> None:
     """Data, fainter the more there are."""
     alpha = float(np.clip(9 / max(len(x), 1) ** 0.5, 0.08, 0.6))
     ax.scatter(x, y, s=8, c=color, alpha=alpha, linewidths=0, zorder=1.5, rasterized=len(x) > 2000)

@@ -27,7 +27,7 @@ def _label_levels(ax: "Axes", labels: np.ndarray) -> None:
         ax.set_xticks(range(len(texts)), texts, **(crowded if len("".join(texts)) > 40 else {}))
 
 
-def draw_residuals(record: FitRecord, against: Any, qq: Any, ax: "Axes | None") -> "Axes":
+def draw_residuals(record: FitRecord, against: str | None, qq: bool, ax: "Axes | None") -> "Axes":
     spec, values = record.spec, record.kept_rows().values
     numbers = {own.column: name for name, own in reversed(spec.numbers.items())}
     if against is not None:
@@ -64,7 +64,7 @@ def draw_residuals(record: FitRecord, against: Any, qq: Any, ax: "Axes | None") 
 
 
 def draw_effects(
-    record: FitRecord, group: Any, effect: Any, level: Any, ax: "Axes | None"
+    record: FitRecord, group: str | None, effect: str | None, level: float, ax: "Axes | None"
 ) -> "Axes":
     groups = [own.name for own in record.spec.effects]
     if not groups:

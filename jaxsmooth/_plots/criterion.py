@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from jaxsmooth._core.checks import one_of
 from jaxsmooth._core.progress import progress_bar
 from jaxsmooth._equations.criteria import REML
-from jaxsmooth._inference.names import criterion_name, piece_names, variance_names
+from jaxsmooth._inference.names import Names, criterion_name, piece_names, variance_names
 from jaxsmooth._plots import canvas
 from jaxsmooth._record import FitRecord
 from jaxsmooth._search.fitting import scorer
@@ -85,7 +85,7 @@ def _scores(score: Score, parameters: list[_Parameter]) -> np.ndarray:
     return np.where(np.isfinite(scores), scores, np.nan)
 
 
-def draw_criterion(record: FitRecord, names: Any, ax: "Axes | None") -> "Axes":
+def draw_criterion(record: FitRecord, names: Names | None, ax: "Axes | None") -> "Axes":
     spec = record.spec
     smooths = [
         (n, ("log_lambda", i)) for i, n in enumerate(piece_names(spec, record.estimates.design))
@@ -95,7 +95,7 @@ def draw_criterion(record: FitRecord, names: Any, ax: "Axes | None") -> "Axes":
     if not known:
         raise ValueError("The model has no smooth term or random effect, so nothing is tuned.")
     names = list(known)[:2] if names is None else names
-    names = list(names) if isinstance(names, list | tuple) else [names]
+    names = list(names) if isinstance(names, list | tuple) else [cast(str, names)]
     if len({one_of(name, "parameters", list(known)) for name in names}) != len(names):
         raise ValueError("parameters names one parameter twice.")
     if len(names) not in (1, 2):

@@ -14,6 +14,8 @@ from jaxsmooth._spec.spec import Values
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+    from matplotlib.typing import ColorType
 
 
 _MOST_CURVES = 400
@@ -21,7 +23,7 @@ _MOST_NAMED = 16
 _SLACK = 0.05  # the share of its range by which a curve may outrun its data and stay solid
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return f"{value:.4g}" if isinstance(value, np.floating) else label_text(value)
 
 
@@ -44,7 +46,7 @@ class _Split:
             )
         self.rows = [np.flatnonzero(inverse.ravel() == i) for i in range(len(distinct))]
 
-    def colors(self) -> list[Any]:
+    def colors(self) -> list["ColorType"]:
         """One for each curve. A level keeps its colour from picture to picture."""
         keys = [self.order[column] for column in self.varying]
         if keys and keys[0].dtype.kind == "i":
@@ -82,7 +84,9 @@ class _Split:
         ax.set_title(canvas.literal(" ".join(parts)), loc="right", fontsize="small", color="0.35")
 
 
-def _bars(ax: "Axes", x: Any, curves: CurveSet, rows: np.ndarray, color: Any) -> Any:
+def _bars(
+    ax: "Axes", x: np.ndarray, curves: CurveSet, rows: np.ndarray, color: "ColorType"
+) -> "Line2D":
     ax.vlines(x, curves.lower[rows], curves.upper[rows], color=color, linewidth=2, zorder=3)
     return ax.plot(x, curves.fit[rows], "o", color=color, markersize=4, zorder=3)[0]
 
@@ -108,7 +112,7 @@ def _surface(curves: CurveSet, ax: "Axes", split: _Split) -> None:
     split.title(ax, *(split.label(0, split.varying),) * bool(split.varying))
 
 
-def _levels(curves: CurveSet, ax: "Axes", split: _Split) -> list[Any]:
+def _levels(curves: CurveSet, ax: "Axes", split: _Split) -> list["ColorType"]:
     """With no numeric column to run along, a bar for each combination of levels."""
     rows = np.array([own[0] for own in split.rows])
     shades = canvas.colors(1) * len(rows)
@@ -120,7 +124,7 @@ def _levels(curves: CurveSet, ax: "Axes", split: _Split) -> list[Any]:
     return shades
 
 
-def _lines(curves: CurveSet, ax: "Axes", split: _Split, column: str) -> list[Any]:
+def _lines(curves: CurveSet, ax: "Axes", split: _Split, column: str) -> list["ColorType"]:
     x, shades, lines = canvas.drawable(curves.at[column]), split.colors(), []
     for own, color in zip(split.rows, shades, strict=True):
         rows = own[np.argsort(x[own], kind="stable")]
@@ -141,7 +145,7 @@ def _lines(curves: CurveSet, ax: "Axes", split: _Split, column: str) -> list[Any
     return shades
 
 
-def _draw(curves: CurveSet, ax: "Axes | None") -> tuple["Axes", _Split, list[Any]]:
+def _draw(curves: CurveSet, ax: "Axes | None") -> tuple["Axes", _Split, list["ColorType"]]:
     caption = curves.caption
     order = dict(zip(curves.at, caption.order, strict=True))
     along = [column for column in caption.along if np.ptp(order[column]) > 0]
@@ -165,7 +169,7 @@ def draw_curves(curves: CurveSet, ax: "Axes | None") -> "Axes":
     return _draw(curves, ax)[0]
 
 
-def _dash_beyond(ax: "Axes", line: Any, steps: np.ndarray, seen: np.ndarray) -> None:
+def _dash_beyond(ax: "Axes", line: "Line2D", steps: np.ndarray, seen: np.ndarray) -> None:
     """Dash a line, drawn at the sorted `steps`, where it runs past the values `seen`."""
     slack = _SLACK * np.ptp(steps)
     lower, upper = seen.min(initial=np.inf), seen.max(initial=-np.inf)

@@ -4,8 +4,9 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, Flag, namespace
+from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.loops import loop_while
+from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._search.newton import (
     LAST_STEP,
     NEAR_ZERO,
@@ -71,5 +72,5 @@ def descend(surface: Surface, space: Space, start: Array, wanted: Flag) -> Found
 
     last = loop_while(unfinished, step, _Descent(0, first_state(xp.clip(start, lower, upper))))
     best, untried = last.newton.best, last.newton.trial
-    polished = (best.error <= TOLERANCE) & (abs(untried - best.point).max() < LAST_STEP)
+    polished = (best.error <= TOLERANCE) & (xp.abs(untried - best.point).max() < LAST_STEP)
     return Found(xp.where(polished, untried, best.point), best.value, best.error <= _LOOSE)

@@ -2,13 +2,14 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, Flag, namespace, positive_or
+from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.threads import one_blas_thread
+from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._equations.criteria import REML, Criterion
 from jaxsmooth._equations.elimination import evaluate_system
 from jaxsmooth._equations.estimates import Estimates, covariances
@@ -63,7 +64,9 @@ def fit_design(
 
 
 def _finish(
-    estimates: Estimates, failures: list[tuple[Array, Status]], flags: list[tuple[Array, Status]]
+    estimates: Estimates,
+    failures: Sequence[tuple[Flag, Status]],
+    flags: Sequence[tuple[Flag, Status]],
 ) -> Estimates:
     """The solution with the first status that applies. A failure makes its numbers NaN."""
     xp = namespace(estimates, failures, flags)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxsmooth._core.arrays import Array, Flag, Scalar
 from jaxsmooth._core.loops import choose
+from jaxsmooth._core.types import Array, Flag, Scalar
 from jaxsmooth._search.descent import Found, unpressed
 from jaxsmooth._search.space import Space
 from jaxsmooth._search.surface import Surface

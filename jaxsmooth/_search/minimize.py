@@ -9,9 +9,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, Flag, namespace, positive_or
+from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.compile import quick_jit
 from jaxsmooth._core.loops import choose, loop_while
+from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._equations.criteria import SolutionCriterion
 from jaxsmooth._search.descent import Found, descend
 from jaxsmooth._search.follow import Optimizer, follow

@@ -12,9 +12,10 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, Scalar, namespace
+from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.linalg import eigh
 from jaxsmooth._core.loops import choose
+from jaxsmooth._core.types import Array, Scalar
 
 NEAR_ZERO = 1e-3  # the lower bound of the coordinates that have a power
 TOLERANCE = 1e-4  # of `Quadratic.error`; one more Newton step follows
@@ -111,4 +112,4 @@ def next_state(state: NewtonState, tried: Quadratic, power: Array, noise: Scalar
     step = _step(best, radius)
     promised = -(step * (best.slope + best.curvature * step / 2)).sum()
     trial = tried.point + (_advance(best.point, (best.vectors * step).sum(1), power) - tried.point)
-    return NewtonState(best, trial, radius, abs(step).max(), promised)
+    return NewtonState(best, trial, radius, namespace(step).abs(step).max(), promised)

@@ -2,8 +2,9 @@
 
 from typing import TypeAlias
 
-from jaxsmooth._core.arrays import Array, positive_or
+from jaxsmooth._core.arrays import positive_or
 from jaxsmooth._core.tree import pytree
+from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
 from jaxsmooth._equations.elimination import evaluate_system
 from jaxsmooth._equations.params import split
@@ -13,8 +14,7 @@ from jaxsmooth._equations.system import System, build_system
 
 
 def _cells(system: System) -> int:
-    unpooled = [tier.rest for tier in system.tiers if tier.outer is None]
-    return system.corner.size + sum(rest.size for rest in unpooled if rest is not None)
+    return system.corner.size + sum(tier.rest.size for tier in system.tiers if tier.outer is None)
 
 
 @pytree

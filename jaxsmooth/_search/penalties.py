@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.linalg import eigh
+from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
 from jaxsmooth._equations.padding import with_round_shapes
 from jaxsmooth._equations.problem import Problem

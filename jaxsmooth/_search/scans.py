@@ -4,7 +4,8 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.types import Array
 from jaxsmooth._search.descent import Found
 from jaxsmooth._search.newton import NEAR_ZERO
 from jaxsmooth._search.space import Space
@@ -78,7 +79,7 @@ def other_dip(surface: Surface, space: Space, found: Found) -> Start:
     # The criterion is even at the low end. At the high end a dip must be seen to count.
     before = xp.concatenate([values[:, 1:2], values[:, :-1]], axis=1)
     after = xp.concatenate([values[:, 1:], xp.full((len(axes), 1), -np.inf)], axis=1)
-    far = abs(places - abs(found.u[axes, None])) > places[:, 1:2] - places[:, :1]
+    far = xp.abs(places - xp.abs(found.u[axes, None])) > places[:, 1:2] - places[:, :1]
     dip = (values < before) & (values <= after) & far & xp.isfinite(before + after)
     # How far the parabola through a dip's three points falls below the middle one.
     depth = xp.where(dip, (after - before) ** 2 / (8 * (after + before - 2 * values)), 0.0)

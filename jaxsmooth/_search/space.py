@@ -10,9 +10,10 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace, positive_or, segment_sum, stop_gradient
+from jaxsmooth._core.arrays import namespace, positive_or, segment_sum, stop_gradient
 from jaxsmooth._core.linalg import diagonal_of
 from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._core.types import Array
 from jaxsmooth._equations.params import Params, neighbours, patterns, split, variance_numbers
 from jaxsmooth._equations.system import by_group
 from jaxsmooth._moments.design import Counts, Design, piece_spans
@@ -56,13 +57,13 @@ class Space:
         return self.unit * stretched
 
     def at_zero(self, u: Array) -> Array:
-        return self.kind("log_lambda", "log_sigma", "theta") & (abs(u) < _AT_ZERO)
+        return self.kind("log_lambda", "log_sigma", "theta") & (namespace(u).abs(u) < _AT_ZERO)
 
     def snapped(self, u: Array) -> Array:
         return namespace(u).where(self.at_zero(u), _INFINITE * ~self.kind("theta"), u)
 
     def interior(self, u: Array) -> Array:
-        return ~self.at_zero(u) & (abs(u) < self.upper - 1e-6)
+        return ~self.at_zero(u) & (namespace(u).abs(u) < self.upper - 1e-6)
 
     def limits(self, u: Array) -> Params:
         """1 for a parameter at zero, -1 for one at its other bound, and 0 for the rest."""
@@ -127,7 +128,7 @@ def log_sigma_floor(design: Design, moments: Moments) -> Array:
 
 def theta_units(design: Design) -> Array:
     """For each tuned theta, one over the range of its x."""
-    return namespace(design).asarray([1 / design.bases[i].span for i in design.tuned], float)
+    return namespace(design).asarray([1 / basis.span for basis in design.tuned.values()], float)
 
 
 def make_space(

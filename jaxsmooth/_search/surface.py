@@ -1,14 +1,14 @@
 """The objective and its gradient at many points. From NumPy, this is all that gets compiled."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from typing import Annotated
 
 import jax
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, namespace
+from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.compile import quick_jit
+from jaxsmooth._core.types import Array, Scalar, Tree
 from jaxsmooth._moments.chunks import repeat_last_row
 from jaxsmooth._search.objective import Objective
 from jaxsmooth._search.space import Space
@@ -23,13 +23,17 @@ def _value(u: Array, space: Space, objective: Objective) -> Array:
     return objective(space.roots(u))
 
 
-def _at_points(slopes: bool, together: bool, points: Array, *arguments: Any) -> Any:
-    function: Callable[..., Any] = jax.value_and_grad(_value) if slopes else _value
+def _at_points(
+    slopes: bool, together: bool, points: Array, space: Space, objective: Objective
+) -> Tree:
+    def function(u: Array) -> Tree:
+        return (jax.value_and_grad(_value) if slopes else _value)(u, space, objective)
+
     if len(points) == 1:
-        return jax.tree.map(lambda result: result[None], function(points[0], *arguments))
+        return jax.tree.map(lambda result: result[None], function(points[0]))
     if together:
-        return jax.vmap(lambda u: function(u, *arguments))(points)
-    return jax.lax.map(lambda u: function(u, *arguments), points)
+        return jax.vmap(function)(points)
+    return jax.lax.map(function, points)
 
 
 _traced = jax.jit(_at_points, static_argnums=(0, 1))
@@ -43,13 +47,13 @@ class Surface:
         self.xp = namespace(objective, space)
         self.large = objective.size >= LARGE
         self.n = objective.n
-        self.gain = 1.0
+        self.gain: Scalar = 1.0
         self._room = max(_CELLS // objective.cells, 1)
         self._arguments = (space, objective)
         if self.xp is np:
             self._arguments = jax.device_put(self._arguments)
 
-    def _at(self, slopes: bool, points: Array) -> Any:
+    def _at(self, slopes: bool, points: Array) -> Tree:
         count = len(points)
         if self.xp is not np:
             return _traced(slopes, count <= self._room, points, *self._arguments)
@@ -64,9 +68,10 @@ class Surface:
     def _scaled(self, values: Array) -> Array:
         return self.xp.where(self.xp.isfinite(values), values * self.gain, np.inf)
 
-    def values(self, points: Array) -> Array:
+    def values(self, points: Annotated[Array, "points params"]) -> Annotated[Array, "points"]:
         return self._scaled(self._at(False, points))
 
-    def slopes(self, points: Array) -> tuple[Array, Array]:
+    def slopes(self, points: Annotated[Array, "points params"]) -> tuple[Array, Array]:
+        """The values and the gradients."""
         values, gradients = self._at(True, points)
         return self._scaled(values), gradients * self.gain

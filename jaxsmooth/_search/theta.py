@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsmooth._core.arrays import Array, Flag, namespace
+from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.loops import choose, loop, pick, stacked
+from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._search.descent import Found

@@ -6,8 +6,9 @@ from typing import Annotated, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxsmooth._core.arrays import Array, numpy_rules
+from jaxsmooth._core.arrays import numpy_rules
 from jaxsmooth._core.linalg import eigh, inverse
+from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms
@@ -58,7 +59,7 @@ def _response(hessian: Array, pull: Array, interior: Array, unscaled: bool) -> A
     movable = interior & jnp.isfinite(hessian.diagonal())
     hessian = jnp.where(movable & movable[:, None], (hessian + hessian.T) / 2, 0.0)
     curvature, vectors = eigh(hessian)
-    curved = curvature > (_RIDGE_SHARE * abs(curvature).max() if unscaled else _RIDGE)
+    curved = curvature > (_RIDGE_SHARE * jnp.abs(curvature).max() if unscaled else _RIDGE)
     vectors = vectors * curved
     inverted, _ = inverse(vectors.T @ hessian @ vectors + jnp.diag(1.0 - curved))
     pseudo_inverse = vectors @ inverted @ vectors.T * movable * movable[:, None]

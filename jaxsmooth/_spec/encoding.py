@@ -27,12 +27,17 @@ def basis(spec: Spec, margin: MarginSpec) -> Basis:
         return FactorBasis(np.eye(count)[:, int(margin.coding == "treatment") :])
     if margin.kind == "linear":
         return LinearBasis(np.array([margin.center]))
+    assert margin.knots is not None
     if margin.kind == "periodic":
-        return PeriodicBasis.on(margin.knots, np.float64(margin.center), np.float64(margin.period))
+        return PeriodicBasis.on(
+            margin.knots, np.array(margin.center, float), np.array(margin.period, float)
+        )
     if margin.kind == "thin_plate":
         return ThinPlateBasis.on(margin.knots)
     if margin.kind == "exp":
-        return CubicBasis.on(margin.knots, np.float64(margin.theta or 0.0), margin.theta is None)
+        return CubicBasis.on(
+            margin.knots, np.array(margin.theta or 0.0, float), margin.theta is None
+        )
     return CubicBasis.on(margin.knots)
 
 

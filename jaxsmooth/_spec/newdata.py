@@ -1,10 +1,10 @@
 """Reading the rows to predict, on the scales and levels of a fitted model."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
 
 import numpy as np
 
+from jaxsmooth._core.types import Frame
 from jaxsmooth._core.warn import warn
 from jaxsmooth._data.labels import label_text, listed
 from jaxsmooth._data.tables import AbsentColumnError, read_table
@@ -29,7 +29,7 @@ def _check_levels(spec: Spec, batch: Batch, values: Values, names: Collection[st
 
 def read_new(
     spec: Spec,
-    data: Any,
+    data: Frame,
     known: Sequence[EffectSpec] = (),
     unknown: Sequence[EffectSpec] = (),
     *,

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxsmooth._core.types import Frame
 from jaxsmooth._data.columns import Column
 from jaxsmooth._data.labels import Coded, code, recode
 from jaxsmooth._data.tables import read_table
@@ -124,12 +125,12 @@ def _roles(formula: Formula, table: Mapping[str, Column]) -> tuple[list[Variable
     return variables, list(dict.fromkeys(labelled))
 
 
-def columns_needed(formula: Formula, weights: Any) -> Sequence[str]:
+def columns_needed(formula: Formula, weights: str | ArrayLike | None) -> Sequence[str]:
     return list(dict.fromkeys(formula.columns() + ([weights] if isinstance(weights, str) else [])))
 
 
 def read_training(
-    formula: Formula, data: Any, weights: Any, missing: str, start: int = 0
+    formula: Formula, data: Frame, weights: str | ArrayLike | None, missing: str, start: int = 0
 ) -> tuple[Batch, Batch, Tally]:
     """The rows to fit, the complete rows of weight zero, and the count of all rows."""
     named = weights is None or isinstance(weights, str)
@@ -145,7 +146,7 @@ def read_training(
     complete = n if rows is None else len(rows)
     used, weightless = None, np.zeros(0, int)
     if weights is not None and complete:
-        name = weights if named else WEIGHTS
+        name = weights if isinstance(weights, str) else WEIGHTS
         used = read_weights(table[name], name, rows, start)
         if not used.all():
             rows, positive = np.arange(n) if rows is None else rows, used > 0

@@ -36,15 +36,19 @@ class KnotFinder:
     def close(self) -> None:
         self.distinct.close()
 
+    def _phases(self, x: np.ndarray) -> np.ndarray:
+        assert self.smooth.period is not None
+        return np.asarray(phase(x, self.origin, self.smooth.period))
+
     def add(self, values: Values) -> None:
         if self.smooth.knots is not None:
             return
         x = values.numbers[self.variables[0]]
         if self.smooth.kind == "thin_plate":
             points = np.stack([values.numbers[name] for name in self.variables], axis=1)
-            x = curve_keys(points, self.lower, self.upper)
+            x = np.asarray(curve_keys(points, self.lower, self.upper))
         elif self.smooth.kind == "periodic":
-            x = phase(x, self.origin, self.smooth.period)
+            x = self._phases(x)
         self.distinct.add(x)
 
     def _knots(self) -> np.ndarray:
@@ -52,7 +56,7 @@ class KnotFinder:
         if smooth.knots is not None:
             given = np.array(smooth.knots)
             if smooth.kind == "periodic":
-                return distinct_values(phase(given, self.origin, smooth.period))
+                return distinct_values(self._phases(given))
             if given[-1] <= self.lower[0] or given[0] >= self.upper[0]:
                 raise ValueError(
                     f"The knots of {self.name} lie outside its data, which run from "

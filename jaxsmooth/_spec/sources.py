@@ -1,11 +1,12 @@
 """The rows to fit, from one frame or from batches that can be read again."""
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsmooth._core.progress import progress_bar
+from jaxsmooth._core.types import Frame
 from jaxsmooth._data.columns import is_from
 from jaxsmooth._data.tables import find_column
 from jaxsmooth._formula.formula import Formula
@@ -19,7 +20,9 @@ BATCH_ROWS = 2**17  # small batches are joined up to this many rows
 class InMemory:
     """One frame, read once."""
 
-    def __init__(self, formula: Formula, data: Any, weights: Any, missing: str) -> None:
+    def __init__(
+        self, formula: Formula, data: Frame, weights: str | ArrayLike | None, missing: str
+    ) -> None:
         self._used, self._weightless, tally = read_training(formula, data, weights, missing)
         self.catalog = Catalog()
         self.catalog.add(self._used, tally)
@@ -45,7 +48,7 @@ class InMemory:
         )
 
 
-def is_batched(data: Any) -> bool:
+def is_batched(data: Frame) -> bool:
     if isinstance(data, Iterator) or is_from(data, "pyarrow", "RecordBatchReader"):
         raise ValueError(
             "The data is read several times, and an iterator only once. Pass a function that "
@@ -54,7 +57,7 @@ def is_batched(data: Any) -> bool:
     return callable(data) or is_from(data, "pyarrow.dataset", "Dataset")
 
 
-def _dataset_reader(dataset: Any, wanted: list[str]) -> Callable[[], Iterator[Any]]:
+def _dataset_reader(dataset: Frame, wanted: list[str]) -> Callable[[], Iterator[Frame]]:
     names = dataset.schema.names
     columns = [names[find_column(name, names)] for name in wanted]
     return lambda: dataset.to_batches(
@@ -83,7 +86,12 @@ class Batched:
     """A pyarrow dataset, or a function that returns an iterator of frames."""
 
     def __init__(
-        self, formula: Formula, data: Any, weights: Any, missing: str, progress: bool | None
+        self,
+        formula: Formula,
+        data: Frame,
+        weights: str | ArrayLike | None,
+        missing: str,
+        progress: bool | None,
     ) -> None:
         if not (weights is None or isinstance(weights, str)):
             raise ValueError("With batches, weights= must be the name of a column.")

@@ -31,13 +31,13 @@ _UNREADABLE = (
 )
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: object) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be the name of a file, not {type(path).__name__}.")
     return Path(path).expanduser()
 
 
-def damaged(path: Path, cause: Any) -> ValueError:
+def damaged(path: Path, cause: object) -> ValueError:
     return ValueError(f"{path} is truncated or damaged ({cause!s:.200}). Copy or save it again.")
 
 

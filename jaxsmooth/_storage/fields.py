@@ -6,6 +6,8 @@ Names that come from the user are always values, never keys, so a mapping is a l
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
+
 from jaxsmooth._equations.criteria import GCV, REML, UBRE
 from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Number, Part, Spec, Training, Values
 
@@ -34,7 +36,7 @@ CRITERIA: dict[str, tuple[type, tuple[str, ...]]] = {
 }
 
 
-def pack(source: Any, names: tuple[str, ...]) -> Fields:
+def pack(source: object, names: tuple[str, ...]) -> Fields:
     return {name: getattr(source, name) for name in names}
 
 
@@ -85,7 +87,7 @@ def unpack_spec(stored: Fields) -> Spec:
 
 
 def pack_rows(training: Training) -> Fields:
-    def block(values: Values, positions: Any) -> Fields:
+    def block(values: Values, positions: np.ndarray | None) -> Fields:
         columns = {"numbers": entries(values.numbers), "codes": entries(values.codes)}
         return {"n": values.n, "positions": positions, **columns, "weights": values.weights}
 

@@ -1,13 +1,14 @@
 """From the document of format 1 to a fit."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxsmooth._equations.estimates import Estimates
+from jaxsmooth._equations.estimates import NO_ROWS, Estimates
 from jaxsmooth._equations.params import Params, checked
 from jaxsmooth._equations.row_values import row_values
 from jaxsmooth._moments.collect import collect
@@ -22,7 +23,7 @@ from jaxsmooth._storage import archive, fields
 from jaxsmooth._storage.fields import Fields, unpack
 
 
-def _check_shapes(arrays: Any, shapes: list[tuple[int, ...]], what: str) -> None:
+def _check_shapes(arrays: Iterable[ArrayLike], shapes: list[tuple[int, ...]], what: str) -> None:
     if [np.shape(array) for array in arrays] != shapes:
         raise ValueError(f"its {what} do not match its model")
 
@@ -38,7 +39,7 @@ def _design(spec: Spec, params: Params, stored: Fields) -> Design:
     own = [np.shape(getattr(basis, "transform", None)) for basis in design.bases]  # type: ignore[arg-type]
     _check_shapes(stored["transforms"], own, "bases")
     bases = tuple(
-        basis if transform is None else replace(basis, transform=transform)
+        basis if transform is None else replace(basis, transform=transform)  # type: ignore[type-var]
         for basis, transform in zip(design.bases, stored["transforms"], strict=True)
     )
     return replace(design, bases=bases, **unpack(stored, ("mix", "chain", "parents")))
@@ -57,11 +58,13 @@ def _estimates(document: Fields, spec: Spec, training: Training | None) -> Estim
     _check_shapes([coefficients, stored["roots"], *effects], shapes, "estimates")
     y_norm, n, log_weights = np.array([stored["y_norm"], results["n"], stored["log_weights"]])
     pilot = Pilot(stored["shift"], y_norm, n, log_weights, stored["free_gram"])
-    eta = fitted = None
+    eta = fitted = NO_ROWS
     if training is None:
         own = document["moments"]
         tiers = tuple(GroupSums(**unpack(tier, fields.SUMS)) for tier in own["levels"])
-        moments = make_moments(design, own["gram"], own["xy"], np.float64(own["yy"]), tiers, pilot)
+        moments = make_moments(
+            design, own["gram"], own["xy"], np.array(own["yy"], float), tiers, pilot
+        )
         _check_shapes([moments.gram], [(design.n_dense,) * 2], "moments")
     else:
         for name, codes in training.values.codes.items():
@@ -69,7 +72,9 @@ def _estimates(document: Fields, spec: Spec, training: Training | None) -> Estim
                 raise ValueError(f"its codes of {name!r} do not match their levels")
         rows = encoding.rows(spec, training.values)
         moments = collect(design, rows, pilot)
-        eta, fitted = row_values(design, coefficients, effects, *rows[:2], len(rows.y))
+        eta, fitted = row_values(
+            design, coefficients, effects, rows.inputs, rows.groups, len(rows.y)
+        )
     return Estimates(
         **{name: np.array(results[name]) for name in fields.RESULTS},
         params=params,

@@ -1,6 +1,6 @@
 """From a fit to the document of format 1."""
 
-from typing import Any
+import os
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from jaxsmooth._storage import archive, fields
 from jaxsmooth._storage.fields import Fields, pack
 
 
-def _scalars(source: Any, names: tuple[str, ...]) -> Fields:
+def _scalars(source: object, names: tuple[str, ...]) -> Fields:
     return {name: np.asarray(value).item() for name, value in pack(source, names).items()}
 
 
@@ -19,7 +19,7 @@ def _moments(moments: Moments) -> Fields:
     return {"gram": moments.gram, "xy": moments.xy, "yy": float(moments.yy), "levels": tiers}
 
 
-def write_record(record: FitRecord, path: Any) -> None:
+def write_record(record: FitRecord, path: str | os.PathLike[str]) -> None:
     estimates, design, tally = record.estimates, record.estimates.design, record.tally
     kinds = fields.CRITERIA.items()
     name, settings = next(

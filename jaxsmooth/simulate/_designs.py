@@ -1,7 +1,6 @@
 """The designs of section 5. A design is any function from a JAX key to a `Sample`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +9,9 @@ import numpy as np
 from jaxsmooth._array_door.dispatch import require_x64
 from jaxsmooth._array_door.model import Model
 from jaxsmooth._bases.cubic import cubic
-from jaxsmooth._core.arrays import Array
 from jaxsmooth._core.checks import as_size
 from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._core.types import Array, Given, Scalar
 from jaxsmooth._effects.grouped import intercepts
 from jaxsmooth._effects.grouping import Effect
 
@@ -29,11 +28,11 @@ class Sample:
     """
 
     model: Model
-    y: Any
-    eta: Any
-    mean: Any
-    sigma2: Any
-    covariances: tuple[Any, ...] = ()
+    y: Given
+    eta: Given
+    mean: Given
+    sigma2: Given
+    covariances: tuple[Given, ...] = ()
     latent: tuple[int, ...] = static(default=())
 
 
@@ -48,13 +47,13 @@ def _blocks(n: int, count: int, name: str) -> np.ndarray:
     return np.arange(n) * count // n
 
 
-def _variances(values: Any, name: str) -> Array:
+def _variances(values: Scalar | Sequence[float], name: str) -> Array:
     if not isinstance(values, jax.core.Tracer) and not np.all(np.asarray(values) >= 0):
         raise ValueError(f"{name} must not be negative or NaN, not {values}.")
     return jnp.asarray(values, float)
 
 
-def _clusters(codes: np.ndarray, variances: Any) -> tuple[Effect, Array]:
+def _clusters(codes: np.ndarray, variances: Array | Sequence[float]) -> tuple[Effect, Array]:
     count = len(variances)
     effect = intercepts(codes, count, by=np.arange(count), n_classes=count)
     return effect, _variances(variances, "cluster_variances")
@@ -62,8 +61,8 @@ def _clusters(codes: np.ndarray, variances: Any) -> tuple[Effect, Array]:
 
 def _draw(
     key: Array,
-    curve: Callable[[Array], Array],
-    sigma2: Any,
+    curve: Callable[[jax.Array], Scalar],
+    sigma2: Scalar,
     k: int | None,
     effects: Sequence[tuple[Effect, Array]],
     latent: tuple[int, ...],
@@ -84,13 +83,13 @@ def _draw(
 
 
 def real(
-    key: Any,
+    key: jax.Array,
     *,
     n: int = 100,
     subjects: int = 10,
-    subject_variance: Any = 0.25,
-    sigma2: Any = 0.25,
-    curve: Callable[[Any], Any] = _sine,
+    subject_variance: Scalar = 0.25,
+    sigma2: Scalar = 0.25,
+    curve: Callable[[jax.Array], Scalar] = _sine,
     k: int | None = None,
 ) -> Sample:
     """Section 5.1: x is uniform on [0, 1], and each subject has a real random intercept.
@@ -103,12 +102,12 @@ def real(
 
 
 def latent(
-    key: Any,
+    key: jax.Array,
     *,
     n: int = 100,
-    cluster_variances: Any = (0.25, 0.09),
-    sigma2: Any = 0.25,
-    curve: Callable[[Any], Any] = _sine,
+    cluster_variances: Array | Sequence[float] = (0.25, 0.09),
+    sigma2: Scalar = 0.25,
+    curve: Callable[[jax.Array], Scalar] = _sine,
     k: int | None = None,
 ) -> Sample:
     """Section 5.2: each cluster has a latent intercept, with a variance of its own."""
@@ -117,14 +116,14 @@ def latent(
 
 
 def mixture(
-    key: Any,
+    key: jax.Array,
     *,
     n: int = 100,
     subjects: int = 10,
-    subject_variance: Any = 0.25,
-    cluster_variances: Any = (0.25, 0.09),
-    sigma2: Any = 0.25,
-    curve: Callable[[Any], Any] = _sine,
+    subject_variance: Scalar = 0.25,
+    cluster_variances: Array | Sequence[float] = (0.25, 0.09),
+    sigma2: Scalar = 0.25,
+    curve: Callable[[jax.Array], Scalar] = _sine,
     k: int | None = None,
 ) -> Sample:
     """Section 5.3: real subjects, nested in latent clusters."""

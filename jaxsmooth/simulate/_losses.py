@@ -11,9 +11,10 @@ import numpy as np
 from jaxsmooth._array_door.api import smoothing_matrix, tune
 from jaxsmooth._array_door.dispatch import require_x64
 from jaxsmooth._array_door.solution import Solution
-from jaxsmooth._core.arrays import Array, namespace, positive_or, segment_sum
+from jaxsmooth._core.arrays import namespace, positive_or, segment_sum
 from jaxsmooth._core.checks import as_real
 from jaxsmooth._core.linalg import orthonormalizer
+from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Effect
 from jaxsmooth._equations.params import Params
 from jaxsmooth.simulate._designs import Sample

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +10,12 @@ import numpy as np
 
 from jaxsmooth._array_door.model import checked_model, known_parents, prepare_model
 from jaxsmooth._array_door.solution import as_solution
-from jaxsmooth._core.arrays import Array
 from jaxsmooth._core.checks import as_size
 from jaxsmooth._core.compile import quick_jit
 from jaxsmooth._core.progress import progress_bar
 from jaxsmooth._core.threads import one_blas_thread
 from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._core.types import Array, Flag, Scalar
 from jaxsmooth._equations.criteria import GCV, REML, UBRE, Criterion, SolutionCriterion, Statistics
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.problem import make_problem
@@ -39,7 +38,7 @@ class _Switch(SolutionCriterion):
     sample: Sample
     kind: int = static()
 
-    def _pick(self, function: Callable[[Criterion], Array]) -> Array:
+    def _pick(self, function: Callable[[Criterion], Scalar | Flag]) -> Array:
         # The criteria that are not picked must stay finite, for the sake of the gradient.
         known = UBRE(jnp.where(self.which == 0, self.sample.sigma2, 1.0), self.alpha)
         ubre, gcv, reml = map(function, (known, GCV(self.alpha * (self.which == 1)), REML()))
@@ -87,8 +86,8 @@ def _settings(criteria: Sequence[str], alphas: Sequence[float]) -> list[tuple[st
 
 
 def study(
-    design: Callable[[Any], Sample],
-    key: Any,
+    design: Callable[[jax.Array], Sample],
+    key: jax.Array,
     replicates: int = 100,
     *,
     criteria: Sequence[str] = ("ubre", "gcv"),
@@ -112,7 +111,7 @@ def study(
     labels, values = zip(*settings, strict=True)
     which = np.array([(*_NAMES, "oracle").index(label) for label in labels])
 
-    def replicate(key: Array, index: Array) -> dict[str, Array]:
+    def replicate(key: jax.Array, index: Array) -> dict[str, Array]:
         sample = design(jax.random.fold_in(key, index))
         if not isinstance(sample, Sample):
             raise ValueError(f"design must return a Sample, not {type(sample).__name__}.")
@@ -132,7 +131,7 @@ def study(
         return jax.vmap(fit)(which, np.nan_to_num(values, nan=1.0))
 
     @quick_jit
-    def run(key: Array, indexes: Array) -> dict[str, Array]:
+    def run(key: jax.Array, indexes: Array) -> dict[str, Array]:
         one = functools.partial(replicate, key)
         # One replicate's fits already fill a CPU's cache.
         return (
