@@ -150,6 +150,13 @@ def tune(
     The criterion may also be `UBRE`, `REML` or a differentiable function from a `Solution` to a
     number. `optimizer` is any optax optimiser; the default is Newton's method. Derivatives of the
     result include the movement of the tuned parameters.
+
+    >>> import jaxsmooth as js, numpy as np
+    >>> x = np.linspace(0, 6, 50)
+    >>> y = np.sin(x) + 0.1 * np.cos(40 * x)  # a curve and a ripple
+    >>> solution = js.tune(js.Model([js.cubic(x, k=10)]), y)
+    >>> print(abs(solution.fitted - np.sin(x)).mean() < 0.03)
+    True
     """
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(f"optimizer must be like optax.adam(0.05), not {optimizer!r}.")
@@ -159,14 +166,30 @@ def tune(
 def solve(
     model: Model, y: ArrayLike, params: Params, criterion: AnyCriterion | None = None
 ) -> Solution:
-    """The minimiser of (2.2) at given parameters. `criterion` only sets the solution's score."""
+    """The minimiser of (2.2) at given parameters. `criterion` only sets the solution's score.
+
+    >>> import jaxsmooth as js
+    >>> model = js.Model(effects=[js.intercepts([0, 0, 1, 1, 2, 2], 3)])
+    >>> solution = js.solve(model, [1, 3, 4, 6, 7, 9], js.Params(log_sigma=[0.0]))
+    >>> print(solution.fitted.round(6))  # two thirds of the way from 5 to each group's mean
+    [3. 3. 5. 5. 7. 7.]
+    """
     return _call(model, y, criterion, as_params(params), None)
 
 
 def score(
     model: Model, y: ArrayLike, params: Params, criterion: AnyCriterion | None = None
 ) -> Array:
-    """The criterion at given parameters: a scalar to differentiate."""
+    """The criterion at given parameters: a scalar to differentiate.
+
+    >>> import jax, jaxsmooth as js
+    >>> model = js.Model(effects=[js.intercepts([0, 0, 1, 1, 2, 2], 3)])
+    >>> def gcv(log_sigma):
+    ...     return js.score(model, [1, 3, 4, 6, 7, 9], js.Params(log_sigma=[log_sigma]))
+    >>> with jax.enable_x64(True):
+    ...     print(f"{jax.grad(gcv)(1.0):.2f}")
+    1.51
+    """
     return solve(model, y, params, criterion).score
 
 
@@ -182,7 +205,15 @@ def _matrix(model: Model, y: Array, parents: Parents, params: Params) -> Array:
 
 
 def smoothing_matrix(model: Model, params: Params) -> Array:
-    """A of (2.5), which maps y to the fitted values. It is n x n, so n must be small."""
+    """A of (2.5), which maps y to the fitted values. It is n x n, so n must be small.
+
+    >>> import jaxsmooth as js
+    >>> model = js.Model([js.linear([0, 1, 2])])
+    >>> print((6 * js.smoothing_matrix(model, js.Params())).round(6))
+    [[ 5.  2. -1.]
+     [ 2.  2.  2.]
+     [-1.  2.  5.]]
+    """
     model, y = checked_model(model)
     if len(y) > _MATRIX_ROWS:
         raise ValueError(

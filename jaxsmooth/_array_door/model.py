@@ -35,6 +35,11 @@ class Model:
     Nested effects cost time linear in their groups. Nesting is seen in the codes unless they are
     traced; `nested=True` then promises that the groups of each effect lie within those of the
     effects with fewer groups.
+
+    >>> import jaxsmooth as js
+    >>> model = js.Model([js.linear([0, 1, 2, 3])], weights=[1, 1, 1, 0])
+    >>> print(js.tune(model, [1, 4, 4, 100]).fitted)
+    [1.5 3.  4.5 6. ]
     """
 
     terms: Sequence[Term] = ()

@@ -25,6 +25,11 @@ class Solution(Estimates):
         where it is at the other end of its range, and 0 in between.
 
     The remaining fields belong to the engine.
+
+    >>> import jaxsmooth as js
+    >>> solution = js.tune(js.Model([js.linear([0, 1, 2, 3])]), [1, 4, 4, 7])
+    >>> print(solution.fitted, f"{solution.edf:.1f} {solution.sigma2:.1f}")
+    [1.3 3.1 4.9 6.7] 2.0 0.9
     """
 
     def predict(self, *inputs: ArrayLike, effects: Sequence[Effect | None] | None = None) -> Array:
@@ -32,19 +37,36 @@ class Solution(Estimates):
 
         `effects` adds random effects. Build them as for the model, on the new rows; None leaves
         one out, and a negative code is a new group. A row with an invalid input gives NaN.
+
+        >>> import jaxsmooth as js
+        >>> solution = js.tune(js.Model([js.linear([0, 1, 2, 3])]), [1, 4, 4, 7])
+        >>> print(solution.predict([0, 10]))
+        [ 1.3 19.3]
         """
         return predict_at(self, inputs, effects, se=False)
 
     def standard_error(
         self, *inputs: ArrayLike, effects: Sequence[Effect | None] | None = None
     ) -> Array:
-        """The posterior standard deviation of `predict`, at the tuned parameters."""
+        """The posterior standard deviation of `predict`, at the tuned parameters.
+
+        >>> import jaxsmooth as js
+        >>> solution = js.tune(js.Model([js.linear([0, 1, 2, 3])]), [1, 4, 4, 7])
+        >>> print(solution.standard_error([1.5]).round(3))  # sqrt(0.9 / 4)
+        [0.474]
+        """
         return predict_at(self, inputs, effects, se=True)
 
     def evaluate(
         self, inputs: Sequence[Array], groups: Groups | None = None, n: int | None = None
     ) -> Array:
-        """eta at valid inputs, plus the effects of `groups`. A model with no inputs needs `n`."""
+        """eta at valid inputs, plus the effects of `groups`. A model with no inputs needs `n`.
+
+        >>> import jaxsmooth as js, numpy as np
+        >>> solution = js.tune(js.Model([js.linear([0, 1, 2, 3])]), [1, 4, 4, 7])
+        >>> print(solution.evaluate([np.array([0.0, 10.0])]))
+        [ 1.3 19.3]
+        """
         return values_at(self, inputs, groups, n)
 
 

@@ -116,6 +116,13 @@ def cubic(x: ArrayLike, k: int | None = None, *, knots: ArrayLike | None = None)
 
     Its k knots spread over the distinct values of x; the default is `max(30, 10 n^(2/9))`. With k
     equal to the number of rows it is the exact smoothing spline (2.8), ties or not.
+
+    >>> import jaxsmooth as js, numpy as np
+    >>> x = np.linspace(0, 6, 50)
+    >>> y = np.sin(x) + 0.1 * np.cos(40 * x)  # a curve and a ripple
+    >>> solution = js.tune(js.Model([js.cubic(x, k=10)]), y)
+    >>> print(solution.predict([np.pi / 2, 3 * np.pi / 2]).round(1))
+    [ 1. -1.]
     """
     knots, k = knot_options(k, knots)
     return single(as_real(x, "x"), _build, (knots, None), (k, False))
@@ -131,6 +138,13 @@ def exponential(
     """The exponential spline of Example 3.1: a cubic spline in `(1 - exp(-theta x)) / theta`.
 
     theta >= 0 is tuned with the other parameters, unless given. Zero gives the cubic spline.
+
+    >>> import jaxsmooth as js, numpy as np
+    >>> x = np.linspace(0, 6, 50)
+    >>> model = js.Model([js.exponential(x, k=10, theta=0.5)])
+    >>> solution = js.solve(model, 1 - np.exp(-0.5 * x), js.Params(log_lambda=[0.0]))
+    >>> print(solution.predict([100]).round(6))  # that curve has no penalty, and levels off
+    [1.]
     """
     knots, k = knot_options(k, knots)
     rate = as_real(0.0 if theta is None else theta, "theta")

@@ -63,6 +63,11 @@ def penalized(columns: ArrayLike, penalty: ArrayLike) -> Term:
     """The term `R c` with roughness `c' Q c`, as in (2.2). R and Q may both be rank deficient.
 
     It brings no constant of its own. To predict, pass the new rows of R.
+
+    >>> import jaxsmooth as js, numpy as np
+    >>> model = js.Model([js.penalized(np.eye(2), np.eye(2))])  # ridge regression
+    >>> print(js.solve(model, [3, 6], js.Params(log_lambda=[0.0])).fitted)  # y / (1 + n lambda)
+    [1. 2.]
     """
     return single(as_real(columns, "columns"), _matrix, (as_real(penalty, "penalty"),))
 
@@ -145,6 +150,13 @@ def kernel(
     `null_space(x1)` returns the unpenalised functions, the constant among them if it is wanted.
     The kernel is centred on every row, or on k rows drawn with `seed` (Kim and Gu, 2004).
     Arrays in `args` can be differentiated and batched.
+
+    >>> import jax.numpy as jnp, jaxsmooth as js, numpy as np
+    >>> x = np.linspace(0, 6, 50)
+    >>> term = js.kernel(x, lambda a, b: jnp.exp(-((a - b) ** 2)), k=20)
+    >>> solution = js.solve(js.Model([term]), np.sin(x), js.Params(log_lambda=[-12.0]))
+    >>> print(solution.predict([np.pi / 2]).round(1))
+    [1.]
     """
     options = (function, null_space, None if k is None else as_size(k, "k"), seed)
     return single(as_real(x, "x"), _kernel, (tuple(args),), options)
@@ -154,6 +166,10 @@ def cubic_kernel(x1: Array, x2: Array) -> Array:
     """The integral of `(x1 - u)+ (x2 - u)+` over u >= 0: the cubic kernel of Example 3.1.
 
     Its null space is (1, x), and it holds for x >= 0.
+
+    >>> import jaxsmooth as js
+    >>> print(js.cubic_kernel(3.0, 3.0))  # 3^3 / 3
+    9.0
     """
     xp = namespace(x1, x2)
     low, high = xp.maximum(xp.minimum(x1, x2), 0.0), xp.maximum(x1, x2)

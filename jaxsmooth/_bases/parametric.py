@@ -71,10 +71,22 @@ def _factor(codes: Array, used: Array, n_levels: int) -> FactorBasis:
 
 
 def linear(x: ArrayLike) -> Term:
-    """Unpenalised columns: a vector, or a matrix with one row for each observation."""
+    """Unpenalised columns: a vector, or a matrix with one row for each observation.
+
+    >>> import jaxsmooth as js
+    >>> solution = js.tune(js.Model([js.linear([0, 1, 2, 3])]), [1, 4, 4, 7])
+    >>> print(solution.fitted)
+    [1.3 3.1 4.9 6.7]
+    """
     return single(as_real(x, "x"), _linear)
 
 
 def factor(codes: ArrayLike, n_levels: int) -> Term:
-    """An unpenalised effect for each level. The codes run from 0 to `n_levels - 1`."""
+    """An unpenalised effect for each level. The codes run from 0 to `n_levels - 1`.
+
+    >>> import jaxsmooth as js
+    >>> solution = js.tune(js.Model([js.factor([0, 0, 1, 1], n_levels=2)]), [1, 3, 4, 8])
+    >>> print(solution.predict([0, 1]))
+    [2. 6.]
+    """
     return single(as_codes(codes, "codes"), _factor, (), (as_size(n_levels, "n_levels"),))

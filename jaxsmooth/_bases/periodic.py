@@ -76,6 +76,14 @@ def _build(
 def periodic(
     x: ArrayLike, k: int | None = None, *, period: ArrayLike, knots: ArrayLike | None = None
 ) -> Term:
-    """A cubic smoothing spline that repeats every `period`; the penalty covers one period."""
+    """A cubic smoothing spline that repeats every `period`; the penalty covers one period.
+
+    >>> import jaxsmooth as js, numpy as np
+    >>> x = np.linspace(0, 6, 50)
+    >>> y = np.sin(x) + 0.1 * np.cos(40 * x)  # a curve and a ripple
+    >>> solution = js.tune(js.Model([js.periodic(x, k=10, period=2 * np.pi)]), y)
+    >>> print(solution.predict([1, 1 + 20 * np.pi]).round(1))
+    [0.8 0.8]
+    """
     knots, k = knot_options(k, knots)
     return single(as_real(x, "x"), _build, (knots, as_real(period, "period")), (k,))

@@ -100,6 +100,13 @@ def product(*terms: Term) -> Term:
     A smooth times a `factor` gives the average and contrast curves of Example 3.2. Two smooths
     give a tensor-product ANOVA, whose size is the product of their `k`. Each penalised piece has
     its own lambda: the main effects' first, then smooth x linear, linear x smooth, smooth x smooth.
+
+    >>> import jaxsmooth as js, numpy as np
+    >>> x, arm = np.linspace(0, 6, 50), np.arange(50) % 2
+    >>> model = js.Model([js.product(js.cubic(x, k=10), js.factor(arm, 2))])
+    >>> solution = js.solve(model, (1 + arm) * np.sin(x), js.Params(log_lambda=[-12.0, -12.0]))
+    >>> print(solution.predict([np.pi / 2, np.pi / 2], [0, 1]).round(1))
+    [1. 2.]
     """
     if not terms or not all(isinstance(term, Term) for term in terms):
         raise ValueError("product takes terms, such as cubic(x) and factor(codes, n_levels).")

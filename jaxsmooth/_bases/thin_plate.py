@@ -95,6 +95,14 @@ def _build(x: Array, used: Array, knots: Array | None, k: int | None) -> ThinPla
 
 
 def thin_plate(x: ArrayLike, k: int | None = None, *, knots: ArrayLike | None = None) -> Term:
-    """A thin-plate spline in the two or three columns of x, which should share one unit."""
+    """A thin-plate spline in the two or three columns of x, which should share one unit.
+
+    >>> import jaxsmooth as js, numpy as np
+    >>> points = np.random.default_rng(0).random((100, 2))
+    >>> model = js.Model([js.thin_plate(points, k=20)])
+    >>> solution = js.solve(model, points.prod(1), js.Params(log_lambda=[-12.0]))
+    >>> print(solution.predict([[0.5, 0.6]]).round(2))
+    [0.3]
+    """
     knots, k = knot_options(k, knots)
     return single(as_real(x, "x"), _build, (knots,), (k,))

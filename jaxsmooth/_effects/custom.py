@@ -24,6 +24,12 @@ def random_columns(
     Cholesky factor), or a function in `jax.numpy` from a vector of unconstrained parameters to the
     positive definite Sigma. A function's parameters are `Params.custom`; they are tuned from
     `start`, and should be on a scale like the logarithm's.
+
+    >>> import jaxsmooth as js, numpy as np
+    >>> z = np.eye(3)[[0, 0, 1, 1, 2, 2]]
+    >>> solution = js.tune(js.Model(effects=[js.random_columns(z)]), [1, 3, 4, 6, 7, 9], js.REML())
+    >>> print(solution.covariances[0][0].diagonal().round(2))
+    [8. 8. 8.]
     """
     columns = as_real(columns, "columns")
     if columns.ndim < 2:

@@ -37,11 +37,21 @@ class Criterion:
         return score
 
     def valid(self) -> Flag:
-        """Whether the settings make sense."""
+        """Whether the settings make sense.
+
+        >>> import jaxsmooth as js
+        >>> js.GCV(alpha=-1.0).valid()
+        False
+        """
         return True
 
     def rows_needed(self, rank: Array) -> Array:
-        """The criterion exists only with more rows than this."""
+        """The criterion exists only with more rows than this.
+
+        >>> import jaxsmooth as js
+        >>> js.REML().rows_needed(rank=2)
+        2
+        """
         return rank
 
 
@@ -51,7 +61,13 @@ def _positive(value: Scalar) -> Flag:
 
 @pytree
 class GCV(Criterion):
-    """V_alpha of (5.3): `(rss / n) / (1 - alpha tr A / n)^2`, and infinite from its pole on."""
+    """V_alpha of (5.3): `(rss / n) / (1 - alpha tr A / n)^2`, and infinite from its pole on.
+
+    >>> import jaxsmooth as js
+    >>> model = js.Model([js.linear([0, 1, 2, 3])])
+    >>> print(f"{js.tune(model, [1, 4, 4, 7], js.GCV(alpha=1)).score:.3f}")  # (1.8 / 4) / 0.5^2
+    1.800
+    """
 
     alpha: Scalar = 1.4
 
@@ -72,7 +88,13 @@ class GCV(Criterion):
 
 @pytree
 class UBRE(Criterion):
-    """U_alpha of (5.4), for a known noise variance: `rss / n + 2 sigma2 alpha tr A / n`."""
+    """U_alpha of (5.4), for a known noise variance: `rss / n + 2 sigma2 alpha tr A / n`.
+
+    >>> import jaxsmooth as js
+    >>> model = js.Model([js.linear([0, 1, 2, 3])])
+    >>> print(f"{js.tune(model, [1, 4, 4, 7], js.UBRE(sigma2=1)).score:.3f}")  # 1.8 / 4 + 1.4
+    1.850
+    """
 
     sigma2: Scalar
     alpha: Scalar = 1.4
@@ -93,6 +115,12 @@ class REML(Criterion):
 
     It does not depend on how the unpenalised columns X are coded. lme4's `REMLcrit` is this plus
     `log det X'WX`.
+
+    >>> import jaxsmooth as js
+    >>> model = js.Model(effects=[js.intercepts([0, 0, 1, 1, 2, 2], 3)])
+    >>> solution = js.tune(model, [1, 3, 4, 6, 7, 9], js.REML())
+    >>> print(f"{solution.sigma2:.2f} {solution.covariances[0].item():.2f}")  # as by ANOVA
+    2.00 8.00
     """
 
     effect_power: ClassVar[float] = 2 / 3

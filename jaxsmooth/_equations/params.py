@@ -33,6 +33,13 @@ class Params:
         `inverse(Sigma) = T diag(exp(-log_sigma)) T'`, row by row. Slopes that come with an
         intercept are measured from the mean of their covariate.
     custom: the parameters of a user's own Sigma.
+
+    >>> import jaxsmooth as js, numpy as np
+    >>> x = np.linspace(0, 6, 50)
+    >>> y = np.sin(x) + 0.1 * np.cos(40 * x)  # a curve and a ripple
+    >>> model = js.Model([js.cubic(x, k=10)])
+    >>> print(f"{js.solve(model, y, js.Params(log_lambda=[20.0])).edf:.3f}")  # a straight line
+    2.000
     """
 
     log_lambda: Given = _none()

@@ -4,7 +4,13 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
-    """The outcome of a fit. `Status(int(solution.status)).message` explains it."""
+    """The outcome of a fit. `Status(int(solution.status)).message` explains it.
+
+    >>> import jaxsmooth as js
+    >>> solution = js.tune(js.Model([js.linear([0, 1, 2, 3])]), [1, 4, float("nan"), 7])
+    >>> js.Status(int(solution.status))
+    <Status.BAD_INPUT: 2>
+    """
 
     OK = 0
     NOT_CONVERGED = 1
@@ -16,6 +22,12 @@ class Status(IntEnum):
 
     @property
     def message(self) -> str:
+        """What happened, and what to do about it.
+
+        >>> import jaxsmooth as js
+        >>> js.Status.OK.message
+        'The fit succeeded.'
+        """
         return _MESSAGES[self]
 
 

@@ -12,7 +12,13 @@ from jaxsmooth._storage.saving import write_record
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(FitNumbers, FitInference, FitPlots):
-    """A fitted model, as `fit` returns it. Values are on the scale of the formula's response."""
+    """A fitted model, as `fit` returns it. Values are on the scale of the formula's response.
+
+    >>> import jaxsmooth as js
+    >>> fit = js.fit("y ~ x", {"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+    >>> fit
+    <Fit 'y ~ x': n=4, edf=2, sigma2=0.9>
+    """
 
     _record: FitRecord
 
@@ -20,5 +26,12 @@ class Fit(FitNumbers, FitInference, FitPlots):
         return f"<Fit {self.formula!r}: n={self.n}, edf={self.edf:.4g}, sigma2={self.sigma2:.4g}>"
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, with its rows, for `load`. An old file is replaced atomically."""
+        """Write the fit, with its rows, for `load`. An old file is replaced atomically.
+
+        >>> import jaxsmooth as js
+        >>> fit = js.fit("y ~ x", {"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> fit.save("line.zip")
+        >>> js.load("line.zip").fitted
+        array([1.3, 3.1, 4.9, 6.7])
+        """
         write_record(self._record, path)

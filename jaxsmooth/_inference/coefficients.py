@@ -12,7 +12,14 @@ from jaxsmooth._spec.spec import MarginSpec, Spec
 
 
 class Coefficient(NamedTuple):
-    """An estimate and its standard error. Both are NaN for a column that was left out."""
+    """An estimate and its standard error. Both are NaN for a column that was left out.
+
+    >>> import jaxsmooth as js
+    >>> fit = js.fit("y ~ x", {"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+    >>> slope = fit.summary().coefficients["x"]
+    >>> round(slope.estimate, 3), round(slope.se, 3)
+    (1.8, 0.424)
+    """
 
     estimate: float
     se: float

@@ -20,7 +20,14 @@ from jaxsmooth._spec.newdata import new_members, read_new
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """Estimates with standard errors and intervals, one for each row asked for."""
+    """Estimates with standard errors and intervals, one for each row asked for.
+
+    >>> import jaxsmooth as js
+    >>> fit = js.fit("y ~ x", {"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+    >>> prediction = fit.predict({"x": [1.5]})
+    >>> prediction.fit, prediction.se.round(3)  # sqrt(0.9 / 4)
+    (array([4.]), array([0.474]))
+    """
 
     fit: np.ndarray
     se: np.ndarray
@@ -31,7 +38,13 @@ class Prediction:
     _index: object = field(default=None, repr=False)
 
     def to_frame(self) -> Frame:
-        """The columns fit, se, lower and upper, in the kind of frame that was given."""
+        """The columns fit, se, lower and upper, in the kind of frame that was given.
+
+        >>> import jaxsmooth as js
+        >>> fit = js.fit("y ~ x", {"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> list(fit.predict({"x": [1.5]}).to_frame().columns)
+        ['fit', 'se', 'lower', 'upper']
+        """
         columns = {"fit": self.fit, "se": self.se, "lower": self.lower, "upper": self.upper}
         return make_frame(columns, self._library, self._index)
 

@@ -18,7 +18,15 @@ from jaxsmooth._spec.groups import group_labels
 
 @dataclass(frozen=True, eq=False)
 class RandomEffects:
-    """One estimate and standard error for each group. With slopes, a column for each of `names`."""
+    """One estimate and standard error for each group. With slopes, a column for each of `names`.
+
+    >>> import jaxsmooth as js
+    >>> data = {"g": [*"aabbcc"], "y": [1, 3, 4, 6, 7, 9]}
+    >>> fit = js.fit("y ~ (1 | g)", data, criterion="reml")
+    >>> effects = fit.random_effects["g"]
+    >>> print(effects.labels[2], effects.estimates[2].round(2))
+    c 2.67
+    """
 
     labels: np.ndarray
     estimates: np.ndarray
@@ -27,7 +35,14 @@ class RandomEffects:
     _group: str = field(repr=False)
 
     def to_frame(self) -> Frame:
-        """The columns group, label, effect, estimate and se: a row for each group and effect."""
+        """The columns group, label, effect, estimate and se: a row for each group and effect.
+
+        >>> import jaxsmooth as js
+        >>> data = {"g": [*"aabbcc"], "y": [1, 3, 4, 6, 7, 9]}
+        >>> fit = js.fit("y ~ (1 | g)", data, criterion="reml")
+        >>> fit.random_effects["g"].to_frame().shape
+        (3, 5)
+        """
         columns = {
             "group": np.full(self.estimates.size, self._group),
             "label": np.repeat(self.labels, len(self.names)),

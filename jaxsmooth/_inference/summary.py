@@ -33,6 +33,12 @@ class Summary:
 
     coefficients: `(estimate, se)` by name, for the terms without a smooth.
     edf: the degrees of freedom of each term, and of each random effect as "(1 | g)".
+
+    >>> import jaxsmooth as js
+    >>> data = {"g": [*"aabbcc"], "y": [1, 3, 4, 6, 7, 9]}
+    >>> fit = js.fit("y ~ (1 | g)", data, criterion="reml")
+    >>> round(fit.summary().edf["(1 | g)"], 2)
+    1.78
     """
 
     coefficients: dict[str, Coefficient]

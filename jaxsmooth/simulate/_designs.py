@@ -25,6 +25,12 @@ class Sample:
     covariances: for each of the model's effects, the true covariance of a group's effects, as
         groups x width x width or anything that broadcasts to it. Only the risks need them.
     latent: the positions of the model's effects that are latent; the rest are real.
+
+    >>> import jax, jaxsmooth as js
+    >>> with jax.enable_x64(True):
+    ...     sample = js.simulate.real(jax.random.key(0), sigma2=0.0)
+    ...     print((sample.y == sample.mean).all())
+    True
     """
 
     model: Model
@@ -95,6 +101,12 @@ def real(
     """Section 5.1: x is uniform on [0, 1], and each subject has a real random intercept.
 
     The curve is `3 sin(2 pi x)` unless given. The model has k knots; by default, one at every x.
+
+    >>> import jax, jaxsmooth as js
+    >>> with jax.enable_x64(True):
+    ...     sample = js.simulate.real(jax.random.key(0), n=60, subjects=6)
+    >>> sample.y.shape, sample.latent
+    ((60,), ())
     """
     effect = intercepts(_blocks(n, subjects, "subjects"), subjects)
     variance = _variances(subject_variance, "subject_variance")
@@ -110,7 +122,14 @@ def latent(
     curve: Callable[[jax.Array], Scalar] = _sine,
     k: int | None = None,
 ) -> Sample:
-    """Section 5.2: each cluster has a latent intercept, with a variance of its own."""
+    """Section 5.2: each cluster has a latent intercept, with a variance of its own.
+
+    >>> import jax, jaxsmooth as js
+    >>> with jax.enable_x64(True):
+    ...     sample = js.simulate.latent(jax.random.key(0))
+    >>> len(sample.model.effects), sample.latent
+    (1, (0,))
+    """
     clusters = _clusters(_blocks(n, len(cluster_variances), "clusters"), cluster_variances)
     return _draw(key, curve, sigma2, k, [clusters], (0,))
 
@@ -126,7 +145,14 @@ def mixture(
     curve: Callable[[jax.Array], Scalar] = _sine,
     k: int | None = None,
 ) -> Sample:
-    """Section 5.3: real subjects, nested in latent clusters."""
+    """Section 5.3: real subjects, nested in latent clusters.
+
+    >>> import jax, jaxsmooth as js
+    >>> with jax.enable_x64(True):
+    ...     sample = js.simulate.mixture(jax.random.key(0))
+    >>> len(sample.model.effects), sample.latent
+    (2, (1,))
+    """
     codes = _blocks(n, subjects, "subjects")
     own = intercepts(codes, subjects), _variances(subject_variance, "subject_variance")
     parents = _blocks(subjects, len(cluster_variances), "clusters")

@@ -61,7 +61,15 @@ def _mean_square(sample: Sample, kind: int) -> Callable[[Array], Array]:
 
 
 def loss(sample: Sample, solution: Solution, kind: int = 3) -> Array:
-    """L1, L2 or L3 of a fit. L3 is L1 if no effect is latent, and L2 if all are."""
+    """L1, L2 or L3 of a fit. L3 is L1 if no effect is latent, and L2 if all are.
+
+    >>> import jax, jaxsmooth as js
+    >>> with jax.enable_x64(True):
+    ...     sample = js.simulate.real(jax.random.key(0), k=10)
+    ...     solution = js.tune(sample.model, sample.y)
+    ...     print(js.simulate.loss(sample, solution, 2) < js.simulate.loss(sample, solution, 1))
+    True
+    """
     return _mean_square(sample, kind)((solution.fitted - sample.mean)[:, None])
 
 
@@ -69,6 +77,13 @@ def risk(sample: Sample, params: Params, kind: int = 3) -> Array:
     """R1, R2 or R3: the mean loss at fixed parameters and x, over b and the noise.
 
     It forms the n x n smoothing matrix.
+
+    >>> import jax, jaxsmooth as js
+    >>> with jax.enable_x64(True):
+    ...     sample = js.simulate.real(jax.random.key(0), k=10)
+    ...     curved, straight = js.Params([-12.0], [0.0]), js.Params([20.0], [0.0])
+    ...     print(js.simulate.risk(sample, curved) < js.simulate.risk(sample, straight))
+    True
     """
     effects, weights = sample.model.effects, _weights(sample)
     if len(sample.covariances) != len(effects):
@@ -92,5 +107,13 @@ def risk(sample: Sample, params: Params, kind: int = 3) -> Array:
 
 
 def oracle(sample: Sample, kind: int = 3) -> Solution:
-    """The fit whose parameters minimise the loss. Its score is that loss."""
+    """The fit whose parameters minimise the loss. Its score is that loss.
+
+    >>> import jax, jaxsmooth as js
+    >>> with jax.enable_x64(True):
+    ...     sample = js.simulate.real(jax.random.key(0), k=10)
+    ...     by_gcv = js.simulate.loss(sample, js.tune(sample.model, sample.y))
+    ...     print(js.simulate.oracle(sample).score < by_gcv)
+    True
+    """
     return tune(sample.model, sample.y, lambda solution: loss(sample, solution, kind))

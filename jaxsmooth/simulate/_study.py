@@ -105,6 +105,13 @@ def study(
     oracle too, and efficacy is the oracle's loss over the row's.
 
     Replicate i uses `jax.random.fold_in(key, i)`. At most `batch_size` run at a time.
+
+    >>> import jax, jaxsmooth as js
+    >>> def design(key):
+    ...     return js.simulate.real(key, n=40, subjects=4, k=8)
+    >>> table = js.simulate.study(design, jax.random.key(0), replicates=2, alphas=[1.4])
+    >>> table["criterion"].tolist()
+    ['ubre', 'gcv', 'oracle', 'ubre', 'gcv', 'oracle']
     """
     replicates, batch_size = as_size(replicates, "replicates"), as_size(batch_size, "batch_size")
     settings = _settings(criteria, alphas) + [("oracle", np.nan)] * bool(oracle)
