@@ -13,8 +13,8 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import namespace, segment_sum
-from jaxsmooth._core.linalg import combine, inverse, inverse_cholesky, transpose
+from jaxsmooth._core.arrays import namespace, segment_sum, stop_gradient
+from jaxsmooth._core.linalg import combine, diagonal_of, inverse, inverse_cholesky, transpose
 from jaxsmooth._core.types import Array, Scalar
 from jaxsmooth._equations.criteria import Statistics
 from jaxsmooth._equations.system import System
@@ -124,13 +124,29 @@ def _eliminate(system: System, entries: Array) -> _Eliminated:
     return _Eliminated(corner, corner_rate, edf, log_det, pivots)
 
 
+def _held(factor: Array, corner: Array) -> tuple[Array, Array]:
+    """L with its large entries as constants, and ones that take their derivative to the penalty.
+
+    For a diagonal L and any K, `L' C L + I` is congruent to `K' C K + (K / L)^2`. With K held at L
+    both have the same value. But the rate has a rounding error in proportion to `L^2 C`, which the
+    derivative of the first multiplies by `L^2 C` again. At a large variance it drowns the gradient.
+    """
+    xp = namespace(factor, corner)
+    if xp is np or factor.ndim > 1:
+        return factor, np.ones(len(factor))
+    large = factor**2 * diagonal_of(corner) > 1
+    moving = xp.where(large, factor, 1.0)
+    return xp.where(large, stop_gradient(factor), factor), stop_gradient(moving) / moving
+
+
 def evaluate_system(system: System, roots: Array) -> Evaluation:
     """Solve (2.3) for the dense coefficients, and find all that the criteria need."""
     xp = namespace(system, roots)
     entries = xp.asarray(system.entries(roots))
     corner, corner_rate, edf, log_det, pivots = _eliminate(system, entries)
-    factor, size = entries[system.places], len(corner)
-    penalty = np.eye(size) * system.penalized
+    (factor, shrink), size = _held(entries[system.places], corner), len(corner)
+    penalty = np.eye(size) * (system.penalized * shrink**2)
+    log_det = log_det - 2 * xp.log(shrink).sum()
     # One more unit in y's corner keeps the matrix definite when the fit is exact.
     matrix, rate = _sandwiches(factor, corner, corner_rate)
     matrix, rate = matrix + (penalty + np.diag(np.arange(size) == size - 1)), rate + penalty
@@ -147,6 +163,7 @@ def evaluate_system(system: System, roots: Array) -> Evaluation:
         log_det=base.log_det + log_det + dense_log_det - xp.log(last),
     )
     vector = factor * vector if factor.ndim == 1 else factor @ vector
+    matrix = matrix / shrink / shrink[:, None]
     return Evaluation(statistics, vector, tuple(pivots), matrix[:-1, :-1])
 
 

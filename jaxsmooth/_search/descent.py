@@ -21,7 +21,7 @@ from jaxsmooth._search.space import Space
 from jaxsmooth._search.surface import Surface
 
 _MOST_STEPS = 200  # a descent takes about five
-_DIFFERENCE = 1e-5  # the step of the Hessian's finite differences of gradients
+_SHORTEST, _LONGEST = 1e-5, 1e-2  # steps of the Hessian's finite differences of gradients
 _LOOSE = 1e-2  # an error that is small enough for a descent that rounding has stopped
 
 
@@ -44,13 +44,23 @@ def unpressed(u: Array, gradient: Array, lower: Array, upper: Array) -> Array:
     return room > 1e-8
 
 
+def _differences(space: Space, u: Array) -> Array:
+    """A step for each coordinate, long enough that the change in the gradient is not rounding.
+
+    The rounding error grows with a variance, as `cosh(u)^2`, while the curvature fades.
+    """
+    xp = namespace(space, u)
+    return xp.clip(1e-8 * xp.cosh(u) ** 2 * space.kind("log_sigma"), _SHORTEST, _LONGEST)
+
+
 def _measure(surface: Surface, space: Space, u: Array, lower: Array) -> Quadratic:
     """The quadratic at u. A coordinate that is pressed against a bound is at its minimum."""
     xp, count = surface.xp, len(u)
-    values, gradients = surface.slopes(u + _DIFFERENCE * np.eye(count + 1, count, -1))
+    steps = _differences(space, u)
+    values, gradients = surface.slopes(u + steps * np.eye(count + 1, count, -1))
     here, beside = gradients[0], gradients[1:]
     movable = unpressed(u, here, lower, space.upper)
-    hessian = (beside - here) / _DIFFERENCE
+    hessian = (beside - here) / steps[:, None]
     hessian = xp.where(movable & movable[:, None], (hessian + hessian.T) / 2, np.eye(count))
     gradient = xp.where(movable, here, 0.0)
     return quadratic_at(u, values[0], gradient, hessian, np.array(space.powers))

@@ -100,8 +100,15 @@ def _judge(state: NewtonState, tried: Quadratic, noise: Scalar) -> tuple[Quadrat
 def _step(best: Quadratic, radius: Array) -> Array:
     """Each direction takes its Newton step, or runs downhill to the edge of the region."""
     xp = namespace(best, radius)
-    reach = xp.maximum(best.curvature, abs(best.slope) / xp.maximum(radius, _NARROWEST))
-    step = -best.slope / xp.maximum(reach, 1e-7)
+    # A direction that has converged, but whose minimum is not near, is a flat ridge. A step along
+    # it would be rounding error over rounding error, so the descent stays where it met the ridge.
+    steep, near = (
+        xp.abs(best.slope) > TOLERANCE * _FLAT,
+        xp.abs(best.slope) < LAST_STEP * best.curvature,
+    )
+    slope = best.slope * (steep | near)
+    reach = xp.maximum(best.curvature, xp.abs(slope) / xp.maximum(radius, _NARROWEST))
+    step = -slope / xp.maximum(reach, 1e-7)
     # Along a flat ridge the last step would be long, and forfeit that across the ridge.
     return step * ((best.error > TOLERANCE) | (abs(step) < LAST_STEP / 2))
 
@@ -111,5 +118,5 @@ def next_state(state: NewtonState, tried: Quadratic, power: Array, noise: Scalar
     best, radius = _judge(state, tried, noise)
     step = _step(best, radius)
     promised = -(step * (best.slope + best.curvature * step / 2)).sum()
-    trial = tried.point + (_advance(best.point, (best.vectors * step).sum(1), power) - tried.point)
+    trial = _advance(best.point, (best.vectors * step).sum(1), power)
     return NewtonState(best, trial, radius, namespace(step).abs(step).max(), promised)

@@ -14,6 +14,7 @@ from jaxsmooth._search.surface import Surface
 RESTARTS = 4
 _LOWEST = 0.05  # scans begin here: at zero itself the gradient vanishes, minimum or not
 _MARGIN = 0.1  # another dip is explored if its deviance may come within this of the best
+_ROUNDING = 1e-6  # on a flat line, rounding error alone makes dips shallower than this
 
 
 class Scan(NamedTuple):
@@ -80,8 +81,8 @@ def other_dip(surface: Surface, space: Space, found: Found) -> Start:
     before = xp.concatenate([values[:, 1:2], values[:, :-1]], axis=1)
     after = xp.concatenate([values[:, 1:], xp.full((len(axes), 1), -np.inf)], axis=1)
     far = xp.abs(places - xp.abs(found.u[axes, None])) > places[:, 1:2] - places[:, :1]
-    dip = (values < before) & (values <= after) & far & xp.isfinite(before + after)
+    dip = (values + _ROUNDING < xp.minimum(before, after)) & far & xp.isfinite(before + after)
     # How far the parabola through a dip's three points falls below the middle one.
     depth = xp.where(dip, (after - before) ** 2 / (8 * (after + before - 2 * values)), 0.0)
-    hopes = xp.where(dip, values - depth - _MARGIN, values + 1e-6).ravel()
+    hopes = xp.where(dip, values - depth - _MARGIN, values + _ROUNDING).ravel()
     return Start(points[xp.argmin(hopes)], hopes.min() < found.value)
