@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pandas as pd
+import perturb
 import polars as pl
 import pyarrow as pa
 import pytest
@@ -10,6 +11,17 @@ import jaxsmooth as js
 jax.config.update("jax_enable_x64", True)
 # Compiling is most of the suite's time. Tests in a subprocess run with JAX's defaults.
 jax.config.update("jax_disable_most_optimizations", True)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--perturb", type=int, metavar="SEED", help=perturb.__doc__.splitlines()[0])
+
+
+def pytest_configure(config):
+    if config.getoption("perturb") is not None:  # before collecting, where some data are drawn
+        patches = pytest.MonkeyPatch()
+        config.add_cleanup(patches.undo)
+        perturb.perturb(patches, config.getoption("perturb"))
 
 
 @pytest.fixture(scope="session")
