@@ -110,7 +110,9 @@ def test_loaded_and_unpickled_fits_are_identical(fits, name, tmp_path):
     assert (tmp_path / "again").read_bytes() == path.read_bytes()
 
 
-def test_a_fresh_process_predicts_identically(fits, tmp_path):
+def test_a_fresh_process_predicts_identically(fits, tmp_path, pytestconfig):
+    if pytestconfig.getoption("perturb") is not None:
+        pytest.skip("the promise is for the same machine, and this process stands for another")
     fits["rows"].save(tmp_path / "fit.zip")
     np.savez(tmp_path / "new.npz", **NEW)
     script = (
