@@ -89,7 +89,7 @@ def _solve(problem: Problem, criterion: Criterion, params: Params, valid: Flag) 
     roots = given = to_roots(design, positive_or(n), params)
     swamped = xp.zeros((), bool)
     if isinstance(criterion, REML):  # its score has no limit as Sigma vanishes
-        swamped = (params.log_sigma < floor - np.log(1e3)).any()
+        swamped = (params.log_sigma < floor - np.log(1e4)).any()
     else:
         raised = dataclasses.replace(params, log_sigma=xp.maximum(params.log_sigma, floor))
         roots = to_roots(design, positive_or(n), raised)

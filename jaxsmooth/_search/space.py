@@ -111,9 +111,9 @@ def _effect_ranges(design: Design, moments: Moments) -> _Range:
 
 
 def log_sigma_floor(design: Design, moments: Moments) -> Array:
-    """Where each effect of one column a group is a fixed effect to ten digits.
+    """Where each effect of one column a group is a fixed effect to nine digits.
 
-    Lower down the fit stays the same, but rounding error swamps tr A.
+    Lower down the fit stays the same, but rounding error reaches the fourth decimal of tr A.
     """
     xp = namespace(design, moments)
     floors = [np.zeros(0)]
@@ -121,7 +121,7 @@ def log_sigma_floor(design: Design, moments: Moments) -> Array:
         floor = -np.inf
         if grouping.width == 1:
             total = stop_gradient(moments.exposure(design, i).total)
-            floor = xp.log(1e-10 * xp.where(total > 0, total, positive_or(total.max())).min())
+            floor = xp.log(1e-9 * xp.where(total > 0, total, positive_or(total.max())).min())
         floors.append(xp.full(grouping.counts.log_sigma, floor))
     return xp.concatenate(floors)
 
