@@ -1,7 +1,7 @@
 """The rules of docs/contributing.md that import-linter cannot hold."""
 
 import ast
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import jaxsmooth
@@ -41,7 +41,8 @@ def test_only_an_object_itself_reads_its_private_attributes():
 
 
 def test_rooms_stay_small():
-    assert not [room.name for room in ROOMS if len(list(room.glob("[!_]*.py"))) > 15]
+    sizes = Counter(path.parent.name for path in TREES if path.name != "__init__.py")
+    assert max(sizes.values()) <= 15, sizes
 
 
 def test_the_tests_mirror_the_rooms():

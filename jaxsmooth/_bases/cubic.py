@@ -43,9 +43,7 @@ class CubicBasis(PenalizedBasis):
 
     knots: Annotated[Array, "knots"]
     theta: Array | None
-    transform: Annotated[
-        Array, "_ penalized"
-    ]  # rows: the value and the second derivative at each knot
+    transform: Annotated[Array, "_ penalized"]  # rows: each knot's value and second derivative
     log_unit: Array
     tunes_theta: bool = static()
 
@@ -147,5 +145,5 @@ def exponential(
     [1.]
     """
     knots, k = knot_options(k, knots)
-    rate = as_real(0.0 if theta is None else theta, "theta")
-    return single(as_real(x, "x"), _build, (knots, rate), (k, theta is None))
+    given = as_real(0.0 if theta is None else theta, "theta")
+    return single(as_real(x, "x"), _build, (knots, given), (k, theta is None))

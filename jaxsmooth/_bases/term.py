@@ -71,7 +71,7 @@ class Margin:
 
 @pytree
 class Term:
-    """A piece of eta(x). Each part is a main effect or an interaction of the margins it lists."""
+    """Some of eta(x). Each part is a main effect or an interaction of the margins it lists."""
 
     margins: tuple[Margin, ...]
     parts: tuple[tuple[int, ...], ...] = static(default=((0,),))

@@ -1,7 +1,7 @@
 """The types that every room shares.
 
 Where a shape is not plain, it is written `Annotated[Array, "groups width"]`: one word for each
-axis, from the glossary in docs/contributing.md. `_` is an axis with no name.
+axis, which says what it counts. `_` is an axis with no name.
 """
 
 from typing import Any, TypeAlias

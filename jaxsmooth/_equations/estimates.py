@@ -49,7 +49,8 @@ class Estimates:
 
 def _add_squares(total: Array, rows: Rows) -> Array:
     """The one input of these rows is their fitted value."""
-    errors = rows.y - rows.inputs[0]
+    (fitted,) = rows.inputs
+    errors = rows.y - fitted
     weighted = errors if rows.weights is None else errors * rows.weights
     return total + weighted @ errors
 
@@ -58,9 +59,8 @@ def _coefficients(forms: Forms, roots: Array) -> tuple[Statistics, Array, list[A
     system, rotation = forms.whole, forms.rotation
     found = evaluate_system(forms.cheapest, roots)
     pivots = found.pivots
-    if any(
-        tier.multiplicity is not None for tier in forms.cheapest.tiers
-    ):  # pooled groups part again
+    # Pooled groups part again.
+    if any(tier.multiplicity is not None for tier in forms.cheapest.tiers):
         (tier,) = system.tiers
         factor = system.entries(roots)[tier.places]
         pivots = (pivot_of(factor, tier.own, tier.rest, None)[0],)

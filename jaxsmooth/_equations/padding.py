@@ -22,7 +22,7 @@ def _grown(array: Array, before: tuple[int, ...], after: int) -> Array:
     return grown
 
 
-def with_round_shapes(system: System) -> System:
+def with_padded_shapes(system: System) -> System:
     """The system with empty columns and groups added, so that like models share one compile."""
     size = len(system.corner)
     if size > 256 or len(system.tiers) > 1:

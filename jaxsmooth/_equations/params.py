@@ -1,7 +1,8 @@
 """The tuning parameters, as users see them and as the engine holds them.
 
-The engine holds one vector of roots. Coefficients are `L v` with penalty `|v|^2`, and the roots
-are the entries of L, so an infinite penalty is the ordinary point zero.
+The engine holds one vector of roots. Coefficients are `L v` with penalty `|v|^2`. The roots of
+lambda and Sigma are entries of L, so an infinite penalty is the ordinary point zero on its
+diagonal. Custom parameters and theta follow them unchanged.
 """
 
 import dataclasses
@@ -50,7 +51,7 @@ class Params:
 
 
 class Stretches(NamedTuple):
-    """A vector of roots, cut by the field of `Params` that each one stands for."""
+    """A vector in the order of the roots, cut by the field of `Params` that each one stands for."""
 
     log_lambda: Array
     log_sigma: Array
@@ -135,4 +136,5 @@ def from_roots(design: Design, n: Array, roots: Array) -> Params:
     log_lambda = -2 * xp.log(abs(smooth)) - xp.log(n) - design.log_units()
     _, column = neighbours(design)
     cholesky = below / spread[column]
-    return Params(log_lambda, -2 * xp.log(abs(spread)), theta, cholesky, custom)
+    log_sigma = -2 * xp.log(abs(spread))
+    return Params(log_lambda, log_sigma, theta=theta, cholesky=cholesky, custom=custom)

@@ -26,7 +26,7 @@ class Problem:
 
     def at(self, theta: Array) -> "Problem":
         """The problem at other values of the tuned thetas, which takes a pass over the rows."""
-        if not self.design.tuned:
+        if not self.design.theta_bases:
             return self
         assert self.rows is not None
         design = self.design.at(theta)

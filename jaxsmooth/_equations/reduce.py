@@ -21,9 +21,7 @@ class Rotation(NamedTuple):
     """What leads from the spectral form back to the dense coefficients."""
 
     vectors: Annotated[Array, "penalized penalized"]
-    projection: Annotated[
-        Array, "free _"
-    ]  # of the other dense columns, and y, on the unpenalised ones
+    projection: Annotated[Array, "free _"]  # of the other dense columns and y, on the free ones
 
     def restore(self, smooth: Array, effects: Array, scale: Array) -> Array:
         xp = namespace(self, smooth)

@@ -20,7 +20,7 @@ from jaxsmooth._moments.moments import Moments
 
 
 class Tier(NamedTuple):
-    """The rows of C that belong to one block diagonal effect.
+    """The rows of C for one block diagonal effect, or in the spectral form for the one piece.
 
     Groups that share `own` and `places` may be pooled: then `multiplicity` says how many each entry
     stands for, `outer` holds their summed outer products of `rest`, and `rest` has no columns.
@@ -34,6 +34,14 @@ class Tier(NamedTuple):
     outer: Annotated[Array, "_ _"] | None = None  # (groups width width) x (dense columns and y)^2
 
 
+class _CustomSigma(NamedTuple):
+    """A user's function from some parameters to a `width` x `width` Sigma."""
+
+    function: Callable[[Array], Array]
+    n_params: int
+    width: int
+
+
 @pytree
 class System:
     """C, with y in units of `sqrt(scale)`, and the places of the roots in L."""
@@ -45,16 +53,16 @@ class System:
     scale: Array
     base: Statistics  # n and rank; and what is added to the edf and the log determinant
     counts: Counts = static()
-    penalties: tuple[tuple[Callable[[Array], Array], int, int], ...] = static()
+    custom_sigmas: tuple[_CustomSigma, ...] = static()
 
     def entries(self, roots: Array) -> Array:
         """The numbers that L is made of: 0, 1, the roots, and the factors of custom Sigmas."""
         xp = namespace(roots)
         custom = split(self.counts, roots).custom
         parts = [np.arange(2.0), roots[: self.counts.in_factor]]
-        places = spans([count for _, count, _ in self.penalties])
-        for (function, _, width), place in zip(self.penalties, places, strict=True):
-            sigma = xp.asarray(function(custom[place]), float)
+        counts = [own.n_params for own in self.custom_sigmas]
+        for own, span in zip(self.custom_sigmas, spans(counts), strict=True):
+            sigma, width = xp.asarray(own.function(custom[span]), float), own.width
             if sigma.shape != (width, width):
                 raise ValueError(
                     f"The function sigma must return a {width} x {width} matrix, "
@@ -120,7 +128,9 @@ def build_system(design: Design, moments: Moments) -> System:
         scale,
         Statistics(positive_or(pilot.n), rank, zero, zero, zero, log_det),
         design.counts,
-        tuple((g.penalty, g.counts.custom, g.width) for g in design.groupings if g.penalty),
+        tuple(
+            _CustomSigma(g.penalty, g.counts.custom, g.width) for g in design.groupings if g.penalty
+        ),
     )
 
 

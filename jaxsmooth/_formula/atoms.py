@@ -120,7 +120,7 @@ def _number(node: Node, name: str) -> float:
 
 
 def _size(node: Node) -> int | str:
-    if node[:2] == ("string", "all"):
+    if node.matches("string", "all"):
         return "all"
     k = float(node.text) if node.kind == "number" else 0.0
     if not (2 <= k < 1e15 and k.is_integer()):
@@ -129,7 +129,7 @@ def _size(node: Node) -> int | str:
 
 
 def _knots(node: Node) -> tuple[float, ...]:
-    if node.kind != "list" and node[:2] != ("call", "c"):
+    if node.kind != "list" and not node.matches("call", "c"):
         raise MistakeError("Write knots as a list of numbers: knots=[0, 5, 10].", node.at)
     knots = sorted({_number(child, "A knot") for child in node.children})
     if len(knots) < 2:

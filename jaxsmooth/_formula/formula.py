@@ -131,9 +131,9 @@ def _expand(node: Node) -> list[Product]:
                 terms = (terms + right if operator.text == "*" else []) + _cross(terms, right, at)
             terms = _distinct(terms, at)
         return terms
-    if node.kind == "bar" or node[:2] == ("call", "offset"):
+    if node.kind == "bar" or node.matches("call", "offset"):
         raise MistakeError("Add a random effect or an offset as a term of its own.", node.at)
-    return [(read_smooth(node) if node[:2] == ("call", "s") else read_variable(node),)]
+    return [(read_smooth(node) if node.matches("call", "s") else read_variable(node),)]
 
 
 def _intercept(added: bool, node: Node) -> bool:
@@ -145,9 +145,9 @@ def _intercept(added: bool, node: Node) -> bool:
 
 def _groups(node: Node) -> tuple[list[tuple[str, ...]], str | None]:
     """The columns of each grouping factor after a bar, and the column of `by=`."""
-    if node[:2] == ("call", "gr"):
+    if node.matches("call", "gr"):
         kinds = [(child.kind == "keyword" and child.text) for child in node.children]
-        if kinds not in ([False], [False, "by"]) or node.children[0][:2] == ("call", "gr"):
+        if kinds not in ([False], [False, "by"]) or node.children[0].matches("call", "gr"):
             raise MistakeError("Write gr(g, by=h).", node.at)
         by = read_name(node.children[1].children[0]) if kinds[1:] else None
         return _groups(node.children[0])[0], by
@@ -223,7 +223,7 @@ def _parse(text: str) -> Formula:
         elif added and node.kind == "bar":
             for effect in _random(node):
                 _add_random(random, effect, node.at)
-        elif added and node[:2] == ("call", "offset"):
+        elif added and node.matches("call", "offset"):
             if len(node.children) != 1:
                 raise MistakeError("offset() takes one column.", node.at)
             offsets.append(read_numeric(node.children[0], "An offset"))

@@ -53,6 +53,9 @@ class Node(NamedTuple):
     at: int
     children: tuple["Node", ...] = ()
 
+    def matches(self, kind: str, text: str) -> bool:
+        return self.kind == kind and self.text == text
+
 
 def _tokens(text: str) -> Iterator[Node]:
     at = 0
@@ -177,7 +180,7 @@ def read_tree(text: str) -> tuple[Node, Node]:
     if len(text) > MAX_LENGTH:
         raise MistakeError(f"A formula may have at most {MAX_LENGTH:,} characters.", MAX_LENGTH)
     parser = _Parser(text)
-    if parser.next.kind == "end" or parser.next[:2] == ("symbol", "~"):
+    if parser.next.kind == "end" or parser.next.matches("symbol", "~"):
         raise MistakeError("A formula begins with its response: y ~ s(x).", parser.next.at)
     response = parser.sum()
     parser.expect("~")

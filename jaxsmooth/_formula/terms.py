@@ -21,26 +21,26 @@ def _subsets(atoms: Sequence[Atom]) -> Iterator[frozenset[Atom]]:
 
 
 def _centered(
-    piece: frozenset[Atom], numeric: Iterable[Atom], spanned: set[frozenset[Atom]]
+    summand: frozenset[Atom], numeric: Iterable[Atom], spanned: set[frozenset[Atom]]
 ) -> list[Atom]:
-    """The numeric atoms whose centring changes a piece only by pieces that the model has."""
+    """The numeric atoms whose centring changes a summand only by summands that the model has."""
     found: list[Atom] = []
     for atom in numeric:
-        if all(piece - {atom} - others in spanned for others in _subsets(found)):
+        if all(summand - {atom} - others in spanned for others in _subsets(found)):
             found.append(atom)
     return found
 
 
 def _absorb(
-    pieces: list[frozenset[Atom]], factors: Sequence[Atom]
+    summands: list[frozenset[Atom]], factors: Sequence[Atom]
 ) -> list[tuple[frozenset[Atom], frozenset[Atom]]]:
-    """Join pieces `p` and `p x contrasts` into `p x indicators`. Gives (atoms, fully coded)."""
-    joined = [(piece, frozenset[Atom]()) for piece in pieces]
+    """Join summands `p` and `p x contrasts` into `p x indicators`. Gives (atoms, fully coded)."""
+    joined = [(summand, frozenset[Atom]()) for summand in summands]
     for factor in factors:
-        for piece, full in list(joined):
-            if factor in piece and (piece - {factor}, full) in joined:
-                joined[joined.index((piece, full))] = (piece, full | {factor})
-                joined.remove((piece - {factor}, full))
+        for summand, full in list(joined):
+            if factor in summand and (summand - {factor}, full) in joined:
+                joined[joined.index((summand, full))] = (summand, full | {factor})
+                joined.remove((summand - {factor}, full))
     return joined
 
 
@@ -49,23 +49,23 @@ def code_terms(
 ) -> Iterator[tuple[Product, tuple[Coding, ...]]]:
     """Each term's products, which span what R's rules of marginality give, without redundancy.
 
-    A factor or a smooth is the constant plus its contrasts, so a term is a sum of pieces, one for
-    each subset of those. A term contributes the pieces that no earlier term has.
+    A factor or a smooth is the constant plus its contrasts, so a term has one summand for
+    each subset of those. A term contributes the summands that no earlier term has.
     """
     spanned: set[frozenset[Atom]] = {frozenset()} if intercept else set()
     for term in terms:
         factors = [atom for atom in term if is_factor(atom)]
         numeric = [a for a in term if isinstance(a, Variable) and a not in factors]
-        pieces = [
+        summands = [
             subset.union(numeric) for subset in _subsets([a for a in term if a not in numeric])
         ]
-        new = [piece for piece in pieces if piece not in spanned]
+        new = [summand for summand in summands if summand not in spanned]
         spanned.update(new)
-        for piece, full in _absorb(new, factors):
-            fewer = (piece - dropped for dropped in _subsets(list(full)))
+        for summand, full in _absorb(new, factors):
+            fewer = (summand - dropped for dropped in _subsets(list(full)))
             centered = set(numeric).intersection(*(_centered(p, numeric, spanned) for p in fewer))
-            penalized = any(isinstance(atom, Smooth) for atom in piece)
+            penalized = any(isinstance(atom, Smooth) for atom in summand)
             how = dict.fromkeys(term, "smooth") | dict.fromkeys(numeric, "raw")
             how |= dict.fromkeys(factors, "orthonormal" if penalized else "treatment")
             how |= dict.fromkeys(full, "full") | dict.fromkeys(centered, "centered")
-            yield term, tuple(Coding(atom, how[atom]) for atom in term if atom in piece)
+            yield term, tuple(Coding(atom, how[atom]) for atom in term if atom in summand)

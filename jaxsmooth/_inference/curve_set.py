@@ -6,6 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 
+class Versus(NamedTuple):
+    """The columns that hold the two levels of a difference."""
+
+    factor: str
+    reference: str
+
+
 class Caption(NamedTuple):
     """What a picture of curves needs to know."""
 
@@ -15,7 +22,7 @@ class Caption(NamedTuple):
     zones: dict[str, str]
     zero: bool  # whether zero is worth a line
     simultaneous: bool
-    versus: tuple[str, str] | None  # in a difference, the columns of the two levels
+    versus: Versus | None
 
 
 def unused_name(name: str, taken: Sequence[str]) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsmooth._core.types import Frame
 from jaxsmooth._data.tables import read_table
-from jaxsmooth._inference.curve_set import Caption, CurveSet, unused_name
+from jaxsmooth._inference.curve_set import Caption, CurveSet, Versus, unused_name
 from jaxsmooth._inference.functionals import Functional
 from jaxsmooth._inference.grid import (
     Layout,
@@ -86,12 +86,19 @@ def _points(
     return points.take(np.flatnonzero(~steep))
 
 
-def _rate_name(quantity: str, layout: Layout, along: Sequence[str], order: int) -> str:
+def _derivative_name(quantity: str, layout: Layout, along: Sequence[str], order: int) -> str:
     if not order:
         return quantity
     power = "²" * (order == 2)
     unit = "" if layout.numbers[along[0]].kind == "number" else f" (per day{power})"
     return f"d{power} {quantity} / d {along[0]}{power}{unit}"
+
+
+class _Baseline(NamedTuple):
+    """For each point of a difference, the level of the factor that is subtracted."""
+
+    factor: str
+    codes: np.ndarray
 
 
 def _evaluate(
@@ -102,7 +109,7 @@ def _evaluate(
     points: Points,
     quantity: str,
     groups: dict[str, np.ndarray] | None = None,
-    baseline: tuple[str, np.ndarray] | None = None,
+    baseline: _Baseline | None = None,
 ) -> CurveSet:
     """The curves at `points`, less those with a factor set to the codes of `baseline`."""
     spec = layout.spec
@@ -111,17 +118,17 @@ def _evaluate(
         own = points.take(np.arange(points.n)[rows])
         if baseline is None:
             return functional(own)
-        other = functional(replace(own, codes=own.codes | {baseline[0]: baseline[1][rows]}))
+        other = functional(replace(own, codes=own.codes | {baseline.factor: baseline.codes[rows]}))
         return Linear(*map(operator.sub, functional(own), other))
 
     found = intervals(functional.record.estimates, target, points.n, request.coverage)
     shown = layout.shown(points) | (groups or {})
     order = [points.plain[c] if c in points.plain else points.codes[c] for c in shown]
-    quantity, versus = _rate_name(quantity, layout, along, functional.order), None
+    quantity, versus = _derivative_name(quantity, layout, along, functional.order), None
     if baseline is not None:
-        versus = baseline[0], unused_name("reference", list(shown))
-        shown[versus[1]] = spec.levels[baseline[0]][baseline[1]]
-        order.append(baseline[1])
+        versus = Versus(baseline.factor, unused_name("reference", list(shown)))
+        shown[versus.reference] = spec.levels[baseline.factor][baseline.codes]
+        order.append(baseline.codes)
         quantity = f"difference in {quantity}"
     caption = Caption(
         quantity,
@@ -220,7 +227,7 @@ def difference_curves(
         raise ValueError(f"at leaves no two levels of {factor!r} to compare.")
     which, rows = np.nonzero(kept)
     functional = Functional(record, order, along)
-    baseline = factor, bases[which]
+    baseline = _Baseline(factor, bases[which])
     return _evaluate(
         functional, layout, request, along, points.take(rows), _response(spec), None, baseline
     )

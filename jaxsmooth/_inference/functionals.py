@@ -18,23 +18,23 @@ from jaxsmooth._spec.newdata import new_members
 from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Spec, Values
 
 
-def _rate(
+def _input_derivative(
     spec: Spec, margin: MarginSpec, column: str, x: np.ndarray, order: int
 ) -> np.ndarray | None:
     """A derivative of a margin's input in a column, or None if it does not read that column."""
     numbers = [] if margin.kind == "factor" else [spec.numbers[v] for v in margin.variables]
     if not any(number.column == column for number in numbers):
         return None
-    rates = [
+    changes = [
         (CALLS[own.call].slope if order == 1 else CALLS[own.call].bend)(x)
         if own.column == column
         else np.zeros(len(x))
         for own in numbers
     ]
-    return np.stack(rates, axis=1) if margin.kind == "thin_plate" else rates[0]
+    return np.stack(changes, axis=1) if margin.kind == "thin_plate" else changes[0]
 
 
-def _at_round_length(array: np.ndarray) -> np.ndarray:
+def _padded(array: np.ndarray) -> np.ndarray:
     """The array, repeated up to a round length: the derivative is compiled for each length."""
     return array[np.arange(max(512, 1 << (len(array) - 1).bit_length())) % len(array)]
 
@@ -55,28 +55,35 @@ class Functional:
         if not self.order:
             return design.columns(inputs, self.parts, points.n)
         x, inputs = (
-            _at_round_length(points.plain[self.along[0]]),
-            tuple(map(_at_round_length, inputs)),
+            _padded(points.plain[self.along[0]]),
+            tuple(map(_padded, inputs)),
         )
 
         def directions(order: int) -> dict[int, np.ndarray]:
-            rates = (_rate(spec, margin, self.along[0], x, order) for margin in spec.margins)
-            return {i: rate for i, rate in enumerate(rates) if rate is not None}
+            changes = (
+                _input_derivative(spec, margin, self.along[0], x, order) for margin in spec.margins
+            )
+            return {i: change for i, change in enumerate(changes) if change is not None}
 
         columns = design.derivative(inputs, directions(1), self.order, self.parts)
         if self.order == 2 and any(bend.any() for bend in directions(2).values()):
             columns = columns + design.derivative(inputs, directions(2), 1, self.parts)
         return columns[: points.n]
 
-    def _covariate_rates(self, effect: EffectSpec, points: Points, values: Values) -> np.ndarray:
+    def _covariate_derivatives(
+        self, effect: EffectSpec, points: Points, values: Values
+    ) -> np.ndarray:
         """The derivative of each column that an effect's slopes multiply, by the product rule."""
         spec, x = self.record.spec, points.plain[self.along[0]]
 
         def series(margin: MarginSpec) -> list[Array]:
             own = (values.codes if margin.kind == "factor" else values.numbers)[margin.variables[0]]
             plain = encoding.basis(spec, margin).free(own)
-            rates = (_rate(spec, margin, self.along[0], x, order) for order in (1, 2))
-            return [plain, *(0 * plain if rate is None else rate[:, None] for rate in rates)]
+            changes = (_input_derivative(spec, margin, self.along[0], x, order) for order in (1, 2))
+            return [
+                plain,
+                *(0 * plain if change is None else change[:, None] for change in changes),
+            ]
 
         def times(f: list[Array], g: list[Array]) -> list[Array]:
             cross = [[row_products(a, b) for b in g] for a in f]
@@ -103,9 +110,10 @@ class Functional:
             if self.order:
                 # An effect is affine in its covariates, so its derivative is a difference.
                 assert effect.center is not None
-                within.append(self._covariate_rates(effect, points, values))
-                origins[i] = members._replace(covariates=effect.center + 0 * within[1])
-                members = members._replace(covariates=effect.center + within[1])
+                change = self._covariate_derivatives(effect, points, values)
+                within.append(change)
+                origins[i] = members._replace(covariates=effect.center + 0 * change)
+                members = members._replace(covariates=effect.center + change)
             elif members.covariates is not None:
                 within.append(members.covariates)
             own = estimates.effects[i][np.maximum(members.codes, 0)] * np.hstack(within)

@@ -168,7 +168,7 @@ def _variance_rows(record: FitRecord, edf: np.ndarray) -> Iterator[Row]:
 def _notes(record: FitRecord) -> Iterator[str]:
     spec, estimates = record.spec, record.estimates
     for index, theta, limit in zip(
-        estimates.design.tuned, estimates.params.theta, estimates.limits.theta, strict=True
+        estimates.design.theta_bases, estimates.params.theta, estimates.limits.theta, strict=True
     ):
         remark = {1: ": the cubic spline", 0: "", -1: ", at its ceiling"}[int(limit)]
         yield f"theta of {spec.margins[index].name} is {theta:.4g}{remark}."

@@ -23,10 +23,10 @@ CHUNK = 32_768
 _CELLS = 4_000_000  # most entries in the dense columns of one chunk
 
 
-def chunk_size(width: int) -> int:
+def chunk_size(n_columns: int) -> int:
     """Rows in a chunk whose dense columns are this many."""
     size = CHUNK
-    while size > 512 and size * width > _CELLS:
+    while size > 512 and size * n_columns > _CELLS:
         size //= 2
     return size
 

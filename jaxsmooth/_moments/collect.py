@@ -26,10 +26,10 @@ _Key: TypeAlias = tuple[str, int, int]  # "dense", "own" or "cross"; then the le
 
 
 class _Block(NamedTuple):
-    """Some of the dense columns, as `band @ transform`. The band is `width` columns wide."""
+    """Some of the dense columns, as `band @ transform`. The band has `n_columns`."""
 
     band: Band
-    width: int
+    n_columns: int
     transform: Array | None = None
 
 
@@ -77,12 +77,12 @@ class _Plan:
         """The two sides of each cross product, the left one weighted."""
         design, xp = self.design, namespace(self, rows)
         blocks = _blocks(design, rows, self.banded)
-        free = blocks[-1].band.values[:, blocks[-1].width - len(self.shift) :]
+        free = blocks[-1].band.values[:, blocks[-1].n_columns - len(self.shift) :]
         blocks.append(_Block(Band((rows.y - free @ self.shift)[:, None]), 1))
 
-        def weighted(band: Band, width: int, transform: Array | None = None) -> _Block:
+        def weighted(band: Band, n_columns: int, transform: Array | None = None) -> _Block:
             return _Block(
-                Band(weighted_rows(band.values, rows.weights), band.start), width, transform
+                Band(weighted_rows(band.values, rows.weights), band.start), n_columns, transform
             )
 
         pairs: dict[_Key, tuple[_Block, _Block]] = {}
@@ -112,7 +112,7 @@ def collect(design: Design, source: Source, pilot: Pilot) -> Moments:
     plan = _Plan(design, pilot.shift, n > _ROWS_PER_COLUMN * design.n_dense or n > 4096)
     sample = plan.pairs(jax.tree.map(lambda leaf: leaf[:1], first))
     xp = np if host else jax.numpy
-    total = {key: xp.zeros((a.width, b.width)) for key, (a, b) in sample.items()}
+    total = {key: xp.zeros((a.n_columns, b.n_columns)) for key, (a, b) in sample.items()}
     size = chunk_size(max(a.band.values.shape[1] * _fan_out(a, b) for a, b in sample.values()))
     for rows in itertools.chain([first], batches):
         total = fold(functools.partial(_step, plan), total, rows, size)

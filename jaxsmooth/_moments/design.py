@@ -133,7 +133,7 @@ class Design:
         return 8 * self.n_dense * (20 * self.n_dense + 6 * chained)
 
     @property
-    def tuned(self) -> dict[int, CubicBasis]:
+    def theta_bases(self) -> dict[int, CubicBasis]:
         """By position, the bases whose theta is a parameter."""
         bases = enumerate(self.bases)
         return {i: b for i, b in bases if isinstance(b, CubicBasis) and b.tunes_theta}
@@ -144,7 +144,7 @@ class Design:
             name: sum(getattr(grouping.counts, name) for grouping in self.groupings)
             for name in EffectCounts._fields
         }
-        return Counts(log_lambda=len(self.pieces), theta=len(self.tuned), **effects)
+        return Counts(log_lambda=len(self.pieces), theta=len(self.theta_bases), **effects)
 
     @property
     def n_params(self) -> int:
@@ -158,10 +158,10 @@ class Design:
 
     def at(self, theta: Array) -> "Design":
         """The design at these values of the tuned thetas."""
-        if not self.tuned:
+        if not self.theta_bases:
             return self
         bases = list(self.bases)
-        for position, (i, basis) in enumerate(self.tuned.items()):
+        for position, (i, basis) in enumerate(self.theta_bases.items()):
             bases[i] = basis.on(basis.knots, theta[position], True)
         return dataclasses.replace(self, bases=tuple(bases))
 

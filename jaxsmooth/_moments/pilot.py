@@ -50,10 +50,10 @@ def _pilot_step(design: Design, total: _Sums, rows: Rows) -> _Sums:
 
 def run_pilot(design: Design, source: Source) -> tuple[Design, Pilot]:
     """The design with its unpenalised columns made orthonormal, and the fit of y on them."""
-    xp, width = namespace(design), len(design.free_parts)
-    total = _Sums(xp.zeros((width, width)), xp.zeros(width), *np.zeros(3))
+    xp, n_free = namespace(design), len(design.free_parts)
+    total = _Sums(xp.zeros((n_free, n_free)), xp.zeros(n_free), *np.zeros(3))
     for rows in batches_of(source):
-        total = fold(functools.partial(_pilot_step, design), total, rows, chunk_size(width))
+        total = fold(functools.partial(_pilot_step, design), total, rows, chunk_size(n_free))
     # The fit does not depend on the shift or on `mix`, so neither needs a derivative.
     held = stop_gradient(total)
     mix = orthonormalizer(held.gram)

@@ -72,7 +72,7 @@ class _Split:
         )
 
     def heading(self, columns: list[str]) -> str:
-        reference = (self.curves.caption.versus or ("", ""))[1]
+        _, reference = self.curves.caption.versus or ("", "")
         return canvas.literal(", ".join(column for column in columns if column != reference))
 
     def title(self, ax: "Axes", *start: str) -> None:

@@ -51,7 +51,7 @@ def fit_design(
     if params is not None:
         params = checked(design, params)
         design = design.at(params.theta)
-    elif design.tuned and not isinstance(source, Rows):
+    elif design.theta_bases and not isinstance(source, Rows):
         raise ValueError(
             "Tuning theta needs the rows in memory, as every step reads them. "
             "Tune it on a sample, and give theta=."
@@ -109,7 +109,7 @@ def tune_problem(
     valid: Flag,
     differentiable: bool,
 ) -> Estimates:
-    """The fit at the minimum of the criterion. A problem with nothing to tune on gets no search."""
+    """The fit at the criterion's minimum. If the data allow no search, its space is one point."""
     design, moments = problem.design, problem.moments
     xp = namespace(problem, criterion, valid)
     valid = xp.asarray(valid & criterion.valid())
@@ -117,7 +117,7 @@ def tune_problem(
     exact = moments.exact(design)
     active = (valid & enough & ~exact) * 1.0
     # A tuned theta changes the system, and the shortcuts have no derivative.
-    forms = None if differentiable or design.tuned else cheap_forms(design, moments)
+    forms = None if differentiable or design.theta_bases else cheap_forms(design, moments)
     roots, converged, limits = xp.zeros(0), xp.ones((), bool), None
     if design.n_params:
         if differentiable:

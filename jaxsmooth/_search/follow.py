@@ -15,7 +15,8 @@ from jaxsmooth._search.surface import Surface
 Optimizer: TypeAlias = optax.GradientTransformation
 
 _MOST_STEPS = 5000  # first-order methods take hundreds
-_TIGHT, _LOOSE = 1e-6, 1e-3  # gradients, over sqrt(n), that end the descent and count as converged
+_LEVEL = 1e-6  # a gradient below this times sqrt(n) ends the descent
+_NEARLY_LEVEL = 1e-3  # and one below this counts as converged
 
 
 class _Visit(NamedTuple):
@@ -42,7 +43,7 @@ def follow(
         return surface.values(u[None])[0]
 
     def unfinished(walk: _Walk) -> Flag:
-        return wanted & (walk.steps < _MOST_STEPS) & (walk.best.steepness > _TIGHT * scale)
+        return wanted & (walk.steps < _MOST_STEPS) & (walk.best.steepness > _LEVEL * scale)
 
     def step(walk: _Walk) -> _Walk:
         u, best = walk.u, walk.best
@@ -62,4 +63,4 @@ def follow(
 
     first = _Walk(0, start, optimizer.init(start), _Visit(start, jnp.inf, jnp.inf))
     best = jax.lax.while_loop(unfinished, step, first).best
-    return Found(best.u, jnp.asarray(best.value), best.steepness <= _LOOSE * scale)
+    return Found(best.u, jnp.asarray(best.value), best.steepness <= _NEARLY_LEVEL * scale)

@@ -1,6 +1,7 @@
 """The search for a minimum: scan, descend, and look for another dip, in rounds.
 
 On NumPy arrays the loops run in Python, and only the objective and its gradient are compiled.
+With a user's optimiser, the whole search is.
 """
 
 import functools
@@ -42,7 +43,7 @@ class _Round(NamedTuple):
     best: Found
 
 
-def _gain(criterion: SolutionCriterion, scan: Scan) -> Array:
+def _multiplier(criterion: SolutionCriterion, scan: Scan) -> Array:
     """The factor that gives a user's criterion about the scale of a deviance."""
     xp, lowest = namespace(scan), scan.values.min()
     excess = xp.sort(scan.values - lowest)
@@ -91,9 +92,9 @@ def _minimize(
     if start is None:
         start = lowest_point(scan(), space)
     if isinstance(criterion, SolutionCriterion):
-        surface.gain = _gain(criterion, scan())
+        surface.multiplier = _multiplier(criterion, scan())
     best = _rounds(surface, space, start, restarts, optimizer)
-    return best._replace(value=best.value / surface.gain)
+    return best._replace(value=best.value / surface.multiplier)
 
 
 _compiled_minimize = quick_jit(_minimize, static_argnums=(3,))

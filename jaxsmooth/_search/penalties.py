@@ -6,7 +6,7 @@ from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.linalg import eigh
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
-from jaxsmooth._equations.padding import with_round_shapes
+from jaxsmooth._equations.padding import with_padded_shapes
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms, cheap_forms
 from jaxsmooth._equations.system import piece_grams
@@ -27,7 +27,7 @@ def search_penalties(
     """The minimum, and the space that it lies in. Ready `forms` save building them."""
     design, moments = problem.design, problem.moments
     forms = forms or cheap_forms(design, moments)
-    if design.spectral:
+    if design.spectral:  # its one tier is the diagonalised piece
         spectra = [forms.cheapest.tiers[0].own.ravel()]
     else:
         spectra = [eigh(gram)[0] for gram in piece_grams(design, moments)]
@@ -38,7 +38,7 @@ def search_penalties(
             criterion, problem, forms if design.spectral else Forms(forms.whole)
         )
     elif namespace(problem, criterion) is np:
-        objective = SystemObjective(criterion, with_round_shapes(forms.cheapest))
+        objective = SystemObjective(criterion, with_padded_shapes(forms.cheapest))
     else:
         objective = SystemObjective(criterion, forms.cheapest)
     return minimize(objective, space.only(~space.kind("theta")), None, optimizer), space

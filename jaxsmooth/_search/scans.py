@@ -73,14 +73,14 @@ def other_dip(surface: Surface, space: Space, found: Found) -> Start:
     axes = np.flatnonzero(space.kind(*kinds))
     if not len(axes):
         return Start(found.u, xp.zeros((), bool))
-    places = _along(space.top[axes, None], np.linspace(0, 1, 4 if surface.large else 10))
+    marks = _along(space.top[axes, None], np.linspace(0, 1, 4 if surface.large else 10))
     moved = np.eye(len(found.u), dtype=bool)[axes, None]
-    points = xp.where(moved, places[:, :, None], found.u).reshape(-1, len(found.u))
-    values = surface.values(points).reshape(places.shape)
+    points = xp.where(moved, marks[:, :, None], found.u).reshape(-1, len(found.u))
+    values = surface.values(points).reshape(marks.shape)
     # The criterion is even at the low end. At the high end a dip must be seen to count.
     before = xp.concatenate([values[:, 1:2], values[:, :-1]], axis=1)
     after = xp.concatenate([values[:, 1:], xp.full((len(axes), 1), -np.inf)], axis=1)
-    far = xp.abs(places - xp.abs(found.u[axes, None])) > places[:, 1:2] - places[:, :1]
+    far = xp.abs(marks - xp.abs(found.u[axes, None])) > marks[:, 1:2] - marks[:, :1]
     dip = (values + _ROUNDING < xp.minimum(before, after)) & far & xp.isfinite(before + after)
     # How far the parabola through a dip's three points falls below the middle one.
     depth = xp.where(dip, (after - before) ** 2 / (8 * (after + before - 2 * values)), 0.0)

@@ -128,7 +128,9 @@ def log_sigma_floor(design: Design, moments: Moments) -> Array:
 
 def theta_units(design: Design) -> Array:
     """For each tuned theta, one over the range of its x."""
-    return namespace(design).asarray([1 / basis.span for basis in design.tuned.values()], float)
+    return namespace(design).asarray(
+        [1 / basis.span for basis in design.theta_bases.values()], float
+    )
 
 
 def make_space(
@@ -144,17 +146,18 @@ def make_space(
     variances = _effect_ranges(design, moments)
     row, column = neighbours(design)
     custom, theta = np.ones(counts.custom), np.full(counts.theta, _THETA_BOUND)
-    ranges = [
-        _Range(*xp.asarray(pieces, float).reshape(-1, 3).T),
-        variances,
-        _Range(variances.unit[row], variances.upper[row], np.zeros(len(row))),
-        _Range(custom, _CUSTOM_BOUND * custom, 0 * custom),
-        _Range(theta_units(design), theta, theta),
-    ]
-    unit, upper, top = map(xp.concatenate, zip(*ranges, strict=True))
+    ranges = {
+        "log_lambda": _Range(*xp.asarray(pieces, float).reshape(-1, 3).T),
+        "log_sigma": variances,
+        "cholesky": _Range(variances.unit[row], variances.upper[row], np.zeros(len(row))),
+        "custom": _Range(custom, _CUSTOM_BOUND * custom, 0 * custom),
+        "theta": _Range(theta_units(design), theta, theta),
+    }
+    unit, upper, top = map(xp.concatenate, zip(*(ranges[k] for k in Counts._fields), strict=True))
     upper = active * upper
     starts = [g.start for g in design.groupings if g.start is not None]
     origin = xp.concatenate([np.zeros(counts.in_factor), *starts, np.zeros(counts.theta)])
-    powers = np.repeat([0.5, effect_power, 0.0, 0.0, 0.5], counts)
+    power_of = {"log_lambda": 0.5, "log_sigma": effect_power, "theta": 0.5}
+    powers = np.repeat([power_of.get(kind, 0.0) for kind in Counts._fields], counts)
     powers[counts.log_lambda + column] = 0.0  # the entries below it make the criterion uneven
     return Space(unit, origin, upper, xp.minimum(top, upper), counts, tuple(powers))

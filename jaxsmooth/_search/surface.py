@@ -1,4 +1,4 @@
-"""The objective and its gradient at many points. From NumPy, this is all that gets compiled."""
+"""The objective and its gradient at many points. The default search on NumPy compiles no more."""
 
 import functools
 from typing import Annotated
@@ -41,13 +41,13 @@ _compiled = quick_jit(_at_points, static_argnums=(0, 1))
 
 
 class Surface:
-    """The objective, times `gain`. Where it is not finite it is +inf."""
+    """The objective, times `multiplier`. Where it is not finite it is +inf."""
 
     def __init__(self, objective: Objective, space: Space) -> None:
         self.xp = namespace(objective, space)
         self.large = objective.size >= LARGE
         self.n = objective.n
-        self.gain: Scalar = 1.0
+        self.multiplier: Scalar = 1.0
         self._room = max(_CELLS // objective.cells, 1)
         self._arguments = (space, objective)
         if self.xp is np:
@@ -66,7 +66,7 @@ class Surface:
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
     def _scaled(self, values: Array) -> Array:
-        return self.xp.where(self.xp.isfinite(values), values * self.gain, np.inf)
+        return self.xp.where(self.xp.isfinite(values), values * self.multiplier, np.inf)
 
     def values(self, points: Annotated[Array, "points params"]) -> Annotated[Array, "points"]:
         return self._scaled(self._at(False, points))
@@ -74,4 +74,4 @@ class Surface:
     def slopes(self, points: Annotated[Array, "points params"]) -> tuple[Array, Array]:
         """The values and the gradients."""
         values, gradients = self._at(True, points)
-        return self._scaled(values), gradients * self.gain
+        return self._scaled(values), gradients * self.multiplier

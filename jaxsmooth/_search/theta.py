@@ -76,10 +76,10 @@ _STAGES = (_joint, _straight, _joint, _rescue)
 def _profile(problem: Problem, criterion: Criterion, active: Array) -> _Profile:
     """The penalties, tuned at each of `_EXTENTS`."""
     xp = namespace(problem, criterion)
-    rates = theta_units(problem.design)
+    units = theta_units(problem.design)
 
     def at(extent: Array) -> tuple[Found, Space]:
-        found, space = search_penalties(problem.at(extent * rates), criterion, active, None)
+        found, space = search_penalties(problem.at(extent * units), criterion, active, None)
         u = xp.where(space.kind("theta"), xp.arcsinh(xp.sqrt(extent)) * active, found.u)
         return found._replace(u=u), space
 

@@ -36,7 +36,7 @@ def search(
     forms: Forms | None = None,
 ) -> Optimum:
     """The minimum of the criterion. Ready `forms` save building them."""
-    if problem.design.tuned:
+    if problem.design.theta_bases:
         found, space = search_with_theta(problem, criterion, active, optimizer)
     else:
         found, space = search_penalties(problem, criterion, active, optimizer, forms)

@@ -69,15 +69,15 @@ def _dataset_reader(dataset: Frame, wanted: list[str]) -> Callable[[], Iterator[
     )
 
 
-def _joined(pieces: list[Values]) -> Values:
-    first = pieces[0]
-    if len(pieces) == 1:
+def _joined(batches: list[Values]) -> Values:
+    first = batches[0]
+    if len(batches) == 1:
         return first
-    weights = [piece.weights for piece in pieces if piece.weights is not None]
+    weights = [batch.weights for batch in batches if batch.weights is not None]
     return Values(
-        sum(piece.n for piece in pieces),
-        {name: np.concatenate([p.numbers[name] for p in pieces]) for name in first.numbers},
-        {name: np.concatenate([p.codes[name] for p in pieces]) for name in first.codes},
+        sum(batch.n for batch in batches),
+        {name: np.concatenate([b.numbers[name] for b in batches]) for name in first.numbers},
+        {name: np.concatenate([b.codes[name] for b in batches]) for name in first.codes},
         np.concatenate(weights) if weights else None,
     )
 

@@ -74,7 +74,8 @@ def _draw(
     latent: tuple[int, ...],
 ) -> Sample:
     require_x64()
-    n, sizes = len(effects[0][0].members.codes), [e.grouping.n_groups for e, _ in effects]
+    (n,) = {len(effect.members.codes) for effect, _ in effects}
+    sizes = [effect.grouping.n_groups for effect, _ in effects]
     # One draw serves all: each call of the generator is slow to compile.
     uniform = jax.random.uniform(key, (2 * n + sum(sizes),), minval=2.0**-53)
     x, normal = uniform[:n], jax.scipy.special.ndtri(uniform[n:])

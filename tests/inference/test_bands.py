@@ -60,6 +60,5 @@ def test_missing_and_weightless_rows_do_not_spoil_a_band(fit):
         found = fit.predict(new, random=False, interval="prediction", simultaneous=True)
     assert np.isnan(found.upper[1])
     assert found.upper[2] == np.inf
-    assert (
-        2.1 < (found.upper[0] - found.fit[0]) / found.se[0] < 2.3
-    )  # two rows, all but independent
+    # Two rows, all but independent.
+    assert 2.1 < (found.upper[0] - found.fit[0]) / found.se[0] < 2.3
