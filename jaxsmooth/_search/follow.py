@@ -1,22 +1,30 @@
 """A descent by a user's optax optimiser. Its steps are capped, and the best point is kept."""
 
-from typing import Annotated, NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import Annotated, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from jaxsmooth._core.loops import choose
-from jaxsmooth._core.types import Array, Flag, Scalar
+from jaxsmooth._core.types import Array, Flag, Scalar, Tree
 from jaxsmooth._search.descent import Found, unpressed
 from jaxsmooth._search.space import Space
 from jaxsmooth._search.surface import Surface
 
-Optimizer: TypeAlias = optax.GradientTransformation
-
 _MOST_STEPS = 5000  # first-order methods take hundreds
 _LEVEL = 1e-6  # a gradient below this times sqrt(n) ends the descent
 _NEARLY_LEVEL = 1e-3  # and one below this counts as converged
+
+
+class Optimizer(Protocol):
+    """An `optax.GradientTransformation`, named here so that the default search needs no optax."""
+
+    @property
+    def init(self) -> Callable[..., Tree]: ...
+
+    @property
+    def update(self) -> Callable[..., Tree]: ...
 
 
 class _Visit(NamedTuple):
@@ -28,7 +36,7 @@ class _Visit(NamedTuple):
 class _Walk(NamedTuple):
     steps: Array | int
     u: Annotated[Array, "params"]
-    state: optax.OptState
+    state: Tree  # the optimiser's own
     best: _Visit
 
 
@@ -36,6 +44,8 @@ def follow(
     optimizer: Optimizer, surface: Surface, space: Space, start: Array, wanted: Flag
 ) -> Found:
     """As `descend`, for traced arrays only."""
+    import optax
+
     optimizer = optax.with_extra_args_support(optimizer)
     scale, upper = jnp.sqrt(surface.n), space.upper
 

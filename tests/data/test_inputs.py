@@ -293,7 +293,7 @@ import sys, jax, numpy as np, jaxsmooth as js
 data = dict(np.load("base.npz"))
 fit = js.fit({MODEL!r}, data)
 assert not jax.config.jax_enable_x64
-assert not {{"pandas", "polars", "pyarrow", "narwhals", "matplotlib"}} & set(sys.modules)
+assert not {{"pandas", "polars", "pyarrow", "narwhals", "matplotlib", "optax"}} & set(sys.modules)
 print(fit.score, fit.fitted[0], fit.predict(data).se[0], fit.random_effects["g"].se[0])
 """
     environment = os.environ | {"JAX_ENABLE_X64": "0"}
