@@ -9,15 +9,18 @@ If every penalty is multiplied by 1 + t, then at t = 0
 where r is the minimum of (2.2). So each matrix below travels with its derivative in t, its `rate`.
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
-from jaxsmooth._core.arrays import namespace, segment_sum, stop_gradient
+from jaxsmooth._core.arrays import namespace, segment_sum
 from jaxsmooth._core.linalg import combine, diagonal_of, inverse, inverse_cholesky, transpose
 from jaxsmooth._core.types import Array, Scalar
 from jaxsmooth._equations.criteria import Statistics
 from jaxsmooth._equations.system import System
+
+_Pair: TypeAlias = tuple[Array, Array]
 
 _ROUNDING = 1e-15  # sums of squares below this share of y'y are rounding error
 
@@ -124,19 +127,25 @@ def _eliminate(system: System, entries: Array) -> _Eliminated:
     return _Eliminated(corner, corner_rate, edf, log_det, pivots)
 
 
-def _held(factor: Array, corner: Array) -> tuple[Array, Array]:
-    """L with its large entries as constants, and ones that take their derivative to the penalty.
+@jax.custom_jvp
+def _held(factor: Array, corner: Array) -> _Pair:
+    """K, which is a diagonal L with its large entries as constants, and K / L.
 
-    For a diagonal L and any K, `L' C L + I` is congruent to `K' C K + (K / L)^2`. With K held at L
-    both have the same value. But the rate has a rounding error in proportion to `L^2 C`, which the
+    For any diagonal K, `L' C L + I` is congruent to `K' C K + (K / L)^2`. With K held at L both
+    have the same value. But the rate has a rounding error in proportion to `L^2 C`, which the
     derivative of the first multiplies by `L^2 C` again. At a large variance it drowns the gradient.
     """
-    xp = namespace(factor, corner)
-    if xp is np or factor.ndim > 1:
-        return factor, np.ones(len(factor))
-    large = factor**2 * diagonal_of(corner) > 1
-    moving = xp.where(large, factor, 1.0)
-    return xp.where(large, stop_gradient(factor), factor), stop_gradient(moving) / moving
+    return factor, np.ones(len(factor))
+
+
+@_held.defjvp
+def _(primals: _Pair, tangents: _Pair) -> tuple[_Pair, _Pair]:
+    (factor, corner), (change, _) = primals, tangents
+    held, shrink = _held(factor, corner)
+    large = factor * factor * diagonal_of(corner) > 1
+    moved = jax.lax.select(large, change, np.zeros(len(factor)))
+    divisor = jax.lax.select(large, factor, np.ones(len(factor)))
+    return (held, shrink), (change - moved, moved * (-shrink / divisor))
 
 
 def evaluate_system(system: System, roots: Array) -> Evaluation:
@@ -144,7 +153,10 @@ def evaluate_system(system: System, roots: Array) -> Evaluation:
     xp = namespace(system, roots)
     entries = xp.asarray(system.entries(roots))
     corner, corner_rate, edf, log_det, pivots = _eliminate(system, entries)
-    (factor, shrink), size = _held(entries[system.places], corner), len(corner)
+    factor, size = entries[system.places], len(corner)
+    shrink: Array = np.ones(size)
+    if xp is not np and factor.ndim == 1:
+        factor, shrink = _held(factor, corner)
     penalty = np.eye(size) * (system.penalized * shrink**2)
     log_det = log_det - 2 * xp.log(shrink).sum()
     # One more unit in y's corner keeps the matrix definite when the fit is exact.

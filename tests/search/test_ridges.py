@@ -57,3 +57,17 @@ def test_the_gradient_keeps_its_digits_at_any_variance(log_sigma):
     """The clusters' one contrast has `40 / (40 + exp(log_sigma))` degrees of freedom."""
     expected = jax.grad(jax.nn.sigmoid)(-abs(log_sigma - np.log(40)))
     assert_allclose(-edf_slope(log_sigma), expected, rtol=1e-2)
+
+
+@pytest.mark.parametrize("criterion", [js.GCV(), js.REML()], ids=["gcv", "reml"])
+def test_second_derivatives_hold_at_large_and_small_variances(criterion):
+    model = js.Model(effects=[js.intercepts(ROWS // 8, 10), js.intercepts(ROWS % 2, 2)])
+    y = np.sin(ROWS) + ROWS % 2
+
+    def score(log_sigma):
+        return js.solve(model, y, js.Params(log_sigma=[2.0, log_sigma]), criterion).score
+
+    curvature, step = jax.jit(jax.grad(jax.grad(score))), 1e-2
+    for at in (0.0, 3.0, 6.0):
+        expected = (score(at + step) - 2 * score(at) + score(at - step)) / step**2
+        assert_allclose(curvature(at), expected, rtol=1e-3)
