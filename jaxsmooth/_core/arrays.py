@@ -17,6 +17,7 @@ from jaxsmooth._core.types import Array, Scalar, Tree
 _T = TypeVar("_T")
 
 _BINS = 2048
+_PLAIN = (np.ndarray, np.generic, float, int)  # far quicker to recognise than a `jax.Array`
 
 
 @contextlib.contextmanager
@@ -31,7 +32,10 @@ def numpy_rules() -> Iterator[None]:
 
 def namespace(*trees: Tree) -> Any:
     """`jax.numpy` if any leaf belongs to JAX, else `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+    for leaf in jax.tree.leaves(trees):
+        if not isinstance(leaf, _PLAIN) and isinstance(leaf, jax.Array):
+            return jnp
+    return np
 
 
 def stop_gradient(tree: _T) -> _T:
