@@ -12,6 +12,7 @@ from jaxsmooth._effects.grouping import Members
 from jaxsmooth._inference.grid import Points
 from jaxsmooth._inference.intervals import Linear
 from jaxsmooth._inference.scales import CALLS
+from jaxsmooth._moments.chunks import repeat_last_row
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.newdata import new_members
@@ -34,11 +35,6 @@ def _input_derivative(
     return np.stack(changes, axis=1) if margin.kind == "thin_plate" else changes[0]
 
 
-def _padded(array: np.ndarray) -> np.ndarray:
-    """The array, repeated up to a round length: the derivative is compiled for each length."""
-    return array[np.arange(max(512, 1 << (len(array) - 1).bit_length())) % len(array)]
-
-
 @dataclass(frozen=True)
 class Functional:
     """A derivative in `along[0]` of some parts of eta (None for all), plus some effects."""
@@ -54,10 +50,9 @@ class Functional:
         inputs = encoding.inputs(spec, values)
         if not self.order:
             return design.columns(inputs, self.parts, points.n)
-        x, inputs = (
-            _padded(points.plain[self.along[0]]),
-            tuple(map(_padded, inputs)),
-        )
+        # The derivative is compiled for each length, so keep to a few.
+        length = max(512, 1 << (points.n - 1).bit_length())
+        x, inputs = repeat_last_row((points.plain[self.along[0]], inputs), length)
 
         def directions(order: int) -> dict[int, np.ndarray]:
             changes = (
