@@ -38,14 +38,19 @@ class Ratio:
 
 
 def agreement(check: Check, results: Results) -> Agreement:
-    head = (check.run.label, check.reference.label, check.limit)
+    label = f"{check.model}: {check.run.label}" if check.model else check.run.label
+    head = (label, check.reference.label, check.limit)
     other, reference = results[check.run], results[check.reference]
     if other.fitted is None or reference.fitted is None or reference.sigma2 is None:
         return Agreement(*head, "not checked")
-    sigma2 = np.fromfile(reference.sigma2)
-    expected = np.fromfile(reference.fitted).reshape(len(sigma2), -1)
+    found, expected, sigma2 = (
+        np.fromfile(f"{path}.{check.model}" if check.model else path)
+        for path in (other.fitted, reference.fitted, reference.sigma2)
+    )
+    if check.model and len(found) != len(expected):  # the two kept different rows
+        return Agreement(*head, "DISAGREE")
+    expected = expected.reshape(len(sigma2), -1)
     # A peer fits only the first replicates, and a streamed fit predicts only the first rows.
-    found = np.fromfile(other.fitted)
     found = found.reshape(-1, min(len(found), expected.shape[1]))
     fits, rows = found.shape
     distance = np.sqrt(np.mean((found - expected[:fits, :rows]) ** 2, axis=1) / sigma2[:fits])

@@ -1,4 +1,4 @@
-"""Run one contestant in a subprocess, and collect its times, peak memory and fitted values."""
+"""Run each contestant in a subprocess, and collect its times, peak memory and fitted values."""
 
 import json
 import os
@@ -9,6 +9,7 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -31,7 +32,7 @@ class Result:
     times: list[float] = field(default_factory=list)  # timed out: how long the call had run
     first: float | None = None  # the call that compiles
     peak_bytes: int | None = None
-    fitted: Path | None = None  # of the first timed call
+    fitted: Path | None = None  # of the first timed call; a list of models adds `.name`
     sigma2: Path | None = None  # one for each fit in `fitted`; only jaxsmooth writes them
 
     @property
@@ -46,22 +47,49 @@ class Settings:
     timeout: float
     peer_python: str
 
+    def limit(self, run: Run) -> float:
+        """The seconds after which a run's process is stopped."""
+        return self.timeout if run.is_peer else OWN_TIMEOUT
 
-def measure(run: Run, settings: Settings) -> Result:
+
+def measure(runs: list[Run], settings: Settings) -> Iterator[tuple[Run, Result]]:
+    """Each run's result, as soon as it is known."""
+    yield from _whole_processes([run for run in runs if run.is_process], settings).items()
+    for run in runs:
+        if not run.is_process:
+            yield run, _calls(run, Path(tempfile.mkdtemp(dir=settings.scratch)), settings)
+
+
+def _whole_processes(runs: list[Run], settings: Settings) -> dict[Run, Result]:
+    """The runs take turns, so that a busy spell on the machine slows them alike."""
+    results = {run: Result() for run in runs}
+    for _ in range(REPEATS):
+        for run, result in results.items():
+            if result.status == "ok" and sum(result.times) < PATIENCE:
+                results[run] = _once_more(run, result, settings)
+    return results
+
+
+def _once_more(run: Run, result: Result, settings: Settings) -> Result:
+    """`result` with one more time from start to exit, or else the reason for having none."""
+    program = "Rscript" if run.is_peer else sys.executable
+    if shutil.which(program) is None:
+        return Result("skipped", f"{program} was not found")
     out = Path(tempfile.mkdtemp(dir=settings.scratch))
-    return _whole_process(run, out) if run.worker == "process" else _calls(run, out, settings)
-
-
-def _whole_process(run: Run, out: Path) -> Result:
-    command = [sys.executable, *(argument.format(out=out) for argument in run.arguments)]
-    result = Result()
-    while len(result.times) < REPEATS and sum(result.times) < PATIENCE:
-        start = time.perf_counter()
-        code, peak = _execute(command, out, OWN_TIMEOUT)
-        if code != 0:
-            return _failure(code, out)
-        result.times.append(time.perf_counter() - start)
-        result.peak_bytes = max(filter(None, (peak, result.peak_bytes)), default=None)
+    command = [program, *(argument.format(out=out) for argument in run.arguments)]
+    start = time.perf_counter()
+    code, peak = _execute(command, out, settings.limit(run))
+    seconds = time.perf_counter() - start
+    if code is None and run.is_peer:
+        return result if result.times else Result("timed out", times=[seconds], peak_bytes=peak)
+    if code != 0:
+        return _failure(code, out)
+    if not result.times:
+        result.fitted, result.sigma2 = out / "fitted", out / "sigma2"
+        if (out / "version").exists():
+            result.version = (out / "version").read_text().strip()
+    result.times.append(seconds)
+    result.peak_bytes = max(filter(None, (peak, result.peak_bytes)), default=None)
     return result
 
 
@@ -94,7 +122,7 @@ def _calls(run: Run, out: Path, settings: Settings) -> Result:
     }
     (out / "job").write_text("".join(f"{key}: {value}\n" for key, value in job.items()))
     command = [program, str(WORKERS / script), str(out), *map(str, draws)]
-    code, peak = _execute(command, out, settings.timeout if run.is_peer else OWN_TIMEOUT)
+    code, peak = _execute(command, out, settings.limit(run))
     stopped = time.time()
 
     events: dict[str, list] = {"version": [""], "first": [None], "start": [], "seconds": []}
@@ -126,10 +154,13 @@ def _failure(code: int | None, out: Path) -> Result:
 
 def _execute(command: list[str], out: Path, timeout: float) -> tuple[int | None, int | None]:
     """The exit status, None after a timeout, and the peak resident memory in bytes."""
+    # Python caches its bytecode, as it does for an installed package.
+    environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
     with (out / "log").open("w") as log:
         child = subprocess.Popen(
             command,
             cwd=REPOSITORY,
+            env=environment,
             stdin=subprocess.DEVNULL,
             stdout=log,
             stderr=log,

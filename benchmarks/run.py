@@ -23,7 +23,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--timeout", type=float, default=60, metavar="S", help="for each peer (default: 60)")
     add("--json", type=Path, metavar="FILE", help="also write every measurement here")
     add("--no-peers", action="store_true", help="time jaxsmooth alone")
-    add("--peer-python", default=sys.executable, metavar="PATH", help="has gamrs and mssm")
+    add("--peer-python", default=sys.executable, metavar="PATH", help="has gamrs, glmm and mssm")
     arguments = parser.parse_args()
     for name in arguments.workloads:
         if name not in WORKLOADS:
@@ -50,13 +50,14 @@ def run_workload(
     name: str, workload: Workload, results: judge.Results, settings: Settings
 ) -> dict[str, Any]:
     """Measure what `results` does not hold yet, print the section, and return its record."""
-    for run in workload.runs:
-        if run not in results:
-            print(f"{name}: {run.label} ...", end=" ", file=sys.stderr, flush=True)
-            start = time.perf_counter()
-            result = results[run] = measure(run, settings)
-            elapsed = time.perf_counter() - start
-            print(f"{result.status} ({elapsed:.0f} s) {result.message}", file=sys.stderr)
+    print(f"{name} ...", file=sys.stderr)
+    start = time.perf_counter()
+    for run, result in measure([run for run in workload.runs if run not in results], settings):
+        results[run] = result
+        elapsed = time.perf_counter() - start
+        print(
+            f"  {run.label}: {result.status} at {elapsed:.0f} s {result.message}", file=sys.stderr
+        )
     ratios = [judge.ratio(target, results) for target in workload.targets]
     checks = [judge.agreement(check, results) for check in workload.checks]
     print(report.section(name, workload, results, ratios, checks), flush=True)

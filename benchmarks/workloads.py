@@ -4,9 +4,11 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from datasets import Dataset
+from workers.model_lists import read_models
 
 GCV, REML = "GCV, alpha 1.4", "REML"
 STUDY_CRITERIA = "U and V, 5 alphas"
+CROSSED = "y ~ service + (1 | s) + (1 | d)"
 
 
 @dataclass(frozen=True)
@@ -14,7 +16,7 @@ class Run:
     """One contestant on one kind of data, in a process of its own."""
 
     label: str
-    worker: Literal["jaxsmooth", "python", "R", "process"]
+    worker: Literal["jaxsmooth", "python", "R", "process", "R process"]
     method: str = ""  # the function in workers/ that makes the fit
     data: Dataset | None = None
     criterion: str = GCV
@@ -26,7 +28,11 @@ class Run:
 
     @property
     def is_peer(self) -> bool:
-        return self.worker in ("python", "R")
+        return self.worker in ("python", "R", "R process")
+
+    @property
+    def is_process(self) -> bool:
+        return self.worker in ("process", "R process")
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,7 @@ class Check:
     run: Run
     reference: Run
     limit: float
+    model: str = ""  # its name in models.tsv, when the runs fit a list
 
 
 @dataclass(frozen=True)
@@ -75,7 +82,7 @@ def ours(rows: float, groups: float) -> Run:
 
 def peer(name: str, beside: Run) -> Run:
     """A peer on the same data and with as many knots as one of our runs."""
-    worker = "python" if name in ("gamrs", "mssm") else "R"
+    worker = "python" if name in ("gamrs", "glmm", "mssm") else "R"
     criterion = GCV if name in ("gss", "gam") else REML
     label = {"gam": "mgcv gam", "bam": "mgcv bam, discrete"}.get(name, name)
     return replace(beside, label=label, worker=worker, method=name, criterion=criterion)
@@ -83,6 +90,45 @@ def peer(name: str, beside: Run) -> Run:
 
 def process(label: str, *arguments: str, criterion: str = GCV) -> Run:
     return Run(label, "process", criterion=criterion, arguments=arguments)
+
+
+def crossed(rows: int, groups: int, second_groups: int) -> Run:
+    label = f"jaxsmooth, {rows:,} rows, {groups:,} x {second_groups:,} groups"
+    data = Dataset("crossed", rows, groups, second_groups=second_groups)
+    return Run(label, "jaxsmooth", "frame", data, REML, formula=CROSSED)
+
+
+def listed(label: str, models: str, *options: str, criterion: str = GCV) -> Run:
+    """A fresh process that fits one of the lists in models.tsv."""
+    script = "benchmarks/workers/listed_fits.py"
+    return process(label, script, "{out}", models, *options, criterion=criterion)
+
+
+def beside_r(title: str, models: str, at_least: float, aim: float | None = None) -> Workload:
+    """A list read, fitted and summarised by each side, with a check of its own for each model."""
+    rows = read_models(models)
+    criterion = " or ".join(sorted({model.criterion.upper() for model in rows}))
+    us = listed("jaxsmooth", models, "--summarise", criterion=criterion)
+    label = "lme4 and mgcv" if any(model.is_smooth for model in rows) else "lme4"
+    arguments = ("benchmarks/workers/listed_fits.R", "{out}", models)
+    r = Run(label, "R process", criterion=criterion, arguments=arguments)
+    return Workload(
+        f"{title}: read, fitted and summarised in a fresh process, start to exit",
+        (us, r),
+        (Target(r, us, at_least=at_least, aim=aim),),
+        tuple(
+            Check(r, us, OTHER_KNOTS if model.is_smooth else SAME_MODEL, model.name)
+            for model in rows
+        ),
+    )
+
+
+def textbook() -> Workload:
+    return beside_r("28 textbook models", "textbook", at_least=0.9, aim=1.5)
+
+
+def light_textbook() -> Workload:
+    return beside_r("20 other textbook models, light ones for R", "light_textbook", at_least=0.5)
 
 
 def replicates() -> Workload:
@@ -172,14 +218,65 @@ def many_groups() -> Workload:
 
 
 def insteval() -> Workload:
-    formula = "y ~ C(service) + (1 | s) + (1 | d)"
-    us = Run("jaxsmooth", "jaxsmooth", "frame", Dataset("InstEval"), REML, formula=formula)
-    lme4 = peer("lme4", us)
+    us = Run("jaxsmooth", "jaxsmooth", "frame", Dataset("InstEval"), REML, formula=CROSSED)
+    lme4, glmm = peer("lme4", us), peer("glmm", us)
     return Workload(
-        f"InstEval, 73,421 rows, 2,972 x 1,128 crossed groups: `{formula}`",
-        (us, lme4),
-        (Target(lme4, us, aim=1),),
-        (Check(lme4, us, SAME_MODEL),),
+        f"InstEval, 73,421 rows, 2,972 x 1,128 crossed groups: `{CROSSED}`",
+        (us, lme4, glmm),
+        (
+            Target(lme4, us, at_least=1.5),
+            Target(glmm, us, aim=1),
+            Target(us, None, at_most=0.7, quantity="memory"),
+        ),
+        (Check(lme4, us, SAME_MODEL), Check(glmm, us, SAME_MODEL)),
+    )
+
+
+def crossed_scaling() -> Workload:
+    base = crossed(73_000, 3_000, 1_100)
+    rows, first = crossed(730_000, 3_000, 1_100), crossed(730_000, 30_000, 1_100)
+    # With 6,000 levels of the first factor, the second is the smaller one in both.
+    few, second = crossed(73_000, 6_000, 1_100), crossed(73_000, 6_000, 3_300)
+    runs = (base, rows, first, few, second)
+    peers = tuple(
+        replace(peer("glmm", run), label=run.label.replace("jaxsmooth", "glmm")) for run in runs
+    )
+    return Workload(
+        f"Ten times the rows, and more levels of either crossed factor: `{CROSSED}`",
+        (*runs, *peers),
+        tuple(
+            Target(larger, smaller, at_most=limit, quantity=quantity)
+            for larger, smaller, limit in ((rows, base, 10), (first, base, 10), (second, few, None))
+            for quantity in ("time", "memory")
+        ),
+        tuple(Check(glmm, us, SAME_MODEL) for glmm, us in zip(peers, runs, strict=True)),
+    )
+
+
+def star() -> Workload:
+    (model,) = read_models("star")
+    return beside_r(f"star, `{model.formula}`", "star", at_least=0.5, aim=3)
+
+
+def ethanol() -> Workload:
+    formula = 'log(NOx) ~ s(C, k="all") * s(E, k="all")'
+    us = Run("jaxsmooth", "jaxsmooth", "frame", Dataset("ethanol"), formula=formula)
+    gss = replace(peer("gss", us), method="gss_ethanol")
+    return Workload(
+        f"ethanol, 88 rows, with every knot: `{formula}`",
+        (us, gss),
+        (Target(gss, us, at_least=1, aim=5),),
+        (Check(gss, us, SAME_MODEL),),
+    )
+
+
+def theta() -> Workload:
+    cubic, tuned = listed("s(Time)", "no_theta"), listed('s(Time, bs="exp")', "tuned_theta")
+    return Workload(
+        "ChickWeight in a fresh process, start to exit, with and without a theta to tune",
+        (cubic, tuned),
+        (Target(cubic, tuned, at_least=0.6, aim=0.9),),
+        (Check(tuned, cubic, SAME_MODEL, "ChickWeight"),),  # the best theta is 0: the cubic
     )
 
 
@@ -230,6 +327,8 @@ def streaming() -> Workload:
 WORKLOADS = {
     build.__name__: build()
     for build in (
+        textbook,
+        light_textbook,
         replicates,
         study,
         rows_1e4,
@@ -237,6 +336,10 @@ WORKLOADS = {
         rows_1e6,
         many_groups,
         insteval,
+        crossed_scaling,
+        star,
+        ethanol,
+        theta,
         nafld,
         startup,
         scaling,

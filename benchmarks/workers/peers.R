@@ -23,6 +23,12 @@ peers <- list(
       })
     })
   }),
+  # Each domain is the range of the data, as in jaxsmooth; gss would widen it by 5% a side.
+  gss_ethanol = list(package = "gss", call = each(function(data) {
+    type <- lapply(data[c("C", "E")], function(x) list("cubic", range(x)))
+    knots <- seq_len(nrow(data))
+    fitted(gss::ssanova(log(NOx) ~ C * E, type = type, data = data, id.basis = knots, alpha = 1.4))
+  })),
   gam = list(package = "mgcv", call = each(function(data) {
     fitted(mgcv::gam(smooth, data = data, method = "GCV.Cp", gamma = 1.4))
   })),
@@ -31,19 +37,20 @@ peers <- list(
   })),
   lme4 = list(package = "lme4", call = each(function(data) {
     control <- lme4::lmerControl(calc.derivs = FALSE)
-    fitted(lme4::lmer(y ~ service + (1 | s) + (1 | d), data = data, control = control))
+    fitted(lme4::lmer(as.formula(job$formula), data = data, control = control))
   }))
 )
 
-# Integer columns become factors here, outside the timed call.
+# Integer and boolean columns become factors here, outside the timed call.
 read_frames <- function(draw) {
   columns <- list()
-  for (path in Sys.glob(file.path(draw, "*.*64"))) {
-    n <- if (job$replicates > 1) job$replicates * job$rows else file.size(path) / 8
+  for (path in Sys.glob(file.path(draw, "*.*"))) {
+    size <- if (endsWith(path, ".bool")) 1 else 8
+    n <- if (job$replicates > 1) job$replicates * job$rows else file.size(path) / size
     name <- tools::file_path_sans_ext(basename(path))
     columns[[name]] <- switch(tools::file_ext(path),
       float64 = readBin(path, "double", n),
-      int64 = factor(readBin(path, "integer", n, size = 8))
+      factor(readBin(path, "integer", n, size = size))
     )
   }
   data <- as.data.frame(columns)

@@ -26,6 +26,18 @@ def gamrs(job: Job, draw: Path) -> Call:
     return call
 
 
+def glmm(job: Job, draw: Path) -> Call:
+    """Without Satterthwaite's degrees of freedom, which the others do not compute."""
+    from glmm import fit
+
+    data = read_columns(draw)
+
+    def call() -> dict[str, np.ndarray]:
+        return {"fitted": fit(data, job.formula, reml=True, satterthwaite=False).fitted}
+
+    return call
+
+
 def mssm(job: Job, draw: Path) -> Call:
     """Cholesky in place of the default QR, with the optional checks off. Two cores gain nothing."""
     import pandas as pd
@@ -56,4 +68,4 @@ if __name__ == "__main__":
     except metadata.PackageNotFoundError:
         print(f"{job.method} is not installed (see --peer-python)")
         sys.exit(MISSING)
-    serve(job, {"gamrs": gamrs, "mssm": mssm}[job.method])
+    serve(job, {"gamrs": gamrs, "glmm": glmm, "mssm": mssm}[job.method])

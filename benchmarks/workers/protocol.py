@@ -38,7 +38,7 @@ def read_job() -> Job:
 
 
 def read_columns(draw: Path, rows: int = -1) -> dict[str, np.ndarray]:
-    return {path.stem: np.fromfile(path, path.suffix[1:], rows) for path in draw.glob("*.*64")}
+    return {path.stem: np.fromfile(path, path.suffix[1:], rows) for path in draw.glob("*.*")}
 
 
 def read_replicates(job: Job, draw: Path) -> tuple[np.ndarray, ...]:
