@@ -7,7 +7,10 @@
 True
 """
 
-from jaxsmooth import simulate
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
 from jaxsmooth._array_door.api import score, smoothing_matrix, solve, tune
 from jaxsmooth._array_door.model import Model
 from jaxsmooth._array_door.solution import Solution
@@ -24,6 +27,9 @@ from jaxsmooth._equations.params import Params
 from jaxsmooth._equations.status import Status
 from jaxsmooth._frame_door.api import fit, load
 from jaxsmooth._frame_door.result import Fit
+
+if TYPE_CHECKING:
+    from jaxsmooth import simulate
 
 __all__ = [
     "GCV",
@@ -55,3 +61,14 @@ __all__ = [
     "thin_plate",
     "tune",
 ]
+
+if not TYPE_CHECKING:  # or a type checker would accept any name
+
+    def __getattr__(name: str) -> ModuleType:
+        if name == "simulate":  # loaded on first use
+            return importlib.import_module("jaxsmooth.simulate")
+        raise AttributeError(f"module 'jaxsmooth' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -194,10 +194,11 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
     has_constant = not bases or any(basis.needs_constant for basis in bases)
     flat_parts = [part for own in parts for part in own]
     design = make_design(bases, flat_parts, groupings, parent_of, has_constant)
-    if design.bytes_needed > _MEMORY_LIMIT:
+    needed = design.bytes_needed(sparse=xp is np)
+    if needed > _MEMORY_LIMIT:
         raise ValueError(
             f"This model has {design.n_dense:,} dense columns and needs about "
-            f"{design.bytes_needed / 2**30:,.0f} GB. Lower k, or, if effects are nested and their "
+            f"{needed / 2**30:,.0f} GB. Lower k, or, if effects are nested and their "
             "codes are traced, say nested=True."
         )
     y = y if model.offset is None else y - model.offset

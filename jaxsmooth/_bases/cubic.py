@@ -1,6 +1,6 @@
 """The natural cubic spline, and the exponential spline: a cubic spline in a warped x."""
 
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from numpy.typing import ArrayLike
 
@@ -23,18 +23,27 @@ def _saturation(z: Array) -> Array:
     return xp.where(near, 1 - z / 2 * (1 - z / 3 * (1 - z / 4)), -xp.expm1(-safe) / safe)
 
 
-def _scaled(knots: Array, theta: Array | None, x: Array) -> Array:
+class _Scale(NamedTuple):
     """x, or (1 - exp(-theta x)) / theta, mapped so that the knots span [0, 1]."""
-    span = positive_or(knots[-1] - knots[0])
-    t = (x - knots[0]) / span
-    return t if theta is None else t * _saturation(theta * span * t) / _saturation(theta * span)
 
+    first: Array
+    span: Array
+    extent: Array | None = None  # theta times the span
+    saturation: Array | None = None  # at that extent
 
-def _distinguishable(knots: Array, theta: Array | None) -> Array:
-    """The knots, with those that a steep warp has pressed against the last one moved onto it."""
-    if theta is None:
-        return knots
-    return namespace(knots, theta).where(_scaled(knots, theta, knots) > 1 - 1e-12, knots[-1], knots)
+    @classmethod
+    def of(cls, knots: Array, theta: Array | None) -> "_Scale":
+        first = knots[0]
+        span = positive_or(knots[-1] - first)
+        if theta is None:
+            return cls(first, span)
+        return cls(first, span, theta * span, _saturation(theta * span))
+
+    def __call__(self, x: Array) -> Array:
+        t = (x - self.first) / self.span
+        if self.extent is None or self.saturation is None:
+            return t
+        return t * _saturation(self.extent * t) / self.saturation
 
 
 @pytree
@@ -42,7 +51,9 @@ class CubicBasis(PenalizedBasis):
     """Natural cubic splines. The free column rises by one from the first knot to the last."""
 
     knots: Annotated[Array, "knots"]
-    theta: Array | None
+    scale: _Scale
+    apart: Annotated[Array, "knots"]  # those that a steep warp presses against the last are on it
+    scaled: Annotated[Array, "knots"]  # the same, on the scale
     transform: Annotated[Array, "_ penalized"]  # rows: each knot's value and second derivative
     log_unit: Array
     tunes_theta: bool = static()
@@ -51,18 +62,20 @@ class CubicBasis(PenalizedBasis):
     def on(cls, knots: Array, theta: Array | None = None, tune: bool = False) -> "CubicBasis":
         """The basis on sorted knots, of which only the last may repeat; `theta` warps x."""
         xp = namespace(knots, theta)
-        apart = _distinguishable(knots, theta)
-        t = _scaled(knots, theta, apart)
+        scale = _Scale.of(knots, theta)
+        apart, t = knots, scale(knots)
+        if theta is not None:
+            pressed = t > 1 - 1e-12
+            apart, t = xp.where(pressed, knots[-1], knots), xp.where(pressed, t[-1], t)
         real = (apart[1:-1] < knots[-1]) * 1.0
         curvature = xp.zeros((len(knots), 0))
         if len(real):
             penalty = piecewise.roughness(t)[1:-1, 1:-1] * real * real[:, None] + xp.diag(1 - real)
             curvature = xp.pad(inverse_cholesky(penalty).T * real, ((1, 1), (0, 0)))
-        span = positive_or(knots[-1] - knots[0])
-        log_span = xp.log(span)
+        log_span = xp.log(scale.span)
         if theta is not None:
-            log_span += xp.log(_saturation(theta * span)) - theta * knots[0]
-        return cls(knots, theta, piecewise.integrate(t, curvature), -3 * log_span, tune)
+            log_span += xp.log(scale.saturation) - theta * scale.first
+        return cls(knots, scale, apart, t, piecewise.integrate(t, curvature), -3 * log_span, tune)
 
     @property
     def n_free(self) -> int:
@@ -70,15 +83,13 @@ class CubicBasis(PenalizedBasis):
 
     @property
     def span(self) -> Array:
-        return positive_or(self.knots[-1] - self.knots[0])
+        return self.scale.span
 
     def free(self, x: Array) -> Array:
-        return _scaled(self.knots, self.theta, x)[:, None] - 0.5
+        return self.scale(x)[:, None] - 0.5
 
     def band(self, x: Array) -> Band:
-        apart = _distinguishable(self.knots, self.theta)
-        knots, t = (_scaled(self.knots, self.theta, value) for value in (apart, x))
-        return piecewise.local_band(knots, piecewise.find_cells(apart, x), t)
+        return piecewise.local_band(self.scaled, piecewise.find_cells(self.apart, x), self.scale(x))
 
 
 def knot_options(k: int | None, knots: ArrayLike | None) -> tuple[Array | None, int | None]:

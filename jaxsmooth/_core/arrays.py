@@ -5,6 +5,7 @@ with nothing to compile; on JAX arrays it traces. Whatever the two spell differe
 """
 
 import contextlib
+import math
 from collections.abc import Iterator
 from typing import Any, TypeVar
 
@@ -56,6 +57,20 @@ def safe_sqrt(value: Array) -> Array:
     return xp.where(value == 0, 0.0, xp.sqrt(xp.where(value == 0, 1.0, value)))
 
 
+def identity(order: int) -> Array:
+    """The identity matrix, as a constant unless its order is symbolic."""
+    return np.eye(order) if isinstance(order, int) else jnp.eye(order)
+
+
+def last_of(array: Array) -> Array:
+    """`array[-1]`, as a plain slice even if the length is symbolic."""
+    if not isinstance(array, jax.Array):
+        return array[-1]
+    stop = array.shape
+    start = (stop[0] - 1, *[0] * (array.ndim - 1))
+    return jax.lax.squeeze(jax.lax.slice(array, start, stop), [0])
+
+
 def put(target: Array, index: Array | tuple[Array | int | slice, ...], values: Array) -> Array:
     """`target` with `values` at `index`. A NumPy target is overwritten."""
     if namespace(target, index, values) is jnp:
@@ -102,9 +117,10 @@ def segment_sum(values: Array, codes: Array, count: int) -> Array:
     """Sums of the rows of `values` that share a code."""
     if namespace(values, codes) is jnp:
         return jax.ops.segment_sum(values, codes, count)
-    total = np.zeros((count, *values.shape[1:]))
-    np.add.at(total, codes, values)
-    return total
+    columns = values.reshape(len(values), math.prod(values.shape[1:]))
+    cells = codes[:, None] * columns.shape[1] + np.arange(columns.shape[1])
+    total = np.bincount(cells.ravel(), columns.ravel(), count * columns.shape[1])
+    return total.reshape(count, *values.shape[1:])
 
 
 def row_products(left: Array, right: Array) -> Array:

@@ -31,8 +31,11 @@ class Band(NamedTuple):
         return functools.reduce(operator.add, (values[:, j] * row for j, row in enumerate(rows)))
 
 
-def add_cross(total: Array, left: Band, right: Band) -> Array:
-    """`total + left' right`, at a cost free of the size of `total`, which may be overwritten."""
+def add_cross(total: Array, left: Band, right: Band, upper: bool = False) -> Array:
+    """`total + left' right`, at a cost free of the size of `total`, which may be overwritten.
+
+    With `upper`, the bands start alike, and only the upper triangle is wanted.
+    """
     if left.start is None and right.start is None:
         return total + left.values.T @ right.values
     axes, starts = zip(
@@ -48,6 +51,6 @@ def add_cross(total: Array, left: Band, right: Band) -> Array:
     flat = np.reshape(total, -1)
     product = np.empty(len(left.values))
     for i, row in enumerate(left.values.T):
-        for j, column in enumerate(right.values.T):
+        for j, column in enumerate(right.values.T[i * upper :], i * upper):
             np.add.at(flat[i * strides[0] + j :], corner, np.multiply(row, column, out=product))
     return total

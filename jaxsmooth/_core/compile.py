@@ -6,6 +6,8 @@ from typing import ParamSpec, TypeVar
 
 import jax
 
+from jaxsmooth._core.threads import scipy_lapack
+
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
@@ -27,6 +29,7 @@ def quick_jit(function: Callable[_P, _R], static_argnums: Sequence[int] = ()) ->
         return jax.jit(function, static_argnums=static_argnums, compiler_options=chosen)
 
     def call(*arguments: _P.args, **keywords: _P.kwargs) -> _R:
+        scipy_lapack()  # XLA calls it, so it must keep to the limit on threads
         while True:
             names = tuple(name for name in _OPTIONS if name not in _refused)
             try:

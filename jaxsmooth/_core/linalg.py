@@ -3,6 +3,7 @@
 jaxlib 0.10 deadlocks on CPU when batched LAPACK calls overlap, which a plain `vmap` of Cholesky
 code produces. So on CPU each factorisation here takes one matrix at a time, under any nesting of
 `vmap`, and each derivative is made of matrix products alone. Accelerators keep batched kernels.
+NumPy arrays, and traces that NumPy will replay, go to `lapack.py`.
 """
 
 from collections.abc import Callable
@@ -13,9 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
-from jaxsmooth._core.arrays import namespace, numpy_rules, positive_or, put, stop_gradient
+from jaxsmooth._core.arrays import (
+    identity,
+    last_of,
+    namespace,
+    numpy_rules,
+    positive_or,
+    put,
+    stop_gradient,
+)
+from jaxsmooth._core.lapack import inverse_from_factor, invert_factor, lower_factor
 from jaxsmooth._core.loops import loop
 from jaxsmooth._core.types import Array, Tree
+from jaxsmooth._replay.native import is_recording, native, native_linear
 
 _Pair: TypeAlias = tuple[Array, Array]
 
@@ -78,7 +89,6 @@ class _Sweep(NamedTuple):
 def _by_sweeps(stack: Array) -> tuple[Array, Array]:
     """Inverses and log determinants by symmetric sweeps, with the stack as the fastest axis."""
     order = stack.shape[-1]
-    identity = np.eye(order)[:, :, None]
     matrix = jnp.moveaxis(stack, 0, -1)
     # On a unit diagonal a sweep can be one rank-one update, without cancellation.
     diagonal = jnp.moveaxis(diagonal_of(stack), 0, -1)
@@ -99,7 +109,7 @@ def _by_sweeps(stack: Array) -> tuple[Array, Array]:
     matrix = matrix * units
     first = _Sweep(matrix, *pivot_row(matrix, 0), jnp.ones(len(stack)))
     swept = jax.lax.fori_loop(0, order, sweep, first)
-    inverted = (2 * identity - swept.matrix) * units + 0 * swept.determinant
+    inverted = (2 * np.eye(order)[:, :, None] - swept.matrix) * units + 0 * swept.determinant
     return jnp.moveaxis(inverted, -1, 0), jnp.log(swept.determinant) + jnp.log(diagonal).sum(0)
 
 
@@ -123,13 +133,53 @@ def combine(weights: Array, rows: Array) -> tuple[Array, ...]:
     return tuple(weights @ rows) if namespace(weights, rows) is np else _combine(weights, rows)
 
 
+def _diagonals(matrices: np.ndarray) -> np.ndarray:
+    return matrices.diagonal(0, -2, -1)
+
+
+def _on_diagonals(vectors: np.ndarray) -> np.ndarray:
+    order = vectors.shape[-1]
+    flat = np.zeros((*vectors.shape[:-1], order * order))
+    flat[..., :: order + 1] = vectors
+    return flat.reshape(*vectors.shape, order)
+
+
+def diagonal_matrix(vector: Array) -> Array:
+    if not isinstance(vector, jax.Array):
+        return np.diag(vector)
+    if is_recording():
+        return native_linear(_on_diagonals, _diagonals, vector.shape * 2, vector.shape, vector)
+    return identity(len(vector)) * vector
+
+
 def diagonal_of(matrices: Array) -> Array:
     """The diagonals of the last two axes. As a strided slice it traces and compiles quickly."""
     rows, columns = matrices.shape[-2:]
+    if isinstance(matrices, jax.Array) and is_recording() and rows == columns:
+        shapes = matrices.shape[:-1], matrices.shape
+        return native_linear(_diagonals, _on_diagonals, *shapes, matrices)
     flat = matrices.reshape(*matrices.shape[:-2], rows * columns)
     if isinstance(flat, jax.Array):
         return jax.lax.slice_in_dim(flat, 0, rows * columns, columns + 1, axis=-1)
     return flat[..., :: columns + 1]
+
+
+def _fuses(array: Array) -> bool:
+    """XLA fuses a sum of products, while NumPy does better with a product of matrices."""
+    return isinstance(array, jax.Array) and not is_recording()
+
+
+def outer_square(vector: Array) -> Array:
+    return vector[:, None] @ vector[None] if is_recording() else vector[:, None] * vector
+
+
+def quadratic_form(matrix: Array, vector: Array) -> Array:
+    return (matrix * vector * vector[:, None]).sum() if _fuses(matrix) else vector @ matrix @ vector
+
+
+def total_product(left: Array, right: Array) -> Array:
+    """The sum of the products of like entries of two matrices."""
+    return (left * right).sum() if _fuses(left) else left.ravel() @ right.ravel()
 
 
 def transpose(matrices: Array) -> Array:
@@ -138,6 +188,8 @@ def transpose(matrices: Array) -> Array:
 
 @jax.custom_jvp
 def _inverse_cholesky(matrix: Array) -> Array:
+    if is_recording():
+        return native(invert_factor, matrix.shape, native(lower_factor, matrix.shape, matrix))
     return _lapack_inverse_cholesky(matrix)
 
 
@@ -157,21 +209,27 @@ def inverse_cholesky(matrix: Array) -> Array:
         return matrix**-0.5
     if namespace(matrix) is jnp:
         return _inverse_cholesky(matrix)
-    try:
-        return transpose(np.linalg.inv(transpose(np.linalg.cholesky(matrix))))
-    except np.linalg.LinAlgError:
-        return np.full_like(matrix, np.nan)
+    return invert_factor(lower_factor(np.asarray(matrix)))
 
 
-def _inverse_by_cholesky(matrix: Array) -> tuple[Array, Array]:
-    xp = namespace(matrix)
-    whitener = inverse_cholesky(matrix)
-    return transpose(whitener) @ whitener, -2 * xp.log(diagonal_of(whitener)).sum(-1)
+def _by_numpy(matrix: Array) -> tuple[Array, Array, Array]:
+    """The inverse, the log determinant, and the diagonal of the Cholesky factor."""
+    if not isinstance(matrix, jax.Array):
+        lower = lower_factor(matrix)
+        return inverse_from_factor(lower), 2 * np.log(_diagonals(lower)).sum(-1), _diagonals(lower)
+    lower = native(lower_factor, matrix.shape, matrix)
+    diagonal = native(_diagonals, matrix.shape[:-1], lower)
+    return native(inverse_from_factor, matrix.shape, lower), 2 * jnp.log(diagonal).sum(-1), diagonal
 
 
 @jax.custom_jvp
 def _inverse(matrix: Array) -> tuple[Array, Array]:
-    return _by_sweeps(matrix) if matrix.shape[-1] <= SMALL else _inverse_by_cholesky(matrix)
+    if is_recording():
+        return _by_numpy(matrix)[:2]
+    if matrix.shape[-1] <= SMALL:
+        return _by_sweeps(matrix)
+    whitener = inverse_cholesky(matrix)
+    return transpose(whitener) @ whitener, -2 * jnp.log(diagonal_of(whitener)).sum(-1)
 
 
 @_inverse.defjvp
@@ -186,7 +244,38 @@ def inverse(matrix: Array) -> tuple[Array, Array]:
     xp = namespace(matrix)
     if matrix.shape[-1] == 1:
         return 1 / matrix, xp.log(matrix[..., 0, 0])
-    return _inverse(matrix) if xp is jnp else _inverse_by_cholesky(matrix)
+    return _inverse(matrix) if xp is jnp else _by_numpy(matrix)[:2]
+
+
+def _with_last_pivot(matrix: Array) -> tuple[Array, Array, Array]:
+    if is_recording():
+        inverted, log_det, diagonal = _by_numpy(matrix)
+        return inverted, log_det, last_of(diagonal) ** 2
+    inverted, log_det = inverse(matrix)
+    return inverted, log_det, 1 / inverted[-1, -1]
+
+
+@jax.custom_jvp
+def _log_det_and_last_pivot(matrix: Array) -> _Pair:
+    return _with_last_pivot(matrix)[1:]
+
+
+@_log_det_and_last_pivot.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
+    (inverted, log_det, last), (change,) = _with_last_pivot(*primals), tangents
+    vector = last_of(inverted) * last
+    return (log_det, last), ((inverted * change).sum(), quadratic_form(change, vector))
+
+
+def log_det_and_last_pivot(matrix: Array) -> _Pair:
+    """The last pivot is the last entry, less what the other columns explain of it.
+
+    Unlike the inverse, these two have derivatives that need no product of matrices.
+    """
+    if isinstance(matrix, jax.Array):
+        return _log_det_and_last_pivot(matrix)
+    diagonal = _diagonals(lower_factor(matrix))
+    return 2 * np.log(diagonal).sum(), diagonal[-1] ** 2
 
 
 @jax.custom_jvp

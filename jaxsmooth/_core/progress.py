@@ -1,4 +1,7 @@
-"""A progress bar for long work: text in a terminal, and a widget in a notebook that has them."""
+"""Long work shows a progress bar, and stops at Ctrl-C.
+
+The bar is text in a terminal, and a widget in a notebook that has them.
+"""
 
 import functools
 import sys
@@ -6,13 +9,23 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING
+from contextvars import ContextVar, copy_context
+from typing import TYPE_CHECKING, TypeVar
+
+import jax
+
+from jaxsmooth._core.arrays import numpy_rules
 
 if TYPE_CHECKING:
     from tqdm import tqdm
 
+_R = TypeVar("_R")
+
 _PATIENCE = 2.0  # seconds before an automatic bar appears
+_GLANCE = 0.1  # seconds between looks at work in another thread
+_listener: ContextVar[Callable[[], None] | None] = ContextVar("listener", default=None)
 
 
 @functools.cache
@@ -35,7 +48,7 @@ def _watched() -> bool:
 
 @contextmanager
 def progress_bar(
-    label: str, total: int | None, show: bool | None = None
+    label: str, total: int | None, show: bool | None = None, unit: str = ""
 ) -> Iterator[Callable[[int], None]]:
     """Yield `advance(count)`. Work that ends before its bar is due never imports tqdm.
 
@@ -51,9 +64,64 @@ def progress_bar(
         if bar is not None:
             bar.update(count)
         elif wanted and time.monotonic() >= due:
-            opened = _bar_class()(desc=label, total=total, initial=done, unit="", miniters=1)
+            opened = _bar_class()(desc=label, total=total, initial=done, unit=unit, miniters=0)
             bar = stack.enter_context(opened)
 
     with ExitStack() as stack:
         advance(0)
         yield advance
+
+
+def tick() -> None:
+    """Count one step of the work that is being `attended`, if there is any."""
+    listener = _listener.get()
+    if listener is not None:
+        listener()
+
+
+def _listened_to(listener: Callable[[], None], work: Callable[[], _R]) -> _R:
+    _listener.set(listener)
+    return work()
+
+
+def _in_thread(work: Callable[[], _R], advance: Callable[[int], None]) -> _R:
+    """If the wait is interrupted, the work ends at its next step."""
+    outcome: Future[_R] = Future()
+    steps, shown, abandoned = 0, 0, False
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def count() -> None:
+        nonlocal steps
+        if abandoned:
+            raise KeyboardInterrupt
+        steps += 1
+
+    def run() -> None:
+        try:
+            with jax.enable_x64(True), jax.default_device(device), numpy_rules():
+                outcome.set_result(_listened_to(count, work))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    try:
+        threading.Thread(target=copy_context().run, args=(run,), name="jaxsmooth").start()
+        while not outcome.done():
+            wait([outcome], _GLANCE)
+            new = steps - shown
+            shown += new
+            advance(new)
+        return outcome.result()
+    finally:
+        abandoned = True
+
+
+def attended(label: str, work: Callable[[], _R], show: bool | None, heavy: bool) -> _R:
+    """`work()`, under a bar that counts its ticks.
+
+    Python cannot interrupt a call to LAPACK or XLA. So `heavy` work, in which one call may take
+    seconds, runs in a thread, while this one keeps the bar moving and waits for Ctrl-C.
+    """
+    with progress_bar(label, None, show, " steps") as advance:
+        if heavy:
+            return _in_thread(work, advance)
+        return copy_context().run(_listened_to, lambda: advance(1), work)

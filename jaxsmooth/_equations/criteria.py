@@ -12,6 +12,8 @@ from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array, Flag, Scalar, Tree
 
+ROUNDING = 1e-15  # sums of squares below this share of y'y are rounding error
+
 
 class Statistics(NamedTuple):
     """All that a criterion needs to know of a fit."""
@@ -129,6 +131,11 @@ class REML(Criterion):
         xp = namespace(fit)
         spare = positive_or(fit.n - fit.rank)
         return spare * (xp.log(2 * math.pi * fit.penalized_rss / spare) + 1) + fit.log_det
+
+
+def is_likelihood(criterion: Criterion) -> bool:
+    """Whether the score reads neither edf nor rss."""
+    return type(criterion).score is REML.score
 
 
 class SolutionCriterion(Criterion):

@@ -7,32 +7,43 @@ If every penalty is multiplied by 1 + t, then at t = 0
     tr A = columns - d log det M / dt,      rss = r - dr / dt,
 
 where r is the minimum of (2.2). So each matrix below travels with its derivative in t, its `rate`.
+A likelihood needs neither number, and does without the rates.
 """
 
-from typing import Annotated, NamedTuple, TypeAlias
+import functools
+import operator
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxsmooth._core.arrays import namespace, segment_sum
-from jaxsmooth._core.linalg import combine, diagonal_of, inverse, inverse_cholesky, transpose
+from jaxsmooth._core.arrays import identity, last_of, namespace, segment_sum
+from jaxsmooth._core.linalg import (
+    combine,
+    diagonal_matrix,
+    diagonal_of,
+    inverse,
+    inverse_cholesky,
+    log_det_and_last_pivot,
+    outer_square,
+    quadratic_form,
+    total_product,
+    transpose,
+)
 from jaxsmooth._core.types import Array, Scalar
-from jaxsmooth._equations.criteria import Statistics
-from jaxsmooth._equations.system import System
-
-_Pair: TypeAlias = tuple[Array, Array]
-
-_ROUNDING = 1e-15  # sums of squares below this share of y'y are rounding error
+from jaxsmooth._equations.criteria import ROUNDING, Statistics
+from jaxsmooth._equations.factor import Factor, hold_large
+from jaxsmooth._equations.sparse_rest import sparse_gram, sparse_upward
+from jaxsmooth._equations.system import System, Tier
 
 
 class Pivot(NamedTuple):
-    """An eliminated tier. Given all later coefficients x, its own are `-gain @ rest @ x`."""
+    """An eliminated tier. Given all later coefficients x, its own are `-gain @ tier.rows @ x`."""
 
     inverted: Annotated[Array, "groups width width"]  # inverse(D), where D = L' own L + I
     half: Annotated[Array, "groups width width"]  # L inverse(D)
     gain: Annotated[Array, "groups width width"]  # L inverse(D) L'
-    rest: Annotated[Array, "groups width _"]
-    parent: Annotated[Array, "groups"] | None
+    tier: Tier  # as the finer tiers left it
 
     def gain_factor(self) -> Array:
         """A square root of the gain."""
@@ -43,7 +54,28 @@ class Evaluation(NamedTuple):
     statistics: Statistics
     vector: Annotated[Array, "dense+1"]  # -coefficients, then 1; in units of sqrt(scale)
     pivots: tuple[Pivot, ...]
-    matrix: Annotated[Array, "dense dense"]  # the dense part of M, after elimination
+    matrix: Annotated[Array, "dense+1 dense+1"]  # the dense part of M after elimination, with y
+
+
+class _Rated(NamedTuple):
+    value: Array
+    rate: Array | None = None  # None is zero
+
+    def __sub__(self, other: "_Rated") -> "_Rated":
+        if other.rate is None:
+            return _Rated(self.value - other.value, self.rate)
+        rate = -other.rate if self.rate is None else self.rate - other.rate
+        return _Rated(self.value - other.value, rate)
+
+    def through(self, linear: Callable[[Array], Array]) -> "_Rated":
+        return _Rated(linear(self.value), None if self.rate is None else linear(self.rate))
+
+
+def _product(multiply: Callable[[Array, Array], Array], left: _Rated, right: _Rated) -> _Rated:
+    pairs = ((left.rate, right.value), (left.value, right.rate))
+    terms = [multiply(a, b) for a, b in pairs if a is not None and b is not None]
+    rate = functools.reduce(operator.add, terms) if terms else None
+    return _Rated(multiply(left.value, right.value), rate)
 
 
 def times(left: Array, right: Array) -> Array:
@@ -51,12 +83,8 @@ def times(left: Array, right: Array) -> Array:
     return left * right if left.shape[-1] == 1 else left @ right
 
 
-def _sandwiches(factor: Array, *matrices: Array) -> list[Array]:
-    """`L' matrix L` for each matrix. A vector stands for a diagonal L."""
-    if factor.ndim == 1:
-        weights = factor[:, None] * factor
-        return [matrix * weights for matrix in matrices]
-    return [times(transpose(factor), times(matrix, factor)) for matrix in matrices]
+def _sandwich(factor: Array, matrix: Array) -> Array:
+    return times(transpose(factor), times(matrix, factor))
 
 
 def _summed(left: Array, right: Array) -> Array:
@@ -64,135 +92,158 @@ def _summed(left: Array, right: Array) -> Array:
     return left.reshape(-1, left.shape[-1]).T @ right.reshape(-1, right.shape[-1])
 
 
-def pivot_of(factor: Array, own: Array, rest: Array, parent: Array | None) -> tuple[Pivot, Array]:
+def pivot_of(factor: Array, tier: Tier) -> tuple[Pivot, Array]:
     """The pivot of a tier, and each group's `log det D`."""
-    inverted, log_det = inverse(_sandwiches(factor, own)[0] + np.eye(own.shape[-1]))
+    inverted, log_det = inverse(_sandwich(factor, tier.own) + identity(factor.shape[-1]))
     half = times(factor, inverted)
-    return Pivot(inverted, half, times(half, transpose(factor)), rest, parent), log_det
+    return Pivot(inverted, half, times(half, transpose(factor)), tier), log_det
+
+
+class _Rows(NamedTuple):
+    """A tier's rows of C, less what the finer tiers have taken."""
+
+    blocks: list[_Rated]  # its own, then one for each coarser tier
+    rest: list[_Rated]  # one, unless the tier holds it in another form
+
+
+def _corner_share(tier: Tier, rows: _Rows, gain: _Rated, size: int) -> _Rated:
+    """The sum over groups of `rest' gain rest`."""
+    if tier.sparse is not None:
+        return gain.through(functools.partial(sparse_gram, tier.sparse, size))
+    if tier.outer is not None:
+        weights = namespace(gain).stack([own.ravel() for own in gain if own is not None])
+        sums = combine(weights, tier.outer.reshape(weights.shape[1], -1))
+        return _Rated(*(own.reshape(size, size) for own in sums))
+    return _product(_summed, rows.rest[0], _product(times, gain, rows.rest[0]))
+
+
+def _pass_up(tier: Tier, rows: _Rows, gain: _Rated, step: int, coarser: Tier, to: _Rows) -> None:
+    """Take a tier's share from the rows of the one that is `step` coarser."""
+    ancestors, left = tier.ancestors[step - 1], rows.blocks[step].through(transpose)
+    left = _product(times, left, gain)
+    summed = functools.partial(segment_sum, codes=ancestors, count=coarser.own.shape[0])
+    for i, block in enumerate(rows.blocks[step:]):
+        to.blocks[i] -= _product(times, left, block).through(summed)
+    if tier.sparse is None:
+        to.rest[0] -= _product(times, left, rows.rest[0]).through(summed)
+    else:
+        assert coarser.rest is not None
+        upward = functools.partial(sparse_upward, tier.sparse, ancestors, coarser.rest)
+        to.rest[0] -= left.through(upward)
 
 
 class _Eliminated(NamedTuple):
-    """The corner and its rate once the tiers are gone, and what those contributed."""
+    """The corner once the tiers are gone, and what those contributed."""
 
-    corner: Annotated[Array, "dense+1 dense+1"]
-    corner_rate: Annotated[Array, "dense+1 dense+1"]
+    corner: _Rated
     edf: Scalar
     log_det: Scalar
     pivots: list[Pivot]
 
 
-def _eliminate(system: System, entries: Array) -> _Eliminated:
-    xp = namespace(system, entries)
-    corner, size = system.corner, len(system.corner)
-    corner_rate = xp.zeros_like(corner)
+def _eliminate(system: System, entries: Array, rates: bool) -> _Eliminated:
+    corner, pivots = _Rated(system.corner), []
     edf: Scalar = 0.0
     log_det: Scalar = 0.0
-    pivots: list[Pivot] = []
-    carried = carried_rate = None  # what finer tiers add to the rows of the coarser ones
-    for position, tier in enumerate(system.tiers):
-        own, rest, width = tier.own, tier.rest, tier.own.shape[-1]
-        factor, rate, rest_rate = entries[tier.places], np.eye(width), None
-        if carried is not None and carried_rate is not None:
-            own, rest = own + carried[:, :width, :width], rest + carried[:, :width, width:]
-            rate = rate + _sandwiches(factor, carried_rate[:, :width, :width])[0]
-            rest_rate = carried_rate[:, :width, width:]
-        pivot, log_dets = pivot_of(factor, own, rest, tier.parent)
-        inverted, half, gain = pivot.inverted, pivot.half, pivot.gain
-        loss = times(times(half, rate), transpose(half))  # minus the rate of the gain
-        count = 1.0 if tier.multiplicity is None else tier.multiplicity
-        edf += (count * (width - (inverted * rate).sum((1, 2)))).sum()
-        log_det += (count * log_dets).sum()
+    pending = [
+        _Rows([*map(_Rated, (t.own, *t.ups))], [] if t.rest is None else [_Rated(t.rest)])
+        for t in system.tiers
+    ]
+    for position, (tier, rows) in enumerate(zip(system.tiers, pending, strict=True)):
+        (own, *ups), factor = rows.blocks, entries[tier.places]
+        rest = rows.rest[0].value if rows.rest else None
+        left = tier._replace(own=own.value, ups=tuple(up.value for up in ups), rest=rest)
+        pivot, log_dets = pivot_of(factor, left)
         pivots.append(pivot)
-        if tier.outer is not None:
-            gained, lost = combine(xp.stack([gain.ravel(), loss.ravel()]), tier.outer)
-            corner, corner_rate = corner - gained.reshape(size, size), lost.reshape(size, size)
-            continue
-        gained, lost = times(gain, rest), times(loss, rest)
-        if rest_rate is not None:
-            lost = lost - times(gain, rest_rate)
-        corner = corner - _summed(rest[..., -size:], gained[..., -size:])
-        corner_rate = corner_rate + _summed(rest[..., -size:], lost[..., -size:])
-        if rest_rate is not None:
-            corner_rate = corner_rate - _summed(rest_rate[..., -size:], gained[..., -size:])
-        if tier.parent is not None:
-            coarser = transpose(rest[..., :-size])
-            change, change_rate = -times(coarser, gained), times(coarser, lost)
-            if carried is not None and carried_rate is not None and rest_rate is not None:
-                change = change + carried[:, width:, width:]
-                change_rate = change_rate + carried_rate[:, width:, width:]
-                change_rate = change_rate - times(transpose(rest_rate[..., :-size]), gained)
-            groups = len(system.tiers[position + 1].own)
-            carried = segment_sum(change, tier.parent, groups)
-            carried_rate = segment_sum(change_rate, tier.parent, groups)
-    return _Eliminated(corner, corner_rate, edf, log_det, pivots)
+        log_det += tier.total(log_dets)
+        gain = _Rated(pivot.gain)
+        if rates:
+            unit, half = identity(factor.shape[-1]), pivot.half
+            rate = unit if own.rate is None else unit + _sandwich(factor, own.rate)
+            edf += tier.total((unit - pivot.inverted * rate).sum((1, 2)))
+            rated = half if own.rate is None else times(half, rate)
+            gain = _Rated(pivot.gain, -times(rated, transpose(half)))
+        corner -= _corner_share(tier, rows, gain, system.corner.shape[0])
+        for step in range(1, len(rows.blocks)):
+            coarser = position + step
+            _pass_up(tier, rows, gain, step, system.tiers[coarser], pending[coarser])
+    return _Eliminated(corner, edf, log_det, pivots)
 
 
-@jax.custom_jvp
-def _held(factor: Array, corner: Array) -> _Pair:
-    """K, which is a diagonal L with its large entries as constants, and K / L.
+class _Scaled(NamedTuple):
+    """The corner as a part of M."""
 
-    For any diagonal K, `L' C L + I` is congruent to `K' C K + (K / L)^2`. With K held at L both
-    have the same value. But the rate has a rounding error in proportion to `L^2 C`, which the
-    derivative of the first multiplies by `L^2 C` again. At a large variance it drowns the gradient.
-    """
-    return factor, np.ones(len(factor))
+    matrix: Annotated[Array, "dense+1 dense+1"]
+    rate: Array | None  # without the penalty's
+    penalty: Annotated[Array, "dense+1"]
+    factor: Factor
+    shrink: Annotated[Array, "dense+1"]  # 1, with the derivative that `factor` has been denied
+
+    @property
+    def log_det(self) -> Array:
+        """What the matrix's log determinant lacks."""
+        return -2 * namespace(self.shrink).log(self.shrink).sum()
 
 
-@_held.defjvp
-def _(primals: _Pair, tangents: _Pair) -> tuple[_Pair, _Pair]:
-    (factor, corner), (change, _) = primals, tangents
-    held, shrink = _held(factor, corner)
-    large = factor * factor * diagonal_of(corner) > 1
-    moved = jax.lax.select(large, change, np.zeros(len(factor)))
-    divisor = jax.lax.select(large, factor, np.ones(len(factor)))
-    return (held, shrink), (change - moved, moved * (-shrink / divisor))
+def _scaled(system: System, entries: Array, corner: _Rated) -> _Scaled:
+    factor = system.factor(entries)
+    corner = corner.through(factor.around_blocks)
+    held, shrink = hold_large(factor.diagonal, diagonal_of(corner.value))
+    weights = outer_square(held)
+    matrix, rate = corner.through(lambda own: own * weights)
+    penalty = system.penalized * shrink**2
+    # One more unit in y's corner keeps the matrix definite when the fit is exact.
+    matrix = matrix + diagonal_matrix(penalty + system.response)
+    return _Scaled(matrix, rate, penalty, factor._replace(diagonal=held), shrink)
+
+
+def _likelihood(system: System, log_det: Scalar, last: Array) -> Statistics:
+    xp, base = namespace(last), system.base
+    return base._replace(
+        penalized_rss=system.scale * (xp.maximum(last - 1, 0.0) + ROUNDING),
+        log_det=base.log_det + log_det - xp.log(last),
+    )
+
+
+def likelihood_statistics(system: System, roots: Array) -> Statistics:
+    """The statistics without edf and rss. Their values need no inverse."""
+    entries = system.entries(roots)
+    corner, _, log_det, _ = _eliminate(system, entries, False)
+    scaled = _scaled(system, entries, corner)
+    dense_log_det, last = log_det_and_last_pivot(scaled.matrix)
+    return _likelihood(system, log_det + scaled.log_det + dense_log_det, last)
 
 
 def evaluate_system(system: System, roots: Array) -> Evaluation:
     """Solve (2.3) for the dense coefficients, and find all that the criteria need."""
-    xp = namespace(system, roots)
-    entries = xp.asarray(system.entries(roots))
-    corner, corner_rate, edf, log_det, pivots = _eliminate(system, entries)
-    factor, size = entries[system.places], len(corner)
-    shrink: Array = np.ones(size)
-    if xp is not np and factor.ndim == 1:
-        factor, shrink = _held(factor, corner)
-    penalty = np.eye(size) * (system.penalized * shrink**2)
-    log_det = log_det - 2 * xp.log(shrink).sum()
-    # One more unit in y's corner keeps the matrix definite when the fit is exact.
-    matrix, rate = _sandwiches(factor, corner, corner_rate)
-    matrix, rate = matrix + (penalty + np.diag(np.arange(size) == size - 1)), rate + penalty
+    xp, entries = namespace(system, roots), system.entries(roots)
+    corner, edf, log_det, pivots = _eliminate(system, entries, True)
+    matrix, rate, penalty, factor, shrink = scaled = _scaled(system, entries, corner)
     inverted, dense_log_det = inverse(matrix)
-    last = 1 / inverted[-1, -1]
-    vector = inverted[-1] * last
-    roughness = (rate * vector * vector[:, None]).sum()
-    edf += size - 1 - (inverted * rate).sum() + roughness / last
-    base = system.base
-    statistics = base._replace(
-        edf=base.edf + edf,
-        rss=system.scale * (xp.maximum(last - 1 - roughness, 0.0) + _ROUNDING),
-        penalized_rss=system.scale * (xp.maximum(last - 1, 0.0) + _ROUNDING),
-        log_det=base.log_det + log_det + dense_log_det - xp.log(last),
+    row = last_of(inverted)
+    last = 1 / last_of(row)
+    vector = row * last
+    rate = diagonal_matrix(penalty) if rate is None else rate + diagonal_matrix(penalty)
+    roughness = quadratic_form(rate, vector)
+    edf += (1 - system.response).sum() - total_product(inverted, rate) + roughness / last
+    statistics = _likelihood(system, log_det + scaled.log_det + dense_log_det, last)._replace(
+        edf=system.base.edf + edf,
+        rss=system.scale * (xp.maximum(last - 1 - roughness, 0.0) + ROUNDING),
     )
-    vector = factor * vector if factor.ndim == 1 else factor @ vector
-    matrix = matrix / shrink / shrink[:, None]
-    return Evaluation(statistics, vector, tuple(pivots), matrix[:-1, :-1])
+    if xp is not np:
+        matrix = matrix / shrink / shrink[:, None]
+    return Evaluation(statistics, factor.times(vector), tuple(pivots), matrix)
 
 
 def back_substitute(
     pivots: tuple[Pivot, ...], vector: Array, scale: Array
 ) -> tuple[Array, list[Array]]:
     """The dense coefficients and those of each tier, in the units of y."""
-    xp, size = namespace(pivots, vector), len(vector)
-    found: list[Array] = []
-    coarser = None  # for each group of the tier just done, its own and its ancestors' values
+    found: list[Array] = []  # with the sign of `vector`
     for pivot in reversed(pivots):
-        rest = pivot.rest
-        pull = (rest[..., -size:].reshape(-1, size) @ vector).reshape(rest.shape[:2])
-        if coarser is not None:
-            coarser = coarser[pivot.parent]
-            pull = pull + (rest[..., :-size] * coarser[:, None]).sum(2)
-        own = -(pivot.gain * pull[:, None]).sum(2)
-        coarser = own if coarser is None else xp.concatenate([own, coarser], axis=1)
-        found.insert(0, -own * scale**0.5)
-    return -vector[:-1] * scale**0.5, found
+        tier = pivot.tier
+        pull = tier.rest_times(vector)
+        for up, ancestors, coarser in zip(tier.ups, tier.ancestors, found, strict=True):
+            pull = pull + (up * coarser[ancestors][:, None]).sum(2)
+        found.insert(0, -(pivot.gain * pull[:, None]).sum(2))
+    return -vector[:-1] * scale**0.5, [-own * scale**0.5 for own in found]

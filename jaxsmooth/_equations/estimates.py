@@ -63,7 +63,7 @@ def _coefficients(forms: Forms, roots: Array) -> tuple[Statistics, Array, list[A
     if any(tier.multiplicity is not None for tier in forms.cheapest.tiers):
         (tier,) = system.tiers
         factor = system.entries(roots)[tier.places]
-        pivots = (pivot_of(factor, tier.own, tier.rest, None)[0],)
+        pivots = (pivot_of(factor, tier)[0],)
     dense, chained = back_substitute(pivots, found.vector, system.scale)
     if rotation is not None:
         return found.statistics, rotation.restore(chained[0], dense, system.scale), []
@@ -72,7 +72,7 @@ def _coefficients(forms: Forms, roots: Array) -> tuple[Statistics, Array, list[A
 
 def covariances(design: Design, system: System, roots: Array, sigma2: Array) -> tuple[Array, ...]:
     """`sigma2 inverse(Sigma)` for each effect, on the covariates as they were given."""
-    entries = namespace(system, roots).asarray(system.entries(roots))
+    entries = system.entries(roots)
     factors = [
         g.uncentering() @ entries[pattern]
         for g, pattern in zip(design.groupings, patterns(design), strict=True)

@@ -1,4 +1,4 @@
-"""Systems padded to round shapes, so that like models share one compiled program."""
+"""Systems padded to round shapes, so that like models share a user's compiled optimiser."""
 
 import dataclasses
 
@@ -30,21 +30,26 @@ def with_padded_shapes(system: System) -> System:
     extra = -size % 8 if size > 1 else 0
     tiers = []
     for tier in system.tiers:
-        groups, width = tier.own.shape[:2]
+        groups = len(tier.own)
         more = (_bucket(groups, 32) if groups < 4096 else groups) - groups
-        outer = tier.outer
-        if outer is not None:
-            outer = _grown(outer.reshape(-1, size, size), (extra, extra), more * width * width)
-            outer = outer.reshape(len(outer), -1)
-        rest = _grown(tier.rest, (extra,), more)
-        rest = rest if outer is None else rest[..., :0]  # the outer products stand in for it
-        places = _grown(np.broadcast_to(tier.places, tier.own.shape), (), more)
-        count = None if tier.multiplicity is None else _grown(tier.multiplicity, (), more)
-        tiers.append(Tier(_grown(tier.own, (), more), rest, places, None, count, outer))
+        places = np.broadcast_to(tier.places, tier.own.shape)
+        tiers.append(
+            Tier(
+                _grown(tier.own, (), more),
+                _grown(places, (), more),
+                None if tier.rest is None else _grown(tier.rest, (extra,), more),
+                multiplicity=None
+                if tier.multiplicity is None
+                else _grown(tier.multiplicity, (), more),
+                outer=None if tier.outer is None else _grown(tier.outer, (extra, extra), more),
+            )
+        )
     return dataclasses.replace(
         system,
         corner=np.pad(system.corner, (extra, 0)),
         places=np.pad(system.places, (extra, 0)),
+        starts=tuple(start + extra for start in system.starts),
         penalized=np.pad(system.penalized, (extra, 0), constant_values=1.0),
+        response=np.pad(system.response, (extra, 0)),
         tiers=tuple(tiers),
     )

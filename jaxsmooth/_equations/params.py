@@ -69,7 +69,7 @@ def patterns(design: Design) -> list[Annotated[np.ndarray, "classes width width"
     counts = design.counts
     diagonal = FIRST_ROOT + counts.log_lambda
     below = diagonal + counts.log_sigma
-    custom = below + counts.cholesky
+    custom = FIRST_ROOT + design.n_params
     found = []
     for grouping in design.groupings:
         if grouping.penalty is None:

@@ -16,6 +16,7 @@ from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Members
 from jaxsmooth._equations.elimination import Pivot, evaluate_system, times
 from jaxsmooth._equations.estimates import Estimates
+from jaxsmooth._equations.factor import Factor
 from jaxsmooth._equations.params import patterns
 from jaxsmooth._equations.system import build_system
 from jaxsmooth._moments.design import Design, piece_spans
@@ -73,26 +74,30 @@ class Posterior(NamedTuple):
 
     design: Design
     sigma: Array
-    factor: Array  # L on the dense columns
+    total_edf: Array
+    factor: Factor
     whitener: Annotated[Array, "dense dense"]  # the inverse Cholesky factor of M's dense part
     pivots: tuple[Pivot, ...]
     priors: tuple[Annotated[Array, "classes width width"], ...]  # L of each grouping
 
     @classmethod
     def of(cls, estimates: Estimates) -> "Posterior":
-        design, xp = estimates.design, namespace(estimates)
+        design = estimates.design
         system = build_system(design, estimates.moments)
-        found = evaluate_system(system, estimates.roots)
-        entries = xp.asarray(system.entries(estimates.roots))
-        factor = entries[system.places]
-        factor = factor[:-1] if factor.ndim == 1 else factor[:-1, :-1]
-        priors = tuple(entries[pattern] for pattern in patterns(design))
-        sigma = safe_sqrt(estimates.sigma2)
-        return cls(design, sigma, factor, inverse_cholesky(found.matrix), found.pivots, priors)
+        found, entries = evaluate_system(system, estimates.roots), system.entries(estimates.roots)
+        factor = system.factor(entries)
+        return cls(
+            design,
+            safe_sqrt(estimates.sigma2),
+            found.statistics.edf,
+            factor._replace(diagonal=factor.diagonal[:-1]),
+            inverse_cholesky(found.matrix[:-1, :-1]),
+            found.pivots,
+            tuple(entries[pattern] for pattern in patterns(design)),
+        )
 
     def _whiten(self, dense: Array) -> Array:
-        scaled = dense * self.factor if self.factor.ndim == 1 else dense @ self.factor
-        return scaled @ self.whitener.T
+        return self.factor.after(dense) @ self.whitener.T
 
     def _prior(self, index: int, members: Members) -> Array:
         """L for each row; a new group is in the first class unless its members say otherwise."""
@@ -126,20 +131,18 @@ class Posterior(NamedTuple):
         pending: list[tuple[Array, Array]] = []  # group ids, and loads on this and coarser tiers
         for i, pivot in zip(design.chain, self.pivots, strict=True):
             width = design.groupings[i].width
-            coarser = pivot.rest.shape[-1] - design.n_dense - 1
+            coarser = sum(up.shape[-1] for up in pivot.tier.ups)
             if i in known:
                 pending.append((known[i][0], xp.pad(known[i][1], ((0, 0), (0, coarser)))))
             passed = []
             for ids, load in pending:
                 own = load[:, :width, None]
-                half, gain, rest = (
-                    xp.asarray(a)[ids] for a in (pivot.gain_factor(), pivot.gain, pivot.rest)
-                )
+                half, gain = (xp.asarray(a)[ids] for a in (pivot.gain_factor(), pivot.gain))
                 grouped.append(GroupLoad(i, ids, (own * half).sum(1)))
-                pull = (times(gain, own) * rest).sum(1)
+                pull = (times(gain, own) * pivot.tier.rows(ids)).sum(1)
                 dense = dense - pull[:, coarser:-1]
-                if pivot.parent is not None:
-                    parents = xp.asarray(pivot.parent)[ids]
+                if coarser:
+                    parents = xp.asarray(pivot.tier.ancestors[0])[ids]
                     passed.append((parents, load[:, width:] - pull[:, :coarser]))
             pending = passed
         scaled = tuple(entry._replace(load=entry.load * self.sigma) for entry in grouped)
@@ -148,20 +151,33 @@ class Posterior(NamedTuple):
     def edf(self) -> tuple[Array, Array]:
         """The degrees of freedom of each piece and of each grouping.
 
-        Each penalised coefficient has one, less the share of its prior variance that remains.
+        Each penalised coefficient has one, less the share of its prior variance that remains. The
+        finest grouping of the chain, which would cost the most, has what the others leave of tr A.
         """
         design, xp = self.design, namespace(self.factor)
         gained = 1 - (self.whitener**2).sum(0)
         effects = {i: gained[span].sum() for i, span in design.minor_spans.items()}
+        effects |= self._coarser_edf()
+        pieces = [gained[span].sum() for span in piece_spans(design)]
+        for finest in design.chain[:1]:
+            others = (~design.aliased).sum() + sum(pieces) + sum(effects.values())
+            effects[finest] = self.total_edf - others
+        return xp.asarray(pieces), xp.asarray([effects[i] for i in sorted(effects)])
+
+    def _coarser_edf(self) -> dict[int, Array]:
+        design, xp = self.design, namespace(self.factor)
+        effects: dict[int, Array] = {}
+        if len(design.chain) < 2:
+            return effects
         # For each group, the covariance of its own and coarser effects with those and the rest.
         size, joint = design.n_dense, None
         whitened = self._whiten(xp.eye(size))
         dense = whitened @ whitened.T
-        for i, pivot in zip(reversed(design.chain), reversed(self.pivots), strict=True):
-            rest = pivot.rest[..., :-1]
+        for i, pivot in zip(design.chain[:0:-1], self.pivots[:0:-1], strict=True):
+            rest = pivot.tier.rows(np.arange(len(pivot.gain)))[..., :-1]
             spread = (rest[..., -size:].reshape(-1, size) @ dense).reshape(*rest.shape[:2], size)
             if joint is not None:
-                above = joint[pivot.parent]
+                above = joint[pivot.tier.ancestors[0]]
                 own_part = rest[..., -size:] @ transpose(above[..., -size:])
                 spread = xp.concatenate([own_part, spread], axis=2) + rest[..., :-size] @ above
             middle = spread @ transpose(rest)
@@ -174,5 +190,4 @@ class Posterior(NamedTuple):
                 below = xp.concatenate([transpose(across[..., :-size]), above], axis=2)
                 top = xp.concatenate([top, below], axis=1)
             joint = top
-        pieces = [gained[span].sum() for span in piece_spans(design)]
-        return xp.asarray(pieces), xp.asarray([effects[i] for i in sorted(effects)])
+        return effects

@@ -14,7 +14,8 @@ from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.moments import Moments
 
 _POOL_CELLS = 20_000_000  # most entries in pooled outer products
-_OUTER_SIZE = 24  # up to this many dense columns, the spectral form keeps its outer products
+_FEW = 128  # so few groups are not worth pooling
+_OUTER_SIZE = 24  # up to this many dense columns, a traced spectral form keeps its outer products
 
 
 class Rotation(NamedTuple):
@@ -45,15 +46,16 @@ def _spectral(design: Design, moments: Moments, system: System) -> tuple[System,
     values, vectors = eigh(piece_grams(design, moments)[0])  # free of y, so a batch shares it
     rest, kept = vectors.T @ dense[:q], np.r_[q:first, design.n_dense]
     outer = None
-    if rest.shape[1] <= _OUTER_SIZE:
-        outer = (rest[:, :, None] * rest[:, None]).reshape(q, -1)
+    if xp is not np and rest.shape[1] <= _OUTER_SIZE:
+        outer = (rest[:, :, None] * rest[:, None])[:, None, None]
     own = xp.maximum(values, 0.0)[:, None, None]
-    tier = Tier(own, rest[:, None], np.full((1, 1, 1), FIRST_ROOT), outer=outer)
-    places = system.places[kept]
+    tier = Tier(own, np.full((1, 1, 1), FIRST_ROOT), rest[:, None], outer=outer)
     reduced = dataclasses.replace(
         system,
         corner=xp.concatenate([dense[q:first], dense[-1:]]),
-        places=places if places.ndim == 1 else places[:, kept],
+        places=system.places[kept],
+        starts=tuple(start - q for start in system.starts),
+        response=system.response[kept],
         penalized=system.penalized[kept],
         tiers=(tier,),
         base=system.base._replace(edf=system.base.rank, log_det=system.base.log_det + log_det),
@@ -78,6 +80,8 @@ def cheap_forms(design: Design, moments: Moments) -> Forms:
     system = build_system(design, moments)
     if design.spectral:
         return Forms(system, *_spectral(design, moments, system))
+    if system.tiers and system.tiers[0].sparse is not None:
+        return Forms(system, _paired(system))
     return pooled_forms(system)
 
 
@@ -85,29 +89,49 @@ def pooled_forms(system: System) -> Forms:
     return Forms(system, _pooled(system) if namespace(system) is np else None)
 
 
+class _Pools(NamedTuple):
+    order: Annotated[np.ndarray, "groups"]  # the groups, pool by pool
+    edges: Annotated[np.ndarray, "pools+1"]
+
+    @property
+    def first(self) -> np.ndarray:
+        return self.order[self.edges[:-1]]
+
+
+def _pools(tier: Tier) -> _Pools:
+    """The sets of groups that have the same gain, whatever the roots."""
+    places = np.broadcast_to(tier.places, tier.own.shape)
+    keys = np.column_stack([tier.own.reshape(len(places), -1), places[:, 0, 0]])
+    order = np.lexsort(keys.T)
+    return _Pools(order, np.flatnonzero(np.r_[True, np.diff(keys[order], axis=0).any(1), True]))
+
+
+def _paired(system: System) -> System:
+    """The system with a sparse first tier made ready for a search."""
+    tier, *others = system.tiers
+    assert tier.sparse is not None
+    pools, pool = _pools(tier), np.empty(len(tier.own), int)
+    pool[pools.order] = np.repeat(np.arange(len(pools.first)), np.diff(pools.edges))
+    tier = tier._replace(sparse=tier.sparse.paired(pool, pools.first))
+    return dataclasses.replace(system, tiers=(tier, *others))
+
+
 def _pooled(system: System) -> System:
     """The system with equal groups merged, where that saves work. For NumPy arrays only."""
     if len(system.tiers) != 1:
         return system
     (tier,) = system.tiers
-    groups, width, size = tier.rest.shape
-    places = np.broadcast_to(tier.places, tier.own.shape)
-    keys = np.column_stack([tier.own.reshape(groups, -1), places[:, 0, 0]])
-    order = np.lexsort(keys.T)
-    edges = np.flatnonzero(np.r_[True, np.diff(keys[order], axis=0).any(1), True])
-    pools = len(edges) - 1
-    if 4 * pools * width > groups or pools * (width * size) ** 2 > _POOL_CELLS:
+    if tier.rest is None or len(tier.rest) <= _FEW:
         return system
-    outer = np.empty((pools, width, width, size, size))
-    for pool in range(pools):
+    groups, width, size = tier.rest.shape
+    order, edges = pools = _pools(tier)
+    count = len(edges) - 1
+    if 4 * count * width > groups or count * (width * size) ** 2 > _POOL_CELLS:
+        return system
+    outer = np.empty((count, width, width, size, size))
+    for pool in range(count):
         rows = tier.rest[order[edges[pool] : edges[pool + 1]]].reshape(-1, width * size)
         outer[pool] = (rows.T @ rows).reshape(width, size, width, size).swapaxes(1, 2)
-    first = order[edges[:-1]]
-    merged = Tier(
-        tier.own[first],
-        np.zeros((pools, width, 0)),
-        places[first],
-        multiplicity=np.diff(edges) * 1.0,
-        outer=outer.reshape(-1, size * size),
-    )
+    places = tier.places if len(tier.places) == 1 else tier.places[pools.first]
+    merged = Tier(tier.own[pools.first], places, multiplicity=np.diff(edges) * 1.0, outer=outer)
     return dataclasses.replace(system, tiers=(merged,))

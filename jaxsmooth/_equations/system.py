@@ -4,7 +4,8 @@ With coefficients `L v`, the matrix of (2.3) is `M = L' C L + I`, the identity l
 unpenalised columns. y is one more column of C.
 """
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -12,33 +13,55 @@ import numpy as np
 from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._core.linalg import inverse_cholesky
 from jaxsmooth._core.tree import pytree, static
-from jaxsmooth._core.types import Array
+from jaxsmooth._core.types import Array, Tree
 from jaxsmooth._equations.criteria import Statistics
-from jaxsmooth._equations.params import FIRST_ROOT, patterns, split
-from jaxsmooth._moments.design import Counts, Design, piece_spans, spans
+from jaxsmooth._equations.factor import Factor
+from jaxsmooth._equations.params import FIRST_ROOT, patterns
+from jaxsmooth._equations.sparse_rest import SparseRest
+from jaxsmooth._moments.design import Design, piece_spans, spans
 from jaxsmooth._moments.moments import Moments
 
 
 class Tier(NamedTuple):
     """The rows of C for one block diagonal effect, or in the spectral form for the one piece.
 
-    Groups that share `own` and `places` may be pooled: then `multiplicity` says how many each entry
-    stands for, `outer` holds their summed outer products of `rest`, and `rest` has no columns.
+    Its products with the dense columns and y are in `rest`, or else in `sparse`. `outer` may stand
+    in for them in the elimination. Groups that share `own` and `places` may be pooled: then
+    `multiplicity` says how many each entry stands for, and `outer` is summed over them.
     """
 
     own: Annotated[Array, "groups width width"]
-    rest: Annotated[Array, "groups width _"]  # the coarser effects, the dense columns and y
     places: Annotated[Array, "_ width width"]  # of L in the entries: by group, or one for all
-    parent: Annotated[Array, "groups"] | None = None
+    rest: Annotated[Array, "groups width dense+1"] | None = None
+    ups: tuple[Annotated[Array, "groups width _"], ...] = ()  # with each coarser tier
+    ancestors: tuple[Annotated[Array, "groups"], ...] = ()  # the group in each of those
     multiplicity: Annotated[Array, "groups"] | None = None
-    outer: Annotated[Array, "_ _"] | None = None  # (groups width width) x (dense columns and y)^2
+    outer: Annotated[Array, "groups width width dense+1 dense+1"] | None = None  # of rest's rows
+    sparse: SparseRest | None = None
+
+    def total(self, by_group: Array) -> Array:
+        return (by_group if self.multiplicity is None else self.multiplicity * by_group).sum()
+
+    def rest_times(self, vector: Array) -> Annotated[Array, "groups width"]:
+        if self.sparse is not None:
+            return self.sparse.times(np.asarray(vector))
+        assert self.rest is not None
+        return (self.rest.reshape(-1, len(vector)) @ vector).reshape(self.rest.shape[:2])
+
+    def rows(self, groups: Array) -> Annotated[Array, "_ width _"]:
+        """For these groups, the products with the coarser effects, the dense columns and y."""
+        xp = namespace(self, groups)
+        blocks = [xp.asarray(own)[groups] for own in (*self.ups, self.rest) if own is not None]
+        if self.sparse is not None:
+            blocks.append(self.sparse.rows(np.asarray(groups)))
+        return xp.concatenate(blocks, axis=2)
 
 
 class _CustomSigma(NamedTuple):
     """A user's function from some parameters to a `width` x `width` Sigma."""
 
     function: Callable[[Array], Array]
-    n_params: int
+    roots: range
     width: int
 
 
@@ -47,22 +70,22 @@ class System:
     """C, with y in units of `sqrt(scale)`, and the places of the roots in L."""
 
     corner: Annotated[Array, "dense+1 dense+1"]
-    places: Array  # of L in the entries: a vector for a diagonal L, else a matrix
+    places: Annotated[Array, "dense+1"]  # of L's diagonal in the entries; 1 under a block
+    blocks: tuple[Annotated[Array, "groups width width"], ...]  # of correlated minor effects
     penalized: Annotated[Array, "dense+1"]  # 1 where the identity is added
+    response: Annotated[Array, "dense+1"]  # 1 at y, which is last
     tiers: tuple[Tier, ...]
     scale: Array
     base: Statistics  # n and rank; and what is added to the edf and the log determinant
-    counts: Counts = static()
+    starts: tuple[int, ...] = static()  # the first column of each of `blocks`
     custom_sigmas: tuple[_CustomSigma, ...] = static()
 
     def entries(self, roots: Array) -> Array:
         """The numbers that L is made of: 0, 1, the roots, and the factors of custom Sigmas."""
-        xp = namespace(roots)
-        custom = split(self.counts, roots).custom
-        parts = [np.arange(2.0), roots[: self.counts.in_factor]]
-        counts = [own.n_params for own in self.custom_sigmas]
-        for own, span in zip(self.custom_sigmas, spans(counts), strict=True):
-            sigma, width = xp.asarray(own.function(custom[span]), float), own.width
+        xp = namespace(self, roots)
+        parts = [np.arange(2.0), roots]
+        for function, own, width in self.custom_sigmas:
+            sigma = namespace(roots).asarray(function(roots[own.start : own.stop]), float)
             if sigma.shape != (width, width):
                 raise ValueError(
                     f"The function sigma must return a {width} x {width} matrix, "
@@ -71,6 +94,29 @@ class System:
             parts.append(inverse_cholesky((sigma + sigma.T) / 2).T.ravel())
         return xp.concatenate(parts)
 
+    def factor(self, entries: Array) -> Factor:
+        return Factor(entries[self.places], tuple(entries[b] for b in self.blocks), self.starts)
+
+    def axes(self) -> Tree:
+        """A name for each axis, so that one trace serves all sizes; None if they must be known."""
+        if self.blocks or self.custom_sigmas:
+            return None
+        tiers = []
+        for i, tier in enumerate(self.tiers):
+            groups, width, coarser = f"groups{i}", f"width{i}", range(i + 1, len(self.tiers))
+            named = {
+                "own": f"{groups} {width} {width}",
+                "places": f"{groups if len(tier.places) > 1 else 1} {width} {width}",
+                "rest": f"{groups} {width} dense",
+                "ups": tuple(f"{groups} {width} width{j}" for j in coarser),
+                "ancestors": (groups,) * len(coarser),
+                "multiplicity": groups,
+                "outer": f"{groups} {width} {width} dense dense",
+                "sparse": "",
+            }
+            tiers.append([named[name] for name, own in tier._asdict().items() if own is not None])
+        return "dense dense", ["dense"] * 3, tiers, "", [""] * len(self.base)
+
 
 def by_group(design: Design, index: int, by_class: Array) -> Array:
     """One entry for each group, or a single one if they are all alike."""
@@ -78,29 +124,43 @@ def by_group(design: Design, index: int, by_class: Array) -> Array:
     return by_class if classes is None else namespace(classes, by_class).asarray(by_class)[classes]
 
 
-def _dense_places(design: Design) -> Array:
+def _dense_places(design: Design) -> tuple[Array, dict[int, Array]]:
+    """The places of L's diagonal, and those of its blocks by their first column."""
     xp = namespace([grouping.classes for grouping in design.groupings])
-    found = patterns(design)
-    smooth = np.repeat(FIRST_ROOT + np.arange(len(design.pieces)), [p.size for p in design.pieces])
-    blocks = {
-        i: xp.broadcast_to(by_group(design, i, found[i]), (g.n_groups, g.width, g.width))
-        for i, g in enumerate(design.groupings)
-        if i in design.minor
-    }
-    effects = [block.diagonal(0, 1, 2).ravel() for block in blocks.values()]
-    diagonal = xp.concatenate([smooth, *effects, np.ones(len(design.free_parts) + 1, int)])
-    full = [i for i in blocks if design.groupings[i].correlated]
-    if not full:
-        return diagonal
-    index = xp.diag(diagonal)
-    for i in full:
-        span, (groups, width, _) = design.minor_spans[i], blocks[i].shape
-        spread = (blocks[i] * (1 - np.eye(width, dtype=int)))[:, :, None] * np.eye(
-            groups, dtype=int
-        )[:, None, :, None]
-        widths = (span.start, len(index) - span.stop)
-        index = index + xp.pad(spread.reshape(groups * width, -1), (widths, widths))
-    return index
+    found, blocks = patterns(design), {}
+    pieces = FIRST_ROOT + np.arange(len(design.pieces))
+    diagonal = [np.repeat(pieces, [piece.size for piece in design.pieces])]
+    for i, span in design.minor_spans.items():
+        g = design.groupings[i]
+        own = xp.broadcast_to(by_group(design, i, found[i]), (g.n_groups, g.width, g.width))
+        if g.correlated:
+            blocks[span.start] = own
+        diagonal.append(np.ones(g.size, int) if g.correlated else own.diagonal(0, 1, 2).ravel())
+    return xp.concatenate([*diagonal, np.ones(len(design.free_parts) + 1, int)]), blocks
+
+
+def _custom_sigmas(design: Design) -> tuple[_CustomSigma, ...]:
+    own = [grouping for grouping in design.groupings if grouping.penalty]
+    stretches = spans([g.counts.custom for g in own], design.counts.in_factor)
+    pairs = zip(own, stretches, strict=True)
+    return tuple(
+        _CustomSigma(g.penalty, range(s.start, s.stop), g.width) for g, s in pairs if g.penalty
+    )
+
+
+def _tiers(design: Design, moments: Moments, unit: Array) -> Iterator[Tier]:
+    xp, found = namespace(design, moments), patterns(design)
+    for position, (own, cross, zy, links) in enumerate(moments.tiers):
+        index, *_ = chain = design.chain[position:]
+        blocks = [own[:, :, span] for span in spans([design.groupings[i].width for i in chain])]
+        ancestors = itertools.accumulate(design.parents[position:], lambda a, b: xp.asarray(b)[a])
+        places = by_group(design, index, found[index])
+        tier = Tier(blocks[0], places, ups=tuple(blocks[1:]), ancestors=tuple(ancestors))
+        rest = xp.concatenate([cross, zy[:, :, None] * unit], axis=2)
+        if links is None:
+            yield tier._replace(rest=rest)
+        else:
+            yield tier._replace(sparse=SparseRest.of(links, rest, design.minor_columns))
 
 
 def bordered(gram: Array, xy: Array, yy: Array) -> Array:
@@ -109,28 +169,24 @@ def bordered(gram: Array, xy: Array, yy: Array) -> Array:
 
 def build_system(design: Design, moments: Moments) -> System:
     xp, pilot = namespace(design, moments), moments.pilot
+    moments = moments if xp is np else moments.without_links(design)
     scale = stop_gradient(positive_or(moments.yy, 1e-100))
     unit = scale**-0.5
-    tiers, found = [], patterns(design)
-    for position, (own, cross, zy) in enumerate(moments.tiers):
-        i, width = design.chain[position], own.shape[1]
-        rest = xp.concatenate([own[:, :, width:], cross, zy[:, :, None] * unit], axis=2)
-        parent = design.parents[position] if position < len(design.parents) else None
-        tiers.append(Tier(own[:, :, :width], rest, by_group(design, i, found[i]), parent))
+    places, blocks = _dense_places(design)
     log_det = -moments.free_log_det - pilot.log_weights
     rank = (~design.aliased).sum(dtype=float)
     zero = np.zeros(())
     return System(
         bordered(moments.gram, moments.xy * unit, moments.yy / scale),
-        _dense_places(design),
+        places,
+        tuple(blocks.values()),
         xp.concatenate([np.ones(design.first_free), design.aliased * 1.0, np.zeros(1)]),
-        tuple(tiers),
+        np.r_[np.zeros(design.n_dense), 1.0],
+        tuple(_tiers(design, moments, unit)),
         scale,
         Statistics(positive_or(pilot.n), rank, zero, zero, zero, log_det),
-        design.counts,
-        tuple(
-            _CustomSigma(g.penalty, g.counts.custom, g.width) for g in design.groupings if g.penalty
-        ),
+        tuple(blocks),
+        _custom_sigmas(design),
     )
 
 

@@ -6,8 +6,10 @@ from functools import partial
 import jax
 from numpy.typing import ArrayLike
 
+from jaxsmooth._bases.term import Basis
 from jaxsmooth._core.checks import choice
 from jaxsmooth._core.memory import check_bytes
+from jaxsmooth._core.progress import attended
 from jaxsmooth._core.threads import one_blas_thread
 from jaxsmooth._core.types import Frame
 from jaxsmooth._core.warn import warn
@@ -19,7 +21,7 @@ from jaxsmooth._frame_door.result import Fit
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.nesting import make_design
 from jaxsmooth._record import FitRecord
-from jaxsmooth._search.fitting import fit_design
+from jaxsmooth._search.fitting import HEAVY, fit_design
 from jaxsmooth._search.follow import Optimizer
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.building import build_spec
@@ -27,20 +29,23 @@ from jaxsmooth._spec.groups import parents
 from jaxsmooth._spec.reading import WEIGHTS
 from jaxsmooth._spec.sources import Batched, InMemory, is_batched
 from jaxsmooth._spec.spec import RowReader, Spec
-from jaxsmooth._storage.loading import read_record
 
 
 @one_blas_thread()
-def _design(spec: Spec, read_rows: RowReader) -> Design:
+def _design(spec: Spec, read_rows: RowReader, progress: bool | None) -> Design:
+    def bases() -> tuple[Basis, ...]:
+        return tuple(encoding.basis(spec, margin) for margin in spec.margins)
+
+    heavy = any(m.knots is not None and len(m.knots) >= HEAVY for m in spec.margins)
     design = make_design(
-        tuple(encoding.basis(spec, margin) for margin in spec.margins),
+        attended("Building bases", bases, progress, True) if heavy else bases(),
         tuple(part.margins for part in spec.parts),
         tuple(encoding.grouping(spec, effect) for effect in spec.effects),
         partial(parents, spec, read_rows),
     )
     groups = ", ".join(f"{effect.name} has {effect.n_groups:,} groups" for effect in spec.effects)
     check_bytes(
-        design.bytes_needed,
+        design.bytes_needed(sparse=True),
         f"It has {design.n_dense:,} dense columns. Use fewer knots, as in s(x, k=50)"
         + (f", or fewer crossed random effects ({groups})." if groups else "."),
     )
@@ -74,8 +79,8 @@ def fit(
         params: skip tuning and fit at these, such as the `params` of another fit.
         optimizer: an optax optimiser, in place of the default search.
         missing: "drop" leaves out incomplete rows, with a warning; "raise" refuses them.
-        progress: whether to show a bar while reading batches. By default, only on long work in a
-            terminal or a notebook.
+        progress: whether to show a progress bar. By default, only on long work in a terminal or
+            a notebook.
 
     Raises:
         ValueError: if the formula, the data or a keyword is at fault, or the model is too large.
@@ -107,13 +112,13 @@ def fit(
     named = weights if weights is None or isinstance(weights, str) else WEIGHTS
     spec = build_spec(parsed, source.catalog, named, source.read_rows)
     with jax.enable_x64(True):
-        design = _design(spec, source.read_rows)
+        design = _design(spec, source.read_rows, progress)
         rows = (
             encoding.rows(spec, source.values)
             if isinstance(source, InMemory)
             else lambda: (encoding.rows(spec, values) for values in source.read_rows())
         )
-        estimates = fit_design(design, rows, chosen, params, optimizer)
+        estimates = fit_design(design, rows, chosen, params, optimizer, progress=progress)
         diagnosis.raise_on_failure(spec, estimates)
         notes = (
             *diagnosis.data_notes(spec, source.catalog.tally),
@@ -140,4 +145,6 @@ def load(path: str | os.PathLike[str]) -> Fit:
     >>> js.load("line.zip")
     <Fit 'y ~ x': n=4, edf=2, sigma2=0.9>
     """
+    from jaxsmooth._storage.loading import read_record
+
     return Fit(read_record(path))

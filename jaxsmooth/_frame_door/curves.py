@@ -8,7 +8,6 @@ import numpy as np
 from jaxsmooth._core.types import Frame
 from jaxsmooth._data.export import make_frame, with_zones
 from jaxsmooth._inference.curve_set import Caption, CurveSet, unused_name
-from jaxsmooth._plots.curves import draw_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,6 +61,8 @@ class Curves:
         >>> fit.curves(derivative=1).plot().get_xlabel()
         'Time'
         """
+        from jaxsmooth._plots.curves import draw_curves
+
         found = CurveSet(
             self.at, self.fit, self.se, self.lower, self.upper, self.level, self._caption
         )

@@ -1,13 +1,10 @@
-"""The methods of `Fit` that draw."""
+"""The methods of `Fit` that draw. Their code loads on first use."""
 
 from typing import TYPE_CHECKING
 
 from jaxsmooth._inference.curves import Request, picture_axes, whole_curves
 from jaxsmooth._inference.intervals import read_coverage
 from jaxsmooth._inference.names import Names
-from jaxsmooth._plots.checks import draw_effects, draw_residuals
-from jaxsmooth._plots.criterion import draw_criterion
-from jaxsmooth._plots.curves import draw_fit
 from jaxsmooth._record import FitRecord
 
 if TYPE_CHECKING:
@@ -37,6 +34,8 @@ class FitPlots:
         >>> fit.plot().get_ylabel()
         'log(weight)'
         """
+        from jaxsmooth._plots.curves import draw_fit
+
         if along is None and by is None:
             along, by = picture_axes(self._record.spec)
         request = Request(None, along, by, 0, read_coverage(level, simultaneous, seed))
@@ -53,6 +52,8 @@ class FitPlots:
         >>> fit.plot_residuals("x").get_xlabel()
         'x'
         """
+        from jaxsmooth._plots.checks import draw_residuals
+
         return draw_residuals(self._record, against, qq, ax)
 
     def plot_random_effects(
@@ -71,6 +72,8 @@ class FitPlots:
         >>> [label.get_text() for label in fit.plot_random_effects().get_xticklabels()]
         ['a', 'b', 'c']
         """
+        from jaxsmooth._plots.checks import draw_effects
+
         return draw_effects(self._record, group, effect, level, ax)
 
     def plot_criterion(
@@ -87,4 +90,6 @@ class FitPlots:
         >>> fit.plot_criterion().get_ylabel()
         'REML'
         """
+        from jaxsmooth._plots.criterion import draw_criterion
+
         return draw_criterion(self._record, parameters, ax)

@@ -7,7 +7,6 @@ from jaxsmooth._frame_door.fit_inference import FitInference
 from jaxsmooth._frame_door.fit_numbers import FitNumbers
 from jaxsmooth._frame_door.fit_plots import FitPlots
 from jaxsmooth._record import FitRecord
-from jaxsmooth._storage.saving import write_record
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,4 +33,6 @@ class Fit(FitNumbers, FitInference, FitPlots):
         >>> js.load("line.zip").fitted
         array([1.3, 3.1, 4.9, 6.7])
         """
+        from jaxsmooth._storage.saving import write_record
+
         write_record(self._record, path)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.progress import tick
 from jaxsmooth._core.types import Array
 from jaxsmooth._moments.design import Rows
 
@@ -51,6 +52,7 @@ def _padded_rows(rows: Rows, size: int) -> Rows:
 def _slices(tree: _T, n: int, size: int) -> Iterator[_T]:
     leaves, structure = jax.tree.flatten(tree)
     for first in range(0, n, size):
+        tick()
         yield jax.tree.unflatten(structure, [leaf[first : first + size] for leaf in leaves])
 
 
@@ -79,10 +81,10 @@ def fold(step: Callable[[_T, Rows], _T], total: _T, rows: Rows, size: int) -> _T
     If `step` closes over JAX arrays, `total` or `rows` must hold one too.
     """
     n = len(rows.y)
+    if 0 < n <= size:
+        return step(total, rows)
     if namespace(total, rows) is np:
         return functools.reduce(step, _slices(rows, n, size), total)
-    if n <= size:
-        return step(total, rows)
     steps = -(-n // size)
     chunks = strided(_padded_rows(rows, _filled(n, steps)), steps)
     body = jax.checkpoint(lambda total, chunk: (step(total, chunk), None))

@@ -3,7 +3,6 @@
 Moments add, so chunks, batches, devices and hosts all take this path.
 """
 
-import functools
 import itertools
 from typing import NamedTuple, TypeAlias
 
@@ -12,17 +11,18 @@ import numpy as np
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.bands import Band, add_cross
-from jaxsmooth._core.tree import pytree, static
-from jaxsmooth._core.types import Array
+from jaxsmooth._core.types import Array, Tree
 from jaxsmooth._moments.chunks import Source, batches_of, chunk_size, fold, weighted_rows
 from jaxsmooth._moments.design import Design, Rows
+from jaxsmooth._moments.links import Links, LinkSums, join_links
 from jaxsmooth._moments.moments import GroupSums, Moments, make_moments
 from jaxsmooth._moments.pilot import Pilot
 
 _ONE_HOT = 64  # a minor effect with at most this many columns is spelt out on few rows
+_FEW_CELLS = 200_000
 _ROWS_PER_COLUMN = 8  # with more rows than this for each column, bands beat dense columns
 
-_Key: TypeAlias = tuple[str, int, int]  # "dense", "own" or "cross"; then the left and right blocks
+_Key: TypeAlias = tuple[str, int, int]  # "dense", "own", "cross" or "links"; then the two blocks
 
 
 class _Block(NamedTuple):
@@ -31,9 +31,10 @@ class _Block(NamedTuple):
     band: Band
     n_columns: int
     transform: Array | None = None
+    linked: bool = False  # whether its products with the first tier are sparse
 
 
-def _blocks(design: Design, rows: Rows, banded: bool) -> list[_Block]:
+def _blocks(design: Design, rows: Rows, banded: bool, linked: bool) -> list[_Block]:
     xp = namespace(design, rows)
     blocks = []
     for piece in design.pieces:
@@ -49,9 +50,9 @@ def _blocks(design: Design, rows: Rows, banded: bool) -> list[_Block]:
         band = grouping.band(rows.groups[i])
         if grouping.n_groups == 1:
             band = Band(band.values)
-        elif not banded and grouping.size <= _ONE_HOT:
+        elif not (banded or linked) and grouping.size <= _ONE_HOT:
             band = Band(grouping.dense(rows.groups[i].codes, band.values))
-        blocks.append(_Block(band, grouping.size))
+        blocks.append(_Block(band, grouping.size, linked=linked))
     assert design.mix is not None
     free = design.free(rows.inputs, len(rows.y))
     free = (design.mix.T @ free.T).T if xp is np else free @ design.mix  # NumPy: contiguous columns
@@ -67,16 +68,16 @@ def _blocks(design: Design, rows: Rows, banded: bool) -> list[_Block]:
     return merged
 
 
-@pytree
-class _Plan:
+class _Plan(NamedTuple):
     design: Design
     shift: Array
-    banded: bool = static()
+    banded: bool
+    linked: bool
 
     def pairs(self, rows: Rows) -> dict[_Key, tuple[_Block, _Block]]:
         """The two sides of each cross product, the left one weighted."""
         design, xp = self.design, namespace(self, rows)
-        blocks = _blocks(design, rows, self.banded)
+        blocks = _blocks(design, rows, self.banded, self.linked)
         free = blocks[-1].band.values[:, blocks[-1].n_columns - len(self.shift) :]
         blocks.append(_Block(Band((rows.y - free @ self.shift)[:, None]), 1))
 
@@ -87,20 +88,29 @@ class _Plan:
 
         pairs: dict[_Key, tuple[_Block, _Block]] = {}
         for i, block in enumerate(blocks):
-            left = weighted(*block)
+            left = weighted(*block[:3])
             pairs |= {("dense", i, j): (left, blocks[j]) for j in range(i, len(blocks))}
         bands = [design.groupings[i].band(rows.groups[i]) for i in design.chain]
         for tier, band in enumerate(bands):
             left = weighted(band, design.groupings[design.chain[tier]].size)
             within = xp.concatenate([coarser.values for coarser in bands[tier:]], axis=1)
             pairs["own", tier, 0] = left, _Block(Band(within), within.shape[1])
-            pairs |= {("cross", tier, j): (left, block) for j, block in enumerate(blocks)}
+            for j, block in enumerate(blocks):
+                pairs["links" if block.linked and not tier else "cross", tier, j] = left, block
         return pairs
 
 
-def _step(plan: _Plan, total: dict[_Key, Array], rows: Rows) -> dict[_Key, Array]:
-    pairs = plan.pairs(rows)
-    return {key: add_cross(total[key], a.band, b.band) for key, (a, b) in pairs.items()}
+def _halved(key: _Key, block: _Block, host: bool) -> bool:
+    """Whether only the upper triangle is summed: NumPy takes a pass for each entry of a band."""
+    band = block.band
+    square = key[0] == "dense" and key[1] == key[2]
+    return host and square and band.start is not None and band.values.shape[1] > 2
+
+
+def _add(total: Tree, key: _Key, left: _Block, right: _Block, host: bool) -> Tree:
+    if key[0] == "links":
+        return total.add(left.band, right.band)
+    return add_cross(total, left.band, right.band, _halved(key, right, host))
 
 
 def collect(design: Design, source: Source, pilot: Pilot) -> Moments:
@@ -109,19 +119,34 @@ def collect(design: Design, source: Source, pilot: Pilot) -> Moments:
     first = next(batches)
     host = namespace(design, first, pilot) is np
     n = int(pilot.n) if host else len(first.y)
-    plan = _Plan(design, pilot.shift, n > _ROWS_PER_COLUMN * design.n_dense or n > 4096)
-    sample = plan.pairs(jax.tree.map(lambda leaf: leaf[:1], first))
+    banded = n > _ROWS_PER_COLUMN * design.n_dense or n > 4096
+    plan = _Plan(design, pilot.shift, banded, host and design.linked)
+    # A sample gives the shapes. A few rows are their own sample, which then serves for the sums.
+    few = len(first.y) * design.n_dense <= _FEW_CELLS
+    sample = plan.pairs(first if few else jax.tree.map(lambda leaf: leaf[:1], first))
+
+    def step(total: dict[_Key, Tree], rows: Rows) -> dict[_Key, Tree]:
+        pairs = sample if few and rows is first else plan.pairs(rows)
+        return {key: _add(total[key], key, a, b, host) for key, (a, b) in pairs.items()}
+
     xp = np if host else jax.numpy
-    total = {key: xp.zeros((a.n_columns, b.n_columns)) for key, (a, b) in sample.items()}
+    total = {
+        key: (LinkSums if key[0] == "links" else xp.zeros)((a.n_columns, b.n_columns))
+        for key, (a, b) in sample.items()
+    }
     size = chunk_size(max(a.band.values.shape[1] * _fan_out(a, b) for a, b in sample.values()))
     for rows in itertools.chain([first], batches):
-        total = fold(functools.partial(_step, plan), total, rows, size)
+        total = fold(step, total, rows, size)
+    linked = [total.pop(key) for key in sample if key[0] == "links"]
     sums = {}
-    for key, (left, right) in sample.items():
+    for key in [*total]:
+        left, right = sample[key]
         product = xp.asarray(total.pop(key))
+        if _halved(key, right, host):
+            product = product + np.triu(product, 1).T
         product = product if right.transform is None else product @ right.transform
         sums[key] = product if left.transform is None else left.transform.T @ product
-    return _assemble(design, sums, pilot)
+    return _assemble(design, sums, join_links(linked) if linked else None, pilot)
 
 
 def _fan_out(left: _Block, right: _Block) -> int:
@@ -130,7 +155,9 @@ def _fan_out(left: _Block, right: _Block) -> int:
     return 1 if dense else right.band.values.shape[1]
 
 
-def _assemble(design: Design, sums: dict[_Key, Array], pilot: Pilot) -> Moments:
+def _assemble(
+    design: Design, sums: dict[_Key, Array], links: Links | None, pilot: Pilot
+) -> Moments:
     xp = namespace(sums)
     y = max(j for _, _, j in sums)
     gram = xp.block(
@@ -143,9 +170,8 @@ def _assemble(design: Design, sums: dict[_Key, Array], pilot: Pilot) -> Moments:
     tiers = []
     for tier, index in enumerate(design.chain):
         shape = design.groupings[index].n_groups, design.groupings[index].width
-        cross = xp.concatenate([sums["cross", tier, j] for j in range(y)], axis=1)
-        own, zy = sums["own", tier, 0], sums["cross", tier, y]
-        tiers.append(
-            GroupSums(own.reshape(*shape, -1), cross.reshape(*shape, -1), zy.reshape(shape))
-        )
+        keys = [("cross", tier, j) for j in range(y)]
+        cross = xp.concatenate([sums[key] for key in keys if key in sums], axis=1)
+        own, zy = sums["own", tier, 0].reshape(*shape, -1), sums["cross", tier, y].reshape(shape)
+        tiers.append(GroupSums(own, cross.reshape(*shape, -1), zy, None if tier else links))
     return make_moments(design, gram, xy, sums["dense", y, y][0, 0], tuple(tiers), pilot)

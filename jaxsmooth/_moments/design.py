@@ -23,6 +23,9 @@ from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import EffectCounts, Grouping, Members
 
+# Links pay from this many minor columns, and this many terms in their dense product with a tier.
+_LINKED_COLUMNS, _LINKED = 48, 30_000_000
+
 
 class Rows(NamedTuple):
     """An input for each basis, members for each grouping, the response and its weights."""
@@ -117,6 +120,10 @@ class Design:
         return self.n_penalized + sum(self.groupings[i].size for i in self.minor)
 
     @property
+    def minor_columns(self) -> slice:
+        return slice(self.n_penalized, self.first_free)
+
+    @property
     def n_dense(self) -> int:
         return self.first_free + len(self.free_parts)
 
@@ -127,10 +134,19 @@ class Design:
         return len(self.pieces) == 1 and effects <= self.n_penalized
 
     @property
-    def bytes_needed(self) -> int:
-        """Roughly the peak memory of a fit, beyond the rows themselves."""
-        chained = sum(self.groupings[i].size for i in self.chain)
-        return 8 * self.n_dense * (20 * self.n_dense + 6 * chained)
+    def linked(self) -> bool:
+        """Whether on NumPy the first tier's products with the minor groupings are kept sparse."""
+        minor = self.first_free - self.n_penalized
+        if not self.chain or any(self.groupings[i].n_groups == 1 for i in self.minor):
+            return False
+        return minor >= _LINKED_COLUMNS and self.groupings[self.chain[0]].size * minor**2 > _LINKED
+
+    def bytes_needed(self, sparse: bool) -> int:
+        """Roughly the peak memory of a fit, beyond the rows themselves and their links."""
+        cells = sum(self.groupings[i].size for i in self.chain) * self.n_dense
+        if sparse and self.linked:
+            cells -= self.groupings[self.chain[0]].size * (self.first_free - self.n_penalized)
+        return 8 * (20 * self.n_dense**2 + 6 * cells)
 
     @property
     def theta_bases(self) -> dict[int, CubicBasis]:

@@ -1,23 +1,30 @@
 """Moments: the only sums over rows that a fit needs."""
 
+import dataclasses
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.linalg import diagonal_of, inverse
+from jaxsmooth._core.memory import check_bytes
 from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array
 from jaxsmooth._moments.design import Design
+from jaxsmooth._moments.links import Links
 from jaxsmooth._moments.pilot import Pilot
 
 
 class GroupSums(NamedTuple):
-    """For each group of a chained effect, its columns of Z times the others."""
+    """For each group of a chained effect, its columns of Z times the others.
+
+    With `links`, those hold the products with the minor groupings, and `cross` lacks their columns.
+    """
 
     own: Annotated[Array, "groups width _"]  # its own columns, then the coarser effects'
     cross: Annotated[Array, "groups width dense"]
     zy: Annotated[Array, "groups width"]
+    links: Links | None = None
 
 
 class Exposure(NamedTuple):
@@ -39,11 +46,37 @@ class Moments:
     free_inverse: Annotated[Array, "free free"]  # of the unpenalised columns' Gram matrix
     free_log_det: Array
 
+    def without_links(self, design: Design) -> "Moments":
+        """The same in dense arrays, which is how XLA and saved files take them."""
+        links = self.tiers[0].links if self.tiers else None
+        if links is None:
+            return self
+        check_bytes(
+            design.bytes_needed(sparse=False),
+            "Crossed effects are sparse only with a built-in criterion and the default optimizer, "
+            "outside jit, and a fit from batches is saved dense.",
+        )
+        (own, cross, zy, _), span = self.tiers[0], design.minor_columns
+        minor = links.spelt_out((zy.size, span.stop - span.start)).reshape(*zy.shape, -1)
+        parts = [cross[:, :, : span.start], minor, cross[:, :, span.start :]]
+        first = GroupSums(own, namespace(parts).concatenate(parts, axis=2), zy)
+        return dataclasses.replace(self, tiers=(first, *self.tiers[1:]))
+
+    def with_links(self, design: Design) -> "Moments":
+        """The way back, for NumPy arrays."""
+        if not design.linked:
+            return self
+        (own, cross, zy, _), span = self.tiers[0], design.minor_columns
+        links = Links.of(cross[:, :, span].reshape(zy.size, -1))
+        first = GroupSums(own, np.delete(cross, span, axis=2), zy, links)
+        return dataclasses.replace(self, tiers=(first, *self.tiers[1:]))
+
     def exposure(self, design: Design, index: int) -> Exposure:
         grouping, first = design.groupings[index], design.first_free
         if index in design.chain:
-            own, cross, _ = self.tiers[design.chain.index(index)]
-            total, overlap = diagonal_of(own), cross[:, :, first:].reshape(grouping.size, -1)
+            own, cross, *_ = self.tiers[design.chain.index(index)]
+            free = cross[:, :, cross.shape[2] - len(design.free_parts) :]
+            total, overlap = diagonal_of(own), free.reshape(grouping.size, -1)
         else:
             span = design.minor_spans[index]
             total, overlap = diagonal_of(self.gram)[span], self.gram[span, first:]

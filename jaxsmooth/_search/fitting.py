@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace, positive_or
+from jaxsmooth._core.progress import attended
 from jaxsmooth._core.threads import one_blas_thread
 from jaxsmooth._core.types import Array, Flag
-from jaxsmooth._equations.criteria import REML, Criterion
+from jaxsmooth._equations.criteria import REML, Criterion, SolutionCriterion
 from jaxsmooth._equations.elimination import evaluate_system
 from jaxsmooth._equations.estimates import Estimates, covariances
 from jaxsmooth._equations.params import Params, checked, split, to_roots
@@ -22,14 +23,15 @@ from jaxsmooth._moments.chunks import Source
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._search.follow import Optimizer
 from jaxsmooth._search.space import log_sigma_floor
-from jaxsmooth._search.surface import LARGE
 from jaxsmooth._search.tuning import argmin, search
 
+HEAVY = 2000  # from this many columns, one call to LAPACK takes long enough to notice
+_THREADED = 2500  # from this many dense columns, BLAS may use its threads
 _NUMBERS = ("score", "edf", "rss", "sigma2", "fitted", "eta", "effects", "covariances")
 
 
 def _threads(design: Design) -> contextlib.AbstractContextManager[None]:
-    return one_blas_thread() if design.n_dense < LARGE else contextlib.nullcontext()
+    return one_blas_thread() if design.n_dense < _THREADED else contextlib.nullcontext()
 
 
 def fit_design(
@@ -41,6 +43,7 @@ def fit_design(
     valid: Flag = True,
     offset: Array | None = None,
     differentiable: bool = False,
+    progress: bool | None = None,
 ) -> Estimates:
     """The fit at `params`, or else the tuned fit.
 
@@ -56,11 +59,23 @@ def fit_design(
             "Tuning theta needs the rows in memory, as every step reads them. "
             "Tune it on a sample, and give theta=."
         )
-    with _threads(design), np.errstate(all="ignore"):  # failures become a status
-        problem = make_problem(design, source, offset)
+    may_compile = isinstance(criterion, SolutionCriterion) or optimizer is not None
+
+    def fit(problem: Problem | None) -> Estimates:
+        problem = problem or make_problem(design, source, offset)
+        if may_compile:
+            problem = dataclasses.replace(problem, moments=problem.moments.without_links(design))
         if params is None:
             return tune_problem(problem, criterion, optimizer, valid, differentiable)
         return _solve(problem, criterion, params, valid)
+
+    with _threads(design), np.errstate(all="ignore"):  # failures become a status
+        if namespace(design, source, criterion, params, valid) is not np:
+            return fit(None)
+        # Batches have bars of their own, and their reader stays in the caller's thread.
+        read = None if isinstance(source, Rows) else make_problem(design, source, offset)
+        heavy = may_compile or bool(design.theta_bases) or design.n_dense >= HEAVY
+        return attended("Fitting", lambda: fit(read), progress, heavy)
 
 
 def _finish(

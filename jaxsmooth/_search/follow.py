@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from jaxsmooth._core.loops import choose
 from jaxsmooth._core.types import Array, Flag, Scalar, Tree
-from jaxsmooth._search.descent import Found, unpressed
+from jaxsmooth._search.curvature import unpressed
+from jaxsmooth._search.descent import Found
 from jaxsmooth._search.space import Space
 from jaxsmooth._search.surface import Surface
 

@@ -22,7 +22,7 @@ TOLERANCE = 1e-4  # of `Quadratic.error`; one more Newton step follows
 LAST_STEP = 0.01  # the longest that this one may be, since it is taken untried
 _FIRST_RADIUS, _WIDEST = 1.0, 3.0  # a unit of u multiplies a large variance by e^2
 _NARROWEST = 1e-6  # steps as short as this fail only through rounding error
-_FLAT = 0.1  # slopes are judged against the curvature, or against this if it is smaller
+FLAT = 0.1  # slopes are judged against the curvature, or against this if it is smaller
 
 
 class Quadratic(NamedTuple):
@@ -74,14 +74,30 @@ def _advance(u: Array, step: Array, power: Array) -> Array:
     return xp.where(power > 0, xp.arccosh(xp.maximum(xp.cosh(u) * ratio, 1.0)), u + step)
 
 
+def straight(u: Array, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coordinates in which steps are straight, and their derivatives in u."""
+    shrinkage = np.cosh(u) ** -power
+    change = -power * shrinkage * np.tanh(np.maximum(u, NEAR_ZERO))
+    return np.where(power > 0, shrinkage, u), np.where(power > 0, change, 1.0)
+
+
+def straightened(u: Array, gradient: Array, hessian: Array, power: Array) -> Array:
+    """The Hessian along straight steps, in units of u."""
+    return hessian - np.eye(len(u)) * (gradient * _bend(u, power))
+
+
 def quadratic_at(
-    u: Array, value: Array, gradient: Array, hessian: Array, power: Array
+    u: Array, value: Array, gradient: Array, hessian: Array, movable: Array
 ) -> Quadratic:
-    """Its error is NaN if a derivative is not finite."""
+    """The Hessian is a straightened one. The error is NaN if a derivative is not finite.
+
+    A coordinate that is not `movable` is at its minimum.
+    """
     xp = namespace(u, gradient)
-    curvature, vectors = eigh(hessian - np.eye(len(u)) * (gradient * _bend(u, power)))
-    slope = (gradient[:, None] * vectors).sum(0)
-    error = (abs(slope) / xp.maximum(abs(curvature), _FLAT)).max()
+    hessian = xp.where(movable & movable[:, None], hessian, np.eye(len(u)))
+    curvature, vectors = eigh(hessian)
+    slope = (xp.where(movable, gradient, 0.0)[:, None] * vectors).sum(0)
+    error = (abs(slope) / xp.maximum(abs(curvature), FLAT)).max()
     return Quadratic(u, value, slope, curvature, vectors, error + 0 * hessian.sum())
 
 
@@ -103,7 +119,7 @@ def _step(best: Quadratic, radius: Array) -> Array:
     # A direction that has converged, but whose minimum is not near, is a flat ridge. A step along
     # it would be rounding error over rounding error, so the descent stays where it met the ridge.
     steep, near = (
-        xp.abs(best.slope) > TOLERANCE * _FLAT,
+        xp.abs(best.slope) > TOLERANCE * FLAT,
         xp.abs(best.slope) < LAST_STEP * best.curvature,
     )
     slope = best.slope * (steep | near)

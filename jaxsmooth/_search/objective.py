@@ -1,20 +1,47 @@
 """What the search minimises: a criterion's deviance, as a function of the roots."""
 
-from typing import TypeAlias
+from collections.abc import Callable
+from typing import TypeAlias, TypeVar
+
+import jax
+import numpy as np
 
 from jaxsmooth._core.arrays import positive_or
-from jaxsmooth._core.tree import pytree
-from jaxsmooth._core.types import Array
-from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
-from jaxsmooth._equations.elimination import evaluate_system
+from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._core.types import Array, Tree
+from jaxsmooth._equations.criteria import Criterion, SolutionCriterion, is_likelihood
+from jaxsmooth._equations.elimination import evaluate_system, likelihood_statistics
+from jaxsmooth._equations.kernels import Kernels, kernel_statistics
 from jaxsmooth._equations.params import split
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms
-from jaxsmooth._equations.system import System, build_system
+from jaxsmooth._equations.system import System, Tier, build_system
+from jaxsmooth._replay.native import is_recording
+
+_T = TypeVar("_T")
 
 
 def _cells(system: System) -> int:
-    return system.corner.size + sum(tier.rest.size for tier in system.tiers if tier.outer is None)
+    def own(tier: Tier) -> int:
+        if tier.sparse is not None:
+            return tier.sparse.others.size
+        return tier.own.size if tier.rest is None or tier.outer is not None else tier.rest.size
+
+    return system.corner.size + sum(map(own, system.tiers))
+
+
+def _through_few(function: Callable[[Array], _T], theta: Array) -> _T:
+    """`function(theta)`. For a replay it is differentiated forwards, which traces much sooner."""
+    if not is_recording() or len(theta) != 1:
+        return function(theta)
+    held = jax.lax.stop_gradient(theta)
+    values, slopes = jax.jvp(function, (held,), (np.ones(1),))
+    change = (theta - held).sum()
+    return jax.tree.map(
+        lambda value, slope: value + slope * change if value.dtype == float else value,
+        values,
+        slopes,
+    )
 
 
 @pytree
@@ -38,9 +65,50 @@ class SystemObjective:
         """Roughly the entries in the largest arrays that one evaluation forms."""
         return _cells(self.system)
 
+    @property
+    def rows(self) -> int:
+        """How many rows an evaluation reads."""
+        return 0
+
+    def axes(self) -> Tree:
+        """The names of the leaves' axes, if one trace can serve all sizes."""
+        system = self.system.axes()
+        return system and ([""] * len(jax.tree.leaves(self.criterion)), system)
+
     def __call__(self, roots: Array) -> Array:
-        score = self.criterion.score(evaluate_system(self.system, roots).statistics)
-        return self.criterion.deviance(score, self.n)
+        if is_likelihood(self.criterion):
+            statistics = likelihood_statistics(self.system, roots)
+        else:
+            statistics = evaluate_system(self.system, roots).statistics
+        return self.criterion.deviance(self.criterion.score(statistics), self.n)
+
+
+@pytree
+class KernelObjective:
+    """A built-in criterion on kernels: the quick way when there are more columns than rows."""
+
+    criterion: Criterion
+    kernels: Kernels
+    size: int = static()  # of the system that they stand for
+
+    @property
+    def n(self) -> Array:
+        return self.kernels.base.n
+
+    @property
+    def cells(self) -> int:
+        return len(self.kernels.y) ** 2
+
+    @property
+    def rows(self) -> int:
+        return 0
+
+    def axes(self) -> Tree:
+        return [""] * len(jax.tree.leaves(self.criterion)), self.kernels.axes()
+
+    def __call__(self, roots: Array) -> Array:
+        statistics = kernel_statistics(self.kernels, roots)
+        return self.criterion.deviance(self.criterion.score(statistics), self.n)
 
 
 @pytree
@@ -64,18 +132,30 @@ class ProblemObjective:
         return len(self.forms.cheapest.corner) if self.forms else self.problem.design.n_dense
 
     @property
+    def rows(self) -> int:
+        return 0 if self.problem.rows is None else len(self.problem.rows.y)
+
+    @property
     def cells(self) -> int:
-        rows = 0 if self.problem.rows is None else len(self.problem.rows.y)
-        return rows * self.size + (_cells(self.forms.cheapest) if self.forms else self.size**2)
+        return self.rows * self.size + (_cells(self.forms.cheapest) if self.forms else self.size**2)
+
+    def axes(self) -> Tree:
+        return None
 
     def __call__(self, roots: Array) -> Array:
-        problem, forms = self.problem, self.forms
+        problem, forms, criterion = self.problem, self.forms, self.criterion
+        theta = split(problem.design.counts, roots).theta
+        if not isinstance(criterion, SolutionCriterion):
+            system = forms.cheapest if forms else _through_few(self._system_at, theta)
+            return SystemObjective(criterion, system)(roots)
         if forms is None:
-            problem = problem.at(split(problem.design.counts, roots).theta)
+            problem = problem.at(theta)
             forms = Forms(build_system(problem.design, problem.moments))
-        if not isinstance(self.criterion, SolutionCriterion):
-            return SystemObjective(self.criterion, forms.cheapest)(roots)
-        return self.criterion.deviance(problem.solve(forms, roots, self.criterion).score, self.n)
+        return criterion.deviance(problem.solve(forms, roots, criterion).score, self.n)
+
+    def _system_at(self, theta: Array) -> System:
+        problem = self.problem.at(theta)
+        return build_system(problem.design, problem.moments)
 
 
-Objective: TypeAlias = SystemObjective | ProblemObjective
+Objective: TypeAlias = SystemObjective | KernelObjective | ProblemObjective

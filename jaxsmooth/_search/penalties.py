@@ -6,6 +6,7 @@ from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.linalg import eigh
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
+from jaxsmooth._equations.kernels import is_wide, make_kernels
 from jaxsmooth._equations.padding import with_padded_shapes
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms, cheap_forms
@@ -13,7 +14,12 @@ from jaxsmooth._equations.system import piece_grams
 from jaxsmooth._search.descent import Found
 from jaxsmooth._search.follow import Optimizer
 from jaxsmooth._search.minimize import minimize
-from jaxsmooth._search.objective import Objective, ProblemObjective, SystemObjective
+from jaxsmooth._search.objective import (
+    KernelObjective,
+    Objective,
+    ProblemObjective,
+    SystemObjective,
+)
 from jaxsmooth._search.space import Space, make_space
 
 
@@ -37,7 +43,10 @@ def search_penalties(
         objective = ProblemObjective(
             criterion, problem, forms if design.spectral else Forms(forms.whole)
         )
-    elif namespace(problem, criterion) is np:
+    elif problem.rows is not None and is_wide(design, problem.rows):
+        kernels = make_kernels(design, moments.pilot, problem.rows)
+        objective = KernelObjective(criterion, kernels, design.n_dense + 1)
+    elif optimizer is not None and namespace(problem, criterion) is np:
         objective = SystemObjective(criterion, with_padded_shapes(forms.cheapest))
     else:
         objective = SystemObjective(criterion, forms.cheapest)

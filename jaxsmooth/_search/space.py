@@ -28,6 +28,24 @@ _AT_ZERO = 2e-3  # within this of zero, a parameter is at its limit
 _INFINITE = 1e-7  # the u that stands for an infinite penalty, so that its log is finite
 
 
+class Chart(NamedTuple):
+    """The map from u to the roots."""
+
+    unit: Annotated[Array, "params"]
+    squared: Annotated[Array, "params"] | None  # the thetas, if there are any
+    straight: tuple[Array, Array] | None  # the custom parameters, and their origin
+
+    def roots(self, u: Array) -> Array:
+        xp = namespace(self, u)
+        stretched = xp.sinh(u)
+        if self.squared is not None:
+            stretched = xp.where(self.squared, stretched**2, stretched)
+        if self.straight is None:
+            return self.unit * stretched
+        custom, origin = self.straight
+        return origin + xp.where(custom, u, self.unit * stretched)
+
+
 @pytree
 class Space:
     """The box `|u| <= upper`. Scans run from zero to `top`."""
@@ -47,14 +65,16 @@ class Space:
         """The space in which the other coordinates are held at zero."""
         return dataclasses.replace(self, upper=self.upper * movable, top=self.top * movable)
 
+    @property
+    def chart(self) -> Chart:
+        counts = self.counts
+        squared = self.kind("theta") if counts.theta else None
+        return Chart(
+            self.unit, squared, (self.kind("custom"), self.origin) if counts.custom else None
+        )
+
     def roots(self, u: Array) -> Array:
-        xp = namespace(self, u)
-        stretched = xp.sinh(u)
-        if self.counts.theta:
-            stretched = xp.where(self.kind("theta"), stretched**2, stretched)
-        if self.counts.custom:
-            return self.origin + xp.where(self.kind("custom"), u, self.unit * stretched)
-        return self.unit * stretched
+        return self.chart.roots(u)
 
     def at_zero(self, u: Array) -> Array:
         return self.kind("log_lambda", "log_sigma", "theta") & (namespace(u).abs(u) < _AT_ZERO)

@@ -1,33 +1,43 @@
-"""The objective and its gradient at many points. The default search on NumPy compiles no more."""
+"""The objective and its gradient at many points.
 
-import functools
+On NumPy arrays, JAX's gradient is replayed by NumPy. It is compiled only if it holds something that
+NumPy cannot do, or reads so many rows that compiling repays itself.
+"""
+
+from collections.abc import Sequence
 from typing import Annotated
 
 import jax
 import numpy as np
 
-from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.arrays import namespace, numpy_rules
 from jaxsmooth._core.compile import quick_jit
+from jaxsmooth._core.progress import tick
 from jaxsmooth._core.types import Array, Scalar, Tree
 from jaxsmooth._moments.chunks import repeat_last_row
+from jaxsmooth._replay.replay import Replay, replay_of
 from jaxsmooth._search.objective import Objective
-from jaxsmooth._search.space import Space
+from jaxsmooth._search.space import Chart, Space
 
 LARGE = 300  # from this many dense columns, the search takes few points
 _CELLS = 400_000  # points go together while their largest arrays stay below this many entries
-_MOST_VALUES, _MOST_SLOPES = 20, 8  # points in one call from NumPy
+_MOST_ROWS = 20_000  # an objective that reads more rows at each point is compiled
+_MOST_VALUES, _MOST_SLOPES = 20, 8  # points in one compiled call from NumPy
 
 
-@jax.jit  # so that its three uses are traced once
-def _value(u: Array, space: Space, objective: Objective) -> Array:
-    return objective(space.roots(u))
+@numpy_rules()
+def _objective_at(u: Array, chart: Chart, objective: Objective) -> Array:
+    return objective(chart.roots(u))
+
+
+_value = jax.jit(_objective_at)  # so that its three uses are traced once
 
 
 def _at_points(
-    slopes: bool, together: bool, points: Array, space: Space, objective: Objective
+    slopes: bool, together: bool, points: Array, chart: Chart, objective: Objective
 ) -> Tree:
     def function(u: Array) -> Tree:
-        return (jax.value_and_grad(_value) if slopes else _value)(u, space, objective)
+        return (jax.value_and_grad(_value) if slopes else _value)(u, chart, objective)
 
     if len(points) == 1:
         return jax.tree.map(lambda result: result[None], function(points[0]))
@@ -40,36 +50,59 @@ _traced = jax.jit(_at_points, static_argnums=(0, 1))
 _compiled = quick_jit(_at_points, static_argnums=(0, 1))
 
 
+def _replay(chart: Chart, objective: Objective) -> Replay | None:
+    if objective.rows > _MOST_ROWS:
+        return None
+    axes = objective.axes()
+    axes = axes and ("params", jax.tree.map(lambda _: "params", chart), axes)
+    return replay_of(_objective_at, (chart.unit, chart, objective), axes)
+
+
 class Surface:
     """The objective, times `multiplier`. Where it is not finite it is +inf."""
 
     def __init__(self, objective: Objective, space: Space) -> None:
         self.xp = namespace(objective, space)
         self.large = objective.size >= LARGE
+        self.costly = self.xp is np and objective.cells > LARGE**2 and len(space.unit) > 1
         self.n = objective.n
         self.multiplier: Scalar = 1.0
+        self._count = len(space.unit)
         self._room = max(_CELLS // objective.cells, 1)
-        self._arguments = (space, objective)
-        if self.xp is np:
+        self._arguments = (space.chart, objective)
+        self._replay = _replay(*self._arguments) if self.xp is np else None
+        if self.xp is np and self._replay is None:
             self._arguments = jax.device_put(self._arguments)
 
-    def _at(self, slopes: bool, points: Array) -> Tree:
+    def _on_host(self, slopes: bool, points: np.ndarray) -> Sequence[Array]:
+        tick()
+        if self._replay is not None:
+            return self._replay(points, slopes)
+        # Every call has one shape, so that each of the two functions is compiled once.
+        padded = repeat_last_row(points, self._together(slopes))
+        results = jax.tree.leaves(_compiled(slopes, True, padded, *self._arguments))
+        return [np.asarray(own)[: len(points)] for own in results]
+
+    def _together(self, slopes: bool) -> int:
+        """How many points go into one call from NumPy."""
+        if self._replay is not None:
+            return self._room
+        size = min(self._count + 1, _MOST_SLOPES) if slopes else _MOST_VALUES
+        return size if size <= self._room and not (slopes and self.costly) else 1
+
+    def _at(self, slopes: bool, points: Array) -> Sequence[Array]:
         count = len(points)
         if self.xp is not np:
-            return _traced(slopes, count <= self._room, points, *self._arguments)
-        # Every call has one shape, so that each of the two functions is compiled once.
-        size = min(count, _MOST_SLOPES) if slopes else _MOST_VALUES
-        size = size if size <= self._room else 1
-        call = functools.partial(_compiled, slopes, True)
-        calls = repeat_last_row(points, -(-count // size) * size).reshape(-1, size, points.shape[1])
-        results = [call(some, *self._arguments) for some in calls]
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+            return jax.tree.leaves(_traced(slopes, count <= self._room, points, *self._arguments))
+        calls = np.array_split(points, -(-count // self._together(slopes)))
+        results = zip(*(self._on_host(slopes, some) for some in calls), strict=True)
+        return [np.concatenate(parts) for parts in results]
 
     def _scaled(self, values: Array) -> Array:
         return self.xp.where(self.xp.isfinite(values), values * self.multiplier, np.inf)
 
     def values(self, points: Annotated[Array, "points params"]) -> Annotated[Array, "points"]:
-        return self._scaled(self._at(False, points))
+        return self._scaled(self._at(False, points)[0])
 
     def slopes(self, points: Annotated[Array, "points params"]) -> tuple[Array, Array]:
         """The values and the gradients."""

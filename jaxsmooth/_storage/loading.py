@@ -66,6 +66,7 @@ def _estimates(document: Fields, spec: Spec, training: Training | None) -> Estim
             design, own["gram"], own["xy"], np.array(own["yy"], float), tiers, pilot
         )
         _check_shapes([moments.gram], [(design.n_dense,) * 2], "moments")
+        moments = moments.with_links(design)
     else:
         for name, codes in training.values.codes.items():
             if codes.min() < 0 or codes.max() >= len(spec.levels[name]):

@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 
+from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.moments import Moments
 from jaxsmooth._record import FitRecord
 from jaxsmooth._storage import archive, fields
@@ -14,8 +15,8 @@ def _scalars(source: object, names: tuple[str, ...]) -> Fields:
     return {name: np.asarray(value).item() for name, value in pack(source, names).items()}
 
 
-def _moments(moments: Moments) -> Fields:
-    tiers = [pack(tier, fields.SUMS) for tier in moments.tiers]
+def _moments(design: Design, moments: Moments) -> Fields:
+    tiers = [pack(tier, fields.SUMS) for tier in moments.without_links(design).tiers]
     return {"gram": moments.gram, "xy": moments.xy, "yy": float(moments.yy), "levels": tiers}
 
 
@@ -44,6 +45,6 @@ def write_record(record: FitRecord, path: str | os.PathLike[str]) -> None:
             **_scalars(pilot, ("y_norm", "log_weights")),
         },
         "rows": None if record.training is None else fields.pack_rows(record.training),
-        "moments": _moments(estimates.moments) if record.training is None else None,
+        "moments": _moments(design, estimates.moments) if record.training is None else None,
     }
     archive.write(archive.as_path(path), content)

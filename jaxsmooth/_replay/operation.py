@@ -1,0 +1,53 @@
+"""One step of a trace, as the rules see it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+Shape: TypeAlias = tuple[int, ...]
+Kernel: TypeAlias = Callable[..., Any]
+
+
+class UnsupportedError(Exception):
+    """The trace holds something that NumPy is not taught to do."""
+
+
+class Operation(NamedTuple):
+    """A JAX primitive at known sizes.
+
+    An operand that `varies` with the point has a leading axis of points, which its shape here
+    leaves out. The result has one if any operand does.
+    """
+
+    params: Mapping[str, Any]
+    shapes: tuple[Shape, ...]
+    varies: tuple[bool, ...]
+    shape: Shape
+    dtype: np.dtype
+
+    @property
+    def lead(self) -> int:
+        """How many axes come before the result's own."""
+        return int(any(self.varies))
+
+    def reshaper(self, shape: Shape, operand: int | None = None) -> Kernel:
+        """A function that gives the result, or an operand, this shape."""
+        if self.lead if operand is None else self.varies[operand]:
+            return lambda x: x.reshape(len(x), *shape)
+        return lambda x: x.reshape(shape)
+
+    def alike(self, operands: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+        """The operands, all with an axis of points if one has it."""
+        pairs = list(zip(operands, self.varies, strict=False))
+        lead = next((x.shape[:1] for x, varies in pairs if varies), ())
+        return [x if varies or not lead else spread(x, lead + x.shape) for x, varies in pairs]
+
+
+def spread(x: np.ndarray, shape: Shape) -> np.ndarray:
+    """`np.broadcast_to`, which for a small array is slower than a copy."""
+    if x.size > 512 or (len(shape) > 1 and shape[-1] * shape[-2] > 512):
+        return np.broadcast_to(x, shape)
+    full = np.empty(shape, x.dtype)
+    full[...] = x
+    return full

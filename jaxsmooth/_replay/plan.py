@@ -1,0 +1,143 @@
+"""A trace at known sizes: NumPy calls in order, those that are the same at every point first."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsmooth._replay.operation import Kernel, Operation, Shape, UnsupportedError, spread
+from jaxsmooth._replay.rules import ELEMENTWISE, STRUCTURAL
+from jaxsmooth._replay.trace import Step, Trace, length_of
+
+_SIZED = (  # the parameters that can hold a symbolic length
+    "dim",
+    "limit_indices",
+    "operand",
+    "padding_config",
+    "sizes",
+    "start_indices",
+    "strides",
+)
+
+
+class _Call(NamedTuple):
+    kernel: Kernel
+    operands: tuple[int, ...]
+    result: int
+    spent: tuple[int, ...] = ()  # values that no later call reads
+
+
+class Plan(NamedTuple):
+    start: list[Any]  # the constants, each in its value's place
+    once: list[_Call]
+    value: list[_Call]
+    gradient: list[_Call]  # the value's calls too
+    results: list[int]
+
+
+def perform(calls: list[_Call], values: list[Any]) -> list[Any]:
+    for kernel, operands, result, spent in calls:
+        if len(operands) == 2:
+            values[result] = kernel(values[operands[0]], values[operands[1]])
+        elif len(operands) == 1:
+            values[result] = kernel(values[operands[0]])
+        else:
+            values[result] = kernel(*[values[i] for i in operands])
+        for i in spent:
+            values[i] = None
+    return values
+
+
+def _leading_to(results: Sequence[int], calls: list[_Call], kept: set[int]) -> list[_Call]:
+    """The calls that the results need. Each frees what it is the last to read, if not `kept`."""
+    wanted, chosen = set(results), []
+    for kernel, operands, result, _ in reversed(calls):
+        if result in wanted:
+            chosen.append(_Call(kernel, operands, result, tuple(set(operands) - wanted - kept)))
+            wanted.update(operands)
+    return chosen[::-1]
+
+
+class _Planner:
+    """A broadcast is put off until something other than arithmetic needs the whole array."""
+
+    def __init__(self, trace: Trace, sizes: Mapping[str, int]) -> None:
+        self._length = functools.cache(lambda symbol: length_of(str(symbol), sizes))
+        self.shapes: list[Shape] = [self._resolved(kind.shape) for kind in trace.types]
+        self.held = list(self.shapes)  # with length 1 where a broadcast is put off
+        self.varying = {0}
+        self.calls: list[_Call] = []
+        self._types = trace.types
+        self._same: dict[int, int] = {}
+
+    def _resolved(self, value: Any) -> Any:
+        if isinstance(value, tuple | list):
+            return tuple([self._resolved(item) for item in value])
+        return self._length(value) if jax.export.is_symbolic_dim(value) else value
+
+    def _derived(self, kernel: Kernel, operand: int, held: Shape) -> int:
+        result = len(self.held)
+        self.shapes.append(self.shapes[operand])
+        self.held.append(held)
+        self._emit(kernel, (operand,), result)
+        return result
+
+    def _emit(self, kernel: Kernel, operands: tuple[int, ...], result: int) -> None:
+        if not self.varying.isdisjoint(operands):
+            self.varying.add(result)
+        self.calls.append(_Call(kernel, operands, result))
+
+    def _reshaper(self, operand: int, shape: Shape) -> Kernel:
+        if operand in self.varying:
+            return lambda x: x.reshape(len(x), *shape)
+        return lambda x: x.reshape(shape)
+
+    def whole(self, value: int) -> int:
+        shape, lead = self.shapes[value], int(value in self.varying)
+        if self.held[value] == shape:
+            return value
+        if value not in self._same:
+            kernel = lambda x: spread(x, x.shape[:lead] + shape)  # noqa: E731
+            self._same[value] = self._derived(kernel, value, shape)
+        return self._same[value]
+
+    def _ranked(self, value: int, rank: int) -> int:
+        """A scalar at each point needs axes of its own to meet an array."""
+        if len(self.held[value]) == rank or value not in self.varying:
+            return value
+        return self._derived(self._reshaper(value, (1,) * rank), value, (1,) * rank)
+
+    def add(self, step: Step) -> None:
+        name, params, operands, result = step
+        shape = self.shapes[result]
+        if name == "broadcast_in_dim":
+            lengths = dict(zip(params["broadcast_dimensions"], self.held[operands[0]], strict=True))
+            self.held[result] = tuple(lengths.get(axis, 1) for axis in range(len(shape)))
+            return self._emit(self._reshaper(operands[0], self.held[result]), operands, result)
+        if name in ELEMENTWISE:
+            operands = tuple([self._ranked(i, len(shape)) for i in operands])
+            self.held[result] = np.broadcast_shapes(*[self.held[i] for i in operands])
+        elif name in STRUCTURAL:
+            operands = tuple([self.whole(i) for i in operands])
+            params = {k: self._resolved(v) if k in _SIZED else v for k, v in params.items()}
+        else:
+            raise UnsupportedError(name)
+        shapes = tuple([self.shapes[i] for i in operands])
+        varies = tuple([i in self.varying for i in operands])
+        operation = Operation(params, shapes, varies, shape, self._types[result].dtype)
+        return self._emit((ELEMENTWISE.get(name) or STRUCTURAL[name])(operation), operands, result)
+
+
+def make_plan(trace: Trace, sizes: Mapping[str, int]) -> Plan:
+    planner = _Planner(trace, sizes)
+    for step in trace.steps:
+        planner.add(step)
+    results, varying = [planner.whole(result) for result in trace.results], planner.varying
+    start = [trace.constants.get(i) for i in range(len(planner.held))]
+    each = [call for call in planner.calls if call.result in varying]
+    shared = {*results, *(i for call in each for i in call.operands)} - varying
+    once = _leading_to([*shared], planner.calls, shared)
+    value, gradient = (_leading_to(own, each, shared) for own in (results[:1], results))
+    return Plan(start, once, value, gradient, results)

@@ -1,0 +1,74 @@
+"""A function of a point and its gradient, at many points in one pass.
+
+Tracing takes a tenth of the time that compiling does. With named axes one trace serves every size.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmooth._replay.operation import UnsupportedError
+from jaxsmooth._replay.plan import Plan, make_plan, perform
+from jaxsmooth._replay.trace import Trace, trace_gradient
+
+_Signature = tuple[tuple[str, np.dtype], ...]  # for each leaf, its axes and its dtype
+_FLOAT = np.dtype(float)
+
+
+@functools.lru_cache(maxsize=64)
+def _trace(function: Callable[..., Any], structure: Any, signature: _Signature) -> Trace:
+    scope = jax.export.SymbolicScope()
+    kinds = [
+        jax.ShapeDtypeStruct(jax.export.symbolic_shape(", ".join(axes.split()), scope=scope), dtype)
+        for axes, dtype in signature
+    ]
+    return trace_gradient(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), kinds)
+
+
+@functools.lru_cache(maxsize=256)
+def _plan(sizes: tuple[tuple[str, int], ...], *traced: Any) -> Plan | None:
+    try:
+        return make_plan(_trace(*traced), dict(sizes))
+    except UnsupportedError:
+        return None
+
+
+class Replay:
+    """`function(point, *arguments)`, with all that does not depend on the point worked out."""
+
+    def __init__(self, plan: Plan, leaves: Sequence[Any]) -> None:
+        self._plan = plan
+        self._values = perform(plan.once, [*leaves, *plan.start[len(leaves) :]])
+
+    def __call__(self, points: np.ndarray, slopes: bool) -> list[np.ndarray]:
+        """The values, and with `slopes` the gradients too."""
+        plan = self._plan
+        values = perform(plan.gradient if slopes else plan.value, [points, *self._values[1:]])
+        shapes = [points.shape[:1], points.shape][: 1 + slopes]
+        return [values[i] + np.zeros(shape) for i, shape in zip(plan.results, shapes, strict=False)]
+
+
+def replay_of(
+    function: Callable[..., Any], arguments: tuple[Any, ...], axes: tuple[Any, ...] | None = None
+) -> Replay | None:
+    """The replay, or None if the function needs XLA. The first argument is a sample point.
+
+    `axes` is the tree of the arguments with a string for each leaf: a word for each axis, which is
+    a name or a length. A leaf that is neither an array nor a number can only go to `native`.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    leaves = [np.asarray(x) if isinstance(x, int | float | np.generic) else x for x in leaves]
+    shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
+    words = jax.tree.leaves(axes) if axes else [" ".join(map(str, shape)) for shape in shapes]
+    sizes = {
+        name: length
+        for own, shape in zip(words, shapes, strict=True)
+        for name, length in zip(own.split(), shape, strict=True)
+        if not name.isdigit()
+    }
+    dtypes = (getattr(leaf, "dtype", _FLOAT) for leaf in leaves)
+    plan = _plan(tuple(sizes.items()), function, structure, tuple(zip(words, dtypes, strict=True)))
+    return plan and Replay(plan, leaves)

@@ -1,0 +1,165 @@
+"""What each JAX primitive does, in NumPy."""
+
+import functools
+import itertools
+import operator
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxsmooth._replay.indexing import flat_positions, gather_rule, scatter_add_rule
+from jaxsmooth._replay.operation import Kernel, Operation, UnsupportedError
+from jaxsmooth._replay.products import product_rule
+
+_PLAIN: dict[str, Kernel] = {
+    "abs": np.abs,
+    "add": np.add,
+    "add_any": np.add,
+    "and": np.bitwise_and,
+    "cos": np.cos,
+    "cosh": np.cosh,
+    "eq": np.equal,
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "floor": np.floor,
+    "ge": np.greater_equal,
+    "gt": np.greater,
+    "is_finite": np.isfinite,
+    "le": np.less_equal,
+    "le_to": np.less_equal,  # a total order, which differs only at NaN
+    "log": np.log,
+    "log1p": np.log1p,
+    "lt": np.less,
+    "max": np.maximum,
+    "min": np.minimum,
+    "mul": np.multiply,
+    "ne": np.not_equal,
+    "neg": np.negative,
+    "not": np.invert,
+    "or": np.bitwise_or,
+    "pow": np.power,
+    "rem": np.fmod,
+    "rsqrt": lambda x: x**-0.5,
+    "sign": np.sign,
+    "sin": np.sin,
+    "sinh": np.sinh,
+    "sqrt": np.sqrt,
+    "square": np.square,
+    "sub": np.subtract,
+    "tanh": np.tanh,
+}
+
+
+def _divide(op: Operation) -> Kernel:
+    if op.dtype.kind != "f":
+        raise UnsupportedError("a division of whole numbers")
+    return np.divide
+
+
+def _select(op: Operation) -> Kernel:
+    if len(op.shapes) != 3:
+        raise UnsupportedError("a choice among more than two")
+    return lambda which, otherwise, chosen: np.where(which, chosen, otherwise)
+
+
+# Their operands may have length 1 where the trace says more.
+ELEMENTWISE: dict[str, Callable[[Operation], Kernel]] = {
+    **{name: functools.partial(lambda own, op: own, own) for name, own in _PLAIN.items()},
+    "convert_element_type": lambda op: lambda x: x.astype(op.dtype),
+    "div": _divide,
+    "integer_pow": lambda op: lambda x: x ** op.params["y"],
+    "select_n": _select,
+}
+
+
+def _reduce(ufunc: np.ufunc, op: Operation) -> Kernel:
+    if 0 in op.shapes[0] and ufunc.identity is None:
+        raise UnsupportedError("the extreme of nothing")
+    axes = tuple(axis + op.lead for axis in op.params["axes"] if op.shapes[0][axis] != 1)
+    if len(axes) == len(op.params["axes"]):
+        return functools.partial(ufunc.reduce, axis=axes, dtype=op.dtype)
+    reshape = op.reshaper(op.shape)
+    return (lambda x: reshape(ufunc.reduce(x, axes, op.dtype))) if axes else reshape
+
+
+def _reshape(op: Operation) -> Kernel:
+    if op.params.get("dimensions") is not None:
+        raise UnsupportedError("a reshape that transposes")
+    return op.reshaper(op.shape)
+
+
+def _transpose(op: Operation) -> Kernel:
+    axes = (*range(op.lead), *(axis + op.lead for axis in op.params["permutation"]))
+    return operator.methodcaller("transpose", axes)
+
+
+def _slice(op: Operation) -> Kernel:
+    starts, stops, strides = (op.params[k] for k in ("start_indices", "limit_indices", "strides"))
+    return operator.itemgetter((..., *map(slice, starts, stops, strides or [1] * len(starts))))
+
+
+def _pad(op: Operation) -> Kernel:
+    """Negative widths cut."""
+    if op.varies[1]:
+        raise UnsupportedError("padding that varies")
+    whole: list[int] = []
+    inside: Any = (...,)
+    kept: Any = (...,)
+    for (low, high, gap), length in zip(op.params["padding_config"], op.shape, strict=True):
+        whole.append(length - min(low, 0) - min(high, 0))
+        inside += (slice(max(low, 0), whole[-1] - max(high, 0), gap + 1),)
+        kept += (slice(-min(low, 0), length - min(low, 0)),)
+
+    def pad(x: np.ndarray, filler: np.ndarray) -> np.ndarray:
+        padded = np.full((*x.shape[: op.lead], *whole), filler, op.dtype)
+        padded[inside] = x
+        return padded[kept]
+
+    return pad
+
+
+def _join(function: Kernel, name: str, op: Operation) -> Kernel:
+    axis = op.params[name] + op.lead
+    return lambda *operands: function(op.alike(operands), axis)
+
+
+def _split(op: Operation) -> Kernel:
+    before = (slice(None),) * (op.params["axis"] + op.lead)
+    edges = itertools.pairwise(itertools.accumulate(op.params["sizes"], initial=0))
+    return operator.itemgetter((*before, slice(*list(edges)[op.params["result"]])))
+
+
+def _unstack(op: Operation) -> Kernel:
+    before = (slice(None),) * (op.params["axis"] + op.lead)
+    return operator.itemgetter((*before, op.params["result"], ...))
+
+
+def _iota(op: Operation) -> Kernel:
+    axis = op.params["dimension"]
+    line = np.arange(op.shape[axis], dtype=op.dtype).reshape(-1, *[1] * len(op.shape[axis + 1 :]))
+    return lambda: np.broadcast_to(line, op.shape)
+
+
+STRUCTURAL: dict[str, Callable[[Operation], Kernel]] = {
+    "concatenate": functools.partial(_join, np.concatenate, "dimension"),
+    "dim_as_value": lambda op: lambda: np.array(op.params["dim"], op.dtype),
+    "dot_general": product_rule,
+    "gather": gather_rule,
+    "iota": _iota,
+    "native": lambda op: op.params["function"],
+    "pad": _pad,
+    "positions": flat_positions,
+    "reduce_and": functools.partial(_reduce, np.bitwise_and),
+    "reduce_max": functools.partial(_reduce, np.maximum),
+    "reduce_min": functools.partial(_reduce, np.minimum),
+    "reduce_or": functools.partial(_reduce, np.bitwise_or),
+    "reduce_sum": functools.partial(_reduce, np.add),
+    "reshape": _reshape,
+    "scatter-add": scatter_add_rule,
+    "slice": _slice,
+    "split": _split,
+    "squeeze": lambda op: op.reshaper(op.shape),
+    "stack": functools.partial(_join, np.stack, "axis"),
+    "transpose": _transpose,
+    "unstack": _unstack,
+}

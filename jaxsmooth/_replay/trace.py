@@ -1,0 +1,111 @@
+"""From JAX's trace of a function and its gradient to a flat list of steps."""
+
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsmooth._replay.native import recording
+
+# Primitives that only wrap a trace, and the parameter that holds it.
+_CALLS = {
+    "checkpoint": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+}
+_IDENTITIES = ("copy", "stop_gradient")
+
+
+class Step(NamedTuple):
+    """One result of a primitive. Values are known by their positions in `Trace.types`."""
+
+    name: str
+    params: Mapping[str, Any]
+    operands: tuple[int, ...]
+    result: int
+
+
+class Trace(NamedTuple):
+    """Value 0 is the point, and the leaves of the other arguments follow it."""
+
+    steps: list[Step]
+    types: list[Any]  # each value's shape and dtype; a length may be a polynomial in named ones
+    constants: dict[int, np.ndarray]
+    results: list[int]  # the value and the gradient
+
+    def needed(self, results: Sequence[int]) -> list[Step]:
+        """The steps that these values take."""
+        wanted, steps = set(results), []
+        for step in reversed(self.steps):
+            if step.result in wanted:
+                wanted.update(step.operands)
+                steps.append(step)
+        return steps[::-1]
+
+    def new(self, kind: Any, constant: Any = None) -> int:
+        if constant is not None:
+            self.constants[len(self.types)] = np.asarray(constant, kind.dtype)
+        self.types.append(kind)
+        return len(self.types) - 1
+
+    def add(self, name: str, params: Mapping[str, Any], operands: Sequence[int], kind: Any) -> int:
+        self.steps.append(Step(name, params, tuple(operands), self.new(kind)))
+        return len(self.types) - 1
+
+
+def _add_primitive(trace: Trace, equation: Any, operands: list[int]) -> list[int]:
+    name, params = equation.primitive.name, equation.params
+    kinds = [result.aval for result in equation.outvars]
+    if name in _CALLS:
+        return _inline(trace, params[_CALLS[name]], operands)
+    same = name == "convert_element_type" and trace.types[operands[0]].dtype == kinds[0].dtype
+    if same or name in _IDENTITIES:
+        return operands
+    if name in ("gather", "scatter-add"):
+        window = kinds[0] if name == "gather" else trace.types[operands[2]]
+        whole = {**params, "operand": trace.types[operands[0]].shape}
+        kind = jax.core.ShapedArray(window.shape, np.dtype(int))
+        operands[1] = trace.add("positions", whole, operands[1:2], kind)
+    return [trace.add(name, {**params, "result": i}, operands, k) for i, k in enumerate(kinds)]
+
+
+def _inline(trace: Trace, program: Any, arguments: Sequence[int]) -> list[int]:
+    jaxpr = getattr(program, "jaxpr", program)
+    known = dict(zip(jaxpr.invars, arguments, strict=True))
+    for variable, constant in zip(jaxpr.constvars, getattr(program, "consts", ()), strict=True):
+        known[variable] = trace.new(variable.aval, constant)
+
+    def read(atom: Any) -> int:
+        return trace.new(atom.aval, atom.val) if hasattr(atom, "val") else known[atom]
+
+    for equation in jaxpr.eqns:
+        results = _add_primitive(trace, equation, [read(atom) for atom in equation.invars])
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def trace_gradient(function: Callable[..., Any], kinds: Sequence[jax.ShapeDtypeStruct]) -> Trace:
+    """The steps of `jax.value_and_grad(function)`, on flat arguments of these kinds."""
+    with recording():
+        program = jax.make_jaxpr(jax.value_and_grad(function))(*kinds)
+    trace = Trace([], list(kinds), {}, [])
+    trace.results.extend(_inline(trace, program, range(len(kinds))))
+    return trace._replace(steps=trace.needed(trace.results))
+
+
+def length_of(polynomial: str, sizes: Mapping[str, int]) -> int:
+    """A symbolic length as JAX prints it, such as `2*groups*width^2 - 1`."""
+
+    def power(base: str, exponent: str = "1") -> int:
+        return (int(base) if base.isdigit() else sizes[base]) ** int(exponent)
+
+    return sum(
+        int(f"{sign}1") * math.prod(power(*factor.split("^")) for factor in term.split("*"))
+        for sign, term in re.findall(r"([-+]?)([^-+]+)", polynomial.replace(" ", ""))
+    )

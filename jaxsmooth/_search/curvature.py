@@ -1,0 +1,122 @@
+"""The Hessian for a Newton step: from gradients around a point, or from those along the way."""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.linalg import eigh
+from jaxsmooth._core.types import Array
+from jaxsmooth._search.newton import (
+    FLAT,
+    NewtonState,
+    Quadratic,
+    quadratic_at,
+    straight,
+    straightened,
+)
+from jaxsmooth._search.space import Space
+from jaxsmooth._search.surface import Surface
+
+_SHORTEST, _LONGEST = 1e-5, 1e-2  # steps of the Hessian's finite differences of gradients
+_DOUBT = 10.0  # a Hessian from secants is trusted to this factor, and up to its square
+_PATIENCE = 2  # after this many failed steps in a row it is measured anew
+
+
+def unpressed(u: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    """The coordinates that the gradient does not press against a bound."""
+    room = namespace(u).where(gradient > 0, u - lower, upper - u)
+    return room > 1e-8
+
+
+class Local(NamedTuple):
+    """The objective at a point. Its Hessian is a straightened one."""
+
+    u: Annotated[Array, "params"]
+    value: Array
+    gradient: Annotated[Array, "params"]
+    hessian: Annotated[Array, "params params"]
+
+    def quadratic(self, lower: Array, upper: Array) -> Quadratic:
+        return quadratic_at(*self, unpressed(self.u, self.gradient, lower, upper))
+
+
+def _differences(space: Space, u: Array) -> Array:
+    """A step for each coordinate, long enough that the change in the gradient is not rounding.
+
+    The rounding error grows with a variance, as `cosh(u)^2`, while the curvature fades.
+    """
+    xp = namespace(space, u)
+    return xp.clip(1e-8 * xp.cosh(u) ** 2 * space.kind("log_sigma"), _SHORTEST, _LONGEST)
+
+
+def measure(surface: Surface, space: Space, u: Array) -> Local:
+    """The Hessian by finite differences, which costs a gradient for each coordinate."""
+    count, steps = len(u), _differences(space, u)
+    values, gradients = surface.slopes(u + steps * np.eye(count + 1, count, -1))
+    hessian = (gradients[1:] - gradients[0]) / steps[:, None]
+    hessian = straightened(u, gradients[0], (hessian + hessian.T) / 2, np.array(space.powers))
+    return Local(u, values[0], gradients[0], hessian)
+
+
+def _convex(hessian: Array) -> np.ndarray:
+    curvature, vectors = eigh(hessian)
+    return (vectors * np.maximum(np.abs(curvature), FLAT / 1000)) @ vectors.T + 0 * hessian
+
+
+def _updated(hessian: Array, step: np.ndarray, change: np.ndarray) -> Array:
+    """The BFGS update for this change in the gradient, damped so that it stays definite."""
+    expected = hessian @ step
+    bent, seen = step @ expected, step @ change
+    if not (bent > 0 and np.isfinite(seen)):
+        return hessian
+    share = 1.0 if seen > 0.1 * bent else 0.9 * bent / (bent - seen)
+    change = share * change + (1 - share) * expected
+    return (
+        hessian - np.outer(expected, expected) / bent + np.outer(change, change) / (step @ change)
+    )
+
+
+class Secants:
+    """One gradient for each step, where they are costly. For NumPy arrays only.
+
+    The Hessian is measured at the start, and each step corrects it in the straight coordinates.
+    """
+
+    def __init__(self, surface: Surface, space: Space, lower: Array) -> None:
+        self._surface, self._space, self._lower = surface, space, lower
+        self._best: Local | None = None
+        self._tried: Local | None = None
+        self._failures = 0
+
+    def _quadratic(self, local: Local) -> Quadratic:
+        found = local.quadratic(self._lower, self._space.upper)
+        trusted = np.clip(np.abs(found.curvature) / _DOUBT, FLAT, _DOUBT)
+        return found._replace(error=(np.abs(found.slope) / trusted).max() + 0 * found.error)
+
+    def _corrected(self, best: Local, u: Array) -> tuple[Local, Local]:
+        """The best point and the one at u, with the Hessian that agrees with both gradients."""
+        (value,), (gradient,) = self._surface.slopes(u[None])
+        power, hessian = np.array(self._space.powers), best.hessian
+        (here, scale), (there, new_scale) = straight(best.u, power), straight(u, power)
+        step, ratio = (there - here) / scale, new_scale / scale
+        if np.isfinite(value):
+            free = unpressed(best.u, best.gradient, self._lower, self._space.upper) | (step != 0)
+            change = np.where(free, gradient / ratio - best.gradient, hessian @ step)
+            hessian = _updated(hessian, step, change)
+        moved = Local(u, value, gradient, hessian * np.outer(ratio, ratio))
+        return best._replace(hessian=hessian), moved
+
+    def try_step(self, state: NewtonState) -> tuple[NewtonState, Quadratic]:
+        """The state with what the trial has taught, and the quadratic at the trial."""
+        if self._tried is not None and state.best.point is self._tried.u:
+            self._best, self._failures = self._tried, 0
+        else:
+            self._failures += 1
+        if self._best is None or self._failures >= _PATIENCE:
+            tried = measure(self._surface, self._space, state.trial)
+            self._tried = tried._replace(hessian=_convex(tried.hessian))
+        else:
+            self._best, self._tried = self._corrected(self._best, state.trial)
+            state = state._replace(best=self._quadratic(self._best))
+        return state, self._quadratic(self._tried)
