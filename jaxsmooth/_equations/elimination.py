@@ -35,6 +35,7 @@ from jaxsmooth._equations.criteria import ROUNDING, Statistics
 from jaxsmooth._equations.factor import Factor, hold_large
 from jaxsmooth._equations.sparse_rest import sparse_gram, sparse_upward
 from jaxsmooth._equations.system import System, Tier
+from jaxsmooth._replay.native import is_recording
 
 
 class Pivot(NamedTuple):
@@ -151,6 +152,8 @@ def _eliminate(system: System, entries: Array, rates: bool) -> _Eliminated:
     ]
     for position, (tier, rows) in enumerate(zip(system.tiers, pending, strict=True)):
         (own, *ups), factor = rows.blocks, entries[tier.places]
+        if is_recording():  # NumPy is quickest when every product is between two stacks
+            factor = namespace(factor).broadcast_to(factor, own.value.shape)
         rest = rows.rest[0].value if rows.rest else None
         left = tier._replace(own=own.value, ups=tuple(up.value for up in ups), rest=rest)
         pivot, log_dets = pivot_of(factor, left)

@@ -115,7 +115,7 @@ class Design:
         sizes = [self.groupings[i].size for i in self.minor]
         return dict(zip(self.minor, spans(sizes, self.n_penalized), strict=True))
 
-    @property
+    @functools.cached_property
     def first_free(self) -> int:
         return self.n_penalized + sum(self.groupings[i].size for i in self.minor)
 
@@ -154,7 +154,7 @@ class Design:
         bases = enumerate(self.bases)
         return {i: b for i, b in bases if isinstance(b, CubicBasis) and b.tunes_theta}
 
-    @property
+    @functools.cached_property
     def counts(self) -> Counts:
         effects = {
             name: sum(getattr(grouping.counts, name) for grouping in self.groupings)

@@ -54,7 +54,13 @@ def flat_positions(op: Operation) -> Kernel:
         raise UnsupportedError("a gather or scatter that is batched, or has no index")
     window_axes, collapsed, indexed = numbers[:3]
     find = _positions(operand, shape, window_axes, collapsed, indexed, op.params["mode"])
-    return lambda indices: find(indices, indices.shape[: op.lead])
+
+    def positions(indices: np.ndarray) -> np.ndarray:
+        if op.lead and (indices == indices[0]).all():  # as is usual
+            return np.broadcast_to(find(indices[0], ()), (len(indices), *shape))
+        return find(indices, indices.shape[: op.lead])
+
+    return positions
 
 
 def _offset(positions: np.ndarray, count: int, size: int, rank: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A trace at known sizes: NumPy calls in order, those that are the same at every point first."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jaxsmooth._replay.operation import Kernel, Operation, Shape, UnsupportedErr
 from jaxsmooth._replay.rules import ELEMENTWISE, STRUCTURAL
 from jaxsmooth._replay.trace import Step, Trace, length_of
 
+_LARGE = 1000  # from this many entries, a new array costs more than the call that fills it
 _SIZED = (  # the parameters that can hold a symbolic length
     "dim",
     "limit_indices",
@@ -60,6 +62,14 @@ def _leading_to(results: Sequence[int], calls: list[_Call], kept: set[int]) -> l
     return chosen[::-1]
 
 
+def _broadcast_length(*lengths: int) -> int:
+    return min(lengths) and max(lengths)
+
+
+def _into(ufunc: np.ufunc, position: int) -> Kernel:
+    return lambda *operands: ufunc(*operands, out=operands[position])
+
+
 class _Planner:
     """A broadcast is put off until something other than arithmetic needs the whole array."""
 
@@ -71,6 +81,8 @@ class _Planner:
         self.calls: list[_Call] = []
         self._types = trace.types
         self._same: dict[int, int] = {}
+        self._fresh: set[int] = set()  # values in memory of their own
+        self._arithmetic: set[int] = set()  # large elementwise results in floats
 
     def _resolved(self, value: Any) -> Any:
         if isinstance(value, tuple | list):
@@ -109,6 +121,21 @@ class _Planner:
             return value
         return self._derived(self._reshaper(value, (1,) * rank), value, (1,) * rank)
 
+    def in_place(self, calls: list[_Call]) -> list[_Call]:
+        """The calls, with large arithmetic written over an operand that nothing else can see."""
+        viewed = {i for call in calls if call.result not in self._fresh for i in call.operands}
+        free = (self._fresh & self.varying) - viewed
+        rewritten = []
+        for call in calls:
+            kernel, operands, result, spent = call
+            if isinstance(kernel, np.ufunc) and result in self._arithmetic:
+                fits = (i for i in spent if i in free and self.held[i] == self.held[result])
+                target = next((i for i in fits if self._types[i].dtype == float), None)
+                if target is not None:
+                    call = call._replace(kernel=_into(kernel, operands.index(target)))
+            rewritten.append(call)
+        return rewritten
+
     def add(self, step: Step) -> None:
         name, params, operands, result = step
         shape = self.shapes[result]
@@ -118,12 +145,17 @@ class _Planner:
             return self._emit(self._reshaper(operands[0], self.held[result]), operands, result)
         if name in ELEMENTWISE:
             operands = tuple([self._ranked(i, len(shape)) for i in operands])
-            self.held[result] = np.broadcast_shapes(*[self.held[i] for i in operands])
+            held = [self.held[i] for i in operands if self.held[i]]
+            self.held[result] = tuple(map(_broadcast_length, *held)) if held else ()
+            if math.prod(self.held[result]) >= _LARGE and self._types[result].dtype == float:
+                self._arithmetic.add(result)
         elif name in STRUCTURAL:
             operands = tuple([self.whole(i) for i in operands])
             params = {k: self._resolved(v) if k in _SIZED else v for k, v in params.items()}
         else:
             raise UnsupportedError(name)
+        if name in ELEMENTWISE or name == "dot_general":
+            self._fresh.add(result)
         shapes = tuple([self.shapes[i] for i in operands])
         varies = tuple([i in self.varying for i in operands])
         operation = Operation(params, shapes, varies, shape, self._types[result].dtype)
@@ -140,4 +172,4 @@ def make_plan(trace: Trace, sizes: Mapping[str, int]) -> Plan:
     shared = {*results, *(i for call in each for i in call.operands)} - varying
     once = _leading_to([*shared], planner.calls, shared)
     value, gradient = (_leading_to(own, each, shared) for own in (results[:1], results))
-    return Plan(start, once, value, gradient, results)
+    return Plan(start, once, planner.in_place(value), planner.in_place(gradient), results)

@@ -30,7 +30,10 @@ def _stack_last(x: np.ndarray) -> np.ndarray:
 def _tiny_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The result keeps the stack fastest in memory, and NumPy's arithmetic passes that on."""
     left, right = _stack_last(left), _stack_last(right)
-    return np.einsum("...jig,...kjg->...kig", left, right, order="C").swapaxes(-3, -1)
+    result = np.multiply(left[..., :1, :, :], right[..., :1, :], order="C")
+    for j in range(1, left.shape[-3]):
+        result += left[..., j : j + 1, :, :] * right[..., j : j + 1, :]
+    return result.swapaxes(-3, -1)
 
 
 def _as_rows(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ def measure(surface: Surface, space: Space, u: Array) -> Local:
     return Local(u, values[0], gradients[0], hessian)
 
 
-def _convex(hessian: Array) -> np.ndarray:
+def _convex(hessian: Array) -> Array:
     curvature, vectors = eigh(hessian)
     return (vectors * np.maximum(np.abs(curvature), FLAT / 1000)) @ vectors.T + 0 * hessian
 
@@ -80,7 +80,8 @@ def _updated(hessian: Array, step: np.ndarray, change: np.ndarray) -> Array:
 class Secants:
     """One gradient for each step, where they are costly. For NumPy arrays only.
 
-    The Hessian is measured at the start, and each step corrects it in the straight coordinates.
+    The Hessian is measured at the start, on the guide if there is one. Each step then corrects it,
+    in the straight coordinates.
     """
 
     def __init__(self, surface: Surface, space: Space, lower: Array) -> None:
@@ -89,7 +90,8 @@ class Secants:
         self._tried: Local | None = None
         self._failures = 0
 
-    def _quadratic(self, local: Local) -> Quadratic:
+    def _doubted(self, local: Local) -> Quadratic:
+        """The quadratic, with an error that a curvature guessed too high cannot hide."""
         found = local.quadratic(self._lower, self._space.upper)
         trusted = np.clip(np.abs(found.curvature) / _DOUBT, FLAT, _DOUBT)
         return found._replace(error=(np.abs(found.slope) / trusted).max() + 0 * found.error)
@@ -109,14 +111,19 @@ class Secants:
 
     def try_step(self, state: NewtonState) -> tuple[NewtonState, Quadratic]:
         """The state with what the trial has taught, and the quadratic at the trial."""
+        u, guide, first = state.trial, self._surface.guide, self._tried is None
         if self._tried is not None and state.best.point is self._tried.u:
             self._best, self._failures = self._tried, 0
         else:
             self._failures += 1
-        if self._best is None or self._failures >= _PATIENCE:
-            tried = measure(self._surface, self._space, state.trial)
+        if first and guide is not None:
+            (value,), (gradient,) = self._surface.slopes(u[None])
+            self._tried = Local(u, value, gradient, _convex(measure(guide, self._space, u).hessian))
+        elif self._best is None or self._failures >= _PATIENCE:
+            tried = measure(self._surface, self._space, u)
             self._tried = tried._replace(hessian=_convex(tried.hessian))
+            return state, tried.quadratic(self._lower, self._space.upper)
         else:
-            self._best, self._tried = self._corrected(self._best, state.trial)
-            state = state._replace(best=self._quadratic(self._best))
-        return state, self._quadratic(self._tried)
+            self._best, self._tried = self._corrected(self._best, u)
+            state = state._replace(best=self._doubted(self._best))
+        return state, self._doubted(self._tried)

@@ -5,6 +5,7 @@ With a user's optimiser, the whole search is.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -28,11 +29,12 @@ from jaxsmooth._search.scans import (
     scattered,
 )
 from jaxsmooth._search.space import Space
-from jaxsmooth._search.surface import Surface
+from jaxsmooth._search.surface import Guide, Surface
 
 _MOST_ROUNDS = 6  # and two more for each restart; most searches take one
 _MANY = range(5, 25)  # this many penalties get restarts; with more they cost too much
 _BETTER = 1e-7  # a smaller fall in the deviance is the same minimum, found again
+_OFF_ZERO = 0.2  # the least u of a variance at which a guided descent starts
 _SPREAD = 30.0  # a criterion in unknown units is scaled to vary this much over the coarse scan
 
 
@@ -95,6 +97,20 @@ def _minimize(
         surface.multiplier = _multiplier(criterion, scan())
     best = _rounds(surface, space, start, restarts, optimizer)
     return best._replace(value=best.value / surface.multiplier)
+
+
+def guided_minimize(objective: Objective, guides: Sequence[Objective], space: Space) -> Found:
+    """The descent from the minimum of the sum of `guides`, if it converges. For NumPy only."""
+    surface = Surface(objective, space)
+    guide = surface.guide = Guide(guides, space)
+    start = _rounds(guide, space, lowest_point(coarse_scan(guide, space), space), 0, None).u
+    # Where a variance of correlated effects is zero, the gradient vanishes, minimum or not.
+    lifted = space.kind("log_sigma") & (np.abs(start) < _OFF_ZERO)
+    found = _rounds(surface, space, np.where(lifted, _OFF_ZERO, start), 0, None)
+    if found.converged:
+        return found
+    again = _minimize(objective, space, None, None)
+    return again if again.converged or again.value < found.value else found
 
 
 _compiled_minimize = quick_jit(_minimize, static_argnums=(3,))

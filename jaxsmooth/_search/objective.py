@@ -30,18 +30,29 @@ def _cells(system: System) -> int:
     return system.corner.size + sum(map(own, system.tiers))
 
 
-def _through_few(function: Callable[[Array], _T], theta: Array) -> _T:
-    """`function(theta)`. For a replay it is differentiated forwards, which traces much sooner."""
+@jax.custom_jvp
+def _moving(value: Array, slope: Array, theta: Array) -> Array:
+    """`value`, which has this derivative in theta."""
+    return value
+
+
+@_moving.defjvp
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    return primals[0], primals[1] * tangents[2]
+
+
+def _forwards(function: Callable[[Array], _T], theta: Array) -> _T:
+    """`function(theta)`. A replay differentiates one theta forwards, which traces sooner."""
     if not is_recording() or len(theta) != 1:
         return function(theta)
-    held = jax.lax.stop_gradient(theta)
-    values, slopes = jax.jvp(function, (held,), (np.ones(1),))
-    change = (theta - held).sum()
-    return jax.tree.map(
-        lambda value, slope: value + slope * change if value.dtype == float else value,
-        values,
-        slopes,
-    )
+    values, slopes = jax.jvp(function, (jax.lax.stop_gradient(theta),), (np.ones(1),))
+    scalar = theta.sum()
+
+    def moving(value: Array, slope: Array) -> Array:
+        traced = isinstance(value, jax.Array) and value.dtype == float
+        return _moving(value, slope, scalar) if traced else value
+
+    return jax.tree.map(moving, values, slopes)
 
 
 @pytree
@@ -146,7 +157,7 @@ class ProblemObjective:
         problem, forms, criterion = self.problem, self.forms, self.criterion
         theta = split(problem.design.counts, roots).theta
         if not isinstance(criterion, SolutionCriterion):
-            system = forms.cheapest if forms else _through_few(self._system_at, theta)
+            system = forms.cheapest if forms else _forwards(self._system_at, theta)
             return SystemObjective(criterion, system)(roots)
         if forms is None:
             problem = problem.at(theta)

@@ -5,6 +5,7 @@ import numpy as np
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.linalg import eigh
 from jaxsmooth._core.types import Array
+from jaxsmooth._equations.apart import is_crossed, taken_apart
 from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
 from jaxsmooth._equations.kernels import is_wide, make_kernels
 from jaxsmooth._equations.padding import with_padded_shapes
@@ -13,7 +14,7 @@ from jaxsmooth._equations.reduce import Forms, cheap_forms
 from jaxsmooth._equations.system import piece_grams
 from jaxsmooth._search.descent import Found
 from jaxsmooth._search.follow import Optimizer
-from jaxsmooth._search.minimize import minimize
+from jaxsmooth._search.minimize import guided_minimize, minimize
 from jaxsmooth._search.objective import (
     KernelObjective,
     Objective,
@@ -21,6 +22,7 @@ from jaxsmooth._search.objective import (
     SystemObjective,
 )
 from jaxsmooth._search.space import Space, make_space
+from jaxsmooth._search.surface import LARGE
 
 
 def search_penalties(
@@ -38,16 +40,17 @@ def search_penalties(
     else:
         spectra = [eigh(gram)[0] for gram in piece_grams(design, moments)]
     space = make_space(design, moments, spectra, active, criterion.effect_power)
-    objective: Objective
+    held, host = space.only(~space.kind("theta")), namespace(problem, criterion) is np
+    objective: Objective = SystemObjective(criterion, forms.cheapest)
     if isinstance(criterion, SolutionCriterion):  # it sees each group, so none can be pooled
-        objective = ProblemObjective(
-            criterion, problem, forms if design.spectral else Forms(forms.whole)
-        )
+        whole = forms if design.spectral else Forms(forms.whole)
+        objective = ProblemObjective(criterion, problem, whole)
     elif problem.rows is not None and is_wide(design, problem.rows):
         kernels = make_kernels(design, moments.pilot, problem.rows)
-        objective = KernelObjective(criterion, kernels, design.n_dense + 1)
-    elif optimizer is not None and namespace(problem, criterion) is np:
+        objective = KernelObjective(criterion, kernels, objective.size)
+    elif host and optimizer is not None:
         objective = SystemObjective(criterion, with_padded_shapes(forms.cheapest))
-    else:
-        objective = SystemObjective(criterion, forms.cheapest)
-    return minimize(objective, space.only(~space.kind("theta")), None, optimizer), space
+    elif host and objective.size >= LARGE and is_crossed(design):
+        guides = [SystemObjective(criterion, own) for own in taken_apart(design, forms.whole)]
+        return guided_minimize(objective, guides, held), space
+    return minimize(objective, held, None, optimizer), space

@@ -64,9 +64,10 @@ class Surface:
     def __init__(self, objective: Objective, space: Space) -> None:
         self.xp = namespace(objective, space)
         self.large = objective.size >= LARGE
-        self.costly = self.xp is np and objective.cells > LARGE**2 and len(space.unit) > 1
+        self.costly = self.xp is np and objective.cells >= LARGE**2 and len(space.unit) > 1
         self.n = objective.n
         self.multiplier: Scalar = 1.0
+        self.guide: Guide | None = None
         self._count = len(space.unit)
         self._room = max(_CELLS // objective.cells, 1)
         self._arguments = (space.chart, objective)
@@ -108,3 +109,20 @@ class Surface:
         """The values and the gradients."""
         values, gradients = self._at(True, points)
         return self._scaled(values), gradients * self.multiplier
+
+
+class Guide(Surface):
+    """A sum of cheap objectives, which resembles a costly one."""
+
+    def __init__(self, objectives: Sequence[Objective], space: Space) -> None:
+        super().__init__(objectives[0], space)
+        self._others = [Surface(objective, space) for objective in objectives[1:]]
+        self.costly = False
+
+    def values(self, points: Array) -> Array:
+        return sum((other.values(points) for other in self._others), super().values(points))
+
+    def slopes(self, points: Array) -> tuple[Array, Array]:
+        parts = [super().slopes(points), *(other.slopes(points) for other in self._others)]
+        values, gradients = (np.sum(own, axis=0) for own in zip(*parts, strict=True))
+        return values, gradients
