@@ -40,7 +40,7 @@ def descend(surface: Surface, space: Space, start: Array, wanted: Flag) -> Found
     xp, power, upper = surface.xp, np.array(space.powers), space.upper
     lower = xp.where(power > 0, xp.minimum(upper, NEAR_ZERO), -upper)
     noise = 1e-9 + 1e-12 * surface.n  # the rounding error of a deviance
-    secants = Secants(surface, space, lower) if surface.costly else None
+    secants = Secants(surface, space, lower) if surface.secants else None
 
     def unfinished(descent: _Descent) -> Flag:
         return wanted & (descent.steps < _MOST_STEPS) & descent.newton.unfinished

@@ -34,6 +34,7 @@ from jaxsmooth._search.surface import Guide, Surface
 _MOST_ROUNDS = 6  # and two more for each restart; most searches take one
 _MANY = range(5, 25)  # this many penalties get restarts; with more they cost too much
 _BETTER = 1e-7  # a smaller fall in the deviance is the same minimum, found again
+_WORSE = 1e-3  # Newton's minimum is kept unless the one by secants is lower by this much
 _OFF_ZERO = 0.2  # the least u of a variance at which a guided descent starts
 _SPREAD = 30.0  # a criterion in unknown units is scaled to vary this much over the coarse scan
 
@@ -96,21 +97,33 @@ def _minimize(
     if isinstance(criterion, SolutionCriterion):
         surface.multiplier = _multiplier(criterion, scan())
     best = _rounds(surface, space, start, restarts, optimizer)
+    if surface.secants and not _is_sound(best, space):
+        surface.secants = False
+        best = _better(_rounds(surface, space, start, restarts, optimizer), best)
     return best._replace(value=best.value / surface.multiplier)
 
 
+def _is_sound(found: Found, space: Space) -> bool:
+    """Secants can fail, or run on to a bound where the objective is flat. Newton then decides."""
+    flags = jax.tree.leaves(space.limits(found.u))
+    return bool(found.converged) and not any((own < 0).any() for own in flags)
+
+
+def _better(found: Found, other: Found) -> Found:
+    return other if other.value < found.value - _WORSE else found
+
+
 def guided_minimize(objective: Objective, guides: Sequence[Objective], space: Space) -> Found:
-    """The descent from the minimum of the sum of `guides`, if it converges. For NumPy only."""
-    surface = Surface(objective, space)
-    guide = surface.guide = Guide(guides, space)
+    """The descent by secants from the minimum of the sum of `guides`. For NumPy arrays only."""
+    surface, guide = Surface(objective, space), Guide(guides, space)
+    surface.guide, surface.secants = guide, True
     start = _rounds(guide, space, lowest_point(coarse_scan(guide, space), space), 0, None).u
     # Where a variance of correlated effects is zero, the gradient vanishes, minimum or not.
     lifted = space.kind("log_sigma") & (np.abs(start) < _OFF_ZERO)
     found = _rounds(surface, space, np.where(lifted, _OFF_ZERO, start), 0, None)
-    if found.converged:
+    if _is_sound(found, space):
         return found
-    again = _minimize(objective, space, None, None)
-    return again if again.converged or again.value < found.value else found
+    return _better(_minimize(objective, space, None, None), found)
 
 
 _compiled_minimize = quick_jit(_minimize, static_argnums=(3,))

@@ -64,7 +64,8 @@ class Surface:
     def __init__(self, objective: Objective, space: Space) -> None:
         self.xp = namespace(objective, space)
         self.large = objective.size >= LARGE
-        self.costly = self.xp is np and objective.cells >= LARGE**2 and len(space.unit) > 1
+        # Many groups make a gradient costly. So do many columns, but secants can then mislead.
+        self.secants = self.xp is np and objective.cells >= LARGE**2 and not self.large
         self.n = objective.n
         self.multiplier: Scalar = 1.0
         self.guide: Guide | None = None
@@ -89,7 +90,7 @@ class Surface:
         if self._replay is not None:
             return self._room
         size = min(self._count + 1, _MOST_SLOPES) if slopes else _MOST_VALUES
-        return size if size <= self._room and not (slopes and self.costly) else 1
+        return size if size <= self._room and not (slopes and self.secants) else 1
 
     def _at(self, slopes: bool, points: Array) -> Sequence[Array]:
         count = len(points)
@@ -117,7 +118,7 @@ class Guide(Surface):
     def __init__(self, objectives: Sequence[Objective], space: Space) -> None:
         super().__init__(objectives[0], space)
         self._others = [Surface(objective, space) for objective in objectives[1:]]
-        self.costly = False
+        self.secants = False
 
     def values(self, points: Array) -> Array:
         return sum((other.values(points) for other in self._others), super().values(points))
