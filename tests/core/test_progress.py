@@ -1,6 +1,8 @@
 import io
 import subprocess
 import sys
+import threading
+import time
 
 import pytest
 from jupyter_client.manager import start_new_kernel
@@ -92,3 +94,33 @@ def test_a_notebook_shows_a_widget_or_else_text(widgets, tmp_path, monkeypatch):
     assert ("jupyter.widget-view" in output("display_data")) == widgets
     assert "6/6" in output("comm_msg" if widgets else "stream")
     assert "Warning" not in output("stream")
+
+
+@pytest.mark.parametrize("heavy", [False, True])
+def test_attended_work_gives_its_result_or_its_error(heavy):
+    def work():
+        progress.tick()
+        return threading.current_thread() is threading.main_thread()
+
+    assert progress.attended("Working", work, False, heavy) == (work() and not heavy)
+    with pytest.raises(ZeroDivisionError):
+        progress.attended("Working", lambda: 1 / 0, False, heavy)
+
+
+def test_abandoned_work_ends_at_its_next_step():
+    ended = threading.Event()
+
+    def work():
+        try:
+            for _ in range(60_000):
+                progress.tick()
+                time.sleep(0.001)
+        except KeyboardInterrupt:
+            ended.set()
+
+    def interrupt(count):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        progress._in_thread(work, interrupt)
+    assert ended.wait(30)

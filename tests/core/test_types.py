@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxsmooth as js
+from jaxsmooth._equations import reduce
 from jaxsmooth._equations.elimination import evaluate_system
 from jaxsmooth._equations.posterior import Posterior
 from jaxsmooth._equations.reduce import cheap_forms
@@ -52,7 +53,8 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_stated_shapes_hold(name):
+def test_stated_shapes_hold(name, monkeypatch):
+    monkeypatch.setattr(reduce, "_FEW", 0)
     model = js.Model(*MODELS[name])
     count = {"spectral": (1, 1, 0), "pooled": (1, 1, 0), "chain": (2, 7, 3), "own": (2, 0, 0)}
     lambdas, variances, below = map(np.zeros, count[name])
