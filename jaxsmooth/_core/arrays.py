@@ -33,9 +33,11 @@ def numpy_rules() -> Iterator[None]:
 
 def namespace(*trees: Tree) -> Any:
     """`jax.numpy` if any leaf belongs to JAX, else `numpy`."""
-    for leaf in jax.tree.leaves(trees):
-        if not isinstance(leaf, _PLAIN) and isinstance(leaf, jax.Array):
-            return jnp
+    for tree in trees:
+        if not isinstance(tree, _PLAIN):
+            for leaf in jax.tree_util.tree_leaves(tree):
+                if not isinstance(leaf, _PLAIN) and isinstance(leaf, jax.Array):
+                    return jnp
     return np
 
 

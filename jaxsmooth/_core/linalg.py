@@ -304,6 +304,13 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return _constant_eigh(matrix) if xp is jnp else np.linalg.eigh(matrix)
 
 
+def eigenvalues(matrix: Array) -> Array:
+    """Those of `eigh`, which NumPy finds sooner without their vectors."""
+    if isinstance(matrix, jax.Array):
+        return eigh(matrix)[0]
+    return np.linalg.eigvalsh(np.where(np.isfinite(matrix), matrix, 0.0))
+
+
 def split_penalty(penalty: Array, tolerance: float = 1e-14) -> tuple[Array, Array]:
     """Bases `(null, whitened)` with `penalty @ null = 0` and `whitened' penalty whitened = I`.
 

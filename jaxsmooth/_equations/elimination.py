@@ -55,7 +55,6 @@ class Evaluation(NamedTuple):
     statistics: Statistics
     vector: Annotated[Array, "dense+1"]  # -coefficients, then 1; in units of sqrt(scale)
     pivots: tuple[Pivot, ...]
-    matrix: Annotated[Array, "dense+1 dense+1"]  # the dense part of M after elimination, with y
 
 
 class _Rated(NamedTuple):
@@ -217,11 +216,21 @@ def likelihood_statistics(system: System, roots: Array) -> Statistics:
     return _likelihood(system, log_det + scaled.log_det + dense_log_det, last)
 
 
+def eliminated(system: System, roots: Array) -> tuple[tuple[Pivot, ...], Array]:
+    """The pivots of the tiers, and the dense part of M that they leave."""
+    entries = system.entries(roots)
+    corner, _, _, pivots = _eliminate(system, entries, False)
+    matrix, *_, shrink = _scaled(system, entries, corner)
+    if namespace(shrink) is not np:
+        matrix = matrix / shrink / shrink[:, None]
+    return tuple(pivots), matrix[:-1, :-1]
+
+
 def evaluate_system(system: System, roots: Array) -> Evaluation:
     """Solve (2.3) for the dense coefficients, and find all that the criteria need."""
     xp, entries = namespace(system, roots), system.entries(roots)
     corner, edf, log_det, pivots = _eliminate(system, entries, True)
-    matrix, rate, penalty, factor, shrink = scaled = _scaled(system, entries, corner)
+    matrix, rate, penalty, factor, _ = scaled = _scaled(system, entries, corner)
     inverted, dense_log_det = inverse(matrix)
     row = last_of(inverted)
     last = 1 / last_of(row)
@@ -233,9 +242,7 @@ def evaluate_system(system: System, roots: Array) -> Evaluation:
         edf=system.base.edf + edf,
         rss=system.scale * (xp.maximum(last - 1 - roughness, 0.0) + ROUNDING),
     )
-    if xp is not np:
-        matrix = matrix / shrink / shrink[:, None]
-    return Evaluation(statistics, factor.times(vector), tuple(pivots), matrix)
+    return Evaluation(statistics, factor.times(vector), tuple(pivots))
 
 
 def back_substitute(

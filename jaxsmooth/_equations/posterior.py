@@ -14,7 +14,7 @@ from jaxsmooth._core.arrays import namespace, safe_sqrt
 from jaxsmooth._core.linalg import inverse_cholesky, transpose
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Members
-from jaxsmooth._equations.elimination import Pivot, evaluate_system, times
+from jaxsmooth._equations.elimination import Pivot, eliminated, times
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.factor import Factor
 from jaxsmooth._equations.params import patterns
@@ -84,15 +84,16 @@ class Posterior(NamedTuple):
     def of(cls, estimates: Estimates) -> "Posterior":
         design = estimates.design
         system = build_system(design, estimates.moments)
-        found, entries = evaluate_system(system, estimates.roots), system.entries(estimates.roots)
+        pivots, matrix = eliminated(system, estimates.roots)
+        entries = system.entries(estimates.roots)
         factor = system.factor(entries)
         return cls(
             design,
             safe_sqrt(estimates.sigma2),
-            found.statistics.edf,
+            estimates.edf,
             factor._replace(diagonal=factor.diagonal[:-1]),
-            inverse_cholesky(found.matrix[:-1, :-1]),
-            found.pivots,
+            inverse_cholesky(matrix),
+            pivots,
             tuple(entries[pattern] for pattern in patterns(design)),
         )
 

@@ -50,10 +50,28 @@ def _differences(space: Space, u: Array) -> Array:
     return xp.clip(1e-8 * xp.cosh(u) ** 2 * space.kind("log_sigma"), _SHORTEST, _LONGEST)
 
 
-def measure(surface: Surface, space: Space, u: Array) -> Local:
-    """The Hessian by finite differences, which costs a gradient for each coordinate."""
+def _beside(surface: Surface, space: Space, points: Array, lower: Array) -> tuple[Array, Array]:
+    """The slopes at the points. Those along a pressed coordinate go unused, and may be left out."""
+    if not surface.thrifty:
+        return surface.slopes(points)
+    values, here = surface.slopes(points[:1])
+    gradients = np.repeat(here, len(points), axis=0)
+    wanted = 1 + np.flatnonzero(unpressed(points[0], here[0], lower, space.upper))
+    if len(wanted):
+        gradients[wanted] = surface.slopes(points[wanted])[1]
+    return values, gradients
+
+
+def measure(surface: Surface, space: Space, u: Array, lower: Array | None = None) -> Local:
+    """The Hessian by finite differences, which costs a gradient for each coordinate.
+
+    With `lower`, it is right only among the coordinates that are not pressed against a bound.
+    """
     count, steps = len(u), _differences(space, u)
-    values, gradients = surface.slopes(u + steps * np.eye(count + 1, count, -1))
+    points = u + steps * np.eye(count + 1, count, -1)
+    values, gradients = (
+        surface.slopes(points) if lower is None else _beside(surface, space, points, lower)
+    )
     hessian = (gradients[1:] - gradients[0]) / steps[:, None]
     hessian = straightened(u, gradients[0], (hessian + hessian.T) / 2, np.array(space.powers))
     return Local(u, values[0], gradients[0], hessian)

@@ -48,7 +48,7 @@ def descend(surface: Surface, space: Space, start: Array, wanted: Flag) -> Found
     def step(descent: _Descent) -> _Descent:
         state = descent.newton
         if secants is None:
-            tried = measure(surface, space, state.trial).quadratic(lower, upper)
+            tried = measure(surface, space, state.trial, lower).quadratic(lower, upper)
         else:
             state, tried = secants.try_step(state)
         state = next_state(state, tried, power, noise)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace
-from jaxsmooth._core.linalg import eigh
+from jaxsmooth._core.linalg import eigenvalues
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.apart import is_crossed, taken_apart
 from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
@@ -38,7 +38,7 @@ def search_penalties(
     if design.spectral:  # its one tier is the diagonalised piece
         spectra = [forms.cheapest.tiers[0].own.ravel()]
     else:
-        spectra = [eigh(gram)[0] for gram in piece_grams(design, moments)]
+        spectra = [eigenvalues(gram) for gram in piece_grams(design, moments)]
     space = make_space(design, moments, spectra, active, criterion.effect_power)
     held, host = space.only(~space.kind("theta")), namespace(problem, criterion) is np
     objective: Objective = SystemObjective(criterion, forms.cheapest)

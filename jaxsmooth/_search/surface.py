@@ -21,6 +21,7 @@ from jaxsmooth._search.space import Chart, Space
 
 LARGE = 300  # from this many dense columns, the search takes few points
 _CELLS = 400_000  # points go together while their largest arrays stay below this many entries
+_THRIFTY = 5_000  # with more entries than this, a point costs more than a call
 _MOST_ROWS = 20_000  # an objective that reads more rows at each point is compiled
 _MOST_VALUES, _MOST_SLOPES = 20, 8  # points in one compiled call from NumPy
 
@@ -73,6 +74,7 @@ class Surface:
         self._room = max(_CELLS // objective.cells, 1)
         self._arguments = (space.chart, objective)
         self._replay = _replay(*self._arguments) if self.xp is np else None
+        self.thrifty = self._replay is not None and objective.cells > _THRIFTY and self._count > 2
         if self.xp is np and self._replay is None:
             self._arguments = jax.device_put(self._arguments)
 
