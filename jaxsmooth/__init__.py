@@ -7,9 +7,7 @@
 True
 """
 
-import importlib
-from types import ModuleType
-from typing import TYPE_CHECKING
+import typing as _typing
 
 from jaxsmooth._array_door.api import score, smoothing_matrix, solve, tune
 from jaxsmooth._array_door.model import Model
@@ -28,7 +26,7 @@ from jaxsmooth._equations.status import Status
 from jaxsmooth._frame_door.api import fit, load
 from jaxsmooth._frame_door.result import Fit
 
-if TYPE_CHECKING:
+if _typing.TYPE_CHECKING:
     from jaxsmooth import simulate
 
 __all__ = [
@@ -62,13 +60,15 @@ __all__ = [
     "tune",
 ]
 
-if not TYPE_CHECKING:  # or a type checker would accept any name
+if not _typing.TYPE_CHECKING:  # or a type checker would accept any name
 
-    def __getattr__(name: str) -> ModuleType:
+    def __getattr__(name: str) -> object:
         if name == "simulate":  # loaded on first use
+            import importlib
+
             return importlib.import_module("jaxsmooth.simulate")
         raise AttributeError(f"module 'jaxsmooth' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return sorted({*globals(), *__all__})

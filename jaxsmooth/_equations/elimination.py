@@ -12,7 +12,7 @@ A likelihood needs neither number, and does without the rates.
 
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -57,15 +57,17 @@ class Evaluation(NamedTuple):
     pivots: tuple[Pivot, ...]
 
 
+def _total(terms: Iterable[Array | None]) -> Array | None:
+    present = [term for term in terms if term is not None]
+    return functools.reduce(operator.add, present) if present else None
+
+
 class _Rated(NamedTuple):
     value: Array
     rate: Array | None = None  # None is zero
 
-    def __sub__(self, other: "_Rated") -> "_Rated":
-        if other.rate is None:
-            return _Rated(self.value - other.value, self.rate)
-        rate = -other.rate if self.rate is None else self.rate - other.rate
-        return _Rated(self.value - other.value, rate)
+    def __add__(self, other: "_Rated") -> "_Rated":  # type: ignore[override]
+        return _Rated(self.value + other.value, _total([self.rate, other.rate]))
 
     def through(self, linear: Callable[[Array], Array]) -> "_Rated":
         return _Rated(linear(self.value), None if self.rate is None else linear(self.rate))
@@ -73,8 +75,7 @@ class _Rated(NamedTuple):
 
 def _product(multiply: Callable[[Array, Array], Array], left: _Rated, right: _Rated) -> _Rated:
     pairs = ((left.rate, right.value), (left.value, right.rate))
-    terms = [multiply(a, b) for a, b in pairs if a is not None and b is not None]
-    rate = functools.reduce(operator.add, terms) if terms else None
+    rate = _total(multiply(a, b) for a, b in pairs if a is not None and b is not None)
     return _Rated(multiply(left.value, right.value), rate)
 
 
@@ -106,30 +107,30 @@ class _Rows(NamedTuple):
     rest: list[_Rated]  # one, unless the tier holds it in another form
 
 
-def _corner_share(tier: Tier, rows: _Rows, gain: _Rated, size: int) -> _Rated:
-    """The sum over groups of `rest' gain rest`."""
+def _corner_share(tier: Tier, rows: _Rows, weight: _Rated, size: int) -> _Rated:
+    """The sum over groups of `rest' weight rest`. The weight is minus the gain."""
     if tier.sparse is not None:
-        return gain.through(functools.partial(sparse_gram, tier.sparse, size))
+        return weight.through(functools.partial(sparse_gram, tier.sparse, size))
     if tier.outer is not None:
-        weights = namespace(gain).stack([own.ravel() for own in gain if own is not None])
-        sums = combine(weights, tier.outer.reshape(weights.shape[1], -1))
+        weights = namespace(weight).stack([own.ravel() for own in weight if own is not None])
+        sums = combine(weights, tier.outer)
         return _Rated(*(own.reshape(size, size) for own in sums))
-    return _product(_summed, rows.rest[0], _product(times, gain, rows.rest[0]))
+    return _product(_summed, rows.rest[0], _product(times, weight, rows.rest[0]))
 
 
-def _pass_up(tier: Tier, rows: _Rows, gain: _Rated, step: int, coarser: Tier, to: _Rows) -> None:
-    """Take a tier's share from the rows of the one that is `step` coarser."""
+def _pass_up(tier: Tier, rows: _Rows, weight: _Rated, step: int, coarser: Tier, to: _Rows) -> None:
+    """Add a tier's share to the rows of the one that is `step` coarser."""
     ancestors, left = tier.ancestors[step - 1], rows.blocks[step].through(transpose)
-    left = _product(times, left, gain)
+    left = _product(times, left, weight)
     summed = functools.partial(segment_sum, codes=ancestors, count=coarser.own.shape[0])
     for i, block in enumerate(rows.blocks[step:]):
-        to.blocks[i] -= _product(times, left, block).through(summed)
+        to.blocks[i] += _product(times, left, block).through(summed)
     if tier.sparse is None:
-        to.rest[0] -= _product(times, left, rows.rest[0]).through(summed)
+        to.rest[0] += _product(times, left, rows.rest[0]).through(summed)
     else:
         assert coarser.rest is not None
         upward = functools.partial(sparse_upward, tier.sparse, ancestors, coarser.rest)
-        to.rest[0] -= left.through(upward)
+        to.rest[0] += left.through(upward)
 
 
 class _Eliminated(NamedTuple):
@@ -158,17 +159,17 @@ def _eliminate(system: System, entries: Array, rates: bool) -> _Eliminated:
         pivot, log_dets = pivot_of(factor, left)
         pivots.append(pivot)
         log_det += tier.total(log_dets)
-        gain = _Rated(pivot.gain)
+        weight = _Rated(-pivot.gain)
         if rates:
             unit, half = identity(factor.shape[-1]), pivot.half
             rate = unit if own.rate is None else unit + _sandwich(factor, own.rate)
             edf += tier.total((unit - pivot.inverted * rate).sum((1, 2)))
             rated = half if own.rate is None else times(half, rate)
-            gain = _Rated(pivot.gain, -times(rated, transpose(half)))
-        corner -= _corner_share(tier, rows, gain, system.corner.shape[0])
+            weight = weight._replace(rate=times(rated, transpose(half)))
+        corner += _corner_share(tier, rows, weight, system.corner.shape[0])
         for step in range(1, len(rows.blocks)):
             coarser = position + step
-            _pass_up(tier, rows, gain, step, system.tiers[coarser], pending[coarser])
+            _pass_up(tier, rows, weight, step, system.tiers[coarser], pending[coarser])
     return _Eliminated(corner, edf, log_det, pivots)
 
 

@@ -30,20 +30,17 @@ def with_padded_shapes(system: System) -> System:
     extra = -size % 8 if size > 1 else 0
     tiers = []
     for tier in system.tiers:
-        groups = len(tier.own)
+        groups, width = tier.own.shape[:2]
         more = (_bucket(groups, 32) if groups < 4096 else groups) - groups
-        places = np.broadcast_to(tier.places, tier.own.shape)
-        tiers.append(
-            Tier(
-                _grown(tier.own, (), more),
-                _grown(places, (), more),
-                None if tier.rest is None else _grown(tier.rest, (extra,), more),
-                multiplicity=None
-                if tier.multiplicity is None
-                else _grown(tier.multiplicity, (), more),
-                outer=None if tier.outer is None else _grown(tier.outer, (extra, extra), more),
-            )
-        )
+        outer = tier.outer
+        if outer is not None:
+            outer = _grown(outer.reshape(-1, size, size), (extra, extra), more * width * width)
+            outer = outer.reshape(len(outer), -1)
+        rest = None if tier.rest is None else _grown(tier.rest, (extra,), more)
+        places = _grown(np.broadcast_to(tier.places, tier.own.shape), (), more)
+        count = None if tier.multiplicity is None else _grown(tier.multiplicity, (), more)
+        own = _grown(tier.own, (), more)
+        tiers.append(Tier(own, places, rest, multiplicity=count, outer=outer))
     return dataclasses.replace(
         system,
         corner=np.pad(system.corner, (extra, 0)),

@@ -47,7 +47,7 @@ def _spectral(design: Design, moments: Moments, system: System) -> tuple[System,
     rest, kept = vectors.T @ dense[:q], np.r_[q:first, design.n_dense]
     outer = None
     if xp is not np and rest.shape[1] <= _OUTER_SIZE:
-        outer = (rest[:, :, None] * rest[:, None])[:, None, None]
+        outer = (rest[:, :, None] * rest[:, None]).reshape(q, -1)
     own = xp.maximum(values, 0.0)[:, None, None]
     tier = Tier(own, np.full((1, 1, 1), FIRST_ROOT), rest[:, None], outer=outer)
     reduced = dataclasses.replace(
@@ -133,5 +133,6 @@ def _pooled(system: System) -> System:
         rows = tier.rest[order[edges[pool] : edges[pool + 1]]].reshape(-1, width * size)
         outer[pool] = (rows.T @ rows).reshape(width, size, width, size).swapaxes(1, 2)
     places = tier.places if len(tier.places) == 1 else tier.places[pools.first]
-    merged = Tier(tier.own[pools.first], places, multiplicity=np.diff(edges) * 1.0, outer=outer)
+    counts, flat = np.diff(edges) * 1.0, outer.reshape(-1, size * size)
+    merged = Tier(tier.own[pools.first], places, multiplicity=counts, outer=flat)
     return dataclasses.replace(system, tiers=(merged,))

@@ -36,7 +36,7 @@ class Tier(NamedTuple):
     ups: tuple[Annotated[Array, "groups width _"], ...] = ()  # with each coarser tier
     ancestors: tuple[Annotated[Array, "groups"], ...] = ()  # the group in each of those
     multiplicity: Annotated[Array, "groups"] | None = None
-    outer: Annotated[Array, "groups width width dense+1 dense+1"] | None = None  # of rest's rows
+    outer: Annotated[Array, "_ _"] | None = None  # of rest: (groups width width) x (dense+1)^2
     sparse: SparseRest | None = None
 
     def total(self, by_group: Array) -> Array:
@@ -111,7 +111,7 @@ class System:
                 "ups": tuple(f"{groups} {width} width{j}" for j in coarser),
                 "ancestors": (groups,) * len(coarser),
                 "multiplicity": groups,
-                "outer": f"{groups} {width} {width} dense dense",
+                "outer": f"{groups}*{width}*{width} dense*dense",
                 "sparse": "",
             }
             tiers.append([named[name] for name, own in tier._asdict().items() if own is not None])

@@ -144,7 +144,7 @@ class Design:
     def bytes_needed(self, sparse: bool) -> int:
         """Roughly the peak memory of a fit, beyond the rows themselves and their links."""
         cells = sum(self.groupings[i].size for i in self.chain) * self.n_dense
-        if sparse and self.linked:
+        if sparse and self.linked and not self.theta_bases:  # a tuned theta traces dense moments
             cells -= self.groupings[self.chain[0]].size * (self.first_free - self.n_penalized)
         return 8 * (20 * self.n_dense**2 + 6 * cells)
 

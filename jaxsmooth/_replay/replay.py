@@ -56,8 +56,9 @@ def replay_of(
 ) -> Replay | None:
     """The replay, or None if the function needs XLA. The first argument is a sample point.
 
-    `axes` is the tree of the arguments with a string for each leaf: a word for each axis, which is
-    a name or a length. A leaf that is neither an array nor a number can only go to `native`.
+    `axes` is the tree of the arguments with a string for each leaf, and in it a word for each axis:
+    a name, a length, or a product of names that also stand alone. A leaf that is neither an array
+    nor a number can only go to `native`.
     """
     leaves, structure = jax.tree.flatten(arguments)
     leaves = [np.asarray(x) if isinstance(x, int | float | np.generic) else x for x in leaves]
@@ -67,7 +68,7 @@ def replay_of(
         name: length
         for own, shape in zip(words, shapes, strict=True)
         for name, length in zip(own.split(), shape, strict=True)
-        if not name.isdigit()
+        if name.isidentifier()
     }
     dtypes = (getattr(leaf, "dtype", _FLOAT) for leaf in leaves)
     plan = _plan(tuple(sizes.items()), function, structure, tuple(zip(words, dtypes, strict=True)))

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxsmooth._replay.native import recording
+from jaxsmooth._replay.operation import UnsupportedError
 
 # Primitives that only wrap a trace, and the parameter that holds it.
 _CALLS = {
@@ -62,8 +63,12 @@ class Trace(NamedTuple):
 def _add_primitive(trace: Trace, equation: Any, operands: list[int]) -> list[int]:
     name, params = equation.primitive.name, equation.params
     kinds = [result.aval for result in equation.outvars]
-    if name in _CALLS:
+    if _CALLS.get(name) in params:
         return _inline(trace, params[_CALLS[name]], operands)
+    if name in ("dot_general", "mul") and all(
+        trace.types[i].dtype != kinds[0].dtype for i in operands
+    ):
+        name = f"{name} into another type"  # which no rule knows
     same = name == "convert_element_type" and trace.types[operands[0]].dtype == kinds[0].dtype
     if same or name in _IDENTITIES:
         return operands
@@ -94,6 +99,8 @@ def trace_gradient(function: Callable[..., Any], kinds: Sequence[jax.ShapeDtypeS
     """The steps of `jax.value_and_grad(function)`, on flat arguments of these kinds."""
     with recording():
         program = jax.make_jaxpr(jax.value_and_grad(function))(*kinds)
+    if program.effects:
+        raise UnsupportedError("a side effect, such as printing")
     trace = Trace([], list(kinds), {}, [])
     trace.results.extend(_inline(trace, program, range(len(kinds))))
     return trace._replace(steps=trace.needed(trace.results))
@@ -101,6 +108,8 @@ def trace_gradient(function: Callable[..., Any], kinds: Sequence[jax.ShapeDtypeS
 
 def length_of(polynomial: str, sizes: Mapping[str, int]) -> int:
     """A symbolic length as JAX prints it, such as `2*groups*width^2 - 1`."""
+    if "(" in polynomial:
+        raise UnsupportedError(f"the length {polynomial}")
 
     def power(base: str, exponent: str = "1") -> int:
         return (int(base) if base.isdigit() else sizes[base]) ** int(exponent)

@@ -62,7 +62,7 @@ def _beside(surface: Surface, space: Space, points: Array, lower: Array) -> tupl
     return values, gradients
 
 
-def measure(surface: Surface, space: Space, u: Array, lower: Array | None = None) -> Local:
+def measured(surface: Surface, space: Space, u: Array, lower: Array | None = None) -> Local:
     """The Hessian by finite differences, which costs a gradient for each coordinate.
 
     With `lower`, it is right only among the coordinates that are not pressed against a bound.
@@ -136,9 +136,11 @@ class Secants:
             self._failures += 1
         if first and guide is not None:
             (value,), (gradient,) = self._surface.slopes(u[None])
-            self._tried = Local(u, value, gradient, _convex(measure(guide, self._space, u).hessian))
+            self._tried = Local(
+                u, value, gradient, _convex(measured(guide, self._space, u).hessian)
+            )
         elif self._best is None or self._failures >= _PATIENCE:
-            tried = measure(self._surface, self._space, u)
+            tried = measured(self._surface, self._space, u)
             self._tried = tried._replace(hessian=_convex(tried.hessian))
             return state, tried.quadratic(self._lower, self._space.upper)
         else:

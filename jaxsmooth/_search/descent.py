@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsmooth._core.loops import loop_while
 from jaxsmooth._core.types import Array, Flag
-from jaxsmooth._search.curvature import Secants, measure
+from jaxsmooth._search.curvature import Secants, measured
 from jaxsmooth._search.newton import (
     LAST_STEP,
     NEAR_ZERO,
@@ -48,7 +48,7 @@ def descend(surface: Surface, space: Space, start: Array, wanted: Flag) -> Found
     def step(descent: _Descent) -> _Descent:
         state = descent.newton
         if secants is None:
-            tried = measure(surface, space, state.trial, lower).quadratic(lower, upper)
+            tried = measured(surface, space, state.trial, lower).quadratic(lower, upper)
         else:
             state, tried = secants.try_step(state)
         state = next_state(state, tried, power, noise)

@@ -26,7 +26,6 @@ _MOST_ROWS = 20_000  # an objective that reads more rows at each point is compil
 _MOST_VALUES, _MOST_SLOPES = 20, 8  # points in one compiled call from NumPy
 
 
-@numpy_rules()
 def _objective_at(u: Array, chart: Chart, objective: Objective) -> Array:
     return objective(chart.roots(u))
 
@@ -51,6 +50,7 @@ _traced = jax.jit(_at_points, static_argnums=(0, 1))
 _compiled = quick_jit(_at_points, static_argnums=(0, 1))
 
 
+@numpy_rules()
 def _replay(chart: Chart, objective: Objective) -> Replay | None:
     if objective.rows > _MOST_ROWS:
         return None
