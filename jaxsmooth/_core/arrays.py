@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth._core.types import Array, Scalar, Tree
+from jaxsmooth._replay.native import is_recording
 
 _T = TypeVar("_T")
 
@@ -111,6 +112,8 @@ def count_at_most(ordered: Array, values: Array) -> Array:
     """For each value, how many entries of the sorted array do not exceed it."""
     if not isinstance(ordered, jax.Array) and not isinstance(values, jax.Array):
         return _count_by_bins(ordered, values)
+    if is_recording():
+        return (ordered <= values[..., None]).sum(-1)
     method = "compare_all" if len(ordered) * values.size <= 16_384 else "scan_unrolled"
     return jnp.searchsorted(ordered, values, side="right", method=method).astype(int)
 

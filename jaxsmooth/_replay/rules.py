@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth._replay.indexing import flat_positions, gather_rule, scatter_add_rule
-from jaxsmooth._replay.operation import Kernel, Operation, UnsupportedError
+from jaxsmooth._replay.operation import Kernel, Operation, Shape, UnsupportedError
 from jaxsmooth._replay.products import product_rule
 
 _PLAIN: dict[str, Kernel] = {
@@ -27,7 +27,6 @@ _PLAIN: dict[str, Kernel] = {
     "gt": np.greater,
     "is_finite": np.isfinite,
     "le": np.less_equal,
-    "le_to": np.less_equal,  # a total order, which differs only at NaN
     "log": np.log,
     "log1p": np.log1p,
     "lt": np.less,
@@ -37,6 +36,7 @@ _PLAIN: dict[str, Kernel] = {
     "ne": np.not_equal,
     "neg": np.negative,
     "not": np.invert,
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
     "or": np.bitwise_or,
     "pow": np.power,
     "rem": np.fmod,
@@ -99,6 +99,34 @@ def _slice(op: Operation) -> Kernel:
     return operator.itemgetter((..., *map(slice, starts, stops, strides or [1] * len(starts))))
 
 
+def _window(op: Operation, shape: Shape, first: int) -> Callable[..., tuple[Any, ...]]:
+    """From the operands that give its start, the index of a window of this shape."""
+    if any(op.varies[first:]):
+        raise UnsupportedError("a window that moves")
+
+    def index(starts: tuple[np.ndarray, ...]) -> tuple[Any, ...]:
+        corner = np.clip(starts, 0, np.subtract(op.shapes[0], shape))
+        return (..., *map(slice, corner, corner + shape))
+
+    return index
+
+
+def _read_window(op: Operation) -> Kernel:
+    index = _window(op, op.shape, 1)
+    return lambda x, *starts: x[index(starts)]
+
+
+def _write_window(op: Operation) -> Kernel:
+    index = _window(op, op.shapes[1], 2)
+
+    def write(x: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarray:
+        result = op.alike((x, update))[0].copy()
+        result[index(starts)] = update
+        return result
+
+    return write
+
+
 def _pad(op: Operation) -> Kernel:
     """Negative widths cut."""
     if op.varies[1]:
@@ -145,6 +173,8 @@ STRUCTURAL: dict[str, Callable[[Operation], Kernel]] = {
     "concatenate": functools.partial(_join, np.concatenate, "dimension"),
     "dim_as_value": lambda op: lambda: np.array(op.params["dim"], op.dtype),
     "dot_general": product_rule,
+    "dynamic_slice": _read_window,
+    "dynamic_update_slice": _write_window,
     "gather": gather_rule,
     "iota": _iota,
     "native": lambda op: op.params["function"],

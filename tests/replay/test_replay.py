@@ -37,6 +37,9 @@ FUNCTIONS = {
     "extremes": lambda u, a: (a * u).max(0) + (a * u).min() + jnp.floor(3 * u),
     "broadcasts": lambda u, a: jnp.broadcast_to(u[:, None, None] + 1, (4, 3, 2)).sum(1).ravel(),
     "slices": lambda u, a: (a * u)[1::2, :3].T.ravel() * (a * u)[-1, -1],
+    "windows": lambda u, a: jax.lax.dynamic_update_slice(
+        a, jax.lax.dynamic_slice(a * u, (4, 1), (2, 2)), (1, 9)
+    ),
     "padding": lambda u, a: jnp.pad(a * u, ((1, 0), (2, 3)), constant_values=2.0),
     "joins": lambda u, a: jnp.concatenate([a, u[None], jnp.stack([a[0], u**2])]),
     "splits": lambda u, a: jnp.split(a * u, [1, 3])[1] + jnp.unstack(a * u, axis=1)[2][:4],
