@@ -31,6 +31,8 @@ class Problem:
         assert self.rows is not None
         design = self.design.at(theta)
         moments = collect(design, self.rows, self.moments.pilot)
+        if all(tier.links is None for tier in self.moments.tiers):  # dense moments stay dense
+            moments = moments.without_links(design)
         return dataclasses.replace(self, design=design, moments=moments)
 
     def solve(self, forms: Forms, roots: Array, criterion: Criterion) -> Estimates:

@@ -19,7 +19,7 @@ from jaxsmooth._moments.moments import GroupSums, Moments, make_moments
 from jaxsmooth._moments.pilot import Pilot
 
 _ONE_HOT = 64  # a minor effect with at most this many columns is spelt out on few rows
-_FEW_CELLS = 200_000
+_FEW_CELLS = 200_000  # rows times columns
 _ROWS_PER_COLUMN = 8  # with more rows than this for each column, bands beat dense columns
 
 _Key: TypeAlias = tuple[str, int, int]  # "dense", "own", "cross" or "links"; then the two blocks

@@ -20,7 +20,12 @@ def recording() -> Iterator[None]:
     """What is traced in here is for NumPy alone. Without `jit`, no cache can hand it to XLA."""
     token = _recording.set(True)
     try:
-        with jax.disable_jit():
+        with (
+            jax.disable_jit(),
+            jax.enable_x64(True),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             yield
     finally:
         _recording.reset(token)

@@ -5,6 +5,7 @@ Tracing takes a tenth of the time that compiling does. With named axes one trace
 
 import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -18,14 +19,24 @@ _Signature = tuple[tuple[str, np.dtype], ...]  # for each leaf, its axes and its
 _FLOAT = np.dtype(float)
 
 
-@functools.lru_cache(maxsize=64)
-def _trace(function: Callable[..., Any], structure: Any, signature: _Signature) -> Trace:
+def _trace_here(function: Callable[..., Any], structure: Any, signature: _Signature) -> Trace:
     scope = jax.export.SymbolicScope()
     kinds = [
         jax.ShapeDtypeStruct(jax.export.symbolic_shape(", ".join(axes.split()), scope=scope), dtype)
         for axes, dtype in signature
     ]
     return trace_gradient(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), kinds)
+
+
+@functools.lru_cache(maxsize=64)
+def _trace(*traced: Any) -> Trace:
+    """The trace, made in a thread of its own.
+
+    Symbolic lengths leave cycles of caught exceptions behind. Their frames would keep the callers'
+    frames alive, and with them all the rows, until the next full garbage collection.
+    """
+    with ThreadPoolExecutor(1, "jaxsmooth") as pool:
+        return pool.submit(_trace_here, *traced).result()
 
 
 @functools.lru_cache(maxsize=256)

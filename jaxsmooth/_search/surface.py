@@ -10,7 +10,7 @@ from typing import Annotated
 import jax
 import numpy as np
 
-from jaxsmooth._core.arrays import namespace, numpy_rules
+from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.compile import quick_jit
 from jaxsmooth._core.progress import tick
 from jaxsmooth._core.types import Array, Scalar, Tree
@@ -22,7 +22,7 @@ from jaxsmooth._search.space import Chart, Space
 LARGE = 300  # from this many dense columns, the search takes few points
 _CELLS = 400_000  # points go together while their largest arrays stay below this many entries
 _THRIFTY = 5_000  # with more entries than this, a point costs more than a call
-_MOST_ROWS = 20_000  # an objective that reads more rows at each point is compiled
+_MOST_ROWS = 20_000  # an objective that reads more, or as much as these with 100 columns, compiles
 _MOST_VALUES, _MOST_SLOPES = 20, 8  # points in one compiled call from NumPy
 
 
@@ -50,9 +50,8 @@ _traced = jax.jit(_at_points, static_argnums=(0, 1))
 _compiled = quick_jit(_at_points, static_argnums=(0, 1))
 
 
-@numpy_rules()
 def _replay(chart: Chart, objective: Objective) -> Replay | None:
-    if objective.rows > _MOST_ROWS:
+    if objective.rows > _MOST_ROWS or objective.rows * objective.size > _MOST_ROWS * 100:
         return None
     axes = objective.axes()
     axes = axes and ("params", jax.tree.map(lambda _: "params", chart), axes)

@@ -1,12 +1,15 @@
 """What a person at the keyboard waits for: imports, compiling, a sign of life, and Ctrl-C."""
 
+import gc
 import signal
 import subprocess
 import sys
+import weakref
 
 import pytest
 
 import jaxsmooth as js
+from jaxsmooth._replay import replay
 
 PLAIN_FITS = """
 import sys
@@ -81,6 +84,19 @@ def test_a_fit_counts_its_steps_when_asked(formula, base, capsys):
     js.fit(formula, base, progress=True)
     last = capsys.readouterr().err.split("\r")[-1]
     assert last.startswith("Fitting") and int(last.split()[1]) > 2
+
+
+def test_tracing_keeps_no_rows_alive(base):
+    replay._trace.cache_clear(), replay._plan.cache_clear()
+    data = {name: column.copy() for name, column in base.items()}
+    x = weakref.ref(data["x"])
+    gc.disable()
+    try:
+        js.fit("y ~ x + (1 | g)", data)
+        del data
+        assert x() is None
+    finally:
+        gc.enable()
 
 
 def test_the_simulations_load_on_first_use():

@@ -134,6 +134,16 @@ def test_links_give_way_wherever_xla_takes_over(large):
         np.testing.assert_allclose(other.fitted, plain.fitted, atol=1e-4)
 
 
+def test_a_users_criterion_tunes_theta_beside_links(large):
+    data = crossed(4, n=200, first=60, second=45)
+    effects = [js.intercepts(data["a"], 60), js.intercepts(data["b"], 45)]
+    model = js.Model([js.exponential(data["x"], k=5)], effects)
+    plain = js.tune(model, data["y"])
+    large()
+    for criterion in (None, lambda s: s.rss / s.n / (1 - 1.4 * s.edf / s.n) ** 2):
+        np.testing.assert_allclose(js.tune(model, data["y"], criterion).score, plain.score, 1e-6)
+
+
 @pytest.mark.parametrize("criterion", [js.GCV(), js.REML()], ids=["gcv", "reml"])
 def test_more_columns_than_rows_are_searched_on_kernels(criterion, monkeypatch):
     data = crossed(5, n=50, first=6, second=6, sds=(1, 0, 0))
