@@ -182,6 +182,11 @@ def total_product(left: Array, right: Array) -> Array:
     return (left * right).sum() if _fuses(left) else left.ravel() @ right.ravel()
 
 
+def times(left: Array, right: Array) -> Array:
+    """A stack of matrix products. With one inner column they are plain products."""
+    return left * right if left.shape[-1] == 1 else left @ right
+
+
 def transpose(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
 

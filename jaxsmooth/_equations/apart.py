@@ -16,9 +16,7 @@ from jaxsmooth._moments.design import Design
 
 def is_crossed(design: Design) -> bool:
     """Whether most dense columns belong to groupings that could be eliminated on their own."""
-    grouped = all(design.groupings[i].n_groups > 1 for i in design.minor)
-    minor = design.first_free - design.n_penalized
-    return grouped and not design.spectral and 3 * minor > 2 * design.n_dense
+    return design.minor_grouped and not design.spectral and 3 * design.n_minor > 2 * design.n_dense
 
 
 def _lone_tiers(design: Design, system: System, kept: np.ndarray) -> Iterator[Tier]:

@@ -27,6 +27,7 @@ from jaxsmooth._core.linalg import (
     log_det_and_last_pivot,
     outer_square,
     quadratic_form,
+    times,
     total_product,
     transpose,
 )
@@ -77,11 +78,6 @@ def _product(multiply: Callable[[Array, Array], Array], left: _Rated, right: _Ra
     pairs = ((left.rate, right.value), (left.value, right.rate))
     rate = _total(multiply(a, b) for a, b in pairs if a is not None and b is not None)
     return _Rated(multiply(left.value, right.value), rate)
-
-
-def times(left: Array, right: Array) -> Array:
-    """A stack of matrix products. With one inner column they are plain products."""
-    return left * right if left.shape[-1] == 1 else left @ right
 
 
 def _sandwich(factor: Array, matrix: Array) -> Array:

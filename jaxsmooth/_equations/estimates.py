@@ -7,12 +7,12 @@ from typing import Annotated, cast
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace, positive_or
-from jaxsmooth._core.linalg import transpose
+from jaxsmooth._core.linalg import times, transpose
 from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Groups
 from jaxsmooth._equations.criteria import Criterion, Statistics
-from jaxsmooth._equations.elimination import back_substitute, evaluate_system, pivot_of, times
+from jaxsmooth._equations.elimination import back_substitute, evaluate_system, pivot_of
 from jaxsmooth._equations.params import Params, from_roots, patterns
 from jaxsmooth._equations.reduce import Forms
 from jaxsmooth._equations.row_values import row_values

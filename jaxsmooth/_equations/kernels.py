@@ -10,11 +10,12 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import identity, namespace, positive_or
+from jaxsmooth._core.arrays import identity, namespace
 from jaxsmooth._core.linalg import combine, diagonal_of, inverse
 from jaxsmooth._core.types import Array, Tree
 from jaxsmooth._equations.criteria import ROUNDING, Statistics
 from jaxsmooth._equations.params import FIRST_ROOT, patterns
+from jaxsmooth._equations.system import base_statistics
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._moments.pilot import Pilot
 
@@ -78,8 +79,7 @@ def make_kernels(design: Design, pilot: Pilot, rows: Rows) -> Kernels:
     stack = stack - (stack @ free) @ dual.T
     y = rows.y * root - free @ pilot.shift
     y = y - dual @ (y @ free)
-    rank, zero = (~design.aliased).sum(dtype=float), np.zeros(())
-    base = Statistics(positive_or(pilot.n), rank, zero, zero, zero, -pilot.log_weights)
+    base = base_statistics(design, pilot, 0.0)  # the free columns are projected out
     return Kernels(stack, np.array(left), np.array(right), y, base)
 
 

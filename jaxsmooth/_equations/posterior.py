@@ -11,10 +11,10 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace, safe_sqrt
-from jaxsmooth._core.linalg import inverse_cholesky, transpose
+from jaxsmooth._core.linalg import inverse_cholesky, times, transpose
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Members
-from jaxsmooth._equations.elimination import Pivot, eliminated, times
+from jaxsmooth._equations.elimination import Pivot, eliminated
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.factor import Factor
 from jaxsmooth._equations.params import patterns
@@ -160,9 +160,9 @@ class Posterior(NamedTuple):
         effects = {i: gained[span].sum() for i, span in design.minor_spans.items()}
         effects |= self._coarser_edf()
         pieces = [gained[span].sum() for span in piece_spans(design)]
-        for finest in design.chain[:1]:
-            others = (~design.aliased).sum() + sum(pieces) + sum(effects.values())
-            effects[finest] = self.total_edf - others
+        if design.chain:
+            others = design.rank + sum(pieces) + sum(effects.values())
+            effects[design.chain[0]] = self.total_edf - others
         return xp.asarray(pieces), xp.asarray([effects[i] for i in sorted(effects)])
 
     def _coarser_edf(self) -> dict[int, Array]:

@@ -11,7 +11,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace, segment_sum
-from jaxsmooth._core.linalg import transpose
+from jaxsmooth._core.linalg import times, transpose
 from jaxsmooth._core.types import Array
 from jaxsmooth._moments.links import Links
 from jaxsmooth._replay.native import native_linear
@@ -58,7 +58,7 @@ class SparseRest:
     def _full(self) -> bool:
         return self.links.nnz > _FULL * self.links.shape[0] * self.links.shape[1]
 
-    def _flat(self, blocks: np.ndarray) -> np.ndarray:
+    def _flat(self, blocks: Array) -> Array:
         return blocks.reshape(self.links.shape[0], -1)
 
     def _chunks(self) -> Iterator[tuple[slice, Any]]:
@@ -117,8 +117,8 @@ class SparseRest:
         if self._full:
             for groups, links in self._chunks():
                 own = self._spelt_out(links)
-                gained = (gain[groups] * own if own.shape[1] == 1 else gain[groups] @ own).reshape
-                total[self.span, self.span] += own.reshape(links.shape).T @ gained(links.shape)
+                gained = times(gain[groups], own).reshape(links.shape)
+                total[self.span, self.span] += own.reshape(links.shape).T @ gained
             return total
         order = np.arange(len(gain) + 1)
         weights = sparse.bsr_array((np.ascontiguousarray(gain), order[:-1], order)).tocsr()
@@ -142,7 +142,7 @@ class SparseRest:
     def gram(self, gain: np.ndarray) -> np.ndarray:
         """The sum over groups of `rest' gain rest`, for symmetric gains."""
         total, outside = self._link_gram(gain), self._outside
-        gained = self._flat(gain * self.others if gain.shape[1] == 1 else gain @ self.others)
+        gained = self._flat(times(gain, self.others))
         across = self.links.T @ gained
         total[self.span, outside], total[outside, self.span] = across, across.T
         total[outside[:, None], outside] = self._flat(self.others).T @ gained

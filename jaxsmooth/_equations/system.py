@@ -13,13 +13,14 @@ import numpy as np
 from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._core.linalg import inverse_cholesky
 from jaxsmooth._core.tree import pytree, static
-from jaxsmooth._core.types import Array, Tree
+from jaxsmooth._core.types import Array, Scalar, Tree
 from jaxsmooth._equations.criteria import Statistics
 from jaxsmooth._equations.factor import Factor
 from jaxsmooth._equations.params import FIRST_ROOT, patterns
 from jaxsmooth._equations.sparse_rest import SparseRest
 from jaxsmooth._moments.design import Design, piece_spans, spans
 from jaxsmooth._moments.moments import Moments
+from jaxsmooth._moments.pilot import Pilot
 
 
 class Tier(NamedTuple):
@@ -151,7 +152,7 @@ def _custom_sigmas(design: Design) -> tuple[_CustomSigma, ...]:
 def _tiers(design: Design, moments: Moments, unit: Array) -> Iterator[Tier]:
     xp, found = namespace(design, moments), patterns(design)
     for position, (own, cross, zy, links) in enumerate(moments.tiers):
-        index, *_ = chain = design.chain[position:]
+        index, chain = design.chain[position], design.chain[position:]
         blocks = [own[:, :, span] for span in spans([design.groupings[i].width for i in chain])]
         ancestors = itertools.accumulate(design.parents[position:], lambda a, b: xp.asarray(b)[a])
         places = by_group(design, index, found[index])
@@ -167,15 +168,18 @@ def bordered(gram: Array, xy: Array, yy: Array) -> Array:
     return namespace(gram, xy, yy).block([[gram, xy[:, None]], [xy[None], yy.reshape(1, 1)]])
 
 
+def base_statistics(design: Design, pilot: Pilot, free_log_det: Scalar) -> Statistics:
+    """The share of the statistics that no parameter changes."""
+    zero, log_det = np.zeros(()), -free_log_det - pilot.log_weights
+    return Statistics(positive_or(pilot.n), design.rank, zero, zero, zero, log_det)
+
+
 def build_system(design: Design, moments: Moments) -> System:
-    xp, pilot = namespace(design, moments), moments.pilot
+    xp = namespace(design, moments)
     moments = moments if xp is np else moments.without_links(design)
     scale = stop_gradient(positive_or(moments.yy, 1e-100))
     unit = scale**-0.5
     places, blocks = _dense_places(design)
-    log_det = -moments.free_log_det - pilot.log_weights
-    rank = (~design.aliased).sum(dtype=float)
-    zero = np.zeros(())
     return System(
         bordered(moments.gram, moments.xy * unit, moments.yy / scale),
         places,
@@ -184,7 +188,7 @@ def build_system(design: Design, moments: Moments) -> System:
         np.r_[np.zeros(design.n_dense), 1.0],
         tuple(_tiers(design, moments, unit)),
         scale,
-        Statistics(positive_or(pilot.n), rank, zero, zero, zero, log_det),
+        base_statistics(design, moments.pilot, moments.free_log_det),
         tuple(blocks),
         _custom_sigmas(design),
     )

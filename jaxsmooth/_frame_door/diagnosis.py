@@ -100,7 +100,7 @@ def effect_notes(spec: Spec, read_rows: RowReader) -> Iterator[str]:
 def raise_on_failure(spec: Spec, estimates: Estimates) -> None:
     status = Status(int(estimates.status))
     if status == Status.TOO_FEW_ROWS:
-        free = int(np.sum(~np.asarray(estimates.design.aliased)))
+        free = int(estimates.design.rank)
         raise ValueError(
             f"The model has {free:,} unpenalised coefficients, too many for {int(estimates.n):,} "
             f"rows. {status.message}"

@@ -115,9 +115,18 @@ class Design:
         sizes = [self.groupings[i].size for i in self.minor]
         return dict(zip(self.minor, spans(sizes, self.n_penalized), strict=True))
 
+    @property
+    def n_minor(self) -> int:
+        return sum(self.groupings[i].size for i in self.minor)
+
+    @property
+    def minor_grouped(self) -> bool:
+        """Whether every minor effect has several groups, and so is block diagonal by itself."""
+        return all(self.groupings[i].n_groups > 1 for i in self.minor)
+
     @functools.cached_property
     def first_free(self) -> int:
-        return self.n_penalized + sum(self.groupings[i].size for i in self.minor)
+        return self.n_penalized + self.n_minor
 
     @property
     def minor_columns(self) -> slice:
@@ -128,6 +137,11 @@ class Design:
         return self.first_free + len(self.free_parts)
 
     @property
+    def rank(self) -> Array:
+        """The number of free columns that are not aliased."""
+        return (~self.aliased).sum(dtype=float)
+
+    @property
     def spectral(self) -> bool:
         """Whether one eigendecomposition leaves little to do at each step of the search."""
         effects = sum(grouping.size for grouping in self.groupings)
@@ -136,16 +150,15 @@ class Design:
     @property
     def linked(self) -> bool:
         """Whether on NumPy the first tier's products with the minor groupings are kept sparse."""
-        minor = self.first_free - self.n_penalized
-        if not self.chain or any(self.groupings[i].n_groups == 1 for i in self.minor):
+        if not self.chain or not self.minor_grouped or self.n_minor < _LINKED_COLUMNS:
             return False
-        return minor >= _LINKED_COLUMNS and self.groupings[self.chain[0]].size * minor**2 > _LINKED
+        return self.groupings[self.chain[0]].size * self.n_minor**2 > _LINKED
 
     def bytes_needed(self, sparse: bool) -> int:
         """Roughly the peak memory of a fit, beyond the rows themselves and their links."""
         cells = sum(self.groupings[i].size for i in self.chain) * self.n_dense
         if sparse and self.linked and not self.theta_bases:  # a tuned theta traces dense moments
-            cells -= self.groupings[self.chain[0]].size * (self.first_free - self.n_penalized)
+            cells -= self.groupings[self.chain[0]].size * self.n_minor
         return 8 * (20 * self.n_dense**2 + 6 * cells)
 
     @property

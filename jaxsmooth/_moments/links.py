@@ -4,7 +4,7 @@ from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.arrays import namespace, put
 from jaxsmooth._core.bands import Band
 from jaxsmooth._core.types import Array
 
@@ -28,12 +28,7 @@ class Links(NamedTuple):
         return cls(entries.row.astype(int), entries.col.astype(int), entries.data)
 
     def spelt_out(self, shape: tuple[int, int]) -> Array:
-        xp = namespace(self)
-        if xp is not np:
-            return xp.zeros(shape).at[self.rows, self.columns].set(self.values)
-        matrix = np.zeros(shape)
-        matrix[self.rows, self.columns] = self.values
-        return matrix
+        return put(namespace(self).zeros(shape), (self.rows, self.columns), self.values)
 
 
 class LinkSums:

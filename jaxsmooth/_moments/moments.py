@@ -57,7 +57,7 @@ class Moments:
             "outside jit, and a fit from batches is saved dense.",
         )
         (own, cross, zy, _), span = self.tiers[0], design.minor_columns
-        minor = links.spelt_out((zy.size, span.stop - span.start)).reshape(*zy.shape, -1)
+        minor = links.spelt_out((zy.size, design.n_minor)).reshape(*zy.shape, -1)
         parts = [cross[:, :, : span.start], minor, cross[:, :, span.start :]]
         first = GroupSums(own, namespace(parts).concatenate(parts, axis=2), zy)
         return dataclasses.replace(self, tiers=(first, *self.tiers[1:]))

@@ -33,15 +33,20 @@ class Operation(NamedTuple):
 
     def reshaper(self, shape: Shape, operand: int | None = None) -> Kernel:
         """A function that gives the result, or an operand, this shape."""
-        if self.lead if operand is None else self.varies[operand]:
-            return lambda x: x.reshape(len(x), *shape)
-        return lambda x: x.reshape(shape)
+        return reshaper(shape, any(self.varies) if operand is None else self.varies[operand])
 
     def alike(self, operands: tuple[np.ndarray, ...]) -> list[np.ndarray]:
         """The operands, all with an axis of points if one has it."""
         pairs = list(zip(operands, self.varies, strict=False))
         lead = next((x.shape[:1] for x, varies in pairs if varies), ())
         return [x if varies or not lead else spread(x, lead + x.shape) for x, varies in pairs]
+
+
+def reshaper(shape: Shape, varies: bool) -> Kernel:
+    """A function that gives an array this shape, after its axis of points if it `varies`."""
+    if varies:
+        return lambda x: x.reshape(len(x), *shape)
+    return lambda x: x.reshape(shape)
 
 
 def spread(x: np.ndarray, shape: Shape) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsmooth._replay.operation import Kernel, Operation, Shape, UnsupportedError, spread
+from jaxsmooth._replay.operation import Kernel, Operation, Shape, UnsupportedError, reshaper, spread
 from jaxsmooth._replay.rules import ELEMENTWISE, STRUCTURAL
 from jaxsmooth._replay.trace import Step, Trace, length_of
 
@@ -101,11 +101,6 @@ class _Planner:
             self.varying.add(result)
         self.calls.append(_Call(kernel, operands, result))
 
-    def _reshaper(self, operand: int, shape: Shape) -> Kernel:
-        if operand in self.varying:
-            return lambda x: x.reshape(len(x), *shape)
-        return lambda x: x.reshape(shape)
-
     def whole(self, value: int) -> int:
         shape, lead = self.shapes[value], int(value in self.varying)
         if self.held[value] == shape:
@@ -119,7 +114,7 @@ class _Planner:
         """A scalar at each point needs axes of its own to meet an array."""
         if len(self.held[value]) == rank or value not in self.varying:
             return value
-        return self._derived(self._reshaper(value, (1,) * rank), value, (1,) * rank)
+        return self._derived(reshaper((1,) * rank, True), value, (1,) * rank)
 
     def in_place(self, calls: list[_Call]) -> list[_Call]:
         """The calls, with large arithmetic written over an operand that nothing else can see."""
@@ -142,7 +137,8 @@ class _Planner:
         if name == "broadcast_in_dim":
             lengths = dict(zip(params["broadcast_dimensions"], self.held[operands[0]], strict=True))
             self.held[result] = tuple(lengths.get(axis, 1) for axis in range(len(shape)))
-            return self._emit(self._reshaper(operands[0], self.held[result]), operands, result)
+            kernel = reshaper(self.held[result], operands[0] in self.varying)
+            return self._emit(kernel, operands, result)
         if name in ELEMENTWISE:
             operands = tuple([self._ranked(i, len(shape)) for i in operands])
             held = [self.held[i] for i in operands if self.held[i]]

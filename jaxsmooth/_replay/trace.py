@@ -40,9 +40,9 @@ class Trace(NamedTuple):
     constants: dict[int, np.ndarray]
     results: list[int]  # the value and the gradient
 
-    def needed(self, results: Sequence[int]) -> list[Step]:
-        """The steps that these values take."""
-        wanted, steps = set(results), []
+    def needed(self) -> list[Step]:
+        """The steps that the results take."""
+        wanted, steps = set(self.results), []
         for step in reversed(self.steps):
             if step.result in wanted:
                 wanted.update(step.operands)
@@ -103,7 +103,7 @@ def trace_gradient(function: Callable[..., Any], kinds: Sequence[jax.ShapeDtypeS
         raise UnsupportedError("a side effect, such as printing")
     trace = Trace([], list(kinds), {}, [])
     trace.results.extend(_inline(trace, program, range(len(kinds))))
-    return trace._replace(steps=trace.needed(trace.results))
+    return trace._replace(steps=trace.needed())
 
 
 def length_of(polynomial: str, sizes: Mapping[str, int]) -> int:

@@ -128,7 +128,7 @@ def tune_problem(
     design, moments = problem.design, problem.moments
     xp = namespace(problem, criterion, valid)
     valid = xp.asarray(valid & criterion.valid())
-    enough = moments.pilot.n > criterion.rows_needed((~design.aliased).sum())
+    enough = moments.pilot.n > criterion.rows_needed(design.rank)
     exact = moments.exact(design)
     active = (valid & enough & ~exact) * 1.0
     # A tuned theta changes the system, and the shortcuts have no derivative.
