@@ -17,6 +17,7 @@ from jaxsmooth._equations.params import Params
 from jaxsmooth._formula.atoms import Smooth
 from jaxsmooth._formula.formula import parse
 from jaxsmooth._frame_door import diagnosis, options
+from jaxsmooth._frame_door.data_notes import data_notes
 from jaxsmooth._frame_door.result import Fit
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.nesting import make_design
@@ -111,6 +112,8 @@ def fit(
         source = InMemory(parsed, data, weights, missing)
     named = weights if weights is None or isinstance(weights, str) else WEIGHTS
     spec = build_spec(parsed, source.catalog, named, source.read_rows)
+    if params is None:
+        diagnosis.refuse_lone_rows(spec, source.catalog.n, chosen)
     with jax.enable_x64(True):
         design = _design(spec, source.read_rows, progress)
         rows = (
@@ -121,10 +124,8 @@ def fit(
         estimates = fit_design(design, rows, chosen, params, optimizer, progress=progress)
         diagnosis.raise_on_failure(spec, estimates)
         notes = (
-            *diagnosis.data_notes(spec, source.catalog.tally),
-            *diagnosis.effect_notes(spec, source.read_rows),
-            *diagnosis.curve_notes(spec, estimates),
-            *diagnosis.fit_notes(spec, estimates, params is None),
+            *data_notes(spec, source.catalog.tally),
+            *diagnosis.fit_notes(spec, estimates, chosen, params is None, source.read_rows),
         )
     for note in notes:
         warn(note)

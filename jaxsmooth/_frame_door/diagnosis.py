@@ -1,70 +1,20 @@
 """What went wrong or deserves a warning, in the user's own names."""
 
-import re
 from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
 
-from jaxsmooth._core.names import quoted
 from jaxsmooth._data.labels import listed
+from jaxsmooth._equations.criteria import UBRE, Criterion
 from jaxsmooth._equations.estimates import Estimates, values_at
 from jaxsmooth._equations.status import Status
 from jaxsmooth._spec.encoding import free_names, inputs
 from jaxsmooth._spec.groups import group_codes, parents, value_of_group
-from jaxsmooth._spec.reading import by_column
-from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Number, RowReader, Spec, Tally, Values
+from jaxsmooth._spec.spec import EffectSpec, MarginSpec, RowReader, Spec, Values
 
-_NUMBER_OR_DATE = re.compile(r"\s*[-+$€£<>]?\s*[0-9.][0-9.,:/ eT+-]*\s*[^\W\d]{0,3}%?\s*")
 _MANY_LEVELS = 10
 _STEPS = 8  # at which a curve is looked at, from one knot to the next
-
-
-def _label_notes(spec: Spec) -> Iterator[str]:
-    bare = {m.variables[0] for m in spec.margins if m.kind == "factor" and m.name[:2] != "C("}
-    for column, levels in spec.levels.items():
-        if levels.dtype.kind != "U":
-            continue
-        if (levels == "").any():
-            yield (
-                f"Column {column!r} has empty text, which was taken as one label. If those values "
-                "are missing, set them to None."
-            )
-        if column not in bare or len(levels) <= _MANY_LEVELS:
-            continue
-        if sum(bool(_NUMBER_OR_DATE.fullmatch(text[:40])) for text in levels) > len(levels) / 2:
-            yield (
-                f"Column {column!r} holds text that looks like numbers or dates "
-                f"({listed(levels, 3)}), and was fitted as a factor with {len(levels):,} levels. "
-                f"Convert it, or write C({quoted(column)}) if that is meant."
-            )
-
-
-def _has_outliers(knots: np.ndarray, number: Number) -> bool:
-    span = number.upper - number.lower
-    if len(knots) > 2:
-        return bool(np.diff(knots).max() > 0.999 * span and knots[-1] - knots[0] < 1.001 * span)
-    # Beside a value far enough out, all the others count as ties.
-    return min(number.mean - number.lower, number.upper - number.mean) < 0.05 * span
-
-
-def data_notes(spec: Spec, tally: Tally) -> Iterator[str]:
-    """Warnings that need no fit."""
-    if tally.dropped:
-        yield (
-            f"Dropped {tally.dropped:,} of {tally.rows:,} rows with missing values "
-            f"({by_column(tally.missing)})."
-        )
-    yield from _label_notes(spec)
-    splines = {m.variables[0]: m.knots for m in spec.margins if m.kind in ("cubic", "exp")}
-    for name, knots in splines.items():
-        number = spec.numbers[name]
-        if knots is not None and _has_outliers(knots, number):
-            yield (
-                f"{name} runs from {number.lower:g} to {number.upper:g}, but some values lie so "
-                "far from the rest that its spline may miss their detail. Look for codes of "
-                "missing values, or take a log."
-            )
 
 
 def _varies_within_groups(
@@ -78,7 +28,7 @@ def _varies_within_groups(
     return value_of_group(pairs, effect.n_groups)[1] is not None
 
 
-def effect_notes(spec: Spec, read_rows: RowReader) -> Iterator[str]:
+def _effect_notes(spec: Spec, read_rows: RowReader) -> Iterator[str]:
     """Random effects that cannot be told from one another."""
     for (i, a), (j, b) in combinations(enumerate(spec.effects), 2):
         alike = a.n_groups == b.n_groups and a.intercept and b.intercept
@@ -95,6 +45,18 @@ def effect_notes(spec: Spec, read_rows: RowReader) -> Iterator[str]:
                     "slopes cannot be told from the intercepts. For a variance at each level of "
                     f"it, write (1 | gr({effect.name}, by={margin.name}))."
                 )
+
+
+def refuse_lone_rows(spec: Spec, n: int, criterion: Criterion) -> None:
+    """An intercept for each row is noise, unless weights or a known sigma2 tell the two apart."""
+    if spec.weights is not None or isinstance(criterion, UBRE):
+        return
+    for effect in spec.effects:
+        if effect.n_groups == n and not effect.slopes and effect.by is None:
+            raise ValueError(
+                f"Every group of {effect.name} is a single row, so its random effect cannot be "
+                "told from the noise. Remove it, or group by a column whose labels repeat."
+            )
 
 
 def raise_on_failure(spec: Spec, estimates: Estimates) -> None:
@@ -130,7 +92,7 @@ def _swing(spec: Spec, estimates: Estimates, margin: MarginSpec) -> float | None
     return float(curve.flat[excess.argmax()]) if 0 < slack < excess.max() else None
 
 
-def curve_notes(spec: Spec, estimates: Estimates) -> Iterator[str]:
+def _curve_notes(spec: Spec, estimates: Estimates) -> Iterator[str]:
     """A large theta squeezes the later knots together, and the spline can then overshoot."""
     response = spec.numbers[spec.response]
     for margin in spec.margins:
@@ -142,7 +104,11 @@ def curve_notes(spec: Spec, estimates: Estimates) -> Iterator[str]:
             )
 
 
-def fit_notes(spec: Spec, estimates: Estimates, tuned: bool) -> Iterator[str]:
+def fit_notes(
+    spec: Spec, estimates: Estimates, criterion: Criterion, tuned: bool, read_rows: RowReader
+) -> Iterator[str]:
+    yield from _effect_notes(spec, read_rows)
+    yield from _curve_notes(spec, estimates)
     status, design = Status(int(estimates.status)), estimates.design
     if np.any(design.aliased):
         names = np.array(free_names(spec))[np.asarray(design.aliased)]

@@ -146,11 +146,6 @@ def _effect(
             f"The random effect of {name} has only one group in the rows in use, "
             f"{listed(group_labels(effect, levels))}, so it has no variance to estimate. Remove it."
         )
-    if n_groups == catalog.n:
-        raise ValueError(
-            f"Every group of {name} is a single row, so its random effect cannot be told from the "
-            "noise. Remove it, or group by a column whose labels repeat."
-        )
     if random.by is None:
         return effect
     pairs = (
