@@ -1,25 +1,13 @@
 """What a formula means: its response, terms, offsets and random effects."""
 
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
-from jaxsmooth._formula.atoms import (
-    Atom,
-    Smooth,
-    Variable,
-    read_name,
-    read_numeric,
-    read_smooth,
-    read_variable,
-)
+from jaxsmooth._formula.algebra import MAX_ORDER, Algebra, Product, summands
+from jaxsmooth._formula.atoms import Atom, Smooth, Variable, read_name, read_numeric
 from jaxsmooth._formula.syntax import FormulaError, MistakeError, Node, read_tree
 
-MAX_TERMS = 1000
-MAX_ORDER = 6
 MAX_EFFECTS = 20
-
-Product = tuple[Atom, ...]
 
 
 @dataclass(frozen=True)
@@ -65,77 +53,6 @@ class Formula:
         return list(dict.fromkeys([v.column for v in variables] + self.grouping_columns()))
 
 
-def _summands(node: Node) -> Iterator[tuple[bool, Node]]:
-    """Each operand of a sum, and whether it is added."""
-    if node.kind == "sum":
-        for operator, operand in zip(node.children[::2], node.children[1::2], strict=True):
-            yield operator.text == "+", operand
-    else:
-        yield True, node
-
-
-def _knots_of(term: Product) -> set[tuple[object, ...]]:
-    return {(atom, atom.k, atom.knots) for atom in term if isinstance(atom, Smooth)}
-
-
-def _distinct(terms: Iterable[Product], at: int) -> list[Product]:
-    found: dict[frozenset[Atom], Product] = {}
-    for term in terms:
-        first = found.setdefault(frozenset(term), term)
-        if _knots_of(first) != _knots_of(term):
-            raise MistakeError(f"{term[0].name} appears twice, with different knots.", at)
-        if len(found) > MAX_TERMS:
-            raise MistakeError(f"A formula may expand to at most {MAX_TERMS} terms.", at)
-    return list(found.values())
-
-
-def _cross(left: list[Product], right: list[Product], at: int) -> list[Product]:
-    if len(left) * len(right) > MAX_TERMS:
-        raise MistakeError(f"A formula may expand to at most {MAX_TERMS} terms.", at)
-    terms = [tuple(dict.fromkeys(a + b)) for a in left for b in right]
-    if any(len(term) > MAX_ORDER for term in terms):
-        raise MistakeError(f"An interaction may have at most {MAX_ORDER} factors.", at)
-    return terms
-
-
-def _combine(summands: Iterable[tuple[bool, Node]]) -> list[Product]:
-    terms: list[Product] = []
-    at = 0
-    for added, node in summands:
-        own, at = _expand(node), node.at
-        if added:
-            terms += own
-            terms = _distinct(terms, at) if len(terms) > MAX_TERMS else terms
-            continue
-        removed = set(map(frozenset, own))
-        if removed.isdisjoint(map(frozenset, terms)):
-            raise MistakeError("A minus removes a term, but this one is not in the model.", at)
-        terms = [term for term in terms if frozenset(term) not in removed]
-    return _distinct(terms, at)
-
-
-def _expand(node: Node) -> list[Product]:
-    """The terms of an expression, by the algebra of Wilkinson and Rogers."""
-    if node.kind == "brackets":
-        return _expand(node.children[0])
-    if node.kind == "sum":
-        return _combine(_summands(node))
-    if node.kind in ("product", "interaction"):
-        terms = _expand(node.children[0])
-        for operator, operand in zip(node.children[1::2], node.children[2::2], strict=True):
-            right, at = _expand(operand), operator.at
-            if operator.text == "/":
-                whole = tuple(dict.fromkeys(atom for term in terms for atom in term))
-                terms = terms + _cross([whole], right, at)
-            else:
-                terms = (terms + right if operator.text == "*" else []) + _cross(terms, right, at)
-            terms = _distinct(terms, at)
-        return terms
-    if node.kind == "bar" or node.matches("call", "offset"):
-        raise MistakeError("Add a random effect or an offset as a term of its own.", node.at)
-    return [(read_smooth(node) if node.matches("call", "s") else read_variable(node),)]
-
-
 def _intercept(added: bool, node: Node) -> bool:
     """Whether `+ 1`, `- 1`, `+ 0` or `- 0` keeps the intercept."""
     if node.text not in ("0", "1"):
@@ -167,15 +84,15 @@ def _groups(node: Node) -> tuple[list[tuple[str, ...]], str | None]:
     return groups[1:], None
 
 
-def _random(node: Node) -> list[Random]:
+def _random(node: Node, algebra: Algebra) -> list[Random]:
     left, right = node.children
     intercept, rest = True, []
-    for added, operand in _summands(left):
+    for added, operand in summands(left):
         if operand.kind == "number":
             intercept = _intercept(added, operand)
         else:
             rest.append((added, operand))
-    slopes = tuple(sorted(_combine(rest), key=len))
+    slopes = algebra.terms(rest)
     if any(isinstance(atom, Smooth) for term in slopes for atom in term):
         raise MistakeError(
             "A random effect cannot hold a smooth. Write (1 + x | g) for random lines, "
@@ -192,8 +109,10 @@ def _add_random(found: list[Random], new: Random, at: int) -> None:
     if new in found:
         return
     for old in found:
+        if set(old.columns) != set(new.columns):
+            continue
         shared = set(map(frozenset, old.slopes)) & set(map(frozenset, new.slopes))
-        if set(old.columns) == set(new.columns) and (shared or (old.intercept and new.intercept)):
+        if shared or (old.intercept and new.intercept):
             raise MistakeError(
                 f"{':'.join(new.columns)} already has this random effect. (x | g) includes an "
                 "intercept; (0 + x | g) is the slope alone.",
@@ -208,9 +127,9 @@ def _add_random(found: list[Random], new: Random, at: int) -> None:
 def _parse(text: str) -> Formula:
     left, right = read_tree(text)
     response = read_numeric(left, "The response")
-    rest, offsets = [], []
+    rest, offsets, algebra = [], [], Algebra()
     random: list[Random] = []
-    for added, node in _summands(right):
+    for added, node in summands(right):
         while node.kind == "brackets":
             node = node.children[0]
         if node.kind == "number":
@@ -221,7 +140,7 @@ def _parse(text: str) -> Formula:
                     node.at,
                 )
         elif added and node.kind == "bar":
-            for effect in _random(node):
+            for effect in _random(node, algebra):
                 _add_random(random, effect, node.at)
         elif added and node.matches("call", "offset"):
             if len(node.children) != 1:
@@ -229,7 +148,7 @@ def _parse(text: str) -> Formula:
             offsets.append(read_numeric(node.children[0], "An offset"))
         else:
             rest.append((added, node))
-    terms = tuple(sorted(_combine(rest), key=len))
+    terms = algebra.terms(rest)
     formula = Formula(text, response, terms, tuple(dict.fromkeys(offsets)), tuple(random))
     for atom in formula.atoms():
         if response in (atom.variables if isinstance(atom, Smooth) else (atom,)):

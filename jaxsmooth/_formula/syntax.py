@@ -84,13 +84,22 @@ def _tokens(text: str) -> Iterator[Node]:
     yield Node("end", "", len(text))
 
 
+def _check_depth(tokens: list[Node]) -> None:
+    depth = 0
+    for token in tokens:
+        if token.kind == "symbol":
+            depth += (token.text in "([") - (token.text in ")]")
+            if depth > MAX_DEPTH:
+                raise MistakeError(f"Brackets may be nested at most {MAX_DEPTH} deep.", token.at)
+
+
 class _Parser:
     """Recursive descent, with the precedence of R's formulas."""
 
     def __init__(self, text: str) -> None:
         self.tokens = list(_tokens(text))
+        _check_depth(self.tokens)
         self.position = 0
-        self.depth = 0
 
     @property
     def next(self) -> Node:
@@ -139,10 +148,7 @@ class _Parser:
         return self.chain("interaction", (":",), self.atom)
 
     def atom(self) -> Node:
-        self.depth += 1
         token = self.next
-        if self.depth > MAX_DEPTH:
-            raise MistakeError(f"Brackets may be nested at most {MAX_DEPTH} deep.", token.at)
         if self.take("("):
             inner = self.sum()
             if bar := self.take("|", "||"):
@@ -159,7 +165,6 @@ class _Parser:
                 node = Node("call", token.text, token.at, self.arguments(")"))
         else:
             raise self.unexpected("a term")
-        self.depth -= 1
         return node
 
     def arguments(self, closing: str) -> tuple[Node, ...]:

@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
+from jaxsmooth._formula.algebra import Product
 from jaxsmooth._formula.atoms import Atom, Smooth, Variable
-from jaxsmooth._formula.formula import Product
 
 
 class Coding(NamedTuple):

@@ -2,7 +2,8 @@ import random
 
 import pytest
 
-from jaxsmooth._formula.formula import MAX_TERMS, Formula, parse
+from jaxsmooth._formula.algebra import MAX_TERMS
+from jaxsmooth._formula.formula import Formula, parse
 from jaxsmooth._formula.syntax import MAX_DEPTH, MAX_LENGTH, FormulaError
 
 
@@ -104,7 +105,7 @@ def test_limits(right):
 
 def test_large_formulas_within_the_limits_parse():
     assert len(terms(" + ".join(f"x{i}" for i in range(MAX_TERMS)))) == MAX_TERMS
-    assert terms("(" * (MAX_DEPTH - 1) + "x" + ")" * (MAX_DEPTH - 1)) == ["x"]
+    assert terms("(" * MAX_DEPTH + "x" + ")" * MAX_DEPTH) == ["x"]
 
 
 def test_any_text_gives_a_model_or_our_error():
