@@ -24,6 +24,7 @@ from jaxsmooth._array_door.prediction import screened, without_nan
 from jaxsmooth._array_door.solution import Solution, as_solution
 from jaxsmooth._core.arrays import namespace, numpy_rules
 from jaxsmooth._core.checks import as_real
+from jaxsmooth._core.memory import amount, check_bytes
 from jaxsmooth._core.tree import hoist
 from jaxsmooth._core.types import Array, Scalar, Tree
 from jaxsmooth._equations.criteria import GCV, Criterion, UserCriterion
@@ -31,6 +32,7 @@ from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.params import Params, as_params
 from jaxsmooth._equations.posterior import Posterior
 from jaxsmooth._equations.row_values import row_values
+from jaxsmooth._host.calls import hosted
 from jaxsmooth._search.fitting import fit_design
 from jaxsmooth._search.follow import Optimizer
 
@@ -105,6 +107,7 @@ def _hoisted(
         return UserCriterion(*hoist(scalar, jax.eval_shape(example, model, y, parents)))
 
 
+@hosted
 def _call(
     model: Model,
     y: ArrayLike,
@@ -114,7 +117,7 @@ def _call(
 ) -> Solution:
     if y is None:
         raise ValueError("y must be a vector, not None.")
-    model, y = checked_model(model, y)
+    model, y = checked_model(model, y, tuned=params is None)
     parents = known_parents(model)
     criterion = GCV() if criterion is None else criterion
     if isinstance(criterion, Criterion):
@@ -204,6 +207,7 @@ def _matrix(model: Model, y: Array, parents: Parents, params: Params) -> Array:
     return xp.where((solution.converged & good_x & good_z)[..., None], matrix, np.nan)
 
 
+@hosted
 def smoothing_matrix(model: Model, params: Params) -> Array:
     """A of (2.5), which maps y to the fitted values. It is n x n, so n must be small.
 
@@ -214,10 +218,12 @@ def smoothing_matrix(model: Model, params: Params) -> Array:
      [ 2.  2.  2.]
      [-1.  2.  5.]]
     """
-    model, y = checked_model(model)
+    model, y = checked_model(model, None, tuned=False)
+    subject, size = f"The smoothing matrix of {len(y):,} rows", 8.0 * len(y) ** 2
+    remedy = "solve gives its trace and its product with y."
     if len(y) > _MATRIX_ROWS:
         raise ValueError(
-            f"The smoothing matrix of {len(y):,} rows needs {8 * len(y) ** 2 / 2**30:,.0f} GB; "
-            f"the limit is {_MATRIX_ROWS:,} rows. solve gives its trace and its product with y."
+            f"{subject} needs {amount(size)}; the limit is {_MATRIX_ROWS:,} rows. {remedy}"
         )
+    check_bytes(size * (3.2 if model.effects else 2), remedy, subject)  # with its temporaries
     return run(_matrix, (), model, y, known_parents(model), as_params(params))

@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxsmooth._core.arrays import numpy_rules
 from jaxsmooth._core.checks import PrecisionError
 from jaxsmooth._core.types import Tree
+from jaxsmooth._host.calls import hosted
+from jaxsmooth._host.forks import xla_is_lost
 
 _R = TypeVar("_R")
 
@@ -25,9 +26,8 @@ def _on_host(leaf: object) -> bool:
 
 def is_eager(*trees: Tree) -> bool:
     """Whether the arrays are plain values in host memory, with no `jit` or `scan` around us."""
-    return all(map(_on_host, jax.tree.leaves(trees))) and not isinstance(
-        jax.device_put(np.int32(0)), jax.core.Tracer
-    )
+    probe = jax.lax.stop_gradient(np.float32(0))  # outside a trace it does not start XLA
+    return not isinstance(probe, jax.core.Tracer) and all(map(_on_host, jax.tree.leaves(trees)))
 
 
 def require_x64() -> None:
@@ -43,18 +43,18 @@ def _compiled(function: Callable[..., Tree], count: int) -> Callable[..., Tree]:
     return jax.jit(function, static_argnums=tuple(range(count)))
 
 
-@numpy_rules()
+@hosted
 def run(function: Callable[..., _R], options: tuple[object, ...], *arrays: Tree) -> _R:
     """`function(*options, *arrays)`, where the options are static.
 
     Plain values go through NumPy, so that little is compiled. With float64 off the results stay
-    NumPy arrays, since JAX would round them.
+    NumPy arrays, since JAX would round them. So they do in a fork that has lost XLA.
     """
     if not is_eager(arrays):
         require_x64()
         return _compiled(function, len(options))(*options, *arrays)
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    with jax.enable_x64(True):
         result = function(*options, *jax.tree.map(np.asarray, arrays))
-    if jax.config.read("jax_enable_x64"):
+    if jax.config.read("jax_enable_x64") and not xla_is_lost():
         return jax.device_put(result)
     return jax.tree.map(np.asarray, result)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsmooth._array_door.sizes import check_design, check_shapes
 from jaxsmooth._bases.parametric import mean_of_used
 from jaxsmooth._bases.term import Term, concatenate
 from jaxsmooth._core.arrays import namespace, put, stop_gradient
@@ -21,8 +22,6 @@ from jaxsmooth._moments.nesting import find_parents, make_design
 
 _T = TypeVar("_T")
 Parents: TypeAlias = dict[tuple[int, int], Array]  # by (fine, coarse): each fine group's parent
-
-_MEMORY_LIMIT = 16 * 2**30
 
 
 @pytree
@@ -71,7 +70,7 @@ def _listed(items: object, kind: type[_T], name: str, example: str) -> tuple[_T,
     return tuple(items)
 
 
-def checked_model(model: Model, y: ArrayLike | None = None) -> tuple[Model, Array]:
+def checked_model(model: Model, y: ArrayLike | None, tuned: bool) -> tuple[Model, Array]:
     """The model and y as arrays of one length. Only shapes and types are checked."""
     if not isinstance(model, Model):
         raise ValueError(f"model must be a jaxsmooth.Model, not {type(model).__name__}.")
@@ -97,6 +96,7 @@ def checked_model(model: Model, y: ArrayLike | None = None) -> tuple[Model, Arra
     if len(set(lengths.values())) != 1 or not all(lengths.values()):
         sizes = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         raise ValueError(f"Every input needs the same number of rows, at least one: {sizes}.")
+    check_shapes(terms, effects, tuned)
     model = Model(terms, effects, vectors.get("weights"), vectors.get("offset"), model.nested)
     return model, vectors.get("y", np.zeros(next(iter(lengths.values()))))
 
@@ -194,13 +194,7 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
     has_constant = not bases or any(basis.needs_constant for basis in bases)
     flat_parts = [part for own in parts for part in own]
     design = make_design(bases, flat_parts, groupings, parent_of, has_constant)
-    needed = design.bytes_needed(sparse=xp is np)
-    if needed > _MEMORY_LIMIT:
-        raise ValueError(
-            f"This model has {design.n_dense:,} dense columns and needs about "
-            f"{needed / 2**30:,.0f} GB. Lower k, or, if effects are nested and their "
-            "codes are traced, say nested=True."
-        )
+    check_design(design, sparse=xp is np)
     y = y if model.offset is None else y - model.offset
     rows = Rows(tuple(inputs), tuple(groups), mended(y, xp.isfinite(y)), weights)
     return Prepared(design, rows, model.offset, valid)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from jaxsmooth._core.arrays import count_at_most, namespace
+from jaxsmooth._core.memory import amount, least_bytes
 from jaxsmooth._core.ties import TIE, even_ranks, rises
 from jaxsmooth._core.types import Array, Flag, Scalar
 
@@ -16,12 +17,12 @@ def default_size(n: int) -> int:
     return max(30, math.ceil(10 * n ** (2 / 9)))
 
 
-def affordable(k: int) -> int:
-    """k, if a basis of that size fits in memory."""
+def affordable(k: int, name: str = "A basis") -> int:
+    """k, if a basis may have that many knots."""
     if k > MOST_KNOTS:
         raise ValueError(
-            f"A basis of {k:,} functions needs about {160 * k * k / 2**30:,.0f} GB; the limit is "
-            f"{MOST_KNOTS:,}. Lower k: a few dozen are nearly always enough."
+            f"{name} is too large: with {k:,} knots it needs about {amount(least_bytes(k))}, and "
+            f"the limit is {MOST_KNOTS:,} knots. Use fewer: k=50 is nearly always enough."
         )
     return k
 

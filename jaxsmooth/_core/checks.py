@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.types import Array
+from jaxsmooth._host.forks import fork_error, xla_is_lost
 
 
 class PrecisionError(TypeError, ValueError):
@@ -19,12 +20,18 @@ class PrecisionError(TypeError, ValueError):
 
 
 def as_array(value: ArrayLike) -> Array:
-    """An array from a list, a series or an array. JAX arrays stay where they are."""
+    """An array from a list, a series or an array. JAX arrays stay where they are, if XLA runs."""
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(
             "A masked array would lose its mask. Fill it, and give the masked rows weight zero."
         )
-    return value if isinstance(value, jax.Array) else namespace(value).asarray(value)
+    if not isinstance(value, jax.Array):
+        return namespace(value).asarray(value)
+    if isinstance(value, jax.core.Tracer) or not xla_is_lost():
+        return value
+    if not value.is_ready():  # type: ignore[attr-defined, unused-ignore]
+        raise fork_error()
+    return np.asarray(value)
 
 
 def as_real(value: ArrayLike, name: str) -> Array:

@@ -1,32 +1,42 @@
-"""Refusing, before any allocation, a model that cannot fit in memory."""
+"""Refusing, before any allocation, work that cannot fit in memory."""
 
-import os
-from collections.abc import Mapping
-from functools import cache
-from pathlib import Path
+import math
+from collections.abc import Iterable, Mapping
 
-_MATRICES = 16  # of the order of the model, alive at once while it is tuned
+from jaxsmooth._host.caps import spare_memory
 
-
-@cache
-def memory() -> int:
-    """Bytes that this process may use: the machine's memory, or its container's limit."""
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        total = 16 * 10**9
-    try:
-        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return total
+_MATRICES = 20  # of the order of the model, alive at once while it is tuned
+_CROSS = 6  # likewise, the products of each group with the dense columns
+_SLIGHT = 2**24  # bytes that are not worth reading the caps for
 
 
-def check_bytes(needed: float, cause: str) -> None:
-    if needed > memory():
-        raise ValueError(
-            f"The model is too large: it needs about {needed / 1e9:,.0f} GB of memory, and there "
-            f"are {memory() / 1e9:,.0f} GB. {cause}"
-        )
+def amount(size: float) -> str:
+    """A number of bytes, for a message."""
+    if size < 1e9:
+        return f"{size / 1e6:.0f} MB"
+    return f"{size / 1e9:,.{int(size < 1e10)}f} GB"
+
+
+def check_bytes(
+    needed: float, cause: str, subject: str = "The model", most: float = math.inf
+) -> None:
+    """Refuse more than is left under the caps on this process, or more than `most`."""
+    if needed > _SLIGHT:
+        spare, cap = spare_memory()
+        if needed > min(spare, most):
+            limit = f"{amount(spare)} are left {cap}"
+            if most < spare:
+                limit = f"the limit is {most / 2**30:.0f} GB"
+            raise ValueError(
+                f"{subject} is too large: it needs about {amount(needed)} of memory, and {limit}. "
+                f"{cause}"
+            )
+
+
+def least_bytes(columns: int, effects: Iterable[tuple[int, int]] = ()) -> float:
+    """What a fit takes at the least, with these dense columns and effects of (groups, width)."""
+    cells = sum(groups * width * (columns + width) for groups, width in effects)
+    return 8.0 * min(_MATRICES * columns**2 + _CROSS * cells, 10**30)
 
 
 def check_columns(widths: Mapping[str, int]) -> None:
@@ -34,7 +44,14 @@ def check_columns(widths: Mapping[str, int]) -> None:
     if widths:
         widest = max(widths, key=widths.__getitem__)
         check_bytes(
-            8.0 * _MATRICES * float(sum(widths.values())) ** 2,
+            least_bytes(sum(widths.values())),
             f"{widest} has {widths[widest]:,} columns. Give a smooth fewer knots, as in "
             "s(x, k=50), and make a factor with many levels a random effect, (1 | g).",
         )
+
+
+def check_parameters(count: int) -> None:
+    """The search holds matrices of this order too."""
+    check_bytes(
+        least_bytes(count), f"It has {count:,} parameters to tune. Let groups share a variance."
+    )

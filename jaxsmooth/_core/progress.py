@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import jax
 
-from jaxsmooth._core.arrays import numpy_rules
+from jaxsmooth._host.calls import hosted
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -98,8 +98,9 @@ def _in_thread(work: Callable[[], _R], advance: Callable[[int], None]) -> _R:
 
     def run() -> None:
         try:
-            with jax.enable_x64(True), jax.default_device(device), numpy_rules():
-                outcome.set_result(_listened_to(count, work))
+            with jax.enable_x64(True), jax.default_device(device):
+                result = hosted(_listened_to)(count, work)
+            outcome.set_result(result)
         except BaseException as error:
             outcome.set_exception(error)
 

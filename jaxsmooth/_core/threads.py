@@ -6,27 +6,67 @@ another. That doubles the time of a small fit, and stalls a wide one when the co
 
 import functools
 import importlib
+import os
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
-_limit = ExitStack()
-_users = 0
+
+class _Library(NamedTuple):
+    get_count: Callable[[], int | None]
+    set_count: Callable[[int], object]
+    shared: bool  # whether the count is known to be the process's, and not each thread's own
+
+
+_lock = threading.RLock()
+_users: list[int] = []  # a thread for each caller that is inside
+_lowered: list[tuple[_Library, int]] = []  # the shared libraries, with their former counts
+
+
+def _library(found: Any) -> _Library:
+    """OpenBLAS is set directly: threadpoolctl 3.8 obeys only the first thread that sets it."""
+    if found.internal_api != "openblas" or found.threading_layer != "pthreads":
+        return _Library(found.get_num_threads, found.set_num_threads, False)
+    getter = next(name for name in found.check_symbols if hasattr(found.dynlib, name))
+    setter = getattr(found.dynlib, getter.replace("_get_", "_set_"))
+    return _Library(found.get_num_threads, setter, True)
 
 
 @functools.cache
-def _libraries(with_scipy: bool) -> ThreadpoolController:
+def _libraries(with_scipy: bool) -> list[_Library]:
     """SciPy brings a BLAS of its own, so they are looked for again once it is loaded."""
-    return ThreadpoolController().select(user_api="blas")
+    return list(map(_library, ThreadpoolController().select(user_api="blas").lib_controllers))
 
 
-def _hold() -> None:
-    _limit.enter_context(_libraries("scipy.linalg._flapack" in sys.modules).limit(limits=1))
+def _lower(lowered: list[tuple[_Library, int]], shared: bool) -> None:
+    for library in _libraries("scipy.linalg._flapack" in sys.modules):
+        if library.shared == shared and (count := library.get_count() or 1) > 1:
+            lowered.append((library, count))
+            library.set_count(1)
+
+
+def _restore(lowered: list[tuple[_Library, int]]) -> None:
+    """A count that the host has set in the meantime stays."""
+    for library, count in reversed(lowered):
+        if library.get_count() == 1:
+            library.set_count(count)
+    lowered.clear()
+
+
+def _forget_other_threads() -> None:
+    global _lock
+    _lock = threading.RLock()
+    _users[:] = [thread for thread in _users if thread == threading.get_ident()]
+    if not _users:
+        _restore(_lowered)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_other_threads)
 
 
 @functools.cache
@@ -35,22 +75,24 @@ def scipy_lapack() -> Any:
     lapack = importlib.import_module("scipy.linalg.cython_lapack")
     with _lock:
         if _users:
-            _hold()
+            _lower(_lowered, shared=True)
     return lapack
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The setting belongs to the process, so the last caller to leave restores it."""
-    global _users
-    with _lock:
-        if not _users:
-            _hold()
-        _users += 1
+    """The last caller to leave restores a shared count, and any other is restored by who set it."""
+    thread = threading.get_ident()
+    own: list[tuple[_Library, int]] = []
+    _users.append(thread)
     try:
+        with _lock:
+            _lower(_lowered, shared=True)
+            _lower(own, shared=False)
         yield
     finally:
         with _lock:
-            _users -= 1
+            _users.remove(thread)
+            _restore(own)
             if not _users:
-                _limit.close()
+                _restore(_lowered)

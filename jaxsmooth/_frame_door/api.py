@@ -1,5 +1,6 @@
 """The two ways to a `Fit`: from a formula and a frame, or from a file."""
 
+import math
 import os
 from functools import partial
 
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxsmooth._bases.term import Basis
 from jaxsmooth._core.checks import choice
-from jaxsmooth._core.memory import check_bytes
+from jaxsmooth._core.memory import check_bytes, check_parameters, least_bytes
 from jaxsmooth._core.progress import attended
 from jaxsmooth._core.threads import one_blas_thread
 from jaxsmooth._core.types import Frame
@@ -19,13 +20,14 @@ from jaxsmooth._formula.formula import parse
 from jaxsmooth._frame_door import diagnosis, options
 from jaxsmooth._frame_door.data_notes import data_notes
 from jaxsmooth._frame_door.result import Fit
+from jaxsmooth._host.calls import hosted
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.nesting import make_design
 from jaxsmooth._record import FitRecord
 from jaxsmooth._search.fitting import HEAVY, fit_design
 from jaxsmooth._search.follow import Optimizer
 from jaxsmooth._spec import encoding
-from jaxsmooth._spec.building import build_spec
+from jaxsmooth._spec.building import build_spec, width
 from jaxsmooth._spec.groups import parents
 from jaxsmooth._spec.reading import WEIGHTS
 from jaxsmooth._spec.sources import Batched, InMemory, is_batched
@@ -33,26 +35,36 @@ from jaxsmooth._spec.spec import RowReader, Spec
 
 
 @one_blas_thread()
-def _design(spec: Spec, read_rows: RowReader, progress: bool | None) -> Design:
+def _design(spec: Spec, read_rows: RowReader, tuned: bool, progress: bool | None) -> Design:
     def bases() -> tuple[Basis, ...]:
         return tuple(encoding.basis(spec, margin) for margin in spec.margins)
 
+    def check(needed: float, columns: int) -> None:
+        groups = ", ".join(f"{own.name} has {own.n_groups:,} groups" for own in spec.effects)
+        check_bytes(
+            needed,
+            f"It has {columns:,} dense columns. Use fewer knots, as in s(x, k=50)"
+            + (f", or smaller or fewer crossed random effects ({groups})." if groups else "."),
+        )
+
+    groupings = tuple(encoding.grouping(spec, effect) for effect in spec.effects)
+    widths = [width(margin, spec.levels) for margin in spec.margins]
+    columns = sum(math.prod(widths[i] for i in part.margins) for part in spec.parts)
+    check(least_bytes(columns, [(own.n_groups, own.width) for own in groupings]), columns)
+    if tuned:
+        check_parameters(sum(sum(own.counts) for own in groupings))
     heavy = any(m.knots is not None and len(m.knots) >= HEAVY for m in spec.margins)
     design = make_design(
         attended("Building bases", bases, progress, True) if heavy else bases(),
         tuple(part.margins for part in spec.parts),
-        tuple(encoding.grouping(spec, effect) for effect in spec.effects),
+        groupings,
         partial(parents, spec, read_rows),
     )
-    groups = ", ".join(f"{effect.name} has {effect.n_groups:,} groups" for effect in spec.effects)
-    check_bytes(
-        design.bytes_needed(sparse=True),
-        f"It has {design.n_dense:,} dense columns. Use fewer knots, as in s(x, k=50)"
-        + (f", or fewer crossed random effects ({groups})." if groups else "."),
-    )
+    check(design.bytes_needed(sparse=True), design.n_dense)
     return design
 
 
+@hosted
 def fit(
     formula: str,
     data: Frame,
@@ -115,7 +127,7 @@ def fit(
     if params is None:
         diagnosis.refuse_lone_rows(spec, source.catalog.n, chosen)
     with jax.enable_x64(True):
-        design = _design(spec, source.read_rows, progress)
+        design = _design(spec, source.read_rows, params is None, progress)
         rows = (
             encoding.rows(spec, source.values)
             if isinstance(source, InMemory)
@@ -134,6 +146,7 @@ def fit(
     return Fit(FitRecord(spec, estimates, chosen, tuned, tally, training, notes))
 
 
+@hosted
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a fit that `Fit.save` wrote. Nothing in the file is executed.
 

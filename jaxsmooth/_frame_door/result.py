@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from jaxsmooth._frame_door.fit_inference import FitInference
 from jaxsmooth._frame_door.fit_numbers import FitNumbers
 from jaxsmooth._frame_door.fit_plots import FitPlots
+from jaxsmooth._host.calls import hosted_methods
 from jaxsmooth._record import FitRecord
 
 
+@hosted_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(FitNumbers, FitInference, FitPlots):
     """A fitted model, as `fit` returns it. Values are on the scale of the formula's response.

@@ -89,7 +89,8 @@ def intervals(
     mean, se, noise = np.zeros(n), np.zeros(n), np.broadcast_to(noise, n)
     multiplier = NormalDist().inv_cdf(0.5 + coverage.level / 2)
     if coverage.simultaneous:
-        check_bytes(48.0 * n * design.n_dense, "Ask for a simultaneous band over fewer rows.")
+        cells = n * (design.n_dense + 2 + sum(grouping.width for grouping in design.groupings))
+        check_bytes(48.0 * cells, "Ask for it over fewer rows.", "The simultaneous band")
     with jax.enable_x64(True):
         for rows in [slice(n)] if coverage.simultaneous and n else chunks(design, n):
             own = target(rows)

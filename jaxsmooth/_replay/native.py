@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsmooth._host.settings import usual_settings
+
 _recording = ContextVar("recording", default=False)
 
 _native = type(jax.lax.add_p)("native")  # `jax.extend` has the class, but is slow to import
@@ -20,12 +22,7 @@ def recording() -> Iterator[None]:
     """What is traced in here is for NumPy alone. Without `jit`, no cache can hand it to XLA."""
     token = _recording.set(True)
     try:
-        with (
-            jax.disable_jit(),
-            jax.enable_x64(True),
-            jax.numpy_rank_promotion("allow"),
-            jax.numpy_dtype_promotion("standard"),
-        ):
+        with usual_settings(), jax.disable_jit(), jax.enable_x64(True):
             yield
     finally:
         _recording.reset(token)

@@ -187,18 +187,21 @@ def build_spec(
             raise ValueError(f"Column {number.column!r} is too small to square. Rescale it.")
     names = _names(formula)
     smooths, keys = _survey(formula, catalog, names, read_rows)
-    margins: dict[Hashable, MarginSpec] = {}
+    places: dict[Hashable, int] = {}
+    margins: list[MarginSpec] = []
     parts, widths = [], Counter[str]()
     for term, product in code_terms(formula.terms, _factor_test(catalog)):
-        own = [_key(*coding) for coding in product]
-        for key, (atom, how) in zip(own, product, strict=True):
-            if key not in margins:
-                margins[key] = (
+        own = []
+        for atom, how in product:
+            key = _key(atom, how)
+            own.append(places.setdefault(key, len(places)))
+            if len(places) > len(margins):
+                margins.append(
                     smooths[key] if isinstance(atom, Smooth) else _unpenalized(atom, how, catalog)
                 )
         name = ":".join(names[atom] for atom in term)
-        parts.append(Part(name, tuple(map(list(margins).index, own))))
-        widths[name] += math.prod(width(margins[key], catalog.levels) for key in own)
+        parts.append(Part(name, tuple(own)))
+        widths[name] += math.prod(width(margins[i], catalog.levels) for i in own)
     check_columns(widths)
     effects = (
         _effect(random, name, catalog, keys.get(random.columns), read_rows)
@@ -211,7 +214,7 @@ def build_spec(
         weights,
         catalog.numbers,
         catalog.levels,
-        tuple(margins.values()),
+        tuple(margins),
         tuple(parts),
         tuple(effects),
     )

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxsmooth._bases.knots import curve_keys, curve_points
+from jaxsmooth._bases.knots import affordable, curve_keys, curve_points
 from jaxsmooth._bases.periodic import phase
 from jaxsmooth._core.memory import check_columns
 from jaxsmooth._core.ties import TIE, distinct_values
@@ -54,6 +54,7 @@ class KnotFinder:
     def _knots(self) -> np.ndarray:
         smooth = self.smooth
         if smooth.knots is not None:
+            affordable(len(smooth.knots), self.name)
             given = np.array(smooth.knots)
             if smooth.kind == "periodic":
                 return distinct_values(self._phases(given))
@@ -66,7 +67,7 @@ class KnotFinder:
         count = self.distinct.count()
         k = count if smooth.k == "all" else min(int(smooth.k or self.default), count)
         self.straight = count == 2
-        check_columns({self.name: k})
+        check_columns({self.name: affordable(k, self.name)})
         return self.distinct.evenly_ranked(count, k)
 
     def margin(self) -> MarginSpec:

@@ -14,6 +14,7 @@ from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array, Given, Scalar
 from jaxsmooth._effects.grouped import intercepts
 from jaxsmooth._effects.grouping import Effect
+from jaxsmooth._host.calls import hosted
 
 
 @pytree
@@ -89,6 +90,7 @@ def _draw(
     return Sample(model, mean + jnp.sqrt(sigma2) * noise, eta, mean, sigma2, covariances, latent)
 
 
+@hosted
 def real(
     key: jax.Array,
     *,
@@ -114,6 +116,7 @@ def real(
     return _draw(key, curve, sigma2, k, [(effect, variance)], ())
 
 
+@hosted
 def latent(
     key: jax.Array,
     *,
@@ -135,6 +138,7 @@ def latent(
     return _draw(key, curve, sigma2, k, [clusters], (0,))
 
 
+@hosted
 def mixture(
     key: jax.Array,
     *,

@@ -17,6 +17,7 @@ from jaxsmooth._core.linalg import orthonormalizer
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Effect
 from jaxsmooth._equations.params import Params
+from jaxsmooth._host.calls import hosted
 from jaxsmooth.simulate._designs import Sample
 
 
@@ -60,6 +61,7 @@ def _mean_square(sample: Sample, kind: int) -> Callable[[Array], Array]:
     return mean_square
 
 
+@hosted
 def loss(sample: Sample, solution: Solution, kind: int = 3) -> Array:
     """L1, L2 or L3 of a fit. L3 is L1 if no effect is latent, and L2 if all are.
 
@@ -73,6 +75,7 @@ def loss(sample: Sample, solution: Solution, kind: int = 3) -> Array:
     return _mean_square(sample, kind)((solution.fitted - sample.mean)[:, None])
 
 
+@hosted
 def risk(sample: Sample, params: Params, kind: int = 3) -> Array:
     """R1, R2 or R3: the mean loss at fixed parameters and x, over b and the noise.
 

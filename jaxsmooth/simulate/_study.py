@@ -19,6 +19,7 @@ from jaxsmooth._core.types import Array, Flag, Scalar
 from jaxsmooth._equations.criteria import GCV, REML, UBRE, Criterion, SolutionCriterion, Statistics
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.problem import make_problem
+from jaxsmooth._host.calls import hosted
 from jaxsmooth._search.fitting import tune_problem
 from jaxsmooth.simulate import _losses
 from jaxsmooth.simulate._designs import Sample
@@ -85,6 +86,7 @@ def _settings(criteria: Sequence[str], alphas: Sequence[float]) -> list[tuple[st
     return [(c, float(a)) for c in criteria for a in ([np.nan] if c == "reml" else values)]
 
 
+@hosted
 def study(
     design: Callable[[jax.Array], Sample],
     key: jax.Array,
@@ -123,7 +125,7 @@ def study(
         if not isinstance(sample, Sample):
             raise ValueError(f"design must return a Sample, not {type(sample).__name__}.")
 
-        model, y = checked_model(sample.model, sample.y)
+        model, y = checked_model(sample.model, sample.y, tuned=True)
         parents = known_parents(model)
         model, y, parents = jax.tree.map(jnp.asarray, (model, y, parents))
         sample = dataclasses.replace(sample, model=model)
