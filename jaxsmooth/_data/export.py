@@ -17,6 +17,12 @@ def library_of(data: Frame) -> str | None:
     return next((root for root in roots if root in _LIBRARIES), None)
 
 
+def _for_polars(values: np.ndarray) -> np.ndarray:
+    """polars knows no times in seconds."""
+    seconds = values.dtype.kind in "Mm" and np.datetime_data(values.dtype)[0] == "s"
+    return values.astype(f"{values.dtype.kind}8[ms]") if seconds else values
+
+
 def make_frame(columns: dict[str, np.ndarray], library: str | None, index: object = None) -> Frame:
     """A frame of `library`, or else of the first one installed. `index` is for pandas."""
     for name in (library,) if library else _LIBRARIES:
@@ -26,7 +32,9 @@ def make_frame(columns: dict[str, np.ndarray], library: str | None, index: objec
             continue
         if name == "pandas":
             return module.DataFrame(columns, index=index)
-        return module.DataFrame(columns) if name == "polars" else module.table(columns)
+        if name == "pyarrow":
+            return module.table(columns)
+        return module.DataFrame({key: _for_polars(values) for key, values in columns.items()})
     raise ImportError("to_frame needs pandas, polars or pyarrow. Install one of them.")
 
 
@@ -35,6 +43,8 @@ def with_zones(frame: Frame, zones: Mapping[str, str]) -> Frame:
     for name, zone in zones.items():
         import narwhals.stable.v2 as nw
 
+        zone = zone.partition(",")[0]
+        zone = zone[3:] if zone[:4] in ("UTC+", "UTC-") else zone
         zoned = nw.from_native(frame).with_columns(nw.col(name).dt.replace_time_zone("UTC"))
         with suppress(Exception):  # a zone that this library does not know stays UTC
             zoned = zoned.with_columns(nw.col(name).dt.convert_time_zone(zone))

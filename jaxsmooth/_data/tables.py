@@ -3,13 +3,16 @@
 import difflib
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxsmooth._core.names import quoted
 from jaxsmooth._core.types import Frame
-from jaxsmooth._data.columns import Column, is_from, is_scalar, read_column
+from jaxsmooth._data.arrow import table_column
+from jaxsmooth._data.columns import is_scalar, read_column
+from jaxsmooth._data.plain import Column, is_from
 
 
 class AbsentColumnError(ValueError):
@@ -80,7 +83,7 @@ def _open(data: Frame, wanted: Sequence[str]) -> tuple[list[Any], Callable[[int]
     if is_from(data, "polars", "DataFrame"):
         return data.columns, data.to_series
     if is_from(data, "pyarrow", "Table", "RecordBatch"):
-        return data.schema.names, data.column
+        return data.schema.names, partial(table_column, data)
     if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
         names = list(data) if isinstance(data, Mapping) else list(data.dtype.names or ())
         return names, lambda i: data[names[i]]
@@ -114,10 +117,11 @@ def read_table(
     raw = {name: get(find_column(name, available)) for name in wanted} | dict(extra or {})
     columns = {name: read_column(values, name) for name, values in raw.items()}
     lengths = {name: len(columns[name]) for name in raw if not is_scalar(raw[name])}
-    if not lengths and available and not isinstance(data, Mapping):
-        lengths = {"": len(get(0))}
+    if not wanted and available and not isinstance(data, Mapping):
+        lengths["the data"] = len(get(0))
     elif not lengths:
-        lengths = {"": max((len(v) for v in data.values() if not is_scalar(v)), default=1)}
+        own = data.values() if isinstance(data, Mapping) else ()
+        lengths = {"": max((len(v) for v in own if not is_scalar(v)), default=1)}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{name!r} has {length:,}" for name, length in lengths.items())
         raise ValueError(f"The columns must have the same number of rows, but {listed}.")

@@ -1,36 +1,74 @@
 """Warnings about the columns, which need no fit."""
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from jaxsmooth._core.names import quoted
-from jaxsmooth._data.labels import listed
+from jaxsmooth._data.lookalikes import Folded, listed_pairs
+from jaxsmooth._data.plain import kind_of
+from jaxsmooth._data.spellings import missing_codes, mostly_numbers
+from jaxsmooth._data.text import listed
+from jaxsmooth._spec.clocks import clock_notes
+from jaxsmooth._spec.measures import KIND_NAMES
 from jaxsmooth._spec.reading import by_column
-from jaxsmooth._spec.spec import Number, Spec, Tally
+from jaxsmooth._spec.spec import Number, Seen, Spec, Tally
 
-_NUMBER_OR_DATE = re.compile(r"\s*[-+$€£<>]?\s*[0-9.][0-9.,:/ eT+-]*\s*[^\W\d]{0,3}%?\s*")
 _MANY_LEVELS = 10
 
 
-def _label_notes(spec: Spec) -> Iterator[str]:
-    bare = {m.variables[0] for m in spec.margins if m.kind == "factor" and m.name[:2] != "C("}
+def _factor_note(column: str, levels: np.ndarray, seen: Seen) -> str | None:
+    """For a factor that the formula does not call one: whether it may be meant as numbers."""
+    fitted = (
+        f"and was fitted as a factor with {len(levels):,} levels. Convert it, or write "
+        f"C({quoted(column)}) if that is meant."
+    )
+    if "text" not in seen.kinds:
+        if seen.declared or kind_of(levels) == "boolean":
+            return None
+        held = KIND_NAMES[min(seen.kinds)]
+        return f"Column {column!r} holds {held} ({listed(levels, 3)}) in a dictionary, {fitted}"
+    found = mostly_numbers(levels.tolist(), seen.rows)
+    if found is None or (seen.declared and len(levels) <= _MANY_LEVELS and not found.marks):
+        return None
+    others = [*found.marks, *found.words]
+    beside = f"; also {listed(others, 5)}" if others else ""
+    return (
+        f"Column {column!r} holds text that looks like numbers or dates "
+        f"({listed(found.numbers, 3)}{beside}), {fitted}"
+    )
+
+
+def _label_notes(spec: Spec, tally: Tally) -> Iterator[str]:
+    margins = [*spec.margins, *(m for e in spec.effects for slope in e.slopes for m in slope)]
+    factors = [margin for margin in margins if margin.kind == "factor"]
+    called = {m.variables[0] for m in factors if m.name == f"C({quoted(m.variables[0])})"}
+    bare = {m.variables[0] for m in factors if m.name != f"C({quoted(m.variables[0])})"}
     for column, levels in spec.levels.items():
-        if levels.dtype.kind != "U":
+        seen = tally.seen[column]
+        if seen.doubt:
+            yield f"Column {column!r} {seen.doubt}"
+        note = _factor_note(column, levels, seen) if column in bare else None
+        if note:
+            yield note
+        if "text" not in seen.kinds:
             continue
-        if (levels == "").any():
+        folded = Folded.of(levels.tolist())
+        if blank := folded.among([""]):
             yield (
-                f"Column {column!r} has empty text, which was taken as one label. If those values "
-                "are missing, set them to None."
+                f"Column {column!r} has empty text ({listed(blank)}), which was taken as a label. "
+                "If those values are missing, set them to None."
             )
-        if column not in bare or len(levels) <= _MANY_LEVELS:
-            continue
-        if sum(bool(_NUMBER_OR_DATE.fullmatch(text[:40])) for text in levels) > len(levels) / 2:
+        if not note and column not in called and (codes := missing_codes(folded)):
             yield (
-                f"Column {column!r} holds text that looks like numbers or dates "
-                f"({listed(levels, 3)}), and was fitted as a factor with {len(levels):,} levels. "
-                f"Convert it, or write C({quoted(column)}) if that is meant."
+                f"Column {column!r} has the text {listed(codes)}, which was taken as a label. If "
+                "it stands for a missing value, set it to None."
+            )
+        if pairs := folded.twins():
+            yield (
+                f"Column {column!r} has labels that differ only by case, spaces, a final dot or "
+                f"Unicode form, and were kept apart: {listed_pairs(pairs)}. If they are the same, "
+                "spell them alike."
             )
 
 
@@ -48,7 +86,8 @@ def data_notes(spec: Spec, tally: Tally) -> Iterator[str]:
             f"Dropped {tally.dropped:,} of {tally.rows:,} rows with missing values "
             f"({by_column(tally.missing)})."
         )
-    yield from _label_notes(spec)
+    yield from _label_notes(spec, tally)
+    yield from clock_notes(spec, spec.numbers)
     splines = {m.variables[0]: m.knots for m in spec.margins if m.kind in ("cubic", "exp")}
     for name, knots in splines.items():
         number = spec.numbers[name]

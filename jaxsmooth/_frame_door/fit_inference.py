@@ -1,5 +1,7 @@
 """The methods of `Fit` that give estimates with intervals."""
 
+from numpy.typing import ArrayLike
+
 from jaxsmooth._core.types import Frame
 from jaxsmooth._data.export import library_of
 from jaxsmooth._frame_door.curves import Curves
@@ -21,6 +23,7 @@ class FitInference:
         random: bool | Names = True,
         level: float = 0.95,
         interval: str = "confidence",
+        weights: str | ArrayLike | None = None,
         simultaneous: bool = False,
         seed: int = 0,
     ) -> Prediction:
@@ -32,8 +35,9 @@ class FitInference:
                 named. A group that the fit never saw has effect zero, and adds its variance.
             level: the coverage of the intervals.
             interval: "confidence" for the mean, or "prediction" for a new observation. That adds
-                the noise, divided by the weights if `new` has their column, and the variance of
-                each random effect left out.
+                the noise, divided by its weight, and the variance of each random effect left out.
+            weights: of the new observations: a column's name, one number a row, or one for all.
+                By default the fit's column of weights, if `new` has it, or else 1.
             simultaneous: widen the intervals into a band that covers all rows at once.
             seed: of the posterior draws behind that band.
 
@@ -44,7 +48,7 @@ class FitInference:
         array([2.33, 5.  ])
         """
         coverage = read_coverage(level, simultaneous, seed)
-        return predict(self._record, new, random, interval, coverage)
+        return predict(self._record, new, random, interval, weights, coverage)
 
     def curves(
         self,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsmooth._data.labels import label_text
+from jaxsmooth._data.text import label_text
 from jaxsmooth._equations.criteria import GCV, REML, UBRE, Criterion
 from jaxsmooth._moments.design import Design
 from jaxsmooth._spec.encoding import effect_names

@@ -4,9 +4,12 @@ from dataclasses import dataclass, field
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxsmooth._core.checks import choice
+from jaxsmooth._core.checks import choice, positive
 from jaxsmooth._core.types import Frame, Scalar
+from jaxsmooth._core.warn import warn
+from jaxsmooth._data.columns import is_scalar
 from jaxsmooth._data.export import library_of, make_frame
 from jaxsmooth._effects.grouping import Groups
 from jaxsmooth._equations.estimates import values_at
@@ -16,6 +19,7 @@ from jaxsmooth._inference.names import Names, chosen_effects
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.newdata import new_members, read_new
+from jaxsmooth._spec.reading import WEIGHTS
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,14 +57,35 @@ def _take_groups(groups: Groups, rows: slice) -> Groups:
     return jax.tree.map(lambda array: array[rows], groups)
 
 
+def _check_weights(weights: str | ArrayLike | None, noisy: bool) -> None:
+    if weights is None:
+        return
+    if not noisy:
+        raise ValueError('weights= scales the noise, so it needs interval="prediction".')
+    if is_scalar(weights) and not isinstance(weights, str):
+        positive(weights, "weights")
+
+
 def predict(
-    record: FitRecord, new: Frame, random: bool | Names, interval: str, coverage: Coverage
+    record: FitRecord,
+    new: Frame,
+    random: bool | Names,
+    interval: str,
+    weights: str | ArrayLike | None,
+    coverage: Coverage,
 ) -> Prediction:
     spec, estimates = record.spec, record.estimates
     noisy = choice(interval, "interval", ("confidence", "prediction")) == "prediction"
+    _check_weights(weights, noisy)
     known = chosen_effects(spec, random)
     unknown = [effect for effect in spec.effects if noisy and effect not in known]
-    values, rows, n = read_new(spec, new, known, unknown, weights=noisy)
+    values, rows, n = read_new(spec, new, known, unknown, noisy=noisy, weights=weights)
+    if noisy and values.n and spec.weights is not None and values.weights is None:
+        column = "" if spec.weights == WEIGHTS else f", or add the column {spec.weights!r}"
+        warn(
+            "The fit is weighted, but the new rows have no weights, so each prediction interval "
+            f"is that of a row of weight 1. Pass weights={column}."
+        )
 
     def target(chunk: slice) -> Linear:
         own, members = tuple(x[chunk] for x in inputs), _take_groups(groups, chunk)

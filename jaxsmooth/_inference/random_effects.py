@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsmooth._core.types import Array, Frame
 from jaxsmooth._data.export import make_frame
+from jaxsmooth._data.text import text_array
 from jaxsmooth._effects.grouping import Members
 from jaxsmooth._equations.posterior import Loadings
 from jaxsmooth._inference.intervals import chunks
@@ -46,7 +47,7 @@ class RandomEffects:
         columns = {
             "group": np.full(self.estimates.size, self._group),
             "label": np.repeat(self.labels, len(self.names)),
-            "effect": np.tile(self.names, len(self.labels)),
+            "effect": np.tile(text_array(self.names), len(self.labels)),
             "estimate": self.estimates.ravel(),
             "se": self.se.ravel(),
         }

@@ -1,9 +1,10 @@
 """What all pictures share: axes, colours and the handling of dates."""
 
-from datetime import timedelta, timezone, tzinfo
 from typing import TYPE_CHECKING
 
 import numpy as np
+
+from jaxsmooth._data.zones import time_zones
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,19 +49,13 @@ def drawable(values: np.ndarray) -> np.ndarray:
     return values / np.timedelta64(1, "D") if values.dtype.kind == "m" else values
 
 
-def _time_zone(name: str | None) -> tzinfo:
-    from dateutil import tz  # type: ignore[import-untyped, unused-ignore]
-
-    return tz.gettz(name or "UTC") or timezone(timedelta(0))
-
-
 def name_axis(axis: "Axis", name: str, values: np.ndarray, zone: str | None = None) -> None:
     """Label an axis, and give it short date labels if it shows times."""
     unit = " (days)" if values.dtype.kind == "m" else ""
     if values.dtype.kind == "M":
         from matplotlib import dates
 
-        local = _time_zone(zone)
+        local = time_zones(zone or "UTC")[0]
         locator = dates.AutoDateLocator(tz=local)
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=local))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxsmooth._core.checks import one_of, positive
-from jaxsmooth._data.labels import label_text
+from jaxsmooth._data.text import short_text
 from jaxsmooth._inference.fitted import fitted_in_use
 from jaxsmooth._inference.random_effects import group_effects
 from jaxsmooth._inference.scales import CALLS, as_given
@@ -22,7 +22,7 @@ _MOST_LABELS = 50
 
 def _label_levels(ax: "Axes", labels: np.ndarray) -> None:
     if len(labels) <= _MOST_LABELS:
-        texts = [canvas.literal(label_text(label)) for label in labels]
+        texts = [canvas.literal(short_text(label)) for label in labels]
         crowded: dict[str, Any] = {"rotation": 90, "fontsize": "x-small"}
         ax.set_xticks(range(len(texts)), texts, **(crowded if len("".join(texts)) > 40 else {}))
 

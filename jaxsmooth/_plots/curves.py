@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsmooth._data.labels import label_text
+from jaxsmooth._data.text import short_text
 from jaxsmooth._inference.curve_set import CurveSet
 from jaxsmooth._inference.scales import CALLS, as_given
 from jaxsmooth._plots import canvas
@@ -24,7 +24,7 @@ _SLACK = 0.05  # the share of its range by which a curve may outrun its data and
 
 
 def _text(value: object) -> str:
-    return f"{value:.4g}" if isinstance(value, np.floating) else label_text(value)
+    return f"{value:.4g}" if isinstance(value, np.floating) else short_text(value)
 
 
 class _Split:

@@ -1,14 +1,55 @@
 """The first look at the data: how many rows, the range of each number, and every level."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from decimal import Decimal
 
 import numpy as np
 
-from jaxsmooth._data.labels import merge, positions
-from jaxsmooth._spec.measures import merge_numbers
+from jaxsmooth._data.labels import (
+    Coded,
+    all_levels,
+    extended,
+    is_rising,
+    label_doubt,
+    merge,
+    positions,
+)
+from jaxsmooth._data.lookalikes import listed_pairs, respelled
+from jaxsmooth._data.plain import Column, kind_of
+from jaxsmooth._data.text import label_texts, text_array
+from jaxsmooth._spec.measures import KIND_NAMES, merge_numbers
 from jaxsmooth._spec.reading import Batch, by_column
-from jaxsmooth._spec.spec import Number, Tally
+from jaxsmooth._spec.spec import Number, Seen, Tally
+
+_COUNTED = 100  # levels of text, up to which the rows of each are counted
+
+
+def _seen(origin: Column, coded: Coded) -> Seen:
+    levels, rows = coded.levels, {}
+    few = origin.kind == "text" and len(levels) <= _COUNTED
+    if few and not all(text[:1].isalpha() for text in levels.tolist()):
+        rows = dict(zip(levels.tolist(), np.bincount(coded.codes).tolist(), strict=True))
+    return Seen(frozenset([origin.kind]), origin.declared, rows, label_doubt(origin, levels))
+
+
+def _seen_in_both(a: Seen, b: Seen) -> Seen:
+    rows = Counter(a.rows) + Counter(b.rows)
+    counted = a.rows and b.rows and len(rows) <= _COUNTED
+    return Seen(
+        a.kinds | b.kinds, a.declared or b.declared, rows if counted else {}, a.doubt or b.doubt
+    )
+
+
+def _joint_order(a: Column, b: Column) -> Column:
+    """The user's order in two batches: sorted if both are, or else the longer one first."""
+    if not (a.ordered and b.ordered):
+        return a if a.ordered else b
+    if a.exact is None and b.exact is None and np.array_equal(a.labels, b.labels):  # type: ignore[arg-type]
+        return a
+    orders = sorted((all_levels(a), all_levels(b)), key=len, reverse=True)
+    labels = merge(*orders) if all(map(is_rising, orders)) else extended(*orders)
+    return replace(a, labels=labels, exact=None)
 
 
 @dataclass
@@ -19,6 +60,7 @@ class Catalog:
     numbers: dict[str, Number] = field(default_factory=dict)
     levels: dict[str, np.ndarray] = field(default_factory=dict)
     tally: Tally = field(default_factory=lambda: Tally(0, 0, 0, {}))
+    _orders: dict[str, Column] = field(default_factory=dict)
 
     def add(self, batch: Batch, tally: Tally) -> None:
         old = self.tally
@@ -27,30 +69,63 @@ class Catalog:
             old.dropped + tally.dropped,
             old.weightless + tally.weightless,
             dict(Counter(old.missing) + Counter(tally.missing)),
+            old.seen,
         )
         if not batch.n:
             return
         if not self.n:
             self.numbers = {name: number for name, (_, number) in batch.numbers.items()}
             self.levels = {name: coded.levels for name, coded in batch.labels.items()}
+            self._orders = dict(batch.origins)
         else:
             self._extend(batch)
+        seen = self.tally.seen
+        for name, coded in batch.labels.items():
+            own = _seen(batch.origins[name], coded)
+            seen[name] = _seen_in_both(seen[name], own) if self.n else own
         self.n += batch.n
 
     def _extend(self, batch: Batch) -> None:
         changed = (self.numbers.keys() ^ batch.numbers) | (self.levels.keys() ^ batch.labels)
         if changed:
             raise ValueError(
-                f"Column {min(changed)!r} holds numbers in some batches and labels in others."
+                f"Column {min(changed)!r} holds numbers in some batches and labels in others. "
+                "Give it one type in all of them."
             )
         for name, (_, number) in batch.numbers.items():
             self.numbers[name] = merge_numbers(self.numbers[name], self.n, number, batch.n)
         for name, coded in batch.labels.items():
-            levels = merge(self.levels[name], coded.levels)
-            if name in batch.orders and levels is not self.levels[name]:
-                ranks = positions(levels, batch.orders[name])
-                levels = levels[np.argsort(ranks)] if ranks.min() >= 0 else levels
+            self.levels[name] = merge(self.levels[name], coded.levels)
+            self._orders[name] = _joint_order(self._orders[name], batch.origins[name])
+
+    def close(self) -> None:
+        """After the last of several batches, give the levels the order of a whole frame's."""
+        for name, levels in self.levels.items():
+            kinds = self.tally.seen[name].kinds
+            if len(kinds) > 1:
+                levels = self._of_several_kinds(name)
+            elif kinds == {"number"} and kind_of(levels) == "text":
+                levels = text_array(sorted(levels.tolist(), key=Decimal))
+            if self._orders[name].ordered:
+                ranks = positions(levels, all_levels(self._orders[name]))
+                levels = levels[np.lexsort((abs(ranks), ranks < 0))]
             self.levels[name] = levels
+
+    def _of_several_kinds(self, name: str) -> np.ndarray:
+        """A reader that guesses each batch's type may have read 003 as 3 in some of them."""
+        seen, levels = self.tally.seen[name], self.levels[name]
+        held = " in some batches and ".join(KIND_NAMES[kind] for kind in sorted(seen.kinds)[:2])
+        cause, remedy = f"changes its type: it holds {held} in others", "Give the reader its type."
+        if seen.kinds == {"boolean", "number"}:
+            return levels
+        texts = label_texts(levels)
+        clashes = respelled(texts)
+        if clashes or seen.kinds & {"time", "duration"}:
+            example = f", such as {listed_pairs(clashes)}" if clashes else ""
+            raise ValueError(f"Column {name!r} {cause}{example}. {remedy}")
+        doubt = f"{cause}, so a label such as 007 may have lost its zeros. {remedy}"
+        self.tally.seen[name] = replace(seen, doubt=doubt)
+        return text_array(sorted(texts))
 
     def require_rows(self) -> None:
         tally = self.tally

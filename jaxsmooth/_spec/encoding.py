@@ -12,7 +12,7 @@ from jaxsmooth._bases.periodic import PeriodicBasis
 from jaxsmooth._bases.term import Basis
 from jaxsmooth._bases.thin_plate import ThinPlateBasis
 from jaxsmooth._core.arrays import row_products
-from jaxsmooth._data.labels import label_text
+from jaxsmooth._data.text import label_text
 from jaxsmooth._effects.grouping import Grouping, Members
 from jaxsmooth._moments.design import Rows
 from jaxsmooth._spec.groups import group_codes

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from jaxsmooth._data.labels import factorize, label_text, positions
+from jaxsmooth._data.labels import factorize, positions
+from jaxsmooth._data.text import label_texts, text_array
 from jaxsmooth._spec.spec import EffectSpec, RowReader, Spec, Values
 
 Levels = Mapping[str, np.ndarray]
@@ -44,10 +45,10 @@ def group_labels(effect: EffectSpec, levels: Levels) -> np.ndarray:
         return levels[effect.columns[0]]
     shape = [len(levels[name]) for name in effect.columns]
     texts = [
-        np.array([label_text(label) for label in levels[name]])[index].tolist()
+        np.array(label_texts(levels[name]), object)[index].tolist()
         for name, index in zip(effect.columns, np.unravel_index(effect.keys, shape), strict=True)
     ]
-    return np.array([":".join(row) for row in zip(*texts, strict=True)])
+    return text_array([":".join(row) for row in zip(*texts, strict=True)])
 
 
 def value_of_group(

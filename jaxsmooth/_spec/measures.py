@@ -6,15 +6,22 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsmooth._core.names import quoted
-from jaxsmooth._data.columns import Column
+from jaxsmooth._data.plain import Column
+from jaxsmooth._data.zones import MOST_ZONES
 from jaxsmooth._formula.atoms import Variable
 from jaxsmooth._spec.spec import Number
 
 DAY = 86_400 * 10**9  # nanoseconds
-_KINDS = {"number": "numbers", "time": "dates or times", "duration": "durations"}
+KIND_NAMES = {
+    "number": "numbers",
+    "time": "dates or times",
+    "duration": "durations",
+    "boolean": "booleans",
+    "text": "text",
+}
 
 
-def reads_as_number(text: str) -> bool:
+def _reads_as_number(text: str) -> bool:
     try:
         float(text)
     except ValueError:
@@ -28,10 +35,11 @@ def _without_labels(column: Column, name: str) -> np.ndarray:
     if column.kind != "text":
         return column.labels[column.values]
     used = column.labels[np.flatnonzero(np.bincount(column.values))].tolist()
-    shown = next((text for text in used if not reads_as_number(text)), used[0])
+    shown = next((text for text in used if not _reads_as_number(text)), used[0])
+    held = f"objects of type {column.foreign}," if column.foreign else "text"
     raise ValueError(
-        f"Column {name!r} must hold numbers here, but it holds text such as {shown[:40]!r}. "
-        f"Convert it to numbers or dates; labels go in a formula as {quoted(name)} or "
+        f"Column {name!r} must hold numbers here, but it holds {held} such as {shown[:40]!r}. "
+        f"Convert it to numbers or dates; labels go in a formula as C({quoted(name)}) or "
         f"(1 | {quoted(name)})."
     )
 
@@ -95,8 +103,8 @@ def origin_gap(own: Number, known: Number) -> float:
     """What to add to values measured as `own` to put them on the scale of `known`."""
     if own.kind != known.kind:
         raise ValueError(
-            f"Column {own.column!r} holds {_KINDS[own.kind]} here, but {_KINDS[known.kind]} in "
-            "the data that the model was built on."
+            f"Column {own.column!r} holds {KIND_NAMES[own.kind]} here, but "
+            f"{KIND_NAMES[known.kind]} in the data that the model was built on."
         )
     if (own.zone is None) != (known.zone is None):
         raise ValueError(
@@ -111,8 +119,10 @@ def merge_numbers(a: Number, n_a: int, b: Number, n_b: int) -> Number:
     gap = origin_gap(b, a)
     if gap < 0:
         return merge_numbers(b, n_b, a, n_a)
+    zones = dict.fromkeys(f"{a.zone},{b.zone}".split(","))
     return replace(
         a,
+        zone=a.zone and ",".join(list(zones)[:MOST_ZONES]),
         lower=min(a.lower, b.lower + gap),
         upper=max(a.upper, b.upper + gap),
         mean=a.mean + (b.mean + gap - a.mean) * n_b / (n_a + n_b),

@@ -1,30 +1,80 @@
 """Reading the rows to predict, on the scales and levels of a fitted model."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsmooth._core.types import Frame
 from jaxsmooth._core.warn import warn
-from jaxsmooth._data.labels import label_text, listed
+from jaxsmooth._data.labels import label_doubt
+from jaxsmooth._data.lookalikes import are_incomparable, listed_pairs, near_matches
+from jaxsmooth._data.plain import kind_of
 from jaxsmooth._data.tables import AbsentColumnError, read_table
+from jaxsmooth._data.text import listed
 from jaxsmooth._effects.grouping import Members
 from jaxsmooth._formula.atoms import Variable
+from jaxsmooth._spec.clocks import clock_notes
 from jaxsmooth._spec.encoding import covariates
 from jaxsmooth._spec.groups import group_codes
-from jaxsmooth._spec.reading import Batch, by_column, convert, find_missing, read_weights
+from jaxsmooth._spec.measures import KIND_NAMES, merge_numbers
+from jaxsmooth._spec.reading import (
+    WEIGHTS,
+    Batch,
+    by_column,
+    convert,
+    find_missing,
+    read_weights,
+    weights_name,
+)
 from jaxsmooth._spec.spec import EffectSpec, Spec, Values
 
 
-def _check_levels(spec: Spec, batch: Batch, values: Values, names: Collection[str]) -> None:
-    for name in names:
-        new = values.codes[name] < 0
-        if new.any():
-            label = batch.labels[name].levels[batch.labels[name].codes[new.argmax()]]
+def _check_labels(spec: Spec, batch: Batch, values: Values, fixed: Collection[str]) -> None:
+    """Refuse a new level of a `fixed` factor. Warn of new groups that may be known ones."""
+    for name, (labels, codes) in batch.labels.items():
+        levels, new = spec.levels[name], values.codes[name] < 0
+        if name in fixed and new.any():
+            label = labels[codes[[new.argmax()]]]
+            near = near_matches(label, levels)
+            hint = f" Is it {listed(near[0][1:])}?" if near else ""
             raise ValueError(
-                f"Column {name!r} has the level {label_text(label)!r}, which the fit never saw. "
-                f"Its levels are {listed(spec.levels[name])}."
+                f"Column {name!r} has the level {listed(label)}, which the fit never saw.{hint} "
+                f"Its levels are {listed(levels)}."
             )
+        if doubt := label_doubt(batch.origins[name], labels):
+            warn(f"Column {name!r} {doubt}")
+        if new.any():
+            unseen = labels[np.flatnonzero(np.bincount(codes[new]))]
+            _warn_of_new(name, unseen, levels, len(unseen) == len(labels))
+
+
+def _warn_of_new(name: str, labels: np.ndarray, levels: np.ndarray, all_new: bool) -> None:
+    here, there = (KIND_NAMES[kind_of(own)] for own in (labels, levels))
+    types = f" It holds {here} here, but {there} in the fit." if here != there else ""
+    if pairs := near_matches(labels, levels):
+        warn(
+            f"Column {name!r} has labels that were taken as new groups, but differ from the fit's "
+            f"only in type or spelling: {listed_pairs(pairs, 'and the known')}.{types} If they are "
+            "the same groups, give them as in the fit."
+        )
+    elif all_new and are_incomparable(labels, levels):
+        warn(
+            f"No label of column {name!r} ({listed(labels, 3)}) is among the fit's "
+            f"({listed(levels, 3)}), so all were taken as new groups.{types} Give it the same type."
+        )
+
+
+def _warn_of_clocks(spec: Spec, batch: Batch) -> None:
+    """The clock of the fit's zone may first move between its times and the new ones."""
+    numbers = {}
+    for name, (_, own) in batch.numbers.items():
+        if (known := spec.numbers[name]).zone:
+            numbers[name] = replace(merge_numbers(known, 1, own, 1), zone=known.zone)
+    if numbers and not any(clock_notes(spec, spec.numbers)):
+        for note in clock_notes(spec, numbers):
+            warn(note)
 
 
 def read_new(
@@ -33,12 +83,14 @@ def read_new(
     known: Sequence[EffectSpec] = (),
     unknown: Sequence[EffectSpec] = (),
     *,
-    weights: bool = False,
+    noisy: bool = False,
+    weights: str | ArrayLike | None = None,
 ) -> tuple[Values, np.ndarray | None, int]:
     """The complete rows of `data`, their positions (None for all), and the count of all rows.
 
     Read are the columns of eta and the offsets; those of the `known` effects; those of the
-    `unknown` effects but for their groups; and, if asked for and present, the weights.
+    `unknown` effects but for their groups; and, if `noisy`, the `weights` or else the column
+    of the fit's own, if it is there.
     """
     effects = (*known, *unknown)
     margins = [*spec.margins, *(m for e in effects for slope in e.slopes for m in slope)]
@@ -48,11 +100,14 @@ def read_new(
     groups = [name for effect in known for name in effect.columns]
     classes = [effect.by for effect in effects if effect.by is not None]
     fixed = [variable.column for variable in variables] + factors
-    optional = classes + ([spec.weights] if weights and spec.weights else [])
+    weighted = weights_name(weights) or (spec.weights if noisy else None)
+    named = [weights] if isinstance(weights, str) else []
+    optional = classes + ([weighted] if weighted and weights is None else [])
+    extra = {} if weights is None or named else {WEIGHTS: weights}
     try:
-        table, n = read_table(data, list(dict.fromkeys(fixed + groups)), optional)
+        table, n = read_table(data, list(dict.fromkeys(fixed + named + groups)), optional, extra)
     except AbsentColumnError as error:
-        if error.column in fixed:
+        if error.column in fixed + named:
             raise
         raise ValueError(f"{error} For the population curve, pass random=False.") from None
     incomplete, counts = find_missing(table)
@@ -65,13 +120,14 @@ def read_new(
     if not (n if rows is None else len(rows)):
         return Values(0, {}, {}), rows, n
     used = None
-    if weights and spec.weights in table:
-        used = read_weights(table[spec.weights], spec.weights, rows)
+    if weighted and (weights is not None or weighted in table):
+        used = read_weights(table[weighted], weighted, rows)
     classes = [name for name in classes if name in table]
     labelled = dict.fromkeys(factors + groups + classes)
     batch = convert(table, rows, n, dict.fromkeys(variables), labelled, weights=used)
     values = batch.conform(spec.numbers, spec.levels)
-    _check_levels(spec, batch, values, dict.fromkeys(factors + classes))
+    _check_labels(spec, batch, values, factors + classes)
+    _warn_of_clocks(spec, batch)
     return values, rows, n
 
 

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsmooth._core.names import quoted
 from jaxsmooth._core.types import Frame
-from jaxsmooth._data.columns import Column
 from jaxsmooth._data.labels import Coded, code, recode
+from jaxsmooth._data.plain import Column
 from jaxsmooth._data.tables import read_table
 from jaxsmooth._formula.atoms import Variable
 from jaxsmooth._formula.formula import Formula
@@ -22,15 +23,15 @@ WEIGHTS = "weights="  # the name in messages of weights that are given as an arr
 class Batch:
     """Complete rows, on their own time origins and levels.
 
-    `rows` are their positions in the frame, or None for all. `orders` has every label of the
-    columns whose order is the user's.
+    `rows` are their positions in the frame, or None for all. `origins` has the columns behind
+    `labels`, without their rows.
     """
 
     n: int
     rows: np.ndarray | None
     numbers: dict[str, tuple[np.ndarray, Number]] = field(default_factory=dict)
     labels: dict[str, Coded] = field(default_factory=dict)
-    orders: dict[str, np.ndarray] = field(default_factory=dict)
+    origins: dict[str, Column] = field(default_factory=dict)
     weights: np.ndarray | None = None
 
     def conform(self, numbers: Mapping[str, Number], levels: Mapping[str, np.ndarray]) -> Values:
@@ -89,12 +90,12 @@ def convert(
                 f"Column {name!r} is {levels[codes[first]]:g} in row {row_of(first):,} (counting "
                 "from 0), which cannot be a label."
             )
-    orders = {
-        name: own
-        for name in labels
-        if table[name].ordered and (own := table[name].labels) is not None
-    }
-    return Batch(n, rows, numbers, labels, orders, weights)
+    origins = {name: table[name].take(np.zeros(0, int)) for name in labels}
+    return Batch(n, rows, numbers, labels, origins, weights)
+
+
+def weights_name(weights: str | ArrayLike | None) -> str | None:
+    return weights if weights is None or isinstance(weights, str) else WEIGHTS
 
 
 def read_weights(column: Column, name: str, rows: np.ndarray | None, start: int = 0) -> np.ndarray:
@@ -118,7 +119,13 @@ def _roles(formula: Formula, table: Mapping[str, Column]) -> tuple[list[Variable
     for atom in formula.atoms():
         if not isinstance(atom, Variable) or atom in variables:
             continue
-        if atom.call == "C" or table[atom.column].kind in ("text", "category", "boolean"):
+        column = table[atom.column]
+        if column.foreign and atom.call != "C" and not column.declared:
+            raise ValueError(
+                f"Column {atom.column!r} holds objects of type {column.foreign}. Convert them to "
+                f"numbers or dates, or write C({quoted(atom.column)}) if they are labels."
+            )
+        if atom.call == "C" or column.labels is not None or column.kind == "boolean":
             labelled.append(atom.column)
         else:
             variables.append(atom)
@@ -145,8 +152,7 @@ def read_training(
     rows = None if incomplete is None else np.flatnonzero(~incomplete)
     complete = n if rows is None else len(rows)
     used, weightless = None, np.zeros(0, int)
-    if weights is not None and complete:
-        name = weights if isinstance(weights, str) else WEIGHTS
+    if (name := weights_name(weights)) is not None and complete:
         used = read_weights(table[name], name, rows, start)
         if not used.all():
             rows, positive = np.arange(n) if rows is None else rows, used > 0

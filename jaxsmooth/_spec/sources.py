@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from jaxsmooth._core.progress import progress_bar
 from jaxsmooth._core.types import Frame
-from jaxsmooth._data.columns import is_from
+from jaxsmooth._data.plain import is_from
 from jaxsmooth._data.tables import find_column
 from jaxsmooth._formula.formula import Formula
 from jaxsmooth._spec.catalog import Catalog
@@ -102,6 +102,7 @@ class Batched:
         self.catalog = Catalog()
         for batch, tally in self._read():
             self.catalog.add(batch, tally)
+        self.catalog.close()
 
     def _read(self) -> Iterator[tuple[Batch, Tally]]:
         self._passes += 1

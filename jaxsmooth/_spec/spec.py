@@ -5,7 +5,7 @@ numbers, booleans, text or times.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,7 +15,8 @@ class Number:
     """A numeric variable, `call(column)`. Range and mean are those of the rows in use.
 
     `kind` is "number", "time" or "duration". The last two are measured in days; a time since
-    `origin`, the earliest one, in nanoseconds from 1970 (UTC if there is a `zone`).
+    `origin`, the earliest one, in nanoseconds from 1970 (UTC if there is a `zone`). The names of
+    several zones are joined by commas.
     """
 
     column: str
@@ -123,13 +124,27 @@ RowReader = Callable[[], Iterator[Values]]  # each call reads all rows in use
 
 
 @dataclass(frozen=True, eq=False)
+class Seen:
+    """How a column of labels came: what its levels do not tell, and a warning may need."""
+
+    kinds: frozenset[str]  # more than one if the batches differ
+    declared: bool  # whether the user made it a factor
+    rows: dict[str, int]  # of each level, if they are few, and text that may be numbers
+    doubt: str | None
+
+
+@dataclass(frozen=True, eq=False)
 class Tally:
-    """What became of the input rows. `missing` counts by column, so a row may count twice."""
+    """What became of the input rows. `missing` counts by column, so a row may count twice.
+
+    `seen` is not saved.
+    """
 
     rows: int
     dropped: int
     weightless: int
     missing: dict[str, int]
+    seen: dict[str, Seen] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

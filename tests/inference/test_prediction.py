@@ -65,12 +65,54 @@ def test_a_new_observation_adds_its_noise(base):
     fit = js.fit("y ~ s(x) + (1 | g)", base | {"w": 1 + base["x"]}, weights="w")
     new = {"x": 0.5, "g": 3}
     mean = fit.predict(new).se ** 2
-    assert_allclose(fit.predict(new, interval="prediction").se ** 2, mean + fit.sigma2)
+    with pytest.warns(UserWarning, match="weight 1. Pass weights=, or add the column 'w'"):
+        assert_allclose(fit.predict(new, interval="prediction").se ** 2, mean + fit.sigma2)
     heavy = fit.predict(new | {"w": 4}, interval="prediction", level=0.9)
     assert_allclose(heavy.se**2, mean + fit.sigma2 / 4)
     assert_allclose(
         [heavy.upper - heavy.fit, heavy.fit - heavy.lower], [1.644854 * heavy.se] * 2, 1e-6
     )
+
+
+def test_the_weights_of_new_observations(base, frame):
+    fit = js.fit("y ~ x + (1 | g)", base, weights=1 + base["x"])
+    w = np.array([0.5, 2, 8])
+    new = frame({"x": [0.1, 0.5, 0.9], "g": [1, 2, 99], "size": w})
+    mean = fit.predict(new).se ** 2
+    for given, expected in ((w, w), ("size", w), (pd.Series(w), w), (4, 4), (np.float32(4), 4)):
+        found = fit.predict(new, interval="prediction", weights=given)
+        assert_allclose(found.se**2, mean + fit.sigma2 / expected)
+    with pytest.warns(UserWarning, match=r"weight 1. Pass weights=\.$"):
+        fit.predict(new, interval="prediction")
+    with pytest.warns(UserWarning, match="1 in 'weights='"):
+        holed = fit.predict(new, interval="prediction", weights=[1, None, 8])
+    assert_allclose(holed.se**2, mean + fit.sigma2 / np.array([1, np.nan, 8]))
+
+
+def test_given_weights_replace_the_column_of_the_fit(base):
+    fit = js.fit("y ~ x", base | {"w": 1 + base["x"]}, weights="w")
+    found = fit.predict({"x": 0.5, "w": None}, interval="prediction", weights=2)
+    assert_allclose(found.se**2, fit.predict({"x": 0.5}).se ** 2 + fit.sigma2 / 2)
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [
+        ([1, -2], "'weights=' is -2 in row 1 "),
+        ([np.inf, 1], "'weights=' is inf in row 0 "),
+        ([1, 2, 3], "same number of rows.*'weights=' has 3"),
+        ([1], "same number of rows.*'weights=' has 1"),
+        (np.ones((2, 2)), "has shape"),
+        (["a", "b"], "must hold numbers"),
+        ("w", "no column 'w'. Its columns are x.$"),
+        *((number, "weights must be a positive number") for number in (0, -1, np.nan, True)),
+    ],
+)
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ 1"])
+def test_bad_weights(base, formula, weights, message):
+    fit, new = js.fit(formula, base), pd.DataFrame({"x": [0.1, 0.2]})
+    with pytest.raises(ValueError, match=message):
+        fit.predict(new, interval="prediction", weights=weights)
 
 
 def test_effects_match_the_dense_posterior(data):
@@ -126,6 +168,7 @@ def test_to_frame_keeps_the_index(base_fit):
         ({"x": None}, {}, "no column 'x'"),
         ({}, {"level": 95}, "level must be between 0 and 1"),
         ({}, {"interval": "band"}, "interval must be"),
+        ({}, {"weights": 2}, 'needs interval="prediction"'),
         ({}, {"random": "h"}, "random must be"),
     ],
 )
