@@ -10,6 +10,10 @@ _CROSS = 6  # likewise, the products of each group with the dense columns
 _SLIGHT = 2**24  # bytes that are not worth reading the caps for
 
 
+class TooLargeError(ValueError):
+    """Sound work, for which this process lacks the memory."""
+
+
 def amount(size: float) -> str:
     """A number of bytes, for a message."""
     if size < 1e9:
@@ -27,7 +31,7 @@ def check_bytes(
             limit = f"{amount(spare)} are left {cap}"
             if most < spare:
                 limit = f"the limit is {most / 2**30:.0f} GB"
-            raise ValueError(
+            raise TooLargeError(
                 f"{subject} is too large: it needs about {amount(needed)} of memory, and {limit}. "
                 f"{cause}"
             )

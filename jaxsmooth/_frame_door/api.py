@@ -1,6 +1,5 @@
 """The two ways to a `Fit`: from a formula and a frame, or from a file."""
 
-import math
 import os
 from functools import partial
 
@@ -27,7 +26,7 @@ from jaxsmooth._record import FitRecord
 from jaxsmooth._search.fitting import HEAVY, fit_design
 from jaxsmooth._search.follow import Optimizer
 from jaxsmooth._spec import encoding
-from jaxsmooth._spec.building import build_spec, width
+from jaxsmooth._spec.building import build_spec, least_columns
 from jaxsmooth._spec.groups import parents
 from jaxsmooth._spec.reading import WEIGHTS
 from jaxsmooth._spec.sources import Batched, InMemory, is_batched
@@ -48,8 +47,7 @@ def _design(spec: Spec, read_rows: RowReader, tuned: bool, progress: bool | None
         )
 
     groupings = tuple(encoding.grouping(spec, effect) for effect in spec.effects)
-    widths = [width(margin, spec.levels) for margin in spec.margins]
-    columns = sum(math.prod(widths[i] for i in part.margins) for part in spec.parts)
+    columns = least_columns(spec)
     check(least_bytes(columns, [(own.n_groups, own.width) for own in groupings]), columns)
     if tuned:
         check_parameters(sum(sum(own.counts) for own in groupings))

@@ -104,6 +104,12 @@ def width(margin: MarginSpec, levels: dict[str, np.ndarray]) -> int:
     return 1 if margin.knots is None else len(margin.knots) - 1
 
 
+def least_columns(spec: Spec) -> int:
+    """The columns of eta, without the constant and the few that some bases add."""
+    widths = [width(margin, spec.levels) for margin in spec.margins]
+    return sum(math.prod(widths[i] for i in part.margins) for part in spec.parts)
+
+
 def _slopes(random: Random, catalog: Catalog) -> tuple[tuple[MarginSpec, ...], ...]:
     def margin(coding: Coding) -> MarginSpec:
         assert isinstance(coding.atom, Variable)

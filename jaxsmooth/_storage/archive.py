@@ -1,34 +1,27 @@
 """The container: a zip file that holds one JSON document, and its arrays as .npy files."""
 
-import io
+import errno
 import json
 import math
 import os
 import secrets
 import shutil
 import zipfile
-import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from jaxsmooth._core.memory import TooLargeError
+from jaxsmooth._storage.members import ARRAY_KINDS, MemberReader
+
 FORMAT = "jaxsmooth fit"
 VERSION = 1
 _DOCUMENT = "fit.json"
-_KINDS = "biufUMm"
-# What zipfile, zlib, json and NumPy raise on bytes that are not what they should be.
-_UNREADABLE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    ArithmeticError,
-    EOFError,
-    KeyError,
-    OSError,
-    RuntimeError,
-    TypeError,
-    ValueError,
-)
+# How a system says that it does not let a folder be opened, or be synced.
+_NO_SYNC = (errno.EACCES, errno.EPERM, errno.EINVAL, errno.EBADF, errno.ENOTSUP, errno.ENOSYS)
 
 
 def as_path(path: object) -> Path:
@@ -37,8 +30,18 @@ def as_path(path: object) -> Path:
     return Path(path).expanduser()
 
 
-def damaged(path: Path, cause: object) -> ValueError:
-    return ValueError(f"{path} is truncated or damaged ({cause!s:.200}). Copy or save it again.")
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """On bytes that are not what they should be, zipfile, json and NumPy raise almost anything."""
+    try:
+        yield
+    except TooLargeError as error:
+        raise TooLargeError(f"{path} cannot be loaded. {error}") from None
+    except Exception as error:
+        cause = f"{str(error) or type(error).__name__:.200}"
+        raise ValueError(
+            f"{path} is truncated or damaged ({cause}). Copy or save it again."
+        ) from None
 
 
 def _flatten(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
@@ -54,7 +57,7 @@ def _flatten(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(node, float):
         return node if math.isfinite(node) else {"$float": str(node)}
     array = np.asarray(node)
-    if array.dtype.kind not in _KINDS:
+    if array.dtype.kind not in ARRAY_KINDS:
         raise ValueError(
             f"The fit cannot be saved: {name[:-1]} holds values of type {array.dtype}."
         )
@@ -69,6 +72,19 @@ def _write_zip(file: BinaryIO, text: str, arrays: dict[str, np.ndarray]) -> None
         for name, array in arrays.items():
             with archive.open(name, "w", force_zip64=array.nbytes > 2**30) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def _sync(folder: Path) -> None:
+    """A rename survives a power cut only once its folder is on disk."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        if error.errno not in _NO_SYNC:
+            raise
 
 
 def write(path: Path, content: dict[str, Any]) -> None:
@@ -88,6 +104,7 @@ def write(path: Path, content: dict[str, Any]) -> None:
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, target)
+        _sync(target.parent)
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
@@ -95,27 +112,16 @@ def write(path: Path, content: dict[str, Any]) -> None:
             partial.unlink()
 
 
-def _read_array(data: bytes) -> np.ndarray:
-    """One .npy file. Its header is checked before anything is allocated."""
-    stream, npy = io.BytesIO(data), np.lib.format
-    reader = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
-    shape, _, dtype = reader[npy.read_magic(stream)](stream)  # type: ignore[index, unused-ignore]
-    if dtype.kind not in _KINDS or math.prod(shape) * dtype.itemsize != len(data) - stream.tell():
-        raise ValueError("an array is not plain data of the size that it declares")
-    array = npy.read_array(io.BytesIO(data), allow_pickle=False)
-    return array.astype(dtype.newbyteorder("="), copy=False)
-
-
-def _inflate(node: Any, archive: zipfile.ZipFile) -> Any:
+def _inflate(node: Any, members: MemberReader) -> Any:
     if isinstance(node, list):
-        return [_inflate(value, archive) for value in node]
+        return [_inflate(value, members) for value in node]
     if not isinstance(node, dict):
         return node
     if "$array" in node:
-        return _read_array(archive.read(node["$array"]))
+        return members.array(node["$array"])
     if "$float" in node:
         return float(node["$float"])
-    return {key: _inflate(value, archive) for key, value in node.items()}
+    return {key: _inflate(value, members) for key, value in node.items()}
 
 
 def read(path: Path) -> dict[str, Any]:
@@ -125,21 +131,20 @@ def read(path: Path) -> dict[str, Any]:
         start = file.read(4)
         if not b"PK\x03\x04".startswith(start):
             raise foreign
-        try:
-            archive = zipfile.ZipFile(file)
-            document = None
-            if _DOCUMENT in archive.namelist():
-                document = json.loads(archive.read(_DOCUMENT))
-            ours = isinstance(document, dict) and document.get("format") == FORMAT
-            if ours and document["version"] == VERSION:  # type: ignore[index]
-                return _inflate(document, archive)
-        except _UNREADABLE as error:
-            raise damaged(path, error if start else "it is empty") from None
-    if not ours:
-        raise foreign
-    version = document["version"]  # type: ignore[index]
-    if not isinstance(version, int) or version < VERSION:
-        raise damaged(path, f"its format is {version!r}")
-    raise ValueError(
-        f"{path} has format {version}, and this jaxsmooth reads up to {VERSION}. Upgrade jaxsmooth."
-    )
+        with reading(path):
+            if not start:
+                raise ValueError("it is empty")
+            members = MemberReader(file)
+            document = members.document(_DOCUMENT) if _DOCUMENT in members else None
+        if not isinstance(document, dict) or document.get("format") != FORMAT:
+            raise foreign
+        version = document.get("version")
+        if type(version) is int and version > VERSION:
+            raise ValueError(
+                f"{path} has format {version}, and this jaxsmooth reads up to {VERSION}. "
+                "Upgrade jaxsmooth."
+            )
+        with reading(path):
+            if type(version) is not int or version != VERSION:
+                raise ValueError(f"its format is {version!r}")
+            return _inflate(document, members)

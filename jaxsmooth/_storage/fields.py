@@ -73,9 +73,13 @@ def unpack_spec(stored: Fields) -> Spec:
     def margins(listed: list[Fields]) -> tuple[MarginSpec, ...]:
         return tuple(MarginSpec(**unpack(own, MARGIN)) for own in listed)
 
+    def number(own: Fields) -> Number:
+        spread: Fields = {name: float(own[name]) for name in ("lower", "upper", "mean")}
+        return Number(**unpack(own, NUMBER) | spread)  # other writers of JSON turn 1.0 into 1
+
     return Spec(
         **unpack(stored, ("formula", "response", "offsets", "weights")),
-        numbers=mapping(stored["numbers"], lambda own: Number(**unpack(own, NUMBER))),
+        numbers=mapping(stored["numbers"], number),
         levels=mapping(stored["levels"]),
         margins=margins(stored["margins"]),
         parts=tuple(Part(**unpack(own, ("term", "margins"))) for own in stored["parts"]),

@@ -1,13 +1,12 @@
 """From the document of format 1 to a fit."""
 
 import os
-from collections.abc import Iterable
 from dataclasses import replace
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
+from jaxsmooth._core.memory import least_bytes
 from jaxsmooth._equations.estimates import NO_ROWS, Estimates
 from jaxsmooth._equations.params import Params, checked
 from jaxsmooth._equations.row_values import row_values
@@ -18,14 +17,13 @@ from jaxsmooth._moments.nesting import make_design
 from jaxsmooth._moments.pilot import Pilot
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec import encoding
+from jaxsmooth._spec.building import least_columns
 from jaxsmooth._spec.spec import Spec, Tally, Training
-from jaxsmooth._storage import archive, fields
+from jaxsmooth._storage import agreement, archive, fields, schema
 from jaxsmooth._storage.fields import Fields, unpack
+from jaxsmooth._storage.members import check_room
 
-
-def _check_shapes(arrays: Iterable[ArrayLike], shapes: list[tuple[int, ...]], what: str) -> None:
-    if [np.shape(array) for array in arrays] != shapes:
-        raise ValueError(f"its {what} do not match its model")
+_UNTUNED = 0.5  # the share of a fit's memory that it needs without its search
 
 
 def _design(spec: Spec, params: Params, stored: Fields) -> Design:
@@ -36,8 +34,10 @@ def _design(spec: Spec, params: Params, stored: Fields) -> Design:
         [encoding.grouping(spec, effect) for effect in spec.effects],
     )
     design = design.at(checked(design, params).theta)
-    own = [np.shape(getattr(basis, "transform", None)) for basis in design.bases]  # type: ignore[arg-type]
-    _check_shapes(stored["transforms"], own, "bases")
+    own = [np.shape(getattr(basis, "transform", ())) for basis in design.bases]
+    agreement.require(
+        own == [np.shape(() if t is None else t) for t in stored["transforms"]], "bases"
+    )
     bases = tuple(
         basis if transform is None else replace(basis, transform=transform)  # type: ignore[type-var]
         for basis, transform in zip(design.bases, stored["transforms"], strict=True)
@@ -50,12 +50,8 @@ def _estimates(document: Fields, spec: Spec, training: Training | None) -> Estim
     params = Params(**unpack(document["params"], fields.PARAMS))
     design = _design(spec, params, stored)
     coefficients, effects = stored["coefficients"], tuple(results["effects"])
-    shapes: list[tuple[int, ...]] = [
-        (design.n_penalized + len(design.free_parts),),
-        (design.n_params,),
-    ]
-    shapes += [(grouping.n_groups, grouping.width) for grouping in design.groupings]
-    _check_shapes([coefficients, stored["roots"], *effects], shapes, "estimates")
+    agreement.check_estimates(design, document)
+    check_room(_UNTUNED * design.bytes_needed(sparse=True))
     y_norm, n, log_weights = np.array([stored["y_norm"], results["n"], stored["log_weights"]])
     pilot = Pilot(stored["shift"], y_norm, n, log_weights, stored["free_gram"])
     eta = fitted = NO_ROWS
@@ -65,12 +61,8 @@ def _estimates(document: Fields, spec: Spec, training: Training | None) -> Estim
         moments = make_moments(
             design, own["gram"], own["xy"], np.array(own["yy"], float), tiers, pilot
         )
-        _check_shapes([moments.gram], [(design.n_dense,) * 2], "moments")
         moments = moments.with_links(design)
     else:
-        for name, codes in training.values.codes.items():
-            if codes.min() < 0 or codes.max() >= len(spec.levels[name]):
-                raise ValueError(f"its codes of {name!r} do not match their levels")
         rows = encoding.rows(spec, training.values)
         moments = collect(design, rows, pilot)
         eta, fitted = row_values(
@@ -92,8 +84,14 @@ def _estimates(document: Fields, spec: Spec, training: Training | None) -> Estim
 
 
 def _record(document: Fields) -> FitRecord:
+    schema.check_types(document)
     spec, given = fields.unpack_spec(document["model"]), document["input"]
     training = None if document["rows"] is None else fields.unpack_rows(document["rows"])
+    missing = fields.mapping(given["missing"])
+    tally = Tally(given["rows"], given["dropped"], given["weightless"], missing)
+    agreement.check_model(spec, document["basis"])
+    agreement.check_rows(spec, training, tally, document["results"]["n"])
+    check_room(_UNTUNED * least_bytes(least_columns(spec)))
     kind, settings = fields.CRITERIA[document["criterion"]["name"]]
     with jax.enable_x64(True):
         estimates = _estimates(document, spec, training)
@@ -102,9 +100,7 @@ def _record(document: Fields) -> FitRecord:
         estimates,
         kind(**unpack(document["criterion"], settings)),
         document["criterion"]["tuned"],
-        Tally(
-            given["rows"], given["dropped"], given["weightless"], fields.mapping(given["missing"])
-        ),
+        tally,
         training,
         tuple(given["warnings"]),
     )
@@ -113,9 +109,5 @@ def _record(document: Fields) -> FitRecord:
 def read_record(path: str | os.PathLike[str]) -> FitRecord:
     file = archive.as_path(path)
     document = archive.read(file)
-    try:
+    with archive.reading(file):
         return _record(document)
-    except KeyError as error:
-        raise archive.damaged(file, f"it lacks {error}") from None
-    except (AttributeError, IndexError, TypeError, ValueError) as error:
-        raise archive.damaged(file, error) from None

@@ -1,0 +1,161 @@
+"""Whether the fields of a saved fit agree with one another. Their types are known to be right."""
+
+import itertools
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from jaxsmooth._formula.algebra import MAX_ORDER
+from jaxsmooth._formula.atoms import Variable
+from jaxsmooth._formula.formula import MAX_EFFECTS
+from jaxsmooth._moments.design import Design
+from jaxsmooth._spec.building import least_columns, width
+from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Number, Spec, Tally, Training, Values
+from jaxsmooth._storage import fields
+from jaxsmooth._storage.fields import Fields
+
+
+def require(holds: object, what: str) -> None:
+    if not holds:
+        raise ValueError(f"its {what} do not match its model")
+
+
+def _shaped(arrays: Iterable[np.ndarray], shapes: Iterable[tuple[int, ...]]) -> bool:
+    return [array.shape for array in arrays] == list(shapes)
+
+
+def _indexes(array: np.ndarray | None, length: int, bound: int) -> bool:
+    if array is None or array.shape != (length,):
+        return False
+    return not length or (int(array.min()) >= 0 and int(array.max()) < bound)
+
+
+def _rising(array: np.ndarray) -> bool:
+    return bool((array[1:] > array[:-1]).all())
+
+
+def _is_number(name: str, number: Number) -> bool:
+    zoned = number.zone is None or number.kind == "time"
+    return name == Variable(number.column, number.call).name and zoned
+
+
+def _is_margin(margin: MarginSpec, spec: Spec) -> bool:
+    kind, knots, count = margin.kind, margin.knots, len(margin.variables)
+    known = spec.levels if kind == "factor" else spec.numbers
+    if count not in ((2, 3) if kind == "thin_plate" else (1,)) or set(margin.variables) - {*known}:
+        return False
+    if kind == "factor":
+        named = margin.name in (Variable(margin.variables[0], call).name for call in (None, "C"))
+        coded = knots is None and margin.coding is not None
+        return named and coded and width(margin, spec.levels) > 0
+    if kind == "linear":
+        return knots is None and margin.name == margin.variables[0]
+    if knots is None or not margin.name.startswith("s("):
+        return False
+    if kind == "thin_plate":
+        return knots.shape[1:] == (count,) and len(knots) >= count + 2
+    if (margin.period is None) == (kind == "periodic"):
+        return False
+    return knots.ndim == 1 and len(knots) > 1 and _rising(knots)
+
+
+def _is_effect(effect: EffectSpec, spec: Spec) -> bool:
+    names = {*effect.columns} if effect.by is None else {*effect.columns, effect.by}
+    if not 0 < len(effect.columns) <= MAX_ORDER or names - {*spec.levels}:
+        return False
+    combinations = math.prod(len(spec.levels[name]) for name in effect.columns)
+    if effect.keys is None:
+        grouped = len(effect.columns) == 1 and effect.n_groups == combinations
+    else:
+        grouped = _indexes(effect.keys, effect.n_groups, combinations) and _rising(effect.keys)
+    if effect.by is None:
+        classed = effect.classes is None
+    else:
+        classed = _indexes(effect.classes, effect.n_groups, len(spec.levels[effect.by]))
+    margins = [margin for slope in effect.slopes for margin in slope]
+    if not all(effect.slopes) or not all(_is_margin(m, spec) and not m.smooth for m in margins):
+        return False
+    if effect.center is None:
+        sloped = effect.intercept and not effect.slopes
+    else:
+        count = sum(math.prod(width(m, spec.levels) for m in own) for own in effect.slopes)
+        sloped = count > 0 and effect.center.shape == (count,)
+    return effect.n_groups > 1 and grouped and classed and sloped
+
+
+def check_model(spec: Spec, stored: Fields) -> None:
+    """All that must hold before a basis is built, so that the file's size bounds that work."""
+    require({spec.response, *spec.offsets} <= {*spec.numbers}, "response and offsets")
+    require(all(itertools.starmap(_is_number, spec.numbers.items())), "variables")
+    require(all(_is_margin(margin, spec) for margin in spec.margins), "margins")
+    parts = [part.margins for part in spec.parts]
+    require(all(0 < len(own) == len({*own}) <= MAX_ORDER for own in parts), "parts")
+    require({i for own in parts for i in own} == {*range(len(spec.margins))}, "parts")
+    require(len({own.name for own in spec.effects}) == len(spec.effects) <= MAX_EFFECTS, "effects")
+    require(all(_is_effect(effect, spec) for effect in spec.effects), "effects")
+    require(len(stored["transforms"]) == len(spec.margins), "bases")
+    for margin, transform in zip(spec.margins, stored["transforms"], strict=True):
+        require((transform is None) == (margin.knots is None), "bases")
+        require(margin.knots is None or transform.size >= (len(margin.knots) - 2) ** 2, "bases")
+    require(least_columns(spec) < stored["coefficients"].size, "estimates")
+
+
+def _is_block(values: Values, spec: Spec) -> bool:
+    if values.numbers.keys() != spec.numbers.keys() or values.codes.keys() != spec.levels.keys():
+        return False
+    weights = [] if values.weights is None else [values.weights]
+    arrays = [*values.numbers.values(), *values.codes.values(), *weights]
+    return values.n > 0 and all(array.shape == (values.n,) for array in arrays)
+
+
+def check_rows(spec: Spec, training: Training | None, tally: Tally, n: int) -> None:
+    require(0 < n == tally.rows - tally.dropped - tally.weightless, "counts of rows")
+    if training is None:
+        return
+    used, weightless = training.values, training.weightless
+    require(used.n == n and _is_block(used, spec), "rows")
+    require(used.weights is None or used.weights.min() > 0, "weights")
+    require(all(_indexes(used.codes[k], n, len(v)) for k, v in spec.levels.items()), "codes")
+    placed = n == tally.rows if training.rows is None else _indexes(training.rows, n, tally.rows)
+    require(placed, "positions")
+    if weightless is not None:  # these may be of new groups, whose codes are negative
+        require(_is_block(weightless, spec), "rows")
+        require(all(weightless.codes[k].max() < len(v) for k, v in spec.levels.items()), "codes")
+        slopes = (m for effect in spec.effects for slope in effect.slopes for m in slope)
+        factors = (m.variables[0] for m in (*spec.margins, *slopes) if m.kind == "factor")
+        require(all(weightless.codes[name].min() >= 0 for name in factors), "codes")
+        require(_indexes(training.weightless_rows, weightless.n, tally.rows), "positions")
+
+
+def _check_sums(design: Design, stored: Fields) -> None:
+    dense, chain = design.n_dense, [design.groupings[i] for i in design.chain]
+    require(_shaped([stored["gram"], stored["xy"]], [(dense, dense), (dense,)]), "moments")
+    require(len(stored["levels"]) == len(chain), "moments")
+    for i, (tier, grouping) in enumerate(zip(stored["levels"], chain, strict=True)):
+        shape, within = (grouping.n_groups, grouping.width), sum(own.width for own in chain[i:])
+        shapes = [(*shape, within), (*shape, dense), shape]
+        require(_shaped([tier[name] for name in fields.SUMS], shapes), "moments")
+
+
+def check_estimates(design: Design, document: Fields) -> None:
+    stored, results, groupings = document["basis"], document["results"], design.groupings
+    chain, free = design.chain, len(design.free_parts)
+    require(len({*chain} & {*range(len(groupings))}) == len(chain), "nested effects")
+    sizes = list(itertools.pairwise(groupings[i].n_groups for i in chain))
+    require(len(design.parents) == len(sizes), "nested effects")
+    for parents, own in zip(design.parents, sizes, strict=True):
+        require(_indexes(np.asarray(parents), *own), "nested effects")
+    shapes = {"coefficients": (design.n_penalized + free,), "roots": (design.n_params,)}
+    require(_shaped([stored[name] for name in shapes], shapes.values()), "estimates")
+    require(_shaped(results["effects"], [(g.n_groups, g.width) for g in groupings]), "estimates")
+    squares = [(g.n_classes, g.width, g.width) for g in groupings]
+    require(_shaped(results["covariances"], squares), "estimates")
+    arrays = [stored[name] for name in ("mix", "free_gram", "shift")]
+    require(_shaped(arrays, [(free, free), (free, free), (free,)]), "coordinates")
+    counts = [(getattr(design.counts, name),) for name in fields.PARAMS]
+    for key in ("params", "limits"):
+        require(_shaped([document[key][name] for name in fields.PARAMS], counts), key)
+    require((document["rows"] is None) != (document["moments"] is None), "rows and moments")
+    if document["moments"] is not None:
+        _check_sums(design, document["moments"])
