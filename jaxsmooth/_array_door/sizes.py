@@ -13,11 +13,11 @@ _MOST_BYTES = 16 * 2**30
 
 
 def _width(margin: Margin) -> int:
-    """The columns that a margin's basis will have, to within one."""
+    """The columns that a margin's basis will have, less at most a few."""
     x, n = margin.x, len(margin.x)
     match margin.options:
-        case ():  # given columns
-            return math.prod(x.shape[1:])
+        case ():  # given columns, which a penalty splits into two sets of that size
+            return math.prod(x.shape[1:]) * (2 if margin.arrays else 1)
         case (int(levels),) if x.dtype.kind != "f":
             return levels - 1
         case (function, _, int() | None as k, _) if callable(function):  # a kernel

@@ -2,6 +2,7 @@ import random
 
 import pytest
 
+from jaxsmooth._formula import algebra
 from jaxsmooth._formula.algebra import MAX_TERMS
 from jaxsmooth._formula.formula import Formula, parse
 from jaxsmooth._formula.syntax import MAX_DEPTH, MAX_LENGTH, FormulaError
@@ -106,6 +107,78 @@ def test_limits(right):
 def test_large_formulas_within_the_limits_parse():
     assert len(terms(" + ".join(f"x{i}" for i in range(MAX_TERMS)))) == MAX_TERMS
     assert terms("(" * MAX_DEPTH + "x" + ")" * MAX_DEPTH) == ["x"]
+
+
+@pytest.mark.parametrize("inner", ["x", "log(x)", "s(x, knots=[1, 2])", "(1 | gr(g, by=C(h)))"])
+def test_every_kind_of_bracket_counts_once(inner):
+    around = MAX_DEPTH - inner.count("(") - inner.count("[")
+    assert parse("y ~ " + "(" * around + inner + ")" * around).columns()[1:]
+    with pytest.raises(FormulaError, match="at most 20 deep"):
+        parse("y ~ (" + "(" * around + inner + ")" * around + ")")
+
+
+def total(count, letter="x"):
+    return "(" + "+".join(f"{letter}{i}" for i in range(count)) + ")"
+
+
+def test_terms_count_once_they_are_distinct():
+    assert len(terms(f"{total(44)}:{total(44)}")) == 44 * 45 // 2
+
+
+CUBE = ":".join(total(10, letter) for letter in "abc")
+
+
+@pytest.mark.parametrize(
+    ("start", "step", "count"),
+    [
+        (total(1000), ":a:b", 1000),
+        (total(300), ":(a+b):(b+a)", 900),
+        (total(499), "*a", 999),
+        (total(999), "+a-a", 999),
+        ("a*b*c*d*e*f", "/a*b", 63),
+        (CUBE, f"+{CUBE}", 1000),
+    ],
+    ids=[":", "sums", "*", "-", "/", "+"],
+)
+def test_a_repeated_step_multiplies_nothing_more(start, step, count, monkeypatch):
+    monkeypatch.setattr(algebra, "MAX_PRODUCTS", 10 * MAX_TERMS)
+    assert len(terms(start + step * (10_000 // len(step)))) == count
+
+
+def test_other_repeats_meet_a_limit(monkeypatch):
+    monkeypatch.setattr(algebra, "MAX_PRODUCTS", 10 * MAX_TERMS)
+    with pytest.raises(FormulaError, match="multiply at most"):
+        terms("+".join(f"{CUBE}:z{i} - {CUBE}:z{i}" for i in range(20)))
+
+
+def test_any_expression_expands_as_sets_do():
+    def expression(depth):
+        if not depth:
+            return (name := rng.choice("abcdef")), {frozenset(name)}
+        (left, a), (right, b) = expression(depth - 1), expression(rng.randrange(depth))
+        crossed = {i | j for i in a for j in b}
+        nested = a | {j.union(*a) for j in b}
+        meanings = {"+": a | b, ":": crossed, "*": a | b | crossed, "/": nested, "-": a - b}
+        operator = rng.choice("+:*/-" if a & b else "+:*/")
+        return f"({left}{operator}{right})", meanings[operator]
+
+    rng = random.Random(0)
+    for _ in range(500):
+        text, expected = expression(rng.randrange(6))
+        found = [frozenset(term.split(":")) for term in terms(text)]
+        assert len(found) == len(expected) and set(found) == expected, text
+
+
+def test_any_characters_give_our_error_or_a_model():
+    rng, models = random.Random(0), 0
+    for _ in range(5000):
+        letters = "xgs1+:*/-()|" * 3 + "~,=[]`'\".e0 \n\0é²\ud800\U0001f600"
+        text = rng.choice(["", "y~", "y~x+"]) + "".join(rng.choices(letters, k=rng.randrange(9)))
+        try:
+            models += isinstance(parse(text), Formula)
+        except FormulaError as error:
+            assert str(error).endswith("^")
+    assert models > 50
 
 
 def test_any_text_gives_a_model_or_our_error():
