@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxsmooth._core.checks import PrecisionError
+from jaxsmooth._core.checks import PrecisionError, as_array
 from jaxsmooth._core.types import Tree
 from jaxsmooth._host.calls import hosted
 from jaxsmooth._host.forks import xla_is_lost
@@ -53,6 +53,8 @@ def run(function: Callable[..., _R], options: tuple[object, ...], *arrays: Tree)
     if not is_eager(arrays):
         require_x64()
         return _compiled(function, len(options))(*options, *arrays)
+    if xla_is_lost():  # an array that was still being computed will never come
+        arrays = jax.tree.map(as_array, arrays)
     with jax.enable_x64(True):
         result = function(*options, *jax.tree.map(np.asarray, arrays))
     if jax.config.read("jax_enable_x64") and not xla_is_lost():

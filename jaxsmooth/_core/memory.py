@@ -54,8 +54,9 @@ def check_columns(widths: Mapping[str, int]) -> None:
         )
 
 
-def check_parameters(count: int) -> None:
+def check_parameters(count: int, owner: str = "It") -> None:
     """The search holds matrices of this order too."""
     check_bytes(
-        least_bytes(count), f"It has {count:,} parameters to tune. Let groups share a variance."
+        least_bytes(count),
+        f"{owner} has {count:,} parameters. Use fewer random slopes, or fewer classes of groups.",
     )

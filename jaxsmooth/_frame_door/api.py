@@ -33,6 +33,14 @@ from jaxsmooth._spec.sources import Batched, InMemory, is_batched
 from jaxsmooth._spec.spec import RowReader, Spec
 
 
+def _check_slopes(spec: Spec, n: int) -> None:
+    """A random slope on a factor spells out its columns for every row, and then joins them."""
+    count = sum(len(effect.center) for effect in spec.effects if effect.center is not None)
+    check_bytes(
+        16.0 * n * count, f"Its random slopes have {count:,} columns. Pass the data in batches."
+    )
+
+
 @one_blas_thread()
 def _design(spec: Spec, read_rows: RowReader, tuned: bool, progress: bool | None) -> Design:
     def bases() -> tuple[Basis, ...]:
@@ -125,6 +133,8 @@ def fit(
     if params is None:
         diagnosis.refuse_lone_rows(spec, source.catalog.n, chosen)
     with jax.enable_x64(True):
+        if isinstance(source, InMemory):
+            _check_slopes(spec, source.values.n)
         design = _design(spec, source.read_rows, params is None, progress)
         rows = (
             encoding.rows(spec, source.values)

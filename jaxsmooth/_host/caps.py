@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 
 _PROCESS = Path("/proc/self")
 _UNKNOWN = 16 * 10**9  # for a machine that does not tell
-_MAPPED = 200 * 10**6  # address space for the libraries, buffers and threads that a fit adds
+_MAPPED = 300 * 10**6  # address space for the libraries, buffers and threads that a fit adds
 # By file system: a control group's limit, its use, and the prefix of its totals in memory.stat.
 _FILES = {
     "cgroup2": ("memory.max", "memory.current", ""),

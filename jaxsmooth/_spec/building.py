@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxsmooth._bases.knots import default_size
-from jaxsmooth._core.memory import check_columns
+from jaxsmooth._core.memory import check_columns, check_parameters
 from jaxsmooth._data.labels import factorize, label_text, listed, merge
 from jaxsmooth._formula.atoms import Atom, Smooth, Variable
 from jaxsmooth._formula.formula import Formula, Random
@@ -130,7 +130,8 @@ def _center(random: Random, slopes: Sequence[Sequence[MarginSpec]], catalog: Cat
                 f"A random slope on {product[0].name} needs it to vary, but it is constant."
             )
         count = math.prod(width(margin, catalog.levels) for margin in product)
-        check_columns({f"The random slope on {product[0].name}": count * count // 2})
+        parameters = count * (count + 1) // 2 if random.correlated else count
+        check_parameters(parameters, f"The random slope on {product[0].name}")
         centers += [
             number.mean if number and random.intercept and random.correlated else 0.0
         ] * count

@@ -74,6 +74,7 @@ def test_only_the_knots_in_use_count():
         lambda: js.fit("y ~ s(x, k=1800) + (z | g)", DATA),
         lambda: js.fit("y ~ C(g)", DATA),
         lambda: js.fit("y ~ (1 | g) + (1 | h)", DATA),
+        lambda: js.fit("y ~ (C(h) | g)", DATA),
         lambda: js.fit("y ~ (1 | gr(g, by=g))", DATA),
         lambda: tune(js.thin_plate(POINTS, k=2600)),
         lambda: tune(js.product(js.cubic(X, k=2000), js.cubic(Z, k=2000))),
@@ -92,6 +93,11 @@ def test_the_fixed_limits_of_the_array_door(refuses):
     refuses(lambda: tune(js.factor(G, 10**6)), "the limit is 16 GB")
     model = js.Model([js.linear(np.arange(20_001))])
     refuses(lambda: js.smoothing_matrix(model, js.Params()), "the limit is 20,000 rows")
+
+
+def test_slopes_on_a_factor_in_too_many_rows(refuses):
+    data = {name: np.tile(DATA[name], 10) % 60 for name in "ygh"}
+    refuses(lambda: js.fit("y ~ (C(h) || g)", data), "slopes have 59 columns", 8e7)
 
 
 def test_a_band_over_too_many_rows(base_fit, refuses):
