@@ -5,6 +5,7 @@ from typing import Annotated, NamedTuple
 from numpy.typing import ArrayLike
 
 from jaxsmooth._bases import piecewise
+from jaxsmooth._bases.crowding import graded
 from jaxsmooth._bases.knots import affordable, default_size, place_knots
 from jaxsmooth._bases.term import PenalizedBasis, Term, check_vector, single
 from jaxsmooth._core.arrays import namespace, positive_or
@@ -75,7 +76,10 @@ class CubicBasis(PenalizedBasis):
         log_span = xp.log(scale.span)
         if theta is not None:
             log_span += xp.log(scale.saturation) - theta * scale.first
-        return cls(knots, scale, apart, t, piecewise.integrate(t, curvature), -3 * log_span, tune)
+        transform = piecewise.integrate(t, curvature)
+        if not tune:  # a tuned theta builds the basis at every step
+            transform = graded(t, transform, sloped=True)
+        return cls(knots, scale, apart, t, transform, -3 * log_span, tune)
 
     @property
     def n_free(self) -> int:

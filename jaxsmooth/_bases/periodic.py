@@ -5,6 +5,7 @@ from typing import Annotated
 from numpy.typing import ArrayLike
 
 from jaxsmooth._bases import piecewise
+from jaxsmooth._bases.crowding import graded
 from jaxsmooth._bases.cubic import knot_count, knot_options
 from jaxsmooth._bases.knots import place_knots
 from jaxsmooth._bases.term import PenalizedBasis, Term, check_vector, single
@@ -47,7 +48,7 @@ class PeriodicBasis(PenalizedBasis):
         # The slope comes back to where it began only if f'' integrates to zero.
         drift = whitener @ penalty.sum(1)
         closed = whitener - drift[:, None] * (drift @ whitener) / (drift @ drift)
-        transform = piecewise.integrate(t, wrap @ closed.T)
+        transform = graded(t, piecewise.integrate(t, wrap @ closed.T), sloped=False)
         return cls(origin + phases[0] * period, period, t, transform, -3 * xp.log(period))
 
     @property

@@ -6,7 +6,12 @@ the whitened basis never divides by a gap between knots, so close knots cost no 
 
 import numpy as np
 
-from jaxsmooth._core.arrays import count_at_most, namespace, positive_or, side_by_side
+from jaxsmooth._core.arrays import (
+    count_at_most,
+    namespace,
+    positive_or,
+    side_by_side,
+)
 from jaxsmooth._core.bands import Band
 from jaxsmooth._core.types import Array
 

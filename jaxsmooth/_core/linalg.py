@@ -77,6 +77,12 @@ def _eigh(matrix: jax.Array) -> tuple[Array, Array]:
     return values, vectors
 
 
+@_lapack
+def _svd(matrix: jax.Array) -> tuple[Array, Array]:
+    _, sizes, directions = jax.lax.linalg.svd(matrix, full_matrices=False)
+    return sizes, directions
+
+
 class _Sweep(NamedTuple):
     matrix: Annotated[Array, "order order stack"]
     row: Annotated[Array, "order stack"]  # the next pivot's, less one on the diagonal
@@ -314,6 +320,14 @@ def eigenvalues(matrix: Array) -> Array:
     if isinstance(matrix, jax.Array):
         return eigh(matrix)[0]
     return np.linalg.eigvalsh(np.where(np.isfinite(matrix), matrix, 0.0))
+
+
+def singular_pairs(matrix: Array) -> tuple[Array, Array]:
+    """`eigh(matrix' matrix)` of a constant matrix, over twice as many orders of magnitude."""
+    xp = namespace(matrix)
+    matrix = xp.where(xp.isfinite(matrix), matrix, 0.0)
+    sizes, directions = _svd(matrix) if xp is jnp else np.linalg.svd(matrix, False)[1:]
+    return sizes[::-1] ** 2, directions[::-1].T
 
 
 def split_penalty(penalty: Array, tolerance: float = 1e-14) -> tuple[Array, Array]:

@@ -38,6 +38,18 @@ def loop_while(unfinished: Callable[[_T], Flag], step: Callable[[_T], _T], state
     return state
 
 
+def mended_if(condition: Flag, mend: Callable[[], _T], usual: _T) -> _T:
+    """`mend()` in the rare case, and else `usual`. Neither may have a derivative.
+
+    Under `vmap` a `cond` would always run `mend`; a loop does so only if some member needs it.
+    """
+    if namespace(condition, usual) is np:
+        return mend() if condition else usual
+    return jax.lax.while_loop(
+        lambda state: state[0], lambda state: (~state[0], mend()), (condition, usual)
+    )[1]
+
+
 def stacked(function: Callable[[Array], _T], values: Array) -> _T:
     """The results of `function` on each value in turn, stacked."""
     if namespace(values) is jnp:

@@ -70,6 +70,18 @@ def _coefficients(forms: Forms, roots: Array) -> tuple[Statistics, Array, list[A
     return found.statistics, dense, chained
 
 
+def _by_grouping(design: Design, dense: Array, chained: list[Array]) -> list[Array]:
+    found = dict(zip(design.chain, chained, strict=True))
+    found |= {i: dense[span] for i, span in design.minor_spans.items()}
+    return [found[i].reshape(g.n_groups, g.width) for i, g in enumerate(design.groupings)]
+
+
+def centered_effects(design: Design, forms: Forms, roots: Array) -> tuple[Statistics, list[Array]]:
+    """The statistics and each grouping's effects, without a pass over the rows."""
+    statistics, dense, chained = _coefficients(forms, roots)
+    return statistics, _by_grouping(design, dense, chained)
+
+
 def covariances(design: Design, system: System, roots: Array, sigma2: Array) -> tuple[Array, ...]:
     """`sigma2 inverse(Sigma)` for each effect, on the covariates as they were given."""
     entries = system.entries(roots)
@@ -94,12 +106,8 @@ def solve_system(
     assert design.mix is not None
     free = design.mix @ (dense[design.first_free :] + moments.pilot.shift)
     coefficients = xp.concatenate([dense[: design.n_penalized], free])
-    centered = dict(zip(design.chain, chained, strict=True))
-    centered |= {i: dense[span] for i, span in design.minor_spans.items()}
-    effects = tuple(
-        centered[i].reshape(g.n_groups, g.width) @ g.uncentering().T
-        for i, g in enumerate(design.groupings)
-    )
+    centered = zip(design.groupings, _by_grouping(design, dense, chained), strict=True)
+    effects = tuple(own @ grouping.uncentering().T for grouping, own in centered)
     eta = fitted = NO_ROWS
     if rows is not None:
         eta, fitted = row_values(

@@ -10,15 +10,15 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import namespace, safe_sqrt
-from jaxsmooth._core.linalg import inverse_cholesky, times, transpose
+from jaxsmooth._core.arrays import namespace, positive_or, safe_sqrt
+from jaxsmooth._core.linalg import diagonal_of, inverse_cholesky, times, transpose
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Members
 from jaxsmooth._equations.elimination import Pivot, eliminated
-from jaxsmooth._equations.estimates import Estimates
+from jaxsmooth._equations.estimates import Estimates, covariances
 from jaxsmooth._equations.factor import Factor
 from jaxsmooth._equations.params import patterns
-from jaxsmooth._equations.system import build_system
+from jaxsmooth._equations.system import System, build_system
 from jaxsmooth._moments.design import Design, piece_spans
 
 
@@ -69,6 +69,19 @@ class Loadings(NamedTuple):
         return total
 
 
+def _scale(estimates: Estimates, system: System) -> Array:
+    """sigma2, or more if a variance lies beyond its bound: intervals must then allow for that."""
+    xp, bound = namespace(estimates), (estimates.limits.log_sigma < 0).any()
+    if not estimates.covariances or (xp is np and not bound):
+        return estimates.sigma2
+    units = covariances(estimates.design, system, estimates.roots, xp.ones(()))
+    ratios = [
+        (diagonal_of(own) / positive_or(diagonal_of(unit))).max()
+        for own, unit in zip(estimates.covariances, units, strict=True)
+    ]
+    return xp.where(bound, xp.asarray(ratios).max(), estimates.sigma2)
+
+
 class Posterior(NamedTuple):
     """Square roots of the posterior covariance, over sigma2, in the order of elimination."""
 
@@ -89,7 +102,7 @@ class Posterior(NamedTuple):
         factor = system.factor(entries)
         return cls(
             design,
-            safe_sqrt(estimates.sigma2),
+            safe_sqrt(_scale(estimates, system)),
             estimates.edf,
             factor._replace(diagonal=factor.diagonal[:-1]),
             inverse_cholesky(matrix),

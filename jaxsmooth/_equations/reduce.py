@@ -6,12 +6,12 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace
-from jaxsmooth._core.linalg import eigh
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.params import FIRST_ROOT
-from jaxsmooth._equations.system import System, Tier, build_system, piece_grams
+from jaxsmooth._equations.system import System, Tier, build_system
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.moments import Moments
+from jaxsmooth._moments.spectrum import Spectrum, piece_spectrum
 
 _POOL_CELLS = 20_000_000  # most entries in pooled outer products
 _FEW = 128  # so few groups are not worth pooling
@@ -21,12 +21,13 @@ _OUTER_SIZE = 24  # up to this many dense columns, a traced spectral form keeps 
 class Rotation(NamedTuple):
     """What leads from the spectral form back to the dense coefficients."""
 
-    vectors: Annotated[Array, "penalized penalized"]
+    spectrum: Spectrum
     projection: Annotated[Array, "free _"]  # of the other dense columns and y, on the free ones
 
     def restore(self, smooth: Array, effects: Array, scale: Array) -> Array:
         xp = namespace(self, smooth)
-        shrunk = xp.concatenate([self.vectors @ smooth[:, 0], effects])
+        assert self.spectrum.vectors is not None
+        shrunk = xp.concatenate([self.spectrum.vectors @ smooth[:, 0], effects])
         free = self.projection[:, -1] * scale**0.5 - self.projection[:, :-1] @ shrunk
         return xp.concatenate([shrunk, free])
 
@@ -43,7 +44,9 @@ def _spectral(design: Design, moments: Moments, system: System) -> tuple[System,
     dense = xp.concatenate([system.corner[:, q:first], system.corner[:, -1:]], axis=1)
     projection = inverted @ xp.concatenate([moments.gram[first:, :q], dense[first:-1]], axis=1)
     dense = dense - system.corner[:, first:-1] @ projection[:, q:]
-    values, vectors = eigh(piece_grams(design, moments)[0])  # free of y, so a batch shares it
+    spectrum = piece_spectrum(design, moments, 0, with_vectors=True)  # a batch of y shares it
+    values, _, vectors = spectrum
+    assert vectors is not None
     rest, kept = vectors.T @ dense[:q], np.r_[q:first, design.n_dense]
     outer = None
     if xp is not np and rest.shape[1] <= _OUTER_SIZE:
@@ -60,7 +63,7 @@ def _spectral(design: Design, moments: Moments, system: System) -> tuple[System,
         tiers=(tier,),
         base=system.base._replace(edf=system.base.rank, log_det=system.base.log_det + log_det),
     )
-    return reduced, Rotation(vectors, projection)
+    return reduced, Rotation(spectrum, projection)
 
 
 class Forms(NamedTuple):

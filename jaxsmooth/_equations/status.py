@@ -19,6 +19,8 @@ class Status(IntEnum):
     SINGULAR = 4
     EXACT_FIT = 5
     UNIDENTIFIED = 6
+    AT_BOUND = 7
+    IMPRECISE = 8
 
     @property
     def message(self) -> str:
@@ -54,7 +56,17 @@ _MESSAGES = {
         "This is the limiting fit."
     ),
     Status.UNIDENTIFIED: (
-        "The unpenalised terms already span a random effect, as with one subject per treatment, "
-        "so its variance cannot be estimated and is set to zero. Remove one of the two."
+        "The data cannot determine a variance: the unpenalised terms already span its random "
+        "effect, or it cannot be told from the noise. `identified` shows which. Simplify the model."
+    ),
+    Status.AT_BOUND: (
+        "A bound of the search decided a parameter, and the criterion may be lower beyond it. "
+        "`limits` is -1 for one that ended there. If x has values far apart or tight clusters, "
+        "transform it; if groups differ vastly more than the noise, make them a fixed factor."
+    ),
+    Status.IMPRECISE: (
+        "The noise is under a millionth of the signal, or some weights dwarf the rest, so rounding "
+        "error affects the tuned parameters and the intervals. Subtract the known part of the "
+        "response as an offset, or cap the weights."
     ),
 }

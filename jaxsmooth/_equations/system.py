@@ -18,7 +18,7 @@ from jaxsmooth._equations.criteria import Statistics
 from jaxsmooth._equations.factor import Factor
 from jaxsmooth._equations.params import FIRST_ROOT, patterns
 from jaxsmooth._equations.sparse_rest import SparseRest
-from jaxsmooth._moments.design import Design, piece_spans, spans
+from jaxsmooth._moments.design import Design, spans
 from jaxsmooth._moments.moments import Moments
 from jaxsmooth._moments.pilot import Pilot
 
@@ -192,9 +192,3 @@ def build_system(design: Design, moments: Moments) -> System:
         tuple(blocks),
         _custom_sigmas(design),
     )
-
-
-def piece_grams(design: Design, moments: Moments) -> list[Array]:
-    """The Gram matrix of each piece, once the unpenalised columns are projected out."""
-    gram, free, inverted = moments.gram, design.first_free, moments.free_inverse
-    return [gram[s, s] - gram[s, free:] @ inverted @ gram[free:, s] for s in piece_spans(design)]

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.linalg import diagonal_of, inverse
 from jaxsmooth._core.memory import check_bytes
 from jaxsmooth._core.tree import pytree
@@ -13,6 +13,8 @@ from jaxsmooth._core.types import Array
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.links import Links
 from jaxsmooth._moments.pilot import Pilot
+
+SPANNED = 1e-9  # an effect with less `room` than this a group is one of the unpenalised terms
 
 
 class GroupSums(NamedTuple):
@@ -32,6 +34,11 @@ class Exposure(NamedTuple):
 
     total: Annotated[Array, "groups width"]
     new: Annotated[Array, "groups width"]  # what the unpenalised columns do not span
+
+    @property
+    def room(self) -> Annotated[Array, "groups width"]:
+        """The share that is new. Over the groups, it adds up to about their degrees of freedom."""
+        return self.new / positive_or(self.total)
 
 
 @pytree
@@ -71,6 +78,23 @@ class Moments:
         first = GroupSums(own, np.delete(cross, span, axis=2), zy, links)
         return dataclasses.replace(self, tiers=(first, *self.tiers[1:]))
 
+    def own_blocks(self, design: Design, index: int) -> Annotated[Array, "groups width width"]:
+        """`Z'Z` of each group of an effect."""
+        grouping = design.groupings[index]
+        if index in design.chain:
+            return self.tiers[design.chain.index(index)].own[:, :, : grouping.width]
+        own = design.minor_spans[index].start + np.arange(grouping.size)
+        own = own.reshape(grouping.n_groups, grouping.width, 1)
+        return self.gram[own, own.swapaxes(1, 2)]
+
+    def unevenness(self, design: Design) -> Array:
+        """The weights' mean over their geometric mean. Sums over rows lose that many digits."""
+        xp, pilot = namespace(self), self.pilot
+        if not design.constant:
+            return xp.ones(())
+        n = positive_or(pilot.n)
+        return pilot.gram[0, 0] / n * xp.exp(-pilot.log_weights / n)
+
     def exposure(self, design: Design, index: int) -> Exposure:
         grouping, first = design.groupings[index], design.first_free
         if index in design.chain:
@@ -87,7 +111,7 @@ class Moments:
     def identified(self, design: Design) -> Array:
         """For each grouping, whether the unpenalised columns leave each of its effects room."""
         exposures = [self.exposure(design, i) for i in range(len(design.groupings))]
-        flags = [(new.sum(0) >= 1e-9 * total.sum(0)).all() for total, new in exposures]
+        flags = [(own.room.mean(0) >= SPANNED).all() for own in exposures]
         return namespace(self).asarray(flags, bool)
 
     def exact(self, design: Design) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.linalg import eigh
-from jaxsmooth._core.types import Array
+from jaxsmooth._core.types import Array, Scalar
 from jaxsmooth._search.newton import (
     FLAT,
     NewtonState,
@@ -18,7 +18,7 @@ from jaxsmooth._search.newton import (
 from jaxsmooth._search.space import Space
 from jaxsmooth._search.surface import Surface
 
-_SHORTEST, _LONGEST = 1e-5, 1e-2  # steps of the Hessian's finite differences of gradients
+_SHORTEST, _LONGEST = 1e-5, 3e-2  # steps of the Hessian's finite differences of gradients
 _DOUBT = 10.0  # a Hessian from secants is trusted to this factor, and up to its square
 _PATIENCE = 2  # after this many failed steps in a row it is measured anew
 
@@ -41,13 +41,14 @@ class Local(NamedTuple):
         return quadratic_at(*self, unpressed(self.u, self.gradient, lower, upper))
 
 
-def _differences(space: Space, u: Array) -> Array:
+def _differences(space: Space, u: Array, rounding: Scalar) -> Array:
     """A step for each coordinate, long enough that the change in the gradient is not rounding.
 
-    The rounding error grows with a variance, as `cosh(u)^2`, while the curvature fades.
+    That error is the larger in a variance, as `cosh(u)^2`, since its curvature fades.
     """
     xp = namespace(space, u)
-    return xp.clip(1e-8 * xp.cosh(u) ** 2 * space.kind("log_sigma"), _SHORTEST, _LONGEST)
+    own = 1e-8 * xp.cosh(u) ** 2 * space.kind("log_sigma")
+    return xp.clip(xp.maximum(xp.minimum(own, 1e-2), rounding**0.5), _SHORTEST, _LONGEST)
 
 
 def _beside(surface: Surface, space: Space, points: Array, lower: Array) -> tuple[Array, Array]:
@@ -62,12 +63,14 @@ def _beside(surface: Surface, space: Space, points: Array, lower: Array) -> tupl
     return values, gradients
 
 
-def measured(surface: Surface, space: Space, u: Array, lower: Array | None = None) -> Local:
+def measured(
+    surface: Surface, space: Space, u: Array, lower: Array | None = None, rounding: Scalar = 0.0
+) -> Local:
     """The Hessian by finite differences, which costs a gradient for each coordinate.
 
     With `lower`, it is right only among the coordinates that are not pressed against a bound.
     """
-    count, steps = len(u), _differences(space, u)
+    count, steps = len(u), _differences(space, u, rounding)
     points = u + steps * np.eye(count + 1, count, -1)
     values, gradients = (
         surface.slopes(points) if lower is None else _beside(surface, space, points, lower)
@@ -140,7 +143,8 @@ class Secants:
                 u, value, gradient, _convex(measured(guide, self._space, u).hessian)
             )
         elif self._best is None or self._failures >= _PATIENCE:
-            tried = measured(self._surface, self._space, u)
+            rounding = self._surface.rounding(u, state.best.value)
+            tried = measured(self._surface, self._space, u, None, rounding)
             self._tried = tried._replace(hessian=_convex(tried.hessian))
             return state, tried.quadratic(self._lower, self._space.upper)
         else:

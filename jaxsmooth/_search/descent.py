@@ -39,7 +39,6 @@ def descend(surface: Surface, space: Space, start: Array, wanted: Flag) -> Found
     """The local minimum below `start`. A member of a batch takes no step unless it is `wanted`."""
     xp, power, upper = surface.xp, np.array(space.powers), space.upper
     lower = xp.where(power > 0, xp.minimum(upper, NEAR_ZERO), -upper)
-    noise = 1e-9 + 1e-12 * surface.n  # the rounding error of a deviance
     secants = Secants(surface, space, lower) if surface.secants else None
 
     def unfinished(descent: _Descent) -> Flag:
@@ -47,8 +46,10 @@ def descend(surface: Surface, space: Space, start: Array, wanted: Flag) -> Found
 
     def step(descent: _Descent) -> _Descent:
         state = descent.newton
+        rounding = surface.rounding(state.trial, state.best.value)
+        noise = 1e-9 + (1e-12 + rounding) * surface.n  # the rounding error of a deviance
         if secants is None:
-            tried = measured(surface, space, state.trial, lower).quadratic(lower, upper)
+            tried = measured(surface, space, state.trial, lower, rounding).quadratic(lower, upper)
         else:
             state, tried = secants.try_step(state)
         state = next_state(state, tried, power, noise)
@@ -57,4 +58,6 @@ def descend(surface: Surface, space: Space, start: Array, wanted: Flag) -> Found
     last = loop_while(unfinished, step, _Descent(0, first_state(xp.clip(start, lower, upper))))
     best, untried = last.newton.best, last.newton.trial
     polished = (best.error <= TOLERANCE) & (xp.abs(untried - best.point).max() < LAST_STEP)
-    return Found(xp.where(polished, untried, best.point), best.value, best.error <= _LOOSE)
+    level = xp.abs(best.slope).max() <= 10 * surface.rounding(best.point, best.value) * surface.n
+    converged = (best.error <= _LOOSE) | level & xp.isfinite(best.error)
+    return Found(xp.where(polished, untried, best.point), best.value, converged)

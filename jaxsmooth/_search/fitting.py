@@ -22,11 +22,14 @@ from jaxsmooth._equations.system import build_system
 from jaxsmooth._moments.chunks import Source
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._search.follow import Optimizer
-from jaxsmooth._search.space import log_sigma_floor
+from jaxsmooth._search.large import beyond_bounds
+from jaxsmooth._search.ranges import log_sigma_floor
 from jaxsmooth._search.tuning import argmin, search
 
 HEAVY = 2000  # from this many columns, one call to LAPACK takes long enough to notice
 _THREADED = 2500  # from this many dense columns, BLAS may use its threads
+_FAINT, _NO_NOISE = 1e-13, 1e-20  # shares of y'y: the moments see no less, nor do the rows
+_SWAMPED = np.log(1e5)  # this far below its floor, a log Sigma is lost in rounding
 _NUMBERS = ("score", "edf", "rss", "sigma2", "fitted", "eta", "effects", "covariances")
 
 
@@ -101,19 +104,24 @@ def _solve(problem: Problem, criterion: Criterion, params: Params, valid: Flag) 
     design, n = problem.design, problem.moments.pilot.n
     xp = namespace(problem, criterion, params, valid)
     floor = log_sigma_floor(design, problem.moments)
+
+    def raised(floor: Array) -> Array:
+        higher = dataclasses.replace(params, log_sigma=xp.maximum(params.log_sigma, floor))
+        return to_roots(design, positive_or(n), higher)
+
     roots = given = to_roots(design, positive_or(n), params)
     swamped = xp.zeros((), bool)
     if isinstance(criterion, REML):  # its score has no limit as Sigma vanishes
-        swamped = (params.log_sigma < floor - np.log(1e4)).any()
+        swamped = (params.log_sigma < floor - _SWAMPED).any()
     else:
-        raised = dataclasses.replace(params, log_sigma=xp.maximum(params.log_sigma, floor))
-        roots = to_roots(design, positive_or(n), raised)
+        roots = raised(floor)
     valid = valid & criterion.valid() & ~xp.isnan(roots).any()
     system = build_system(design, problem.moments)
     estimates = problem.solve(pooled_forms(system) if xp is np else Forms(system), roots, criterion)
     failures = [(~valid, Status.BAD_INPUT), (n == 0, Status.TOO_FEW_ROWS)]
     spread = covariances(design, system, given, estimates.sigma2)
-    estimates = dataclasses.replace(estimates, params=params, covariances=spread)
+    kept = raised(floor - _SWAMPED)  # for the posterior, in which a variance always counts
+    estimates = dataclasses.replace(estimates, params=params, covariances=spread, roots=kept)
     return _finish(estimates, [*failures, (swamped, Status.SINGULAR)], [])
 
 
@@ -134,19 +142,25 @@ def tune_problem(
     # A tuned theta changes the system, and the shortcuts have no derivative.
     forms = None if differentiable or design.theta_bases else cheap_forms(design, moments)
     roots, converged, limits = xp.zeros(0), xp.ones((), bool), None
+    bound = xp.zeros((), bool)
     if design.n_params:
         if differentiable:
             u, space, done = argmin(optimizer, problem, criterion, active)
         else:
             u, space, done = search(optimizer, problem, criterion, active, forms)
         roots, converged, limits = space.roots(u), done > 0, space.limits(u)
+        bound = (xp.concatenate(jax.tree.leaves(limits)) < 0).any() | (space.cut > 0).any()
     if forms is None:
         problem = problem.at(split(design.counts, roots).theta)
         forms = Forms(build_system(problem.design, problem.moments))
     estimates = problem.solve(forms, roots, criterion)
     if limits is not None:
         estimates = dataclasses.replace(estimates, limits=limits)
-    noiseless = exact | (estimates.rss < xp.where(converged, 1e-14, 1e-9) * moments.yy)
+    if design.counts.log_sigma:
+        estimates = beyond_bounds(estimates, forms.whole)
+    share = estimates.rss / positive_or(moments.yy)
+    imprecise = (share < xp.maximum(_FAINT, 3e-17 * moments.pilot.n)) & (design.n_params > 0)
+    noiseless = exact | (share < _NO_NOISE)
     failures = [
         (~valid, Status.BAD_INPUT),
         (~enough, Status.TOO_FEW_ROWS),
@@ -154,7 +168,9 @@ def tune_problem(
     ]
     flags = [
         (noiseless, Status.EXACT_FIT),
+        (imprecise, Status.IMPRECISE),
         (~converged, Status.NOT_CONVERGED),
+        (bound, Status.AT_BOUND),
         (~moments.identified(design).all(), Status.UNIDENTIFIED),
     ]
     return _finish(estimates, failures, flags)

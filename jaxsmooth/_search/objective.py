@@ -6,16 +6,22 @@ from typing import TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from jaxsmooth._core.arrays import positive_or
+from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array, Tree
-from jaxsmooth._equations.criteria import Criterion, SolutionCriterion, is_likelihood
+from jaxsmooth._equations.criteria import (
+    UBRE,
+    Criterion,
+    SolutionCriterion,
+    Statistics,
+    is_likelihood,
+)
 from jaxsmooth._equations.elimination import evaluate_system, likelihood_statistics
 from jaxsmooth._equations.kernels import Kernels, kernel_statistics
 from jaxsmooth._equations.params import split
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms
-from jaxsmooth._equations.system import System, Tier, build_system
+from jaxsmooth._equations.system import System, Tier, base_statistics, build_system
 from jaxsmooth._replay.native import is_recording
 
 _T = TypeVar("_T")
@@ -28,6 +34,16 @@ def _cells(system: System) -> int:
         return tier.own.size if tier.rest is None or tier.outer is not None else tier.rest.size
 
     return system.corner.size + sum(map(own, system.tiers))
+
+
+def _cancellation(criterion: Criterion, base: Statistics, yy: Array, value: Array) -> Array:
+    """About y'y over the sum of squares of the noise, where the deviance is `value`."""
+    xp = namespace(criterion, base, yy, value)
+    if isinstance(criterion, SolutionCriterion):
+        return xp.ones(())
+    unfitted = base._replace(edf=base.rank, rss=yy, penalized_rss=yy)
+    highest = criterion.deviance(criterion.score(unfitted), base.n)
+    return highest / base.n if isinstance(criterion, UBRE) else xp.exp((highest - value) / base.n)
 
 
 @jax.custom_jvp
@@ -86,6 +102,9 @@ class SystemObjective:
         system = self.system.axes()
         return system and ([""] * len(jax.tree.leaves(self.criterion)), system)
 
+    def cancellation(self, value: Array) -> Array:
+        return _cancellation(self.criterion, self.system.base, self.system.scale, value)
+
     def __call__(self, roots: Array) -> Array:
         if is_likelihood(self.criterion):
             statistics = likelihood_statistics(self.system, roots)
@@ -116,6 +135,10 @@ class KernelObjective:
 
     def axes(self) -> Tree:
         return [""] * len(jax.tree.leaves(self.criterion)), self.kernels.axes()
+
+    def cancellation(self, value: Array) -> Array:
+        y = self.kernels.y
+        return _cancellation(self.criterion, self.kernels.base, y @ y, value)
 
     def __call__(self, roots: Array) -> Array:
         statistics = kernel_statistics(self.kernels, roots)
@@ -152,6 +175,11 @@ class ProblemObjective:
 
     def axes(self) -> Tree:
         return None
+
+    def cancellation(self, value: Array) -> Array:
+        design, moments = self.problem.design, self.problem.moments
+        base = base_statistics(design, moments.pilot, 0.0)
+        return _cancellation(self.criterion, base, moments.yy, value)
 
     def __call__(self, roots: Array) -> Array:
         problem, forms, criterion = self.problem, self.forms, self.criterion

@@ -69,6 +69,7 @@ class Surface:
         self.n = objective.n
         self.multiplier: Scalar = 1.0
         self.guide: Guide | None = None
+        self._cancellation, self._variances = objective.cancellation, space.kind("log_sigma")
         self._count = len(space.unit)
         self._room = max(_CELLS // objective.cells, 1)
         self._arguments = (space.chart, objective)
@@ -76,6 +77,12 @@ class Surface:
         self.thrifty = self._replay is not None and objective.cells > _THRIFTY and self._count > 2
         if self.xp is np and self._replay is None:
             self._arguments = jax.device_put(self._arguments)
+
+    def rounding(self, u: Array, value: Array) -> Array:
+        """The relative rounding error near u, which grows as y or a group's columns cancel."""
+        xp = self.xp
+        lost = xp.fmax(self._cancellation(value), (xp.cosh(u) ** 2 * self._variances).max())
+        return xp.minimum(1e-15 * lost, 0.1)
 
     def _on_host(self, slopes: bool, points: np.ndarray) -> Sequence[Array]:
         tick()

@@ -13,10 +13,12 @@ from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._search.descent import Found
 from jaxsmooth._search.follow import Optimizer
+from jaxsmooth._search.large import reads_variances_off, short_of_rounding
 from jaxsmooth._search.minimize import minimize
 from jaxsmooth._search.objective import ProblemObjective
 from jaxsmooth._search.penalties import search_penalties
-from jaxsmooth._search.space import Space, theta_units
+from jaxsmooth._search.ranges import theta_units
+from jaxsmooth._search.space import Space
 
 _EXTENTS = np.array([0.01, 0.3, 0.7, 1.2, 2.0, 3.2, 5.0, 8.0, 13.0, 19.0])  # theta times x's range
 _GENTLE = _EXTENTS < 4  # these leave the later knots well apart
@@ -95,12 +97,14 @@ def search_with_theta(
 ) -> tuple[Found, Space]:
     """The minimum, and the space that it lies in."""
     profile, objective = _profile(problem, criterion, active), ProblemObjective(criterion, problem)
+    flat = reads_variances_off(problem.design, criterion)
+    space = short_of_rounding(profile.space) if flat else profile.space
 
     # The stages share one loop, so that under `jit` their descent is compiled once.
     def run_stage(number: Array | int, best: Found) -> Found:
         plans = [stage(profile, best) for stage in _STAGES]
         start, movable = pick(number, [(plan.start, plan.movable) for plan in plans])
-        found = minimize(objective, profile.space.only(movable), start * movable, optimizer)
+        found = minimize(objective, space.only(movable), start * movable, optimizer)
         return choose(pick(number, [plan.accepts(found) for plan in plans]), found, best)
 
     return loop(len(_STAGES), run_stage, profile.lowest), profile.space

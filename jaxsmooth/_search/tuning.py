@@ -13,6 +13,7 @@ from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms
 from jaxsmooth._search.follow import Optimizer
+from jaxsmooth._search.large import is_flat, read_off, reads_variances_off
 from jaxsmooth._search.objective import ProblemObjective
 from jaxsmooth._search.penalties import search_penalties
 from jaxsmooth._search.space import Space
@@ -40,7 +41,10 @@ def search(
         found, space = search_with_theta(problem, criterion, active, optimizer)
     else:
         found, space = search_penalties(problem, criterion, active, optimizer, forms)
-    return Optimum(space.snapped(found.u), space, found.converged * 1.0)
+    u = space.snapped(found.u)
+    if reads_variances_off(problem.design, criterion):
+        u, space = read_off(problem, criterion, forms, space, u)
+    return Optimum(u, space, found.converged * 1.0)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -85,5 +89,8 @@ def _(
     _, pull = jax.jvp(
         functools.partial(gradient, u), (problem, criterion), (problem_change, criterion_change)
     )
-    change = _response(hessian, pull, space.interior(u), isinstance(criterion, SolutionCriterion))
+    movable = space.interior(u) & ~(
+        is_flat(space, u) & reads_variances_off(problem.design, criterion)
+    )
+    change = _response(hessian, pull, movable, isinstance(criterion, SolutionCriterion))
     return optimum, jax.tree.map(jnp.zeros_like, optimum)._replace(u=change)

@@ -1,0 +1,130 @@
+"""Variances so far above the noise that the groups' effects are all but known.
+
+Such a variance is the mean square of those effects. GCV and UBRE are flat long before they get
+there, and the equations end at a bound, so in both cases it is read off the effects.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+
+from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
+from jaxsmooth._core.loops import mended_if
+from jaxsmooth._core.types import Array
+from jaxsmooth._equations.criteria import GCV, UBRE, Criterion
+from jaxsmooth._equations.estimates import Estimates, centered_effects, covariances
+from jaxsmooth._equations.params import FIRST_ROOT, neighbours, patterns, split
+from jaxsmooth._equations.problem import Problem
+from jaxsmooth._equations.reduce import Forms
+from jaxsmooth._equations.system import System, build_system, by_group
+from jaxsmooth._moments.design import Design
+from jaxsmooth._moments.moments import Moments
+from jaxsmooth._search.ranges import effect_sums
+from jaxsmooth._search.space import Space
+
+_FLAT = 3.0  # this far above the top of the scans, a group's mean is shrunk by three millionths
+_NEARLY_FLAT = 1.0
+_FLAT_END = 12.7
+
+
+def _whitened(factor: Array, effects: Array) -> Array:
+    """`inverse(L) b` for each group."""
+    found: list[Array] = []
+    for j in range(effects.shape[1]):
+        known = sum(factor[:, j, i] * own for i, own in enumerate(found))
+        found.append((effects[:, j] - known) / factor[:, j, j])
+    return namespace(found).stack(found, axis=1)
+
+
+def _mean_squares(
+    design: Design, moments: Moments, roots: Array, effects: Sequence[Array]
+) -> Annotated[Array, "params"]:
+    """For each root of a Sigma, that of the whitened effects of its column: ideally, sigma2."""
+    xp, counts = namespace(moments, roots, effects), design.counts
+    sums = xp.zeros((counts.log_sigma, 2))
+    for i, (grouping, pattern) in enumerate(zip(design.groupings, patterns(design), strict=True)):
+        if grouping.penalty is None:
+            factor = by_group(design, i, xp.pad(roots, (FIRST_ROOT, 0))[pattern])
+            if grouping.correlated:
+                whitened = _whitened(factor, effects[i])
+            else:
+                whitened = effects[i] / factor.diagonal(0, 1, 2)
+            values = xp.stack([whitened**2, moments.exposure(design, i).room], axis=-1)
+            sums = sums + effect_sums(design, i, values)
+    return _by_column(design, sums[:, 0] / positive_or(sums[:, 1]))
+
+
+def _by_column(design: Design, by_variance: Array) -> Annotated[Array, "params"]:
+    """A variance's value for each root in its column of L, and zero for all other parameters."""
+    xp, counts = namespace(by_variance), design.counts
+    own = xp.concatenate([by_variance, by_variance[neighbours(design)[1]]])
+    return xp.pad(own, (counts.log_lambda, counts.custom + counts.theta))
+
+
+def reads_variances_off(design: Design, criterion: Criterion) -> bool:
+    return isinstance(criterion, GCV | UBRE) and design.counts.log_sigma > 0
+
+
+def short_of_rounding(space: Space) -> Space:
+    """The space without the far end of the flat, where GCV's only slope is rounding error."""
+    xp = namespace(space)
+    end = xp.where(space.kind("log_sigma"), xp.maximum(space.top + 4, _FLAT_END), np.inf)
+    return dataclasses.replace(space, upper=xp.minimum(space.upper, end))
+
+
+def is_flat(space: Space, u: Array) -> Annotated[Array, "params"]:
+    return space.kind("log_sigma") & (abs(u) > space.top + _FLAT)
+
+
+def read_off(
+    problem: Problem, criterion: Criterion, forms: Forms | None, space: Space, u: Array
+) -> tuple[Array, Space]:
+    """u, with each variance on the flat moved to the mean square of its effects.
+
+    If that lies far below the flat, the criterion is lowest at infinity, and the range is `cut`.
+    """
+    design, flat, xp = problem.design, is_flat(space, u), namespace(problem, space, u)
+
+    def move() -> tuple[Array, Array]:
+        roots = space.roots(u)
+        own = problem.at(split(design.counts, roots).theta)
+        ready = forms or Forms(build_system(own.design, own.moments))
+        fit, effects = centered_effects(design, ready, roots)
+        sigma2 = fit.rss / positive_or(fit.n - fit.edf)
+        if isinstance(criterion, UBRE):
+            sigma2 = xp.minimum(sigma2, criterion.sigma2)
+        growth = _mean_squares(design, problem.moments, roots, effects) / sigma2
+        wanted = xp.clip(xp.arcsinh(xp.sinh(u) * xp.sqrt(growth)), -space.upper, space.upper)
+        near = flat & (abs(wanted) > space.top + _NEARLY_FLAT)
+        moved = _by_column(design, near[space.kind("log_sigma")])
+        return xp.where(moved, wanted, u), xp.maximum(space.cut, flat & ~near)
+
+    u, cut = mended_if(flat.any(), move, (u, space.cut))
+    return u, dataclasses.replace(space, cut=cut)
+
+
+def beyond_bounds(estimates: Estimates, system: System) -> Estimates:
+    """The fit, with each variance at its bound reported as the mean square of its effects."""
+    design, bound = estimates.design, estimates.limits.log_sigma < 0
+    xp, roots = namespace(estimates), estimates.roots
+    if xp is np and not bound.any():
+        return estimates
+    pairs = zip(design.groupings, stop_gradient(estimates.effects), strict=True)
+    effects = [own @ (2 * np.eye(g.width) - g.uncentering()).T for g, own in pairs]
+    held = stop_gradient((design, estimates.moments, roots))
+    squares = stop_gradient(_mean_squares(*held, effects))
+    moved = _by_column(design, bound) & (squares > estimates.sigma2)
+    ordinary = covariances(design, system, roots * ~moved, estimates.sigma2)
+    large = covariances(
+        design,
+        system,
+        xp.where(moved, roots * xp.sqrt(xp.where(moved, squares, 0.0)), 0.0),
+        xp.ones(()),
+    )
+    total = [
+        a + b if g.penalty is None else a
+        for g, a, b in zip(design.groupings, ordinary, large, strict=True)
+    ]
+    return dataclasses.replace(estimates, covariances=tuple(total))

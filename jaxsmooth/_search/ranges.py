@@ -1,0 +1,160 @@
+"""How far each parameter may go, and where scans look, from the moments.
+
+A range ends where rounding error would reach the third digit of the equations.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsmooth._bases.crowding import share_finer
+from jaxsmooth._core.arrays import namespace, positive_or, segment_sum, stop_gradient
+from jaxsmooth._core.linalg import diagonal_of, inverse
+from jaxsmooth._core.types import Array
+from jaxsmooth._equations.params import neighbours, patterns, variance_numbers
+from jaxsmooth._equations.system import by_group
+from jaxsmooth._moments.design import Counts, Design
+from jaxsmooth._moments.moments import SPANNED, Moments
+from jaxsmooth._moments.spectrum import Spectrum
+from jaxsmooth._search.space import Space
+
+_SMOOTH_BOUND = 1e13  # n lambda stays above the eigenvalues that are known, over this
+_DEEPEST = 1e29  # and above the largest over this
+_EFFECT_BOUNDS = 2e12, 5e13  # of a variance over a group's mean error; long sums round more
+_EFFECT_TOP = 750.0  # scans end at this ratio
+_UNEVEN = 2e13  # weights that sum to this many typical ones drown those in rounding error
+_THETA_BOUND = math.asinh(20**0.5)  # theta times the range of x stays below 20
+_CUSTOM_BOUND = 50.0  # e^50 either way, for parameters on a log scale
+
+
+class _Range(NamedTuple):
+    """Some coordinates of a `Space`."""
+
+    unit: Array
+    upper: Array
+    top: Array
+
+
+def _smooth_range(spectrum: Spectrum, n: Array, shallow: bool) -> _Range:
+    """The range of a piece. A `shallow` one ends where the largest eigenvalue's rounding begins.
+
+    The scan ends where the piece is all but unpenalised, or has about n / 2 degrees of freedom.
+    Beyond that lie the spurious minima of near-interpolation.
+    """
+    (values, errors, _), xp = spectrum, namespace(spectrum, n)
+    live = values[-1] > 100 * errors[-1]
+    largest = xp.where(live, values[-1], positive_or(1e16 * errors[-1]))
+    known = values > 1000 * errors
+    counted = known & (np.arange(len(values), 0, -1) <= n / 2)
+    smallest = xp.where(counted, values, largest).min()
+    least = xp.where(known, values, largest).min() / _SMOOTH_BOUND
+    floor = xp.maximum(xp.where(known, least, 1000 * errors).max(), largest / _DEEPEST)
+    depth = _SMOOTH_BOUND if shallow else largest / floor
+    upper, top = xp.arcsinh(xp.sqrt(xp.asarray([depth, 3 * largest / smallest])))
+    return _Range(largest**-0.5, upper * live, top)
+
+
+def effect_sums(design: Design, index: int, values: Array) -> Array:
+    """For each variance of the model, the sum of `groups x width x _` values of one effect."""
+    owner = by_group(design, index, variance_numbers(design, patterns(design)[index]))
+    values = values.sum(0, keepdims=True) if len(owner) == 1 else values
+    return segment_sum(values.reshape(owner.size, -1), owner.ravel(), design.counts.log_sigma)
+
+
+def _effect_ranges(design: Design, moments: Moments) -> _Range:
+    """The range of each variance. One that the data cannot see is held at zero.
+
+    Its unit is the error of the most precise groups, and its scans go on to the typical ones.
+    """
+    xp = namespace(design, moments)
+    sums = xp.zeros((design.counts.log_sigma, 5))
+    for i, grouping in enumerate(design.groupings):
+        if grouping.penalty is None:
+            exposure = moments.exposure(design, i)
+            total, logs = exposure.total, xp.log(positive_or(exposure.total))
+            values = xp.stack([total, total * total, logs, total > 0, exposure.room], axis=-1)
+            sums = sums + effect_sums(design, i, values)
+    total, squares, logs, groups, room = sums.T
+    precise, typical = positive_or(squares) / positive_or(total), xp.exp(logs / positive_or(groups))
+    spread = xp.maximum(precise / typical / 10, 1.0)
+    bound = xp.clip(5e14 * groups / positive_or(moments.pilot.n), *_EFFECT_BOUNDS)
+    upper = xp.arcsinh(xp.sqrt(bound)) * (room > SPANNED * groups)
+    top = xp.minimum(xp.arcsinh(xp.sqrt(_EFFECT_TOP * spread)), upper)
+    return _Range(precise**-0.5, upper, top)
+
+
+def log_sigma_floor(design: Design, moments: Moments) -> Array:
+    """Where each effect is a fixed one to about nine digits.
+
+    Lower down the fit stays the same, but rounding error reaches the fourth decimal of tr A. A
+    slope counts only for what its group's other columns do not span.
+    """
+    xp, moments = namespace(design, moments), stop_gradient(moments)
+    floors = [np.zeros(0)]
+    for i, grouping in enumerate(design.groupings):
+        if grouping.penalty is not None:
+            continue
+        total = new = moments.exposure(design, i).total
+        if grouping.width > 1 and grouping.n_groups > 1:
+            blocks = moments.own_blocks(design, i)
+            jitter = np.eye(grouping.width) * positive_or(1e-13 * total)[:, None]
+            new = 1 / diagonal_of(inverse(blocks + jitter)[0])
+        if grouping.structure == "shared":
+            total, new = total.T, new.T
+        largest = positive_or(total.max(0))
+        least = xp.where((total > 0) & (new > 1e-10 * total), new, largest).min(0)
+        floor = xp.maximum(1e-9 * least, 1e-12 * total.mean(0) * (grouping.width > 1))
+        floors.append(xp.tile(xp.log(floor), grouping.n_classes))
+    return xp.concatenate(floors)
+
+
+def theta_units(design: Design) -> Array:
+    """For each tuned theta, one over the range of its x."""
+    return namespace(design).asarray(
+        [1 / basis.span for basis in design.theta_bases.values()], float
+    )
+
+
+def _beyond_theta(design: Design) -> Array:
+    """The lambdas of splines that are not graded, as they tune theta, but that would need to be."""
+    crowded = {
+        i: share_finer((basis.knots - basis.knots[0]) / basis.span, 1e-14) > 0.2
+        for i, basis in design.theta_bases.items()
+    }
+    flags = [sum(crowded.get(i, 0) for i in design.margins(p, True)) > 0 for p in design.pieces]
+    return namespace(design).asarray(flags + [False] * (design.n_params - len(flags)), bool)
+
+
+def make_space(
+    design: Design,
+    moments: Moments,
+    spectra: list[Spectrum],
+    active: Array,
+    effect_power: float,
+    wide: bool,
+) -> Space:
+    """The space for pieces with these spectra. Unless `active`, it is the single point zero."""
+    xp, counts = namespace(design, moments, active), design.counts
+    shallow = wide or bool(design.theta_bases)
+    pieces = [_smooth_range(spectrum, moments.pilot.n, shallow) for spectrum in spectra]
+    variances = _effect_ranges(design, moments)
+    row, column = neighbours(design)
+    custom, theta = np.ones(counts.custom), np.full(counts.theta, _THETA_BOUND)
+    ranges = {
+        "log_lambda": _Range(*xp.asarray(pieces, float).reshape(-1, 3).T),
+        "log_sigma": variances,
+        "cholesky": _Range(variances.unit[row], variances.upper[row], np.zeros(len(row))),
+        "custom": _Range(custom, _CUSTOM_BOUND * custom, 0 * custom),
+        "theta": _Range(theta_units(design), theta, theta),
+    }
+    unit, upper, top = map(xp.concatenate, zip(*(ranges[k] for k in Counts._fields), strict=True))
+    drowned = moments.unevenness(design) * moments.pilot.n > _UNEVEN
+    cut = drowned | (upper > 0) & (top > upper + 3) | _beyond_theta(design)
+    upper, cut = active * upper, active * cut
+    starts = [g.start for g in design.groupings if g.start is not None]
+    origin = xp.concatenate([np.zeros(counts.in_factor), *starts, np.zeros(counts.theta)])
+    power_of = {"log_lambda": 0.5, "log_sigma": effect_power, "theta": 0.5}
+    powers = np.repeat([power_of.get(kind, 0.0) for kind in Counts._fields], counts)
+    powers[counts.log_lambda + column] = 0.0  # the entries below it make the criterion uneven
+    return Space(unit, origin, upper, xp.minimum(top, upper), cut, counts, tuple(powers))
