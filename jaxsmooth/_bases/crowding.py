@@ -39,7 +39,7 @@ def graded(knots: Array, transform: Array, sloped: bool) -> Array:
     def lines(t: Array) -> Array:
         return xp.stack([1 + 0 * t, (t - stop_gradient(t).mean()) * sloped], axis=1)
 
-    def turned() -> tuple[Array, Array]:
+    def turned(values: Array) -> tuple[Array, Array]:
         free = lines(t)
         shares = free.T @ values / positive_or((free * free).sum(0))[:, None]
         sizes, turn = singular_pairs(values - free @ shares)
@@ -49,6 +49,6 @@ def graded(knots: Array, transform: Array, sloped: bool) -> Array:
         return turn, shares @ turn * straight
 
     # Neither changes the model, so neither needs a derivative.
-    turn, shares = mended_if(crowded, turned, (xp.eye(count), xp.zeros((2, count))))
+    turn, shares = mended_if(crowded, turned, values, (xp.eye(count), xp.zeros((2, count))))
     taken = lines(knots) @ shares
     return transform @ turn - xp.stack([taken, 0 * taken], axis=1).reshape(transform.shape)

@@ -38,16 +38,19 @@ def loop_while(unfinished: Callable[[_T], Flag], step: Callable[[_T], _T], state
     return state
 
 
-def mended_if(condition: Flag, mend: Callable[[], _T], usual: _T) -> _T:
-    """`mend()` in the rare case, and else `usual`. Neither may have a derivative.
+def mended_if(condition: Flag, mend: Callable[[Array], _T], given: Array, usual: _T) -> _T:
+    """`mend(given)` in the rare case, and else `usual`. Neither may have a derivative.
 
     Under `vmap` a `cond` would always run `mend`; a loop does so only if some member needs it.
     """
-    if namespace(condition, usual) is np:
-        return mend() if condition else usual
-    return jax.lax.while_loop(
-        lambda state: state[0], lambda state: (~state[0], mend()), (condition, usual)
-    )[1]
+    if namespace(condition, given, usual) is np:
+        return mend(given) if condition else usual
+
+    def step(state: tuple[Array, _T]) -> tuple[Array, _T]:
+        # XLA would hoist work that does not depend on the state out of the loop.
+        return ~state[0], mend(jnp.where(state[0], given, 0.0))
+
+    return jax.lax.while_loop(lambda state: state[0], step, (jnp.asarray(condition), usual))[1]
 
 
 def stacked(function: Callable[[Array], _T], values: Array) -> _T:

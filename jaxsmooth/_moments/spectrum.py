@@ -45,4 +45,4 @@ def piece_spectrum(
     if design.theta_bases:  # whose splines are not graded
         return plain
     graded = ((norms > 0) & (diagonal_of(gram) < _GRADED * norms.max())).any()
-    return mended_if(graded, lambda: _graded(gram, norms, with_vectors), plain)
+    return mended_if(graded, lambda own: _graded(own, norms, with_vectors), gram, plain)

@@ -15,8 +15,8 @@ from jaxsmooth._search.newton import (
     straight,
     straightened,
 )
-from jaxsmooth._search.space import Space
 from jaxsmooth._search.surface import Surface
+from jaxsmooth._space.space import Space
 
 _SHORTEST, _LONGEST = 1e-5, 3e-2  # steps of the Hessian's finite differences of gradients
 _DOUBT = 10.0  # a Hessian from secants is trusted to this factor, and up to its square

@@ -15,8 +15,8 @@ from jaxsmooth._search.newton import (
     first_state,
     next_state,
 )
-from jaxsmooth._search.space import Space
 from jaxsmooth._search.surface import Surface
+from jaxsmooth._space.space import Space
 
 _MOST_STEPS = 200  # a descent takes about five
 _LOOSE = 1e-2  # an error that is small enough for a descent that rounding has stopped

@@ -22,9 +22,9 @@ from jaxsmooth._equations.system import build_system
 from jaxsmooth._moments.chunks import Source
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._search.follow import Optimizer
-from jaxsmooth._search.large import beyond_bounds
-from jaxsmooth._search.ranges import log_sigma_floor
 from jaxsmooth._search.tuning import argmin, search
+from jaxsmooth._space.large import beyond_bounds
+from jaxsmooth._space.ranges import log_sigma_floor
 
 HEAVY = 2000  # from this many columns, one call to LAPACK takes long enough to notice
 _THREADED = 2500  # from this many dense columns, BLAS may use its threads

@@ -10,8 +10,8 @@ from jaxsmooth._core.loops import choose
 from jaxsmooth._core.types import Array, Flag, Scalar, Tree
 from jaxsmooth._search.curvature import unpressed
 from jaxsmooth._search.descent import Found
-from jaxsmooth._search.space import Space
 from jaxsmooth._search.surface import Surface
+from jaxsmooth._space.space import Space
 
 _MOST_STEPS = 5000  # first-order methods take hundreds
 _LEVEL = 1e-6  # a gradient below this times sqrt(n) ends the descent

@@ -19,30 +19,38 @@ from jaxsmooth._equations.criteria import SolutionCriterion
 from jaxsmooth._search.descent import Found, descend
 from jaxsmooth._search.follow import Optimizer, follow
 from jaxsmooth._search.objective import Objective
+from jaxsmooth._search.race import race
 from jaxsmooth._search.scans import (
-    RESTARTS,
     Scan,
-    Start,
+    Starts,
+    apart,
     coarse_scan,
+    fits_a_grid,
+    grid_dips,
+    line_dips,
     lowest_point,
-    other_dip,
-    scattered,
 )
-from jaxsmooth._search.space import Space
 from jaxsmooth._search.surface import Guide, Surface
+from jaxsmooth._space.space import Space
 
-_MOST_ROUNDS = 6  # and two more for each restart; most searches take one
-_MANY = range(5, 25)  # this many penalties get restarts; with more they cost too much
+_MOST_ROUNDS, _MOST_DESCENTS = 6, 6  # the latter in one round; most searches take one of each
+_MOST_RACING = 24  # parameters
+_CHEAP = 40_000  # an objective of up to this many cells is searched thoroughly
 _BETTER = 1e-7  # a smaller fall in the deviance is the same minimum, found again
 _WORSE = 1e-3  # Newton's minimum is kept unless the one by secants is lower by this much
 _OFF_ZERO = 0.2  # the least u of a variance at which a guided descent starts
 _SPREAD = 30.0  # a criterion in unknown units is scaled to vary this much over the coarse scan
 
 
+class _Queue(NamedTuple):
+    descents: Array | int
+    hopes: Array
+    best: Found
+
+
 class _Round(NamedTuple):
     number: Array | int
-    start: Start
-    restarts_left: Array | int
+    starts: Starts
     best: Found
 
 
@@ -56,50 +64,80 @@ def _multiplier(criterion: SolutionCriterion, scan: Scan) -> Array:
     )
 
 
-def _rounds(
-    surface: Surface, space: Space, start: Array, restarts: int, optimizer: Optimizer | None
+def _nothing(u: Array) -> Found:
+    xp = namespace(u)
+    return Found(u, xp.asarray(np.inf, float), xp.zeros((), bool))
+
+
+def _explore(
+    surface: Surface, space: Space, starts: Starts, best: Found, optimizer: Optimizer | None = None
 ) -> Found:
-    """Descend from `start`, then from each dip that promises more, and then from the restarts."""
+    """Descend from the most hopeful start, for as long as one may lead below the best point."""
     xp = surface.xp
     go_down = descend if optimizer is None else functools.partial(follow, optimizer)
 
+    def unfinished(queue: _Queue) -> Flag:
+        return (queue.hopes.min() < queue.best.value) & (queue.descents < _MOST_DESCENTS)
+
+    def step(queue: _Queue) -> _Queue:
+        first = xp.argmin(queue.hopes)
+        found = go_down(surface, space, starts.points[first], unfinished(queue))
+        best = choose(found.value < queue.best.value - _BETTER, found, queue.best)
+        left = apart(space, starts.points, found.u) & (np.arange(len(queue.hopes)) != first)
+        return _Queue(queue.descents + 1, xp.where(left, queue.hopes, np.inf), best)
+
+    return loop_while(unfinished, step, _Queue(0, starts.hopes, best)).best
+
+
+def _rounds(
+    surface: Surface,
+    space: Space,
+    start: Array,
+    optimizer: Optimizer | None,
+    thorough: bool = False,
+) -> Found:
+    """Descend from `start`. Then look around for other starts, as long as that finds better."""
+    xp = surface.xp
+
+    def look(best: Found, number: Array | int, wanted: Flag) -> Starts:
+        starts, doubt = line_dips(surface, space, best)
+        wanted = wanted & doubt
+        if thorough and fits_a_grid(space):
+            return starts.joined(grid_dips(surface, space, best, wanted & (number == 0))).best()
+        if thorough:
+            return starts.joined(race(surface, space, best, number, wanted)).best()
+        return starts.joined(Starts.none(best.u)).best()
+
     def unfinished(state: _Round) -> Flag:
-        return state.start.wanted & (state.number < _MOST_ROUNDS + 2 * restarts)
+        return (state.starts.hopes.min() < state.best.value) & (state.number < _MOST_ROUNDS)
 
     def play(state: _Round) -> _Round:
-        found = go_down(surface, space, state.start.u, state.start.wanted)
-        improved = found.value < state.best.value - _BETTER
-        best = choose(improved, found, state.best)
-        start, left = Start(state.start.u, improved), state.restarts_left
-        if xp is not np or improved:
-            dip = other_dip(surface, space, best)
-            # A user's optimiser that could not finish one descent gets no other.
-            start = Start(dip.u, improved & dip.wanted & (best.converged | (optimizer is None)))
-        if restarts:
-            restart = Start(scattered(space)[left - 1], xp.asarray(left > 0))
-            start, left = choose(start.wanted, start, restart), left - ~start.wanted
-        return _Round(state.number + 1, start, left, best)
+        best = _explore(surface, space, state.starts, state.best, optimizer)
+        # A user's optimiser that could not finish one descent gets no other.
+        again = (best.value < state.best.value - _WORSE) & (best.converged | (optimizer is None))
+        points, hopes = look(best, state.number, again) if xp is not np or again else state.starts
+        return _Round(state.number + 1, Starts(points, xp.where(again, hopes, np.inf)), best)
 
-    nothing = Found(start, xp.asarray(np.inf, float), xp.zeros((), bool))
-    first = _Round(0, Start(start, xp.ones((), bool)), restarts, nothing)
-    return loop_while(unfinished, play, first).best
+    first = Starts.none(start)
+    first = first._replace(hopes=xp.where(np.arange(len(first.hopes)) == 0, -np.inf, first.hopes))
+    return loop_while(unfinished, play, _Round(0, first, _nothing(start))).best
 
 
 def _minimize(
     objective: Objective, space: Space, start: Array | None, optimizer: Optimizer | None
 ) -> Found:
     surface, criterion = Surface(objective, space), objective.criterion
+    own = isinstance(criterion, SolutionCriterion) or optimizer is not None or space.counts.custom
+    thorough = not (own or space.counts.theta or surface.large) and objective.cells <= _CHEAP
     scan = functools.cache(lambda: coarse_scan(surface, space))
-    many = space.counts.log_lambda + space.counts.log_sigma in _MANY
-    restarts = RESTARTS * (many and start is None and optimizer is None and not surface.large)
     if start is None:
         start = lowest_point(scan(), space)
     if isinstance(criterion, SolutionCriterion):
         surface.multiplier = _multiplier(criterion, scan())
-    best = _rounds(surface, space, start, restarts, optimizer)
+    best = _rounds(surface, space, start, optimizer, thorough and len(start) <= _MOST_RACING)
     if surface.secants and not _is_sound(best, space):
         surface.secants = False
-        best = _better(_rounds(surface, space, start, restarts, optimizer), best)
+        best = _better(_rounds(surface, space, start, optimizer), best)
     return best._replace(value=best.value / surface.multiplier)
 
 
@@ -117,10 +155,10 @@ def guided_minimize(objective: Objective, guides: Sequence[Objective], space: Sp
     """The descent by secants from the minimum of the sum of `guides`. For NumPy arrays only."""
     surface, guide = Surface(objective, space), Guide(guides, space)
     surface.guide, surface.secants = guide, True
-    start = _rounds(guide, space, lowest_point(coarse_scan(guide, space), space), 0, None).u
+    start = _rounds(guide, space, lowest_point(coarse_scan(guide, space), space), None).u
     # Where a variance of correlated effects is zero, the gradient vanishes, minimum or not.
     lifted = space.kind("log_sigma") & (np.abs(start) < _OFF_ZERO)
-    found = _rounds(surface, space, np.where(lifted, _OFF_ZERO, start), 0, None)
+    found = _rounds(surface, space, np.where(lifted, _OFF_ZERO, start), None)
     if _is_sound(found, space):
         return found
     return _better(_minimize(objective, space, None, None), found)

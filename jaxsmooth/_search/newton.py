@@ -21,6 +21,7 @@ NEAR_ZERO = 1e-3  # the lower bound of the coordinates that have a power
 TOLERANCE = 1e-4  # of `Quadratic.error`; one more Newton step follows
 LAST_STEP = 0.01  # the longest that this one may be, since it is taken untried
 _FIRST_RADIUS, _WIDEST = 1.0, 3.0  # a unit of u multiplies a large variance by e^2
+_WIDEST_RATIO = 20.0  # of cosh(u) in one step: a longer one can leap over a minimum, onto a flat
 _NARROWEST = 1e-6  # steps as short as this fail only through rounding error
 FLAT = 0.1  # slopes are judged against the curvature, or against this if it is smaller
 
@@ -70,7 +71,8 @@ def _advance(u: Array, step: Array, power: Array) -> Array:
     """The point where `cosh(u)^-power` has changed as much as its tangent does over `step`."""
     xp = namespace(u)
     safe = np.where(power > 0, power, 1.0)
-    ratio = xp.maximum(1 - safe * xp.tanh(u) * step, 0.03) ** (-1 / safe)
+    least = np.maximum(0.03, _WIDEST_RATIO**-safe)
+    ratio = xp.maximum(1 - safe * xp.tanh(u) * step, least) ** (-1 / safe)
     return xp.where(power > 0, xp.arccosh(xp.maximum(xp.cosh(u) * ratio, 1.0)), u + step)
 
 

@@ -13,7 +13,6 @@ from jaxsmooth._equations.reduce import Forms, cheap_forms
 from jaxsmooth._moments.spectrum import piece_spectrum
 from jaxsmooth._search.descent import Found
 from jaxsmooth._search.follow import Optimizer
-from jaxsmooth._search.large import reads_variances_off, short_of_rounding
 from jaxsmooth._search.minimize import guided_minimize, minimize
 from jaxsmooth._search.objective import (
     KernelObjective,
@@ -21,9 +20,10 @@ from jaxsmooth._search.objective import (
     ProblemObjective,
     SystemObjective,
 )
-from jaxsmooth._search.ranges import make_space
-from jaxsmooth._search.space import Space
 from jaxsmooth._search.surface import LARGE
+from jaxsmooth._space.large import reads_variances_off, short_of_rounding
+from jaxsmooth._space.ranges import make_space
+from jaxsmooth._space.space import Space
 
 
 def search_penalties(

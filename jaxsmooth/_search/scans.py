@@ -1,20 +1,28 @@
-"""Where descents start: at the best of a coarse scan, in another dip, or at scattered points."""
+"""Where descents start: in the dips of a grid, or of the lines through a minimum."""
 
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace
-from jaxsmooth._core.types import Array
+from jaxsmooth._core.loops import loop_while
+from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._search.descent import Found
 from jaxsmooth._search.newton import NEAR_ZERO
-from jaxsmooth._search.space import Space
 from jaxsmooth._search.surface import Surface
+from jaxsmooth._space.space import Space
 
-RESTARTS = 4
 _LOWEST = 0.05  # scans begin here: at zero itself the gradient vanishes, minimum or not
-_MARGIN = 0.1  # another dip is explored if its deviance may come within this of the best
+_MARGIN = 0.5  # a dip of a grid is explored if its deviance may come within this of the best
+_LINE_MARGIN = 2.0  # on a line the other parameters are held, and may have that much to give
+_PAGE, _PAGE_MARKS = 12.0, 24  # a grid covers at most this much of a lambda's u, with these marks
+_VARIANCE_MARKS = np.array([_LOWEST, 0.4, 0.8, 1.2, 1.6, 2.0, 2.5, 3.2, 6.0])
+_MOST_STARTS = 6
+_BEYOND = 2.0  # a grid goes this far past the top of lambda, where groups can mimic the curve
+_NEAR = 0.6  # a start this close to a minimum leads back to it
 _ROUNDING = 1e-6  # on a flat line, rounding error alone makes dips shallower than this
+_CLEAR = 25.0  # a term that is worth this much deviance is in every rival minimum too
+_FAR, _LEVEL = 2.5, 8.0  # a line that rises less than the latter over this distance is level
 
 
 class Scan(NamedTuple):
@@ -24,16 +32,43 @@ class Scan(NamedTuple):
     values: Annotated[Array, "points"]
 
 
-class Start(NamedTuple):
-    """A point, and whether a descent from it is worth while."""
+class Starts(NamedTuple):
+    """Points, each with the lowest deviance that a descent from it may hope for."""
 
-    u: Annotated[Array, "params"]
-    wanted: Array
+    points: Annotated[Array, "points params"]
+    hopes: Annotated[Array, "points"]
+
+    @classmethod
+    def none(cls, u: Array) -> "Starts":
+        xp = namespace(u)
+        return cls(xp.broadcast_to(u, (_MOST_STARTS, len(u))), xp.full(_MOST_STARTS, np.inf, float))
+
+    def joined(self, other: "Starts") -> "Starts":
+        return Starts(*map(namespace(self, other).concatenate, zip(self, other, strict=True)))
+
+    def best(self) -> "Starts":
+        kept = namespace(self).argsort(self.hopes)[:_MOST_STARTS]
+        return Starts(self.points[kept], self.hopes[kept])
 
 
-def _along(top: Array, shares: Array) -> Array:
+class _Page(NamedTuple):
+    number: Array | int
+    starts: Starts
+
+
+def along(top: Array, shares: Array) -> Array:
     low = namespace(top).minimum(top, _LOWEST)
     return low + (top - low) * shares
+
+
+def apart(space: Space, points: Array, u: Array) -> Annotated[Array, "points"]:
+    """Which points are more than a short step from u, in some parameter that is not flat there."""
+    xp, top = namespace(space, points, u), space.top + 10 * space.kind("cholesky", "custom")
+
+    def place(u: Array) -> Array:
+        return xp.minimum(abs(u), top)
+
+    return (abs(place(points) - place(u)) > _NEAR).any(1)
 
 
 def coarse_scan(surface: Surface, space: Space) -> Scan:
@@ -44,7 +79,7 @@ def coarse_scan(surface: Surface, space: Space) -> Scan:
     effect = effect if space.counts.log_sigma else np.zeros(1)
     shares = smooth[:, None, None] * space.kind("log_lambda")
     shares = (shares + effect[:, None] * space.kind("log_sigma")).reshape(-1, len(space.top))
-    points = _along(space.top, shares)
+    points = along(space.top, shares)
     if space.counts.custom:
         offsets = np.array([0.0, -6.0, -3.0, 3.0, 6.0])[:, None, None] * space.kind("custom")
         points = (points + offsets * (space.upper > 0)).reshape(-1, len(space.top))
@@ -58,31 +93,87 @@ def lowest_point(scan: Scan, space: Space) -> Array:
     return xp.where(scan.values.min() < np.inf, scan.points[xp.argmin(scan.values)], simplest)
 
 
-def scattered(space: Space) -> Annotated[Array, "restarts params"]:
-    """Starts for a model with many penalties, whose minima differ in several of them at once."""
-    penalties = space.kind("log_lambda", "log_sigma")
-    shares = np.random.default_rng(0).uniform(0.1, 0.8, (RESTARTS, len(penalties)))
-    return _along(space.top, shares * penalties)
+def _depths(values: Array, axis: int) -> tuple[Array, Array]:
+    """Which points are dips along an axis, and how far each one's parabola falls below it.
+
+    The criterion is even at the low end, and is taken to be so at the high end.
+    """
+    xp, values = namespace(values), values.swapaxes(0, axis)
+    if len(values) == 1:
+        return xp.ones(values.shape, bool).swapaxes(0, axis), 0 * values.swapaxes(0, axis)
+    before = xp.concatenate([values[1:2], values[:-1]])
+    after = xp.concatenate([values[1:], values[-2:-1]])
+    dip = values + _ROUNDING < xp.minimum(before, after)
+    depth = (after - before) ** 2 / (8 * (after + before - 2 * values))
+    depth = xp.where(dip & xp.isfinite(depth), depth, 0.0)
+    return dip.swapaxes(0, axis), depth.swapaxes(0, axis)
 
 
-def other_dip(surface: Surface, space: Space, found: Found) -> Start:
-    """The most promising point on the lines through `found`, one along each axis."""
+def fits_a_grid(space: Space) -> bool:
+    """Whether there are at most two parameters: variances, or a lambda and a variance."""
+    counts = space.counts
+    return sum(counts) == counts.log_lambda + counts.log_sigma <= 2 and counts.log_lambda < 2
+
+
+def _grid(surface: Surface, space: Space, page: Array | int, pages: Array) -> Starts:
+    """The dips of a grid have hopes, and so has any point that is lower than a minimum."""
+    xp, marks, count = surface.xp, [], space.counts.log_lambda
+    if count:
+        end = xp.minimum(space.top[0] + _BEYOND * ~surface.wary, space.upper[0])
+        marks.append(along(end, (page + np.linspace(0, 1, _PAGE_MARKS)) / pages))
+    for top in space.top[count:]:
+        shift = xp.maximum(top - 4, 0) * np.minimum(np.arange(len(_VARIANCE_MARKS)) / 2, 1)
+        marks.append(xp.minimum(_VARIANCE_MARKS + shift, 1.5 * top))
+    points = xp.stack(xp.meshgrid(*marks, indexing="ij"), axis=-1).reshape(-1, len(marks))
+    values = surface.values(points).reshape(len(marks[0]), -1)
+    (down, deep), (across, wide) = _depths(values, 0), _depths(values, 1)
+    hopes = values - deep - wide - xp.where(down & across, _MARGIN, -_ROUNDING)
+    # The lowest point across the valley is a dip of the profile, if its neighbours' are higher.
+    floor = (values - wide).min(1, keepdims=True)
+    dip, depth = _depths(floor, 0)
+    hopes = xp.where(dip & (values - wide == floor), floor - depth - _MARGIN, hopes)
+    last = (np.arange(len(values)) == len(values) - 1)[:, None] & (count > 0)
+    hopes = xp.where(last & surface.wary, values + _ROUNDING, hopes)
+    return Starts(points, xp.where(xp.isfinite(values), hopes, np.inf).ravel())
+
+
+def grid_dips(surface: Surface, space: Space, found: Found, wanted: Flag) -> Starts:
+    """The most hopeful points of a fine grid, away from `found`. A long range takes several."""
+    xp = surface.xp
+    pages = xp.maximum(xp.ceil((space.top[0] + _BEYOND) * space.counts.log_lambda / _PAGE), 1.0)
+
+    def turn(state: _Page) -> _Page:
+        points, hopes = _grid(surface, space, state.number, pages)
+        hopes = xp.where(apart(space, points, found.u) | (hopes < found.value - 1), hopes, np.inf)
+        return _Page(state.number + 1, state.starts.joined(Starts(points, hopes)).best())
+
+    first = _Page(0, Starts.none(found.u))
+    return loop_while(lambda state: wanted & (state.number < pages), turn, first).starts
+
+
+def line_dips(surface: Surface, space: Space, found: Found) -> tuple[Starts, Flag]:
+    """The points on the lines through `found`, one along each axis, and whether they leave doubt.
+
+    A lower minimum off them needs a term that is barely wanted, or a lambda that barely matters.
+    """
     xp = surface.xp
     # A second minimum in a variance is a matter of small samples.
     kinds = ("log_lambda", "theta") if surface.large else ("log_lambda", "theta", "log_sigma")
     axes = np.flatnonzero(space.kind(*kinds))
     if not len(axes):
-        return Start(found.u, xp.zeros((), bool))
-    marks = _along(space.top[axes, None], np.linspace(0, 1, 4 if surface.large else 10))
+        return Starts(found.u[None], xp.full(1, np.inf)), False
+    marks = along(space.top[axes, None], np.linspace(0, 1, 4 if surface.large else 10))
     moved = np.eye(len(found.u), dtype=bool)[axes, None]
     points = xp.where(moved, marks[:, :, None], found.u).reshape(-1, len(found.u))
     values = surface.values(points).reshape(marks.shape)
-    # The criterion is even at the low end. At the high end a dip must be seen to count.
-    before = xp.concatenate([values[:, 1:2], values[:, :-1]], axis=1)
-    after = xp.concatenate([values[:, 1:], xp.full((len(axes), 1), -np.inf)], axis=1)
+    dip, depth = _depths(values, 1)
     far = xp.abs(marks - xp.abs(found.u[axes, None])) > marks[:, 1:2] - marks[:, :1]
-    dip = (values + _ROUNDING < xp.minimum(before, after)) & far & xp.isfinite(before + after)
-    # How far the parabola through a dip's three points falls below the middle one.
-    depth = xp.where(dip, (after - before) ** 2 / (8 * (after + before - 2 * values)), 0.0)
-    hopes = xp.where(dip, values - depth - _MARGIN, values + _ROUNDING).ravel()
-    return Start(points[xp.argmin(hopes)], hopes.min() < found.value)
+    dip = dip & far & (np.arange(marks.shape[1]) < marks.shape[1] - 1)
+    hopes = xp.where(dip, values - depth - _LINE_MARGIN, values + _ROUNDING)
+    heights, distances = values - found.value, xp.abs(marks - xp.abs(found.u[axes, None]))
+    smooth = space.kind("log_lambda")[axes]
+    # In a batch all members wait for one in doubt, so there a weak variance alone is no cause.
+    counted = smooth | (xp is np or not smooth.any() or space.counts.cholesky > 0)
+    weak = counted & (heights[:, 0] < _CLEAR)
+    level = ((distances > _FAR) & (heights < _LEVEL)).any(1) | (found.u[axes] > space.top[axes])
+    return Starts(points, hopes.ravel()), (weak | smooth & level).any()

@@ -14,10 +14,11 @@ from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.compile import quick_jit
 from jaxsmooth._core.progress import tick
 from jaxsmooth._core.types import Array, Scalar, Tree
+from jaxsmooth._equations.criteria import GCV
 from jaxsmooth._moments.chunks import repeat_last_row
 from jaxsmooth._replay.replay import Replay, replay_of
 from jaxsmooth._search.objective import Objective
-from jaxsmooth._search.space import Chart, Space
+from jaxsmooth._space.space import Chart, Space
 
 LARGE = 300  # from this many dense columns, the search takes few points
 _CELLS = 400_000  # points go together while their largest arrays stay below this many entries
@@ -67,6 +68,9 @@ class Surface:
         # Many groups make a gradient costly. So do many columns, but secants can then mislead.
         self.secants = self.xp is np and objective.cells >= LARGE**2 and not self.large
         self.n = objective.n
+        # GCV with a pole at n has spurious minima near it, which no scan should seek out.
+        criterion = objective.criterion
+        self.wary = self.xp.asarray(criterion.alpha < 1.1 if isinstance(criterion, GCV) else False)
         self.multiplier: Scalar = 1.0
         self.guide: Guide | None = None
         self._cancellation, self._variances = objective.cancellation, space.kind("log_sigma")

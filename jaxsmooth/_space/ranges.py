@@ -17,7 +17,7 @@ from jaxsmooth._equations.system import by_group
 from jaxsmooth._moments.design import Counts, Design
 from jaxsmooth._moments.moments import SPANNED, Moments
 from jaxsmooth._moments.spectrum import Spectrum
-from jaxsmooth._search.space import Space
+from jaxsmooth._space.space import Space
 
 _SMOOTH_BOUND = 1e13  # n lambda stays above the eigenvalues that are known, over this
 _DEEPEST = 1e29  # and above the largest over this

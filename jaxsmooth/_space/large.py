@@ -21,8 +21,8 @@ from jaxsmooth._equations.reduce import Forms
 from jaxsmooth._equations.system import System, build_system, by_group
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.moments import Moments
-from jaxsmooth._search.ranges import effect_sums
-from jaxsmooth._search.space import Space
+from jaxsmooth._space.ranges import effect_sums
+from jaxsmooth._space.space import Space
 
 _FLAT = 3.0  # this far above the top of the scans, a group's mean is shrunk by three millionths
 _NEARLY_FLAT = 1.0
@@ -87,7 +87,7 @@ def read_off(
     """
     design, flat, xp = problem.design, is_flat(space, u), namespace(problem, space, u)
 
-    def move() -> tuple[Array, Array]:
+    def move(u: Array) -> tuple[Array, Array]:
         roots = space.roots(u)
         own = problem.at(split(design.counts, roots).theta)
         ready = forms or Forms(build_system(own.design, own.moments))
@@ -101,7 +101,7 @@ def read_off(
         moved = _by_column(design, near[space.kind("log_sigma")])
         return xp.where(moved, wanted, u), xp.maximum(space.cut, flat & ~near)
 
-    u, cut = mended_if(flat.any(), move, (u, space.cut))
+    u, cut = mended_if(flat.any(), move, u, (u, space.cut))
     return u, dataclasses.replace(space, cut=cut)
 
 

@@ -1,0 +1,1 @@
+"""What the search moves in: its coordinates, their ranges, and what lies at their ends."""
