@@ -23,6 +23,8 @@ class Solution(Estimates):
     status, converged: a code of `Status`, and whether the numbers are the optimum.
     limits: 1 where a parameter is at its simple limit (an infinite penalty, or theta = 0), -1
         where it is at the other end of its range, and 0 in between.
+    identified: whether the data determine `sigma2`, and each entry of the `covariances`, if tuned.
+    aliased: for each unpenalised column, whether it was left out because earlier ones span it.
 
     The remaining fields belong to the engine.
 
@@ -36,7 +38,8 @@ class Solution(Estimates):
         """eta at new points: one array for each input of the model's terms, in their order.
 
         `effects` adds random effects. Build them as for the model, on the new rows; None leaves
-        one out, and a negative code is a new group. A row with an invalid input gives NaN.
+        one out, and a negative code is a new group. A row gives NaN if an input is invalid,
+        or if columns are `aliased` and the data cannot determine its value.
 
         >>> import jaxsmooth as js
         >>> solution = js.tune(js.Model([js.linear([0, 1, 2, 3])]), [1, 4, 4, 7])

@@ -6,19 +6,20 @@ from typing import Annotated, cast
 
 import numpy as np
 
-from jaxsmooth._core.arrays import namespace, positive_or
+from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._core.linalg import times, transpose
 from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Groups
-from jaxsmooth._equations.criteria import Criterion, Statistics
+from jaxsmooth._equations.criteria import UBRE, Criterion, Statistics
 from jaxsmooth._equations.elimination import back_substitute, evaluate_system, pivot_of
-from jaxsmooth._equations.params import Params, from_roots, patterns
+from jaxsmooth._equations.params import Params, factors, from_roots, patterns
 from jaxsmooth._equations.reduce import Forms
 from jaxsmooth._equations.row_values import row_values
 from jaxsmooth._equations.system import System
 from jaxsmooth._moments.chunks import CHUNK, fold
 from jaxsmooth._moments.design import Design, Rows
+from jaxsmooth._moments.identified import Identified, all_identified, identify
 from jaxsmooth._moments.moments import Moments
 
 NO_ROWS = cast(Array, None)  # `eta` and `fitted` of a fit from batches
@@ -41,6 +42,8 @@ class Estimates:
     status: Array
     converged: Array
     limits: Params
+    identified: Identified
+    aliased: Annotated[Array, "free"]
     coefficients: Annotated[Array, "_"]  # the penalised, then the free
     roots: Annotated[Array, "params"]
     design: Design
@@ -92,6 +95,16 @@ def covariances(design: Design, system: System, roots: Array, sigma2: Array) -> 
     return tuple(sigma2 * times(f, transpose(f)) for f in factors)
 
 
+def identified_at(
+    design: Design, moments: Moments, roots: Array, criterion: Criterion
+) -> Identified:
+    """Which of the variances that were tuned to these roots the data determine."""
+    design, moments, roots = stop_gradient((design, moments, roots))
+    ratios = [times(own, transpose(own)) for own in factors(design, roots)]
+    smooth = roots[: design.counts.log_lambda] ** 2
+    return identify(design, moments, ratios, smooth, isinstance(criterion, UBRE))
+
+
 def solve_system(
     design: Design,
     moments: Moments,
@@ -132,6 +145,8 @@ def solve_system(
         status=none(()),
         converged=np.ones((), bool),
         limits=Params(**{name: none(m) for name, m in design.counts._asdict().items()}),
+        identified=all_identified(design),
+        aliased=design.aliased,
         coefficients=coefficients,
         roots=roots,
         design=design,

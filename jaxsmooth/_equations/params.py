@@ -81,6 +81,12 @@ def patterns(design: Design) -> list[Annotated[np.ndarray, "classes width width"
     return found
 
 
+def factors(design: Design, roots: Array) -> list[Annotated[Array, "classes width width"]]:
+    """L of each grouping; zeros for a user's own Sigma."""
+    entries = namespace(roots).pad(roots, (FIRST_ROOT, 1))
+    return [entries[np.minimum(pattern, len(entries) - 1)] for pattern in patterns(design)]
+
+
 def variance_numbers(design: Design, pattern: np.ndarray) -> Annotated[np.ndarray, "classes width"]:
     """For the diagonal of a pattern, the positions in `log_sigma`."""
     return pattern.diagonal(0, 1, 2) - FIRST_ROOT - len(design.pieces)

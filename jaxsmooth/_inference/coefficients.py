@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxsmooth._moments.estimable import as_share, undetermined
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.spec import MarginSpec, Spec
 
 
 class Coefficient(NamedTuple):
-    """An estimate and its standard error. Both are NaN for a column that was left out.
+    """An estimate and its standard error. Both are NaN where the data cannot determine them.
 
     >>> import jaxsmooth as js
     >>> fit = js.fit("y ~ x", {"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
@@ -78,11 +79,12 @@ def coefficients(record: FitRecord) -> dict[str, Coefficient]:
     change = np.block(
         [[_reading(spec, a, b) for b in products.values()] for a in products.values()]
     )
-    change *= ~np.asarray(design.aliased)[places]
     columns = np.zeros((len(places), len(estimates.coefficients)))
     columns[:, design.n_penalized + places] = change
     with jax.enable_x64(True):
         se = np.sqrt(record.posterior.loadings(columns).variance())
-    found = np.where(change.any(1), [columns @ estimates.coefficients, se], np.nan)
+    pilot = estimates.moments.pilot
+    lost = undetermined(design, pilot, as_share(design, pilot, columns))
+    found = np.where(lost, np.nan, [columns @ estimates.coefficients, se])
     names = encoding.free_names(spec)
     return {names[i]: Coefficient(*pair) for i, pair in zip(places, found.T.tolist(), strict=True)}

@@ -13,6 +13,7 @@ from jaxsmooth._inference.grid import Points
 from jaxsmooth._inference.intervals import Linear
 from jaxsmooth._inference.scales import CALLS
 from jaxsmooth._moments.chunks import repeat_last_row
+from jaxsmooth._moments.estimable import as_share
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.newdata import new_members
@@ -117,7 +118,5 @@ class Functional:
         if any(origins):
             loadings = loadings - posterior.loadings(0 * columns, origins)
         if self.parts is not None:
-            # The columns left out settle how terms share the fit. A point with no others is lost.
-            kept = np.r_[np.ones(estimates.design.n_penalized, bool), ~estimates.design.aliased]
-            columns = columns * ~columns[:, kept].any(1, keepdims=True)
+            columns = as_share(estimates.design, estimates.moments.pilot, columns)
         return Linear(mean, loadings, columns)

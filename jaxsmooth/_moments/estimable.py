@@ -1,8 +1,12 @@
 """Which linear functions the rows determine, when some unpenalised columns are collinear."""
 
+from typing import Annotated
+
 import numpy as np
 
-from jaxsmooth._core.linalg import ALIASED
+from jaxsmooth._bases.parametric import FactorBasis
+from jaxsmooth._core.arrays import namespace, positive_or
+from jaxsmooth._core.linalg import ALIASED, diagonal_of
 from jaxsmooth._core.types import Array
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.pilot import Pilot
@@ -10,13 +14,52 @@ from jaxsmooth._moments.pilot import Pilot
 _SLACK = 10 * ALIASED**0.5  # the training rows themselves are only this close to collinear
 
 
-def undetermined(design: Design, pilot: Pilot, columns: Array) -> np.ndarray:
+def _relations(design: Design, pilot: Pilot) -> Annotated[Array, "free free"]:
+    """For each aliased column, the combination with the others that is zero on every row."""
+    mix = design.mix
+    assert mix is not None
+    return (np.eye(len(mix)) - mix @ (mix.T @ pilot.gram)) * design.aliased
+
+
+def undetermined(design: Design, pilot: Pilot, columns: Array) -> Array:
     """The rows of `columns` that break a linear relation which holds on every training row."""
-    aliased = np.asarray(design.aliased)
-    if not aliased.any():
+    if namespace(design) is np and not design.aliased.any():
         return np.zeros(len(columns), bool)
-    free, mix, gram = columns[:, design.n_penalized :], np.asarray(design.mix), pilot.gram
-    relations = np.eye(len(gram))[:, aliased] - mix @ (mix.T @ gram[:, aliased])
-    norms = np.sqrt(gram.diagonal())
-    size = abs(free) @ np.divide(1, norms, out=np.zeros_like(norms), where=norms > 0)
-    return (abs(free @ relations) > _SLACK * size[:, None] * norms[aliased]).any(1)
+    return breaks_relations(design, pilot, columns[:, design.n_penalized :])
+
+
+def breaks_relations(design: Design, pilot: Pilot, free: Array) -> Array:
+    """The same, from the unpenalised columns alone."""
+    norms = diagonal_of(pilot.gram) ** 0.5
+    size = abs(free) @ (1 / positive_or(norms, np.inf))
+    return (abs(free @ _relations(design, pilot)) > _SLACK * size[:, None] * norms).any(1)
+
+
+def _superfluous(design: Design) -> Annotated[np.ndarray, "free"]:
+    """The columns of parts that are left out whole, so that the fit is that of the other parts.
+
+    An interaction with a factor counts only if one of its margins is left out too. Otherwise the
+    data lack one of its cells, and what the other parts then mean depends on which one that is.
+    """
+    aliased, owners = np.asarray(design.aliased), np.array(design.free_parts)
+    whole = [i for i in set(owners[aliased].tolist()) if i >= 0 and aliased[owners == i].all()]
+    alone = {design.parts[i][0] for i in whole if len(design.parts[i]) == 1}
+
+    def counts(part: tuple[int, ...]) -> bool:
+        factor = any(isinstance(design.bases[margin], FactorBasis) for margin in part)
+        return not factor or not alone.isdisjoint(part)
+
+    return np.isin(owners, [i for i in whole if counts(design.parts[i])])
+
+
+def as_share(design: Design, pilot: Pilot, columns: Array) -> Array:
+    """The columns of a term or a coefficient, as `undetermined` should judge them.
+
+    A superfluous part has no share in the fit, so the others' shares do not depend on it.
+    """
+    if not design.aliased.any():
+        return columns
+    free = np.array(columns[:, design.n_penalized :])
+    lost = ~free[:, ~design.aliased].any(1) & ~columns[:, : design.n_penalized].any(1)
+    free -= free @ _relations(design, pilot) * _superfluous(design) * ~lost[:, None]
+    return np.hstack([columns[:, : design.n_penalized], free])

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.arrays import namespace, positive_or
+from jaxsmooth._core.arrays import namespace, positive_or, segment_sum
 from jaxsmooth._core.linalg import diagonal_of, inverse
 from jaxsmooth._core.memory import check_bytes
 from jaxsmooth._core.tree import pytree
@@ -108,10 +108,16 @@ class Moments:
         spanned = (overlap @ self.free_inverse * overlap).sum(1)
         return Exposure(total, total - spanned.reshape(total.shape))
 
-    def identified(self, design: Design) -> Array:
-        """For each grouping, whether the unpenalised columns leave each of its effects room."""
-        exposures = [self.exposure(design, i) for i in range(len(design.groupings))]
-        flags = [(own.room.mean(0) >= SPANNED).all() for own in exposures]
+    def spanned(self, design: Design) -> Annotated[Array, "groupings"]:
+        """Whether the unpenalised columns span one of a grouping's effects, in any class."""
+        flags = []
+        for i, grouping in enumerate(design.groupings):
+            exposure = self.exposure(design, i)
+            excess = exposure.room - SPANNED * (exposure.total > 0)
+            if grouping.classes is None:
+                flags.append((excess.sum(0) < 0).any())
+            else:
+                flags.append((segment_sum(excess, grouping.classes, grouping.n_classes) < 0).any())
         return namespace(self).asarray(flags, bool)
 
     def exact(self, design: Design) -> Array:

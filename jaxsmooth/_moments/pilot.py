@@ -11,8 +11,10 @@ import numpy as np
 
 from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._core.linalg import orthonormalizer
+from jaxsmooth._core.loops import mended_if
 from jaxsmooth._core.types import Array
 from jaxsmooth._moments.chunks import Source, batches_of, chunk_size, fold, weighted_rows
+from jaxsmooth._moments.collinear import careful_mix, is_doubtful, preconditioner
 from jaxsmooth._moments.design import Design, Rows
 
 
@@ -48,6 +50,19 @@ def _pilot_step(design: Design, total: _Sums, rows: Rows) -> _Sums:
     )
 
 
+def _second_pass(design: Design, source: Source, gram: Array) -> Array:
+    first = preconditioner(gram)
+
+    def step(total: Array, rows: Rows) -> Array:
+        free = design.free(rows.inputs, len(rows.y)) @ first
+        return total + weighted_rows(free, rows.weights).T @ free
+
+    total = 0 * gram
+    for rows in batches_of(source):
+        total = fold(step, total, stop_gradient(rows), chunk_size(len(gram)))
+    return careful_mix(gram, first, total)
+
+
 def run_pilot(design: Design, source: Source) -> tuple[Design, Pilot]:
     """The design with its unpenalised columns made orthonormal, and the fit of y on them."""
     xp, n_free = namespace(design), len(design.free_parts)
@@ -57,5 +72,8 @@ def run_pilot(design: Design, source: Source) -> tuple[Design, Pilot]:
     # The fit does not depend on the shift or on `mix`, so neither needs a derivative.
     held = stop_gradient(total)
     mix = orthonormalizer(held.gram)
+    if n_free > 2 * design.constant:  # a constant and one centred column are orthogonal
+        careful = functools.partial(_second_pass, stop_gradient(design), source)
+        mix = mended_if(is_doubtful(held.gram, mix), careful, held.gram, mix)
     pilot = Pilot(held.xy @ mix, held.y_norm, held.n, total.log_weights, held.gram)
     return dataclasses.replace(design, mix=mix), pilot

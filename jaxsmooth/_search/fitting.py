@@ -13,7 +13,7 @@ from jaxsmooth._core.threads import one_blas_thread
 from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._equations.criteria import REML, Criterion, SolutionCriterion
 from jaxsmooth._equations.elimination import evaluate_system
-from jaxsmooth._equations.estimates import Estimates, covariances
+from jaxsmooth._equations.estimates import Estimates, covariances, identified_at
 from jaxsmooth._equations.params import Params, checked, split, to_roots
 from jaxsmooth._equations.problem import Problem, make_problem
 from jaxsmooth._equations.reduce import Forms, cheap_forms, pooled_forms
@@ -157,7 +157,10 @@ def tune_problem(
     if limits is not None:
         estimates = dataclasses.replace(estimates, limits=limits)
     if design.counts.log_sigma:
-        estimates = beyond_bounds(estimates, forms.whole)
+        identified = identified_at(problem.design, problem.moments, roots, criterion)
+        estimates = beyond_bounds(
+            dataclasses.replace(estimates, identified=identified), forms.whole
+        )
     share = estimates.rss / positive_or(moments.yy)
     imprecise = (share < xp.maximum(_FAINT, 3e-17 * moments.pilot.n)) & (design.n_params > 0)
     noiseless = exact | (share < _NO_NOISE)
@@ -171,7 +174,7 @@ def tune_problem(
         (imprecise, Status.IMPRECISE),
         (~converged, Status.NOT_CONVERGED),
         (bound, Status.AT_BOUND),
-        (~moments.identified(design).all(), Status.UNIDENTIFIED),
+        (~estimates.identified.sigma2 | moments.spanned(design).any(), Status.UNIDENTIFIED),
     ]
     return _finish(estimates, failures, flags)
 

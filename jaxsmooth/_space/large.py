@@ -15,7 +15,7 @@ from jaxsmooth._core.loops import mended_if
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import GCV, UBRE, Criterion
 from jaxsmooth._equations.estimates import Estimates, centered_effects, covariances
-from jaxsmooth._equations.params import FIRST_ROOT, neighbours, patterns, split
+from jaxsmooth._equations.params import factors, neighbours, split
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms
 from jaxsmooth._equations.system import System, build_system, by_group
@@ -44,9 +44,9 @@ def _mean_squares(
     """For each root of a Sigma, that of the whitened effects of its column: ideally, sigma2."""
     xp, counts = namespace(moments, roots, effects), design.counts
     sums = xp.zeros((counts.log_sigma, 2))
-    for i, (grouping, pattern) in enumerate(zip(design.groupings, patterns(design), strict=True)):
+    for i, (grouping, own) in enumerate(zip(design.groupings, factors(design, roots), strict=True)):
         if grouping.penalty is None:
-            factor = by_group(design, i, xp.pad(roots, (FIRST_ROOT, 0))[pattern])
+            factor = by_group(design, i, own)
             if grouping.correlated:
                 whitened = _whitened(factor, effects[i])
             else:

@@ -1,0 +1,102 @@
+"""Which variances the data determine, judged by the information at the fitted ones."""
+
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jaxsmooth._core.arrays import namespace, positive_or
+from jaxsmooth._core.linalg import diagonal_of, eigenvalues, eigh, transpose
+from jaxsmooth._core.loops import mended_if
+from jaxsmooth._core.types import Array
+from jaxsmooth._effects.grouping import Grouping
+from jaxsmooth._moments.design import Design, spans
+from jaxsmooth._moments.information import Information, components, information, rival_pieces
+from jaxsmooth._moments.moments import Moments
+
+_UNSEEN = 0.01  # a change of the variances by their own size is unseen if it is worth less deviance
+_ROUNDING = 1e-14  # of an entry of the information, beside its raw columns'
+_PART = 1e-2  # a variance with this share in an unseen change is not determined
+_EVEN = 1e3  # beyond this unevenness of the weights, a few rows can make any two effects look alike
+
+
+class Identified(NamedTuple):
+    """True for each number that the data determine.
+
+    sigma2: for the noise variance.
+    covariances: for each random effect, in the shape of its `covariances`.
+    """
+
+    sigma2: Array
+    covariances: tuple[Annotated[Array, "classes width width"], ...]
+
+
+def all_identified(design: Design) -> Identified:
+    shapes = ((g.n_classes, g.width, g.width) for g in design.groupings)
+    return Identified(np.ones((), bool), tuple(np.ones(shape, bool) for shape in shapes))
+
+
+def _as_matrices(grouping: Grouping, values: Array) -> Array:
+    """From a last axis of components to `classes width width`."""
+    places = components(grouping) * 1.0
+    flat = values.reshape(*values.shape[:-1], grouping.n_classes, len(places))
+    return (flat @ places.reshape(len(places), -1)).reshape(*flat.shape[:-1], *places.shape[1:])
+
+
+def _of_entries(grouping: Grouping, variances: Annotated[Array, "classes width"]) -> Array:
+    """For each component, the geometric mean of the variances of its row and of its column."""
+    places = components(grouping)
+    rows, columns = np.divmod(places.reshape(len(places), -1).argmax(1), grouping.width)
+    return ((variances[:, rows] * variances[:, columns]) ** 0.5).ravel()
+
+
+def _unseen(
+    found: Information, sizes: Array, unit: Array, even: Array
+) -> Annotated[Array, "_ components"]:
+    """A basis of the changes that the likelihood cannot see, in `unit`s; spare rows are zero."""
+    xp, raw = namespace(found, sizes), positive_or(found.raw_squares) ** -0.5
+    # However large the variances are, what is zero to rounding error is zero.
+    scale = xp.minimum(sizes / _UNSEEN**0.5, xp.where(even, raw / (100 * _ROUNDING) ** 0.5, np.inf))
+    products = found.products + xp.diag(_ROUNDING * found.raw_squares)
+    count = (eigenvalues(products * scale * scale[:, None]) < 1).sum()
+
+    def basis(products: Array) -> Array:
+        vectors = eigh(products * unit * unit[:, None])[1]
+        return vectors.T * (np.arange(len(raw)) < count)[:, None]
+
+    return mended_if(count > 0, basis, products, xp.zeros(products.shape))
+
+
+def identify(
+    design: Design, moments: Moments, ratios: Sequence[Array], smooth: Array, known_noise: bool
+) -> Identified:
+    """At the effects' centred covariances and the pieces' variances, both over sigma2."""
+    counted = [(i, g) for i, g in enumerate(design.groupings) if g.penalty is None]
+    flags = list(all_identified(design).covariances)
+    if not counted:
+        return all_identified(design)
+    xp, found = namespace(design, moments, ratios), information(design, moments)
+    if known_noise:
+        kept = np.arange(len(found.traces)) > 0
+        found = found._replace(
+            products=xp.where(kept & kept[:, None], found.products, np.diag(~kept))
+        )
+    squares = diagonal_of(found.products)
+    seen = squares > 100 * _ROUNDING * found.raw_squares
+    # The variance at which a component is as large as the noise.
+    level = xp.where(
+        seen, found.traces / positive_or(squares), found.raw_traces / positive_or(found.raw_squares)
+    )
+    stretches = spans([g.n_classes * len(components(g)) for _, g in counted], 1)
+    sizes = [np.ones(1)]
+    for (i, g), span in zip(counted, stretches, strict=True):
+        sizes.append(_of_entries(g, diagonal_of(ratios[i] + abs(_as_matrices(g, level[span])))))
+    sizes.append(smooth[np.array(rival_pieces(design), int)] + abs(level[stretches[-1].stop :]))
+    unit = xp.where(seen, positive_or(squares), positive_or(found.raw_squares)) ** -0.5
+    changes = _unseen(found, xp.concatenate(sizes), unit, moments.unevenness(design) < _EVEN)
+    changes = xp.where(abs(changes) > _PART, changes, 0.0) * unit
+    for (i, g), span in zip(counted, stretches, strict=True):
+        own, shift = _as_matrices(g, changes[:, span]), g.uncentering()
+        moved, most = shift @ own @ shift.T, abs(shift) @ abs(own) @ abs(shift).T
+        flags[i] = (abs(moved) <= 1e-6 * most).all(0)
+    return Identified((changes[:, 0] == 0).all(), tuple(flags))
