@@ -9,8 +9,10 @@ from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Effect, Groups
 from jaxsmooth._equations.estimates import Estimates, values_at
+from jaxsmooth._host.calls import hosted_methods
 
 
+@hosted_methods
 @pytree
 class Solution(Estimates):
     """A fitted model.

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsmooth._core.types import Frame
 from jaxsmooth._data.export import make_frame, with_zones
+from jaxsmooth._host.calls import hosted_methods
 from jaxsmooth._inference.curve_set import Caption, CurveSet, unused_name
 
 if TYPE_CHECKING:
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 _RESULTS = ("fit", "se", "lower", "upper")
 
 
+@hosted_methods
 @dataclass(frozen=True, eq=False)
 class Curves:
     """Estimates with standard errors and intervals, at the points whose columns are in `at`.

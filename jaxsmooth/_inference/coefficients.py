@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxsmooth._moments.design import spans
 from jaxsmooth._moments.estimable import as_share, undetermined
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec import encoding
@@ -66,6 +67,19 @@ def _reading(spec: Spec, reader: Sequence[MarginSpec], source: Sequence[MarginSp
     return block
 
 
+def _readings(spec: Spec, products: list[list[MarginSpec]]) -> np.ndarray:
+    """Every `_reading`. A slope or a contrast is zero in a product that lacks its variable."""
+    places = spans([_positions(spec, product)[1] for product in products])
+    names = [{margin.name for margin in product} for product in products]
+    change = np.zeros((places[-1].stop,) * 2)
+    for reader, rows in zip(products, places, strict=True):
+        needed = {margin.name for margin in reader if margin.coding != "full"}
+        for source, held, columns in zip(products, names, places, strict=True):
+            if needed <= held:
+                change[rows, columns] = _reading(spec, reader, source)
+    return change
+
+
 def coefficients(record: FitRecord) -> dict[str, Coefficient]:
     spec, estimates = record.spec, record.estimates
     design = estimates.design
@@ -76,9 +90,7 @@ def coefficients(record: FitRecord) -> dict[str, Coefficient]:
         if not any(spec.margins[i].smooth for i in part.margins)
     }
     places = np.flatnonzero(np.isin(design.free_parts, list(products)))
-    change = np.block(
-        [[_reading(spec, a, b) for b in products.values()] for a in products.values()]
-    )
+    change = _readings(spec, list(products.values()))
     columns = np.zeros((len(places), len(estimates.coefficients)))
     columns[:, design.n_penalized + places] = change
     with jax.enable_x64(True):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsmooth._core.types import Frame
+from jaxsmooth._data.labels import code
 from jaxsmooth._data.tables import read_table
 from jaxsmooth._inference.curve_set import Caption, CurveSet, Versus, unused_name
 from jaxsmooth._inference.functionals import Functional
@@ -148,10 +149,9 @@ def _response(spec: Spec) -> str:
 
 def _group_labels(at: Frame | None, column: str, given: Points, points: Points) -> np.ndarray:
     """The label of each point's group. New groups have no level, so it is read from `at`."""
-    own = read_table(at, [column])[0][column]
-    labels = own.values if own.labels is None else own.labels[own.values]
+    own = code(read_table(at, [column])[0][column])
     codes, first = np.unique(given.codes[column], return_index=True)
-    return labels[first][np.searchsorted(codes, points.codes[column])]
+    return own.levels[own.codes[first]][np.searchsorted(codes, points.codes[column])]
 
 
 def whole_curves(record: FitRecord, request: Request, random: bool | Names) -> CurveSet:

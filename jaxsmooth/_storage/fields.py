@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsmooth._equations.criteria import GCV, REML, UBRE
 from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Number, Part, Spec, Training, Values
+from jaxsmooth._storage.cut_labels import cut_levels, whole_levels
 
 Fields = dict[str, Any]
 
@@ -60,9 +61,12 @@ def pack_spec(spec: Spec) -> Fields:
         slopes = [[pack(margin, MARGIN) for margin in slope] for slope in own.slopes]
         return pack(own, EFFECT) | {"slopes": slopes}
 
+    levels = {name: cut_levels(own) for name, own in spec.levels.items()}
+    cut = {name: rest for name, (_, rest) in levels.items() if rest is not None}
     return pack(spec, ("formula", "response", "offsets", "weights")) | {
         "numbers": entries(spec.numbers, lambda number: pack(number, NUMBER)),
-        "levels": entries(spec.levels),
+        "levels": entries(levels, lambda pair: pair[0]),
+        **({"cut_labels": entries(cut)} if cut else {}),
         "margins": [pack(margin, MARGIN) for margin in spec.margins],
         "parts": [pack(part, ("term", "margins")) for part in spec.parts],
         "effects": [effect(own) for own in spec.effects],
@@ -77,10 +81,11 @@ def unpack_spec(stored: Fields) -> Spec:
         spread: Fields = {name: float(own[name]) for name in ("lower", "upper", "mean")}
         return Number(**unpack(own, NUMBER) | spread)  # other writers of JSON turn 1.0 into 1
 
+    levels, cut = mapping(stored["levels"]), mapping(stored.get("cut_labels", []))
     return Spec(
         **unpack(stored, ("formula", "response", "offsets", "weights")),
         numbers=mapping(stored["numbers"], number),
-        levels=mapping(stored["levels"]),
+        levels={name: whole_levels(own, cut.get(name)) for name, own in levels.items()},
         margins=margins(stored["margins"]),
         parts=tuple(Part(**unpack(own, ("term", "margins"))) for own in stored["parts"]),
         effects=tuple(

@@ -1,14 +1,12 @@
 """From a fit to the document of format 1."""
 
 import os
-from dataclasses import replace
 
 import numpy as np
 
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.moments import Moments
 from jaxsmooth._record import FitRecord
-from jaxsmooth._spec.spec import Spec
 from jaxsmooth._storage import archive, fields
 from jaxsmooth._storage.fields import Fields, pack
 
@@ -22,11 +20,6 @@ def _moments(design: Design, moments: Moments) -> Fields:
     return {"gram": moments.gram, "xy": moments.xy, "yy": float(moments.yy), "levels": tiers}
 
 
-def _model(spec: Spec) -> Fields:
-    levels = {k: v.astype(str) if v.dtype.kind == "O" else v for k, v in spec.levels.items()}
-    return fields.pack_spec(replace(spec, levels=levels))
-
-
 def write_record(record: FitRecord, path: str | os.PathLike[str]) -> None:
     estimates, design, tally = record.estimates, record.estimates.design, record.tally
     kinds = fields.CRITERIA.items()
@@ -35,7 +28,7 @@ def write_record(record: FitRecord, path: str | os.PathLike[str]) -> None:
     )
     pilot = estimates.moments.pilot
     content = {
-        "model": _model(record.spec),
+        "model": fields.pack_spec(record.spec),
         "criterion": {"name": name, "tuned": record.tuned, **_scalars(record.criterion, settings)},
         "input": pack(tally, ("rows", "dropped", "weightless"))
         | {"missing": fields.entries(tally.missing), "warnings": record.notes},

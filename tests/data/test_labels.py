@@ -52,6 +52,7 @@ def test_wide_ids_in_every_form(base, start, tmp_path):
         js.fit(MODEL, data).save(tmp_path / "fit")
         fit = js.load(tmp_path / "fit")
         assert [*map(int, fit.random_effects["g"].labels)] == [*range(start, start + 20)]
+        assert int(fit.curves({"g": ids[-1]}, random=True).at["g"][0]) == ids[-1]
         for g in (*forms, [*map(str, ids)]):
             assert_allclose(fit.predict(base | {"g": g}).fit, expected, atol=1e-6)
 
@@ -164,9 +165,11 @@ def test_objects_of_several_types(base):
 
 
 @pytest.mark.parametrize("order", ["little", "big"])
-def test_binary_ids(base, frame, order):
+def test_binary_ids(base, frame, order, tmp_path):
     ids = [(i // 2).to_bytes(4, order) for i in range(200)]
-    assert [label.encode() for label in labels(frame(base | {"g": ids}))] == ids[::2]
+    js.fit(MODEL, frame(base | {"g": ids})).save(tmp_path / "fit")
+    found = js.load(tmp_path / "fit").random_effects["g"].labels
+    assert [label.encode() for label in found] == ids[::2]
 
 
 def test_times_as_labels_go_back_to_any_library(base, frame):
@@ -184,14 +187,15 @@ def peak_of(work):
         tracemalloc.stop()
 
 
-def test_memory_is_linear_in_the_text(frame):
+def test_memory_is_linear_in_the_text(frame, tmp_path):
     rng = np.random.default_rng(0)
     rows = {"x": rng.random(4000), "y": rng.random(4000), "h": [*"ab"] * 2000}
 
     def use(label):
         data = frame(rows | {"g": [label] * 4 + [f"s{i // 4}" for i in range(4, 4000)]})
         js.fit(MODEL, lambda: [data, data])
-        fit = js.fit("y ~ x + (1 | g/h)", data)
+        js.fit("y ~ x + (1 | g/h)", data).save(tmp_path / "fit")
+        fit = js.load(tmp_path / "fit")
         assert label in fit.random_effects["g"].labels.tolist()
         assert f"{label}:a" in fit.random_effects["g:h"].to_frame()["label"].tolist()
         assert_allclose(fit.predict(data).fit, fit.fitted)

@@ -63,6 +63,7 @@ for work in [
     lambda: fit(optimizer=type("Optimizer", (), {"init": abs, "update": abs})),
     lambda: tune(x, g, y, lambda solution: solution.rss),
     lambda: js.tune(js.Model([js.kernel(x, js.cubic_kernel, k=5)]), y),
+    lambda: solution.evaluate([x]),
     lambda: js.simulate.real(key),
     lambda: js.simulate.study(js.simulate.real, key, 1),
     lambda: jax.jit(lambda y: tune(x, g, y).edf)(y),
