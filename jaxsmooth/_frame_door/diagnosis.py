@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from jaxsmooth._data.labels import listed
+from jaxsmooth._data.text import listed
 from jaxsmooth._equations.criteria import UBRE, Criterion
 from jaxsmooth._equations.estimates import Estimates, values_at
 from jaxsmooth._equations.status import Status
@@ -111,7 +111,7 @@ def fit_notes(
     yield from _curve_notes(spec, estimates)
     status, design = Status(int(estimates.status)), estimates.design
     if np.any(design.aliased):
-        names = np.array(free_names(spec))[np.asarray(design.aliased)]
+        names = np.array(free_names(spec), object)[np.asarray(design.aliased)]
         yield (
             f"Some unpenalised columns are constant, or collinear with earlier ones, and were "
             f"left out: {listed(names)}. The fitted values are unaffected, but a prediction "

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsmooth._bases.periodic import phase
 from jaxsmooth._core.ties import distinct_values
-from jaxsmooth._data.labels import label_text
+from jaxsmooth._data.text import label_text
 from jaxsmooth._equations.criteria import REML
 from jaxsmooth._inference.coefficients import Coefficient, coefficients
 from jaxsmooth._inference.names import class_names, criterion_name, piece_names, term_parts

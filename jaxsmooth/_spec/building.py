@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxsmooth._bases.knots import default_size
 from jaxsmooth._core.memory import check_columns, check_parameters
-from jaxsmooth._data.labels import factorize, label_text, listed, merge
+from jaxsmooth._data.labels import factorize, merge
+from jaxsmooth._data.text import label_text, listed
 from jaxsmooth._formula.atoms import Atom, Smooth, Variable
 from jaxsmooth._formula.formula import Formula, Random
 from jaxsmooth._formula.terms import Coding, code_terms
