@@ -20,7 +20,7 @@ from jaxsmooth._array_door.model import (
     known_parents,
     prepare_model,
 )
-from jaxsmooth._array_door.prediction import screened, without_nan
+from jaxsmooth._array_door.prediction import determined, screened, without_nan
 from jaxsmooth._array_door.solution import Solution, as_solution
 from jaxsmooth._core.arrays import namespace, numpy_rules
 from jaxsmooth._core.checks import as_real
@@ -51,7 +51,7 @@ def _on_every_row(estimates: Estimates, model: Model, missing: float = np.nan) -
     n = len(model.weights)
     finite, good = without_nan(solution)
     eta, fitted = row_values(design, finite.coefficients, finite.effects, inputs, groups, n)
-    good_x = good_x & good
+    good_x = good_x & good & ((model.weights > 0) | determined(solution, inputs, n))
     offset = 0.0
     if model.offset is not None:
         offset, good_x = model.offset, good_x & xp.isfinite(model.offset)

@@ -10,13 +10,14 @@ from numpy.typing import ArrayLike
 from jaxsmooth._array_door.dispatch import run
 from jaxsmooth._array_door.model import finite_rows, replace_rows
 from jaxsmooth._bases.parametric import FactorBasis
-from jaxsmooth._core.arrays import namespace, safe_sqrt
+from jaxsmooth._core.arrays import namespace, safe_sqrt, stop_gradient
 from jaxsmooth._core.checks import as_codes, as_real
 from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._effects.grouping import Effect, Groups, Members
 from jaxsmooth._equations.estimates import Estimates, values_at
 from jaxsmooth._equations.posterior import Posterior
 from jaxsmooth._moments.design import Design
+from jaxsmooth._moments.estimable import breaks_relations
 
 
 def screened(
@@ -42,6 +43,15 @@ def screened(
     return safe_inputs, safe_groups, good_x, good_z
 
 
+def determined(estimates: Estimates, inputs: Sequence[Array], n: int) -> Flag:
+    """Which rows of safe inputs have a value that the data determine."""
+    design = estimates.design
+    if namespace(design) is np and not design.aliased.any():
+        return np.True_
+    design, pilot, inputs = stop_gradient((design, estimates.moments.pilot, inputs))
+    return ~breaks_relations(design, pilot, design.free(inputs, n))
+
+
 def without_nan(estimates: Estimates) -> tuple[Estimates, Array]:
     """The solution with zeros if it failed, and whether it did not.
 
@@ -59,6 +69,7 @@ def _predict(se: bool, estimates: Estimates, inputs: Sequence[Array], groups: Gr
     inputs, groups, good_x, good_z = screened(design, inputs, groups)
     estimates, good = without_nan(estimates)
     good = good & good_x & good_z
+    good = good & determined(estimates, inputs, len(good))
     if not se:
         return xp.where(good, values_at(estimates, inputs, groups), np.nan)
     for grouping, members in zip(design.groupings, groups, strict=True):

@@ -45,7 +45,7 @@ _MESSAGES = {
     ),
     Status.TOO_FEW_ROWS: (
         "There are too few rows for the unpenalised terms: GCV needs more than alpha rows for "
-        "each of their columns. Remove terms, or lower alpha."
+        "each of their columns. Remove terms, lower alpha, or use REML."
     ),
     Status.SINGULAR: (
         "The normal equations or the criterion could not be evaluated at these parameters. "
@@ -60,13 +60,13 @@ _MESSAGES = {
         "effect, or it cannot be told from the noise. `identified` shows which. Simplify the model."
     ),
     Status.AT_BOUND: (
-        "A bound of the search decided a parameter, and the criterion may be lower beyond it. "
-        "`limits` is -1 for one that ended there. If x has values far apart or tight clusters, "
-        "transform it; if groups differ vastly more than the noise, make them a fixed factor."
+        "A bound of the search limits the fit, and the criterion may be lower beyond it. Transform "
+        "an x with tight clusters or values far apart, cap weights that dwarf the rest, and make "
+        "groups that differ vastly a fixed factor."
     ),
     Status.IMPRECISE: (
-        "The noise is under a millionth of the signal, or some weights dwarf the rest, so rounding "
-        "error affects the tuned parameters and the intervals. Subtract the known part of the "
-        "response as an offset, or cap the weights."
+        "The noise is so faint beside the signal that rounding error affects the tuned parameters "
+        "and the intervals. Make groups that differ vastly a fixed factor, subtract what is known "
+        "as an offset, or cap the weights."
     ),
 }

@@ -1,50 +1,21 @@
 """What went wrong or deserves a warning, in the user's own names."""
 
 from collections.abc import Iterator
-from itertools import combinations
+from itertools import compress, islice
 
 import numpy as np
 
 from jaxsmooth._data.text import listed
-from jaxsmooth._equations.criteria import UBRE, Criterion
+from jaxsmooth._equations.criteria import REML, UBRE, Criterion
 from jaxsmooth._equations.estimates import Estimates, values_at
 from jaxsmooth._equations.status import Status
+from jaxsmooth._frame_door.variance_notes import variance_notes
+from jaxsmooth._inference.names import piece_names
 from jaxsmooth._spec.encoding import free_names, inputs
-from jaxsmooth._spec.groups import group_codes, parents, value_of_group
-from jaxsmooth._spec.spec import EffectSpec, MarginSpec, RowReader, Spec, Values
+from jaxsmooth._spec.spec import MarginSpec, RowReader, Spec, Values
 
 _MANY_LEVELS = 10
 _STEPS = 8  # at which a curve is looked at, from one knot to the next
-
-
-def _varies_within_groups(
-    spec: Spec, effect: EffectSpec, margin: MarginSpec, read_rows: RowReader
-) -> bool:
-    name, factor = margin.variables[0], margin.kind == "factor"
-    pairs = (
-        (group_codes(effect, spec.levels, v), (v.codes if factor else v.numbers)[name])
-        for v in read_rows()
-    )
-    return value_of_group(pairs, effect.n_groups)[1] is not None
-
-
-def _effect_notes(spec: Spec, read_rows: RowReader) -> Iterator[str]:
-    """Random effects that cannot be told from one another."""
-    for (i, a), (j, b) in combinations(enumerate(spec.effects), 2):
-        alike = a.n_groups == b.n_groups and a.intercept and b.intercept
-        if alike and parents(spec, read_rows, i, j) is not None:
-            yield (
-                f"{a.name} and {b.name} split the rows into the same groups, so only the sum of "
-                "their variances is identified. Remove one."
-            )
-    for effect in spec.effects:
-        for margin, *others in effect.slopes if effect.intercept else ():
-            if not others and not _varies_within_groups(spec, effect, margin, read_rows):
-                yield (
-                    f"{margin.name} is constant within each group of {effect.name}, so its random "
-                    "slopes cannot be told from the intercepts. For a variance at each level of "
-                    f"it, write (1 | gr({effect.name}, by={margin.name}))."
-                )
 
 
 def refuse_lone_rows(spec: Spec, n: int, criterion: Criterion) -> None:
@@ -104,31 +75,56 @@ def _curve_notes(spec: Spec, estimates: Estimates) -> Iterator[str]:
             )
 
 
+def _at_ceiling(spec: Spec, estimates: Estimates) -> str:
+    """The names of the effects that have a variance at its bound."""
+    limits = iter(estimates.limits.log_sigma)
+    counts = (grouping.counts.log_sigma for grouping in estimates.design.groupings)
+    bound = [min(islice(limits, count)) < 0 for count in counts]
+    return " and ".join(effect.name for effect in compress(spec.effects, bound))
+
+
+def _at_bounds(spec: Spec, estimates: Estimates) -> Iterator[str]:
+    limits, design = estimates.limits, estimates.design
+    for name, limit in zip(piece_names(spec, design), limits.log_lambda, strict=True):
+        if limit < 0:
+            yield f"The lambda of {name} is at its floor, so the curve may be too smooth."
+    for index, limit in zip(design.theta_bases, limits.theta, strict=True):
+        if limit < 0:
+            yield f"The theta of {spec.margins[index].name} is at its ceiling."
+    if names := _at_ceiling(spec, estimates):
+        yield f"The variance of {names} is at its ceiling."
+
+
+def _status_note(spec: Spec, estimates: Estimates, criterion: Criterion) -> str:
+    status, names = Status(int(estimates.status)), _at_ceiling(spec, estimates)
+    if status == Status.EXACT_FIT and names:
+        return (
+            f"{status.message} Beyond the other terms, {spec.response} is constant within the "
+            f"groups of {names}. Fit one row for each."
+        )
+    if status != Status.AT_BOUND:
+        return status.message
+    advice = [] if isinstance(criterion, REML) or not names else ['Try criterion="reml".']
+    return " ".join([*_at_bounds(spec, estimates), *advice, status.message])
+
+
 def fit_notes(
     spec: Spec, estimates: Estimates, criterion: Criterion, tuned: bool, read_rows: RowReader
 ) -> Iterator[str]:
-    yield from _effect_notes(spec, read_rows)
+    if tuned:
+        yield from variance_notes(spec, estimates, read_rows)
     yield from _curve_notes(spec, estimates)
-    status, design = Status(int(estimates.status)), estimates.design
-    if np.any(design.aliased):
-        names = np.array(free_names(spec), object)[np.asarray(design.aliased)]
+    if np.any(estimates.aliased):
+        names = np.array(free_names(spec), object)[np.asarray(estimates.aliased)]
         yield (
-            f"Some unpenalised columns are constant, or collinear with earlier ones, and were "
-            f"left out: {listed(names)}. The fitted values are unaffected, but a prediction "
-            "at a combination of values that the data lacks is NaN."
-        )
-    identified = estimates.moments.identified(design)
-    lost = [effect.name for effect, own in zip(spec.effects, identified, strict=True) if not own]
-    if lost and tuned:
-        yield (
-            f"The random effect of {', '.join(lost)} is not identified: the unpenalised terms "
-            "already fit every group, as with one subject per treatment. Its variance was set to "
-            "zero, so intervals leave out the variation between groups."
+            "Some unpenalised columns are constant, or collinear with earlier ones to six digits "
+            f"or more, and were left out: {listed(names)}. A coefficient or a prediction that the "
+            "data then cannot determine is NaN."
         )
     if np.isinf(estimates.score):
         yield (
             f"These params give {float(estimates.edf):,.1f} degrees of freedom, beyond the pole of "
             "GCV at n / alpha, so the score is infinite."
         )
-    if status not in (Status.OK, Status.UNIDENTIFIED):
-        yield status.message
+    if int(estimates.status) not in (Status.OK, Status.UNIDENTIFIED):
+        yield _status_note(spec, estimates, criterion)

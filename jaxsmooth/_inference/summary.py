@@ -18,7 +18,7 @@ from jaxsmooth._inference.names import class_names, criterion_name, piece_names,
 from jaxsmooth._inference.scales import as_given
 from jaxsmooth._moments.design import Piece
 from jaxsmooth._record import FitRecord
-from jaxsmooth._spec.encoding import effect_names
+from jaxsmooth._spec.encoding import effect_names, free_names
 from jaxsmooth._spec.spec import MarginSpec, Values
 
 _WIDTH = 80
@@ -132,10 +132,11 @@ def _smooth_rows(
             yield from ((f"  {names[i]}", f"{by_piece[i]:.2f}", *penalty(i)) for i in own)
 
 
-def _coefficient_rows(found: dict[str, Coefficient]) -> Iterator[Row]:
+def _coefficient_rows(record: FitRecord, found: dict[str, Coefficient]) -> Iterator[Row]:
+    left_out = set(compress(free_names(record.spec), record.estimates.aliased))
     for name, (estimate, se) in found.items():
         if math.isnan(estimate):
-            yield name, "", "", "left out: collinear"
+            yield name, "", "", "left out: collinear" if name in left_out else "not determined"
         else:
             yield name, f"{estimate:.5g}", f"{se:.4g}", ""
 
@@ -143,9 +144,14 @@ def _coefficient_rows(found: dict[str, Coefficient]) -> Iterator[Row]:
 def _variance_rows(record: FitRecord, edf: np.ndarray) -> Iterator[Row]:
     spec, estimates = record.spec, record.estimates
     limits = iter(estimates.limits.log_sigma)
-    for effect, matrices, freedom in zip(spec.effects, estimates.covariances, edf, strict=True):
+    by_effect = zip(
+        spec.effects, estimates.covariances, estimates.identified.covariances, edf, strict=True
+    )
+    for effect, matrices, identified, freedom in by_effect:
         counts = f"{effect.n_groups:,}", f"{freedom:.2f}"
-        for group, matrix in zip(class_names(spec, effect), matrices, strict=True):
+        for group, matrix, known in zip(
+            class_names(spec, effect), matrices, identified, strict=True
+        ):
             sd = np.sqrt(matrix.diagonal())
             for j, name in enumerate(effect_names(spec, effect)):
                 limit, joint = next(limits), effect.correlated and len(matrix) > 1
@@ -153,7 +159,9 @@ def _variance_rows(record: FitRecord, edf: np.ndarray) -> Iterator[Row]:
                 if joint and j and sd[: j + 1].all():
                     correlations = matrix[j, :j] / sd[j] / sd[:j]
                     remarks.append("corr " + " ".join(f"{r:.2f}" for r in correlations))
-                if limit < 0:
+                if not known[j, : j + 1].all():
+                    remarks.append("correlation " * bool(known[j, j]) + "not identified")
+                elif limit < 0:
                     remarks.append("at its ceiling")
                 elif limit:
                     remarks.append("singular" if joint else "no variance left")
@@ -162,7 +170,8 @@ def _variance_rows(record: FitRecord, edf: np.ndarray) -> Iterator[Row]:
                 yield label, f"{size**2:.5g}", f"{size:.4g}", *counts, "; ".join(remarks)
                 counts = "", ""
     sigma2 = float(estimates.sigma2)
-    yield "Noise (sigma2)", f"{sigma2:.5g}", f"{sigma2**0.5:.4g}", "", "", ""
+    remark = "" if estimates.identified.sigma2 else "not identified"
+    yield "Noise (sigma2)", f"{sigma2:.5g}", f"{sigma2**0.5:.4g}", "", "", remark
 
 
 def _notes(record: FitRecord) -> Iterator[str]:
@@ -212,7 +221,7 @@ def summarize(record: FitRecord) -> Summary:
         ),
         *_table(
             ("Coefficient", "estimate", "se", ""),
-            list(_coefficient_rows(found)),
+            list(_coefficient_rows(record, found)),
             "summary().coefficients",
         ),
         *_table(

@@ -6,7 +6,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace, positive_or
-from jaxsmooth._core.linalg import diagonal_of, eigenvalues, eigh, transpose
+from jaxsmooth._core.linalg import diagonal_of, eigenvalues, eigh
 from jaxsmooth._core.loops import mended_if
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Grouping

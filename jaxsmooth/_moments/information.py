@@ -12,7 +12,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace, row_products, segment_sum
-from jaxsmooth._core.linalg import diagonal_of, transpose
+from jaxsmooth._core.linalg import diagonal_of
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Grouping
 from jaxsmooth._moments.design import Design, piece_spans

@@ -18,7 +18,7 @@ from jaxsmooth._core.memory import TooLargeError
 from jaxsmooth._storage.members import ARRAY_KINDS, MemberReader
 
 FORMAT = "jaxsmooth fit"
-VERSION = 1
+VERSION = 2  # the newest; each is the one before with more fields and values
 _DOCUMENT = "fit.json"
 # How a system says that it does not let a folder be opened, or be synced.
 _NO_SYNC = (errno.EACCES, errno.EPERM, errno.EINVAL, errno.EBADF, errno.ENOTSUP, errno.ENOSYS)
@@ -87,10 +87,10 @@ def _sync(folder: Path) -> None:
             raise
 
 
-def write(path: Path, content: dict[str, Any]) -> None:
+def write(path: Path, content: dict[str, Any], version: int) -> None:
     """Write beside `path` and then rename, so that it never holds half a file."""
     arrays: dict[str, np.ndarray] = {}
-    document = {"format": FORMAT, "version": VERSION, **_flatten(content, "", arrays)}
+    document = {"format": FORMAT, "version": version, **_flatten(content, "", arrays)}
     text = json.dumps(document, indent=1, allow_nan=False)
     target = Path(os.path.realpath(path))
     if target.exists() and not target.is_file():
@@ -145,6 +145,6 @@ def read(path: Path) -> dict[str, Any]:
                 "Upgrade jaxsmooth."
             )
         with reading(path):
-            if type(version) is not int or version != VERSION:
+            if type(version) is not int or version < 1:
                 raise ValueError(f"its format is {version!r}")
             return _inflate(document, members)

@@ -1,4 +1,4 @@
-"""The fields of format 1. Files that exist depend on these names: add to them, never change them.
+"""The saved fields. Files that exist depend on these names: add to them, never change them.
 
 Names that come from the user are always values, never keys, so a mapping is a list of entries.
 """

@@ -1,4 +1,4 @@
-"""From the document of format 1 to a fit."""
+"""From a saved document to a fit."""
 
 import os
 from dataclasses import replace
@@ -7,11 +7,13 @@ import jax
 import numpy as np
 
 from jaxsmooth._core.memory import least_bytes
-from jaxsmooth._equations.estimates import NO_ROWS, Estimates
+from jaxsmooth._equations.criteria import Criterion
+from jaxsmooth._equations.estimates import NO_ROWS, Estimates, identified_at
 from jaxsmooth._equations.params import Params, checked
 from jaxsmooth._equations.row_values import row_values
 from jaxsmooth._moments.collect import collect
 from jaxsmooth._moments.design import Design
+from jaxsmooth._moments.identified import all_identified
 from jaxsmooth._moments.moments import GroupSums, make_moments
 from jaxsmooth._moments.nesting import make_design
 from jaxsmooth._moments.pilot import Pilot
@@ -45,7 +47,9 @@ def _design(spec: Spec, params: Params, stored: Fields) -> Design:
     return replace(design, bases=bases, **unpack(stored, ("mix", "chain", "parents")))
 
 
-def _estimates(document: Fields, spec: Spec, training: Training | None) -> Estimates:
+def _estimates(
+    document: Fields, spec: Spec, training: Training | None, criterion: Criterion
+) -> Estimates:
     stored, results = document["basis"], document["results"]
     params = Params(**unpack(document["params"], fields.PARAMS))
     design = _design(spec, params, stored)
@@ -68,6 +72,9 @@ def _estimates(document: Fields, spec: Spec, training: Training | None) -> Estim
         eta, fitted = row_values(
             design, coefficients, effects, rows.inputs, rows.groups, len(rows.y)
         )
+    identified = all_identified(design)
+    if document["criterion"]["tuned"]:
+        identified = identified_at(design, moments, stored["roots"], criterion)
     return Estimates(
         **{name: np.array(results[name]) for name in fields.RESULTS},
         params=params,
@@ -76,6 +83,8 @@ def _estimates(document: Fields, spec: Spec, training: Training | None) -> Estim
         effects=effects,
         covariances=tuple(results["covariances"]),
         limits=Params(**unpack(document["limits"], fields.PARAMS)),
+        identified=identified,
+        aliased=design.aliased,
         coefficients=coefficients,
         roots=stored["roots"],
         design=design,
@@ -93,12 +102,13 @@ def _record(document: Fields) -> FitRecord:
     agreement.check_rows(spec, training, tally, document["results"]["n"])
     check_room(_UNTUNED * least_bytes(least_columns(spec)))
     kind, settings = fields.CRITERIA[document["criterion"]["name"]]
+    criterion = kind(**unpack(document["criterion"], settings))
     with jax.enable_x64(True):
-        estimates = _estimates(document, spec, training)
+        estimates = _estimates(document, spec, training, criterion)
     return FitRecord(
         spec,
         estimates,
-        kind(**unpack(document["criterion"], settings)),
+        criterion,
         document["criterion"]["tuned"],
         tally,
         training,

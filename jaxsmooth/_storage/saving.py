@@ -1,9 +1,10 @@
-"""From a fit to the document of format 1."""
+"""From a fit to its document, in the oldest format that can hold it."""
 
 import os
 
 import numpy as np
 
+from jaxsmooth._equations.status import Status
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.moments import Moments
 from jaxsmooth._record import FitRecord
@@ -47,4 +48,5 @@ def write_record(record: FitRecord, path: str | os.PathLike[str]) -> None:
         "rows": None if record.training is None else fields.pack_rows(record.training),
         "moments": _moments(design, estimates.moments) if record.training is None else None,
     }
-    archive.write(archive.as_path(path), content)
+    newer = "cut_labels" in content["model"] or estimates.status >= Status.AT_BOUND
+    archive.write(archive.as_path(path), content, 2 if newer else 1)

@@ -1,4 +1,4 @@
-"""The type of each field of format 1. Whether the fields agree is for `agreement.py`."""
+"""The type of each saved field. Whether the fields agree is for `agreement.py`."""
 
 import math
 import sys
