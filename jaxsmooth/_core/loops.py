@@ -46,7 +46,7 @@ def mended_if(condition: Flag, mend: Callable[[Array], _T], given: Array, usual:
     if namespace(condition, given, usual) is np:
         return mend(given) if condition else usual
 
-    def step(state: tuple[Array, _T]) -> tuple[Array, _T]:
+    def step(state: tuple[jax.Array, _T]) -> tuple[jax.Array, _T]:
         # XLA would hoist work that does not depend on the state out of the loop.
         return ~state[0], mend(jnp.where(state[0], given, 0.0))
 

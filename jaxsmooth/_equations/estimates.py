@@ -42,12 +42,12 @@ class Estimates:
     status: Array
     converged: Array
     limits: Params
-    identified: Identified
-    aliased: Annotated[Array, "free"]
     coefficients: Annotated[Array, "_"]  # the penalised, then the free
     roots: Annotated[Array, "params"]
     design: Design
     moments: Moments
+    identified: Identified
+    aliased: Annotated[Array, "free"]
 
 
 def _add_squares(total: Array, rows: Rows) -> Array:

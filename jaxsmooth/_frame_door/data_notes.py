@@ -94,6 +94,6 @@ def data_notes(spec: Spec, tally: Tally) -> Iterator[str]:
         if knots is not None and _has_outliers(knots, number):
             yield (
                 f"{name} runs from {number.lower:g} to {number.upper:g}, but some values lie so "
-                "far from the rest that its spline may miss their detail. Look for codes of "
-                "missing values, or take a log."
+                "far from the rest that one lambda can hardly suit its whole spline. Look for "
+                "codes of missing values, or take a log."
             )

@@ -6,10 +6,10 @@ from itertools import compress, islice
 import numpy as np
 
 from jaxsmooth._data.text import listed
-from jaxsmooth._equations.criteria import REML, UBRE, Criterion
+from jaxsmooth._equations.criteria import UBRE, Criterion
 from jaxsmooth._equations.estimates import Estimates, values_at
 from jaxsmooth._equations.status import Status
-from jaxsmooth._frame_door.variance_notes import variance_notes
+from jaxsmooth._frame_door.variance_notes import slope_notes, variance_notes
 from jaxsmooth._inference.names import piece_names
 from jaxsmooth._spec.encoding import free_names, inputs
 from jaxsmooth._spec.spec import MarginSpec, RowReader, Spec, Values
@@ -95,7 +95,7 @@ def _at_bounds(spec: Spec, estimates: Estimates) -> Iterator[str]:
         yield f"The variance of {names} is at its ceiling."
 
 
-def _status_note(spec: Spec, estimates: Estimates, criterion: Criterion) -> str:
+def _status_note(spec: Spec, estimates: Estimates) -> str:
     status, names = Status(int(estimates.status)), _at_ceiling(spec, estimates)
     if status == Status.EXACT_FIT and names:
         return (
@@ -104,13 +104,13 @@ def _status_note(spec: Spec, estimates: Estimates, criterion: Criterion) -> str:
         )
     if status != Status.AT_BOUND:
         return status.message
-    advice = [] if isinstance(criterion, REML) or not names else ['Try criterion="reml".']
-    return " ".join([*_at_bounds(spec, estimates), *advice, status.message])
+    return " ".join([*_at_bounds(spec, estimates), status.message])
 
 
 def fit_notes(
     spec: Spec, estimates: Estimates, criterion: Criterion, tuned: bool, read_rows: RowReader
 ) -> Iterator[str]:
+    yield from slope_notes(spec, read_rows)
     if tuned:
         yield from variance_notes(spec, estimates, read_rows)
     yield from _curve_notes(spec, estimates)
@@ -127,4 +127,10 @@ def fit_notes(
             "GCV at n / alpha, so the score is infinite."
         )
     if int(estimates.status) not in (Status.OK, Status.UNIDENTIFIED):
-        yield _status_note(spec, estimates, criterion)
+        yield _status_note(spec, estimates)
+    elif names := _at_ceiling(spec, estimates):
+        yield (
+            f"{type(criterion).__name__} is lowest with an infinite variance for {names}, as if it "
+            "were a fixed factor. The fitted values hold, but that variance is arbitrary, and the "
+            'intervals of the population curve are far too wide. Use criterion="reml".'
+        )

@@ -43,18 +43,23 @@ def _causes(
                 f"The unpenalised terms already fit some of the effects of {effect.name}, so "
                 "intervals leave out their variation. Remove one of the two."
             )
-        for margin, *others in effect.slopes if effect.intercept else ():
-            if not others and not _varies_within_groups(spec, effect, margin, read_rows):
-                yield (
-                    f"{margin.name} is constant within each group of {effect.name}, so its random "
-                    "slopes cannot be told from the intercepts. For a variance at each level of "
-                    f"it, write (1 | gr({effect.name}, by={margin.name}))."
-                )
     if not estimates.identified.sigma2:
         yield (
             "The groups have too few rows to tell their effects from the noise, so the fitted "
             "values and their intervals are arbitrary too. Give each group fewer effects."
         )
+
+
+def slope_notes(spec: Spec, read_rows: RowReader) -> Iterator[str]:
+    for effect in spec.effects:
+        for margin, *others in effect.slopes if effect.intercept else ():
+            if not others and not _varies_within_groups(spec, effect, margin, read_rows):
+                yield (
+                    f"{margin.name} is constant within each group of {effect.name}, so its random "
+                    "slopes cannot be told from the intercepts, and only let their variance change "
+                    f"with it. For a variance at each level of it, write (1 | gr({effect.name}, "
+                    f"by={margin.name}))."
+                )
 
 
 def _entries(spec: Spec, effect: EffectSpec, identified: np.ndarray) -> Iterator[str]:

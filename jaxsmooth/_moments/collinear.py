@@ -1,4 +1,4 @@
-"""Making the unpenalised columns orthonormal when some are nearly collinear, as powers of a year are.
+"""Making unpenalised columns orthonormal that are nearly collinear, as powers of a year are.
 
 A Gram matrix holds only half the digits of its columns. A second pass, over columns that the first
 has made roughly orthonormal, finds the rest.
@@ -11,13 +11,13 @@ import numpy as np
 from jaxsmooth._core.arrays import namespace, positive_or, put
 from jaxsmooth._core.linalg import ALIASED, diagonal_of, eigh, inverse_cholesky
 from jaxsmooth._core.loops import loop
-from jaxsmooth._core.types import Array
+from jaxsmooth._core.types import Array, Flag
 
 _DOUBTFUL = 1e-8  # with less of a column's squared norm new, the Gram matrix cannot be trusted
 _ROUNDING = 1e-12  # of a combination of columns, beside the sum of their norms
 
 
-def is_doubtful(gram: Array, mix: Array) -> Array:
+def is_doubtful(gram: Array, mix: Array) -> Flag:
     """Whether a column that is not zero was left out of `mix`, or nearly."""
     norms = diagonal_of(gram)
     inflation = diagonal_of(mix) ** 2 * norms
@@ -58,6 +58,7 @@ def careful_mix(gram: Array, first: Array, second: Array) -> Array:
     values, vectors = eigh(second)
     root = (vectors * xp.maximum(values, 0.0) ** 0.5).T @ _inverted(first)
     lengths = diagonal_of(gram) ** 0.5
+    root = root * (lengths > 0)
 
     def add_column(j: Array | int, basis: _Basis) -> _Basis:
         weights, rest = (xp.arange(order) == j) * 1.0, root[:, j]

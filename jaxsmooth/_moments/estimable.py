@@ -30,9 +30,9 @@ def undetermined(design: Design, pilot: Pilot, columns: Array) -> Array:
 
 def breaks_relations(design: Design, pilot: Pilot, free: Array) -> Array:
     """The same, from the unpenalised columns alone."""
-    norms = diagonal_of(pilot.gram) ** 0.5
-    size = abs(free) @ (1 / positive_or(norms, np.inf))
-    return (abs(free @ _relations(design, pilot)) > _SLACK * size[:, None] * norms).any(1)
+    xp, norms = namespace(pilot, free), diagonal_of(pilot.gram) ** 0.5
+    size = xp.abs(free) @ (1 / positive_or(norms, np.inf))
+    return (xp.abs(free @ _relations(design, pilot)) > _SLACK * size[:, None] * norms).any(1)
 
 
 def _superfluous(design: Design) -> Annotated[np.ndarray, "free"]:
@@ -59,7 +59,7 @@ def as_share(design: Design, pilot: Pilot, columns: Array) -> Array:
     """
     if not design.aliased.any():
         return columns
-    free = np.array(columns[:, design.n_penalized :])
-    lost = ~free[:, ~design.aliased].any(1) & ~columns[:, : design.n_penalized].any(1)
-    free -= free @ _relations(design, pilot) * _superfluous(design) * ~lost[:, None]
-    return np.hstack([columns[:, : design.n_penalized], free])
+    penalized, free = np.hsplit(np.asarray(columns), [design.n_penalized])
+    shared = penalized.any(1, keepdims=True) | (free * ~design.aliased).any(1, keepdims=True)
+    mended = free - free @ _relations(design, pilot) * _superfluous(design) * shared
+    return np.hstack([penalized, mended])

@@ -47,7 +47,7 @@ def _of_entries(grouping: Grouping, variances: Annotated[Array, "classes width"]
     """For each component, the geometric mean of the variances of its row and of its column."""
     places = components(grouping)
     rows, columns = np.divmod(places.reshape(len(places), -1).argmax(1), grouping.width)
-    return ((variances[:, rows] * variances[:, columns]) ** 0.5).ravel()
+    return (variances[:, rows] ** 0.5 * variances[:, columns] ** 0.5).ravel()
 
 
 def _unseen(
@@ -64,7 +64,9 @@ def _unseen(
         vectors = eigh(products * unit * unit[:, None])[1]
         return vectors.T * (np.arange(len(raw)) < count)[:, None]
 
-    return mended_if(count > 0, basis, products, xp.zeros(products.shape))
+    # A slope's covariate enters in its fourth power, which can leave the range of a float.
+    in_range = ((found.raw_squares > 1e-280) | (found.raw_traces == 0)) & xp.isfinite(products)
+    return mended_if((count > 0) & in_range.all(), basis, products, xp.zeros(products.shape))
 
 
 def identify(
@@ -88,15 +90,15 @@ def identify(
         seen, found.traces / positive_or(squares), found.raw_traces / positive_or(found.raw_squares)
     )
     stretches = spans([g.n_classes * len(components(g)) for _, g in counted], 1)
-    sizes = [np.ones(1)]
+    sizes: list[Array] = [np.ones(1)]
     for (i, g), span in zip(counted, stretches, strict=True):
-        sizes.append(_of_entries(g, diagonal_of(ratios[i] + abs(_as_matrices(g, level[span])))))
-    sizes.append(smooth[np.array(rival_pieces(design), int)] + abs(level[stretches[-1].stop :]))
+        sizes.append(_of_entries(g, diagonal_of(ratios[i] + xp.abs(_as_matrices(g, level[span])))))
+    sizes.append(smooth[np.array(rival_pieces(design), int)] + xp.abs(level[stretches[-1].stop :]))
     unit = xp.where(seen, positive_or(squares), positive_or(found.raw_squares)) ** -0.5
     changes = _unseen(found, xp.concatenate(sizes), unit, moments.unevenness(design) < _EVEN)
-    changes = xp.where(abs(changes) > _PART, changes, 0.0) * unit
+    changes = xp.where(xp.abs(changes) > _PART, changes, 0.0) * unit
     for (i, g), span in zip(counted, stretches, strict=True):
         own, shift = _as_matrices(g, changes[:, span]), g.uncentering()
-        moved, most = shift @ own @ shift.T, abs(shift) @ abs(own) @ abs(shift).T
-        flags[i] = (abs(moved) <= 1e-6 * most).all(0)
+        moved, most = shift @ own @ shift.T, xp.abs(shift) @ xp.abs(own) @ xp.abs(shift).T
+        flags[i] = (xp.abs(moved) <= 1e-6 * most).all(0)
     return Identified((changes[:, 0] == 0).all(), tuple(flags))

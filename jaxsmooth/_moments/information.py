@@ -69,11 +69,12 @@ def _sets(design: Design, moments: Moments) -> Iterator[_Set]:
         else:
             cross = moments.tiers[where].cross
             overlap = cross[:, :, cross.shape[2] - len(design.free_parts) :]
-        flat = overlap.reshape(own.shape[0] * own.shape[1], len(design.free_parts))
-        pair = (
-            m.reshape(*own.shape[:2], flat.shape[1]) for m in (flat, flat @ moments.free_inverse)
+        shape = *own.shape[:2], len(design.free_parts)
+        flat = overlap.reshape(shape[0] * shape[1], shape[2])
+        dual, spread = (flat @ moments.free_inverse).reshape(shape), places.reshape(len(places), -1)
+        return _Set(
+            own, flat.reshape(shape), dual, classes, count, np.asarray(spread, float), where
         )
-        return _Set(own, *pair, classes, count, np.reshape(places * 1.0, (len(places), -1)), where)  # type: ignore[call-arg]
 
     def singly(span: slice, shared: bool) -> _Set:
         own = diagonal_of(gram)[span, None, None]

@@ -149,7 +149,7 @@ def tune_problem(
         else:
             u, space, done = search(optimizer, problem, criterion, active, forms)
         roots, converged, limits = space.roots(u), done > 0, space.limits(u)
-        bound = (xp.concatenate(jax.tree.leaves(limits)) < 0).any() | (space.cut > 0).any()
+        bound = space.binds(u)
     if forms is None:
         problem = problem.at(split(design.counts, roots).theta)
         forms = Forms(build_system(problem.design, problem.moments))

@@ -36,7 +36,7 @@ from jaxsmooth._space.space import Space
 _MOST_ROUNDS, _MOST_DESCENTS = 6, 6  # the latter in one round; most searches take one of each
 _MOST_RACING = 24  # parameters
 _CHEAP = 40_000  # an objective of up to this many cells is searched thoroughly
-_BETTER = 1e-7  # a smaller fall in the deviance is the same minimum, found again
+_BETTER = 1e-5  # a smaller fall in the deviance is the same minimum, found again
 _WORSE = 1e-3  # Newton's minimum is kept unless the one by secants is lower by this much
 _OFF_ZERO = 0.2  # the least u of a variance at which a guided descent starts
 _SPREAD = 30.0  # a criterion in unknown units is scaled to vary this much over the coarse scan
@@ -72,7 +72,7 @@ def _nothing(u: Array) -> Found:
 def _explore(
     surface: Surface, space: Space, starts: Starts, best: Found, optimizer: Optimizer | None = None
 ) -> Found:
-    """Descend from the most hopeful start, for as long as one may lead below the best point."""
+    """Descend from each start in turn, if it may lead below the best point so far."""
     xp = surface.xp
     go_down = descend if optimizer is None else functools.partial(follow, optimizer)
 
@@ -80,7 +80,7 @@ def _explore(
         return (queue.hopes.min() < queue.best.value) & (queue.descents < _MOST_DESCENTS)
 
     def step(queue: _Queue) -> _Queue:
-        first = xp.argmin(queue.hopes)
+        first = xp.argmax(queue.hopes < queue.best.value)
         found = go_down(surface, space, starts.points[first], unfinished(queue))
         best = choose(found.value < queue.best.value - _BETTER, found, queue.best)
         left = apart(space, starts.points, found.u) & (np.arange(len(queue.hopes)) != first)

@@ -12,7 +12,7 @@ from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.loops import loop, mended_if
 from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._search.descent import Found
-from jaxsmooth._search.scans import Starts, along, apart
+from jaxsmooth._search.scans import Starts, along, apart, ranking
 from jaxsmooth._search.surface import Surface
 from jaxsmooth._space.space import Space
 
@@ -88,7 +88,7 @@ def race(surface: Surface, space: Space, found: Found, number: Array | int, want
             runners = loop(steps, lambda _, own: _step(surface, space, own), runners)
             novel = apart(space, runners.u, best) | (runners.value < found.value - 1e-3)
             rank, size = xp.where(novel, runners.value, np.inf), (size + 1) // 2
-            kept = xp.argsort(rank)[:size]
+            kept = ranking(rank)[:size]
             runners, rank = _Runners(*(own[kept] for own in runners)), rank[kept]
         return Starts.none(best).joined(Starts(runners.u, rank - _MARGIN)).best()
 

@@ -25,6 +25,11 @@ _CLEAR = 25.0  # a term that is worth this much deviance is in every rival minim
 _FAR, _LEVEL = 2.5, 8.0  # a line that rises less than the latter over this distance is level
 
 
+def ranking(values: Array) -> Array:
+    """The order of the values. Of those that differ only by rounding, the earlier comes first."""
+    return namespace(values).argsort(values + _ROUNDING * np.arange(len(values)))
+
+
 class Scan(NamedTuple):
     """The objective at some points."""
 
@@ -47,7 +52,7 @@ class Starts(NamedTuple):
         return Starts(*map(namespace(self, other).concatenate, zip(self, other, strict=True)))
 
     def best(self) -> "Starts":
-        kept = namespace(self).argsort(self.hopes)[:_MOST_STARTS]
+        kept = ranking(self.hopes)[:_MOST_STARTS]
         return Starts(self.points[kept], self.hopes[kept])
 
 
@@ -66,9 +71,9 @@ def apart(space: Space, points: Array, u: Array) -> Annotated[Array, "points"]:
     xp, top = namespace(space, points, u), space.top + 10 * space.kind("cholesky", "custom")
 
     def place(u: Array) -> Array:
-        return xp.minimum(abs(u), top)
+        return xp.minimum(xp.abs(u), top)
 
-    return (abs(place(points) - place(u)) > _NEAR).any(1)
+    return (xp.abs(place(points) - place(u)) > _NEAR).any(1)
 
 
 def coarse_scan(surface: Surface, space: Space) -> Scan:

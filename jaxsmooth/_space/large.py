@@ -75,7 +75,7 @@ def short_of_rounding(space: Space) -> Space:
 
 
 def is_flat(space: Space, u: Array) -> Annotated[Array, "params"]:
-    return space.kind("log_sigma") & (abs(u) > space.top + _FLAT)
+    return space.kind("log_sigma") & (namespace(u).abs(u) > space.top + _FLAT)
 
 
 def read_off(
@@ -83,7 +83,7 @@ def read_off(
 ) -> tuple[Array, Space]:
     """u, with each variance on the flat moved to the mean square of its effects.
 
-    If that lies far below the flat, the criterion is lowest at infinity, and the range is `cut`.
+    If that lies far below the flat, the criterion is lowest at infinity: it is `endless`.
     """
     design, flat, xp = problem.design, is_flat(space, u), namespace(problem, space, u)
 
@@ -97,12 +97,12 @@ def read_off(
             sigma2 = xp.minimum(sigma2, criterion.sigma2)
         growth = _mean_squares(design, problem.moments, roots, effects) / sigma2
         wanted = xp.clip(xp.arcsinh(xp.sinh(u) * xp.sqrt(growth)), -space.upper, space.upper)
-        near = flat & (abs(wanted) > space.top + _NEARLY_FLAT)
+        near = flat & (xp.abs(wanted) > space.top + _NEARLY_FLAT)
         moved = _by_column(design, near[space.kind("log_sigma")])
-        return xp.where(moved, wanted, u), xp.maximum(space.cut, flat & ~near)
+        return xp.where(moved, wanted, u), (flat & ~near) * 1.0
 
-    u, cut = mended_if(flat.any(), move, u, (u, space.cut))
-    return u, dataclasses.replace(space, cut=cut)
+    u, endless = mended_if(flat.any(), move, u, (u, space.endless))
+    return u, dataclasses.replace(space, endless=endless)
 
 
 def beyond_bounds(estimates: Estimates, system: System) -> Estimates:

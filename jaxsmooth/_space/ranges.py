@@ -11,7 +11,7 @@ import numpy as np
 from jaxsmooth._bases.crowding import share_finer
 from jaxsmooth._core.arrays import namespace, positive_or, segment_sum, stop_gradient
 from jaxsmooth._core.linalg import diagonal_of, inverse
-from jaxsmooth._core.types import Array
+from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._equations.params import neighbours, patterns, variance_numbers
 from jaxsmooth._equations.system import by_group
 from jaxsmooth._moments.design import Counts, Design
@@ -116,14 +116,10 @@ def theta_units(design: Design) -> Array:
     )
 
 
-def _beyond_theta(design: Design) -> Array:
-    """The lambdas of splines that are not graded, as they tune theta, but that would need to be."""
-    crowded = {
-        i: share_finer((basis.knots - basis.knots[0]) / basis.span, 1e-14) > 0.2
-        for i, basis in design.theta_bases.items()
-    }
-    flags = [sum(crowded.get(i, 0) for i in design.margins(p, True)) > 0 for p in design.pieces]
-    return namespace(design).asarray(flags + [False] * (design.n_params - len(flags)), bool)
+def _beyond_theta(design: Design) -> Flag:
+    """Whether a spline that is not graded, as it tunes theta, has detail below lambda's floor."""
+    bases = design.theta_bases.values()
+    return sum(share_finer((b.knots - b.knots[0]) / b.span, 1e-14) > 0.2 for b in bases) > 0
 
 
 def make_space(
@@ -150,11 +146,11 @@ def make_space(
     }
     unit, upper, top = map(xp.concatenate, zip(*(ranges[k] for k in Counts._fields), strict=True))
     drowned = moments.unevenness(design) * moments.pilot.n > _UNEVEN
-    cut = drowned | (upper > 0) & (top > upper + 3) | _beyond_theta(design)
+    cut = drowned | ((upper > 0) & (top > upper + 3)).any() | _beyond_theta(design)
     upper, cut = active * upper, active * cut
     starts = [g.start for g in design.groupings if g.start is not None]
     origin = xp.concatenate([np.zeros(counts.in_factor), *starts, np.zeros(counts.theta)])
     power_of = {"log_lambda": 0.5, "log_sigma": effect_power, "theta": 0.5}
     powers = np.repeat([power_of.get(kind, 0.0) for kind in Counts._fields], counts)
     powers[counts.log_lambda + column] = 0.0  # the entries below it make the criterion uneven
-    return Space(unit, origin, upper, xp.minimum(top, upper), cut, counts, tuple(powers))
+    return Space(unit, origin, upper, xp.minimum(top, upper), cut, 0 * upper, counts, tuple(powers))

@@ -39,13 +39,17 @@ class Chart(NamedTuple):
 
 @pytree
 class Space:
-    """The box `|u| <= upper`. Scans run from zero to `top`, unless the box has `cut` them short."""
+    """The box `|u| <= upper`. Scans run from zero to `top`.
+
+    The flags are floats, since a derivative rule needs those.
+    """
 
     unit: Annotated[Array, "params"]
     origin: Annotated[Array, "params"]
     upper: Annotated[Array, "params"]
     top: Annotated[Array, "params"]
-    cut: Annotated[Array, "params"]  # 1.0 or 0.0
+    cut: Array  # whether rounding keeps the search from a range that matters
+    endless: Annotated[Array, "params"]  # whether the criterion falls all the way to infinity
     counts: Counts = static()
     powers: tuple[float, ...] = static()  # positive where the criterion is even; see newton.py
 
@@ -77,9 +81,15 @@ class Space:
     def interior(self, u: Array) -> Array:
         return ~self.at_zero(u) & (namespace(u).abs(u) < self.upper - 1e-6)
 
+    def _on_bound(self, u: Array) -> Array:
+        return ~self.at_zero(u) & ~self.interior(u) & (self.upper > 0)
+
+    def binds(self, u: Array) -> Array:
+        """Whether the box may have decided where the search ended."""
+        return self._on_bound(u).any() | (self.cut > 0)
+
     def limits(self, u: Array) -> Params:
         """1 for a parameter at zero, -1 for one at its other bound, and 0 for the rest."""
         zero = self.at_zero(u)
-        runaway = self.kind("log_sigma") & (self.cut > 0)
-        flags = zero * 1 - (~zero & (~self.interior(u) | runaway) & (self.upper > 0))
+        flags = zero * 1 - (self._on_bound(u) | (self.endless > 0))
         return Params(**split(self.counts, flags)._asdict())

@@ -28,7 +28,7 @@ def write_record(record: FitRecord, path: str | os.PathLike[str]) -> None:
         (k, own) for k, (kind, own) in kinds if isinstance(record.criterion, kind)
     )
     pilot = estimates.moments.pilot
-    content = {
+    content: Fields = {
         "model": fields.pack_spec(record.spec),
         "criterion": {"name": name, "tuned": record.tuned, **_scalars(record.criterion, settings)},
         "input": pack(tally, ("rows", "dropped", "weightless"))

@@ -203,7 +203,7 @@ def test_foreign_files_are_refused(fits, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d, m: d.update(version=2), "format 2.*Upgrade"),
+        (lambda d, m: d.update(version=3), "format 3.*Upgrade"),
         (lambda d, m: d.update(version="one"), "damaged"),
         (lambda d, m: d.update(format="other"), "not a jaxsmooth fit"),
         (lambda d, m: d.pop("results"), "lacks 'results'"),
