@@ -209,7 +209,7 @@ def _inverse_cholesky(matrix: Array) -> Array:
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     whitener = _inverse_cholesky(*primals)
     order = whitener.shape[-1]
-    lower_half = np.tri(order) - np.eye(order) / 2
+    lower_half = (np if isinstance(order, int) else jnp).tri(order) - identity(order) / 2
     change = whitener @ tangents[0] @ transpose(whitener)
     return whitener, -(lower_half * (change + transpose(change)) / 2) @ whitener
 
@@ -221,6 +221,20 @@ def inverse_cholesky(matrix: Array) -> Array:
     if namespace(matrix) is jnp:
         return _inverse_cholesky(matrix)
     return invert_factor(lower_factor(np.asarray(matrix)))
+
+
+def small_inverse_cholesky(stack: Array) -> Array:
+    """The same for many small matrices, which XLA does sooner by elimination across the stack."""
+    order = stack.shape[-1]
+    if not _fuses(stack) or order > 4:
+        return inverse_cholesky(stack)
+    rest, rows = jnp.broadcast_to(np.eye(order), stack.shape), []
+    for j in range(order):
+        unit = jax.lax.rsqrt(stack[..., j, j, None])
+        column = (stack[..., j] * unit)[..., None]
+        rows.append(rest[..., j, :] * unit)
+        stack, rest = stack - column * transpose(column), rest - column * rows[j][..., None, :]
+    return jnp.stack(rows, axis=-2)
 
 
 def _by_numpy(matrix: Array) -> tuple[Array, Array, Array]:

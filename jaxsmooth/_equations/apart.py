@@ -22,9 +22,9 @@ def is_crossed(design: Design) -> bool:
 def _lone_tiers(design: Design, system: System, kept: np.ndarray) -> Iterator[Tier]:
     for tier in system.tiers:
         if tier.rest is not None:
-            yield Tier(tier.own, tier.places, tier.rest[..., kept])
+            yield Tier(tier.own, tier.places, tier.rest[..., kept], turn=tier.turn)
         elif tier.sparse is not None:
-            yield Tier(tier.own, tier.places, tier.sparse.others)
+            yield Tier(tier.own, tier.places, tier.sparse.others, turn=tier.turn)
     for i, span in design.minor_spans.items():
         own = np.arange(span.start, span.stop).reshape(design.groupings[i].n_groups, -1, 1)
         places = by_group(design, i, patterns(design)[i])

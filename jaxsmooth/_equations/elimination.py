@@ -27,6 +27,7 @@ from jaxsmooth._core.linalg import (
     log_det_and_last_pivot,
     outer_square,
     quadratic_form,
+    small_inverse_cholesky,
     times,
     total_product,
     transpose,
@@ -91,9 +92,21 @@ def _summed(left: Array, right: Array) -> Array:
 
 def pivot_of(factor: Array, tier: Tier) -> tuple[Pivot, Array]:
     """The pivot of a tier, and each group's `log det D`."""
-    inverted, log_det = inverse(_sandwich(factor, tier.own) + identity(factor.shape[-1]))
-    half = times(factor, inverted)
-    return Pivot(inverted, half, times(half, transpose(factor)), tier), log_det
+    factor = factor if tier.turn is None else tier.turn @ factor
+    matrix = _sandwich(factor, tier.own) + identity(factor.shape[-1])
+    if tier.turn is None:
+        inverted, log_det = inverse(matrix)
+        half = times(factor, inverted)
+        return Pivot(inverted, half, times(half, transpose(factor)), tier), log_det
+    # D may be large in one direction only. Its inverse then has too few digits for that one.
+    whitener = small_inverse_cholesky(matrix)
+    root, log_det = (
+        factor @ transpose(whitener),
+        -2 * namespace(matrix).log(diagonal_of(whitener)).sum(-1),
+    )
+    return Pivot(
+        transpose(whitener) @ whitener, root @ whitener, root @ transpose(root), tier
+    ), log_det
 
 
 class _Rows(NamedTuple):
@@ -253,4 +266,6 @@ def back_substitute(
         for up, ancestors, coarser in zip(tier.ups, tier.ancestors, found, strict=True):
             pull = pull + (up * coarser[ancestors][:, None]).sum(2)
         found.insert(0, -(pivot.gain * pull[:, None]).sum(2))
+    if pivots and (unturn := pivots[0].tier.unturn) is not None:
+        found[0] = (unturn * found[0][:, None]).sum(2)
     return -vector[:-1] * scale**0.5, [-own * scale**0.5 for own in found]

@@ -40,7 +40,8 @@ def with_padded_shapes(system: System) -> System:
         places = _grown(np.broadcast_to(tier.places, tier.own.shape), (), more)
         count = None if tier.multiplicity is None else _grown(tier.multiplicity, (), more)
         own = _grown(tier.own, (), more)
-        tiers.append(Tier(own, places, rest, multiplicity=count, outer=outer))
+        turn = None if tier.turn is None else _grown(tier.turn, (), more)
+        tiers.append(Tier(own, places, rest, multiplicity=count, outer=outer, turn=turn))
     return dataclasses.replace(
         system,
         corner=np.pad(system.corner, (extra, 0)),

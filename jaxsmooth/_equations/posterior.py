@@ -147,7 +147,10 @@ class Posterior(NamedTuple):
             width = design.groupings[i].width
             coarser = sum(up.shape[-1] for up in pivot.tier.ups)
             if i in known:
-                pending.append((known[i][0], xp.pad(known[i][1], ((0, 0), (0, coarser)))))
+                ids, load = known[i]
+                if pivot.tier.unturn is not None:
+                    load = (load[:, :, None] * xp.asarray(pivot.tier.unturn)[ids]).sum(1)
+                pending.append((ids, xp.pad(load, ((0, 0), (0, coarser)))))
             passed = []
             for ids, load in pending:
                 own = load[:, :width, None]

@@ -104,7 +104,8 @@ class _Pools(NamedTuple):
 def _pools(tier: Tier) -> _Pools:
     """The sets of groups that have the same gain, whatever the roots."""
     places = np.broadcast_to(tier.places, tier.own.shape)
-    keys = np.column_stack([tier.own.reshape(len(places), -1), places[:, 0, 0]])
+    blocks = (own.reshape(len(places), -1) for own in (tier.own, tier.turn) if own is not None)
+    keys = np.column_stack([*blocks, places[:, 0, 0]])
     order = np.lexsort(keys.T)
     return _Pools(order, np.flatnonzero(np.r_[True, np.diff(keys[order], axis=0).any(1), True]))
 
@@ -137,5 +138,6 @@ def _pooled(system: System) -> System:
         outer[pool] = (rows.T @ rows).reshape(width, size, width, size).swapaxes(1, 2)
     places = tier.places if len(tier.places) == 1 else tier.places[pools.first]
     counts, flat = np.diff(edges) * 1.0, outer.reshape(-1, size * size)
-    merged = Tier(tier.own[pools.first], places, multiplicity=counts, outer=flat)
+    turn = None if tier.turn is None else tier.turn[pools.first]
+    merged = Tier(tier.own[pools.first], places, multiplicity=counts, outer=flat, turn=turn)
     return dataclasses.replace(system, tiers=(merged,))

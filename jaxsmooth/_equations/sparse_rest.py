@@ -39,11 +39,14 @@ class SparseRest:
     pairs: _Pairs | None = None
 
     @classmethod
-    def of(cls, links: Links, others: Array, span: slice) -> "SparseRest":
+    def of(cls, links: Links, others: Array, span: slice, unturn: Array | None) -> "SparseRest":
         from scipy import sparse
 
         shape = (others.shape[0] * others.shape[1], span.stop - span.start)
         matrix = sparse.csr_array((links.values, (links.rows, links.columns)), shape)
+        if unturn is not None:
+            order, left = np.arange(len(unturn) + 1), np.ascontiguousarray(transpose(unturn))
+            matrix = sparse.bsr_array((left, order[:-1], order)).tocsr() @ matrix
         return cls(matrix, np.asarray(others), span)
 
     @property

@@ -49,7 +49,8 @@ _MESSAGES = {
     ),
     Status.SINGULAR: (
         "The normal equations or the criterion could not be evaluated at these parameters. "
-        "Raise the penalties, and check that any penalty of your own is positive semidefinite."
+        "Raise the penalties, cap weights that dwarf the rest, and check that any penalty of your "
+        "own is positive semidefinite."
     ),
     Status.EXACT_FIT: (
         "The model reproduces the response to rounding error, so there is no noise to tune on. "

@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
-from jaxsmooth._core.linalg import inverse_cholesky
+from jaxsmooth._core.linalg import diagonal_of, inverse_cholesky, transpose
 from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array, Scalar, Tree
 from jaxsmooth._equations.criteria import Statistics
@@ -22,6 +22,8 @@ from jaxsmooth._moments.design import Design, spans
 from jaxsmooth._moments.moments import Moments
 from jaxsmooth._moments.pilot import Pilot
 
+_SKEW = 1e-3  # a group's column with less of its squared norm new is nearly collinear
+
 
 class Tier(NamedTuple):
     """The rows of C for one block diagonal effect, or in the spectral form for the one piece.
@@ -29,6 +31,9 @@ class Tier(NamedTuple):
     Its products with the dense columns and y are in `rest`, or else in `sparse`. `outer` may stand
     in for them in the elimination. Groups that share `own` and `places` may be pooled: then
     `multiplicity` says how many each entry stands for, and `outer` is summed over them.
+
+    With `turn`, all of these are for the effects `turn @ b` of each group, whose columns are
+    orthogonal. A group of one row, say, then has a column of zeros, not two that must cancel.
     """
 
     own: Annotated[Array, "groups width width"]
@@ -39,6 +44,8 @@ class Tier(NamedTuple):
     multiplicity: Annotated[Array, "groups"] | None = None
     outer: Annotated[Array, "_ _"] | None = None  # of rest: (groups width width) x (dense+1)^2
     sparse: SparseRest | None = None
+    turn: Annotated[Array, "groups width width"] | None = None
+    unturn: Annotated[Array, "groups width width"] | None = None  # its inverse
 
     def total(self, by_group: Array) -> Array:
         return (by_group if self.multiplicity is None else self.multiplicity * by_group).sum()
@@ -114,6 +121,8 @@ class System:
                 "multiplicity": groups,
                 "outer": f"{groups}*{width}*{width} dense*dense",
                 "sparse": "",
+                "turn": f"{groups} {width} {width}",
+                "unturn": f"{groups} {width} {width}",
             }
             tiers.append([named[name] for name, own in tier._asdict().items() if own is not None])
         return "dense dense", ["dense"] * 3, tiers, "", [""] * len(self.base)
@@ -149,6 +158,21 @@ def _custom_sigmas(design: Design) -> tuple[_CustomSigma, ...]:
     )
 
 
+def _turns(own: Array) -> tuple[Array, Array] | None:
+    """Unit triangular factors that make each group's columns orthogonal, if any are far from it."""
+    own, xp, width = stop_gradient(own), namespace(own), own.shape[-1]
+    norms, unit = diagonal_of(own), np.eye(width)
+    turn = unturn = xp.broadcast_to(unit, own.shape)
+    for j in range(width - 1):
+        pivot = xp.where(own[:, j, j] > 1e-12 * norms[:, j], own[:, j, j], np.inf)
+        shares = (own[:, j] * (np.arange(width) > j) / pivot[:, None])[:, None]
+        own, unturn = own - own[:, :, j, None] * shares, unturn - unturn[:, :, j, None] * shares
+        turn = turn + unit[:, j, None] * shares
+    if width == 1 or (xp is np and (diagonal_of(own) >= _SKEW * norms).all()):
+        return None
+    return turn, unturn
+
+
 def _tiers(design: Design, moments: Moments, unit: Array) -> Iterator[Tier]:
     xp, found = namespace(design, moments), patterns(design)
     for position, (own, cross, zy, links) in enumerate(moments.tiers):
@@ -158,10 +182,19 @@ def _tiers(design: Design, moments: Moments, unit: Array) -> Iterator[Tier]:
         places = by_group(design, index, found[index])
         tier = Tier(blocks[0], places, ups=tuple(blocks[1:]), ancestors=tuple(ancestors))
         rest = xp.concatenate([cross, zy[:, :, None] * unit], axis=2)
+        if not position and (turns := _turns(tier.own)):
+            left = transpose(turns[1])
+            own, ups = left @ tier.own @ turns[1], tuple(left @ up for up in tier.ups)
+            tier, rest = (
+                tier._replace(own=own, ups=ups, turn=turns[0], unturn=turns[1]),
+                left @ rest,
+            )
         if links is None:
             yield tier._replace(rest=rest)
         else:
-            yield tier._replace(sparse=SparseRest.of(links, rest, design.minor_columns))
+            yield tier._replace(
+                sparse=SparseRest.of(links, rest, design.minor_columns, tier.unturn)
+            )
 
 
 def bordered(gram: Array, xy: Array, yy: Array) -> Array:

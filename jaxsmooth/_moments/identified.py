@@ -8,16 +8,15 @@ import numpy as np
 from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.linalg import diagonal_of, eigenvalues, eigh
 from jaxsmooth._core.loops import mended_if
-from jaxsmooth._core.types import Array
+from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._effects.grouping import Grouping
 from jaxsmooth._moments.design import Design, spans
 from jaxsmooth._moments.information import Information, components, information, rival_pieces
 from jaxsmooth._moments.moments import Moments
 
 _UNSEEN = 0.01  # a change of the variances by their own size is unseen if it is worth less deviance
-_ROUNDING = 1e-14  # of an entry of the information, beside its raw columns'
+_ROUNDING = 1e-12  # of an entry of the information, beside its raw columns'
 _PART = 1e-2  # a variance with this share in an unseen change is not determined
-_EVEN = 1e3  # beyond this unevenness of the weights, a few rows can make any two effects look alike
 
 
 class Identified(NamedTuple):
@@ -51,22 +50,27 @@ def _of_entries(grouping: Grouping, variances: Annotated[Array, "classes width"]
 
 
 def _unseen(
-    found: Information, sizes: Array, unit: Array, even: Array
+    found: Information, sizes: Array, unit: Array, trusted: Flag
 ) -> Annotated[Array, "_ components"]:
     """A basis of the changes that the likelihood cannot see, in `unit`s; spare rows are zero."""
-    xp, raw = namespace(found, sizes), positive_or(found.raw_squares) ** -0.5
+    xp = namespace(found, sizes)
     # However large the variances are, what is zero to rounding error is zero.
-    scale = xp.minimum(sizes / _UNSEEN**0.5, xp.where(even, raw / (100 * _ROUNDING) ** 0.5, np.inf))
-    products = found.products + xp.diag(_ROUNDING * found.raw_squares)
-    count = (eigenvalues(products * scale * scale[:, None]) < 1).sum()
+    scale = xp.minimum(sizes / _UNSEEN**0.5, positive_or(_ROUNDING * found.raw_squares) ** -0.5)
+    count = (eigenvalues(found.products * scale * scale[:, None]) < 1).sum()
 
     def basis(products: Array) -> Array:
         vectors = eigh(products * unit * unit[:, None])[1]
-        return vectors.T * (np.arange(len(raw)) < count)[:, None]
+        return vectors.T * (np.arange(len(unit)) < count)[:, None]
 
-    # A slope's covariate enters in its fourth power, which can leave the range of a float.
-    in_range = ((found.raw_squares > 1e-280) | (found.raw_traces == 0)) & xp.isfinite(products)
-    return mended_if((count > 0) & in_range.all(), basis, products, xp.zeros(products.shape))
+    return mended_if(trusted & (count > 0), basis, found.products, xp.zeros(found.products.shape))
+
+
+def _is_trusted(design: Design, moments: Moments, found: Information) -> Flag:
+    """A few rows with vast weights make any two effects look alike, and a slope's covariate enters
+    in its fourth power, which can leave the range of a float."""
+    finite = namespace(found).isfinite(found.products).all()
+    in_range = finite & ((found.raw_squares > 1e-280) | (found.raw_traces == 0)).all()
+    return in_range & (moments.unevenness(design) ** 2 * moments.pilot.n < 1e10)
 
 
 def identify(
@@ -84,7 +88,7 @@ def identify(
             products=xp.where(kept & kept[:, None], found.products, np.diag(~kept))
         )
     squares = diagonal_of(found.products)
-    seen = squares > 100 * _ROUNDING * found.raw_squares
+    seen = squares > _ROUNDING * found.raw_squares
     # The variance at which a component is as large as the noise.
     level = xp.where(
         seen, found.traces / positive_or(squares), found.raw_traces / positive_or(found.raw_squares)
@@ -95,7 +99,7 @@ def identify(
         sizes.append(_of_entries(g, diagonal_of(ratios[i] + xp.abs(_as_matrices(g, level[span])))))
     sizes.append(smooth[np.array(rival_pieces(design), int)] + xp.abs(level[stretches[-1].stop :]))
     unit = xp.where(seen, positive_or(squares), positive_or(found.raw_squares)) ** -0.5
-    changes = _unseen(found, xp.concatenate(sizes), unit, moments.unevenness(design) < _EVEN)
+    changes = _unseen(found, xp.concatenate(sizes), unit, _is_trusted(design, moments, found))
     changes = xp.where(xp.abs(changes) > _PART, changes, 0.0) * unit
     for (i, g), span in zip(counted, stretches, strict=True):
         own, shift = _as_matrices(g, changes[:, span]), g.uncentering()

@@ -72,7 +72,8 @@ def run_pilot(design: Design, source: Source) -> tuple[Design, Pilot]:
     # The fit does not depend on the shift or on `mix`, so neither needs a derivative.
     held = stop_gradient(total)
     mix = orthonormalizer(held.gram)
-    if n_free > 2 * design.constant:  # a constant and one centred column are orthogonal
+    # A constant and one centred column are far from collinear, so a trace does without the loop.
+    if n_free > (1 if namespace(held) is np else 2 * design.constant):
         careful = functools.partial(_second_pass, stop_gradient(design), source)
         mix = mended_if(is_doubtful(held.gram, mix), careful, held.gram, mix)
     pilot = Pilot(held.xy @ mix, held.y_norm, held.n, total.log_weights, held.gram)

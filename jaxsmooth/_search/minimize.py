@@ -25,6 +25,7 @@ from jaxsmooth._search.scans import (
     Starts,
     apart,
     coarse_scan,
+    correlation_dips,
     fits_a_grid,
     grid_dips,
     line_dips,
@@ -102,6 +103,8 @@ def _rounds(
     def look(best: Found, number: Array | int, wanted: Flag) -> Starts:
         starts, doubt = line_dips(surface, space, best)
         wanted = wanted & doubt
+        if space.counts.cholesky and not surface.large:
+            starts = starts.joined(correlation_dips(surface, space, best))
         if thorough and fits_a_grid(space):
             return starts.joined(grid_dips(surface, space, best, wanted & (number == 0))).best()
         if thorough:

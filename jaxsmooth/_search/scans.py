@@ -156,6 +156,16 @@ def grid_dips(surface: Surface, space: Space, found: Found, wanted: Flag) -> Sta
     return loop_while(lambda state: wanted & (state.number < pages), turn, first).starts
 
 
+def correlation_dips(surface: Surface, space: Space, found: Found) -> Starts:
+    """Each correlation moved to either side of zero. Between large variances its slope vanishes."""
+    xp, below = surface.xp, np.flatnonzero(space.kind("cholesky"))
+    reach = xp.abs(found.u[space.counts.log_lambda + np.array(space.rows, int)]) - 2.5
+    marks = xp.maximum(reach, 0.0)[:, None, None] * np.array([[-1.0], [1.0]])
+    points = xp.where(np.eye(len(found.u), dtype=bool)[below, None], marks, found.u)
+    points = points.reshape(-1, len(found.u))
+    return Starts(points, surface.values(points) + _ROUNDING)
+
+
 def line_dips(surface: Surface, space: Space, found: Found) -> tuple[Starts, Flag]:
     """The points on the lines through `found`, one along each axis, and whether they leave doubt.
 

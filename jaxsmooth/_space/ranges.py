@@ -43,9 +43,9 @@ def _smooth_range(spectrum: Spectrum, n: Array, shallow: bool) -> _Range:
     Beyond that lie the spurious minima of near-interpolation.
     """
     (values, errors, _), xp = spectrum, namespace(spectrum, n)
-    live = values[-1] > 100 * errors[-1]
-    largest = xp.where(live, values[-1], positive_or(1e16 * errors[-1]))
     known = values > 1000 * errors
+    live = known.any() | (values[-1] > 100 * errors[-1])
+    largest = xp.where(live, values[-1], positive_or(1e16 * errors[-1]))
     counted = known & (np.arange(len(values), 0, -1) <= n / 2)
     smallest = xp.where(counted, values, largest).min()
     least = xp.where(known, values, largest).min() / _SMOOTH_BOUND
@@ -153,4 +153,14 @@ def make_space(
     power_of = {"log_lambda": 0.5, "log_sigma": effect_power, "theta": 0.5}
     powers = np.repeat([power_of.get(kind, 0.0) for kind in Counts._fields], counts)
     powers[counts.log_lambda + column] = 0.0  # the entries below it make the criterion uneven
-    return Space(unit, origin, upper, xp.minimum(top, upper), cut, 0 * upper, counts, tuple(powers))
+    return Space(
+        unit,
+        origin,
+        upper,
+        xp.minimum(top, upper),
+        cut,
+        0 * upper,
+        counts,
+        tuple(powers),
+        tuple(row.tolist()),
+    )

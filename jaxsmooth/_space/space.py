@@ -52,6 +52,7 @@ class Space:
     endless: Annotated[Array, "params"]  # whether the criterion falls all the way to infinity
     counts: Counts = static()
     powers: tuple[float, ...] = static()  # positive where the criterion is even; see newton.py
+    rows: tuple[int, ...] = static()  # for each entry below a diagonal, the variance of its row
 
     def kind(self, *names: str) -> np.ndarray:
         """Which coordinates belong to these fields of `Params`."""

@@ -52,7 +52,7 @@ def test_only_the_spanned_intercepts_are_named(base):
     ("right", "named"),
     [
         ("(1 | gr(half, by=half))", "the variance of half"),
-        ("lone + (1 | gr(g, by=lone))", r"arbitrary: the variance of g \S*True\S*\."),
+        ("lone + (1 | gr(g, by=lone))", r"arbitrary: the variance of g \(lone True\)\."),
         ("(0 + arm | g)", r"covariance of g arm\[a\] and arm\[b\]"),
         ("s(dose) + (1 | dose)", "the variance of dose"),
     ],

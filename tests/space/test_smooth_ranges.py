@@ -51,7 +51,7 @@ LOGS = np.tile(np.linspace(-2, 2, 24), 2)
 LAYOUTS = {
     "doses": (np.tile(DOSES, 3), np.tile(1000 * DOSES / (DOSES + 0.01), 3)),
     "doses downwards": (np.tile(-DOSES, 3), np.tile(1000 * DOSES / (DOSES + 0.01), 3)),
-    "seven orders": (np.exp(4 * LOGS), 300 * np.sin(2 * LOGS)),
+    "seven orders": (np.exp(4 * LOGS), 3000 / (1 + np.exp(-4 * LOGS - 6))),
     "clusters": clusters(1e-3),
     "tight clusters": clusters(1e-6),
     "one close pair": (np.tile([0, 1e-3, 100, 200, 500, 1000], 8), np.tile([0, *[200] * 5], 8)),
@@ -98,7 +98,7 @@ def dilution(doses):
 
 @pytest.mark.parametrize(("doses", "sigma2"), [(8, 8.380285), (9, 7.570511), (16, 8.715004)])
 def test_a_dilution_series(doses, sigma2, tmp_path):
-    """The first two are mgcv's. On more doses it drops some penalties, so the last is in 70 digits."""
+    """The first two are mgcv's. It drops penalties on more doses, so the last is in 70 digits."""
     data = dilution(doses)
     fit = js.fit("y ~ s(x) + (1 | g)", data, criterion="reml")
     assert_allclose(fit.sigma2, sigma2, rtol=1e-5)

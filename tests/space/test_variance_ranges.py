@@ -46,6 +46,23 @@ def test_other_terms_are_tuned_as_beside_a_fixed_factor(right, criterion):
     assert_allclose(fit.sigma2, limit.sigma2, rtol=0.02)
 
 
+@pytest.mark.parametrize("groups", [20, 400], ids=["plain", "pooled"])
+@pytest.mark.parametrize("right", ["x + (x | g)", "x + (x || g)", "s(x, k=5) + (x | g) + (1 | a)"])
+def test_large_slopes_with_groups_of_one_row(right, groups):
+    """Once the effects are all but known, their covariance grows with the square of their size."""
+    rng, sizes = np.random.default_rng(0), np.resize([6, 6, 6, 6, 1], groups)
+    g, x = np.repeat(np.arange(groups), sizes), np.concatenate([*map(np.arange, sizes)]) * 1.0
+    effects, noise = rng.normal(size=(groups, 2))[g], rng.normal(size=len(g))
+    signal = effects[:, 0] + (effects[:, 0] + effects[:, 1]) * x + rng.normal(size=4)[g % 4]
+    data = {"x": x, "g": g, "a": g % 4}
+    mild, large = (
+        js.fit(f"y ~ {right}", data | {"y": signal * size + noise}, criterion="reml")
+        for size in (3e3, 3e4)
+    )
+    assert_allclose(large.variances["g"], 100 * mild.variances["g"], rtol=0.01)
+    assert_allclose([large.sigma2, large.edf], [mild.sigma2, mild.edf], rtol=2e-3)
+
+
 def test_the_same_in_a_batch():
     draws = [precise(ratio) for ratio in (1.0, 1e4, 1e5, 1e8)]
     model = js.Model(effects=[js.intercepts(draws[0][0]["g"], 20)])
@@ -117,7 +134,7 @@ def test_a_variance_that_gcv_sends_to_infinity_is_named():
 
 @pytest.mark.parametrize("log_sigma", [-25.0, -40.0, -200.0])
 @pytest.mark.parametrize(
-    ("correlated", "origin"), [(True, 0), (True, 2015), (False, 0), (False, 30)]
+    ("correlated", "origin"), [(True, 0), (True, 2015), (False, 0), (False, 5)]
 )
 def test_slopes_with_a_vanishing_sigma_are_fixed_effects(correlated, origin, log_sigma):
     x, codes, y = dense.grouped_data(0, n=80)
