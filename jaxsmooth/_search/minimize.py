@@ -83,11 +83,28 @@ def _explore(
     def step(queue: _Queue) -> _Queue:
         first = xp.argmax(queue.hopes < queue.best.value)
         found = go_down(surface, space, starts.points[first], unfinished(queue))
-        best = choose(found.value < queue.best.value - _BETTER, found, queue.best)
+        noise = surface.n * surface.rounding(found.u, found.value)
+        best = choose(found.value < queue.best.value - _BETTER - noise, found, queue.best)
         left = apart(space, starts.points, found.u) & (np.arange(len(queue.hopes)) != first)
         return _Queue(queue.descents + 1, xp.where(left, queue.hopes, np.inf), best)
 
     return loop_while(unfinished, step, _Queue(0, starts.hopes, best)).best
+
+
+def _look(
+    surface: Surface, space: Space, best: Found, number: Array | int, thorough: bool, wanted: Flag
+) -> Starts:
+    """The starts after the round of this number, most hopeful first."""
+    starts, doubt = line_dips(surface, space, best)
+    if space.counts.cholesky and not surface.large:
+        starts = starts.joined(correlation_dips(surface, space, best))
+    if not thorough:
+        others = Starts.none(best.u)
+    elif fits_a_grid(space):
+        others = grid_dips(surface, space, best, wanted & doubt & (number == 0))
+    else:
+        others = race(surface, space, best, number, wanted & doubt)
+    return starts.joined(others).best()
 
 
 def _rounds(
@@ -100,25 +117,19 @@ def _rounds(
     """Descend from `start`. Then look around for other starts, as long as that finds better."""
     xp = surface.xp
 
-    def look(best: Found, number: Array | int, wanted: Flag) -> Starts:
-        starts, doubt = line_dips(surface, space, best)
-        wanted = wanted & doubt
-        if space.counts.cholesky and not surface.large:
-            starts = starts.joined(correlation_dips(surface, space, best))
-        if thorough and fits_a_grid(space):
-            return starts.joined(grid_dips(surface, space, best, wanted & (number == 0))).best()
-        if thorough:
-            return starts.joined(race(surface, space, best, number, wanted)).best()
-        return starts.joined(Starts.none(best.u)).best()
+    def around(best: Found) -> Space:
+        return space.reaching(best.u, ~surface.wary)
 
     def unfinished(state: _Round) -> Flag:
         return (state.starts.hopes.min() < state.best.value) & (state.number < _MOST_ROUNDS)
 
     def play(state: _Round) -> _Round:
-        best = _explore(surface, space, state.starts, state.best, optimizer)
+        best = _explore(surface, around(state.best), state.starts, state.best, optimizer)
         # A user's optimiser that could not finish one descent gets no other.
         again = (best.value < state.best.value - _WORSE) & (best.converged | (optimizer is None))
-        points, hopes = look(best, state.number, again) if xp is not np or again else state.starts
+        points, hopes = state.starts
+        if xp is not np or again:
+            points, hopes = _look(surface, around(best), best, state.number, thorough, again)
         return _Round(state.number + 1, Starts(points, xp.where(again, hopes, np.inf)), best)
 
     first = Starts.none(start)

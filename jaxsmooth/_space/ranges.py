@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxsmooth._bases.crowding import share_finer
 from jaxsmooth._core.arrays import namespace, positive_or, segment_sum, stop_gradient
-from jaxsmooth._core.linalg import diagonal_of, inverse
 from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._equations.params import neighbours, patterns, variance_numbers
 from jaxsmooth._equations.system import by_group
@@ -87,25 +86,18 @@ def _effect_ranges(design: Design, moments: Moments) -> _Range:
 def log_sigma_floor(design: Design, moments: Moments) -> Array:
     """Where each effect is a fixed one to about nine digits.
 
-    Lower down the fit stays the same, but rounding error reaches the fourth decimal of tr A. A
-    slope counts only for what its group's other columns do not span.
+    Lower down the fit stays the same, but rounding error reaches the fourth decimal of tr A.
     """
-    xp, moments = namespace(design, moments), stop_gradient(moments)
-    floors = [np.zeros(0)]
+    xp, floors = namespace(design, moments), [np.zeros(0)]
     for i, grouping in enumerate(design.groupings):
-        if grouping.penalty is not None:
-            continue
-        total = new = moments.exposure(design, i).total
-        if grouping.width > 1 and grouping.n_groups > 1:
-            blocks = moments.own_blocks(design, i)
-            jitter = np.eye(grouping.width) * positive_or(1e-13 * total)[:, None]
-            new = 1 / diagonal_of(inverse(blocks + jitter)[0])
-        if grouping.structure == "shared":
-            total, new = total.T, new.T
-        largest = positive_or(total.max(0))
-        least = xp.where((total > 0) & (new > 1e-10 * total), new, largest).min(0)
-        floor = xp.maximum(1e-9 * least, 1e-12 * total.mean(0) * (grouping.width > 1))
-        floors.append(xp.tile(xp.log(floor), grouping.n_classes))
+        if grouping.penalty is None:
+            total = stop_gradient(moments.exposure(design, i).total)
+            total = total.T if grouping.structure == "shared" else total
+            logs, seen = xp.log(positive_or(total)), total > 0
+            typical = logs.sum(0) / positive_or(seen.sum(0), 1)
+            least = xp.where(seen, logs, typical).min(0) + math.log(1e-9)
+            floor = xp.maximum(least, typical + math.log(1e-10 if grouping.width > 1 else 1e-12))
+            floors.append(xp.tile(floor, grouping.n_classes))
     return xp.concatenate(floors)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.tree import pytree, static
-from jaxsmooth._core.types import Array
+from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._equations.params import Params, split
 from jaxsmooth._moments.design import Counts
 
@@ -61,6 +61,16 @@ class Space:
     def only(self, movable: Array) -> "Space":
         """The space in which the other coordinates are held at zero."""
         return dataclasses.replace(self, upper=self.upper * movable, top=self.top * movable)
+
+    def reaching(self, u: Array, smooths: Flag) -> "Space":
+        """The space whose scans go higher by as much as a variance at u is above their top.
+
+        A large variance hides the smaller ones that share its rows, and perhaps the `smooths`.
+        """
+        xp, variances = namespace(self, u), self.kind("log_sigma")
+        excess = xp.maximum((xp.abs(u) - self.top) * variances, 0.0).max()
+        top = self.top + excess * (variances | self.kind("log_lambda") & smooths)
+        return dataclasses.replace(self, top=xp.minimum(top, self.upper))
 
     @property
     def chart(self) -> Chart:

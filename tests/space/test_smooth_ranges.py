@@ -47,7 +47,7 @@ def clusters(width):
     return centre + width * within, 30 * np.sin(6 * within + 5 * centre)
 
 
-LOGS = np.tile(np.linspace(-2, 2, 24), 2)
+LOGS = np.tile(np.linspace(-2, 2, 12), 4)
 LAYOUTS = {
     "doses": (np.tile(DOSES, 3), np.tile(1000 * DOSES / (DOSES + 0.01), 3)),
     "doses downwards": (np.tile(-DOSES, 3), np.tile(1000 * DOSES / (DOSES + 0.01), 3)),
