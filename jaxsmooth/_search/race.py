@@ -30,15 +30,18 @@ class _Runners(NamedTuple):
     reach: Annotated[Array, "runners"]  # the longest step that each may take
 
 
-def _starts(space: Space, u: Array, number: Array | int) -> Annotated[Array, "runners params"]:
+def _starts(
+    space: Space, u: Array, number: Array | int, few: bool
+) -> Annotated[Array, "runners params"]:
     xp, count = namespace(space, u), len(u)
     penalties, below = space.kind("log_lambda", "log_sigma"), space.kind("cholesky")
     axes = np.flatnonzero(penalties)
     moved = np.eye(count, dtype=bool)[axes, None]
-    lines = xp.where(moved, along(space.top[axes, None], _SHARES)[:, :, None], u)
+    lines = xp.where(moved, along(space.top[axes, None], _SHARES[:: 1 + few])[:, :, None], u)
     # Shares that fill the box evenly, and differ from one race to the next.
-    turns = np.random.default_rng(0).permuted(np.tile(np.arange(_SCATTERED), (count, 1)), axis=1)
-    shares = ((turns.T + 0.5) / _SCATTERED + number * 0.618 * np.arange(1, count + 1)) % 1
+    size = _SCATTERED // (4 if few else 1)
+    turns = np.random.default_rng(0).permuted(np.tile(np.arange(size), (count, 1)), axis=1)
+    shares = ((turns.T + 0.5) / size + number * 0.618 * np.arange(1, count + 1)) % 1
     scattered = xp.where(
         below,
         xp.clip(7 * shares - 3.5, -space.upper, space.upper),
@@ -80,7 +83,7 @@ def race(surface: Surface, space: Space, found: Found, number: Array | int, want
     xp = surface.xp
 
     def run(best: Array) -> Starts:
-        u = _starts(space, best, number)
+        u = _starts(space, best, number, surface.costly)
         size, count = u.shape
         nowhere = xp.full(size, np.inf, float), xp.zeros(u.shape), xp.zeros((size, count, count))
         runners = _Runners(u, *nowhere, xp.zeros(size))

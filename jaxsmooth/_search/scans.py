@@ -132,7 +132,7 @@ def _grid(surface: Surface, space: Space, page: Array | int, pages: Array) -> St
     points = xp.stack(xp.meshgrid(*marks, indexing="ij"), axis=-1).reshape(-1, len(marks))
     values = surface.values(points).reshape(len(marks[0]), -1)
     (down, deep), (across, wide) = _depths(values, 0), _depths(values, 1)
-    hopes = values - deep - wide - xp.where(down & across, _MARGIN, -_ROUNDING)
+    hopes = values - xp.where(down & across, deep + wide + _MARGIN, -_ROUNDING)
     # The lowest point across the valley is a dip of the profile, if its neighbours' are higher.
     floor = (values - wide).min(1, keepdims=True)
     dip, depth = _depths(floor, 0)

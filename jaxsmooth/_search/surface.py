@@ -78,7 +78,8 @@ class Surface:
         self._room = max(_CELLS // objective.cells, 1)
         self._arguments = (space.chart, objective)
         self._replay = _replay(*self._arguments) if self.xp is np else None
-        self.thrifty = self._replay is not None and objective.cells > _THRIFTY and self._count > 2
+        self.costly = objective.cells > _THRIFTY
+        self.thrifty = self._replay is not None and self.costly and self._count > 2
         if self.xp is np and self._replay is None:
             self._arguments = jax.device_put(self._arguments)
 
