@@ -53,8 +53,8 @@ _MESSAGES = {
         "own is positive semidefinite."
     ),
     Status.EXACT_FIT: (
-        "The model reproduces the response to rounding error, so there is no noise to tune on. "
-        "This is the limiting fit."
+        "The model reproduces the response, or the criterion is lowest where it does, so there is "
+        "no noise to tune on. This is the limiting fit."
     ),
     Status.UNIDENTIFIED: (
         "The data cannot determine a variance: the unpenalised terms already span its random "

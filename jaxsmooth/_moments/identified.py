@@ -100,9 +100,14 @@ def identify(
     sizes.append(smooth[np.array(rival_pieces(design), int)] + xp.abs(level[stretches[-1].stop :]))
     unit = xp.where(seen, positive_or(squares), positive_or(found.raw_squares)) ** -0.5
     changes = _unseen(found, xp.concatenate(sizes), unit, _is_trusted(design, moments, found))
+    if xp is np and not changes.any():
+        return all_identified(design)
     changes = xp.where(xp.abs(changes) > _PART, changes, 0.0) * unit
     for (i, g), span in zip(counted, stretches, strict=True):
-        own, shift = _as_matrices(g, changes[:, span]), g.uncentering()
-        moved, most = shift @ own @ shift.T, xp.abs(shift) @ xp.abs(own) @ xp.abs(shift).T
+        moved = _as_matrices(g, changes[:, span])
+        most = xp.abs(moved)
+        if g.correlated:
+            shift = g.uncentering()
+            moved, most = shift @ moved @ shift.T, xp.abs(shift) @ most @ xp.abs(shift).T
         flags[i] = (xp.abs(moved) <= 1e-6 * most).all(0)
     return Identified((changes[:, 0] == 0).all(), tuple(flags))

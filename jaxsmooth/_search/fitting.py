@@ -29,6 +29,7 @@ from jaxsmooth._space.ranges import log_sigma_floor
 HEAVY = 2000  # from this many columns, one call to LAPACK takes long enough to notice
 _THREADED = 2500  # from this many dense columns, BLAS may use its threads
 _FAINT, _NO_NOISE = 1e-13, 1e-20  # shares of y'y: the moments see no less, nor do the rows
+_FAINT_BY_ROW = 3e-17  # and the rounding error of a deviance grows with the rows
 _SWAMPED = np.log(1e5)  # this far below its floor, a log Sigma is lost in rounding
 _NUMBERS = ("score", "edf", "rss", "sigma2", "fitted", "eta", "effects", "covariances")
 
@@ -125,6 +126,23 @@ def _solve(problem: Problem, criterion: Criterion, params: Params, valid: Flag) 
     return _finish(estimates, [*failures, (swamped, Status.SINGULAR)], [])
 
 
+def _flags(
+    estimates: Estimates, exact: Array, converged: Array, bound: Array
+) -> list[tuple[Flag, Status]]:
+    """What may be amiss with a tuned fit that has numbers, the weightiest first."""
+    design, moments, n = estimates.design, estimates.moments, estimates.n
+    share, interpolates = estimates.rss / positive_or(moments.yy), n - estimates.edf < 1e-3
+    faint = (share < _FAINT) | (share < _FAINT_BY_ROW * n)
+    return [
+        (exact | (share < _NO_NOISE), Status.EXACT_FIT),
+        (faint & ~interpolates & (design.n_params > 0), Status.IMPRECISE),
+        (~converged, Status.NOT_CONVERGED),
+        (bound, Status.AT_BOUND),
+        (~estimates.identified.sigma2 | moments.spanned(design).any(), Status.UNIDENTIFIED),
+        (interpolates, Status.EXACT_FIT),
+    ]
+
+
 def tune_problem(
     problem: Problem,
     criterion: Criterion,
@@ -161,22 +179,12 @@ def tune_problem(
         estimates = beyond_bounds(
             dataclasses.replace(estimates, identified=identified), forms.whole
         )
-    share = estimates.rss / positive_or(moments.yy)
-    imprecise = (share < xp.maximum(_FAINT, 3e-17 * moments.pilot.n)) & (design.n_params > 0)
-    noiseless = exact | (share < _NO_NOISE)
     failures = [
         (~valid, Status.BAD_INPUT),
         (~enough, Status.TOO_FEW_ROWS),
         (~xp.isfinite(estimates.score), Status.SINGULAR),
     ]
-    flags = [
-        (noiseless, Status.EXACT_FIT),
-        (imprecise, Status.IMPRECISE),
-        (~converged, Status.NOT_CONVERGED),
-        (bound, Status.AT_BOUND),
-        (~estimates.identified.sigma2 | moments.spanned(design).any(), Status.UNIDENTIFIED),
-    ]
-    return _finish(estimates, failures, flags)
+    return _finish(estimates, failures, _flags(estimates, exact, converged, bound))
 
 
 def scorer(estimates: Estimates, criterion: Criterion) -> Callable[[Params], Array]:

@@ -64,8 +64,8 @@ def test_search_reaches_the_minimum_of_a_fine_grid(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SETTINGS)
-def test_search_reaches_it_in_99_of_100(name):
-    assert misses(name, range(100, 400)) <= 3
+def test_search_reaches_it_300_times(name):
+    assert misses(name, range(100, 400)) == 0
 
 
 def growth(seed=0):
@@ -199,7 +199,7 @@ def test_the_fit_on_a_flat_ridge_is_smooth_in_y():
 
 
 @pytest.mark.slow
-def test_restarts_run_under_vmap_as_in_a_plain_call():
+def test_many_variances_under_vmap_as_in_a_plain_call():
     _, x, codes, y = growth()
     model = js.Model([js.cubic(x, k=8)], [js.intercepts(codes, 7, by=np.arange(7), n_classes=7)])
     batch = y + 0.3 * np.random.default_rng(0).normal(size=(8, 60))

@@ -108,6 +108,13 @@ def test_a_dilution_series(doses, sigma2, tmp_path):
     assert_allclose((again.se**2).sum() / fit.sigma2, fit.edf, rtol=1e-6)
 
 
+def test_a_criterion_that_is_lowest_without_noise_says_so():
+    x = np.linspace(0, 6, 12)
+    with pytest.warns(UserWarning, match="lowest where it does"):
+        fit = js.fit("y ~ s(x)", {"x": x, "y": np.sin(x)}, criterion="reml")
+    assert fit.edf == pytest.approx(12, abs=1e-3)
+
+
 def test_crowded_knots_in_an_interaction_and_around_a_circle():
     x, curve = clusters(1e-5)
     rng, arm = np.random.default_rng(2), np.repeat([*"ab"], 96)

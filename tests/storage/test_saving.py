@@ -135,6 +135,18 @@ def test_files_of_format_1_still_load(name):
     assert sum(fit.summary().edf.values()) == pytest.approx(fit.edf)
 
 
+def test_a_file_of_format_2_still_loads(tmp_path):
+    """Never write it again. It has cut labels, and a variance beyond its bound."""
+    fit = js.load(FORMAT_1.with_name("format_2") / "cut_labels.zip")
+    found = fit.predict({"g": ["a\0", "a", "b"]})
+    np.testing.assert_allclose(found.fit, [1.0, 1e8 + 1, 2e8 + 1], rtol=0, atol=1e-3)
+    np.testing.assert_allclose([fit.variances["g"], fit.sigma2], [1e16, 2], rtol=1e-3)
+    assert "so faint" in str(fit.summary())
+    fit.save(tmp_path / "again.zip")
+    with np.load(tmp_path / "again.zip") as content:
+        assert json.loads(content["fit.json"])["version"] == 2
+
+
 def test_the_format_names_every_field_of_a_model():
     listed = {
         spec.Number: fields.NUMBER,
