@@ -130,7 +130,7 @@ def fit_notes(
         yield _status_note(spec, estimates)
     elif names := _at_ceiling(spec, estimates):
         yield (
-            f"{type(criterion).__name__} is lowest with an infinite variance for {names}, as if it "
+            f"{type(criterion).__name__} is lowest with a vast variance for {names}, as if it "
             "were a fixed factor. The fitted values hold, but that variance is arbitrary, and the "
             'intervals of the population curve are far too wide. Use criterion="reml".'
         )

@@ -29,7 +29,7 @@ from jaxsmooth._space.ranges import log_sigma_floor
 HEAVY = 2000  # from this many columns, one call to LAPACK takes long enough to notice
 _THREADED = 2500  # from this many dense columns, BLAS may use its threads
 _FAINT, _NO_NOISE = 1e-13, 1e-20  # shares of y'y: the moments see no less, nor do the rows
-_FAINT_BY_ROW = 3e-17  # and the rounding error of a deviance grows with the rows
+_FAINT_BY_ROW = 3e-16  # and the rounding error of a deviance grows with the rows
 _SWAMPED = np.log(1e5)  # this far below its floor, a log Sigma is lost in rounding
 _NUMBERS = ("score", "edf", "rss", "sigma2", "fitted", "eta", "effects", "covariances")
 

@@ -120,15 +120,17 @@ def fits_a_grid(space: Space) -> bool:
     return sum(counts) == counts.log_lambda + counts.log_sigma <= 2 and counts.log_lambda < 2
 
 
-def _grid(surface: Surface, space: Space, page: Array | int, pages: Array) -> Starts:
+def _grid(surface: Surface, space: Space, u: Array, page: Array | int, pages: Array) -> Starts:
     """The dips of a grid have hopes, and so has any point that is lower than a minimum."""
     xp, marks, count = surface.xp, [], space.counts.log_lambda
     if count:
         end = xp.minimum(space.top[0] + _BEYOND * ~surface.wary, space.upper[0])
         marks.append(along(end, (page + np.linspace(0, 1, _PAGE_MARKS)) / pages))
-    for top in space.top[count:]:
+    for top, here in zip(space.top[count:], xp.abs(u[count:]), strict=True):
         shift = xp.maximum(top - 4, 0) * np.minimum(np.arange(len(_VARIANCE_MARKS)) / 2, 1)
-        marks.append(xp.minimum(_VARIANCE_MARKS + shift, 1.5 * top))
+        own = xp.minimum(_VARIANCE_MARKS + shift, 1.5 * top)
+        nearest = np.arange(len(own)) == xp.argmin(xp.abs(own - here))
+        marks.append(xp.where(nearest & (here > own[1]), here, own))  # the valley may be narrow
     points = xp.stack(xp.meshgrid(*marks, indexing="ij"), axis=-1).reshape(-1, len(marks))
     values = surface.values(points).reshape(len(marks[0]), -1)
     (down, deep), (across, wide) = _depths(values, 0), _depths(values, 1)
@@ -148,7 +150,7 @@ def grid_dips(surface: Surface, space: Space, found: Found, wanted: Flag) -> Sta
     pages = xp.maximum(xp.ceil((space.top[0] + _BEYOND) * space.counts.log_lambda / _PAGE), 1.0)
 
     def turn(state: _Page) -> _Page:
-        points, hopes = _grid(surface, space, state.number, pages)
+        points, hopes = _grid(surface, space, found.u, state.number, pages)
         hopes = xp.where(apart(space, points, found.u) | (hopes < found.value - 1), hopes, np.inf)
         return _Page(state.number + 1, state.starts.joined(Starts(points, hopes)).best())
 
@@ -191,4 +193,5 @@ def line_dips(surface: Surface, space: Space, found: Found) -> tuple[Starts, Fla
     counted = smooth | (xp is np or not smooth.any() or space.counts.cholesky > 0)
     weak = counted & (heights[:, 0] < _CLEAR)
     level = ((distances > _FAR) & (heights < _LEVEL)).any(1) | (found.u[axes] > space.top[axes])
-    return Starts(points, hopes.ravel()), (weak | smooth & level).any()
+    coarse = space.top[axes] > _PAGE
+    return Starts(points, hopes.ravel()), (weak | smooth & (level | coarse)).any()

@@ -6,12 +6,12 @@ there, and the equations end at a bound, so in both cases it is read off the eff
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
-from jaxsmooth._core.loops import mended_if
+from jaxsmooth._core.loops import loop, mended_if
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import GCV, UBRE, Criterion
 from jaxsmooth._equations.estimates import Estimates, centered_effects, covariances
@@ -25,8 +25,9 @@ from jaxsmooth._space.ranges import effect_sums
 from jaxsmooth._space.space import Space
 
 _FLAT = 3.0  # this far above the top of the scans, a group's mean is shrunk by three millionths
-_NEARLY_FLAT = 1.0
-_FLAT_END = 12.7
+_FLAT_END = 12.7  # and from this u on, by less than the rounding error of tr A
+_AS_GOOD = 1e-4  # in deviance
+_FAR_ABOVE = 0.1
 
 
 def _whitened(factor: Array, effects: Array) -> Array:
@@ -78,28 +79,49 @@ def is_flat(space: Space, u: Array) -> Annotated[Array, "params"]:
     return space.kind("log_sigma") & (namespace(u).abs(u) > space.top + _FLAT)
 
 
+class _Trial(NamedTuple):
+    u: Annotated[Array, "params"]
+    deviance: Array
+    growth: Annotated[Array, "params"]  # the mean square of the effects, over their variance
+    rounding: Array  # of the deviance
+
+
+def _tried(
+    problem: Problem, criterion: Criterion, forms: Forms | None, space: Space, u: Array
+) -> _Trial:
+    design, roots, xp = problem.design, space.roots(u), namespace(problem, space, u)
+    own = problem.at(split(design.counts, roots).theta)
+    fit, effects = centered_effects(
+        design, forms or Forms(build_system(own.design, own.moments)), roots
+    )
+    sigma2 = fit.rss / positive_or(fit.n - fit.edf)
+    lost = xp.maximum((xp.cosh(u) ** 2 * space.kind("log_sigma")).max(), own.moments.yy / fit.rss)
+    growth = _mean_squares(design, own.moments, roots, effects) / sigma2
+    return _Trial(u, criterion.deviance(criterion.score(fit), fit.n), growth, 1e-14 * fit.n * lost)
+
+
 def read_off(
     problem: Problem, criterion: Criterion, forms: Forms | None, space: Space, u: Array
 ) -> tuple[Array, Space]:
-    """u, with each variance on the flat moved to the mean square of its effects.
+    """u, with each variance on the flat moved to the mean square of its effects if that is as good.
 
-    If that lies far below the flat, the criterion is lowest at infinity: it is `endless`.
+    One that stays far above that mean square is `endless`: the criterion wants it infinite.
     """
-    design, flat, xp = problem.design, is_flat(space, u), namespace(problem, space, u)
+    flat, xp = is_flat(space, u), namespace(problem, space, u)
+    columns = _by_column(problem.design, flat[space.kind("log_sigma")])
+
+    def step(_: Array | int, trials: tuple[_Trial, _Trial]) -> tuple[_Trial, _Trial]:
+        last = trials[1]
+        wanted = xp.clip(
+            xp.arcsinh(xp.sinh(last.u) * xp.sqrt(last.growth)), -space.upper, space.upper
+        )
+        return last, _tried(problem, criterion, forms, space, xp.where(columns, wanted, last.u))
 
     def move(u: Array) -> tuple[Array, Array]:
-        roots = space.roots(u)
-        own = problem.at(split(design.counts, roots).theta)
-        ready = forms or Forms(build_system(own.design, own.moments))
-        fit, effects = centered_effects(design, ready, roots)
-        sigma2 = fit.rss / positive_or(fit.n - fit.edf)
-        if isinstance(criterion, UBRE):
-            sigma2 = xp.minimum(sigma2, criterion.sigma2)
-        growth = _mean_squares(design, problem.moments, roots, effects) / sigma2
-        wanted = xp.clip(xp.arcsinh(xp.sinh(u) * xp.sqrt(growth)), -space.upper, space.upper)
-        near = flat & (xp.abs(wanted) > space.top + _NEARLY_FLAT)
-        moved = _by_column(design, near[space.kind("log_sigma")])
-        return xp.where(moved, wanted, u), (flat & ~near) * 1.0
+        start = _Trial(u, xp.zeros(()), xp.ones(len(u)), xp.zeros(()))
+        here, there = loop(2, step, (start, start))  # so that the equations are traced once
+        as_good = there.deviance < here.deviance + _AS_GOOD + here.rounding + there.rounding
+        return xp.where(as_good, there.u, u), (flat & ~as_good & (here.growth < _FAR_ABOVE)) * 1.0
 
     u, endless = mended_if(flat.any(), move, u, (u, space.endless))
     return u, dataclasses.replace(space, endless=endless)

@@ -127,7 +127,7 @@ def test_a_variance_that_gcv_sends_to_infinity_is_named():
         assert (found.limits.log_sigma == -1) == (found.covariances[0].item() > 1e3)
         if found.limits.log_sigma == -1:
             seen += 1
-            with pytest.warns(UserWarning, match="infinite variance for g"):
+            with pytest.warns(UserWarning, match="vast variance for g"):
                 js.fit("y ~ s(x, k=3) + (1 | g)", {"x": x, "y": y, "g": codes})
     assert seen
 
