@@ -66,8 +66,8 @@ _MESSAGES = {
         "groups that differ vastly a fixed factor."
     ),
     Status.IMPRECISE: (
-        "The noise is so faint beside the signal that rounding error affects the tuned parameters "
-        "and the intervals. Make groups that differ vastly a fixed factor, subtract what is known "
-        "as an offset, or cap the weights."
+        "The noise is so faint beside the signal, or beside the heaviest rows, that rounding error "
+        "affects the fit. Make groups that differ vastly a fixed factor, subtract what is known as "
+        "an offset, or cap the weights."
     ),
 }

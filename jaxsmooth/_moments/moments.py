@@ -95,6 +95,10 @@ class Moments:
         n = positive_or(pilot.n)
         return pilot.gram[0, 0] / n * xp.exp(-pilot.log_weights / n)
 
+    def drowned(self, design: Design) -> Array:
+        """Whether a few weights are so heavy that the typical rows are lost in rounding error."""
+        return self.unevenness(design) * self.pilot.n > 2e13
+
     def exposure(self, design: Design, index: int) -> Exposure:
         grouping, first = design.groupings[index], design.first_free
         if index in design.chain:

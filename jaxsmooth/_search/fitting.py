@@ -123,7 +123,10 @@ def _solve(problem: Problem, criterion: Criterion, params: Params, valid: Flag) 
     spread = covariances(design, system, given, estimates.sigma2)
     kept = raised(floor - _SWAMPED)  # for the posterior, in which a variance always counts
     estimates = dataclasses.replace(estimates, params=params, covariances=spread, roots=kept)
-    return _finish(estimates, [*failures, (swamped, Status.SINGULAR)], [])
+    imprecise = problem.moments.drowned(design) & (design.n_params > 0)
+    return _finish(
+        estimates, [*failures, (swamped, Status.SINGULAR)], [(imprecise, Status.IMPRECISE)]
+    )
 
 
 def _flags(

@@ -1,7 +1,6 @@
 """The search for a minimum: scan, descend, and look for another dip, in rounds.
 
-On NumPy arrays the loops run in Python, and only the objective and its gradient are compiled.
-With a user's optimiser, the whole search is.
+On NumPy arrays the loops run in Python. With a user's optimiser, the whole search is compiled.
 """
 
 import functools
@@ -18,6 +17,7 @@ from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._equations.criteria import SolutionCriterion
 from jaxsmooth._search.descent import Found, descend
 from jaxsmooth._search.follow import Optimizer, follow
+from jaxsmooth._search.grid import fits_a_grid, grid_dips
 from jaxsmooth._search.objective import Objective
 from jaxsmooth._search.race import race
 from jaxsmooth._search.scans import (
@@ -26,8 +26,6 @@ from jaxsmooth._search.scans import (
     apart,
     coarse_scan,
     correlation_dips,
-    fits_a_grid,
-    grid_dips,
     line_dips,
     lowest_point,
 )
@@ -38,7 +36,7 @@ _MOST_ROUNDS, _MOST_DESCENTS = 6, 6  # the latter in one round; most searches ta
 _MOST_RACING = 24  # parameters
 _CHEAP = 40_000  # an objective of up to this many cells is searched thoroughly
 _BETTER = 1e-5  # a smaller fall in the deviance is the same minimum, found again
-_WORSE = 1e-3  # Newton's minimum is kept unless the one by secants is lower by this much
+_WORSE = 1e-3  # a minimum must be lower by this much to displace Newton's, or earn a new round
 _OFF_ZERO = 0.2  # the least u of a variance at which a guided descent starts
 _SPREAD = 30.0  # a criterion in unknown units is scaled to vary this much over the coarse scan
 

@@ -1,11 +1,10 @@
-"""Where descents start: in the dips of a grid, or of the lines through a minimum."""
+"""Where descents start: at the best of a coarse scan, or on the lines through a minimum."""
 
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace
-from jaxsmooth._core.loops import loop_while
 from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._search.descent import Found
 from jaxsmooth._search.newton import NEAR_ZERO
@@ -13,21 +12,18 @@ from jaxsmooth._search.surface import Surface
 from jaxsmooth._space.space import Space
 
 _LOWEST = 0.05  # scans begin here: at zero itself the gradient vanishes, minimum or not
-_MARGIN = 0.5  # a dip of a grid is explored if its deviance may come within this of the best
 _LINE_MARGIN = 2.0  # on a line the other parameters are held, and may have that much to give
-_PAGE, _PAGE_MARKS = 12.0, 24  # a grid covers at most this much of a lambda's u, with these marks
-_VARIANCE_MARKS = np.array([_LOWEST, 0.4, 0.8, 1.2, 1.6, 2.0, 2.5, 3.2, 6.0])
 _MOST_STARTS = 6
-_BEYOND = 2.0  # a grid goes this far past the top of lambda, where groups can mimic the curve
 _NEAR = 0.6  # a start this close to a minimum leads back to it
-_ROUNDING = 1e-6  # on a flat line, rounding error alone makes dips shallower than this
+SHALLOW = 1e-6  # on a flat line, rounding error alone makes dips shallower than this
 _CLEAR = 25.0  # a term that is worth this much deviance is in every rival minimum too
+_LONG = 12.0  # on a longer line the marks are too far apart to be trusted
 _FAR, _LEVEL = 2.5, 8.0  # a line that rises less than the latter over this distance is level
 
 
 def ranking(values: Array) -> Array:
     """The order of the values. Of those that differ only by rounding, the earlier comes first."""
-    return namespace(values).argsort(values + _ROUNDING * np.arange(len(values)))
+    return namespace(values).argsort(values + SHALLOW * np.arange(len(values)))
 
 
 class Scan(NamedTuple):
@@ -54,11 +50,6 @@ class Starts(NamedTuple):
     def best(self) -> "Starts":
         kept = ranking(self.hopes)[:_MOST_STARTS]
         return Starts(self.points[kept], self.hopes[kept])
-
-
-class _Page(NamedTuple):
-    number: Array | int
-    starts: Starts
 
 
 def along(top: Array, shares: Array) -> Array:
@@ -98,7 +89,7 @@ def lowest_point(scan: Scan, space: Space) -> Array:
     return xp.where(scan.values.min() < np.inf, scan.points[xp.argmin(scan.values)], simplest)
 
 
-def _depths(values: Array, axis: int) -> tuple[Array, Array]:
+def dips_along(values: Array, axis: int) -> tuple[Array, Array]:
     """Which points are dips along an axis, and how far each one's parabola falls below it.
 
     The criterion is even at the low end, and is taken to be so at the high end.
@@ -108,54 +99,10 @@ def _depths(values: Array, axis: int) -> tuple[Array, Array]:
         return xp.ones(values.shape, bool).swapaxes(0, axis), 0 * values.swapaxes(0, axis)
     before = xp.concatenate([values[1:2], values[:-1]])
     after = xp.concatenate([values[1:], values[-2:-1]])
-    dip = values + _ROUNDING < xp.minimum(before, after)
+    dip = values + SHALLOW < xp.minimum(before, after)
     depth = (after - before) ** 2 / (8 * (after + before - 2 * values))
     depth = xp.where(dip & xp.isfinite(depth), depth, 0.0)
     return dip.swapaxes(0, axis), depth.swapaxes(0, axis)
-
-
-def fits_a_grid(space: Space) -> bool:
-    """Whether there are at most two parameters: variances, or a lambda and a variance."""
-    counts = space.counts
-    return sum(counts) == counts.log_lambda + counts.log_sigma <= 2 and counts.log_lambda < 2
-
-
-def _grid(surface: Surface, space: Space, u: Array, page: Array | int, pages: Array) -> Starts:
-    """The dips of a grid have hopes, and so has any point that is lower than a minimum."""
-    xp, marks, count = surface.xp, [], space.counts.log_lambda
-    if count:
-        end = xp.minimum(space.top[0] + _BEYOND * ~surface.wary, space.upper[0])
-        marks.append(along(end, (page + np.linspace(0, 1, _PAGE_MARKS)) / pages))
-    for top, here in zip(space.top[count:], xp.abs(u[count:]), strict=True):
-        shift = xp.maximum(top - 4, 0) * np.minimum(np.arange(len(_VARIANCE_MARKS)) / 2, 1)
-        own = xp.minimum(_VARIANCE_MARKS + shift, 1.5 * top)
-        nearest = np.arange(len(own)) == xp.argmin(xp.abs(own - here))
-        marks.append(xp.where(nearest & (here > own[1]), here, own))  # the valley may be narrow
-    points = xp.stack(xp.meshgrid(*marks, indexing="ij"), axis=-1).reshape(-1, len(marks))
-    values = surface.values(points).reshape(len(marks[0]), -1)
-    (down, deep), (across, wide) = _depths(values, 0), _depths(values, 1)
-    hopes = values - xp.where(down & across, deep + wide + _MARGIN, -_ROUNDING)
-    # The lowest point across the valley is a dip of the profile, if its neighbours' are higher.
-    floor = (values - wide).min(1, keepdims=True)
-    dip, depth = _depths(floor, 0)
-    hopes = xp.where(dip & (values - wide == floor), floor - depth - _MARGIN, hopes)
-    last = (np.arange(len(values)) == len(values) - 1)[:, None] & (count > 0)
-    hopes = xp.where(last & surface.wary, values + _ROUNDING, hopes)
-    return Starts(points, xp.where(xp.isfinite(values), hopes, np.inf).ravel())
-
-
-def grid_dips(surface: Surface, space: Space, found: Found, wanted: Flag) -> Starts:
-    """The most hopeful points of a fine grid, away from `found`. A long range takes several."""
-    xp = surface.xp
-    pages = xp.maximum(xp.ceil((space.top[0] + _BEYOND) * space.counts.log_lambda / _PAGE), 1.0)
-
-    def turn(state: _Page) -> _Page:
-        points, hopes = _grid(surface, space, found.u, state.number, pages)
-        hopes = xp.where(apart(space, points, found.u) | (hopes < found.value - 1), hopes, np.inf)
-        return _Page(state.number + 1, state.starts.joined(Starts(points, hopes)).best())
-
-    first = _Page(0, Starts.none(found.u))
-    return loop_while(lambda state: wanted & (state.number < pages), turn, first).starts
 
 
 def correlation_dips(surface: Surface, space: Space, found: Found) -> Starts:
@@ -165,7 +112,7 @@ def correlation_dips(surface: Surface, space: Space, found: Found) -> Starts:
     marks = xp.maximum(reach, 0.0)[:, None, None] * np.array([[-1.0], [1.0]])
     points = xp.where(np.eye(len(found.u), dtype=bool)[below, None], marks, found.u)
     points = points.reshape(-1, len(found.u))
-    return Starts(points, surface.values(points) + _ROUNDING)
+    return Starts(points, surface.values(points) + SHALLOW)
 
 
 def line_dips(surface: Surface, space: Space, found: Found) -> tuple[Starts, Flag]:
@@ -183,15 +130,15 @@ def line_dips(surface: Surface, space: Space, found: Found) -> tuple[Starts, Fla
     moved = np.eye(len(found.u), dtype=bool)[axes, None]
     points = xp.where(moved, marks[:, :, None], found.u).reshape(-1, len(found.u))
     values = surface.values(points).reshape(marks.shape)
-    dip, depth = _depths(values, 1)
+    dip, depth = dips_along(values, 1)
     far = xp.abs(marks - xp.abs(found.u[axes, None])) > marks[:, 1:2] - marks[:, :1]
     dip = dip & far & (np.arange(marks.shape[1]) < marks.shape[1] - 1)
-    hopes = xp.where(dip, values - depth - _LINE_MARGIN, values + _ROUNDING)
+    hopes = xp.where(dip, values - depth - _LINE_MARGIN, values + SHALLOW)
     heights, distances = values - found.value, xp.abs(marks - xp.abs(found.u[axes, None]))
     smooth = space.kind("log_lambda")[axes]
     # In a batch all members wait for one in doubt, so there a weak variance alone is no cause.
     counted = smooth | (xp is np or not smooth.any() or space.counts.cholesky > 0)
     weak = counted & (heights[:, 0] < _CLEAR)
     level = ((distances > _FAR) & (heights < _LEVEL)).any(1) | (found.u[axes] > space.top[axes])
-    coarse = space.top[axes] > _PAGE
+    coarse = space.top[axes] > _LONG
     return Starts(points, hopes.ravel()), (weak | smooth & (level | coarse)).any()

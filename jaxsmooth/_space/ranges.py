@@ -22,7 +22,6 @@ _SMOOTH_BOUND = 1e13  # n lambda stays above the eigenvalues that are known, ove
 _DEEPEST = 1e29  # and above the largest over this
 _EFFECT_BOUNDS = 2e12, 5e13  # of a variance over a group's mean error; long sums round more
 _EFFECT_TOP = 750.0  # scans end at this ratio
-_UNEVEN = 2e13  # weights that sum to this many typical ones drown those in rounding error
 _THETA_BOUND = math.asinh(20**0.5)  # theta times the range of x stays below 20
 _CUSTOM_BOUND = 50.0  # e^50 either way, for parameters on a log scale
 
@@ -137,8 +136,7 @@ def make_space(
         "theta": _Range(theta_units(design), theta, theta),
     }
     unit, upper, top = map(xp.concatenate, zip(*(ranges[k] for k in Counts._fields), strict=True))
-    drowned = moments.unevenness(design) * moments.pilot.n > _UNEVEN
-    cut = drowned | ((upper > 0) & (top > upper + 3)).any() | _beyond_theta(design)
+    cut = ((upper > 0) & (top > upper + 3)).any() | moments.drowned(design) | _beyond_theta(design)
     upper, cut = active * upper, active * cut
     starts = [g.start for g in design.groupings if g.start is not None]
     origin = xp.concatenate([np.zeros(counts.in_factor), *starts, np.zeros(counts.theta)])

@@ -115,6 +115,9 @@ def test_heavy_weights_pin_their_rows_and_no_more(count, criterion):
 def test_weights_beyond_the_arithmetic_are_never_silent(weight, right):
     with pytest.raises((UserWarning, ValueError), match="weights"):
         js.fit(f"y ~ {right}", weighted(weight, 1), weights="w")
+    params = js.Params([-9.0] * right.count("s("), [-1.0] * right.count("|"))
+    with pytest.raises((UserWarning, ValueError), match="weights"):
+        js.fit(f"y ~ {right}", weighted(weight, 1), weights="w", params=params)
 
 
 def test_a_variance_that_gcv_sends_to_infinity_is_named():
