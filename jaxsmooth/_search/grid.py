@@ -11,7 +11,7 @@ from jaxsmooth._search.scans import SHALLOW, Starts, along, apart, dips_along
 from jaxsmooth._search.surface import Surface
 from jaxsmooth._space.space import Space
 
-_MARGIN = 0.5  # a dip is explored if its deviance may come within this of the best
+_MARGIN = 1.0  # a dip is explored if its deviance may come within this of the best
 _PAGE, _PAGE_MARKS = 12.0, 24  # a grid covers at most this much of a lambda's u, with these marks
 _BEYOND = 2.0  # it goes this far past the top of lambda, where groups can mimic the curve
 _VARIANCE_MARKS = np.array([0.05, 0.4, 0.8, 1.2, 1.6, 2.0, 2.5, 3.2, 6.0])

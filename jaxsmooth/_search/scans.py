@@ -136,8 +136,9 @@ def line_dips(surface: Surface, space: Space, found: Found) -> tuple[Starts, Fla
     hopes = xp.where(dip, values - depth - _LINE_MARGIN, values + SHALLOW)
     heights, distances = values - found.value, xp.abs(marks - xp.abs(found.u[axes, None]))
     smooth = space.kind("log_lambda")[axes]
-    # In a batch all members wait for one in doubt, so there a weak variance alone is no cause.
-    counted = smooth | (xp is np or not smooth.any() or space.counts.cholesky > 0)
+    # A batch waits for any member in doubt, so a weak variance is no cause in a small traced model.
+    small = xp is not np and smooth.any() and len(found.u) < 4
+    counted = smooth | (not small)
     weak = counted & (heights[:, 0] < _CLEAR)
     level = ((distances > _FAR) & (heights < _LEVEL)).any(1) | (found.u[axes] > space.top[axes])
     coarse = space.top[axes] > _LONG

@@ -14,11 +14,15 @@ import jaxsmooth as js
 def grid_minimum(x, codes, y, knots, alpha=1.4):
     """The lowest V_alpha on a fine grid, from dense matrices."""
     n = len(y)
-    r, q = dense.natural_spline(x, knots)
     z = dense.indicators(codes, codes.max() + 1)
-    roughness, shapes = np.linalg.eigh(q)
     contrasts = np.linalg.svd(np.c_[np.ones(n), x])[0][:, 2:]
-    left, sizes, _ = np.linalg.svd(contrasts.T @ r @ (shapes[:, 2:] / roughness[2:] ** 0.5))
+    if len(knots) == n:  # two may be so close that the penalty's eigenvalues are lost
+        squares, left = np.linalg.eigh(contrasts.T @ dense.cubic_kernel(x, x) @ contrasts)
+        sizes = np.maximum(squares, 0) ** 0.5
+    else:
+        r, q = dense.natural_spline(x, knots)
+        roughness, shapes = np.linalg.eigh(q)
+        left, sizes, _ = np.linalg.svd(contrasts.T @ r @ (shapes[:, 2:] / roughness[2:] ** 0.5))
     left, sizes = contrasts @ left, np.pad(sizes, (0, n - 2 - len(sizes)))
     lowest = np.inf
     for penalty in np.exp(np.r_[np.arange(-16, 4, 0.2), 25]):
