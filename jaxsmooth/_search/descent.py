@@ -8,6 +8,7 @@ from jaxsmooth._core.loops import loop_while
 from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._search.curvature import Secants, measured
 from jaxsmooth._search.newton import (
+    FLAT,
     LAST_STEP,
     NEAR_ZERO,
     TOLERANCE,
@@ -58,6 +59,9 @@ def descend(surface: Surface, space: Space, start: Array, wanted: Flag) -> Found
     last = loop_while(unfinished, step, _Descent(0, first_state(xp.clip(start, lower, upper))))
     best, untried = last.newton.best, last.newton.trial
     polished = (best.error <= TOLERANCE) & (xp.abs(untried - best.point).max() < LAST_STEP)
-    level = xp.abs(best.slope).max() <= 10 * surface.rounding(best.point, best.value) * surface.n
+    # A slope within rounding error counts as none, and so does one that promises no more than that.
+    noise = 10 * surface.rounding(best.point, best.value) * surface.n
+    gain = (best.slope**2 / xp.maximum(best.curvature, FLAT)).sum() / 2
+    level = (xp.abs(best.slope).max() <= noise) | (gain <= noise)
     converged = (best.error <= _LOOSE) | level & xp.isfinite(best.error)
     return Found(xp.where(polished, untried, best.point), best.value, converged)

@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
-from jaxsmooth._core.loops import loop, mended_if
+from jaxsmooth._core.loops import choose, loop, mended_if
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import GCV, UBRE, Criterion
 from jaxsmooth._equations.estimates import Estimates, centered_effects, covariances
@@ -40,18 +40,21 @@ def _whitened(factor: Array, effects: Array) -> Array:
 
 
 def _mean_squares(
-    design: Design, moments: Moments, roots: Array, effects: Sequence[Array]
+    design: Design, moments: Moments, roots: Array, effects: Sequence[Array], alone: bool = False
 ) -> Annotated[Array, "params"]:
-    """For each root of a Sigma, that of the whitened effects of its column: ideally, sigma2."""
+    """For each root of a Sigma, that of the whitened effects of its column: ideally, sigma2.
+
+    With `alone`, each effect is only divided by its own standard deviation.
+    """
     xp, counts = namespace(moments, roots, effects), design.counts
     sums = xp.zeros((counts.log_sigma, 2))
     for i, (grouping, own) in enumerate(zip(design.groupings, factors(design, roots), strict=True)):
         if grouping.penalty is None:
             factor = by_group(design, i, own)
-            if grouping.correlated:
+            if grouping.correlated and not alone:
                 whitened = _whitened(factor, effects[i])
             else:
-                whitened = effects[i] / factor.diagonal(0, 1, 2)
+                whitened = effects[i] / (factor * factor).sum(2) ** 0.5
             values = xp.stack([whitened**2, moments.exposure(design, i).room], axis=-1)
             sums = sums + effect_sums(design, i, values)
     return _by_column(design, sums[:, 0] / positive_or(sums[:, 1]))
@@ -83,6 +86,7 @@ class _Trial(NamedTuple):
     u: Annotated[Array, "params"]
     deviance: Array
     growth: Annotated[Array, "params"]  # the mean square of the effects, over their variance
+    share: Annotated[Array, "params"]  # the same for each effect alone
     rounding: Array  # of the deviance
 
 
@@ -96,8 +100,12 @@ def _tried(
     )
     sigma2 = fit.rss / positive_or(fit.n - fit.edf)
     lost = xp.maximum((xp.cosh(u) ** 2 * space.kind("log_sigma")).max(), own.moments.yy / fit.rss)
-    growth = _mean_squares(design, own.moments, roots, effects) / sigma2
-    return _Trial(u, criterion.deviance(criterion.score(fit), fit.n), growth, 1e-14 * fit.n * lost)
+    growth, share = (
+        _mean_squares(design, own.moments, roots, effects, alone) / sigma2
+        for alone in (False, True)
+    )
+    deviance = criterion.deviance(criterion.score(fit), fit.n)
+    return _Trial(u, deviance, growth, share, 1e-14 * fit.n * lost)
 
 
 def read_off(
@@ -118,10 +126,11 @@ def read_off(
         return last, _tried(problem, criterion, forms, space, xp.where(columns, wanted, last.u))
 
     def move(u: Array) -> tuple[Array, Array]:
-        start = _Trial(u, xp.zeros(()), xp.ones(len(u)), xp.zeros(()))
+        start = _Trial(u, xp.zeros(()), xp.ones(len(u)), xp.ones(len(u)), xp.zeros(()))
         here, there = loop(2, step, (start, start))  # so that the equations are traced once
         as_good = there.deviance < here.deviance + _AS_GOOD + here.rounding + there.rounding
-        return xp.where(as_good, there.u, u), (flat & ~as_good & (here.growth < _FAR_ABOVE)) * 1.0
+        kept = choose(as_good, there, here)
+        return kept.u, (flat & (kept.share < _FAR_ABOVE)) * 1.0
 
     u, endless = mended_if(flat.any(), move, u, (u, space.endless))
     return u, dataclasses.replace(space, endless=endless)

@@ -1,5 +1,8 @@
 """Variances far above the noise, heavy weights, and a Sigma near zero."""
 
+import itertools
+import warnings
+
 import dense
 import jax
 import numpy as np
@@ -33,8 +36,13 @@ def test_groups_that_vary_far_more_than_the_noise(ratio, shape, criterion):
     assert_allclose(again.summary().coefficients["Intercept"].se, se, rtol=0.02)
 
 
-@pytest.mark.parametrize("criterion", ["reml", "gcv"])
-@pytest.mark.parametrize("right", ["s(x, k=25) + (1 | g)", "x + (1 + x | g)", "(1 | g) + (1 | h)"])
+@pytest.mark.parametrize(
+    ("right", "criterion"),
+    [
+        *itertools.product(["s(x, k=25) + (1 | g)", "(1 | g) + (1 | h)"], ["reml", "gcv"]),
+        ("x + (1 + x | g)", "reml"),
+    ],
+)
 def test_other_terms_are_tuned_as_beside_a_fixed_factor(right, criterion):
     data, variance, _ = precise(1e4)
     rng, h = np.random.default_rng(2), np.arange(200) % 5
@@ -61,6 +69,18 @@ def test_large_slopes_with_groups_of_one_row(right, groups):
     )
     assert_allclose(large.variances["g"], 100 * mild.variances["g"], rtol=0.01)
     assert_allclose([large.sigma2, large.edf], [mild.sigma2, mild.edf], rtol=2e-3)
+
+
+def test_gcv_gives_slopes_their_variance_or_says_that_it_is_arbitrary():
+    """Its minimum is a flat ridge here, so the order of the rows decides which."""
+    data, rng = precise(1e4)[0], np.random.default_rng(2)
+    data["y"] = data["y"] + 3 * rng.normal(size=20)[data["g"]] * data["x"]
+    for _ in range(12):
+        order = rng.permutation(200)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit = js.fit("y ~ x + (x | g)", {name: own[order] for name, own in data.items()})
+        assert caught or fit.variances["g"][1, 1] < 1000
 
 
 def test_the_same_in_a_batch():
