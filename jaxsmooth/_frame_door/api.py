@@ -28,7 +28,7 @@ from jaxsmooth._search.follow import Optimizer
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.building import build_spec, least_columns
 from jaxsmooth._spec.groups import parents
-from jaxsmooth._spec.reading import WEIGHTS
+from jaxsmooth._spec.reading import weights_name
 from jaxsmooth._spec.sources import Batched, InMemory, is_batched
 from jaxsmooth._spec.spec import RowReader, Spec
 
@@ -128,8 +128,7 @@ def fit(
         source = Batched(parsed, data, weights, missing, progress)
     else:
         source = InMemory(parsed, data, weights, missing)
-    named = weights if weights is None or isinstance(weights, str) else WEIGHTS
-    spec = build_spec(parsed, source.catalog, named, source.read_rows)
+    spec = build_spec(parsed, source.catalog, weights_name(weights), source.read_rows)
     if params is None:
         diagnosis.refuse_lone_rows(spec, source.catalog.n, chosen)
     with jax.enable_x64(True):

@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from jaxsmooth._core.types import Array
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._inference.names import class_names
 from jaxsmooth._moments.moments import SPANNED
@@ -27,7 +28,11 @@ def _varies_within_groups(
 
 
 def _causes(
-    spec: Spec, estimates: Estimates, doubtful: dict[int, EffectSpec], read_rows: RowReader
+    spec: Spec,
+    estimates: Estimates,
+    doubtful: dict[int, EffectSpec],
+    spanned: Array,
+    read_rows: RowReader,
 ) -> Iterator[str]:
     for (i, a), (j, b) in combinations(doubtful.items(), 2):
         alike = a.n_groups == b.n_groups and a.intercept and b.intercept
@@ -36,7 +41,6 @@ def _causes(
                 f"{a.name} and {b.name} split the rows into the same groups, so only the sum of "
                 "their variances is identified. Remove one."
             )
-    spanned = estimates.moments.spanned(estimates.design)
     for i, effect in doubtful.items():
         if spanned[i]:
             yield (
@@ -88,7 +92,7 @@ def variance_notes(spec: Spec, estimates: Estimates, read_rows: RowReader) -> It
             names += list(_entries(spec, effect, known)) or [f"a variance of {effect.name}"]
     if names:
         more = [f"{len(names) - _MOST_NAMES:,} more"] * (len(names) > _MOST_NAMES)
-        causes = _causes(spec, estimates, doubtful, read_rows)
+        causes = _causes(spec, estimates, doubtful, spanned, read_rows)
         listed = ", ".join(names[:_MOST_NAMES] + more)
         yield " ".join(
             [f"These are not identified, so their values are arbitrary: {listed}.", *causes]

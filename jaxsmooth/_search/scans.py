@@ -131,10 +131,11 @@ def line_dips(surface: Surface, space: Space, found: Found) -> tuple[Starts, Fla
     points = xp.where(moved, marks[:, :, None], found.u).reshape(-1, len(found.u))
     values = surface.values(points).reshape(marks.shape)
     dip, depth = dips_along(values, 1)
-    far = xp.abs(marks - xp.abs(found.u[axes, None])) > marks[:, 1:2] - marks[:, :1]
+    distances = xp.abs(marks - xp.abs(found.u[axes, None]))
+    far = distances > marks[:, 1:2] - marks[:, :1]
     dip = dip & far & (np.arange(marks.shape[1]) < marks.shape[1] - 1)
     hopes = xp.where(dip, values - depth - _LINE_MARGIN, values + SHALLOW)
-    heights, distances = values - found.value, xp.abs(marks - xp.abs(found.u[axes, None]))
+    heights = values - found.value
     smooth = space.kind("log_lambda")[axes]
     # A batch waits for any member in doubt, so a weak variance is no cause in a small traced model.
     small = xp is not np and smooth.any() and len(found.u) < 4
