@@ -18,6 +18,7 @@ from jaxsmooth._bases.parametric import factor, linear
 from jaxsmooth._bases.periodic import periodic
 from jaxsmooth._bases.term import product
 from jaxsmooth._bases.thin_plate import thin_plate
+from jaxsmooth._effects.curves import curves
 from jaxsmooth._effects.custom import random_columns
 from jaxsmooth._effects.grouped import intercepts, slopes
 from jaxsmooth._equations.criteria import GCV, REML, UBRE
@@ -40,6 +41,7 @@ __all__ = [
     "Status",
     "cubic",
     "cubic_kernel",
+    "curves",
     "exponential",
     "factor",
     "fit",

@@ -2,13 +2,15 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias, TypeVar
+from types import UnionType
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsmooth._array_door.sizes import check_design, check_shapes
+from jaxsmooth._bases.cubic import sorted_knots
 from jaxsmooth._bases.parametric import mean_of_used
 from jaxsmooth._bases.term import Term, concatenate
 from jaxsmooth._core.arrays import namespace, put, stop_gradient
@@ -16,11 +18,11 @@ from jaxsmooth._core.checks import as_real
 from jaxsmooth._core.threads import one_blas_thread
 from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array, Flag, Given, Scalar
+from jaxsmooth._effects.curves import GroupCurves, bend_basis, bend_columns
 from jaxsmooth._effects.grouping import Effect, Members
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._moments.nesting import find_parents, make_design
 
-_T = TypeVar("_T")
 Parents: TypeAlias = dict[tuple[int, int], Array]  # by (fine, coarse): each fine group's parent
 
 
@@ -42,7 +44,7 @@ class Model:
     """
 
     terms: Sequence[Term] = ()
-    effects: Sequence[Effect] = ()
+    effects: Sequence[Effect | GroupCurves] = ()
     weights: Given = None
     offset: Given = None
     nested: bool = static(default=False)
@@ -57,13 +59,20 @@ class Prepared(NamedTuple):
     valid: Array
 
 
+def plain_effects(effects: Sequence[Effect | GroupCurves]) -> tuple[Effect, ...]:
+    """The effects as the engine counts them."""
+    return tuple(
+        e for own in effects for e in ([own] if isinstance(own, Effect) else own.effects())
+    )
+
+
 def given_rows(model: Model) -> tuple[list[Array], list[Members]]:
     """The inputs and members as the user gave them."""
     inputs = [margin.x for term in model.terms for margin in term.margins]
-    return inputs, [effect.members for effect in model.effects]
+    return inputs, [effect.members for effect in plain_effects(model.effects)]
 
 
-def _listed(items: object, kind: type[_T], name: str, example: str) -> tuple[_T, ...]:
+def _listed(items: object, kind: type | UnionType, name: str, example: str) -> tuple[Any, ...]:
     items = (items,) if isinstance(items, kind) else items
     if not isinstance(items, list | tuple) or not all(isinstance(item, kind) for item in items):
         raise ValueError(f"Model.{name} must be a list of {name}, such as [{example}].")
@@ -75,7 +84,9 @@ def checked_model(model: Model, y: ArrayLike | None, tuned: bool) -> tuple[Model
     if not isinstance(model, Model):
         raise ValueError(f"model must be a jaxsmooth.Model, not {type(model).__name__}.")
     terms = _listed(model.terms, Term, "terms", "cubic(x)")
-    effects = _listed(model.effects, Effect, "effects", "intercepts(codes, n_groups)")
+    effects = plain_effects(
+        _listed(model.effects, Effect | GroupCurves, "effects", "intercepts(codes, n_groups)")
+    )
     named = {"y": y, "weights": model.weights, "offset": model.offset}
     vectors = {name: as_real(value, name) for name, value in named.items() if value is not None}
     vectors |= {f"the codes of effect {i}": e.members.codes for i, e in enumerate(effects)}
@@ -116,11 +127,16 @@ def replace_rows(x: Array, keep: Array, filler: Scalar = 0) -> Array:
 def known_parents(model: Model) -> Parents:
     """The nesting of each pair of effects whose codes are at hand."""
     found: Parents = {}
-    for i, fine in enumerate(model.effects):
-        for j, coarse in enumerate(model.effects):
+    effects = plain_effects(model.effects)
+    for i, fine in enumerate(effects):
+        for j, coarse in enumerate(effects):
             sizes = fine.grouping.n_groups, coarse.grouping.n_groups
             arrays = (fine.members.codes, coarse.members.codes, model.weights)
-            if i == j or not sizes[0] >= sizes[1] > 1 or not all(map(_readable, arrays)):
+            if i == j or not sizes[0] >= sizes[1] > 1:
+                continue
+            if not all(map(_readable, arrays)):
+                if arrays[0] is arrays[1] and sizes[0] == sizes[1]:
+                    found[i, j] = np.arange(sizes[0])
                 continue
             a, b = np.asarray(arrays[0]), np.asarray(arrays[1])
             used = (a >= 0) & (a < sizes[0]) & (b >= 0) & (b < sizes[1])
@@ -168,12 +184,17 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
         for leaf in jax.tree.leaves(basis):
             valid = valid & xp.isfinite(leaf).all()
     groupings, groups = [], []
-    for effect in model.effects:
+    for effect in plain_effects(model.effects):
         grouping, (codes, covariates, _) = effect.grouping, effect.members
         codes = mended(codes, (codes >= 0) & (codes < grouping.n_groups))
         if covariates is not None:
             covariates = mended(covariates, finite_rows(covariates))
-            if grouping.intercept and grouping.correlated:
+            if effect.bends:
+                x = covariates[:, 0]
+                bend = bend_basis(sorted_knots(x, used, effect.knots, grouping.width + 2))
+                grouping = dataclasses.replace(grouping, basis=bend)
+                covariates, valid = bend_columns(bend, x), valid & xp.isfinite(bend.knots).all()
+            elif grouping.intercept and grouping.correlated:
                 grouping = dataclasses.replace(grouping, center=mean_of_used(covariates, used))
         if grouping.classes is not None:
             classes = xp.clip(grouping.classes, 0, grouping.n_classes - 1)

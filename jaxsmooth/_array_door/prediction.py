@@ -13,11 +13,14 @@ from jaxsmooth._bases.parametric import FactorBasis
 from jaxsmooth._core.arrays import namespace, safe_sqrt, stop_gradient
 from jaxsmooth._core.checks import as_codes, as_real
 from jaxsmooth._core.types import Array, Flag
+from jaxsmooth._effects.curves import GroupCurves, bend_columns
 from jaxsmooth._effects.grouping import Effect, Groups, Members
 from jaxsmooth._equations.estimates import Estimates, values_at
 from jaxsmooth._equations.posterior import Posterior
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.estimable import breaks_relations
+
+NewEffects = Sequence[Effect | GroupCurves | None] | None
 
 
 def screened(
@@ -37,6 +40,8 @@ def screened(
             if covariates is not None:
                 good = good & finite_rows(covariates)
                 covariates = replace_rows(covariates, good)
+                if grouping.basis is not None:
+                    covariates = bend_columns(grouping.basis, covariates[:, 0])
             members = Members(replace_rows(members.codes, good), covariates, members.classes)
             good_z = good_z & good
         safe_groups.append(members)
@@ -80,31 +85,35 @@ def _predict(se: bool, estimates: Estimates, inputs: Sequence[Array], groups: Gr
     return xp.where(good, safe_sqrt(variance), np.nan)
 
 
-def _members(design: Design, effects: Sequence[Effect | None] | None) -> list[Members | None]:
+def _members(design: Design, effects: NewEffects) -> list[Members | None]:
     if effects is None:
         return [None] * len(design.groupings)
+    # A bend follows its line, and the two were given as one.
+    bent = [g.basis is not None for g in design.groupings] + [False]
+    given = [(g, bent[i + 1]) for i, g in enumerate(design.groupings) if not bent[i]]
     if (
         not isinstance(effects, list | tuple)
-        or len(effects) != len(design.groupings)
-        or not all(effect is None or isinstance(effect, Effect) for effect in effects)
+        or len(effects) != len(given)
+        or not all(isinstance(effect, Effect | GroupCurves | None) for effect in effects)
     ):
         raise ValueError(
-            f"effects must be a list of the model's {len(design.groupings)} random effects on the "
+            f"effects must be a list of the model's {len(given)} random effects on the "
             "new rows, such as [intercepts(codes, n_groups)], with None for any to leave out."
         )
-    for i, (effect, fitted) in enumerate(zip(effects, design.groupings, strict=True)):
-        if effect and (effect.grouping.width, effect.grouping.intercept) != (
-            fitted.width,
-            fitted.intercept,
-        ):
+    found: list[Members | None] = []
+    for i, (effect, (fitted, bends)) in enumerate(zip(effects, given, strict=True)):
+        own = effect.line if isinstance(effect, GroupCurves) else effect
+        columns = fitted.width, fitted.intercept, bends
+        if own and (own.grouping.width, own.grouping.intercept, own is not effect) != columns:
             raise ValueError(f"Effect {i} does not have the columns that it had in the model.")
-    return [effect.members if effect else None for effect in effects]
+        found += [own.members if own else None] * (1 + bends)
+    return found
 
 
 def predict_at(
     estimates: Estimates,
     inputs: Sequence[ArrayLike],
-    effects: Sequence[Effect | None] | None,
+    effects: NewEffects,
     se: bool,
 ) -> Array:
     """The prediction, or with `se` its standard error."""

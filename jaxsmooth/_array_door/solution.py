@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
-from jaxsmooth._array_door.prediction import predict_at
+from jaxsmooth._array_door.prediction import NewEffects, predict_at
 from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array
-from jaxsmooth._effects.grouping import Effect, Groups
+from jaxsmooth._effects.grouping import Groups
 from jaxsmooth._equations.estimates import Estimates, values_at
 from jaxsmooth._host.calls import hosted_methods
 
@@ -36,7 +36,7 @@ class Solution(Estimates):
     [1.3 3.1 4.9 6.7] 2.0 0.9
     """
 
-    def predict(self, *inputs: ArrayLike, effects: Sequence[Effect | None] | None = None) -> Array:
+    def predict(self, *inputs: ArrayLike, effects: NewEffects = None) -> Array:
         """eta at new points: one array for each input of the model's terms, in their order.
 
         `effects` adds random effects. Build them as for the model, on the new rows; None leaves
@@ -50,9 +50,7 @@ class Solution(Estimates):
         """
         return predict_at(self, inputs, effects, se=False)
 
-    def standard_error(
-        self, *inputs: ArrayLike, effects: Sequence[Effect | None] | None = None
-    ) -> Array:
+    def standard_error(self, *inputs: ArrayLike, effects: NewEffects = None) -> Array:
         """The posterior standard deviation of `predict`, at the tuned parameters.
 
         >>> import jaxsmooth as js

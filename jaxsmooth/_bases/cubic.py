@@ -1,13 +1,13 @@
 """The natural cubic spline, and the exponential spline: a cubic spline in a warped x."""
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, cast
 
 from numpy.typing import ArrayLike
 
 from jaxsmooth._bases import piecewise
 from jaxsmooth._bases.crowding import graded
 from jaxsmooth._bases.knots import affordable, default_size, place_knots
-from jaxsmooth._bases.term import PenalizedBasis, Term, check_vector, single
+from jaxsmooth._bases.term import Margin, PenalizedBasis, Term, check_vector, single
 from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.bands import Band
 from jaxsmooth._core.checks import as_real, as_size
@@ -60,7 +60,9 @@ class CubicBasis(PenalizedBasis):
     tunes_theta: bool = static()
 
     @classmethod
-    def on(cls, knots: Array, theta: Array | None = None, tune: bool = False) -> "CubicBasis":
+    def on(
+        cls, knots: Array, theta: Array | None = None, tune: bool = False, grade: bool = True
+    ) -> "CubicBasis":
         """The basis on sorted knots, of which only the last may repeat; `theta` warps x."""
         xp = namespace(knots, theta)
         scale = _Scale.of(knots, theta)
@@ -77,7 +79,7 @@ class CubicBasis(PenalizedBasis):
         if theta is not None:
             log_span += xp.log(scale.saturation) - theta * scale.first
         transform = piecewise.integrate(t, curvature)
-        if not tune:  # a tuned theta builds the basis at every step
+        if grade and not tune:  # a tuned theta builds the basis at every step
             transform = graded(t, transform, sloped=True)
         return cls(knots, scale, apart, t, transform, -3 * log_span, tune)
 
@@ -113,15 +115,26 @@ def knot_count(k: int | None, n: int) -> int:
     return affordable(max(min(k or default_size(n), n), 2))
 
 
+def sorted_knots(x: Array, used: Array, knots: Array | None, k: int) -> Array:
+    """The given knots, or else k among the values of x in use."""
+    if knots is None:
+        return place_knots(x, used, k)
+    xp = namespace(x, used, knots)
+    return xp.where(xp.isfinite(knots).all(), place_knots(knots, True, len(knots)), xp.nan)
+
+
 def _build(
     x: Array, used: Array, knots: Array | None, theta: Array | None, k: int | None, tune: bool
 ) -> CubicBasis:
     check_vector(x, "a spline")
-    xp = namespace(x, used, knots)
-    if knots is None:
-        return CubicBasis.on(place_knots(x, used, knot_count(k, len(x))), theta, tune)
-    placed = place_knots(knots, True, len(knots))
-    return CubicBasis.on(xp.where(xp.isfinite(knots).all(), placed, xp.nan), theta, tune)
+    return CubicBasis.on(sorted_knots(x, used, knots, knot_count(k, len(x))), theta, tune)
+
+
+def cubic_options(margin: Margin) -> tuple[Array | None, int | None] | None:
+    """The knots and the k that `cubic` was given, if it made this margin."""
+    if margin.build is not _build or margin.arrays[1] is not None:
+        return None
+    return margin.arrays[0], cast(int | None, margin.options[0])
 
 
 def cubic(x: ArrayLike, k: int | None = None, *, knots: ArrayLike | None = None) -> Term:

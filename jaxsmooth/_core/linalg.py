@@ -329,6 +329,19 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return _constant_eigh(matrix) if xp is jnp else np.linalg.eigh(matrix)
 
 
+def _vectors(stack: np.ndarray) -> np.ndarray:
+    return np.linalg.eigh(stack)[1]
+
+
+def eigenvectors(stack: Array) -> Array:
+    """Those of each matrix of a constant stack."""
+    xp = namespace(stack)
+    stack = xp.where(xp.isfinite(stack), stack, 0.0)
+    if xp is np:
+        return _vectors(np.asarray(stack))
+    return native(_vectors, stack.shape, stack) if is_recording() else _eigh(stack)[1]
+
+
 def eigenvalues(matrix: Array) -> Array:
     """Those of `eigh`, which NumPy finds sooner without their vectors."""
     if isinstance(matrix, jax.Array):

@@ -5,6 +5,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from jaxsmooth._bases.cubic import CubicBasis
 from jaxsmooth._core.arrays import namespace, row_products
 from jaxsmooth._core.bands import Band
 from jaxsmooth._core.tree import pytree, static
@@ -37,6 +38,7 @@ class Grouping:
     A group's covariance is `sigma2 L L'`, with L lower triangular and `Sigma = inverse(L L')`.
     `structure` says which entries of L are parameters, and each class of groups has its own L.
     With `penalty`, Sigma is that function of parameters which begin at `start`.
+    With `basis`, the covariates are its penalised functions of some x.
     """
 
     n_groups: int = static()
@@ -47,6 +49,7 @@ class Grouping:
     n_classes: int = static(default=1)
     penalty: Callable[[Array], Array] | None = static(default=None)
     start: Array | None = None
+    basis: CubicBasis | None = None
 
     @property
     def width(self) -> int:
@@ -107,10 +110,12 @@ class Grouping:
 
 @pytree
 class Effect:
-    """A random effect with its rows."""
+    """A random effect with its rows. If it `bends`, its grouping has yet to get its basis."""
 
     members: Members
     grouping: Grouping
+    knots: Annotated[Array, "knots"] | None = None
+    bends: bool = static(default=False)
 
 
 Groups = Sequence[Members | None]  # for each effect; None leaves it out

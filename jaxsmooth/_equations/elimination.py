@@ -92,7 +92,7 @@ def _summed(left: Array, right: Array) -> Array:
 
 def pivot_of(factor: Array, tier: Tier) -> tuple[Pivot, Array]:
     """The pivot of a tier, and each group's `log det D`."""
-    factor = factor if tier.turn is None else tier.turn @ factor
+    factor = tier.turned(factor)
     matrix = _sandwich(factor, tier.own) + identity(factor.shape[-1])
     if tier.turn is None:
         inverted, log_det = inverse(matrix)
@@ -171,7 +171,7 @@ def _eliminate(system: System, entries: Array, rates: bool) -> _Eliminated:
         weight = _Rated(-pivot.gain)
         if rates:
             unit, half = identity(factor.shape[-1]), pivot.half
-            rate = unit if own.rate is None else unit + _sandwich(factor, own.rate)
+            rate = unit if own.rate is None else unit + _sandwich(tier.turned(factor), own.rate)
             edf += tier.total((unit - pivot.inverted * rate).sum((1, 2)))
             rated = half if own.rate is None else times(half, rate)
             weight = weight._replace(rate=times(rated, transpose(half)))
@@ -266,6 +266,7 @@ def back_substitute(
         for up, ancestors, coarser in zip(tier.ups, tier.ancestors, found, strict=True):
             pull = pull + (up * coarser[ancestors][:, None]).sum(2)
         found.insert(0, -(pivot.gain * pull[:, None]).sum(2))
-    if pivots and (unturn := pivots[0].tier.unturn) is not None:
-        found[0] = (unturn * found[0][:, None]).sum(2)
+    for i, pivot in enumerate(pivots):
+        if pivot.tier.unturn is not None:
+            found[i] = (pivot.tier.unturn * found[i][:, None]).sum(2)
     return -vector[:-1] * scale**0.5, [-own * scale**0.5 for own in found]

@@ -11,7 +11,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
-from jaxsmooth._core.linalg import diagonal_of, inverse_cholesky, transpose
+from jaxsmooth._core.linalg import diagonal_of, eigenvectors, inverse_cholesky, transpose
 from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array, Scalar, Tree
 from jaxsmooth._equations.criteria import Statistics
@@ -34,6 +34,8 @@ class Tier(NamedTuple):
 
     With `turn`, all of these are for the effects `turn @ b` of each group, whose columns are
     orthogonal. A group of one row, say, then has a column of zeros, not two that must cancel.
+    Effects that share one variance are turned by a rotation, which leaves L alone: they have only
+    `unturn`.
     """
 
     own: Annotated[Array, "groups width width"]
@@ -49,6 +51,9 @@ class Tier(NamedTuple):
 
     def total(self, by_group: Array) -> Array:
         return (by_group if self.multiplicity is None else self.multiplicity * by_group).sum()
+
+    def turned(self, factor: Array) -> Array:
+        return factor if self.turn is None else self.turn @ factor
 
     def rest_times(self, vector: Array) -> Annotated[Array, "groups width"]:
         if self.sparse is not None:
@@ -158,9 +163,16 @@ def _custom_sigmas(design: Design) -> tuple[_CustomSigma, ...]:
     )
 
 
-def _turns(own: Array) -> tuple[Array, Array] | None:
+class Turn(NamedTuple):
+    """These two fields of a `Tier`."""
+
+    turn: Array | None = None
+    unturn: Array | None = None
+
+
+def _shears(own: Array) -> Turn:
     """Unit triangular factors that make each group's columns orthogonal, if any are far from it."""
-    own, xp, width = stop_gradient(own), namespace(own), own.shape[-1]
+    xp, width = namespace(own), own.shape[-1]
     norms, unit = diagonal_of(own), np.eye(width)
     turn = unturn = xp.broadcast_to(unit, own.shape)
     for j in range(width - 1):
@@ -168,33 +180,44 @@ def _turns(own: Array) -> tuple[Array, Array] | None:
         shares = (own[:, j] * (np.arange(width) > j) / pivot[:, None])[:, None]
         own, unturn = own - own[:, :, j, None] * shares, unturn - unturn[:, :, j, None] * shares
         turn = turn + unit[:, j, None] * shares
-    if width == 1 or (xp is np and (diagonal_of(own) >= _SKEW * norms).all()):
-        return None
-    return turn, unturn
+    if xp is np and (diagonal_of(own) >= _SKEW * norms).all():
+        return Turn()
+    return Turn(turn, unturn)
 
 
-def _tiers(design: Design, moments: Moments, unit: Array) -> Iterator[Tier]:
+def find_turns(design: Design, moments: Moments) -> list[Turn]:
+    """One for each tier. Any would give the same fit, so they are constants."""
+
+    def of(index: int) -> Turn:
+        grouping = design.groupings[index]
+        if grouping.width == 1:
+            return Turn()
+        own = stop_gradient(moments.own_blocks(design, index))
+        return Turn(None, eigenvectors(own)) if grouping.structure == "shared" else _shears(own)
+
+    return [of(index) for index in design.chain]
+
+
+def _tiers(design: Design, moments: Moments, unit: Array, turns: list[Turn]) -> Iterator[Tier]:
     xp, found = namespace(design, moments), patterns(design)
     for position, (own, cross, zy, links) in enumerate(moments.tiers):
         index, chain = design.chain[position], design.chain[position:]
         blocks = [own[:, :, span] for span in spans([design.groupings[i].width for i in chain])]
         ancestors = itertools.accumulate(design.parents[position:], lambda a, b: xp.asarray(b)[a])
-        places = by_group(design, index, found[index])
-        tier = Tier(blocks[0], places, ups=tuple(blocks[1:]), ancestors=tuple(ancestors))
+        above, (turn, unturn) = tuple(ancestors), turns[position]
         rest = xp.concatenate([cross, zy[:, :, None] * unit], axis=2)
-        if not position and (turns := _turns(tier.own)):
-            left = transpose(turns[1])
-            own, ups = left @ tier.own @ turns[1], tuple(left @ up for up in tier.ups)
-            tier, rest = (
-                tier._replace(own=own, ups=ups, turn=turns[0], unturn=turns[1]),
-                left @ rest,
-            )
+        if unturn is not None:
+            blocks, rest = [transpose(unturn) @ b for b in blocks], transpose(unturn) @ rest
+            blocks[0] = blocks[0] @ unturn
+        for step, (groups, coarser) in enumerate(zip(above, turns[position + 1 :], strict=True), 1):
+            if coarser.unturn is not None:
+                blocks[step] = blocks[step] @ xp.asarray(coarser.unturn)[groups]
+        places = by_group(design, index, found[index])
+        tier = Tier(blocks[0], places, None, tuple(blocks[1:]), above, turn=turn, unturn=unturn)
         if links is None:
             yield tier._replace(rest=rest)
         else:
-            yield tier._replace(
-                sparse=SparseRest.of(links, rest, design.minor_columns, tier.unturn)
-            )
+            yield tier._replace(sparse=SparseRest.of(links, rest, design.minor_columns, unturn))
 
 
 def bordered(gram: Array, xy: Array, yy: Array) -> Array:
@@ -207,7 +230,7 @@ def base_statistics(design: Design, pilot: Pilot, free_log_det: Scalar) -> Stati
     return Statistics(positive_or(pilot.n), design.rank, zero, zero, zero, log_det)
 
 
-def build_system(design: Design, moments: Moments) -> System:
+def build_system(design: Design, moments: Moments, turns: list[Turn] | None = None) -> System:
     xp = namespace(design, moments)
     moments = moments if xp is np else moments.without_links(design)
     scale = stop_gradient(positive_or(moments.yy, 1e-100))
@@ -219,7 +242,7 @@ def build_system(design: Design, moments: Moments) -> System:
         tuple(blocks.values()),
         xp.concatenate([np.ones(design.first_free), design.aliased * 1.0, np.zeros(1)]),
         np.r_[np.zeros(design.n_dense), 1.0],
-        tuple(_tiers(design, moments, unit)),
+        tuple(_tiers(design, moments, unit, turns or find_turns(design, moments))),
         scale,
         base_statistics(design, moments.pilot, moments.free_log_det),
         tuple(blocks),

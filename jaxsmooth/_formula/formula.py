@@ -12,13 +12,21 @@ MAX_EFFECTS = 20
 
 @dataclass(frozen=True)
 class Random:
-    """`(1 + slopes | columns)`; the groups are the combinations of the columns."""
+    """`(1 + slopes | columns)`; the groups are the combinations of the columns.
+
+    `(s(x) | g)` is two of these: `(1 + x | g)`, and then one whose only slope is the smooth.
+    """
 
     columns: tuple[str, ...]
     by: str | None
     intercept: bool
     slopes: tuple[Product, ...]
     correlated: bool
+
+    @property
+    def bend(self) -> Smooth | None:
+        first = self.slopes[0][0] if self.slopes else None
+        return first if isinstance(first, Smooth) else None
 
 
 @dataclass(frozen=True)
@@ -84,6 +92,27 @@ def _groups(node: Node) -> tuple[list[tuple[str, ...]], str | None]:
     return groups[1:], None
 
 
+def _straight(term: Product, at: int) -> Product:
+    """A term of a random effect, or the line that goes with it if it is a smooth."""
+    smooth = next((atom for atom in term if isinstance(atom, Smooth)), None)
+    if smooth is None:
+        return term
+    if len(term) > 1:
+        raise MistakeError(
+            f"In a random effect {smooth.name} cannot interact. For a curve at each level of a "
+            f"within each group, write ({smooth.name} | g:a).",
+            at,
+        )
+    if smooth.kind != "cubic":
+        raise MistakeError(
+            "A group's curve is a cubic spline of one column, as in (s(x) | g). It takes no bs=.",
+            at,
+        )
+    if smooth.k == 2 or len(smooth.knots or "") == 2:
+        raise MistakeError("A group's curve needs three knots or more. (x | g) is a line.", at)
+    return smooth.variables
+
+
 def _random(node: Node, algebra: Algebra) -> list[Random]:
     left, right = node.children
     intercept, rest = True, []
@@ -92,21 +121,24 @@ def _random(node: Node, algebra: Algebra) -> list[Random]:
             intercept = _intercept(added, operand)
         else:
             rest.append((added, operand))
-    slopes = algebra.terms(rest)
-    if any(isinstance(atom, Smooth) for term in slopes for atom in term):
-        raise MistakeError(
-            "A random effect cannot hold a smooth. Write (1 + x | g) for random lines, "
-            "or s(x) * g for a curve at each level.",
-            left.at,
-        )
-    if not intercept and not slopes:
+    terms = algebra.terms(rest)
+    if not intercept and not terms:
         raise MistakeError("This random effect is empty. Write (1 | g).", left.at)
+    slopes = tuple(dict.fromkeys(_straight(term, left.at) for term in terms))
+    bends = [term for term in terms if isinstance(term[0], Smooth)]
     groups, by = _groups(right)
-    return [Random(g, by, intercept, slopes, node.text == "|" or not slopes) for g in groups]
+    found = []
+    for columns in groups:
+        found.append(Random(columns, by, intercept, slopes, node.text == "|" or not slopes))
+        found += [Random(columns, by, False, (bend,), False) for bend in bends]
+    return found
 
 
 def _add_random(found: list[Random], new: Random, at: int) -> None:
     if new in found:
+        old_bend, bend = found[found.index(new)].bend, new.bend
+        if old_bend and bend and (old_bend.k, old_bend.knots) != (bend.k, bend.knots):
+            raise MistakeError(f"{bend.name} appears twice, with different knots.", at)
         return
     for old in found:
         if set(old.columns) != set(new.columns):

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.estimates import Estimates
-from jaxsmooth._inference.names import class_names
+from jaxsmooth._inference.names import class_names, variance_name
 from jaxsmooth._moments.moments import SPANNED
 from jaxsmooth._spec.encoding import effect_names
 from jaxsmooth._spec.groups import group_codes, parents, value_of_group
@@ -69,8 +69,8 @@ def slope_notes(spec: Spec, read_rows: RowReader) -> Iterator[str]:
 def _entries(spec: Spec, effect: EffectSpec, identified: np.ndarray) -> Iterator[str]:
     names = effect_names(spec, effect)
     for group, known in zip(class_names(spec, effect), identified, strict=True):
-        for i in np.flatnonzero(~known.diagonal()):
-            yield f"the variance of {group}" + f" {names[i]}" * bool(effect.slopes)
+        for i in np.flatnonzero(~known.diagonal()[: len(names)]):
+            yield f"the variance of {variance_name(effect, group, names[i])}"
         for i, j in zip(*np.nonzero(np.triu(~known, 1)), strict=True):
             yield f"the covariance of {group} {names[i]} and {names[j]}"
 

@@ -13,7 +13,9 @@ from jaxsmooth._inference.grid import Points
 from jaxsmooth._inference.intervals import Linear
 from jaxsmooth._inference.scales import CALLS
 from jaxsmooth._moments.chunks import repeat_last_row
+from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.estimable import as_share
+from jaxsmooth._moments.nesting import make_design
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.newdata import new_members
@@ -46,31 +48,47 @@ class Functional:
     parts: Collection[int] | None = None
     effects: Sequence[EffectSpec] = ()
 
+    def _derivative(
+        self,
+        design: Design,
+        margins: Sequence[MarginSpec],
+        inputs: tuple[np.ndarray, ...],
+        points: Points,
+        parts: Collection[int] | None,
+    ) -> Array:
+        """That of the columns of a design with these margins."""
+        spec, column = self.record.spec, self.along[0]
+        # The derivative is compiled for each length, so keep to a few.
+        length = max(512, 1 << (points.n - 1).bit_length())
+        x, inputs = repeat_last_row((points.plain[column], inputs), length)
+
+        def directions(order: int) -> dict[int, np.ndarray]:
+            changes = (_input_derivative(spec, margin, column, x, order) for margin in margins)
+            return {i: change for i, change in enumerate(changes) if change is not None}
+
+        columns = design.derivative(inputs, directions(1), self.order, parts)
+        if self.order == 2 and any(bend.any() for bend in directions(2).values()):
+            columns = columns + design.derivative(inputs, directions(2), 1, parts)
+        return columns[: points.n]
+
     def _columns(self, points: Points, values: Values) -> Array:
         spec, design = self.record.spec, self.record.estimates.design
         inputs = encoding.inputs(spec, values)
         if not self.order:
             return design.columns(inputs, self.parts, points.n)
-        # The derivative is compiled for each length, so keep to a few.
-        length = max(512, 1 << (points.n - 1).bit_length())
-        x, inputs = repeat_last_row((points.plain[self.along[0]], inputs), length)
-
-        def directions(order: int) -> dict[int, np.ndarray]:
-            changes = (
-                _input_derivative(spec, margin, self.along[0], x, order) for margin in spec.margins
-            )
-            return {i: change for i, change in enumerate(changes) if change is not None}
-
-        columns = design.derivative(inputs, directions(1), self.order, self.parts)
-        if self.order == 2 and any(bend.any() for bend in directions(2).values()):
-            columns = columns + design.derivative(inputs, directions(2), 1, self.parts)
-        return columns[: points.n]
+        if not inputs:  # only random effects vary
+            return np.zeros((points.n, len(design.free_parts)))
+        return self._derivative(design, spec.margins, inputs, points, self.parts)
 
     def _covariate_derivatives(
         self, effect: EffectSpec, points: Points, values: Values
     ) -> np.ndarray:
         """The derivative of each column that an effect's slopes multiply, by the product rule."""
         spec, x = self.record.spec, points.plain[self.along[0]]
+        if bend := effect.bend:
+            design = make_design([encoding.bend_spline(bend)], [[0]], [], constant=False)
+            own = (values.numbers[bend.variables[0]],)
+            return np.asarray(self._derivative(design, [bend], own, points, None)[:, :-1])
 
         def series(margin: MarginSpec) -> list[Array]:
             own = (values.codes if margin.kind == "factor" else values.numbers)[margin.variables[0]]

@@ -42,10 +42,15 @@ def class_names(spec: Spec, effect: EffectSpec) -> list[str]:
     return [f"{effect.name} ({effect.by} {label_text(level)})" for level in spec.levels[effect.by]]
 
 
+def variance_name(effect: EffectSpec, group: str, within: str) -> str:
+    """From one of the `class_names` and one of the `effect_names`."""
+    return f"{group} {within}" if effect.slopes and not effect.bend else group
+
+
 def variance_names(spec: Spec) -> list[str]:
     """One for each entry of `log_sigma`."""
     return [
-        f"{group} {name}" if effect.slopes else group
+        variance_name(effect, group, name)
         for effect in spec.effects
         for group in class_names(spec, effect)
         for name in effect_names(spec, effect)
@@ -53,7 +58,7 @@ def variance_names(spec: Spec) -> list[str]:
 
 
 def chosen_effects(spec: Spec, random: bool | Names) -> list[EffectSpec]:
-    """The effects that `random=` names: all, none, one or a list."""
+    """The effects that `random=` names: all, none, one or a list. A line brings its bends."""
     if isinstance(random, bool | np.bool_):
         return list(spec.effects) if random else []
     effects = {effect.name: effect for effect in spec.effects}
@@ -62,7 +67,12 @@ def chosen_effects(spec: Spec, random: bool | Names) -> list[EffectSpec]:
         raise ValueError(
             f"random must be True, False or names among {list(effects)}, not {random!r:.60}."
         )
-    return [effect for name, effect in effects.items() if name in names]
+    chosen, line = [], None
+    for name, effect in effects.items():
+        line = line if effect.bend else name
+        if name in names or line in names:
+            chosen.append(effect)
+    return chosen
 
 
 def criterion_name(criterion: Criterion) -> str:

@@ -8,18 +8,23 @@ import numpy as np
 
 from jaxsmooth._core.types import Array, Frame
 from jaxsmooth._data.export import make_frame
-from jaxsmooth._data.text import text_array
+from jaxsmooth._data.text import label_text, text_array
+from jaxsmooth._effects.curves import bend_columns
 from jaxsmooth._effects.grouping import Members
 from jaxsmooth._equations.posterior import Loadings
 from jaxsmooth._inference.intervals import chunks
+from jaxsmooth._inference.scales import as_given
 from jaxsmooth._record import FitRecord
-from jaxsmooth._spec.encoding import effect_names
+from jaxsmooth._spec.encoding import bend_spline, effect_names
 from jaxsmooth._spec.groups import group_labels
+from jaxsmooth._spec.spec import MarginSpec, Spec
 
 
 @dataclass(frozen=True, eq=False)
 class RandomEffects:
     """One estimate and standard error for each group. With slopes, a column for each of `names`.
+
+    Those of "g: s(x)" are what each group's curve adds to its line, at each knot.
 
     >>> import jaxsmooth as js
     >>> data = {"g": [*"aabbcc"], "y": [1, 3, 4, 6, 7, 9]}
@@ -54,6 +59,19 @@ class RandomEffects:
         return make_frame(columns, None)
 
 
+def _at_knots(bend: MarginSpec) -> Array:
+    spline = bend_spline(bend)
+    return bend_columns(spline, spline.knots)
+
+
+def _knot_names(spec: Spec, bend: MarginSpec) -> tuple[str, ...]:
+    assert bend.knots is not None
+    number = spec.numbers[bend.variables[0]]
+    knots = bend.knots if number.call else as_given(number, bend.knots)
+    texts = (f"{own:.12g}" if knots.dtype.kind == "f" else label_text(own) for own in knots)
+    return tuple(f"{bend.variables[0]} = {text}" for text in texts)
+
+
 def _variances(record: FitRecord, index: int, codes: np.ndarray) -> Array:
     """Posterior variances of the effects of some groups, on the uncentred covariates."""
     effect = record.spec.effects[index]
@@ -68,6 +86,8 @@ def _variances(record: FitRecord, index: int, codes: np.ndarray) -> Array:
         groups = tuple(members if own is effect else None for own in record.spec.effects)
         return record.posterior.loadings(nothing, groups)
 
+    if effect.bend:
+        return np.stack([loadings(at).variance() for at in _at_knots(effect.bend)], axis=1)
     if effect.center is None:
         return loadings(None).variance()[:, None]
     found = [loadings(0 * effect.center).variance()] if effect.intercept else []
@@ -85,17 +105,20 @@ def group_effects(record: FitRecord, index: int) -> RandomEffects:
         pieces = [_variances(record, index, codes[chunk]) for chunk in parts]
     estimates = np.array(record.estimates.effects[index])
     se = np.sqrt(np.maximum(np.concatenate(pieces), 0))
+    names = effect_names(spec, effect)
+    if effect.bend:
+        estimates, names = estimates @ _at_knots(effect.bend).T, _knot_names(spec, effect.bend)
     if estimates.shape[1] == 1:
         estimates, se = estimates[:, 0], se[:, 0]
     labels = group_labels(effect, spec.levels).copy()
-    return RandomEffects(labels, estimates, se, effect_names(spec, effect), effect.name)
+    return RandomEffects(labels, estimates, se, names, effect.name)
 
 
 def group_variance(record: FitRecord, index: int) -> Any:
     """A float, a covariance matrix, or a dict of either by the levels of `by=`."""
     effect = record.spec.effects[index]
     found = [
-        float(matrix[0, 0]) if len(matrix) == 1 else matrix
+        float(matrix[0, 0]) if len(matrix) == 1 or effect.bend else matrix
         for matrix in np.array(record.estimates.covariances[index])
     ]
     if effect.by is None:

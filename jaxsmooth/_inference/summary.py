@@ -14,7 +14,13 @@ from jaxsmooth._core.ties import distinct_values
 from jaxsmooth._data.text import label_text
 from jaxsmooth._equations.criteria import REML
 from jaxsmooth._inference.coefficients import Coefficient, coefficients
-from jaxsmooth._inference.names import class_names, criterion_name, piece_names, term_parts
+from jaxsmooth._inference.names import (
+    class_names,
+    criterion_name,
+    piece_names,
+    term_parts,
+    variance_name,
+)
 from jaxsmooth._inference.scales import as_given
 from jaxsmooth._moments.design import Piece
 from jaxsmooth._record import FitRecord
@@ -166,7 +172,7 @@ def _variance_rows(record: FitRecord, edf: np.ndarray) -> Iterator[Row]:
                 elif limit:
                     remarks.append("singular" if joint else "no variance left")
                 size = 0.0 if limit > 0 and not joint else sd[j]
-                label = f"{group} {name}" if effect.slopes else group
+                label = variance_name(effect, group, name)
                 yield label, f"{size**2:.5g}", f"{size:.4g}", *counts, "; ".join(remarks)
                 counts = "", ""
     sigma2 = float(estimates.sigma2)
@@ -209,7 +215,10 @@ def summarize(record: FitRecord) -> Summary:
     for effect, freedom in zip(spec.effects, by_effect, strict=True):
         within = " + ".join(effect_names(spec, effect)[effect.intercept :])
         within = f"{effect.intercept:d} + {within}" if within else "1"
-        edf[f"({within} | {effect.name})"] = float(freedom)
+        within, groups = (
+            (effect.bend.name, ":".join(effect.columns)) if effect.bend else (within, effect.name)
+        )
+        edf[f"({within} | {groups})"] = float(freedom)
     found = coefficients(record)
     notes = [line for note in _notes(record) for line in textwrap.wrap(note, _WIDTH)]
     lines = [

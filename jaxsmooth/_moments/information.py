@@ -115,6 +115,10 @@ def _by_component(a: _Set, b: _Set, sums: Array) -> Array:
 def _block_sums(a: _Set, b: _Set, blocks: Array, codes: Array | None) -> Array:
     """The products' share from some blocks N, each between a group of `a` and one of `b`."""
     widths = blocks.shape[1:]
+    if len(a.places) == len(b.places) == 1:  # one variance each, so only the blocks' norms count
+        norms, count = (blocks * blocks).sum((1, 2)), a.n_classes * b.n_classes
+        sums = norms.sum() if codes is None or count == 1 else segment_sum(norms, codes, count)
+        return sums.reshape(a.n_classes, b.n_classes)
     sums = _squares(blocks, codes, a.n_classes * b.n_classes)
     sums = sums.reshape(a.n_classes, b.n_classes, *widths, *widths)
     return _by_component(a, b, sums.transpose(0, 2, 4, 1, 3, 5))

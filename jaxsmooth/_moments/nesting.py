@@ -33,7 +33,8 @@ def make_design(
     grouped = [i for i, grouping in enumerate(groupings) if grouping.n_groups > 1]
     if design.spectral or not grouped:
         return design
-    grouped.sort(key=lambda i: -groupings[i].n_groups)
+    # Of the effects on the same groups a bend goes first, as its blocks are then diagonal.
+    grouped.sort(key=lambda i: (-groupings[i].n_groups, groupings[i].structure != "shared"))
     parents = functools.cache(parent_of or (lambda fine, coarse: None))
 
     def grow(first: int) -> list[int]:

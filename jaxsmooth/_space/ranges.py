@@ -66,9 +66,14 @@ def _effect_ranges(design: Design, moments: Moments) -> _Range:
     Its unit is the error of the most precise groups, and its scans go on to the typical ones.
     """
     xp = namespace(design, moments)
-    sums = xp.zeros((design.counts.log_sigma, 5))
+    sums, ends = xp.zeros((design.counts.log_sigma, 5)), []
     for i, grouping in enumerate(design.groupings):
         if grouping.penalty is None:
+            # The finest detail of a group's curve needs a far larger variance than the coarsest.
+            bends = (
+                grouping.width if grouping.structure == "shared" and grouping.n_groups > 1 else 1
+            )
+            ends += [max(_EFFECT_TOP, 10.0 * bends**3)] * grouping.counts.log_sigma
             exposure = moments.exposure(design, i)
             total, logs = exposure.total, xp.log(positive_or(exposure.total))
             values = xp.stack([total, total * total, logs, total > 0, exposure.room], axis=-1)
@@ -78,7 +83,7 @@ def _effect_ranges(design: Design, moments: Moments) -> _Range:
     spread = xp.maximum(precise / typical / 10, 1.0)
     bound = xp.clip(5e14 * groups / positive_or(moments.pilot.n), *_EFFECT_BOUNDS)
     upper = xp.arcsinh(xp.sqrt(bound)) * (room > SPANNED * groups)
-    top = xp.minimum(xp.arcsinh(xp.sqrt(_EFFECT_TOP * spread)), upper)
+    top = xp.minimum(xp.arcsinh(xp.sqrt(np.array(ends) * spread)), upper)
     return _Range(precise**-0.5, upper, top)
 
 
@@ -91,7 +96,7 @@ def log_sigma_floor(design: Design, moments: Moments) -> Array:
     for i, grouping in enumerate(design.groupings):
         if grouping.penalty is None:
             total = stop_gradient(moments.exposure(design, i).total)
-            total = total.T if grouping.structure == "shared" else total
+            total = total.reshape(-1, 1) if grouping.structure == "shared" else total
             logs, seen = xp.log(positive_or(total)), total > 0
             typical = logs.sum(0) / positive_or(seen.sum(0), 1)
             least = xp.where(seen, logs, typical).min(0) + math.log(1e-9)

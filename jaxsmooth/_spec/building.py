@@ -12,6 +12,7 @@ from jaxsmooth._bases.knots import default_size
 from jaxsmooth._core.memory import check_columns, check_parameters
 from jaxsmooth._data.labels import factorize, merge
 from jaxsmooth._data.text import label_text, listed
+from jaxsmooth._effects.curves import CURVE_KNOTS
 from jaxsmooth._formula.atoms import Atom, Smooth, Variable
 from jaxsmooth._formula.formula import Formula, Random
 from jaxsmooth._formula.terms import Coding, code_terms
@@ -76,6 +77,8 @@ def _finders(
             finder = KnotFinder(smooth, names[smooth], catalog.numbers, own)
             finder = finders.setdefault(_key(smooth), finder)
             finder.default = min(finder.default, own)
+    for bend in (random.bend for random in formula.random if random.bend):
+        finders["bend", _key(bend)] = KnotFinder(bend, bend.name, catalog.numbers, CURVE_KNOTS)
     return finders
 
 
@@ -139,13 +142,32 @@ def _center(random: Random, slopes: Sequence[Sequence[MarginSpec]], catalog: Cat
     return np.array(centers)
 
 
+def _bend_center(margin: MarginSpec, name: str) -> np.ndarray:
+    assert margin.knots is not None
+    if len(margin.knots) < 3:
+        raise ValueError(
+            f"The curves of {name} need at least three distinct values of {margin.variables[0]}, "
+            f"but the rows in use have two. For lines, write ({margin.variables[0]} | g)."
+        )
+    return np.zeros(len(margin.knots) - 2)
+
+
 def _effect(
-    random: Random, name: str, catalog: Catalog, keys: np.ndarray | None, read_rows: RowReader
+    random: Random,
+    name: str,
+    catalog: Catalog,
+    smooths: dict[Hashable, MarginSpec],
+    keys: np.ndarray | None,
+    read_rows: RowReader,
 ) -> EffectSpec:
     levels = catalog.levels
     n_groups = len(levels[random.columns[0]] if keys is None else keys)
-    slopes = _slopes(random, catalog)
-    center = _center(random, slopes, catalog) if slopes else None
+    if random.bend is None:
+        slopes = _slopes(random, catalog)
+        center = _center(random, slopes, catalog) if slopes else None
+    else:
+        slopes = ((smooths["bend", _key(random.bend)],),)
+        center = _bend_center(slopes[0][0], ":".join(random.columns))
     effect = EffectSpec(
         name, random.columns, n_groups, keys, random.intercept, slopes, random.correlated, center
     )
@@ -173,7 +195,10 @@ def _effect_names(formula: Formula) -> list[str]:
     """As in lme4, a second effect on the groups g is named g.1."""
     names: list[str] = []
     for random in formula.random:
-        name, repeat = ":".join(random.columns), 0
+        name, repeat = (
+            ":".join(random.columns) + (f": {random.bend.name}" if random.bend else ""),
+            0,
+        )
         while (own := f"{name}.{repeat}" if repeat else name) in names:
             repeat += 1
         names.append(own)
@@ -212,7 +237,7 @@ def build_spec(
         widths[name] += math.prod(width(margins[i], catalog.levels) for i in own)
     check_columns(widths)
     effects = (
-        _effect(random, name, catalog, keys.get(random.columns), read_rows)
+        _effect(random, name, catalog, smooths, keys.get(random.columns), read_rows)
         for random, name in zip(formula.random, _effect_names(formula), strict=True)
     )
     return Spec(

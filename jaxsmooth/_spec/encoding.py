@@ -13,6 +13,7 @@ from jaxsmooth._bases.term import Basis
 from jaxsmooth._bases.thin_plate import ThinPlateBasis
 from jaxsmooth._core.arrays import row_products
 from jaxsmooth._data.text import label_text
+from jaxsmooth._effects.curves import bend_basis, bend_columns
 from jaxsmooth._effects.grouping import Grouping, Members
 from jaxsmooth._moments.design import Rows
 from jaxsmooth._spec.groups import group_codes
@@ -43,6 +44,7 @@ def basis(spec: Spec, margin: MarginSpec) -> Basis:
 
 def grouping(spec: Spec, effect: EffectSpec) -> Grouping:
     structure = "full" if effect.correlated and effect.slopes else "diagonal"
+    structure = "shared" if effect.bend else structure
     n_classes = 1 if effect.by is None else len(spec.levels[effect.by])
     return Grouping(
         effect.n_groups, effect.intercept, effect.center, structure, effect.classes, n_classes
@@ -62,8 +64,15 @@ def inputs(spec: Spec, values: Values) -> tuple[np.ndarray, ...]:
     return tuple(_input(margin, values) for margin in spec.margins)
 
 
+def bend_spline(margin: MarginSpec) -> CubicBasis:
+    assert margin.knots is not None
+    return bend_basis(margin.knots)
+
+
 def covariates(spec: Spec, effect: EffectSpec, values: Values) -> np.ndarray | None:
     """The columns that an effect's slopes multiply, uncentred."""
+    if effect.bend:
+        return np.asarray(bend_columns(bend_spline(effect.bend), _input(effect.bend, values)))
     columns = [
         reduce(row_products, (basis(spec, m).free(_input(m, values)) for m in slope))
         for slope in effect.slopes
@@ -114,6 +123,8 @@ def free_names(spec: Spec) -> list[str]:
 
 
 def effect_names(spec: Spec, effect: EffectSpec) -> tuple[str, ...]:
-    """The names of the effects within one group."""
+    """The names of the effects within one group. Those of a bend share one."""
+    if effect.bend:
+        return (effect.bend.name,)
     slopes = (name for slope in effect.slopes for name in product_names(spec, slope))
     return ("Intercept",) * effect.intercept + tuple(slopes)

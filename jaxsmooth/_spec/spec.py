@@ -67,7 +67,7 @@ class EffectSpec:
 
     Its groups are the levels of one column or, with `keys`, the combinations of several that
     occur, as sorted flat indexes into the table of their levels. Each of `slopes` is a product of
-    margins. `classes` gives each group's level of the column `by`.
+    margins, or the one cubic margin of a `bend`. `classes` gives each group's level of `by`.
     """
 
     name: str
@@ -80,6 +80,11 @@ class EffectSpec:
     center: np.ndarray | None = None
     by: str | None = None
     classes: np.ndarray | None = None
+
+    @property
+    def bend(self) -> MarginSpec | None:
+        """The spline, if the effect is what the groups' curves add to their lines."""
+        return self.slopes[0][0] if self.slopes and self.slopes[0][0].smooth else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -74,9 +74,15 @@ def _is_effect(effect: EffectSpec, spec: Spec) -> bool:
     else:
         classed = _indexes(effect.classes, effect.n_groups, len(spec.levels[effect.by]))
     margins = [margin for slope in effect.slopes for margin in slope]
-    if not all(effect.slopes) or not all(_is_margin(m, spec) and not m.smooth for m in margins):
+    if not all(effect.slopes) or not all(_is_margin(margin, spec) for margin in margins):
         return False
-    if effect.center is None:
+    if any(margin.smooth for margin in margins):
+        bend = [m.kind for m in margins] == ["cubic"] and not (
+            effect.intercept or effect.correlated
+        )
+        count = width(margins[0], spec.levels) - 1
+        sloped = bend and count > 0 and np.shape(effect.center) == (count,)  # type: ignore[arg-type]
+    elif effect.center is None:
         sloped = effect.intercept and not effect.slopes
     else:
         count = sum(math.prod(width(m, spec.levels) for m in own) for own in effect.slopes)

@@ -49,4 +49,5 @@ def write_record(record: FitRecord, path: str | os.PathLike[str]) -> None:
         "moments": _moments(design, estimates.moments) if record.training is None else None,
     }
     newer = "cut_labels" in content["model"] or estimates.status >= Status.AT_BOUND
+    newer = newer or any(effect.bend for effect in record.spec.effects)
     archive.write(archive.as_path(path), content, 2 if newer else 1)
