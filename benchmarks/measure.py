@@ -113,6 +113,7 @@ def _calls(run: Run, out: Path, settings: Settings) -> Result:
     job = {
         "method": run.method,
         "formula": run.formula,
+        "noise": run.noise or "white",
         "criterion": "reml" if run.criterion == REML else "gcv",
         "k": run.k,
         "rows": run.data.rows,

@@ -22,6 +22,7 @@ class Run:
     criterion: str = GCV
     k: int = 50
     formula: str = "y ~ s(x, k=50) + (1 | g)"
+    noise: str = ""
     replicates: int = 1  # how many of the data's replicates it fits
     scale: float = 1  # the whole workload over the part that it runs
     arguments: tuple[str, ...] = ()  # of the interpreter, when a whole process is timed
@@ -72,6 +73,7 @@ SAME_MODEL = 1e-3  # the same criterion and columns, another optimiser
 OTHER_KNOTS = 0.02  # the same criterion, other knots
 OTHER_CRITERION = 0.06  # REML shrinks the group effects less than GCV does
 OTHER_CRITERION_SMALL = 0.25  # the same at 100 rows, where the two also smooth differently
+OTHER_PRIOR = 0.1  # the peers give each group's line no correlation, and its bend other ends
 ROUNDED_X = 0.015  # few groups and many rows leave only bam's rounding of x
 
 
@@ -96,6 +98,33 @@ def crossed(rows: int, groups: int, second_groups: int) -> Run:
     label = f"jaxsmooth, {rows:,} rows, {groups:,} x {second_groups:,} groups"
     data = Dataset("crossed", rows, groups, second_groups=second_groups)
     return Run(label, "jaxsmooth", "frame", data, REML, formula=CROSSED)
+
+
+def serial_run(groups: int, steps: int, source: Literal["serial", "uneven"] = "serial") -> Run:
+    label = (
+        f"jaxsmooth, {groups:,} groups of {steps} {'equal' if source == 'serial' else source} steps"
+    )
+    data, formula = Dataset(source, groups * steps, groups), "y ~ s(t, k=20) + (1 | g)"
+    return Run(label, "jaxsmooth", "frame", data, REML, 20, formula, "ar1(t | g)")
+
+
+def curves_run(groups: int, size: int) -> Run:
+    label, data = (
+        f"jaxsmooth, {groups:,} groups of {size}",
+        Dataset("curves", groups * size, groups),
+    )
+    return Run(label, "jaxsmooth", "frame", data, REML, 30, "y ~ s(x, k=30) + (s(x, k=8) | g)")
+
+
+def tenfold(title: str, *triples: tuple[Run, Run, Run]) -> Workload:
+    """Each triple is a run, the same with ten times the rows, and with ten times the groups."""
+    targets = (
+        Target(larger, base, at_most=10, quantity=quantity)
+        for base, *others in triples
+        for larger in others
+        for quantity in ("time", "memory")
+    )
+    return Workload(title, tuple(run for triple in triples for run in triple), tuple(targets))
 
 
 def listed(label: str, models: str, *options: str, criterion: str = GCV) -> Run:
@@ -298,14 +327,39 @@ def startup() -> Workload:
 
 
 def scaling() -> Workload:
-    base, rows, groups = ours(1e6, 1e4), ours(1e7, 1e4), ours(1e6, 1e5)
+    runs = ours(1e6, 1e4), ours(1e7, 1e4), ours(1e6, 1e5)
+    return tenfold("Ten times the rows, and ten times the groups, k = 50", runs)
+
+
+def serial() -> Workload:
+    us = serial_run(1000, 20)
+    gamm = replace(peer("gamm", us), label="mgcv gamm")
     return Workload(
-        "Ten times the rows, and ten times the groups, k = 50",
-        (base, rows, groups),
+        f"AR(1) noise in 1,000 groups of 20 equal steps: `{us.formula}`",
+        (us, gamm),
+        (Target(gamm, us, at_least=30, aim=200),),
+        (Check(gamm, us, SAME_MODEL),),
+    )
+
+
+def subject_curves() -> Workload:
+    us = curves_run(200, 20)
+    bam, mssm = replace(peer("bam", us), method="bam_curves"), peer("mssm", us)
+    return Workload(
+        f"A curve for each of 200 groups of 20: `{us.formula}`",
+        (us, bam, mssm),
+        (Target(bam, us, at_least=20), Target(mssm, us, aim=20)),
+        (Check(bam, us, OTHER_PRIOR), Check(mssm, us, OTHER_PRIOR)),
+    )
+
+
+def noise_scaling() -> Workload:
+    sizes = (1000, 20), (1000, 200), (10_000, 20)
+    return tenfold(
+        "Ten times the rows, and ten times the groups, with AR(1) noise or a curve for each group",
+        *(tuple(serial_run(*size, source) for size in sizes) for source in ("serial", "uneven")),
         tuple(
-            Target(larger, base, at_most=10, quantity=quantity)
-            for larger in (rows, groups)
-            for quantity in ("time", "memory")
+            replace(run, label=f"{run.label}, curves") for run in (curves_run(*s) for s in sizes)
         ),
     )
 
@@ -344,5 +398,8 @@ WORKLOADS = {
         startup,
         scaling,
         streaming,
+        serial,
+        subject_curves,
+        noise_scaling,
     )
 }

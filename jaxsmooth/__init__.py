@@ -26,6 +26,7 @@ from jaxsmooth._equations.params import Params
 from jaxsmooth._equations.status import Status
 from jaxsmooth._frame_door.api import fit, load
 from jaxsmooth._frame_door.result import Fit
+from jaxsmooth._noise.terms import ar1, variance
 
 if _typing.TYPE_CHECKING:
     from jaxsmooth import simulate
@@ -39,6 +40,7 @@ __all__ = [
     "Params",
     "Solution",
     "Status",
+    "ar1",
     "cubic",
     "cubic_kernel",
     "curves",
@@ -60,6 +62,7 @@ __all__ = [
     "solve",
     "thin_plate",
     "tune",
+    "variance",
 ]
 
 if not _typing.TYPE_CHECKING:  # or a type checker would accept any name

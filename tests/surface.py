@@ -18,6 +18,7 @@ def result_classes():
     results = {
         "Coefficient": fit.summary().coefficients["x"],
         "Curves": fit.curves(),
+        "FittedNoise": fit.noise,
         "Prediction": fit.predict(data),
         "RandomEffects": fit.random_effects["g"],
         "Summary": fit.summary(),

@@ -19,9 +19,10 @@ def frame(job: Job, draw: Path) -> Call:
     import pandas as pd
 
     data = pd.DataFrame(read_columns(draw), copy=False)
+    noise = None if job.noise == "white" else job.noise
 
     def call() -> dict[str, np.ndarray]:
-        fit = js.fit(job.formula, data, criterion=job.criterion)
+        fit = js.fit(job.formula, data, criterion=job.criterion, noise=noise)
         return {"fitted": fit.fitted, "sigma2": fit.sigma2}
 
     return call

@@ -35,6 +35,15 @@ peers <- list(
   bam = list(package = "mgcv", call = each(function(data) {
     fitted(mgcv::bam(smooth, data = data, discrete = TRUE, nthreads = 1)) # two were no faster
   })),
+  gamm = list(package = "mgcv", call = each(function(data) {
+    fit <- mgcv::gamm(y ~ s(t, bs = "cr", k = job$k), random = list(g = ~1), data = data,
+                      correlation = nlme::corAR1(form = ~ t | g), method = "REML")
+    fitted(fit$lme)
+  })),
+  bam_curves = list(package = "mgcv", call = each(function(data) {
+    curves <- y ~ s(x, bs = "cr", k = job$k) + s(x, g, bs = "fs", xt = "cr", k = 8)
+    fitted(suppressWarnings(mgcv::bam(curves, data = data, discrete = TRUE, nthreads = 1)))
+  })),
   lme4 = list(package = "lme4", call = each(function(data) {
     control <- lme4::lmerControl(calc.derivs = FALSE)
     fitted(lme4::lmer(as.formula(job$formula), data = data, control = control))

@@ -41,13 +41,14 @@ def glmm(job: Job, draw: Path) -> Call:
 def mssm(job: Job, draw: Path) -> Call:
     """Cholesky in place of the default QR, with the optional checks off. Two cores gain nothing."""
     import pandas as pd
-    from mssm.models import GAMM, Formula, Gaussian, f, i, lhs, ri
+    from mssm.models import GAMM, Formula, Gaussian, f, fs, i, lhs, ri
 
     data = pd.DataFrame(read_columns(draw))
     data["g"] = data["g"].astype(str).astype(object)
 
     def call() -> dict[str, np.ndarray]:
-        terms = [i(), f(["x"], nk=job.k - 1), ri("g")]
+        own = fs(["x"], rf="g", nk=7, m=2) if "(s(x" in job.formula else ri("g")
+        terms = [i(), f(["x"], nk=job.k - 1), own]
         formula = Formula(lhs("y"), terms, data, print_warn=False, find_nested=False)
         model = GAMM(formula, Gaussian())
         model.fit(

@@ -23,6 +23,7 @@ Call = Callable[[], dict[str, np.ndarray]]  # the timed part; it returns at leas
 class Job:
     method: str
     formula: str
+    noise: str
     criterion: str
     k: int
     rows: int

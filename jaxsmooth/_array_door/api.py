@@ -27,7 +27,7 @@ from jaxsmooth._core.checks import as_real
 from jaxsmooth._core.memory import amount, check_bytes
 from jaxsmooth._core.tree import hoist
 from jaxsmooth._core.types import Array, Scalar, Tree
-from jaxsmooth._equations.criteria import GCV, Criterion, UserCriterion
+from jaxsmooth._equations.criteria import GCV, REML, Criterion, UserCriterion
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.params import Params, as_params
 from jaxsmooth._equations.posterior import Posterior
@@ -119,7 +119,8 @@ def _call(
         raise ValueError("y must be a vector, not None.")
     model, y = checked_model(model, y, tuned=params is None)
     parents = known_parents(model)
-    criterion = GCV() if criterion is None else criterion
+    if criterion is None:
+        criterion = REML() if model.noise else GCV()
     if isinstance(criterion, Criterion):
         criterion = type(criterion)(*map(_setting, vars(criterion).values()))
     elif callable(criterion) and not isinstance(criterion, type):
@@ -150,9 +151,9 @@ def tune(
 ) -> Solution:
     """The fit at the parameters that minimise `criterion`, by default `GCV(alpha=1.4)`.
 
-    The criterion may also be `UBRE`, `REML` or a differentiable function from a `Solution` to a
-    number. `optimizer` is any optax optimiser; the default is Newton's method. Derivatives of the
-    result include the movement of the tuned parameters.
+    With a noise model the default is `REML()`. The criterion may also be `UBRE` or a differentiable
+    function from a `Solution` to a number. `optimizer` is any optax optimiser; the default is
+    Newton's method. Derivatives of the result include the movement of the tuned parameters.
 
     >>> import jaxsmooth as js, numpy as np
     >>> x = np.linspace(0, 6, 50)
@@ -203,7 +204,10 @@ def _matrix(model: Model, y: Array, parents: Parents, params: Params) -> Array:
     inputs, groups, good_x, good_z = screened(design, *given_rows(model))
     posterior = Posterior.of(dataclasses.replace(solution, sigma2=xp.ones(())))
     matrix = posterior.loadings(design.columns(inputs, n=len(y)), groups).covariance()
-    matrix = matrix if rows.weights is None else matrix * rows.weights
+    if design.noise is not None and rows.noise is not None:
+        matrix = design.noise.times_precision(matrix, rows.noise, rows.weights)
+    elif rows.weights is not None:
+        matrix = matrix * rows.weights
     return xp.where((solution.converged & good_x & good_z)[..., None], matrix, np.nan)
 
 
@@ -225,5 +229,7 @@ def smoothing_matrix(model: Model, params: Params) -> Array:
         raise ValueError(
             f"{subject} needs {amount(size)}; the limit is {_MATRIX_ROWS:,} rows. {remedy}"
         )
-    check_bytes(size * (3.2 if model.effects else 2), remedy, subject)  # with its temporaries
+    check_bytes(
+        size * (5 if model.noise else 3.2 if model.effects else 2), remedy, subject
+    )  # with its temporaries
     return run(_matrix, (), model, y, known_parents(model), as_params(params))

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsmooth._array_door.noise import GivenNoise, noise_vectors, prepare_noise, serial_term
 from jaxsmooth._array_door.sizes import check_design, check_shapes
 from jaxsmooth._bases.cubic import sorted_knots
 from jaxsmooth._bases.parametric import mean_of_used
@@ -22,8 +23,10 @@ from jaxsmooth._effects.curves import GroupCurves, bend_basis, bend_columns
 from jaxsmooth._effects.grouping import Effect, Members
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._moments.nesting import find_parents, make_design
+from jaxsmooth._noise.terms import Serial, Variance
 
 Parents: TypeAlias = dict[tuple[int, int], Array]  # by (fine, coarse): each fine group's parent
+_SERIES = -1  # as a fine effect: the series of the noise, whose parents are not needed
 
 
 @pytree
@@ -35,7 +38,9 @@ class Model:
 
     Nested effects cost time linear in their groups. Nesting is seen in the codes unless they are
     traced; `nested=True` then promises that the groups of each effect lie within those of the
-    effects with fewer groups.
+    effects with fewer groups, and so does each series of `ar1`.
+
+    `noise` lists an `ar1` and any `variance` terms, which multiply the variance of the weights.
 
     >>> import jaxsmooth as js
     >>> model = js.Model([js.linear([0, 1, 2, 3])], weights=[1, 1, 1, 0])
@@ -48,6 +53,7 @@ class Model:
     weights: Given = None
     offset: Given = None
     nested: bool = static(default=False)
+    noise: GivenNoise = ()
 
 
 class Prepared(NamedTuple):
@@ -75,7 +81,8 @@ def given_rows(model: Model) -> tuple[list[Array], list[Members]]:
 def _listed(items: object, kind: type | UnionType, name: str, example: str) -> tuple[Any, ...]:
     items = (items,) if isinstance(items, kind) else items
     if not isinstance(items, list | tuple) or not all(isinstance(item, kind) for item in items):
-        raise ValueError(f"Model.{name} must be a list of {name}, such as [{example}].")
+        kinds = "terms" if name == "noise" else name
+        raise ValueError(f"Model.{name} must be a list of {kinds}, such as [{example}].")
     return tuple(items)
 
 
@@ -90,6 +97,8 @@ def checked_model(model: Model, y: ArrayLike | None, tuned: bool) -> tuple[Model
     named = {"y": y, "weights": model.weights, "offset": model.offset}
     vectors = {name: as_real(value, name) for name, value in named.items() if value is not None}
     vectors |= {f"the codes of effect {i}": e.members.codes for i, e in enumerate(effects)}
+    noise = _listed(model.noise or (), Serial | Variance, "noise", "ar1(t, codes)")
+    vectors |= noise_vectors(noise)
     for name, vector in vectors.items():
         if vector.ndim != 1:
             raise ValueError(
@@ -107,8 +116,10 @@ def checked_model(model: Model, y: ArrayLike | None, tuned: bool) -> tuple[Model
     if len(set(lengths.values())) != 1 or not all(lengths.values()):
         sizes = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         raise ValueError(f"Every input needs the same number of rows, at least one: {sizes}.")
-    check_shapes(terms, effects, tuned)
-    model = Model(terms, effects, vectors.get("weights"), vectors.get("offset"), model.nested)
+    check_shapes(terms, effects, noise, tuned)
+    model = Model(
+        terms, effects, vectors.get("weights"), vectors.get("offset"), model.nested, noise
+    )
     return model, vectors.get("y", np.zeros(next(iter(lengths.values()))))
 
 
@@ -145,7 +156,20 @@ def known_parents(model: Model) -> Parents:
             parents = find_parents(a[used], b[used], sizes[0])
             if parents is not None:
                 found[i, j] = parents
+    serial = serial_term(model.noise)
+    for j, effect in enumerate(effects):
+        if serial and _holds(effect.members.codes, serial.codes, model.weights):
+            found[_SERIES, j] = np.zeros(0, int)
     return found
+
+
+def _holds(groups: Array, series: Array | None, weights: Array | None) -> bool:
+    """Whether each series is known to lie within one group."""
+    if series is None or not (_readable(groups) and _readable(series)):
+        return groups is series
+    used = np.asarray(weights) > 0 if weights is not None and _readable(weights) else slice(None)
+    labels, codes = np.unique(np.asarray(series)[used], return_inverse=True)
+    return find_parents(codes, np.asarray(groups)[used], len(labels)) is not None
 
 
 def _readable(array: Array | None) -> bool:
@@ -212,10 +236,26 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
         valid = valid & ((promised[inner] == outer) | ~used).all()
         return promised
 
+    noise = noise_rows = None
+    if model.noise:
+        noise, noise_rows, apart = prepare_noise(model.noise, used, mended)
+        valid = valid & apart
+
+    def holds_series(index: int) -> bool:
+        nonlocal valid
+        serial, series = serial_term(model.noise), noise_rows and noise_rows.series
+        if (_SERIES, index) in parents or not (model.nested and serial and series):
+            return (_SERIES, index) in parents
+        if serial.codes is None:
+            return False
+        codes = xp.asarray(groups[index].codes)
+        valid = valid & (codes[series.previous] == codes).all()
+        return True
+
     has_constant = not bases or any(basis.needs_constant for basis in bases)
     flat_parts = [part for own in parts for part in own]
-    design = make_design(bases, flat_parts, groupings, parent_of, has_constant)
+    design = make_design(bases, flat_parts, groupings, parent_of, has_constant, noise, holds_series)
     check_design(design, sparse=xp is np)
     y = y if model.offset is None else y - model.offset
-    rows = Rows(tuple(inputs), tuple(groups), mended(y, xp.isfinite(y)), weights)
+    rows = Rows(tuple(inputs), tuple(groups), mended(y, xp.isfinite(y)), weights, noise_rows)
     return Prepared(design, rows, model.offset, valid)

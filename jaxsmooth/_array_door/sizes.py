@@ -2,12 +2,14 @@
 
 import math
 
+from jaxsmooth._array_door.noise import GivenNoise
 from jaxsmooth._bases.cubic import knot_count
 from jaxsmooth._bases.knots import affordable
 from jaxsmooth._bases.term import Margin, Term
 from jaxsmooth._core.memory import check_bytes, check_parameters, least_bytes
 from jaxsmooth._effects.grouping import Effect
 from jaxsmooth._moments.design import Design
+from jaxsmooth._noise.terms import Variance
 
 _MOST_BYTES = 16 * 2**30
 
@@ -28,7 +30,9 @@ def _width(margin: Margin) -> int:
     return 0
 
 
-def check_shapes(terms: tuple[Term, ...], effects: tuple[Effect, ...], tuned: bool) -> None:
+def check_shapes(
+    terms: tuple[Term, ...], effects: tuple[Effect, ...], noise: GivenNoise, tuned: bool
+) -> None:
     """A lower bound, since how the effects nest is not yet known."""
     columns = 0
     for term in terms:
@@ -44,7 +48,8 @@ def check_shapes(terms: tuple[Term, ...], effects: tuple[Effect, ...], tuned: bo
         most=_MOST_BYTES,
     )
     if tuned:
-        check_parameters(sum(sum(own.counts) for own in groupings))
+        levels = sum(own.n_levels or 1 for own in noise if isinstance(own, Variance))
+        check_parameters(levels + sum(sum(own.counts) for own in groupings))
 
 
 def check_design(design: Design, sparse: bool) -> None:

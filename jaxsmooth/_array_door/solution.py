@@ -23,10 +23,13 @@ class Solution(Estimates):
     effects: for each random effect, its estimates, groups x width.
     covariances: for each random effect, `sigma2 inverse(Sigma)`, classes x width x width.
     status, converged: a code of `Status`, and whether the numbers are the optimum.
-    limits: 1 where a parameter is at its simple limit (an infinite penalty, or theta = 0), -1
-        where it is at the other end of its range, and 0 in between.
+    limits: 1 where a parameter is at its simple limit (an infinite penalty, theta or phi at 0),
+        -1 where it is at the other end of its range, and 0 in between.
     identified: whether the data determine `sigma2`, and each entry of the `covariances`, if tuned.
     aliased: for each unpenalised column, whether it was left out because earlier ones span it.
+    noise: with a noise model, its `phi`, each row's `sd`, and whether they are `identified`.
+    whitened_residuals: with a noise model, the residuals made independent with variance one; zero
+        where the weight is. `rss` is their sum of squares times `sigma2`.
 
     The remaining fields belong to the engine.
 

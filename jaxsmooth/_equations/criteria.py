@@ -24,6 +24,7 @@ class Statistics(NamedTuple):
     rss: Array
     penalized_rss: Array  # the minimum of (2.2)
     log_det: Array  # of the covariance of the error contrasts, over sigma2
+    noise_log_det: Array  # of W, the covariance of the noise over sigma2
 
 
 class Criterion:
@@ -65,6 +66,8 @@ def _positive(value: Scalar) -> Flag:
 class GCV(Criterion):
     """V_alpha of (5.3): `(rss / n) / (1 - alpha tr A / n)^2`, and infinite from its pole on.
 
+    With a noise model it is `log(rss / n) + log det W / n + 2 alpha tr A / (n - tr A)`.
+
     >>> import jaxsmooth as js
     >>> model = js.Model([js.linear([0, 1, 2, 3])])
     >>> print(f"{js.tune(model, [1, 4, 4, 7], js.GCV(alpha=1)).score:.3f}")  # (1.8 / 4) / 0.5^2
@@ -86,6 +89,23 @@ class GCV(Criterion):
 
     def rows_needed(self, rank: Array) -> Array:
         return namespace(self, rank).maximum(self.alpha, 1.0) * rank
+
+
+@pytree
+class NoiseGCV(GCV):
+    """What stands for GCV under a noise model, as in gss (Han and Gu, 2008)."""
+
+    def score(self, fit: Statistics) -> Array:
+        xp, spare = namespace(self, fit), fit.n - fit.edf
+        cost = 2 * self.alpha * fit.edf / positive_or(spare)
+        score = xp.log(fit.rss / fit.n) + fit.noise_log_det / fit.n + cost
+        return xp.where(spare <= 0, math.inf, score)
+
+    def deviance(self, score: Array, n: Array) -> Array:
+        return n * score
+
+    def rows_needed(self, rank: Array) -> Array:
+        return rank
 
 
 @pytree
@@ -131,6 +151,15 @@ class REML(Criterion):
         xp = namespace(fit)
         spare = positive_or(fit.n - fit.rank)
         return spare * (xp.log(2 * math.pi * fit.penalized_rss / spare) + 1) + fit.log_det
+
+
+def under_noise(criterion: Criterion) -> Criterion:
+    """The form that a criterion takes when the noise has parameters."""
+    if isinstance(criterion, UBRE):
+        raise ValueError(
+            "UBRE takes the noise as known, so it cannot go with noise=. Use REML or GCV."
+        )
+    return NoiseGCV(criterion.alpha) if type(criterion) is GCV else criterion
 
 
 def is_likelihood(criterion: Criterion) -> bool:

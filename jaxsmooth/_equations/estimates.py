@@ -2,11 +2,11 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Annotated, cast
+from typing import Annotated, NamedTuple, cast
 
 import numpy as np
 
-from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
+from jaxsmooth._core.arrays import namespace, positive_or, safe_sqrt, stop_gradient
 from jaxsmooth._core.linalg import times, transpose
 from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array
@@ -21,8 +21,22 @@ from jaxsmooth._moments.chunks import CHUNK, fold
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._moments.identified import Identified, all_identified, identify
 from jaxsmooth._moments.moments import Moments
+from jaxsmooth._noise.covariance import Noise
 
 NO_ROWS = cast(Array, None)  # `eta` and `fitted` of a fit from batches
+
+
+class NoiseEstimates(NamedTuple):
+    """What a noise model found.
+
+    phi: the correlation over one unit of time; zero without `ar1`.
+    sd: the noise sd of each row, its weight included; infinite where that is zero.
+    identified: whether the data determine the noise parameters, if tuned.
+    """
+
+    phi: Array
+    sd: Annotated[Array, "rows"]
+    identified: Array
 
 
 @pytree
@@ -48,6 +62,8 @@ class Estimates:
     moments: Moments
     identified: Identified
     aliased: Annotated[Array, "free"]
+    noise: NoiseEstimates | None = None
+    whitened_residuals: Annotated[Array, "rows"] | None = None
 
 
 def _add_squares(total: Array, rows: Rows) -> Array:
@@ -105,6 +121,15 @@ def identified_at(
     return identify(design, moments, ratios, smooth, isinstance(criterion, UBRE))
 
 
+def noise_estimates(noise: Noise, sigma2: Array, rows: Rows | None) -> NoiseEstimates:
+    xp, sd = namespace(noise, sigma2, rows), NO_ROWS
+    if rows is not None and rows.noise is not None:
+        sd = safe_sqrt(sigma2) * xp.exp(noise.log_sd(rows.noise.inputs, len(rows.y)))
+        if rows.weights is not None:
+            sd = xp.where(rows.weights > 0, sd * positive_or(rows.weights) ** -0.5, np.inf)
+    return NoiseEstimates(noise.phi, sd, np.ones((), bool))
+
+
 def solve_system(
     design: Design,
     moments: Moments,
@@ -122,13 +147,19 @@ def solve_system(
     centered = zip(design.groupings, _by_grouping(design, dense, chained), strict=True)
     effects = tuple(own @ grouping.uncentering().T for grouping, own in centered)
     eta = fitted = NO_ROWS
+    noise, whitened = design.noise, None
     if rows is not None:
         eta, fitted = row_values(
             design, coefficients, effects, rows.inputs, rows.groups, len(rows.y)
         )
         # From the rows the sum of squares is exact, however little noise there is.
-        pairs = Rows((fitted,), (), rows.y, rows.weights)
-        statistics = statistics._replace(rss=fold(_add_squares, xp.zeros(()), pairs, CHUNK))
+        if noise is not None and rows.noise is not None:
+            whitened = noise.whitened(rows.y - fitted, rows.noise, rows.weights)
+            rss = whitened @ whitened
+        else:
+            pairs = Rows((fitted,), (), rows.y, rows.weights)
+            rss = fold(_add_squares, xp.zeros(()), pairs, CHUNK)
+        statistics = statistics._replace(rss=rss)
     sigma2 = statistics.rss / positive_or(statistics.n - statistics.edf, xp.inf)
     none = functools.partial(np.zeros, dtype=int)
     return Estimates(
@@ -151,6 +182,8 @@ def solve_system(
         roots=roots,
         design=design,
         moments=moments,
+        noise=None if noise is None else noise_estimates(noise, sigma2, rows),
+        whitened_residuals=None if whitened is None else whitened * positive_or(sigma2) ** -0.5,
     )
 
 

@@ -2,7 +2,7 @@
 
 The engine holds one vector of roots. Coefficients are `L v` with penalty `|v|^2`. The roots of
 lambda and Sigma are entries of L, so an infinite penalty is the ordinary point zero on its
-diagonal. Custom parameters and theta follow them unchanged.
+diagonal. Custom parameters, theta and those of the noise follow them unchanged.
 """
 
 import dataclasses
@@ -34,6 +34,10 @@ class Params:
         `inverse(Sigma) = T diag(exp(-log_sigma)) T'`, row by row. Slopes that come with an
         intercept are measured from the mean of their covariate.
     custom: the parameters of a user's own Sigma.
+    correlation_length: for `ar1`, the time over which the correlation falls by a factor e, with
+        the sign of phi: `phi = sign(length) exp(-1 / abs(length))`. Zero is no correlation.
+    log_sd: for each `variance` in turn, the slope of the log sd in a number, or the log of each
+        level's sd over the first level's.
 
     >>> import jaxsmooth as js, numpy as np
     >>> x = np.linspace(0, 6, 50)
@@ -48,6 +52,8 @@ class Params:
     theta: Given = _none()
     cholesky: Given = _none()
     custom: Given = _none()
+    correlation_length: Given = _none()
+    log_sd: Given = _none()
 
 
 class Stretches(NamedTuple):
@@ -58,6 +64,12 @@ class Stretches(NamedTuple):
     cholesky: Array
     custom: Array
     theta: Array
+    correlation_length: Array
+    log_sd: Array
+
+
+def noise_values(params: Params) -> Array:
+    return namespace(params).concatenate([params.correlation_length, params.log_sd])
 
 
 def split(counts: Counts, vector: Array) -> Stretches:
@@ -133,14 +145,16 @@ def to_roots(design: Design, n: Array, params: Params) -> Array:
     spread = xp.exp(-params.log_sigma / 2)
     _, column = neighbours(design)
     below = params.cholesky * spread[column]
-    return xp.concatenate([smooth, spread, below, params.custom, params.theta])
+    return xp.concatenate(
+        [smooth, spread, below, params.custom, params.theta, noise_values(params)]
+    )
 
 
 def from_roots(design: Design, n: Array, roots: Array) -> Params:
     xp = namespace(design, n, roots)
-    smooth, spread, below, custom, theta = split(design.counts, roots)
+    smooth, spread, below, custom, theta, length, log_sd = split(design.counts, roots)
     log_lambda = -2 * xp.log(abs(smooth)) - xp.log(n) - design.log_units()
     _, column = neighbours(design)
     cholesky = below / spread[column]
     log_sigma = -2 * xp.log(abs(spread))
-    return Params(log_lambda, log_sigma, theta=theta, cholesky=cholesky, custom=custom)
+    return Params(log_lambda, log_sigma, theta, cholesky, custom, length, log_sd)

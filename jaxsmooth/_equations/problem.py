@@ -7,33 +7,47 @@ from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
 from jaxsmooth._equations.estimates import Estimates, solve_system
+from jaxsmooth._equations.params import split
 from jaxsmooth._equations.reduce import Forms
 from jaxsmooth._moments.chunks import Source
 from jaxsmooth._moments.collect import collect
 from jaxsmooth._moments.design import Design, Rows
+from jaxsmooth._moments.layers import Layers, make_layers
 from jaxsmooth._moments.moments import Moments
 from jaxsmooth._moments.pilot import run_pilot
+from jaxsmooth._moments.whitened import moments_of
 
 
 @pytree
 class Problem:
-    """A model with its data. `rows` is None for batches; `offset` is already off y."""
+    """A model with its data. `rows` is None for batches; `offset` is already off y.
+
+    `layers` give the moments at any noise parameters, without the rows.
+    """
 
     design: Design
     moments: Moments
     rows: Rows | None
     offset: Annotated[Array, "rows"] | None = None
+    layers: Layers | None = None
 
-    def at(self, theta: Array) -> "Problem":
-        """The problem at other values of the tuned thetas, which takes a pass over the rows."""
-        if not self.design.theta_bases:
+    def at(self, theta: Array | None, noise: Array | None = None) -> "Problem":
+        """The problem at `Design.at`, which takes a pass over the rows unless it has layers."""
+        design = self.design.at(theta, noise)
+        if design is self.design:
             return self
-        assert self.rows is not None
-        design = self.design.at(theta)
-        moments = collect(design, self.rows, self.moments.pilot)
+        if self.layers is not None:
+            moments = self.layers.at(design, self.moments.free_log_det)
+        else:
+            assert self.rows is not None
+            moments = moments_of(design, self.rows, self.moments.pilot)
         if all(tier.links is None for tier in self.moments.tiers):  # dense moments stay dense
             moments = moments.without_links(design)
         return dataclasses.replace(self, design=design, moments=moments)
+
+    def at_roots(self, roots: Array) -> "Problem":
+        counts = self.design.counts
+        return self.at(split(counts, roots).theta, roots[counts.before_noise :])
 
     def solve(self, forms: Forms, roots: Array, criterion: Criterion) -> Estimates:
         """The solution, whose score is a user's criterion if that is given."""
@@ -46,7 +60,17 @@ class Problem:
         return estimates
 
 
-def make_problem(design: Design, source: Source, offset: Array | None = None) -> Problem:
+def make_problem(
+    design: Design, source: Source, offset: Array | None = None, layered: bool = False
+) -> Problem:
+    """Batches with a noise model always get layers; NumPy rows if `layered`, and if they pay."""
     design, pilot = run_pilot(design, source)
     rows = source if isinstance(source, Rows) else None
-    return Problem(design, collect(design, source, pilot), rows, offset)
+    if design.noise is not None and (layered or rows is None):
+        layers = make_layers(design, source, pilot)
+        if layers is not None:
+            white = design.at(None, 0 * design.noise.values)
+            problem = Problem(white, layers.at(white), rows, offset, layers)
+            return problem.at(None, design.noise.values if design.noise.values.any() else None)
+    moments = collect(design, source, pilot) if rows is None else moments_of(design, rows, pilot)
+    return Problem(design, moments, rows, offset)

@@ -41,7 +41,8 @@ _MESSAGES = {
     ),
     Status.BAD_INPUT: (
         "A row with weight holds a NaN, an infinity or a code out of range, a weight is negative, "
-        "or a setting is invalid. Mend it, or give the row weight zero."
+        "two rows of a series are at one time, or a setting is invalid. Mend it, or give the row "
+        "weight zero."
     ),
     Status.TOO_FEW_ROWS: (
         "There are too few rows for the unpenalised terms: GCV needs more than alpha rows for "

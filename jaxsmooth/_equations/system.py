@@ -224,16 +224,23 @@ def bordered(gram: Array, xy: Array, yy: Array) -> Array:
     return namespace(gram, xy, yy).block([[gram, xy[:, None]], [xy[None], yy.reshape(1, 1)]])
 
 
-def base_statistics(design: Design, pilot: Pilot, free_log_det: Scalar) -> Statistics:
-    """The share of the statistics that no parameter changes."""
-    zero, log_det = np.zeros(()), -free_log_det - pilot.log_weights
-    return Statistics(positive_or(pilot.n), design.rank, zero, zero, zero, log_det)
+def base_statistics(
+    design: Design, pilot: Pilot, free_log_det: Scalar, noise_log_det: Scalar = 0.0
+) -> Statistics:
+    """The share of the statistics that no penalty changes."""
+    zero, noise = np.zeros(()), noise_log_det - pilot.log_weights
+    return Statistics(
+        positive_or(pilot.n), design.rank, zero, zero, zero, noise - free_log_det, noise
+    )
 
 
-def build_system(design: Design, moments: Moments, turns: list[Turn] | None = None) -> System:
+def build_system(
+    design: Design, moments: Moments, turns: list[Turn] | None = None, scale: Array | None = None
+) -> System:
+    """`turns` and `scale` may be those of other moments of the same design."""
     xp = namespace(design, moments)
     moments = moments if xp is np else moments.without_links(design)
-    scale = stop_gradient(positive_or(moments.yy, 1e-100))
+    scale = stop_gradient(positive_or(moments.yy, 1e-100)) if scale is None else scale
     unit = scale**-0.5
     places, blocks = _dense_places(design)
     return System(
@@ -244,7 +251,7 @@ def build_system(design: Design, moments: Moments, turns: list[Turn] | None = No
         np.r_[np.zeros(design.n_dense), 1.0],
         tuple(_tiers(design, moments, unit, turns or find_turns(design, moments))),
         scale,
-        base_statistics(design, moments.pilot, moments.free_log_det),
+        base_statistics(design, moments.pilot, moments.free_log_det, moments.noise_log_det),
         tuple(blocks),
         _custom_sigmas(design),
     )

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 from jaxsmooth._formula.algebra import MAX_ORDER, Algebra, Product, summands
 from jaxsmooth._formula.atoms import Atom, Smooth, Variable, read_name, read_numeric
@@ -29,6 +30,21 @@ class Random:
         return first if isinstance(first, Smooth) else None
 
 
+class Timeline(NamedTuple):
+    """`time | columns`: one series for each combination of the columns."""
+
+    time: Variable
+    columns: tuple[str, ...]
+
+
+class NoiseTerms(NamedTuple):
+    """`ar1(serial) + variance(spread) + ...`."""
+
+    text: str
+    serial: Timeline | None
+    spreads: tuple[Variable, ...]
+
+
 @dataclass(frozen=True)
 class Formula:
     text: str
@@ -36,15 +52,21 @@ class Formula:
     terms: tuple[Product, ...]
     offsets: tuple[Variable, ...]
     random: tuple[Random, ...]
+    noise: NoiseTerms | None = None
+
+    @property
+    def serial(self) -> Timeline | None:
+        return self.noise.serial if self.noise else None
 
     def atoms(self) -> list[Atom]:
-        """The factors of all terms and random slopes."""
+        """The factors of all terms and random slopes, and what the noise variance depends on."""
         slopes = (term for effect in self.random for term in effect.slopes)
-        return list(dict.fromkeys(atom for term in (*self.terms, *slopes) for atom in term))
+        products = (*self.terms, *slopes, self.noise.spreads if self.noise else ())
+        return list(dict.fromkeys(atom for term in products for atom in term))
 
     def numeric(self) -> list[Variable]:
         """The variables that can only be numbers."""
-        found = [self.response, *self.offsets]
+        found = [self.response, *self.offsets, *([self.serial.time] if self.serial else [])]
         for atom in self.atoms():
             if isinstance(atom, Smooth):
                 found += atom.variables
@@ -53,7 +75,8 @@ class Formula:
         return list(dict.fromkeys(found))
 
     def grouping_columns(self) -> list[str]:
-        found = (name for effect in self.random for name in (*effect.columns, effect.by))
+        found = [name for effect in self.random for name in (*effect.columns, effect.by)]
+        found += self.serial.columns if self.serial else ()
         return list(dict.fromkeys(name for name in found if name is not None))
 
     def columns(self) -> list[str]:
@@ -68,14 +91,14 @@ def _intercept(added: bool, node: Node) -> bool:
     return added == (node.text == "1")
 
 
-def _groups(node: Node) -> tuple[list[tuple[str, ...]], str | None]:
+def read_groups(node: Node) -> tuple[list[tuple[str, ...]], str | None]:
     """The columns of each grouping factor after a bar, and the column of `by=`."""
     if node.matches("call", "gr"):
         kinds = [(child.kind == "keyword" and child.text) for child in node.children]
         if kinds not in ([False], [False, "by"]) or node.children[0].matches("call", "gr"):
             raise MistakeError("Write gr(g, by=h).", node.at)
         by = read_name(node.children[1].children[0]) if kinds[1:] else None
-        return _groups(node.children[0])[0], by
+        return read_groups(node.children[0])[0], by
     while node.kind == "brackets":
         node = node.children[0]
     nested = node.kind == "product" and all(op.text == "/" for op in node.children[1::2])
@@ -126,7 +149,7 @@ def _random(node: Node, algebra: Algebra) -> list[Random]:
         raise MistakeError("This random effect is empty. Write (1 | g).", left.at)
     slopes = tuple(dict.fromkeys(_straight(term, left.at) for term in terms))
     bends = [term for term in terms if isinstance(term[0], Smooth)]
-    groups, by = _groups(right)
+    groups, by = read_groups(right)
     found = []
     for columns in groups:
         found.append(Random(columns, by, intercept, slopes, node.text == "|" or not slopes))

@@ -96,8 +96,10 @@ def _check_depth(tokens: list[Node]) -> None:
 class _Parser:
     """Recursive descent, with the precedence of R's formulas."""
 
-    def __init__(self, text: str) -> None:
-        self.tokens = list(_tokens(text))
+    def __init__(self, text: str, bare_bars: bool = False) -> None:
+        if len(text) > MAX_LENGTH:
+            raise MistakeError(f"A formula may have at most {MAX_LENGTH:,} characters.", MAX_LENGTH)
+        self.tokens, self.bare_bars = list(_tokens(text)), bare_bars
         _check_depth(self.tokens)
         self.position = 0
 
@@ -116,7 +118,9 @@ class _Parser:
         token = self.next
         found = "the end" if token.kind == "end" else repr(token.text[:30])
         message = f"Syntax error: expected {wanted}, but found {found}."
-        if token.kind == "symbol" and token.text in ("|", "||", ",", "="):
+        if self.bare_bars and token.kind == "symbol":
+            message += ' Write, say, noise="ar1(t | g) + variance(c)".'
+        elif token.kind == "symbol" and token.text in ("|", "||", ",", "="):
             message += " A random effect goes in brackets of its own: y ~ s(x) + (1 | g)."
         elif token.kind in ("name", "number"):
             message += " Put a name with spaces or a leading digit in `backticks`."
@@ -140,6 +144,11 @@ class _Parser:
         if len(children) == 2 and children[0].text == "+":
             return children[1]
         return Node("sum", "", at, tuple(children))
+
+    def argument(self) -> Node:
+        node = self.sum()
+        bar = self.take("|", "||") if self.bare_bars else None
+        return Node("bar", bar.text, node.at, (node, self.sum())) if bar else node
 
     def product(self) -> Node:
         return self.chain("product", ("*", "/"), self.interaction)
@@ -170,7 +179,7 @@ class _Parser:
     def arguments(self, closing: str) -> tuple[Node, ...]:
         found = []
         while not self.take(closing):
-            node = self.sum()
+            node = self.argument()
             if node.kind == "name" and self.take("="):
                 node = Node("keyword", node.text, node.at, (self.sum(),))
             found.append(node)
@@ -180,10 +189,17 @@ class _Parser:
         return tuple(found)
 
 
+def read_sum(text: str) -> Node:
+    """An expression without a response, in which a bar needs no brackets of its own."""
+    parser = _Parser(text, bare_bars=True)
+    node = parser.argument()
+    if parser.next.kind != "end":
+        raise parser.unexpected("'+' or the end")
+    return node
+
+
 def read_tree(text: str) -> tuple[Node, Node]:
     """The two sides of a formula."""
-    if len(text) > MAX_LENGTH:
-        raise MistakeError(f"A formula may have at most {MAX_LENGTH:,} characters.", MAX_LENGTH)
     parser = _Parser(text)
     if parser.next.kind == "end" or parser.next.matches("symbol", "~"):
         raise MistakeError("A formula begins with its response: y ~ s(x).", parser.next.at)

@@ -1,73 +1,31 @@
 """The two ways to a `Fit`: from a formula and a frame, or from a file."""
 
 import os
-from functools import partial
+from dataclasses import replace
 
 import jax
 from numpy.typing import ArrayLike
 
-from jaxsmooth._bases.term import Basis
 from jaxsmooth._core.checks import choice
-from jaxsmooth._core.memory import check_bytes, check_parameters, least_bytes
-from jaxsmooth._core.progress import attended
-from jaxsmooth._core.threads import one_blas_thread
 from jaxsmooth._core.types import Frame
 from jaxsmooth._core.warn import warn
 from jaxsmooth._equations.params import Params
 from jaxsmooth._formula.atoms import Smooth
 from jaxsmooth._formula.formula import parse
+from jaxsmooth._formula.noise import with_noise
 from jaxsmooth._frame_door import diagnosis, options
 from jaxsmooth._frame_door.data_notes import data_notes
+from jaxsmooth._frame_door.engine_input import engine_input
+from jaxsmooth._frame_door.noise_notes import refuse_lost_levels
 from jaxsmooth._frame_door.result import Fit
 from jaxsmooth._host.calls import hosted
-from jaxsmooth._moments.design import Design
-from jaxsmooth._moments.nesting import make_design
 from jaxsmooth._record import FitRecord
-from jaxsmooth._search.fitting import HEAVY, fit_design
+from jaxsmooth._search.fitting import fit_design
 from jaxsmooth._search.follow import Optimizer
-from jaxsmooth._spec import encoding
-from jaxsmooth._spec.building import build_spec, least_columns
-from jaxsmooth._spec.groups import parents
+from jaxsmooth._spec.building import build_spec
+from jaxsmooth._spec.noise import build_noise
 from jaxsmooth._spec.reading import weights_name
 from jaxsmooth._spec.sources import Batched, InMemory, is_batched
-from jaxsmooth._spec.spec import RowReader, Spec
-
-
-def _check_slopes(spec: Spec, n: int) -> None:
-    """A random slope on a factor spells out its columns for every row, and then joins them."""
-    count = sum(len(effect.center) for effect in spec.effects if effect.center is not None)
-    check_bytes(
-        16.0 * n * count, f"Its random slopes have {count:,} columns. Pass the data in batches."
-    )
-
-
-@one_blas_thread()
-def _design(spec: Spec, read_rows: RowReader, tuned: bool, progress: bool | None) -> Design:
-    def bases() -> tuple[Basis, ...]:
-        return tuple(encoding.basis(spec, margin) for margin in spec.margins)
-
-    def check(needed: float, columns: int) -> None:
-        groups = ", ".join(f"{own.name} has {own.n_groups:,} groups" for own in spec.effects)
-        check_bytes(
-            needed,
-            f"It has {columns:,} dense columns. Use fewer knots, as in s(x, k=50)"
-            + (f", or smaller or fewer crossed random effects ({groups})." if groups else "."),
-        )
-
-    groupings = tuple(encoding.grouping(spec, effect) for effect in spec.effects)
-    columns = least_columns(spec)
-    check(least_bytes(columns, [(own.n_groups, own.width) for own in groupings]), columns)
-    if tuned:
-        check_parameters(sum(sum(own.counts) for own in groupings))
-    heavy = any(m.knots is not None and len(m.knots) >= HEAVY for m in spec.margins)
-    design = make_design(
-        attended("Building bases", bases, progress, True) if heavy else bases(),
-        tuple(part.margins for part in spec.parts),
-        groupings,
-        partial(parents, spec, read_rows),
-    )
-    check(design.bytes_needed(sparse=True), design.n_dense)
-    return design
 
 
 @hosted
@@ -75,10 +33,11 @@ def fit(
     formula: str,
     data: Frame,
     *,
-    criterion: str = "gcv",
+    criterion: str | None = None,
     alpha: float = 1.4,
     sigma2: float | None = None,
     weights: str | ArrayLike | None = None,
+    noise: str | None = None,
     params: Params | None = None,
     optimizer: Optimizer | None = None,
     missing: str = "drop",
@@ -91,10 +50,13 @@ def fit(
         data: a frame of pandas, polars or pyarrow, or a dict of columns. Data too large for
             memory can be a pyarrow dataset, or a function that returns an iterator of frames.
         criterion: "gcv", "ubre" for a known noise variance, or "reml" to estimate variances.
+            By default "gcv", or "reml" with `noise`.
         alpha: the cost of a degree of freedom in GCV and UBRE. 1 gives the classical scores.
         sigma2: the known noise variance, for "ubre".
         weights: a column's name, or one number a row. Row i has variance `sigma2 / weights[i]`,
             and a row of weight zero takes no part in the fit.
+        noise: such as `"ar1(Time | Cow) + variance(Diet)"`: serial correlation within groups, and
+            an sd for each level of a factor, or one whose log is linear in a number.
         params: skip tuning and fit at these, such as the `params` of another fit.
         optimizer: an optax optimiser, in place of the default search.
         missing: "drop" leaves out incomplete rows, with a warning; "raise" refuses them.
@@ -110,8 +72,8 @@ def fit(
     >>> fit.variances["Subject"].diagonal().round()
     array([612.,  35.])
     """
-    parsed = parse(formula)
-    chosen = options.read_criterion(criterion, alpha, sigma2)
+    parsed = with_noise(parse(formula), noise)
+    chosen = options.read_criterion(criterion, alpha, sigma2, noise is not None)
     missing = choice(missing, "missing", ("drop", "raise"))
     if not (progress is None or isinstance(progress, bool)):
         raise ValueError(f"progress must be True, False or None, not {progress!r:.60}.")
@@ -129,27 +91,23 @@ def fit(
     else:
         source = InMemory(parsed, data, weights, missing)
     spec = build_spec(parsed, source.catalog, weights_name(weights), source.read_rows)
-    if params is None:
+    tuned, tally = params is None, source.catalog.tally
+    if parsed.noise is not None:
+        spec = replace(spec, noise=build_noise(parsed.noise, source, tuned))
+    if tuned:
         diagnosis.refuse_lone_rows(spec, source.catalog.n, chosen)
     with jax.enable_x64(True):
-        if isinstance(source, InMemory):
-            _check_slopes(spec, source.values.n)
-        design = _design(spec, source.read_rows, params is None, progress)
-        rows = (
-            encoding.rows(spec, source.values)
-            if isinstance(source, InMemory)
-            else lambda: (encoding.rows(spec, values) for values in source.read_rows())
-        )
+        design, rows = engine_input(spec, source, params, progress)
         estimates = fit_design(design, rows, chosen, params, optimizer, progress=progress)
         diagnosis.raise_on_failure(spec, estimates)
+        refuse_lost_levels(spec, estimates, source)
         notes = (
-            *data_notes(spec, source.catalog.tally),
-            *diagnosis.fit_notes(spec, estimates, chosen, params is None, source.read_rows),
+            *data_notes(spec, tally),
+            *diagnosis.fit_notes(spec, estimates, chosen, tuned, source.read_rows),
         )
     for note in notes:
         warn(note)
     training = source.training(spec)
-    tuned, tally = params is None, source.catalog.tally
     return Fit(FitRecord(spec, estimates, chosen, tuned, tally, training, notes))
 
 

@@ -41,7 +41,7 @@ def _factor_note(column: str, levels: np.ndarray, seen: Seen) -> str | None:
 
 def _label_notes(spec: Spec, tally: Tally) -> Iterator[str]:
     margins = [*spec.margins, *(m for e in spec.effects for slope in e.slopes for m in slope)]
-    factors = [margin for margin in margins if margin.kind == "factor"]
+    factors = [margin for margin in (*margins, *spec.spreads) if margin.kind == "factor"]
     called = {m.variables[0] for m in factors if m.name == f"C({quoted(m.variables[0])})"}
     bare = {m.variables[0] for m in factors if m.name != f"C({quoted(m.variables[0])})"}
     for column, levels in spec.levels.items():

@@ -9,6 +9,7 @@ from jaxsmooth._data.text import listed
 from jaxsmooth._equations.criteria import UBRE, Criterion
 from jaxsmooth._equations.estimates import Estimates, values_at
 from jaxsmooth._equations.status import Status
+from jaxsmooth._frame_door.noise_notes import noise_bounds, noise_notes
 from jaxsmooth._frame_door.variance_notes import slope_notes, variance_notes
 from jaxsmooth._inference.names import piece_names
 from jaxsmooth._spec.encoding import free_names, inputs
@@ -19,8 +20,8 @@ _STEPS = 8  # at which a curve is looked at, from one knot to the next
 
 
 def refuse_lone_rows(spec: Spec, n: int, criterion: Criterion) -> None:
-    """An intercept for each row is noise, unless weights or a known sigma2 tell the two apart."""
-    if spec.weights is not None or isinstance(criterion, UBRE):
+    """An intercept for each row is white noise, unless more is known of the noise."""
+    if spec.weights is not None or spec.noise is not None or isinstance(criterion, UBRE):
         return
     for effect in spec.effects:
         if effect.n_groups == n and not effect.slopes and effect.by is None:
@@ -93,6 +94,7 @@ def _at_bounds(spec: Spec, estimates: Estimates) -> Iterator[str]:
             yield f"The theta of {spec.margins[index].name} is at its ceiling."
     if names := _at_ceiling(spec, estimates):
         yield f"The variance of {names} is at its ceiling."
+    yield from noise_bounds(spec, estimates)
 
 
 def _status_note(spec: Spec, estimates: Estimates) -> str:
@@ -113,6 +115,7 @@ def fit_notes(
     yield from slope_notes(spec, read_rows)
     if tuned:
         yield from variance_notes(spec, estimates, read_rows)
+    yield from noise_notes(spec, estimates)
     yield from _curve_notes(spec, estimates)
     if np.any(estimates.aliased):
         names = np.array(free_names(spec), object)[np.asarray(estimates.aliased)]

@@ -35,7 +35,7 @@ class FitInference:
                 named. A group that the fit never saw has effect zero, and adds its variance.
             level: the coverage of the intervals.
             interval: "confidence" for the mean, or "prediction" for a new observation. That adds
-                the noise, divided by its weight, and the variance of each random effect left out.
+                its own noise variance, over its weight, and that of each random effect left out.
             weights: of the new observations: a column's name, one number a row, or one for all.
                 By default the fit's column of weights, if `new` has it, or else 1.
             simultaneous: widen the intervals into a band that covers all rows at once.

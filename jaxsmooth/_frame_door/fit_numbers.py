@@ -9,6 +9,7 @@ import numpy as np
 from jaxsmooth._equations.params import Params
 from jaxsmooth._inference.fitted import fitted_values, response_values
 from jaxsmooth._inference.names import term_parts
+from jaxsmooth._inference.noise import FittedNoise, whitened_values
 from jaxsmooth._inference.random_effects import RandomEffects, group_effects, group_variance
 from jaxsmooth._record import FitRecord
 
@@ -51,7 +52,7 @@ class FitNumbers:
 
     @property
     def sigma2(self) -> float:
-        """The estimated noise variance of a row of weight one.
+        """The noise variance of a row of weight one. With `variance()`, their geometric mean.
 
         >>> import jaxsmooth as js
         >>> fit = js.fit("y ~ x", {"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
@@ -130,9 +131,35 @@ class FitNumbers:
         """
         return response_values(self._record) - self.fitted
 
+    @cached_property
+    def whitened_residuals(self) -> np.ndarray:
+        """The residuals, less what `ar1` foretells of each, over their sd; NaN for unused rows.
+
+        If the model holds, they are close to independent standard normal values.
+
+        >>> import jaxsmooth as js
+        >>> data = {"arm": [*"aaabbb"], "y": [1, 2, 3, 10, 20, 30]}
+        >>> js.fit("y ~ arm", data, noise="variance(arm)").whitened_residuals[[0, 5]].round(3)
+        array([-1.,  1.])
+        """
+        return whitened_values(self._record)
+
+    @cached_property
+    def noise(self) -> FittedNoise:
+        """The noise's serial correlation `phi`, and the `sd` of each row.
+
+        >>> import jaxsmooth as js
+        >>> fit = js.fit("y ~ x", {"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> fit.noise.phi, fit.noise.sd.round(2)
+        (0.0, array([0.95, 0.95, 0.95, 0.95]))
+        """
+        return FittedNoise(self._record)
+
     @property
     def variances(self) -> dict[str, Any]:
         """By grouping: a float, a matrix for slopes, or for `gr(g, by=h)` a dict by level of h.
+
+        `(s(x) | g)` has the matrix "g" for its lines, and the float "g: s(x)" for its bends.
 
         >>> import jaxsmooth as js
         >>> data = {"g": [*"aabbcc"], "y": [1, 3, 4, 6, 7, 9]}

@@ -9,13 +9,21 @@ from jaxsmooth._equations.criteria import GCV, REML, UBRE, Criterion
 from jaxsmooth._equations.params import Params
 
 
-def read_criterion(criterion: str, alpha: float, sigma2: float | None) -> Criterion:
+def read_criterion(
+    criterion: str | None, alpha: float, sigma2: float | None, noisy: bool
+) -> Criterion:
+    if criterion is None:
+        criterion = "reml" if noisy else "gcv"
     name = choice(criterion, "criterion", ("gcv", "ubre", "reml"))
     alpha = positive(alpha, "alpha")
     if alpha < 1:
         raise ValueError(
             f"alpha must be at least 1, not {alpha:g}. It multiplies the cost of each degree of "
             "freedom; the level of an interval is an option of predict."
+        )
+    if noisy and (name == "ubre" or sigma2 is not None):
+        raise ValueError(
+            'criterion="ubre" and sigma2= take the noise as known, so noise= cannot go with them.'
         )
     if name == "ubre":
         if sigma2 is None:

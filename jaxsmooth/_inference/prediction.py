@@ -16,6 +16,7 @@ from jaxsmooth._equations.estimates import values_at
 from jaxsmooth._inference.fitted import at_rows
 from jaxsmooth._inference.intervals import Coverage, Linear, intervals
 from jaxsmooth._inference.names import Names, chosen_effects
+from jaxsmooth._inference.noise import noise_variances
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.newdata import new_members, read_new
@@ -103,10 +104,7 @@ def predict(
             else None
             for effect in spec.effects
         )
-    noise: Scalar = float(record.estimates.sigma2) if noisy else 0.0
-    if values.weights is not None:
-        with np.errstate(divide="ignore"):
-            noise = noise / values.weights
+    noise: Scalar = noise_variances(record, values) if noisy else 0.0
     found = intervals(estimates, target, values.n, coverage, noise=noise)
     mean, se, lower, upper = (at_rows(column, rows, n) for column in found)
     library = library_of(new)

@@ -21,6 +21,7 @@ from jaxsmooth._inference.names import (
     term_parts,
     variance_name,
 )
+from jaxsmooth._inference.noise import noise_rows
 from jaxsmooth._inference.scales import as_given
 from jaxsmooth._moments.design import Piece
 from jaxsmooth._record import FitRecord
@@ -73,6 +74,8 @@ def _head(record: FitRecord) -> Iterator[str]:
     tally, estimates = record.tally, record.estimates
     counts = f"Rows: {estimates.n:,} used, {tally.dropped:,} dropped"
     yield " ".join(record.spec.formula.split())
+    if record.spec.noise is not None:
+        yield "Noise: " + " ".join(record.spec.noise.text.split())
     yield counts + (f", {tally.weightless:,} of weight zero" if tally.weightless else "")
     state = "converged" if estimates.converged else "NOT CONVERGED"
     state = state if record.tuned else "at the given parameters"
@@ -176,7 +179,8 @@ def _variance_rows(record: FitRecord, edf: np.ndarray) -> Iterator[Row]:
                 yield label, f"{size**2:.5g}", f"{size:.4g}", *counts, "; ".join(remarks)
                 counts = "", ""
     sigma2 = float(estimates.sigma2)
-    remark = "" if estimates.identified.sigma2 else "not identified"
+    remark = "geometric mean of the rows" if spec.spreads else ""
+    remark = remark if estimates.identified.sigma2 else "not identified"
     yield "Noise (sigma2)", f"{sigma2:.5g}", f"{sigma2**0.5:.4g}", "", "", remark
 
 
@@ -238,6 +242,7 @@ def summarize(record: FitRecord) -> Summary:
             list(_variance_rows(record, by_effect)),
             "variances and sigma2",
         ),
+        *_table(("Noise model", "estimate", ""), list(noise_rows(record)), "noise.sd and params"),
         *(["", *notes] if notes else []),
     ]
     return Summary(found, edf, "\n".join(lines))

@@ -32,6 +32,25 @@ class _Block(NamedTuple):
     n_columns: int
     transform: Array | None = None
     linked: bool = False  # whether its products with the first tier are sparse
+    lagged: Band | None = None  # is added to the band
+
+    @property
+    def bands(self) -> list[Band]:
+        return [self.band] if self.lagged is None else [self.band, self.lagged]
+
+    def weighted(self, weights: Array | None) -> "_Block":
+        band, *lagged = (Band(weighted_rows(own.values, weights), own.start) for own in self.bands)
+        return self._replace(band=band, lagged=lagged[0] if lagged else None)
+
+    def less(self, earlier: "_Block", shares: Array, aligned: bool) -> "_Block":
+        """Less these shares of other rows. In `aligned` rows the bands are known to start alike."""
+        (values, start), (taken, other) = self.band, earlier.band
+        taken = taken * shares[:, None]
+        if start is None or other is None or aligned:
+            return self._replace(band=Band(values - taken, start))
+        # Where they do, subtracting first keeps the digits of a small difference.
+        near = taken * (start == other)[:, None]
+        return self._replace(band=Band(values - near, start), lagged=Band(near - taken, other))
 
 
 def _blocks(design: Design, rows: Rows, banded: bool, linked: bool) -> list[_Block]:
@@ -74,26 +93,30 @@ class _Plan(NamedTuple):
     banded: bool
     linked: bool
 
-    def pairs(self, rows: Rows) -> dict[_Key, tuple[_Block, _Block]]:
-        """The two sides of each cross product, the left one weighted."""
-        design, xp = self.design, namespace(self, rows)
+    def _columns(self, rows: Rows) -> tuple[list[_Block], list[_Block]]:
+        """The blocks of the dense columns and y, and one for each tier."""
+        design = self.design
         blocks = _blocks(design, rows, self.banded, self.linked)
         free = blocks[-1].band.values[:, blocks[-1].n_columns - len(self.shift) :]
         blocks.append(_Block(Band((rows.y - free @ self.shift)[:, None]), 1))
+        chain = ((design.groupings[i], rows.groups[i]) for i in design.chain)
+        tiers = [_Block(grouping.band(members), grouping.size) for grouping, members in chain]
+        if rows.lag is not None:
+            (dense, grouped), shares = self._columns(rows.lag.rows), rows.lag.shares
+            blocks = [a.less(b, shares, False) for a, b in zip(blocks, dense, strict=True)]
+            tiers = [a.less(b, shares, True) for a, b in zip(tiers, grouped, strict=True)]
+        return blocks, tiers
 
-        def weighted(band: Band, n_columns: int, transform: Array | None = None) -> _Block:
-            return _Block(
-                Band(weighted_rows(band.values, rows.weights), band.start), n_columns, transform
-            )
-
+    def pairs(self, rows: Rows) -> dict[_Key, tuple[_Block, _Block]]:
+        """The two sides of each cross product, the left one weighted."""
+        xp, (blocks, tiers) = namespace(self, rows), self._columns(rows)
         pairs: dict[_Key, tuple[_Block, _Block]] = {}
         for i, block in enumerate(blocks):
-            left = weighted(*block[:3])
+            left = block.weighted(rows.weights)
             pairs |= {("dense", i, j): (left, blocks[j]) for j in range(i, len(blocks))}
-        bands = [design.groupings[i].band(rows.groups[i]) for i in design.chain]
-        for tier, band in enumerate(bands):
-            left = weighted(band, design.groupings[design.chain[tier]].size)
-            within = xp.concatenate([coarser.values for coarser in bands[tier:]], axis=1)
+        for tier, own in enumerate(tiers):
+            left = own.weighted(rows.weights)
+            within = xp.concatenate([coarser.band.values for coarser in tiers[tier:]], axis=1)
             pairs["own", tier, 0] = left, _Block(Band(within), within.shape[1])
             for j, block in enumerate(blocks):
                 pairs["links" if block.linked and not tier else "cross", tier, j] = left, block
@@ -103,14 +126,16 @@ class _Plan(NamedTuple):
 def _halved(key: _Key, block: _Block, host: bool) -> bool:
     """Whether only the upper triangle is summed: NumPy takes a pass for each entry of a band."""
     band = block.band
-    square = key[0] == "dense" and key[1] == key[2]
+    square = key[0] == "dense" and key[1] == key[2] and block.lagged is None
     return host and square and band.start is not None and band.values.shape[1] > 2
 
 
 def _add(total: Tree, key: _Key, left: _Block, right: _Block, host: bool) -> Tree:
     if key[0] == "links":
         return total.add(left.band, right.band)
-    return add_cross(total, left.band, right.band, _halved(key, right, host))
+    for a, b in itertools.product(left.bands, right.bands):
+        total = add_cross(total, a, b, _halved(key, right, host))
+    return total
 
 
 def collect(design: Design, source: Source, pilot: Pilot) -> Moments:

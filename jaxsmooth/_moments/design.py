@@ -22,18 +22,31 @@ from jaxsmooth._core.linalg import diagonal_of
 from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import EffectCounts, Grouping, Members
+from jaxsmooth._noise.covariance import Noise, NoiseRows
 
 # Links pay from this many minor columns, and this many terms in their dense product with a tier.
 _LINKED_COLUMNS, _LINKED = 48, 30_000_000
 
 
 class Rows(NamedTuple):
-    """An input for each basis, members for each grouping, the response and its weights."""
+    """An input for each basis, members for each grouping, the response and its weights.
+
+    `noise` is what a noise model needs of them. Once that has whitened them, they have a `lag`.
+    """
 
     inputs: tuple[Array, ...]
     groups: tuple[Members, ...]
     y: Annotated[Array, "rows"]
     weights: Annotated[Array, "rows"] | None = None
+    noise: NoiseRows | None = None
+    lag: "Lag | None" = None
+
+
+class Lag(NamedTuple):
+    """For each row, an earlier one in the same groups of the chain, and the share to subtract."""
+
+    rows: Rows
+    shares: Annotated[Array, "rows"]
 
 
 class Piece(NamedTuple):
@@ -52,11 +65,17 @@ class Counts(NamedTuple):
     cholesky: int
     custom: int
     theta: int
+    correlation_length: int = 0
+    log_sd: int = 0
 
     @property
     def in_factor(self) -> int:
         """How many roots, from the first on, are themselves entries of L."""
         return self.log_lambda + self.log_sigma + self.cholesky
+
+    @property
+    def before_noise(self) -> int:
+        return self.in_factor + self.custom + self.theta
 
 
 def spans(sizes: Sequence[int], first: int = 0) -> list[slice]:
@@ -70,7 +89,7 @@ class Design:
     """Bases, their products and the groupings.
 
     `parents[i]` gives each group of `chain[i]` its group in `chain[i + 1]`. `mix` makes the
-    unpenalised columns orthonormal on the training rows.
+    unpenalised columns orthonormal on the training rows. Without `noise`, that is white.
     """
 
     bases: tuple[Basis, ...]
@@ -80,6 +99,7 @@ class Design:
     chain: tuple[int, ...] = static()
     constant: bool = static()
     mix: Annotated[Array, "free free"] | None = None
+    noise: Noise | None = None
 
     @functools.cached_property
     def pieces(self) -> tuple[Piece, ...]:
@@ -145,14 +165,14 @@ class Design:
     def spectral(self) -> bool:
         """Whether one eigendecomposition leaves little to do at each step of the search."""
         effects = sum(grouping.size for grouping in self.groupings)
-        return len(self.pieces) == 1 and effects <= self.n_penalized
+        return len(self.pieces) == 1 and effects <= self.n_penalized and self.noise is None
 
     @property
     def linked(self) -> bool:
         """Whether on NumPy the first tier's products with the minor groupings are kept sparse."""
         if not self.chain or not self.minor_grouped or self.n_minor < _LINKED_COLUMNS:
             return False
-        return self.groupings[self.chain[0]].size * self.n_minor**2 > _LINKED
+        return self.noise is None and self.groupings[self.chain[0]].size * self.n_minor**2 > _LINKED
 
     def bytes_needed(self, sparse: bool) -> int:
         """Roughly the peak memory of a fit, beyond the rows themselves and their links."""
@@ -173,6 +193,9 @@ class Design:
             name: sum(getattr(grouping.counts, name) for grouping in self.groupings)
             for name in EffectCounts._fields
         }
+        if self.noise is not None:
+            slopes = sum(spread.center.shape[-1] for spread in self.noise.spreads)
+            effects |= {"correlation_length": self.noise.n_serial, "log_sd": slopes}
         return Counts(log_lambda=len(self.pieces), theta=len(self.theta_bases), **effects)
 
     @property
@@ -185,14 +208,22 @@ class Design:
         assert self.mix is not None
         return diagonal_of(self.mix) == 0
 
-    def at(self, theta: Array) -> "Design":
-        """The design at these values of the tuned thetas."""
-        if not self.theta_bases:
-            return self
+    def at(self, theta: Array | None, noise: Array | None = None) -> "Design":
+        """The design at these values of the tuned thetas and of the noise parameters, if given."""
+        design = self
+        if self.noise is not None and noise is not None:
+            design = dataclasses.replace(self, noise=dataclasses.replace(self.noise, values=noise))
+        if theta is None or not self.theta_bases:
+            return design
         bases = list(self.bases)
         for position, (i, basis) in enumerate(self.theta_bases.items()):
             bases[i] = basis.on(basis.knots, theta[position], True)
-        return dataclasses.replace(self, bases=tuple(bases))
+        return dataclasses.replace(design, bases=tuple(bases))
+
+    @property
+    def moves(self) -> bool:
+        """Whether some parameters change the moments."""
+        return bool(self.theta_bases) or self.noise is not None
 
     def margins(self, piece: Piece, penalized: bool) -> list[int]:
         pairs = zip(self.parts[piece.part], piece.penalized, strict=True)
@@ -216,6 +247,11 @@ class Design:
         if xp is np:  # column by column, which is much quicker for a tall matrix
             return np.concatenate([block.T for block in blocks]).T
         return xp.concatenate(blocks, axis=1)
+
+    def mixed(self, inputs: Sequence[Array], n: int) -> Annotated[Array, "rows free"]:
+        """The unpenalised columns, made orthonormal on the training rows."""
+        assert self.mix is not None
+        return self.free(inputs, n) @ self.mix
 
     def band(self, piece: Piece, inputs: Sequence[Array]) -> tuple[Band, Array | None]:
         """A piece's columns as `band @ transform`, as sparse as they come."""

@@ -51,7 +51,8 @@ class Moments:
     tiers: tuple[GroupSums, ...]
     pilot: Pilot
     free_inverse: Annotated[Array, "free free"]  # of the unpenalised columns' Gram matrix
-    free_log_det: Array
+    free_log_det: Array  # of that matrix, as it is with white noise
+    noise_log_det: Array  # log det W, without the share of the weights
 
     def without_links(self, design: Design) -> "Moments":
         """The same in dense arrays, which is how XLA and saved files take them."""
@@ -131,11 +132,16 @@ class Moments:
         return rest <= 1e-29 * self.pilot.y_norm + 1e-12 * self.yy
 
 
+def inverse_of_free(design: Design, gram: Array) -> tuple[Array, Array]:
+    """The inverse and the log determinant of the unpenalised columns' Gram matrix."""
+    if not design.free_parts:
+        xp = namespace(design, gram)
+        return xp.zeros((0, 0)), xp.zeros(())
+    return inverse(gram + np.eye(len(gram)) * design.aliased)
+
+
 def make_moments(
     design: Design, gram: Array, xy: Array, yy: Array, tiers: tuple[GroupSums, ...], pilot: Pilot
 ) -> Moments:
-    first, xp = design.first_free, namespace(design, gram)
-    free = xp.zeros((0, 0)), xp.zeros(())
-    if design.free_parts:
-        free = inverse(gram[first:, first:] + np.eye(len(gram) - first) * design.aliased)
-    return Moments(gram, xy, yy, tiers, pilot, *free)
+    free = inverse_of_free(design, gram[design.first_free :, design.first_free :])
+    return Moments(gram, xy, yy, tiers, pilot, *free, np.zeros(()))

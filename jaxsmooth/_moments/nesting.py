@@ -12,6 +12,7 @@ from jaxsmooth._bases.term import Basis
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Grouping
 from jaxsmooth._moments.design import Design
+from jaxsmooth._noise.covariance import Noise
 
 
 def find_parents(fine: np.ndarray, coarse: np.ndarray, n_fine: int) -> np.ndarray | None:
@@ -27,10 +28,20 @@ def make_design(
     groupings: Sequence[Grouping],
     parent_of: Callable[[int, int], Array | None] | None = None,
     constant: bool = True,
+    noise: Noise | None = None,
+    holds_series: Callable[[int], bool] = lambda index: False,
 ) -> Design:
-    """The design whose chain holds as many of the random effects as nesting allows."""
-    design = Design(tuple(bases), tuple(groupings), (), tuple(map(tuple, parts)), (), constant)
+    """The design whose chain holds as many of the random effects as nesting allows.
+
+    Serial noise ties rows together, so the chain then has only effects that `holds_series`: each
+    series lies within one of their groups.
+    """
+    design = Design(
+        tuple(bases), tuple(groupings), (), tuple(map(tuple, parts)), (), constant, None, noise
+    )
     grouped = [i for i, grouping in enumerate(groupings) if grouping.n_groups > 1]
+    if noise is not None and noise.spacing is not None:
+        grouped = [i for i in grouped if holds_series(i)]
     if design.spectral or not grouped:
         return design
     # Of the effects on the same groups a bend goes first, as its blocks are then diagonal.

@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxsmooth._core.checks import one_of, positive
 from jaxsmooth._data.text import short_text
+from jaxsmooth._inference.autocorrelation import autocorrelation
 from jaxsmooth._inference.fitted import fitted_in_use
+from jaxsmooth._inference.noise import whitened_in_use
 from jaxsmooth._inference.random_effects import group_effects
 from jaxsmooth._inference.scales import CALLS, as_given
 from jaxsmooth._plots import canvas
@@ -36,7 +38,9 @@ def draw_residuals(record: FitRecord, against: str | None, qq: bool, ax: "Axes |
         raise ValueError("qq must be True or False, and cannot go with against=.")
     fitted = fitted_in_use(record)
     errors, quantity = values.numbers[spec.response] - fitted, f"residual of {spec.response}"
-    if values.weights is not None:
+    if spec.noise is not None:
+        errors, quantity = whitened_in_use(record), f"whitened {quantity}"
+    elif values.weights is not None:
         errors, quantity = errors * np.sqrt(values.weights), f"weighted {quantity}"
     ax, rows, color = canvas.axes(ax), canvas.sample(values.n), "C0"
     ax.set_ylabel(canvas.literal(quantity))
@@ -60,6 +64,27 @@ def draw_residuals(record: FitRecord, against: str | None, qq: bool, ax: "Axes |
     canvas.dots(ax, canvas.drawable(x), errors[rows], color)
     canvas.zero_line(ax)
     canvas.name_axis(ax.xaxis, against, x, zone)
+    return ax
+
+
+def draw_autocorrelation(
+    record: FitRecord, series: str | None, lags: int | None, level: float, ax: "Axes | None"
+) -> "Axes":
+    level = positive(level, "level", below=1)
+    name, observed, expected, pairs = autocorrelation(record, series, lags)
+    ax, steps = canvas.axes(ax), 1 + np.arange(len(pairs))
+    half = NormalDist().inv_cdf(0.5 + level / 2) / np.sqrt(pairs)
+    label = f"{100 * level:g}% range if the model holds"
+    ax.bar(steps, 2 * half, 1.0, expected - half, color="0.87", linewidth=0, label=label)
+    ax.vlines(steps, expected, observed, color="C0")
+    ax.plot(steps, observed, "o", color="C0", markersize=4)
+    canvas.zero_line(ax)
+    ax.use_sticky_edges = False
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.set_xlim(0.5, len(steps) + 0.5)
+    ax.legend(fontsize="small")
+    ax.set_xlabel(canvas.literal(f"lag, in rows of {name}"))
+    ax.set_ylabel(f"autocorrelation of {'whitened ' * bool(record.spec.noise)}residuals")
     return ax
 
 

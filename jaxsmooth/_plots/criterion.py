@@ -53,7 +53,8 @@ def _reach(record: FitRecord, score: Score, field: str, index: int, value: float
     criterion, reach, own = record.criterion, _REACH, float(record.estimates.score)
     unit = 1.0  # of the score, for one of deviance
     if not isinstance(criterion, REML):
-        unit = getattr(criterion, "sigma2", own) / int(record.estimates.n)
+        scale = getattr(criterion, "sigma2", own) if record.spec.noise is None else 1.0
+        unit = scale / int(record.estimates.n)
     while record.tuned and reach > 0.01:
         lower = min(score([(field, index, value + step)]) for step in (-reach, reach))
         if lower < own + _RISE * unit:

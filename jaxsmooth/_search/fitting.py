@@ -11,10 +11,10 @@ from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.progress import attended
 from jaxsmooth._core.threads import one_blas_thread
 from jaxsmooth._core.types import Array, Flag
-from jaxsmooth._equations.criteria import REML, Criterion, SolutionCriterion
+from jaxsmooth._equations.criteria import REML, Criterion, SolutionCriterion, under_noise
 from jaxsmooth._equations.elimination import evaluate_system
 from jaxsmooth._equations.estimates import Estimates, covariances, identified_at
-from jaxsmooth._equations.params import Params, checked, split, to_roots
+from jaxsmooth._equations.params import Params, checked, noise_values, to_roots
 from jaxsmooth._equations.problem import Problem, make_problem
 from jaxsmooth._equations.reduce import Forms, cheap_forms, pooled_forms
 from jaxsmooth._equations.status import Status
@@ -31,7 +31,18 @@ _THREADED = 2500  # from this many dense columns, BLAS may use its threads
 _FAINT, _NO_NOISE = 1e-13, 1e-20  # shares of y'y: the moments see no less, nor do the rows
 _FAINT_BY_ROW = 3e-16  # and the rounding error of a deviance grows with the rows
 _SWAMPED = np.log(1e5)  # this far below its floor, a log Sigma is lost in rounding
-_NUMBERS = ("score", "edf", "rss", "sigma2", "fitted", "eta", "effects", "covariances")
+_NUMBERS = (
+    "score",
+    "edf",
+    "rss",
+    "sigma2",
+    "fitted",
+    "eta",
+    "effects",
+    "covariances",
+    "noise",
+    "whitened_residuals",
+)
 
 
 def _threads(design: Design) -> contextlib.AbstractContextManager[None]:
@@ -55,18 +66,26 @@ def fit_design(
     for that. A source of batches is read twice. `offset` has been taken off y already.
     A tuned fit has the right derivatives only if it is `differentiable`, which rules out shortcuts.
     """
+    criterion = criterion if design.noise is None else under_noise(criterion)
     if params is not None:
         params = checked(design, params)
-        design = design.at(params.theta)
+        design = design.at(params.theta, noise_values(params))
+        valid = valid if design.noise is None else valid & design.noise.valid
     elif design.theta_bases and not isinstance(source, Rows):
         raise ValueError(
             "Tuning theta needs the rows in memory, as every step reads them. "
             "Tune it on a sample, and give theta=."
         )
     may_compile = isinstance(criterion, SolutionCriterion) or optimizer is not None
+    host = namespace(design, source, criterion, params, valid) is np
+    layered = (
+        host
+        and params is None
+        and not (design.theta_bases or isinstance(criterion, SolutionCriterion))
+    )
 
     def fit(problem: Problem | None) -> Estimates:
-        problem = problem or make_problem(design, source, offset)
+        problem = problem or make_problem(design, source, offset, layered)
         if may_compile:
             problem = dataclasses.replace(problem, moments=problem.moments.without_links(design))
         if params is None:
@@ -74,11 +93,11 @@ def fit_design(
         return _solve(problem, criterion, params, valid)
 
     with _threads(design), np.errstate(all="ignore"):  # failures become a status
-        if namespace(design, source, criterion, params, valid) is not np:
+        if not host:
             return fit(None)
         # Batches have bars of their own, and their reader stays in the caller's thread.
         read = None if isinstance(source, Rows) else make_problem(design, source, offset)
-        heavy = may_compile or bool(design.theta_bases) or design.n_dense >= HEAVY
+        heavy = may_compile or design.moves or design.n_dense >= HEAVY
         return attended("Fitting", lambda: fit(read), progress, heavy)
 
 
@@ -95,8 +114,12 @@ def _finish(
         status = xp.where(applies, int(code), status)
     failed = (status >= Status.BAD_INPUT) & (status <= Status.SINGULAR)
     numbers = {name: getattr(estimates, name) for name in (*_NUMBERS, "params", "coefficients")}
+
+    def blank(leaf: Array) -> Array:
+        return leaf if leaf.dtype == bool else xp.where(failed, np.nan, leaf)
+
     if xp is not np or failed:
-        numbers = jax.tree.map(lambda leaf: xp.where(failed, np.nan, leaf), numbers)
+        numbers = jax.tree.map(blank, numbers)
     converged = ~failed & (status != Status.NOT_CONVERGED)
     return dataclasses.replace(estimates, status=status, converged=converged, **numbers)
 
@@ -136,12 +159,13 @@ def _flags(
     design, moments, n = estimates.design, estimates.moments, estimates.n
     share, interpolates = estimates.rss / positive_or(moments.yy), n - estimates.edf < 1e-3
     faint = (share < _FAINT) | (share < _FAINT_BY_ROW * n)
+    known = estimates.identified.sigma2 & (estimates.noise is None or estimates.noise.identified)
     return [
         (exact | (share < _NO_NOISE), Status.EXACT_FIT),
         (faint & ~interpolates & (design.n_params > 0), Status.IMPRECISE),
         (~converged, Status.NOT_CONVERGED),
         (bound, Status.AT_BOUND),
-        (~estimates.identified.sigma2 | moments.spanned(design).any(), Status.UNIDENTIFIED),
+        (~known | moments.spanned(design).any(), Status.UNIDENTIFIED),
         (interpolates, Status.EXACT_FIT),
     ]
 
@@ -160,23 +184,29 @@ def tune_problem(
     enough = moments.pilot.n > criterion.rows_needed(design.rank)
     exact = moments.exact(design)
     active = (valid & enough & ~exact) * 1.0
-    # A tuned theta changes the system, and the shortcuts have no derivative.
-    forms = None if differentiable or design.theta_bases else cheap_forms(design, moments)
+    # Some parameters change the system, and the shortcuts have no derivative.
+    forms = None if differentiable or design.moves else cheap_forms(design, moments)
     roots, converged, limits = xp.zeros(0), xp.ones((), bool), None
-    bound = xp.zeros((), bool)
+    bound = unseen = xp.zeros((), bool)
     if design.n_params:
         if differentiable:
             u, space, done = argmin(optimizer, problem, criterion, active)
         else:
             u, space, done = search(optimizer, problem, criterion, active, forms)
         roots, converged, limits = space.roots(u), done > 0, space.limits(u)
-        bound = space.binds(u)
+        bound, unseen = space.binds(u, design.rank), space.undetermined(active)
     if forms is None:
-        problem = problem.at(split(design.counts, roots).theta)
+        if problem.rows is not None:  # layers merge gaps that are nearly equal
+            problem = dataclasses.replace(problem, layers=None)
+        problem = problem.at_roots(roots)
         forms = Forms(build_system(problem.design, problem.moments))
     estimates = problem.solve(forms, roots, criterion)
     if limits is not None:
         estimates = dataclasses.replace(estimates, limits=limits)
+    if estimates.noise is not None:
+        estimates = dataclasses.replace(
+            estimates, noise=estimates.noise._replace(identified=~unseen)
+        )
     if design.counts.log_sigma:
         identified = identified_at(problem.design, problem.moments, roots, criterion)
         estimates = beyond_bounds(
@@ -191,8 +221,12 @@ def tune_problem(
 
 
 def scorer(estimates: Estimates, criterion: Criterion) -> Callable[[Params], Array]:
-    """The criterion as a function of other parameters, from a fit's moments. theta is held."""
+    """The criterion as a function of other parameters, from a fit's moments.
+
+    theta and the noise are held.
+    """
     design, moments = estimates.design, estimates.moments
+    criterion = criterion if design.noise is None else under_noise(criterion)
     with _threads(design), np.errstate(all="ignore"):
         system = cheap_forms(design, moments).cheapest
 

@@ -108,7 +108,7 @@ def _look(
 def _rounds(
     surface: Surface,
     space: Space,
-    start: Array,
+    start: Array | Starts,
     optimizer: Optimizer | None,
     thorough: bool = False,
 ) -> Found:
@@ -130,13 +130,13 @@ def _rounds(
             points, hopes = _look(surface, around(best), best, state.number, thorough, again)
         return _Round(state.number + 1, Starts(points, xp.where(again, hopes, np.inf)), best)
 
-    first = Starts.none(start)
-    first = first._replace(hopes=xp.where(np.arange(len(first.hopes)) == 0, -np.inf, first.hopes))
-    return loop_while(unfinished, play, _Round(0, first, _nothing(start))).best
+    given = start if isinstance(start, Starts) else Starts(start[None], xp.full(1, -np.inf))
+    first = given.joined(Starts.none(given.points[0])).best()
+    return loop_while(unfinished, play, _Round(0, first, _nothing(first.points[0]))).best
 
 
 def _minimize(
-    objective: Objective, space: Space, start: Array | None, optimizer: Optimizer | None
+    objective: Objective, space: Space, start: Array | Starts | None, optimizer: Optimizer | None
 ) -> Found:
     surface, criterion = Surface(objective, space), objective.criterion
     own = isinstance(criterion, SolutionCriterion) or optimizer is not None or space.counts.custom
@@ -146,7 +146,7 @@ def _minimize(
         start = lowest_point(scan(), space)
     if isinstance(criterion, SolutionCriterion):
         surface.multiplier = _multiplier(criterion, scan())
-    best = _rounds(surface, space, start, optimizer, thorough and len(start) <= _MOST_RACING)
+    best = _rounds(surface, space, start, optimizer, thorough and len(space.top) <= _MOST_RACING)
     if surface.secants and not _is_sound(best, space):
         surface.secants = False
         best = _better(_rounds(surface, space, start, optimizer), best)
@@ -180,7 +180,7 @@ _compiled_minimize = quick_jit(_minimize, static_argnums=(3,))
 
 
 def minimize(
-    objective: Objective, space: Space, start: Array | None, optimizer: Optimizer | None
+    objective: Objective, space: Space, start: Array | Starts | None, optimizer: Optimizer | None
 ) -> Found:
     """The lowest point found, from `start` or else from a scan."""
     if optimizer is not None and namespace(objective, space) is np:

@@ -17,12 +17,12 @@ from jaxsmooth._equations.criteria import (
     is_likelihood,
 )
 from jaxsmooth._equations.elimination import evaluate_system, likelihood_statistics
-from jaxsmooth._equations.kernels import Kernels, kernel_statistics
-from jaxsmooth._equations.params import split
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms
-from jaxsmooth._equations.system import System, Tier, base_statistics, build_system
+from jaxsmooth._equations.system import System, Tier, base_statistics, build_system, find_turns
 from jaxsmooth._replay.native import is_recording
+from jaxsmooth._shortcuts.kernels import Kernels, kernel_statistics
+from jaxsmooth._shortcuts.layered import LayeredSystem
 
 _T = TypeVar("_T")
 
@@ -58,7 +58,7 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, A
 
 
 def _forwards(function: Callable[[Array], _T], theta: Array) -> _T:
-    """`function(theta)`. A replay differentiates one theta forwards, which traces sooner."""
+    """`function(theta)`. A replay differentiates one number forwards, which traces sooner."""
     if not is_recording() or len(theta) != 1:
         return function(theta)
     values, slopes = jax.jvp(function, (jax.lax.stop_gradient(theta),), (np.ones(1),))
@@ -114,6 +114,40 @@ class SystemObjective:
 
 
 @pytree
+class LayeredObjective:
+    """A built-in criterion on layers: the quick way when the noise has parameters."""
+
+    criterion: Criterion
+    layered: LayeredSystem
+
+    @property
+    def n(self) -> Array:
+        return self.layered.like.base.n
+
+    @property
+    def size(self) -> int:
+        return len(self.layered.like.corner)
+
+    @property
+    def cells(self) -> int:
+        return _cells(self.layered.like)
+
+    @property
+    def rows(self) -> int:
+        return 0
+
+    def axes(self) -> Tree:
+        layered = self.layered.axes()
+        return layered and ([""] * len(jax.tree.leaves(self.criterion)), layered)
+
+    def cancellation(self, value: Array) -> Array:
+        return SystemObjective(self.criterion, self.layered.like).cancellation(value)
+
+    def __call__(self, roots: Array) -> Array:
+        return SystemObjective(self.criterion, self.layered.at(roots))(roots)
+
+
+@pytree
 class KernelObjective:
     """A built-in criterion on kernels: the quick way when there are more columns than rows."""
 
@@ -149,13 +183,14 @@ class KernelObjective:
 class ProblemObjective:
     """Any criterion on a problem.
 
-    Without ready `forms`, each evaluation builds the system anew. It then follows theta, and can
-    be differentiated in the data.
+    Without ready `forms`, each evaluation builds the system anew. It then follows the noise
+    parameters and theta, unless that is held, and can be differentiated in the data.
     """
 
     criterion: Criterion
     problem: Problem
     forms: Forms | None = None
+    theta_held: bool = static(default=False)
 
     @property
     def n(self) -> Array:
@@ -178,23 +213,31 @@ class ProblemObjective:
 
     def cancellation(self, value: Array) -> Array:
         design, moments = self.problem.design, self.problem.moments
-        base = base_statistics(design, moments.pilot, 0.0)
+        base = base_statistics(design, moments.pilot, 0.0, moments.noise_log_det)
         return _cancellation(self.criterion, base, moments.yy, value)
 
     def __call__(self, roots: Array) -> Array:
         problem, forms, criterion = self.problem, self.forms, self.criterion
-        theta = split(problem.design.counts, roots).theta
+        counts = problem.design.counts
+        moving = roots[counts.before_noise - (not self.theta_held) * counts.theta :]
         if not isinstance(criterion, SolutionCriterion):
-            system = forms.cheapest if forms else _forwards(self._system_at, theta)
+            system = forms.cheapest if forms else _forwards(self._system_at, moving)
             return SystemObjective(criterion, system)(roots)
         if forms is None:
-            problem = problem.at(theta)
+            problem = self._problem_at(moving)
             forms = Forms(build_system(problem.design, problem.moments))
         return criterion.deviance(problem.solve(forms, roots, criterion).score, self.n)
 
-    def _system_at(self, theta: Array) -> System:
-        problem = self.problem.at(theta)
-        return build_system(problem.design, problem.moments)
+    def _problem_at(self, moving: Array) -> Problem:
+        count = 0 if self.theta_held else self.problem.design.counts.theta
+        return self.problem.at(moving[:count] if count else None, moving[count:])
+
+    def _system_at(self, moving: Array) -> System:
+        problem, turns = (
+            self._problem_at(moving),
+            find_turns(self.problem.design, self.problem.moments),
+        )
+        return build_system(problem.design, problem.moments, turns)
 
 
-Objective: TypeAlias = SystemObjective | KernelObjective | ProblemObjective
+Objective: TypeAlias = SystemObjective | LayeredObjective | KernelObjective | ProblemObjective

@@ -4,10 +4,7 @@ import numpy as np
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.types import Array
-from jaxsmooth._equations.apart import is_crossed, taken_apart
 from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
-from jaxsmooth._equations.kernels import is_wide, make_kernels
-from jaxsmooth._equations.padding import with_padded_shapes
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms, cheap_forms
 from jaxsmooth._moments.spectrum import piece_spectrum
@@ -21,9 +18,33 @@ from jaxsmooth._search.objective import (
     SystemObjective,
 )
 from jaxsmooth._search.surface import LARGE
+from jaxsmooth._shortcuts.apart import is_crossed, taken_apart
+from jaxsmooth._shortcuts.kernels import is_wide, make_kernels
+from jaxsmooth._shortcuts.padding import with_padded_shapes
 from jaxsmooth._space.large import reads_variances_off, short_of_rounding
 from jaxsmooth._space.ranges import make_space
 from jaxsmooth._space.space import Space
+
+
+def space_of(
+    problem: Problem,
+    criterion: Criterion,
+    active: Array,
+    forms: Forms | None = None,
+    wide: bool = False,
+) -> Space:
+    design, moments = problem.design, problem.moments
+    if forms is not None and forms.rotation is not None:
+        spectra = [forms.rotation.spectrum]
+    else:
+        spectra = [piece_spectrum(design, moments, i) for i in range(len(design.pieces))]
+    return make_space(design, moments, spectra, active, criterion.effect_power, wide)
+
+
+def movable_space(space: Space, problem: Problem, criterion: Criterion) -> Space:
+    """The part of a space in which a search at one theta moves."""
+    held = space.only(~space.kind("theta"))
+    return short_of_rounding(held) if reads_variances_off(problem.design, criterion) else held
 
 
 def search_penalties(
@@ -38,15 +59,8 @@ def search_penalties(
     forms = forms or cheap_forms(design, moments)
     rows = problem.rows if not isinstance(criterion, SolutionCriterion) else None
     wide = rows is not None and is_wide(design, rows)
-    if forms.rotation is not None:
-        spectra = [forms.rotation.spectrum]
-    else:
-        pieces = range(len(design.pieces))
-        spectra = [piece_spectrum(design, moments, i) for i in pieces]
-    space = make_space(design, moments, spectra, active, criterion.effect_power, wide)
-    held, host = space.only(~space.kind("theta")), namespace(problem, criterion) is np
-    if reads_variances_off(design, criterion):
-        held = short_of_rounding(held)
+    space = space_of(problem, criterion, active, forms, wide)
+    held, host = movable_space(space, problem, criterion), namespace(problem, criterion) is np
     objective: Objective = SystemObjective(criterion, forms.cheapest)
     if isinstance(criterion, SolutionCriterion):  # it sees each group, so none can be pooled
         whole = forms if design.spectral else Forms(forms.whole)

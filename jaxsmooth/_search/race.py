@@ -34,7 +34,10 @@ def _starts(
     space: Space, u: Array, number: Array | int, few: bool
 ) -> Annotated[Array, "runners params"]:
     xp, count = namespace(space, u), len(u)
-    penalties, below = space.kind("log_lambda", "log_sigma"), space.kind("cholesky")
+    penalties, below = (
+        space.kind("log_lambda", "log_sigma", "correlation_length"),
+        space.kind("cholesky"),
+    )
     axes = np.flatnonzero(penalties)
     moved = np.eye(count, dtype=bool)[axes, None]
     lines = xp.where(moved, along(space.top[axes, None], _SHARES[:: 1 + few])[:, :, None], u)
@@ -47,6 +50,7 @@ def _starts(
         xp.clip(7 * shares - 3.5, -space.upper, space.upper),
         along(space.top, xp.maximum(shares - 0.15, 0.0)),
     )
+    scattered = xp.where(space.kind("log_sd"), u, scattered)
     return xp.concatenate([lines.reshape(-1, count), scattered])
 
 

@@ -59,17 +59,19 @@ def along(top: Array, shares: Array) -> Array:
 
 def apart(space: Space, points: Array, u: Array) -> Annotated[Array, "points"]:
     """Which points are more than a short step from u, in some parameter that is not flat there."""
-    xp, top = namespace(space, points, u), space.top + 10 * space.kind("cholesky", "custom")
+    xp, top = (
+        namespace(space, points, u),
+        space.top + 10 * space.kind("cholesky", "custom", "log_sd"),
+    )
 
     def place(u: Array) -> Array:
-        return xp.minimum(xp.abs(u), top)
+        return xp.minimum(space.folded(u), top)
 
     return (xp.abs(place(points) - place(u)) > _NEAR).any(1)
 
 
-def coarse_scan(surface: Surface, space: Space) -> Scan:
+def coarse_points(space: Space, large: bool) -> Annotated[Array, "points params"]:
     """A grid on which all lambdas move together along one axis, and all variances along another."""
-    large = surface.large
     smooth = np.linspace(0, 1, 5 if large else 8) if space.counts.log_lambda else np.zeros(1)
     effect = np.array([0.1, 0.4] if large else [0.15, 0.45])
     effect = effect if space.counts.log_sigma else np.zeros(1)
@@ -79,6 +81,11 @@ def coarse_scan(surface: Surface, space: Space) -> Scan:
     if space.counts.custom:
         offsets = np.array([0.0, -6.0, -3.0, 3.0, 6.0])[:, None, None] * space.kind("custom")
         points = (points + offsets * (space.upper > 0)).reshape(-1, len(space.top))
+    return points
+
+
+def coarse_scan(surface: Surface, space: Space) -> Scan:
+    points = coarse_points(space, surface.large)
     return Scan(points, surface.values(points))
 
 
@@ -122,7 +129,7 @@ def line_dips(surface: Surface, space: Space, found: Found) -> tuple[Starts, Fla
     """
     xp = surface.xp
     # A second minimum in a variance is a matter of small samples.
-    kinds = ("log_lambda", "theta") if surface.large else ("log_lambda", "theta", "log_sigma")
+    kinds = ["log_lambda", "theta", "correlation_length"] + ["log_sigma"] * (not surface.large)
     axes = np.flatnonzero(space.kind(*kinds))
     if not len(axes):
         return Starts(found.u[None], xp.full(1, np.inf)), False
@@ -131,7 +138,7 @@ def line_dips(surface: Surface, space: Space, found: Found) -> tuple[Starts, Fla
     points = xp.where(moved, marks[:, :, None], found.u).reshape(-1, len(found.u))
     values = surface.values(points).reshape(marks.shape)
     dip, depth = dips_along(values, 1)
-    distances = xp.abs(marks - xp.abs(found.u[axes, None]))
+    distances = xp.abs(marks - space.folded(found.u)[axes, None])
     far = distances > marks[:, 1:2] - marks[:, :1]
     dip = dip & far & (np.arange(marks.shape[1]) < marks.shape[1] - 1)
     hopes = xp.where(dip, values - depth - _LINE_MARGIN, values + SHALLOW)
@@ -139,7 +146,7 @@ def line_dips(surface: Surface, space: Space, found: Found) -> tuple[Starts, Fla
     smooth = space.kind("log_lambda")[axes]
     # A batch waits for any member in doubt, so a weak variance is no cause in a small traced model.
     small = xp is not np and smooth.any() and len(found.u) < 4
-    counted = smooth | (not small)
+    counted = smooth | (not small) & ~space.kind("correlation_length")[axes]
     weak = counted & (heights[:, 0] < _CLEAR)
     level = ((distances > _FAR) & (heights < _LEVEL)).any(1) | (found.u[axes] > space.top[axes])
     coarse = space.top[axes] > _LONG

@@ -14,6 +14,7 @@ from jaxsmooth._equations.problem import Problem
 from jaxsmooth._search.descent import Found
 from jaxsmooth._search.follow import Optimizer
 from jaxsmooth._search.minimize import minimize
+from jaxsmooth._search.noise import search_with_noise
 from jaxsmooth._search.objective import ProblemObjective
 from jaxsmooth._search.penalties import search_penalties
 from jaxsmooth._space.large import reads_variances_off, short_of_rounding
@@ -76,12 +77,13 @@ _STAGES = (_joint, _straight, _joint, _rescue)
 
 
 def _profile(problem: Problem, criterion: Criterion, active: Array) -> _Profile:
-    """The penalties, tuned at each of `_EXTENTS`."""
+    """The other parameters, tuned at each of `_EXTENTS`."""
     xp = namespace(problem, criterion)
     units = theta_units(problem.design)
+    search = search_penalties if problem.design.noise is None else search_with_noise
 
     def at(extent: Array) -> tuple[Found, Space]:
-        found, space = search_penalties(problem.at(extent * units), criterion, active, None)
+        found, space = search(problem.at(extent * units), criterion, active, None)
         u = xp.where(space.kind("theta"), xp.arcsinh(xp.sqrt(extent)) * active, found.u)
         return found._replace(u=u), space
 

@@ -13,6 +13,7 @@ from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms
 from jaxsmooth._search.follow import Optimizer
+from jaxsmooth._search.noise import search_with_noise
 from jaxsmooth._search.objective import ProblemObjective
 from jaxsmooth._search.penalties import search_penalties
 from jaxsmooth._search.theta import search_with_theta
@@ -39,6 +40,8 @@ def search(
     """The minimum of the criterion. Ready `forms` save building them."""
     if problem.design.theta_bases:
         found, space = search_with_theta(problem, criterion, active, optimizer)
+    elif problem.design.noise is not None:
+        found, space = search_with_noise(problem, criterion, active, optimizer)
     else:
         found, space = search_penalties(problem, criterion, active, optimizer, forms)
     u = space.snapped(found.u)

@@ -15,7 +15,7 @@ from jaxsmooth._core.loops import choose, loop, mended_if
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import GCV, UBRE, Criterion
 from jaxsmooth._equations.estimates import Estimates, centered_effects, covariances
-from jaxsmooth._equations.params import factors, neighbours, split
+from jaxsmooth._equations.params import factors, neighbours
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms
 from jaxsmooth._equations.system import System, build_system, by_group
@@ -64,7 +64,7 @@ def _by_column(design: Design, by_variance: Array) -> Annotated[Array, "params"]
     """A variance's value for each root in its column of L, and zero for all other parameters."""
     xp, counts = namespace(by_variance), design.counts
     own = xp.concatenate([by_variance, by_variance[neighbours(design)[1]]])
-    return xp.pad(own, (counts.log_lambda, counts.custom + counts.theta))
+    return xp.pad(own, (counts.log_lambda, sum(counts) - counts.in_factor))
 
 
 def reads_variances_off(design: Design, criterion: Criterion) -> bool:
@@ -94,7 +94,7 @@ def _tried(
     problem: Problem, criterion: Criterion, forms: Forms | None, space: Space, u: Array
 ) -> _Trial:
     design, roots, xp = problem.design, space.roots(u), namespace(problem, space, u)
-    own = problem.at(split(design.counts, roots).theta)
+    own = problem.at_roots(roots)
     fit, effects = centered_effects(
         design, forms or Forms(build_system(own.design, own.moments)), roots
     )

@@ -16,6 +16,9 @@ from jaxsmooth._equations.system import by_group
 from jaxsmooth._moments.design import Counts, Design
 from jaxsmooth._moments.moments import SPANNED, Moments
 from jaxsmooth._moments.spectrum import Spectrum
+from jaxsmooth._noise.covariance import Noise
+from jaxsmooth._noise.series import correlations
+from jaxsmooth._space.serial import length_marks, longest_length, serial_place
 from jaxsmooth._space.space import Space
 
 _SMOOTH_BOUND = 1e13  # n lambda stays above the eigenvalues that are known, over this
@@ -24,6 +27,7 @@ _EFFECT_BOUNDS = 2e12, 5e13  # of a variance over a group's mean error; long sum
 _EFFECT_TOP = 750.0  # scans end at this ratio
 _THETA_BOUND = math.asinh(20**0.5)  # theta times the range of x stays below 20
 _CUSTOM_BOUND = 50.0  # e^50 either way, for parameters on a log scale
+_SD_BOUND = math.log(1e5)  # of the ratio of two noise sds, which weights the rows by its square
 
 
 class _Range(NamedTuple):
@@ -118,6 +122,23 @@ def _beyond_theta(design: Design) -> Flag:
     return sum(share_finer((b.knots - b.knots[0]) / b.span, 1e-14) > 0.2 for b in bases) > 0
 
 
+def _noise_ranges(noise: Noise | None) -> dict[str, _Range]:
+    none = _Range(*np.zeros((3, 0)))
+    if noise is None:
+        return {"correlation_length": none, "log_sd": none}
+    xp, serial = namespace(noise), none
+    if (spacing := noise.spacing) is not None:
+        upper = serial_place(spacing, longest_length(spacing)) * (spacing.n_pairs > 0)
+        top = serial_place(spacing, length_marks(spacing)[-1])
+        serial = _Range(np.ones(1), upper[None], top[None])
+    spans = xp.concatenate(
+        [np.zeros(0), *(s.span + np.zeros(len(s.center)) for s in noise.spreads)]
+    )
+    spans = stop_gradient(spans)
+    slopes = _Range(1 / positive_or(spans), _SD_BOUND * (spans > 0), np.zeros(len(spans)))
+    return {"correlation_length": serial, "log_sd": slopes}
+
+
 def make_space(
     design: Design,
     moments: Moments,
@@ -139,12 +160,23 @@ def make_space(
         "cholesky": _Range(variances.unit[row], variances.upper[row], np.zeros(len(row))),
         "custom": _Range(custom, _CUSTOM_BOUND * custom, 0 * custom),
         "theta": _Range(theta_units(design), theta, theta),
+        **_noise_ranges(design.noise),
     }
     unit, upper, top = map(xp.concatenate, zip(*(ranges[k] for k in Counts._fields), strict=True))
+    spacing = None if design.noise is None else design.noise.spacing
+    if design.noise is not None and spacing is not None:  # the chart scales them back
+        step = xp.sqrt(correlations(design.noise.length, spacing.typical)[1])
+        unit = xp.where(np.arange(len(unit)) < counts.in_factor, unit / step, unit)
     cut = ((upper > 0) & (top > upper + 3)).any() | moments.drowned(design) | _beyond_theta(design)
     upper, cut = active * upper, active * cut
     starts = [g.start for g in design.groupings if g.start is not None]
-    origin = xp.concatenate([np.zeros(counts.in_factor), *starts, np.zeros(counts.theta)])
+    origin = xp.concatenate(
+        [
+            np.zeros(counts.in_factor),
+            *starts,
+            np.zeros(sum(counts) - counts.in_factor - counts.custom),
+        ]
+    )
     power_of = {"log_lambda": 0.5, "log_sigma": effect_power, "theta": 0.5}
     powers = np.repeat([power_of.get(kind, 0.0) for kind in Counts._fields], counts)
     powers[counts.log_lambda + column] = 0.0  # the entries below it make the criterion uneven
@@ -158,4 +190,6 @@ def make_space(
         counts,
         tuple(powers),
         tuple(row.tolist()),
+        spacing,
+        0 * cut,
     )

@@ -11,9 +11,11 @@ import numpy as np
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.tree import pytree, static
-from jaxsmooth._core.types import Array, Flag
+from jaxsmooth._core.types import Array, Flag, Scalar
 from jaxsmooth._equations.params import Params, split
 from jaxsmooth._moments.design import Counts
+from jaxsmooth._noise.series import Spacing, correlations
+from jaxsmooth._space.serial import SerialChart, is_walk, serial_place, serial_power
 
 _AT_ZERO = 2e-3  # within this of zero, a parameter is at its limit
 _INFINITE = 1e-7  # the u that stands for an infinite penalty, so that its log is finite
@@ -24,7 +26,8 @@ class Chart(NamedTuple):
 
     unit: Annotated[Array, "params"]
     squared: Annotated[Array, "params"] | None  # the thetas, if there are any
-    straight: tuple[Array, Array] | None  # the custom parameters, and their origin
+    straight: tuple[Array, Array] | None  # the custom parameters and log sds; their origin
+    serial: SerialChart | None
 
     def roots(self, u: Array) -> Array:
         xp = namespace(self, u)
@@ -32,9 +35,11 @@ class Chart(NamedTuple):
         if self.squared is not None:
             stretched = xp.where(self.squared, stretched**2, stretched)
         if self.straight is None:
-            return self.unit * stretched
-        custom, origin = self.straight
-        return origin + xp.where(custom, u, self.unit * stretched)
+            roots = self.unit * stretched
+        else:
+            straight, origin = self.straight
+            roots = origin + self.unit * xp.where(straight, u, stretched)
+        return roots if self.serial is None else self.serial.roots(u, roots)
 
 
 @pytree
@@ -53,6 +58,8 @@ class Space:
     counts: Counts = static()
     powers: tuple[float, ...] = static()  # positive where the criterion is even; see newton.py
     rows: tuple[int, ...] = static()  # for each entry below a diagonal, the variance of its row
+    spacing: Spacing | None = None  # of serial noise
+    unseen: Scalar = 0.0  # whether the criterion is flat where a noise parameter moves
 
     def kind(self, *names: str) -> np.ndarray:
         """Which coordinates belong to these fields of `Params`."""
@@ -76,18 +83,51 @@ class Space:
     def chart(self) -> Chart:
         counts = self.counts
         squared = self.kind("theta") if counts.theta else None
+        straight, serial = self.kind("custom", "log_sd"), None
+        if self.spacing is not None:
+            serial = SerialChart.of(self.spacing, self.kind("correlation_length"), self._in_factor)
         return Chart(
-            self.unit, squared, (self.kind("custom"), self.origin) if counts.custom else None
+            self.unit, squared, (straight, self.origin) if straight.any() else None, serial
         )
 
+    @property
+    def _in_factor(self) -> np.ndarray:
+        return self.kind("log_lambda", "log_sigma", "cholesky")
+
     def roots(self, u: Array) -> Array:
-        return self.chart.roots(u)
+        roots = self.chart.roots(u)
+        if self.spacing is None:
+            return roots
+        return namespace(roots).where(self.kind("correlation_length") & (u == 0), 0.0, roots)
+
+    def place(self, roots: Annotated[Array, "points params"]) -> Annotated[Array, "points params"]:
+        """The nearest points of the box. theta must be held."""
+        xp, serial = namespace(self, roots), self.kind("correlation_length")
+        u = (roots - self.origin) / self.unit
+        if self.spacing is not None:
+            length = (roots * serial).sum(1, keepdims=True)
+            step = xp.sqrt(correlations(length, self.spacing.typical)[1])
+            own = serial_place(self.spacing, xp.where(length == 0, 1.0, length)) * (length != 0)
+            u = xp.where(serial, own, xp.where(self._in_factor, u / step, u))
+        return xp.clip(xp.where(self._in_factor, xp.arcsinh(u), u), -self.upper, self.upper)
+
+    def folded(self, u: Array) -> Array:
+        """u, without the signs that mean nothing."""
+        signed = self.kind("log_sd")
+        if self.spacing is not None:
+            signed = signed | self.kind("correlation_length") & (self.spacing.signed > 0)
+        return namespace(self, u).where(signed, u, abs(u))
 
     def at_zero(self, u: Array) -> Array:
-        return self.kind("log_lambda", "log_sigma", "theta") & (namespace(u).abs(u) < _AT_ZERO)
+        size = namespace(u).abs(u)
+        found = self.kind("log_lambda", "log_sigma", "theta") & (size < _AT_ZERO)
+        if self.spacing is None:
+            return found
+        none = size ** serial_power(self.spacing) < _AT_ZERO**2
+        return found | self.kind("correlation_length") & none
 
     def snapped(self, u: Array) -> Array:
-        return namespace(u).where(self.at_zero(u), _INFINITE * ~self.kind("theta"), u)
+        return namespace(u).where(self.at_zero(u), _INFINITE * self._in_factor, u)
 
     def interior(self, u: Array) -> Array:
         return ~self.at_zero(u) & (namespace(u).abs(u) < self.upper - 1e-6)
@@ -95,12 +135,24 @@ class Space:
     def _on_bound(self, u: Array) -> Array:
         return ~self.at_zero(u) & ~self.interior(u) & (self.upper > 0)
 
-    def binds(self, u: Array) -> Array:
-        """Whether the box may have decided where the search ended."""
-        return self._on_bound(u).any() | (self.cut > 0)
+    def binds(self, u: Array, rank: Scalar) -> Array:
+        """Whether the box may have decided where the search ended.
+
+        With an unpenalised column for each series, a correlation of 1 is a limit like any other.
+        """
+        bound = self._on_bound(u)
+        if self.spacing is not None:
+            bound = bound & ~(self.kind("correlation_length") & (self.spacing.n_series <= rank))
+        return bound.any() | (self.cut > 0)
+
+    def undetermined(self, active: Array) -> Array:
+        """Whether the data leave a noise parameter open."""
+        held = self.kind("correlation_length", "log_sd") & (self.upper == 0)
+        return (active > 0) & (held.any() | (self.unseen > 0))
 
     def limits(self, u: Array) -> Params:
         """1 for a parameter at zero, -1 for one at its other bound, and 0 for the rest."""
-        zero = self.at_zero(u)
-        flags = zero * 1 - (self._on_bound(u) | (self.endless > 0))
-        return Params(**split(self.counts, flags)._asdict())
+        far = self._on_bound(u) | (self.endless > 0)
+        if self.spacing is not None:
+            far = far | self.kind("correlation_length") & is_walk(self.spacing, u)
+        return Params(**split(self.counts, self.at_zero(u) * 1 - far)._asdict())

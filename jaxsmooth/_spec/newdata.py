@@ -28,7 +28,7 @@ from jaxsmooth._spec.reading import (
     read_weights,
     weights_name,
 )
-from jaxsmooth._spec.spec import EffectSpec, Spec, Values
+from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Spec, Values
 
 
 def _check_labels(spec: Spec, batch: Batch, values: Values, fixed: Collection[str]) -> None:
@@ -77,6 +77,11 @@ def _warn_of_clocks(spec: Spec, batch: Batch) -> None:
             warn(note)
 
 
+def _column_of(spec: Spec, margin: MarginSpec) -> str:
+    name = margin.variables[0]
+    return name if margin.kind == "factor" else spec.numbers[name].column
+
+
 def read_new(
     spec: Spec,
     data: Frame,
@@ -89,11 +94,14 @@ def read_new(
     """The complete rows of `data`, their positions (None for all), and the count of all rows.
 
     Read are the columns of eta and the offsets; those of the `known` effects; those of the
-    `unknown` effects but for their groups; and, if `noisy`, the `weights` or else the column
-    of the fit's own, if it is there.
+    `unknown` effects but for their groups; and, if `noisy`, those of the noise variance, and the
+    `weights` or else the column of the fit's own, if it is there.
     """
     effects = (*known, *unknown)
     margins = [*spec.margins, *(m for e in effects for slope in e.slopes for m in slope)]
+    own = {name for margin in margins for name in margin.variables}
+    spreads = [margin for margin in spec.spreads if noisy and margin.variables[0] not in own]
+    margins += spreads
     numeric = [*(v for m in margins if m.kind != "factor" for v in m.variables), *spec.offsets]
     variables = [Variable(spec.numbers[v].column, spec.numbers[v].call) for v in numeric]
     factors = [margin.variables[0] for margin in margins if margin.kind == "factor"]
@@ -107,6 +115,8 @@ def read_new(
     try:
         table, n = read_table(data, list(dict.fromkeys(fixed + named + groups)), optional, extra)
     except AbsentColumnError as error:
+        if error.column in (_column_of(spec, margin) for margin in spreads):
+            raise ValueError(f"{error} A new row's noise variance depends on it.") from None
         if error.column in fixed + named:
             raise
         raise ValueError(f"{error} For the population curve, pass random=False.") from None

@@ -136,6 +136,27 @@ def columns_needed(formula: Formula, weights: str | ArrayLike | None) -> Sequenc
     return list(dict.fromkeys(formula.columns() + ([weights] if isinstance(weights, str) else [])))
 
 
+def _refuse_missing_times(
+    column: str, table: Mapping[str, Column], weights: str | None, start: int
+) -> None:
+    """A row that lacks only its time has noise that is correlated with some unknown others'."""
+    lost, others = (
+        table[column].missing,
+        find_missing({k: c for k, c in table.items() if k != column})[0],
+    )
+    if lost is None:
+        return
+    rows = np.flatnonzero(lost if others is None else lost & ~others)
+    if weights is not None and len(rows):
+        rows = rows[read_weights(table[weights], weights, rows, start) > 0]
+    if len(rows):
+        raise ValueError(
+            f"Column {column!r} is missing in row {start + rows[0]:,} (counting from 0)"
+            f"{f' and {len(rows) - 1:,} more' * (len(rows) > 1)}, but ar1 needs the time of each "
+            "row. Fill it in, or drop the row."
+        )
+
+
 def read_training(
     formula: Formula, data: Frame, weights: str | ArrayLike | None, missing: str, start: int = 0
 ) -> tuple[Batch, Batch, Tally]:
@@ -143,6 +164,8 @@ def read_training(
     named = weights is None or isinstance(weights, str)
     extra = {} if named else {WEIGHTS: weights}
     table, n = read_table(data, columns_needed(formula, weights), extra=extra)
+    if formula.serial:
+        _refuse_missing_times(formula.serial.time.column, table, weights_name(weights), start)
     incomplete, counts = find_missing(table)
     if incomplete is not None and missing == "raise":
         raise ValueError(

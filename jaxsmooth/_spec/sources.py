@@ -15,6 +15,10 @@ from jaxsmooth._spec.reading import Batch, columns_needed, read_training
 from jaxsmooth._spec.spec import Spec, Tally, Training, Values
 
 BATCH_ROWS = 2**17  # small batches are joined up to this many rows
+_CHANGED = (
+    "The batches changed between two readings. The function must return a fresh iterator over "
+    "the same rows each time."
+)
 
 
 class InMemory:
@@ -30,6 +34,16 @@ class InMemory:
 
     def read_rows(self) -> Iterator[Values]:
         yield self.values
+
+    @property
+    def positions(self) -> np.ndarray | None:
+        """Those of the rows in use, unless that is all rows."""
+        return self._used.rows
+
+    def first_row(self, column: str, code: int) -> int:
+        """The position of the first row in use that has this level."""
+        first = int((self.values.codes[column] == code).argmax())
+        return first if self.positions is None else int(self.positions[first])
 
     def training(self, spec: Spec) -> Training:
         if self._weightless.rows is None or not self._weightless.n:
@@ -95,6 +109,11 @@ class Batched:
     ) -> None:
         if not (weights is None or isinstance(weights, str)):
             raise ValueError("With batches, weights= must be the name of a column.")
+        if formula.serial:
+            raise ValueError(
+                "ar1 needs the rows in memory, as a row's predecessor may be in any batch. From "
+                "batches, noise= can hold variance() by the levels of a factor."
+            )
         wanted = list(columns_needed(formula, weights))
         self._open = data if callable(data) else _dataset_reader(data, wanted)
         self._formula, self._weights, self._missing = formula, weights, missing
@@ -124,11 +143,7 @@ class Batched:
                 advance(tally.rows)
 
     def read_rows(self) -> Iterator[Values]:
-        catalog, again = self.catalog, Catalog()
-        changed = ValueError(
-            "The batches changed between two readings. The function must return a fresh iterator "
-            "over the same rows each time."
-        )
+        catalog, again, changed = self.catalog, Catalog(), ValueError(_CHANGED)
         held: list[Values] = []
         count = 0
         for batch, tally in self._read():
@@ -151,6 +166,15 @@ class Batched:
             raise changed
         if held:
             yield _joined(held)
+
+    def first_row(self, column: str, code: int) -> int:
+        start, catalog = 0, self.catalog
+        for batch, tally in self._read():
+            codes = batch.conform(catalog.numbers, catalog.levels).codes.get(column, np.zeros(0))
+            for first in np.flatnonzero(codes == code)[:1].tolist():
+                return start + (first if batch.rows is None else int(batch.rows[first]))
+            start += tally.rows
+        raise ValueError(_CHANGED)
 
     def training(self, spec: Spec) -> None:
         """No rows are kept."""

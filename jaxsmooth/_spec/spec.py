@@ -88,6 +88,21 @@ class EffectSpec:
 
 
 @dataclass(frozen=True, eq=False)
+class NoiseSpec:
+    """A noise model.
+
+    With `time`, a key of `Spec.numbers`, the noise is AR(1) within each combination of the columns
+    `series`. The log sd is linear in the `spreads`, whose columns have these `centers` as means.
+    """
+
+    text: str
+    time: str | None
+    series: tuple[str, ...]
+    spreads: tuple[MarginSpec, ...]
+    centers: tuple[np.ndarray, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Spec:
     """A model, down to its knots and levels. `response` and `offsets` are keys of `numbers`."""
 
@@ -100,6 +115,11 @@ class Spec:
     margins: tuple[MarginSpec, ...]
     parts: tuple[Part, ...]
     effects: tuple[EffectSpec, ...]
+    noise: NoiseSpec | None = None
+
+    @property
+    def spreads(self) -> tuple[MarginSpec, ...]:
+        return () if self.noise is None else self.noise.spreads
 
 
 @dataclass(frozen=True, eq=False)

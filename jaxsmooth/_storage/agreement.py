@@ -11,7 +11,16 @@ from jaxsmooth._formula.atoms import Variable
 from jaxsmooth._formula.formula import MAX_EFFECTS
 from jaxsmooth._moments.design import Design
 from jaxsmooth._spec.building import least_columns, width
-from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Number, Spec, Tally, Training, Values
+from jaxsmooth._spec.spec import (
+    EffectSpec,
+    MarginSpec,
+    NoiseSpec,
+    Number,
+    Spec,
+    Tally,
+    Training,
+    Values,
+)
 from jaxsmooth._storage import fields
 from jaxsmooth._storage.fields import Fields
 
@@ -90,6 +99,15 @@ def _is_effect(effect: EffectSpec, spec: Spec) -> bool:
     return effect.n_groups > 1 and grouped and classed and sloped
 
 
+def _is_noise(noise: NoiseSpec, spec: Spec) -> bool:
+    timed = not noise.series if noise.time is None else noise.time in spec.numbers
+    if not timed or {*noise.series} - {*spec.levels} or not (noise.time or noise.spreads):
+        return False
+    if not all(_is_margin(m, spec) and not m.smooth and m.coding != "full" for m in noise.spreads):
+        return False
+    return _shaped(noise.centers, [(width(margin, spec.levels),) for margin in noise.spreads])
+
+
 def check_model(spec: Spec, stored: Fields) -> None:
     """All that must hold before a basis is built, so that the file's size bounds that work."""
     require({spec.response, *spec.offsets} <= {*spec.numbers}, "response and offsets")
@@ -100,6 +118,7 @@ def check_model(spec: Spec, stored: Fields) -> None:
     require({i for own in parts for i in own} == {*range(len(spec.margins))}, "parts")
     require(len({own.name for own in spec.effects}) == len(spec.effects) <= MAX_EFFECTS, "effects")
     require(all(_is_effect(effect, spec) for effect in spec.effects), "effects")
+    require(spec.noise is None or _is_noise(spec.noise, spec), "noise terms")
     require(len(stored["transforms"]) == len(spec.margins), "bases")
     for margin, transform in zip(spec.margins, stored["transforms"], strict=True):
         require((transform is None) == (margin.knots is None), "bases")
@@ -118,6 +137,7 @@ def _is_block(values: Values, spec: Spec) -> bool:
 def check_rows(spec: Spec, training: Training | None, tally: Tally, n: int) -> None:
     require(0 < n == tally.rows - tally.dropped - tally.weightless, "counts of rows")
     if training is None:
+        require(spec.noise is None or spec.noise.time is None, "rows")
         return
     used, weightless = training.values, training.weightless
     require(used.n == n and _is_block(used, spec), "rows")
@@ -144,7 +164,7 @@ def _check_sums(design: Design, stored: Fields) -> None:
         require(_shaped([tier[name] for name in fields.SUMS], shapes), "moments")
 
 
-def check_estimates(design: Design, document: Fields) -> None:
+def check_estimates(spec: Spec, design: Design, document: Fields) -> None:
     stored, results, groupings = document["basis"], document["results"], design.groupings
     chain, free = design.chain, len(design.free_parts)
     require(len({*chain} & {*range(len(groupings))}) == len(chain), "nested effects")
@@ -159,9 +179,10 @@ def check_estimates(design: Design, document: Fields) -> None:
     require(_shaped(results["covariances"], squares), "estimates")
     arrays = [stored[name] for name in ("mix", "free_gram", "shift")]
     require(_shaped(arrays, [(free, free), (free, free), (free,)]), "coordinates")
-    counts = [(getattr(design.counts, name),) for name in fields.PARAMS]
+    names = fields.param_names(spec)
+    counts = [(getattr(design.counts, name),) for name in names]
     for key in ("params", "limits"):
-        require(_shaped([document[key][name] for name in fields.PARAMS], counts), key)
+        require(_shaped([document[key][name] for name in names], counts), key)
     require((document["rows"] is None) != (document["moments"] is None), "rows and moments")
     if document["moments"] is not None:
         _check_sums(design, document["moments"])

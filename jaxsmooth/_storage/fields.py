@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth._equations.criteria import GCV, REML, UBRE
-from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Number, Part, Spec, Training, Values
+from jaxsmooth._spec.spec import (
+    EffectSpec,
+    MarginSpec,
+    NoiseSpec,
+    Number,
+    Part,
+    Spec,
+    Training,
+    Values,
+)
 from jaxsmooth._storage.cut_labels import cut_levels, whole_levels
 
 Fields = dict[str, Any]
@@ -28,6 +37,8 @@ EFFECT = (
     "classes",
 )
 PARAMS = ("log_lambda", "log_sigma", "theta", "cholesky")
+NOISE_PARAMS = ("correlation_length", "log_sd")
+NOISE = ("text", "time", "series", "centers")
 RESULTS = ("score", "edf", "rss", "sigma2", "n", "status", "converged")
 SUMS = ("own", "cross", "zy")
 CRITERIA: dict[str, tuple[type, tuple[str, ...]]] = {
@@ -56,6 +67,11 @@ def mapping(listed: list[Fields], convert: Callable[[Any], Any] = lambda v: v) -
     return {entry["name"]: convert(entry["value"]) for entry in listed}
 
 
+def param_names(spec: Spec) -> tuple[str, ...]:
+    """The fields of `Params` that a fit of this model saves."""
+    return PARAMS if spec.noise is None else PARAMS + NOISE_PARAMS
+
+
 def pack_spec(spec: Spec) -> Fields:
     def effect(own: EffectSpec) -> Fields:
         slopes = [[pack(margin, MARGIN) for margin in slope] for slope in own.slopes]
@@ -63,6 +79,9 @@ def pack_spec(spec: Spec) -> Fields:
 
     levels = {name: cut_levels(own) for name, own in spec.levels.items()}
     cut = {name: rest for name, (_, rest) in levels.items() if rest is not None}
+    noise = spec.noise and pack(spec.noise, NOISE) | {
+        "spreads": [pack(m, MARGIN) for m in spec.spreads]
+    }
     return pack(spec, ("formula", "response", "offsets", "weights")) | {
         "numbers": entries(spec.numbers, lambda number: pack(number, NUMBER)),
         "levels": entries(levels, lambda pair: pair[0]),
@@ -70,6 +89,7 @@ def pack_spec(spec: Spec) -> Fields:
         "margins": [pack(margin, MARGIN) for margin in spec.margins],
         "parts": [pack(part, ("term", "margins")) for part in spec.parts],
         "effects": [effect(own) for own in spec.effects],
+        **({"noise": noise} if noise else {}),
     }
 
 
@@ -82,6 +102,7 @@ def unpack_spec(stored: Fields) -> Spec:
         return Number(**unpack(own, NUMBER) | spread)  # other writers of JSON turn 1.0 into 1
 
     levels, cut = mapping(stored["levels"]), mapping(stored.get("cut_labels", []))
+    noise = stored.get("noise")
     return Spec(
         **unpack(stored, ("formula", "response", "offsets", "weights")),
         numbers=mapping(stored["numbers"], number),
@@ -92,6 +113,9 @@ def unpack_spec(stored: Fields) -> Spec:
             EffectSpec(**unpack(own, EFFECT), slopes=tuple(map(margins, own["slopes"])))
             for own in stored["effects"]
         ),
+        noise=None
+        if noise is None
+        else NoiseSpec(**unpack(noise, NOISE), spreads=margins(noise["spreads"])),
     )
 
 

@@ -6,20 +6,23 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from jaxsmooth._core.arrays import positive_or
 from jaxsmooth._core.memory import least_bytes
 from jaxsmooth._equations.criteria import Criterion
-from jaxsmooth._equations.estimates import NO_ROWS, Estimates, identified_at
-from jaxsmooth._equations.params import Params, checked
+from jaxsmooth._equations.estimates import NO_ROWS, Estimates, identified_at, noise_estimates
+from jaxsmooth._equations.params import Params, checked, noise_values
 from jaxsmooth._equations.row_values import row_values
-from jaxsmooth._moments.collect import collect
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.identified import all_identified
 from jaxsmooth._moments.moments import GroupSums, make_moments
 from jaxsmooth._moments.nesting import make_design
 from jaxsmooth._moments.pilot import Pilot
+from jaxsmooth._moments.whitened import moments_of
+from jaxsmooth._noise.covariance import Noise
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.building import least_columns
+from jaxsmooth._spec.noise import noise_model
 from jaxsmooth._spec.spec import Spec, Tally, Training
 from jaxsmooth._storage import agreement, archive, fields, schema
 from jaxsmooth._storage.fields import Fields, unpack
@@ -28,14 +31,16 @@ from jaxsmooth._storage.members import check_room
 _UNTUNED = 0.5  # the share of a fit's memory that it needs without its search
 
 
-def _design(spec: Spec, params: Params, stored: Fields) -> Design:
+def _design(spec: Spec, params: Params, stored: Fields, noise: Noise | None) -> Design:
     """The design in the very coordinates that were saved: another machine might choose others."""
     design = make_design(
         [encoding.basis(spec, margin) for margin in spec.margins],
         [part.margins for part in spec.parts],
         [encoding.grouping(spec, effect) for effect in spec.effects],
+        noise=noise,
     )
-    design = design.at(checked(design, params).theta)
+    design = design.at(checked(design, params).theta, noise_values(params))
+    agreement.require(design.noise is None or design.noise.valid, "noise parameters")
     own = [np.shape(getattr(basis, "transform", ())) for basis in design.bases]
     agreement.require(
         own == [np.shape(() if t is None else t) for t in stored["transforms"]], "bases"
@@ -51,14 +56,20 @@ def _estimates(
     document: Fields, spec: Spec, training: Training | None, criterion: Criterion
 ) -> Estimates:
     stored, results = document["basis"], document["results"]
-    params = Params(**unpack(document["params"], fields.PARAMS))
-    design = _design(spec, params, stored)
+    params, limits = (
+        Params(**unpack(document[key], fields.param_names(spec))) for key in ("params", "limits")
+    )
+    noise = noise_rows = None
+    if spec.noise is not None:
+        noise, noise_rows = noise_model(spec, training.values if training else None)
+    design = _design(spec, params, stored, noise)
     coefficients, effects = stored["coefficients"], tuple(results["effects"])
-    agreement.check_estimates(design, document)
+    agreement.check_estimates(spec, design, document)
     check_room(_UNTUNED * design.bytes_needed(sparse=True))
     y_norm, n, log_weights = np.array([stored["y_norm"], results["n"], stored["log_weights"]])
     pilot = Pilot(stored["shift"], y_norm, n, log_weights, stored["free_gram"])
     eta = fitted = NO_ROWS
+    rows = found = whitened = None
     if training is None:
         own = document["moments"]
         tiers = tuple(GroupSums(**unpack(tier, fields.SUMS)) for tier in own["levels"])
@@ -67,11 +78,19 @@ def _estimates(
         )
         moments = moments.with_links(design)
     else:
-        rows = encoding.rows(spec, training.values)
-        moments = collect(design, rows, pilot)
+        rows = encoding.rows(spec, training.values)._replace(noise=noise_rows)
+        moments = moments_of(design, rows, pilot)
         eta, fitted = row_values(
             design, coefficients, effects, rows.inputs, rows.groups, len(rows.y)
         )
+    if design.noise is not None:
+        moments = replace(moments, free_log_det=np.array(stored["free_log_det"], float))
+        sigma2 = np.array(results["sigma2"], float)
+        found = noise_estimates(design.noise, sigma2, rows)
+        found = found._replace(identified=np.array(results["noise_identified"]))
+        if rows is not None and noise_rows is not None:
+            whitened = design.noise.whitened(rows.y - fitted, noise_rows, rows.weights)
+            whitened = whitened * positive_or(sigma2) ** -0.5
     identified = all_identified(design)
     if document["criterion"]["tuned"]:
         identified = identified_at(design, moments, stored["roots"], criterion)
@@ -82,13 +101,15 @@ def _estimates(
         eta=eta,
         effects=effects,
         covariances=tuple(results["covariances"]),
-        limits=Params(**unpack(document["limits"], fields.PARAMS)),
+        limits=limits,
         identified=identified,
         aliased=design.aliased,
         coefficients=coefficients,
         roots=stored["roots"],
         design=design,
         moments=moments,
+        noise=found,
+        whitened_residuals=whitened,
     )
 
 

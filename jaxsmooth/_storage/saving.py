@@ -33,8 +33,8 @@ def write_record(record: FitRecord, path: str | os.PathLike[str]) -> None:
         "criterion": {"name": name, "tuned": record.tuned, **_scalars(record.criterion, settings)},
         "input": pack(tally, ("rows", "dropped", "weightless"))
         | {"missing": fields.entries(tally.missing), "warnings": record.notes},
-        "params": pack(estimates.params, fields.PARAMS),
-        "limits": pack(estimates.limits, fields.PARAMS),
+        "params": pack(estimates.params, fields.param_names(record.spec)),
+        "limits": pack(estimates.limits, fields.param_names(record.spec)),
         "results": _scalars(estimates, fields.RESULTS)
         | pack(estimates, ("effects", "covariances")),
         "basis": {
@@ -48,6 +48,13 @@ def write_record(record: FitRecord, path: str | os.PathLike[str]) -> None:
         "rows": None if record.training is None else fields.pack_rows(record.training),
         "moments": _moments(design, estimates.moments) if record.training is None else None,
     }
-    newer = "cut_labels" in content["model"] or estimates.status >= Status.AT_BOUND
-    newer = newer or any(effect.bend for effect in record.spec.effects)
+    if estimates.noise is not None:
+        content["results"]["noise_identified"] = bool(estimates.noise.identified)
+        content["basis"]["free_log_det"] = float(estimates.moments.free_log_det)
+    newer = (
+        "cut_labels" in content["model"]
+        or estimates.status >= Status.AT_BOUND
+        or estimates.noise is not None
+        or any(effect.bend for effect in record.spec.effects)
+    )
     archive.write(archive.as_path(path), content, 2 if newer else 1)

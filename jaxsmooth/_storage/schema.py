@@ -153,6 +153,22 @@ _DOCUMENT = {
         },
     ),
 }
+# What a fit with a noise model has besides.
+_NOISY = {
+    "model": {
+        "noise": {
+            "text": _text,
+            "time": (_text,),
+            "series": [_text],
+            "spreads": [_MARGIN],
+            "centers": [_finites],
+        }
+    },
+    "params": dict.fromkeys(fields.NOISE_PARAMS, _finites),
+    "limits": dict.fromkeys(fields.NOISE_PARAMS, _signs),
+    "results": {"noise_identified": _flag},
+    "basis": {"free_log_det": _finite},
+}
 
 
 def _check(value: Any, kind: Any, place: str) -> None:
@@ -173,5 +189,7 @@ def _check(value: Any, kind: Any, place: str) -> None:
 
 def check_types(document: fields.Fields) -> None:
     _check(document, _DOCUMENT, "")
+    if "noise" in document["model"]:
+        _check(document, _NOISY, "")
     _, settings = fields.CRITERIA[document["criterion"]["name"]]
     _check(document["criterion"], dict.fromkeys(settings, _positive), "criterion/")

@@ -15,6 +15,7 @@ from jaxsmooth._core.arrays import namespace, positive_or, segment_sum
 from jaxsmooth._core.checks import as_real
 from jaxsmooth._core.linalg import orthonormalizer
 from jaxsmooth._core.types import Array
+from jaxsmooth._effects.curves import GroupCurves
 from jaxsmooth._effects.grouping import Effect
 from jaxsmooth._equations.params import Params
 from jaxsmooth._host.calls import hosted
@@ -24,6 +25,12 @@ from jaxsmooth.simulate._designs import Sample
 def _weights(sample: Sample) -> Array:
     weights = sample.model.weights
     return np.ones(len(sample.y)) if weights is None else as_real(weights, "weights")
+
+
+def _plain(effect: Effect | GroupCurves) -> Effect:
+    if isinstance(effect, GroupCurves):
+        raise ValueError("Of the losses and risks, only the loss L1 can take the effect curves.")
+    return effect
 
 
 def _columns(effect: Effect) -> Array:
@@ -39,7 +46,9 @@ def _mean_square(sample: Sample, kind: int) -> Callable[[Array], Array]:
     effects, weights = sample.model.effects, _weights(sample)
     if not set(sample.latent) <= set(range(len(effects))):
         raise ValueError(f"Sample.latent must hold positions below {len(effects)}.")
-    hidden = [e for i, e in enumerate(effects) if kind == 2 or (kind == 3 and i in sample.latent)]
+    hidden = [
+        _plain(e) for i, e in enumerate(effects) if kind == 2 or (kind == 3 and i in sample.latent)
+    ]
     xp, weights = namespace(sample), weights[:, None]
     used = weights > 0
 
@@ -88,7 +97,9 @@ def risk(sample: Sample, params: Params, kind: int = 3) -> Array:
     ...     print(js.simulate.risk(sample, curved) < js.simulate.risk(sample, straight))
     True
     """
-    effects, weights = sample.model.effects, _weights(sample)
+    effects, weights = [*map(_plain, sample.model.effects)], _weights(sample)
+    if sample.model.noise:
+        raise ValueError("A risk is a mean over white noise, so the model cannot have noise=.")
     if len(sample.covariances) != len(effects):
         raise ValueError("A risk needs Sample.covariances, one for each random effect.")
     mean_square, matrix = _mean_square(sample, kind), smoothing_matrix(sample.model, params)

@@ -67,10 +67,9 @@ def _terms(design: Design, rows: Rows) -> Iterator[tuple[Array, int, int]]:
 
 
 def make_kernels(design: Design, pilot: Pilot, rows: Rows) -> Kernels:
-    assert design.mix is not None
     xp, n = namespace(design, rows), len(rows.y)
     root = xp.ones(n) if rows.weights is None else xp.sqrt(rows.weights)
-    free = design.free(rows.inputs, n) @ design.mix * root[:, None]
+    free = design.mixed(rows.inputs, n) * root[:, None]
     # `mix` leaves nearly collinear columns only roughly orthonormal.
     dual = free @ inverse(free.T @ free + xp.diag(design.aliased * 1.0))[0] if free.size else free
     matrices, left, right = zip(*_terms(design, rows), strict=True)

@@ -8,13 +8,13 @@ from scipy.linalg import block_diag
 
 import jaxsmooth as js
 from jaxsmooth._equations import reduce, sparse_rest
-from jaxsmooth._equations.kernels import make_kernels
 from jaxsmooth._equations.posterior import Posterior
 from jaxsmooth._equations.system import build_system
 from jaxsmooth._moments import chunks, collect, design
 from jaxsmooth._moments.design import Rows
 from jaxsmooth._replay.replay import replay_of
 from jaxsmooth._search.objective import KernelObjective, SystemObjective
+from jaxsmooth._shortcuts.kernels import make_kernels
 
 N = 90
 RNG = np.random.default_rng(0)

@@ -1,0 +1,84 @@
+"""What the text of `noise=` means."""
+
+from dataclasses import replace
+
+from jaxsmooth._formula.algebra import summands
+from jaxsmooth._formula.atoms import Variable, read_numeric, read_variable
+from jaxsmooth._formula.formula import MAX_EFFECTS, Formula, NoiseTerms, Timeline, read_groups
+from jaxsmooth._formula.syntax import FormulaError, MistakeError, Node, read_sum
+
+_AR1 = "ar1(t | g) for serial correlation within groups, or ar1(t) for one series"
+_VARIANCE = "variance(c) for a factor or a number"
+
+
+def _timeline(node: Node) -> Timeline:
+    """From `t` or `t | g`."""
+    if node.kind != "bar":
+        return Timeline(read_numeric(node, "The time"), ())
+    time, right = node.children
+    if node.text != "|" or right.kind == "sum" or right.matches("call", "gr"):
+        raise MistakeError("Write the series as t | g, or as t | a:b for two columns.", right.at)
+    if time.kind == "number":
+        raise MistakeError("Name the column of times, or of the visits' numbers.", time.at)
+    return Timeline(read_numeric(time, "The time"), read_groups(right)[0][-1])
+
+
+def _spread(node: Node, response: Variable) -> Variable:
+    if node.kind in ("bar", "sum", "product", "interaction"):
+        raise MistakeError(
+            "variance() takes one column. Add a term for each, as in variance(a) + variance(b), "
+            "or make a column of their combinations.",
+            node.at,
+        )
+    variable = read_variable(node)
+    if variable.column == response.column:
+        raise MistakeError(
+            "The variance cannot depend on the response itself. If it grows with the mean, fit "
+            "the log, or use a column that grows too.",
+            node.at,
+        )
+    return variable
+
+
+def _terms(text: str, response: Variable) -> NoiseTerms:
+    serial, spreads = None, dict[Variable, None]()
+    for added, node in summands(read_sum(text)):
+        if not added or node.kind != "call" or node.text not in ("ar1", "variance"):
+            raise MistakeError(f"noise= is a sum of these: {_AR1}; {_VARIANCE}.", node.at)
+        if len(node.children) != 1 or node.children[0].kind == "keyword":
+            raise MistakeError(f"Write {_AR1 if node.text == 'ar1' else _VARIANCE}.", node.at)
+        if node.text == "variance":
+            spreads[_spread(node.children[0], response)] = None
+        elif serial is None:
+            serial = _timeline(node.children[0])
+        else:
+            raise MistakeError("noise= can hold only one ar1().", node.at)
+        if serial and serial.time.column == response.column:
+            raise MistakeError("The response cannot be the time too.", node.at)
+        if len(spreads) > MAX_EFFECTS:
+            raise MistakeError(f"noise= may have at most {MAX_EFFECTS} variance terms.", node.at)
+    return NoiseTerms(text, serial, tuple(spreads))
+
+
+def with_noise(formula: Formula, text: str | None) -> Formula:
+    """The formula with this noise model, or a `FormulaError` with a caret."""
+    if text is None:
+        return formula
+    if not isinstance(text, str):
+        raise FormulaError(
+            f'noise must be text, not {type(text).__name__}: noise="ar1(t | g) + variance(c)".'
+        )
+    try:
+        return replace(formula, noise=_terms(text, formula.response))
+    except MistakeError as mistake:
+        raise mistake.shown_in(text) from None
+
+
+def parse_timeline(text: str) -> Timeline:
+    """The meaning of `t | g` or `t`."""
+    if not isinstance(text, str):
+        raise FormulaError(f'series must be text, such as "t | g", not {type(text).__name__}.')
+    try:
+        return _timeline(read_sum(text))
+    except MistakeError as mistake:
+        raise mistake.shown_in(text) from None

@@ -1,0 +1,102 @@
+"""Errors and warnings about a noise model, in the user's own names."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxsmooth._core.names import quoted
+from jaxsmooth._equations.estimates import Estimates
+from jaxsmooth._equations.params import Params
+from jaxsmooth._noise.covariance import Noise
+from jaxsmooth._noise.series import correlations
+from jaxsmooth._spec import encoding
+from jaxsmooth._spec.noise import level_place
+from jaxsmooth._spec.sources import Batched, InMemory
+from jaxsmooth._spec.spec import RowReader, Spec
+
+_NO_FREEDOM = 1e-6
+
+
+def check_series(spec: Spec, noise: Noise, params: Params | None) -> None:
+    assert spec.noise is not None
+    spacing, time = noise.spacing, spec.noise.time
+    if spacing is None:
+        return
+    if params is None and not spacing.n_pairs:
+        raise ValueError(
+            f"Every series of ar1({time} | {':'.join(spec.noise.series)}) is a single row, so phi "
+            "cannot be estimated. After the bar, name the column whose labels repeat over time."
+        )
+    if params is not None and (params.correlation_length < 0).any() and not spacing.whole:
+        raise ValueError(f"phi can be negative only if all gaps in {time} are whole numbers.")
+
+
+def _freedom(spec: Spec, estimates: Estimates, column: str, read_rows: RowReader) -> np.ndarray:
+    """The degrees of freedom that the unpenalised terms leave to each level."""
+    design, total = estimates.design, np.zeros(len(spec.levels[column]))
+    for values in read_rows():
+        free = design.mixed(encoding.inputs(spec, values), values.n)
+        leverage = (free * free).sum(1) * (1.0 if values.weights is None else values.weights)
+        total += np.bincount(values.codes[column], 1 - leverage, len(total))
+    return total
+
+
+def refuse_lost_levels(spec: Spec, estimates: Estimates, source: InMemory | Batched) -> None:
+    """For a tuned fit: a level whose rows leave no noise has no sd to estimate."""
+    noise, found = estimates.design.noise, estimates.noise
+    if spec.noise is None or noise is None or found is None:
+        return
+    limits = iter(estimates.limits.log_sd)
+    for margin, slopes in zip(spec.noise.spreads, noise.slopes(), strict=True):
+        bound, column = min(next(limits) for _ in slopes) < 0, margin.variables[0]
+        if margin.kind != "factor" or (found.identified and not bound):
+            continue
+        freedom, code = (
+            _freedom(spec, estimates, column, source.read_rows),
+            np.argmin(np.r_[0, slopes]),
+        )
+        cause = f"has next to no noise beside the others, as when {spec.response} is constant there"
+        if freedom.min() < _NO_FREEDOM:
+            code, cause = freedom.argmin(), "is fitted exactly by the unpenalised terms"
+        elif not bound:
+            continue
+        raise ValueError(
+            f"{level_place(source, column, int(code))} {cause}, so variance({margin.name}) cannot "
+            "estimate its sd. Merge it with another level, or drop its rows."
+        )
+
+
+def noise_bounds(spec: Spec, estimates: Estimates) -> Iterator[str]:
+    if (estimates.limits.log_sd < 0).any():
+        yield "The noise sd changes by a factor of 1e5, which is the most that variance() allows."
+    if (estimates.limits.correlation_length < 0).any() and spec.noise and spec.noise.series:
+        groups = ":".join(spec.noise.series)
+        yield f"phi is at its ceiling. Give each series a level of its own: (1 | {groups})."
+
+
+def noise_notes(spec: Spec, estimates: Estimates) -> Iterator[str]:
+    noise, found = estimates.design.noise, estimates.noise
+    if spec.noise is None or noise is None or found is None:
+        return
+    for margin in spec.noise.spreads:
+        number = spec.numbers[margin.name] if margin.kind == "linear" else None
+        if number is not None and number.call is None and number.column in spec.levels:
+            yield (
+                f"variance({margin.name}) makes the log sd linear in {margin.name}, though the "
+                "model takes its values as labels elsewhere. For an sd at each level, write "
+                f"variance(C({quoted(number.column)}))."
+            )
+    if not found.identified:
+        yield (
+            f"The parameters of {spec.noise.text.strip()[:200]} are not identified: other values, "
+            "with other variances, fit the data as well. The groups may have too few rows to tell "
+            "their effects from this noise, or an sd may be heading for zero. Simplify the model."
+        )
+    if noise.spacing is not None and abs(found.phi) in (0, 1):
+        typical = float(correlations(noise.length, noise.spacing.typical)[0])
+        if 1e-3 < abs(typical) < 1 - 1e-6:
+            yield (
+                f"In the units of {spec.noise.time}, phi rounds to {found.phi:g}, though rows a "
+                f"typical gap apart have correlation {typical:.3g}. The fit holds; rescale "
+                f"{spec.noise.time} to read phi."
+            )

@@ -1,0 +1,43 @@
+"""The moments of rows whose noise is not white: whiten them, and then sum as usual."""
+
+import dataclasses
+
+import jax
+
+from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.types import Array
+from jaxsmooth._moments.chunks import chunk_size, fold, weighted_rows
+from jaxsmooth._moments.collect import collect
+from jaxsmooth._moments.design import Design, Lag, Rows
+from jaxsmooth._moments.moments import Moments, inverse_of_free
+from jaxsmooth._moments.pilot import Pilot
+
+
+def rows_at(rows: Rows, positions: Array) -> Rows:
+    """The columns and the response of some rows, without their weights."""
+    xp, plain = namespace(rows, positions), Rows(rows.inputs, rows.groups, rows.y)
+    return jax.tree.map(lambda leaf: xp.asarray(leaf)[positions], plain)
+
+
+def _white_log_det(design: Design, rows: Rows) -> Array:
+    def step(total: Array, rows: Rows) -> Array:
+        free = design.mixed(rows.inputs, len(rows.y))
+        return total + weighted_rows(free, rows.weights).T @ free
+
+    size = len(design.free_parts)
+    gram = fold(step, namespace(design).zeros((size, size)), rows, chunk_size(size))
+    return inverse_of_free(design, gram)[1]
+
+
+def moments_of(design: Design, rows: Rows, pilot: Pilot) -> Moments:
+    """Those of rows in memory, under the design's noise model if it has one."""
+    if design.noise is None or rows.noise is None:
+        return collect(design, rows, pilot)
+    weights, shares, log_det = design.noise.whitening(rows.noise, rows.weights, len(rows.y))
+    plain, lag = rows._replace(noise=None), None
+    if shares is not None and rows.noise.series is not None:
+        lag = Lag(rows_at(rows, rows.noise.series.previous), shares)
+    moments = collect(design, plain._replace(weights=weights, lag=lag), pilot)
+    return dataclasses.replace(
+        moments, free_log_det=_white_log_det(design, plain), noise_log_det=log_det
+    )

@@ -1,0 +1,1 @@
+"""Noise that is serially correlated, or unequal in variance, and how rows are whitened."""
