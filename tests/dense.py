@@ -93,3 +93,62 @@ def grouped_data(seed, n=60, groups=7, decimals=2):
     codes = np.r_[np.arange(groups), rng.choice(groups, n - groups, p=rng.dirichlet([2] * groups))]
     y = np.sin(2 * x) + 0.5 * rng.normal(size=groups)[codes] + 0.3 * rng.normal(size=n)
     return x, codes, y
+
+
+def noise_covariance(t, codes, phi, sd=1.0):
+    """W: `phi^|s - t|` within a series, between rows with these standard deviations."""
+    sd, together = np.broadcast_to(sd, len(t)), np.equal.outer(codes, codes)
+    gaps = np.abs(np.subtract.outer(t, t)) * together
+    return np.outer(sd, sd) * together * phi ** (gaps if phi >= 0 else gaps.round())
+
+
+def spline_prior(x, knots):
+    """The covariance of the natural spline with mean zero and equal ends, for roughness one."""
+    from scipy.interpolate import CubicSpline
+    from scipy.linalg import null_space
+
+    units = np.eye(len(knots))
+    mean = CubicSpline(knots, units, bc_type="natural").integrate(knots[0], knots[-1])
+    allowed = null_space(np.stack([mean, units[0] - units[-1]]))
+    columns, penalty = natural_spline(x, knots)
+    return columns @ allowed @ np.linalg.solve(allowed.T @ penalty @ allowed, (columns @ allowed).T)
+
+
+class Marginal(NamedTuple):
+    matrix: np.ndarray
+    fitted: np.ndarray
+    edf: float
+    rss: float
+    sigma2: float
+    reml: float
+    gcv: float  # the form for a noise model
+    variances: np.ndarray  # posterior, of the fitted values, over sigma2
+
+
+def marginal(y, null, prior, noise, weights=1.0, alpha=1.4):
+    """The fit from the covariance of y, `sigma2 (prior + noise)`. `weights` are those in `noise`."""
+    n, m = null.shape
+    inverse = np.linalg.inv(prior + noise)
+    gram = null.T @ inverse @ null
+    precision = inverse - inverse @ null @ np.linalg.solve(gram, null.T @ inverse)
+    matrix, errors = np.eye(n) - noise @ precision, noise @ precision @ y
+    edf, rss = np.trace(matrix), errors @ np.linalg.solve(noise, errors)
+    logs = [np.linalg.slogdet(a)[1] for a in (prior + noise, gram, null.T * weights @ null, noise)]
+    reml = (n - m) * (np.log(2 * np.pi * y @ precision @ y / (n - m)) + 1) + logs[0] + logs[1]
+    gcv = np.log(rss / n) + logs[3] / n + 2 * alpha * edf / (n - edf)
+    variances = np.diag(matrix @ noise)
+    return Marginal(matrix, y - errors, edf, rss, rss / (n - edf), reml - logs[2], gcv, variances)
+
+
+def serial_data(seed, groups=9, steps=8, phi=0.6, spacing="uneven"):
+    """Shuffled visits with gaps, AR(1) noise whose sd differs by arm, and a curve for each group."""
+    rng = np.random.default_rng(seed)
+    g, n = np.repeat(np.arange(groups), steps), groups * steps
+    gaps = {"equal": np.ones(n), "whole": rng.integers(1, 4, n), "uneven": rng.uniform(0.2, 2, n)}
+    t, arm = gaps[spacing].reshape(groups, steps).cumsum(1).ravel() * 1.0, g % 3
+    noise = np.linalg.cholesky(noise_covariance(t, g, phi, 0.2 + 0.1 * arm)) @ rng.normal(size=n)
+    own = rng.normal(size=(3, groups))[:, g] * [1 + 0 * t, t / steps, np.sin(3 * t / steps)]
+    y = np.sin(5 * t / t.max()) + 0.5 * own.sum(0) + noise
+    data = {"y": y, "t": t, "g": g, "arm": arm, "z": rng.normal(size=n), "w": rng.uniform(1, 3, n)}
+    order = rng.permutation(n)
+    return {name: column[order] for name, column in data.items()}
