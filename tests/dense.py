@@ -126,7 +126,7 @@ class Marginal(NamedTuple):
 
 
 def marginal(y, null, prior, noise, weights=1.0, alpha=1.4):
-    """The fit from the covariance of y, `sigma2 (prior + noise)`. `weights` are those in `noise`."""
+    """The fit from the covariance of y, `sigma2 (prior + noise)`. `noise` has the `weights`."""
     n, m = null.shape
     inverse = np.linalg.inv(prior + noise)
     gram = null.T @ inverse @ null
@@ -141,7 +141,7 @@ def marginal(y, null, prior, noise, weights=1.0, alpha=1.4):
 
 
 def serial_data(seed, groups=9, steps=8, phi=0.6, spacing="uneven"):
-    """Shuffled visits with gaps, AR(1) noise whose sd differs by arm, and a curve for each group."""
+    """Shuffled visits, AR(1) noise whose sd differs by arm, and a curve for each group."""
     rng = np.random.default_rng(seed)
     g, n = np.repeat(np.arange(groups), steps), groups * steps
     gaps = {"equal": np.ones(n), "whole": rng.integers(1, 4, n), "uneven": rng.uniform(0.2, 2, n)}

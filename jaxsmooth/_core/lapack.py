@@ -27,6 +27,10 @@ def _zeros(stack: np.ndarray) -> np.ndarray:
     return np.moveaxis(np.zeros(stack.shape[-2:] + stack.shape[:-2]), (0, 1), (-2, -1))
 
 
+def _triangle(order: int) -> Iterator[tuple[int, int]]:
+    return ((i, j) for i in range(order) for j in range(i + 1))
+
+
 def _each(function: Callable[[np.ndarray], np.ndarray], stack: np.ndarray) -> np.ndarray:
     return np.stack([function(matrix) for matrix in stack])
 
@@ -87,7 +91,7 @@ def lower_factor(stack: np.ndarray) -> np.ndarray:
         return _cleared(_by_lapack("dpotrf", stack))
     if _is_swarm(stack):
         lower = _zeros(stack)
-        for i, j in zip(*np.tril_indices(order), strict=True):
+        for i, j in _triangle(order):
             rest = stack[..., i, j] - sum(lower[..., i, k] * lower[..., j, k] for k in range(j))
             lower[..., i, j] = np.sqrt(rest) if i == j else rest / lower[..., j, j]
         return lower
@@ -118,7 +122,7 @@ def invert_factor(lower: np.ndarray) -> np.ndarray:
         return _by_lapack("dtrtri", lower, b"N")
     if _is_swarm(lower):
         result = _zeros(lower)
-        for i, j in zip(*np.tril_indices(order), strict=True):
+        for i, j in _triangle(order):
             known = sum(lower[..., i, k] * result[..., k, j] for k in range(j, i))
             result[..., i, j] = (float(i == j) - known) / lower[..., i, i]
         return result

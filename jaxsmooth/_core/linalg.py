@@ -265,10 +265,13 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
 
 
 def inverse(matrix: Array) -> tuple[Array, Array]:
-    """The inverse and log determinant of positive definite matrices; NaN for any other."""
+    """The inverse and log determinant of positive definite matrices; NaN for any other.
+
+    A matrix of one column stands for a diagonal one.
+    """
     xp = namespace(matrix)
     if matrix.shape[-1] == 1:
-        return 1 / matrix, xp.log(matrix[..., 0, 0])
+        return 1 / matrix, xp.log(matrix).sum((-2, -1))
     return _inverse(matrix) if xp is jnp else _by_numpy(matrix)[:2]
 
 

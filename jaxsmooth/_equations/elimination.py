@@ -81,8 +81,13 @@ def _product(multiply: Callable[[Array, Array], Array], left: _Rated, right: _Ra
     return _Rated(multiply(left.value, right.value), rate)
 
 
+def _mirror(blocks: Array) -> Array:
+    """The transposes of square blocks. A block of one column stands for a diagonal one."""
+    return blocks if blocks.shape[-1] == 1 else transpose(blocks)
+
+
 def _sandwich(factor: Array, matrix: Array) -> Array:
-    return times(transpose(factor), times(matrix, factor))
+    return times(_mirror(factor), times(matrix, factor))
 
 
 def _summed(left: Array, right: Array) -> Array:
@@ -97,7 +102,7 @@ def pivot_of(factor: Array, tier: Tier) -> tuple[Pivot, Array]:
     if tier.turn is None:
         inverted, log_det = inverse(matrix)
         half = times(factor, inverted)
-        return Pivot(inverted, half, times(half, transpose(factor)), tier), log_det
+        return Pivot(inverted, half, times(half, _mirror(factor)), tier), log_det
     # D may be large in one direction only. Its inverse then has too few digits for that one.
     whitener = small_inverse_cholesky(matrix)
     root, log_det = (
@@ -129,8 +134,8 @@ def _corner_share(tier: Tier, rows: _Rows, weight: _Rated, size: int) -> _Rated:
 
 def _pass_up(tier: Tier, rows: _Rows, weight: _Rated, step: int, coarser: Tier, to: _Rows) -> None:
     """Add a tier's share to the rows of the one that is `step` coarser."""
-    ancestors, left = tier.ancestors[step - 1], rows.blocks[step].through(transpose)
-    left = _product(times, left, weight)
+    ancestors = tier.ancestors[step - 1]
+    left = _product(times, weight, rows.blocks[step]).through(transpose)
     summed = functools.partial(segment_sum, codes=ancestors, count=coarser.own.shape[0])
     for i, block in enumerate(rows.blocks[step:]):
         to.blocks[i] += _product(times, left, block).through(summed)
@@ -174,7 +179,7 @@ def _eliminate(system: System, entries: Array, rates: bool) -> _Eliminated:
             rate = unit if own.rate is None else unit + _sandwich(tier.turned(factor), own.rate)
             edf += tier.total((unit - pivot.inverted * rate).sum((1, 2)))
             rated = half if own.rate is None else times(half, rate)
-            weight = weight._replace(rate=times(rated, transpose(half)))
+            weight = weight._replace(rate=times(rated, _mirror(half)))
         corner += _corner_share(tier, rows, weight, system.corner.shape[0])
         for step in range(1, len(rows.blocks)):
             coarser = position + step

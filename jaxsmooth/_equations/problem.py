@@ -36,11 +36,12 @@ class Problem:
         design = self.design.at(theta, noise)
         if design is self.design:
             return self
+        known = self.moments.free_log_det if design.bases is self.design.bases else None
         if self.layers is not None:
-            moments = self.layers.at(design, self.moments.free_log_det)
+            moments = self.layers.at(design, known)
         else:
             assert self.rows is not None
-            moments = moments_of(design, self.rows, self.moments.pilot)
+            moments = moments_of(design, self.rows, self.moments.pilot, known)
         if all(tier.links is None for tier in self.moments.tiers):  # dense moments stay dense
             moments = moments.without_links(design)
         return dataclasses.replace(self, design=design, moments=moments)
@@ -63,14 +64,13 @@ class Problem:
 def make_problem(
     design: Design, source: Source, offset: Array | None = None, layered: bool = False
 ) -> Problem:
-    """Batches with a noise model always get layers; NumPy rows if `layered`, and if they pay."""
+    """The problem at white noise, which is how a design must come.
+
+    Batches with a noise model get layers. So do NumPy rows, if `layered` and if those pay.
+    """
     design, pilot = run_pilot(design, source)
-    rows = source if isinstance(source, Rows) else None
+    rows, layers = source if isinstance(source, Rows) else None, None
     if design.noise is not None and (layered or rows is None):
         layers = make_layers(design, source, pilot)
-        if layers is not None:
-            white = design.at(None, 0 * design.noise.values)
-            problem = Problem(white, layers.at(white), rows, offset, layers)
-            return problem.at(None, design.noise.values if design.noise.values.any() else None)
-    moments = collect(design, source, pilot) if rows is None else moments_of(design, rows, pilot)
-    return Problem(design, moments, rows, offset)
+    moments = collect(design, source, pilot) if layers is None else layers.at(design)
+    return Problem(design, moments, rows, offset, layers)

@@ -92,7 +92,7 @@ def pooled_forms(system: System) -> Forms:
     return Forms(system, _pooled(system) if namespace(system) is np else None)
 
 
-class _Pools(NamedTuple):
+class Pools(NamedTuple):
     order: Annotated[np.ndarray, "groups"]  # the groups, pool by pool
     edges: Annotated[np.ndarray, "pools+1"]
 
@@ -101,20 +101,20 @@ class _Pools(NamedTuple):
         return self.order[self.edges[:-1]]
 
 
-def _pools(tier: Tier) -> _Pools:
-    """The sets of groups that have the same gain, whatever the roots."""
+def find_pools(tier: Tier, *others: Array) -> Pools:
+    """The sets of groups that have the same gain, whatever the roots, and the same `others`."""
     places = np.broadcast_to(tier.places, tier.own.shape)
-    blocks = (own.reshape(len(places), -1) for own in (tier.own, tier.turn) if own is not None)
-    keys = np.column_stack([*blocks, places[:, 0, 0]])
+    blocks = [own for own in (tier.own, tier.turn, *others) if own is not None]
+    keys = np.column_stack([*(own.reshape(len(places), -1) for own in blocks), places[:, 0, 0]])
     order = np.lexsort(keys.T)
-    return _Pools(order, np.flatnonzero(np.r_[True, np.diff(keys[order], axis=0).any(1), True]))
+    return Pools(order, np.flatnonzero(np.r_[True, np.diff(keys[order], axis=0).any(1), True]))
 
 
 def _paired(system: System) -> System:
     """The system with a sparse first tier made ready for a search."""
     tier, *others = system.tiers
     assert tier.sparse is not None
-    pools, pool = _pools(tier), np.empty(len(tier.own), int)
+    pools, pool = find_pools(tier), np.empty(len(tier.own), int)
     pool[pools.order] = np.repeat(np.arange(len(pools.first)), np.diff(pools.edges))
     tier = tier._replace(sparse=tier.sparse.paired(pool, pools.first))
     return dataclasses.replace(system, tiers=(tier, *others))
@@ -128,7 +128,7 @@ def _pooled(system: System) -> System:
     if tier.rest is None or len(tier.rest) <= _FEW:
         return system
     groups, width, size = tier.rest.shape
-    order, edges = pools = _pools(tier)
+    order, edges = pools = find_pools(tier)
     count = len(edges) - 1
     if 4 * count * width > groups or count * (width * size) ** 2 > _POOL_CELLS:
         return system

@@ -35,7 +35,7 @@ class Tier(NamedTuple):
     With `turn`, all of these are for the effects `turn @ b` of each group, whose columns are
     orthogonal. A group of one row, say, then has a column of zeros, not two that must cancel.
     Effects that share one variance are turned by a rotation, which leaves L alone: they have only
-    `unturn`.
+    `unturn`. If that makes `own` diagonal, it may be held as one column, and `places` as one cell.
     """
 
     own: Annotated[Array, "groups width width"]
@@ -117,9 +117,10 @@ class System:
         tiers = []
         for i, tier in enumerate(self.tiers):
             groups, width, coarser = f"groups{i}", f"width{i}", range(i + 1, len(self.tiers))
+            inner = width if tier.own.shape[1] == tier.own.shape[2] else 1
             named = {
-                "own": f"{groups} {width} {width}",
-                "places": f"{groups if len(tier.places) > 1 else 1} {width} {width}",
+                "own": f"{groups} {width} {inner}",
+                "places": f"{groups if len(tier.places) > 1 else 1} {inner} {inner}",
                 "rest": f"{groups} {width} dense",
                 "ups": tuple(f"{groups} {width} width{j}" for j in coarser),
                 "ancestors": (groups,) * len(coarser),

@@ -21,6 +21,7 @@ from jaxsmooth._moments.pilot import Pilot
 _ONE_HOT = 64  # a minor effect with at most this many columns is spelt out on few rows
 _FEW_CELLS = 200_000  # rows times columns
 _ROWS_PER_COLUMN = 8  # with more rows than this for each column, bands beat dense columns
+_REWEIGHTED = 128  # but under a traced noise model, only with more columns than this
 
 _Key: TypeAlias = tuple[str, int, int]  # "dense", "own", "cross" or "links"; then the two blocks
 
@@ -145,6 +146,10 @@ def collect(design: Design, source: Source, pilot: Pilot) -> Moments:
     host = namespace(design, first, pilot) is np
     n = int(pilot.n) if host else len(first.y)
     banded = n > _ROWS_PER_COLUMN * design.n_dense or n > 4096
+    if (
+        design.noise is not None and not host
+    ):  # dense columns are the same at every step of a search
+        banded &= design.n_dense > _REWEIGHTED
     plan = _Plan(design, pilot.shift, banded, host and design.linked)
     # A sample gives the shapes. A few rows are their own sample, which then serves for the sums.
     few = len(first.y) * design.n_dense <= _FEW_CELLS

@@ -18,7 +18,7 @@ from typing import Annotated, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.memory import check_bytes
 from jaxsmooth._core.types import Array, Tree
 from jaxsmooth._moments.chunks import Source, batches_of
@@ -27,11 +27,13 @@ from jaxsmooth._moments.design import Design, Lag, Rows
 from jaxsmooth._moments.moments import Moments, make_moments
 from jaxsmooth._moments.pilot import Pilot
 from jaxsmooth._moments.whitened import rows_at
-from jaxsmooth._noise.covariance import Noise
+from jaxsmooth._noise.covariance import Noise, NoiseRows
 from jaxsmooth._noise.series import correlations
 
 _MOST = 200  # layers of rows in memory, each of which takes a call
-_CELLS_PER_ROW, _FEW_CELLS = 200, 1_000_000  # with more than both, reading the rows is quicker
+_FEW = 8  # so many always pay
+_CELLS_PER_ROW, _FEW_CELLS = 60, 1_000_000  # with more than both, layers outgrow the rows
+_BINS = (16, 8, 4, 2)  # to try in turn, for rough layers
 _DIGITS = 1e9  # gaps that agree to this many parts share a layer
 
 # Whether a layer holds pairs; its gap; and the columns of the log sd, on this side and the other.
@@ -151,7 +153,7 @@ def make_layers(design: Design, source: Source, pilot: Pilot) -> Layers | None:
     for rows in batches_of(source):
         sorting = _Sorting(noise, rows)
         worth = max(_CELLS_PER_ROW * len(rows.y), _FEW_CELLS) / cells
-        if rows is source and len(sorting) > min(worth, _MOST):
+        if rows is source and len(sorting) > np.clip(worth, _FEW, _MOST):
             return None
         count = max(len(sorting), len(found))
         check_bytes(32.0 * count * cells, f"Its noise model needs {count:,} sets of sums.")
@@ -166,3 +168,36 @@ def make_layers(design: Design, source: Source, pilot: Pilot) -> Layers | None:
     serial = 1.0 * (np.arange(len(noise.values)) < noise.n_serial)
     couplings = Couplings(serial, here, there, gaps, np.array([*pairs.values()], float))
     return Layers(couplings, tuple(found.values()))
+
+
+def _binned(values: Array, count: int, kinds: Array | int = 0) -> np.ndarray:
+    """Each value replaced by the mean of those of its kind in its bin."""
+    bins = np.minimum((values - values.min()) * (count / positive_or(np.ptp(values))), count - 1)
+    codes = bins.astype(int) + count * kinds
+    return (np.bincount(codes, values) / np.maximum(np.bincount(codes), 1))[codes]
+
+
+def _rounded(noise: Noise, rows: NoiseRows, count: int) -> NoiseRows:
+    terms, series = zip(noise.spreads, rows.inputs, strict=True), rows.series
+    inputs = tuple(x if spread.by_level else _binned(x, count) for spread, x in terms)
+    if series is None or noise.spacing is None or not noise.spacing.n_pairs:
+        return NoiseRows(series, inputs)
+    gaps, paired = np.array(series.gaps), series.gaps > 0
+    if noise.spacing.signed:  # a negative phi needs whole gaps, and tells odd from even
+        odd = gaps[paired].round().astype(int) % 2
+        gaps[paired] = (
+            odd + 2 * ((np.exp(_binned(np.log(gaps[paired]), count, odd)) - odd) / 2).round()
+        )
+    else:
+        gaps[paired] = np.exp(_binned(np.log(gaps[paired]), count))
+    return NoiseRows(series._replace(gaps=gaps), inputs)
+
+
+def rough_layers(design: Design, rows: Rows, pilot: Pilot) -> Layers | None:
+    """The layers of a like model, whose gaps and covariates of the variance take few values."""
+    assert design.noise is not None and rows.noise is not None
+    for count in _BINS:
+        rounded = rows._replace(noise=_rounded(design.noise, rows.noise, count))
+        if layers := make_layers(design, rounded, pilot):
+            return layers
+    return None

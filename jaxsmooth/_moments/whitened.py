@@ -29,8 +29,10 @@ def _white_log_det(design: Design, rows: Rows) -> Array:
     return inverse_of_free(design, gram)[1]
 
 
-def moments_of(design: Design, rows: Rows, pilot: Pilot) -> Moments:
-    """Those of rows in memory, under the design's noise model if it has one."""
+def moments_of(
+    design: Design, rows: Rows, pilot: Pilot, free_log_det: Array | None = None
+) -> Moments:
+    """Those of rows in memory, under the design's noise model. `free_log_det` may be known."""
     if design.noise is None or rows.noise is None:
         return collect(design, rows, pilot)
     weights, shares, log_det = design.noise.whitening(rows.noise, rows.weights, len(rows.y))
@@ -38,6 +40,6 @@ def moments_of(design: Design, rows: Rows, pilot: Pilot) -> Moments:
     if shares is not None and rows.noise.series is not None:
         lag = Lag(rows_at(rows, rows.noise.series.previous), shares)
     moments = collect(design, plain._replace(weights=weights, lag=lag), pilot)
-    return dataclasses.replace(
-        moments, free_log_det=_white_log_det(design, plain), noise_log_det=log_det
-    )
+    if free_log_det is None:
+        free_log_det = _white_log_det(design, plain)
+    return dataclasses.replace(moments, free_log_det=free_log_det, noise_log_det=log_det)

@@ -69,8 +69,7 @@ def fit_design(
     criterion = criterion if design.noise is None else under_noise(criterion)
     if params is not None:
         params = checked(design, params)
-        design = design.at(params.theta, noise_values(params))
-        valid = valid if design.noise is None else valid & design.noise.valid
+        design = design.at(params.theta)
     elif design.theta_bases and not isinstance(source, Rows):
         raise ValueError(
             "Tuning theta needs the rows in memory, as every step reads them. "
@@ -125,7 +124,9 @@ def _finish(
 
 
 def _solve(problem: Problem, criterion: Criterion, params: Params, valid: Flag) -> Estimates:
+    problem = problem.at(None, noise_values(params))
     design, n = problem.design, problem.moments.pilot.n
+    valid = valid if design.noise is None else valid & design.noise.valid
     xp = namespace(problem, criterion, params, valid)
     floor = log_sigma_floor(design, problem.moments)
 

@@ -176,6 +176,13 @@ def guided_minimize(objective: Objective, guides: Sequence[Objective], space: Sp
     return _better(_minimize(objective, space, None, None), found)
 
 
+def polished(objective: Objective, guide: Objective, space: Space, start: Array) -> Found:
+    """One descent by secants, from the minimum of a `guide` that is nearly the same. NumPy only."""
+    surface = Surface(objective, space)
+    surface.guide, surface.secants = Guide([guide], space), True
+    return descend(surface, space, start, True)
+
+
 _compiled_minimize = quick_jit(_minimize, static_argnums=(3,))
 
 

@@ -3,6 +3,9 @@
 A smooth and serial correlation compete for the same wiggles, so descents start from a scan of the
 penalties at each of several correlations. The ranges of the penalties come from the whitened
 moments, so they are set anew if a descent ends far from where they were set.
+
+Where each step would read many rows, all that is done on rough layers, and only the last descent
+reads the rows.
 """
 
 import dataclasses
@@ -19,9 +22,10 @@ from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms, cheap_forms
 from jaxsmooth._equations.system import build_system
+from jaxsmooth._moments.layers import rough_layers
 from jaxsmooth._search.descent import Found
 from jaxsmooth._search.follow import Optimizer
-from jaxsmooth._search.minimize import minimize
+from jaxsmooth._search.minimize import minimize, polished
 from jaxsmooth._search.objective import (
     LayeredObjective,
     Objective,
@@ -31,6 +35,7 @@ from jaxsmooth._search.objective import (
 from jaxsmooth._search.penalties import movable_space, space_of
 from jaxsmooth._search.scans import Starts, coarse_points, ranking
 from jaxsmooth._search.surface import Surface
+from jaxsmooth._shortcuts.diagonal import with_diagonal_tier
 from jaxsmooth._shortcuts.layered import layered_system
 from jaxsmooth._space.serial import is_walk, length_marks, serial_place
 from jaxsmooth._space.space import Space
@@ -38,6 +43,7 @@ from jaxsmooth._space.space import Space
 _MARGIN = 8.0  # in deviance, that a descent from a coarse scan may gain over its rivals
 _STALE = np.log(10.0)  # ranges are set anew if a unit has moved by more
 _MOST_STAGES = 3
+_MANY_ROWS = 2000
 _STEP = 1e-4  # of the central differences of the gradient
 _UNSEEN, _PART = 0.01, 0.1  # the curvature of a ridge, and the share of the noise in it
 
@@ -72,7 +78,7 @@ def _at_held_noise(problem: Problem, criterion: Criterion) -> Objective:
     design, moments = problem.design, problem.moments
     if isinstance(criterion, SolutionCriterion):
         return ProblemObjective(criterion, problem, Forms(build_system(design, moments)))
-    return SystemObjective(criterion, cheap_forms(design, moments).cheapest)
+    return SystemObjective(criterion, with_diagonal_tier(cheap_forms(design, moments).cheapest))
 
 
 def _hopes(values: Annotated[Array, "marks"]) -> Annotated[Array, "marks"]:
@@ -105,10 +111,17 @@ def _unseen(objective: Objective, space: Space, u: Array) -> Array:
     return ((shares > _PART**2) & (serial | space.kind("log_sd"))).any()
 
 
-def search_with_noise(
+def _objective(problem: Problem, criterion: Criterion) -> Objective:
+    if problem.layers is None:
+        return ProblemObjective(criterion, problem, theta_held=True)
+    return LayeredObjective(
+        criterion, layered_system(problem.design, problem.moments, problem.layers)
+    )
+
+
+def _staged(
     problem: Problem, criterion: Criterion, active: Array, optimizer: Optimizer | None
 ) -> tuple[Found, Space]:
-    """The minimum at the theta that the problem has, and the space that it lies in."""
     xp, noise, first = (
         namespace(problem, criterion),
         problem.design.noise,
@@ -129,12 +142,7 @@ def search_with_noise(
         wanted = (old.number == 0) | moved | old.space.binds(old.found.u, own.design.rank)
         if xp is np and not wanted:
             return old._replace(done=True)
-        objective: Objective = ProblemObjective(criterion, own, theta_held=True)
-        if own.layers is not None:
-            objective = LayeredObjective(
-                criterion, layered_system(own.design, own.moments, own.layers)
-            )
-        held = movable_space(space, own, criterion)
+        objective, held = _objective(own, criterion), movable_space(space, own, criterion)
         points, hopes = old.starts
         found = minimize(
             objective, held, Starts(held.place(points), xp.where(wanted, hopes, np.inf)), optimizer
@@ -153,3 +161,38 @@ def search_with_noise(
         _Stage(0, starts, nothing, space, xp.zeros((), bool)),
     )
     return last.found, last.space
+
+
+def _guided(problem: Problem, criterion: Criterion, active: Array) -> tuple[Found, Space] | None:
+    """None if there are no rough layers, or they do not lead to an ordinary minimum."""
+    design, rows = problem.design, problem.rows
+    if rows is None or not (layers := rough_layers(design, rows, problem.moments.pilot)):
+        return None
+    rough = dataclasses.replace(problem, layers=layers)
+    found, space = _staged(rough, criterion, active, None)
+    rough = rough.at(None, space.roots(found.u)[design.counts.before_noise :])
+    exact = _objective(dataclasses.replace(rough, layers=None), criterion)
+    found = polished(
+        exact, _objective(rough, criterion), movable_space(space, rough, criterion), found.u
+    )
+    sound = found.converged and not (space.unseen or space.binds(found.u, design.rank))
+    return (found, space) if sound else None
+
+
+def search_with_noise(
+    problem: Problem, criterion: Criterion, active: Array, optimizer: Optimizer | None
+) -> tuple[Found, Space]:
+    """The minimum at the theta that the problem has, and the space that it lies in."""
+    plain = optimizer is None and not isinstance(criterion, SolutionCriterion)
+    costly = (
+        problem.layers is None and problem.rows is not None and len(problem.rows.y) >= _MANY_ROWS
+    )
+    if (
+        plain
+        and costly
+        and namespace(problem, criterion) is np
+        and active
+        and (found := _guided(problem, criterion, active))
+    ):
+        return found
+    return _staged(problem, criterion, active, optimizer)

@@ -19,6 +19,7 @@ from jaxsmooth._search.objective import (
 )
 from jaxsmooth._search.surface import LARGE
 from jaxsmooth._shortcuts.apart import is_crossed, taken_apart
+from jaxsmooth._shortcuts.diagonal import with_diagonal_tier
 from jaxsmooth._shortcuts.kernels import is_wide, make_kernels
 from jaxsmooth._shortcuts.padding import with_padded_shapes
 from jaxsmooth._space.large import reads_variances_off, short_of_rounding
@@ -61,7 +62,7 @@ def search_penalties(
     wide = rows is not None and is_wide(design, rows)
     space = space_of(problem, criterion, active, forms, wide)
     held, host = movable_space(space, problem, criterion), namespace(problem, criterion) is np
-    objective: Objective = SystemObjective(criterion, forms.cheapest)
+    objective: Objective = SystemObjective(criterion, with_diagonal_tier(forms.cheapest))
     if isinstance(criterion, SolutionCriterion):  # it sees each group, so none can be pooled
         whole = forms if design.spectral else Forms(forms.whole)
         objective = ProblemObjective(criterion, problem, whole)

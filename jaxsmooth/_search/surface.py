@@ -65,8 +65,12 @@ class Surface:
     def __init__(self, objective: Objective, space: Space) -> None:
         self.xp = namespace(objective, space)
         self.large = objective.size >= LARGE
-        # Many groups make a gradient costly. So do many columns, but secants can then mislead.
-        self.secants = self.xp is np and objective.cells >= LARGE**2 and not self.large
+        # Many groups make a gradient costly, and a Hessian takes one for each parameter. Many
+        # columns do so too, but secants can then mislead.
+        grouped = (objective.cells - objective.size**2) * len(space.unit) / 2
+        self.secants = (
+            self.xp is np and max(objective.cells, grouped) >= LARGE**2 and not self.large
+        )
         self.n = objective.n
         # GCV with a pole at n has spurious minima near it, which no scan should seek out.
         criterion = objective.criterion

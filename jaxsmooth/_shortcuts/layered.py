@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxsmooth._core.linalg import combine
 from jaxsmooth._core.types import Array, Tree
-from jaxsmooth._equations.system import System, build_system, find_turns
+from jaxsmooth._equations.reduce import find_pools
+from jaxsmooth._equations.system import System, Tier, build_system, find_turns
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.layers import Couplings, Layers
 from jaxsmooth._moments.moments import Moments
@@ -20,7 +21,7 @@ def _linear(system: System) -> Tree:
 
 
 class LayeredSystem(NamedTuple):
-    like: System  # at some noise parameters; the layers have its turns and its scale
+    like: System  # gives the shapes, and all but the `_linear` leaves at some noise parameters
     log_det: Array  # that of the couplings there
     couplings: Couplings  # in terms of all the roots
     stacks: tuple[Annotated[Array, "layers _"], ...]  # each leaf of `_linear`, flat
@@ -53,11 +54,41 @@ class LayeredSystem(NamedTuple):
         return system, "", couplings, [f"layers {own}" for own in flat]
 
 
+def _pooled(systems: list[System]) -> list[System]:
+    """The systems with fewer groups in their one tier.
+
+    Of groups with equal gains only the sum of the outer products of their rows counts, over all the
+    systems side by side. A triangular factor has the same sum.
+    """
+    if len(systems[0].tiers) != 1:
+        return systems
+    first, *_ = tiers = [system.tiers[0] for system in systems]
+    rest = np.stack([tier.rest for tier in tiers if tier.rest is not None], axis=1)
+    (order, edges), size = find_pools(first, *(tier.own for tier in tiers)), rest[0].size
+    if 2 * np.minimum(np.diff(edges), size).sum() > len(rest):
+        return systems
+    groups, counts, rows = [], [], []
+    for pool in np.split(order, edges[1:-1]):
+        own = rest[pool].reshape(len(pool), size)
+        rows.append(np.linalg.qr(own, "r") if len(pool) > size else own)
+        groups.append(pool[: len(rows[-1])])
+        counts.append(np.full(len(rows[-1]), len(pool) / len(rows[-1])))
+    kept, fewer = np.concatenate(groups), np.concatenate(rows).reshape(-1, *rest.shape[1:])
+    places = first.places if len(first.places) == 1 else first.places[kept]
+    turn = None if first.turn is None else first.turn[kept]
+    like = Tier(first.own, places, multiplicity=np.concatenate(counts), turn=turn)
+    return [
+        dataclasses.replace(system, tiers=(like._replace(own=tier.own[kept], rest=fewer[:, i]),))
+        for i, (system, tier) in enumerate(zip(systems, tiers, strict=True))
+    ]
+
+
 def layered_system(design: Design, moments: Moments, layers: Layers) -> LayeredSystem:
     """`moments` are the layers' sum under the design's noise. For NumPy arrays only."""
     turns = find_turns(design, moments)
     like = build_system(design, moments, turns)
-    systems = [build_system(design, own, turns, like.scale) for own in layers.moments]
+    systems = _pooled([build_system(design, own, turns, like.scale) for own in layers.moments])
+    like = dataclasses.replace(like, tiers=systems[0].tiers)
     stacks = zip(*(jax.tree.leaves(_linear(own)) for own in systems), strict=True)
     (serial, own, other, gaps, pairs), before = layers.couplings, design.counts.before_noise
     own, other = (np.pad(side, ((0, 0), (before, 0))) for side in (own, other))

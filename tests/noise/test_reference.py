@@ -10,7 +10,8 @@ import jaxsmooth as js
 CASES = {
     "serial": {
         "data": ["nlme", "Ovary"],
-        "formula": "follicles ~ s(Time, knots=[-0.17, -0.04, 0.13, 0.28, 0.42, 0.58, 0.72, 0.87, 1.04, 1.17])"
+        "formula": "follicles ~ s(Time, knots=[-0.17, -0.04, 0.13, 0.28, 0.42, "
+        "0.58, 0.72, 0.87, 1.04, 1.17])"
         " + (1 | Mare)",
         "options": {"criterion": "reml", "noise": "ar1(Time | Mare)"},
         "source": "nlme",
