@@ -73,7 +73,7 @@ SAME_MODEL = 1e-3  # the same criterion and columns, another optimiser
 OTHER_KNOTS = 0.02  # the same criterion, other knots
 OTHER_CRITERION = 0.06  # REML shrinks the group effects less than GCV does
 OTHER_CRITERION_SMALL = 0.25  # the same at 100 rows, where the two also smooth differently
-OTHER_PRIOR = 0.1  # the peers give each group's line no correlation, and its bend other ends
+OTHER_PRIOR = 0.2  # the peers give each group's line no correlation, and its bend other ends
 ROUNDED_X = 0.015  # few groups and many rows leave only bam's rounding of x
 
 

@@ -92,7 +92,7 @@ def noise_notes(spec: Spec, estimates: Estimates) -> Iterator[str]:
             "with other variances, fit the data as well. The groups may have too few rows to tell "
             "their effects from this noise, or an sd may be heading for zero. Simplify the model."
         )
-    if noise.spacing is not None and abs(found.phi) in (0, 1):
+    if noise.spacing is not None and not 0 < abs(float(found.phi)) < 1 - 1e-12:
         typical = float(correlations(noise.length, noise.spacing.typical)[0])
         if 1e-3 < abs(typical) < 1 - 1e-6:
             yield (

@@ -17,6 +17,7 @@ from jaxsmooth._spec.noise import spread_inputs
 from jaxsmooth._spec.spec import Values
 
 _NEAR_ONE = 0.99  # a correlation over the typical gap
+_SLIGHT = 4.0  # -log det W is about the deviance that ar1 gains; chance often gives this much
 
 
 def noise_variances(record: FitRecord, values: Values) -> np.ndarray:
@@ -93,8 +94,8 @@ def _phi_rows(record: FitRecord, noise: Noise, time: str) -> Iterator[tuple[str,
         remark = "at 0: no serial correlation left"
     elif limit < 0 or abs(rho) > _NEAR_ONE:
         remark = "near 1: the noise is like a random walk" if noise.length > 0 else "near -1"
-    elif rho**2 * noise.spacing.n_pairs < 4 and record.tuned:
-        remark = "near 0: ar1 may not be needed"
+    elif record.tuned and -record.estimates.moments.noise_log_det < _SLIGHT:
+        remark = "the correlations are near 0"
     unit = f"unit of {time}" if record.spec.numbers[time].kind == "number" else "day"
     yield f"phi, per {unit}", f"{float(noise.phi):.6g}", remark
     if gap != 1 and limit <= 0:

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace
-from jaxsmooth._core.linalg import eigh
+from jaxsmooth._core.linalg import diagonal_of, eigh
 from jaxsmooth._core.types import Array, Scalar
 from jaxsmooth._search.newton import (
     FLAT,
@@ -16,11 +16,14 @@ from jaxsmooth._search.newton import (
     straightened,
 )
 from jaxsmooth._search.surface import Surface
+from jaxsmooth._space.serial import is_walk
 from jaxsmooth._space.space import Space
 
 _SHORTEST, _LONGEST = 1e-5, 3e-2  # steps of the Hessian's finite differences of gradients
 _DOUBT = 10.0  # a Hessian from secants is trusted to this factor, and up to its square
 _PATIENCE = 2  # after this many failed steps in a row it is measured anew
+_CENTRAL = 1e-4  # the step of central differences
+_UNSEEN, _PART = 0.01, 0.1  # the most curvature of a ridge, and the least share of the noise in it
 
 
 def unpressed(u: Array, gradient: Array, lower: Array, upper: Array) -> Array:
@@ -78,6 +81,32 @@ def measured(
     hessian = (gradients[1:] - gradients[0]) / steps[:, None]
     hessian = straightened(u, gradients[0], (hessian + hessian.T) / 2, np.array(space.powers))
     return Local(u, values[0], gradients[0], hessian)
+
+
+def on_a_noise_ridge(surface: Surface, space: Space, u: Array) -> Array:
+    """Whether at a minimum the objective is flat in a direction that moves a noise parameter.
+
+    A correlation that is flat by itself has reached one of its limits.
+    """
+    xp, count, serial = surface.xp, len(u), space.kind("correlation_length")
+    steps = _CENTRAL * np.eye(count)
+    above, below = surface.slopes(xp.concatenate([u + steps, u - steps]))[1].reshape(
+        2, count, count
+    )
+    hessian = (above - below + (above - below).T) / (4 * _CENTRAL)
+    limit = diagonal_of(hessian) < 10 * _UNSEEN
+    if space.spacing is not None:
+        limit = limit | is_walk(space.spacing, u)
+    free = space.interior(u) & ~(serial & limit)
+    noise = free & (serial | space.kind("log_sd"))
+    curvature, vectors = eigh(xp.where(free & free[:, None], hessian, np.eye(count)))
+    shares = (vectors**2 * (xp.abs(curvature) < _UNSEEN)).sum(1)
+    # A ridge ends where a variance is zero. The slope in that variance then vanishes too, unless
+    # the noise moves.
+    zero = space.at_zero(u) & space.kind("log_sigma") & (space.upper > 0)
+    level = xp.abs(diagonal_of(above + below)) < _UNSEEN / 10 * xp.abs(u)
+    coupled = (xp.abs(hessian * noise) > _PART * xp.abs(u)[:, None]).any(1)
+    return ((noise & (shares > _PART**2)) | (zero & level & coupled)).any()
 
 
 def _convex(hessian: Array) -> Array:

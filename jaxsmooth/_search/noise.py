@@ -9,13 +9,13 @@ reads the rows.
 """
 
 import dataclasses
+from functools import partial
 from typing import Annotated, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace
-from jaxsmooth._core.linalg import diagonal_of, eigh
 from jaxsmooth._core.loops import choose, loop_while, stacked
 from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
@@ -23,6 +23,7 @@ from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms, cheap_forms
 from jaxsmooth._equations.system import build_system
 from jaxsmooth._moments.layers import rough_layers
+from jaxsmooth._search.curvature import on_a_noise_ridge
 from jaxsmooth._search.descent import Found
 from jaxsmooth._search.follow import Optimizer
 from jaxsmooth._search.minimize import minimize, polished
@@ -33,19 +34,17 @@ from jaxsmooth._search.objective import (
     SystemObjective,
 )
 from jaxsmooth._search.penalties import movable_space, space_of
-from jaxsmooth._search.scans import Starts, coarse_points, ranking
+from jaxsmooth._search.scans import SHALLOW, Starts, coarse_points, ranking
 from jaxsmooth._search.surface import Surface
 from jaxsmooth._shortcuts.diagonal import with_diagonal_tier
 from jaxsmooth._shortcuts.layered import layered_system
-from jaxsmooth._space.serial import is_walk, length_marks, serial_place
+from jaxsmooth._space.serial import length_marks, serial_place
 from jaxsmooth._space.space import Space
 
 _MARGIN = 8.0  # in deviance, that a descent from a coarse scan may gain over its rivals
 _STALE = np.log(10.0)  # ranges are set anew if a unit has moved by more
 _MOST_STAGES = 3
 _MANY_ROWS = 2000
-_STEP = 1e-4  # of the central differences of the gradient
-_UNSEEN, _PART = 0.01, 0.1  # the curvature of a ridge, and the share of the noise in it
 
 
 class _Stage(NamedTuple):
@@ -53,7 +52,7 @@ class _Stage(NamedTuple):
     starts: Starts  # in roots, the lowest first
     found: Found
     space: Space
-    done: Flag
+    unfinished: Flag
 
 
 def _scanned(
@@ -91,90 +90,68 @@ def _hopes(values: Annotated[Array, "marks"]) -> Annotated[Array, "marks"]:
     return xp.where(places == xp.argmin(values), -np.inf, xp.where(dip | rival, hopes, np.inf))
 
 
-def _unseen(objective: Objective, space: Space, u: Array) -> Array:
-    """Whether the criterion is flat in a direction that moves a noise parameter.
-
-    A correlation that is flat by itself has reached one of its limits.
-    """
-    xp, count, serial = namespace(space, u), len(u), space.kind("correlation_length")
-    steps = _STEP * np.eye(count)
-    gradients = Surface(objective, space).slopes(xp.concatenate([u + steps, u - steps]))[1]
-    hessian = (gradients[:count] - gradients[count:]) / (2 * _STEP)
-    limit = diagonal_of(hessian) < 10 * _UNSEEN
-    if space.spacing is not None:
-        limit = limit | is_walk(space.spacing, u)
-    free = space.interior(u) & ~(serial & limit)
-    curvature, vectors = eigh(
-        xp.where(free & free[:, None], (hessian + hessian.T) / 2, np.eye(count))
-    )
-    shares = (vectors**2 * (xp.abs(curvature) < _UNSEEN)).sum(1)
-    return ((shares > _PART**2) & (serial | space.kind("log_sd"))).any()
-
-
 def _objective(problem: Problem, criterion: Criterion) -> Objective:
-    if problem.layers is None:
+    design, layers = problem.design, problem.layers
+    if layers is None:
         return ProblemObjective(criterion, problem, theta_held=True)
-    return LayeredObjective(
-        criterion, layered_system(problem.design, problem.moments, problem.layers)
+    return LayeredObjective(criterion, layered_system(design, problem.moments, layers))
+
+
+def _first_stage(problem: Problem, criterion: Criterion, active: Array) -> tuple[_Stage, Flag]:
+    """The starts, and whether the scans show that the correlation makes no difference."""
+    xp, noise = namespace(problem, criterion), problem.design.noise
+    assert noise is not None
+    marks = xp.asarray(np.zeros(1) if noise.spacing is None else length_marks(noise.spacing))
+    (points, values), spaces = stacked(partial(_scanned, problem, criterion, active), marks)
+    order, space = ranking(values), jax.tree.map(lambda leaf: leaf[0], spaces)
+    nothing = Found(0 * space.unit, xp.asarray(np.inf, float), xp.zeros((), bool))
+    first = _Stage(
+        0, Starts(points[order], _hopes(values)[order]), nothing, space, xp.ones((), bool)
     )
+    return first, (len(marks) > 1) & (values.max() < values.min() + SHALLOW)
 
 
 def _staged(
     problem: Problem, criterion: Criterion, active: Array, optimizer: Optimizer | None
 ) -> tuple[Found, Space]:
-    xp, noise, first = (
-        namespace(problem, criterion),
-        problem.design.noise,
-        problem.design.counts.before_noise,
-    )
-    assert noise is not None
-    marks = xp.zeros(1) if noise.spacing is None else length_marks(noise.spacing)
-    scans, spaces = stacked(
-        lambda mark: _scanned(problem, criterion, active, mark), xp.asarray(marks)
-    )
-    order = ranking(scans.hopes)
-    starts = Starts(scans.points[order], _hopes(scans.hopes)[order])
+    xp, (first, level) = namespace(problem, criterion), _first_stage(problem, criterion, active)
 
     def stage(old: _Stage) -> _Stage:
-        own = problem.at(None, old.starts.points[0, first:])
+        points, hopes = old.starts
+        own = problem.at(None, points[0, problem.design.counts.before_noise :])
         space = space_of(own, criterion, active)
         moved = (xp.abs(xp.log(space.unit / old.space.unit)) > _STALE).any()
         wanted = (old.number == 0) | moved | old.space.binds(old.found.u, own.design.rank)
+        ended = old._replace(unfinished=xp.zeros((), bool))
         if xp is np and not wanted:
-            return old._replace(done=True)
+            return ended
         objective, held = _objective(own, criterion), movable_space(space, own, criterion)
-        points, hopes = old.starts
-        found = minimize(
-            objective, held, Starts(held.place(points), xp.where(wanted, hopes, np.inf)), optimizer
-        )
+        starts = Starts(held.place(points), xp.where(wanted, hopes, np.inf))
+        found = minimize(objective, held, starts, optimizer)
         if not isinstance(criterion, SolutionCriterion):
-            space = dataclasses.replace(space, unseen=1.0 * _unseen(objective, held, found.u))
+            unseen = level | on_a_noise_ridge(Surface(objective, held), held, found.u)
+            space = dataclasses.replace(space, unseen=1.0 * unseen)
         again = Starts(0 * points + space.roots(found.u), xp.where(hopes > -np.inf, np.inf, hopes))
-        new = _Stage(old.number + 1, again, found, space, old.number + 1 >= _MOST_STAGES)
-        return choose(wanted, new, old._replace(done=xp.ones((), bool)))
+        number = old.number + 1
+        return choose(wanted, _Stage(number, again, found, space, number < _MOST_STAGES), ended)
 
-    space = jax.tree.map(lambda leaf: leaf[0], spaces)
-    nothing = Found(0 * space.unit, xp.asarray(np.inf, float), xp.zeros((), bool))
-    last = loop_while(
-        lambda state: xp.logical_not(state.done),
-        stage,
-        _Stage(0, starts, nothing, space, xp.zeros((), bool)),
-    )
+    last = loop_while(lambda state: state.unfinished, stage, first)
     return last.found, last.space
 
 
 def _guided(problem: Problem, criterion: Criterion, active: Array) -> tuple[Found, Space] | None:
-    """None if there are no rough layers, or they do not lead to an ordinary minimum."""
+    """None if rough layers do not pay, or do not lead to an ordinary minimum."""
     design, rows = problem.design, problem.rows
-    if rows is None or not (layers := rough_layers(design, rows, problem.moments.pilot)):
+    if rows is None or len(rows.y) < _MANY_ROWS or problem.layers is not None or not active:
         return None
-    rough = dataclasses.replace(problem, layers=layers)
+    rough = dataclasses.replace(problem, layers=rough_layers(design, rows, problem.moments.pilot))
+    if rough.layers is None:
+        return None
     found, space = _staged(rough, criterion, active, None)
     rough = rough.at(None, space.roots(found.u)[design.counts.before_noise :])
     exact = _objective(dataclasses.replace(rough, layers=None), criterion)
-    found = polished(
-        exact, _objective(rough, criterion), movable_space(space, rough, criterion), found.u
-    )
+    held = movable_space(space, rough, criterion)
+    found = polished(exact, _objective(rough, criterion), held, found.u)
     sound = found.converged and not (space.unseen or space.binds(found.u, design.rank))
     return (found, space) if sound else None
 
@@ -184,15 +161,6 @@ def search_with_noise(
 ) -> tuple[Found, Space]:
     """The minimum at the theta that the problem has, and the space that it lies in."""
     plain = optimizer is None and not isinstance(criterion, SolutionCriterion)
-    costly = (
-        problem.layers is None and problem.rows is not None and len(problem.rows.y) >= _MANY_ROWS
-    )
-    if (
-        plain
-        and costly
-        and namespace(problem, criterion) is np
-        and active
-        and (found := _guided(problem, criterion, active))
-    ):
-        return found
-    return _staged(problem, criterion, active, optimizer)
+    host = namespace(problem, criterion, active) is np
+    found = _guided(problem, criterion, active) if plain and host else None
+    return found or _staged(problem, criterion, active, optimizer)

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsmooth as js
+from jaxsmooth._search import penalties
 
 KNOTS = np.array([0.0, 2.0, 4.5, 7.0, 10.0])
 CURVES = f"(s(t, knots={KNOTS.tolist()}) | g)"
@@ -43,6 +44,13 @@ def test_a_tuned_fit_is_the_dense_one_at_its_variances(fit):
     assert list(fit.variances) == ["g", "g: s(t)"] and fit.variances["g: s(t)"] > 0
     agree(fit, DATA, by_formulas(fit, DATA))
     assert_allclose(sum(fit.summary().edf.values()), fit.edf)
+
+
+@pytest.mark.parametrize("criterion", ["gcv", "reml"])
+def test_diagonal_blocks_lead_where_the_full_ones_do(criterion, monkeypatch):
+    quick = js.fit(f"y ~ s(t, k=6) + {CURVES}", DATA, criterion=criterion)
+    monkeypatch.setattr(penalties, "with_diagonal_tier", lambda system: system)
+    assert_allclose(quick.score, js.fit(quick.formula, DATA, criterion=criterion).score, rtol=1e-7)
 
 
 def test_curves_go_with_short_groups_nesting_and_serial_noise():
@@ -87,7 +95,8 @@ def test_the_random_effects_add_up_to_the_curve_at_the_knots(fit):
 @pytest.mark.parametrize(("distinct", "knots"), [(5, 5), (12, 12), (40, 12)])
 def test_the_default_is_every_value_up_to_twelve_knots(distinct, knots):
     data = DATA | {"t": np.arange(160) % distinct}
-    fit = js.fit("y ~ (s(t) | g)", data, params=js.Params(log_sigma=[0, 0, 0], cholesky=[0]))
+    params = js.Params(log_sigma=[0, 0, 0], cholesky=[0])
+    fit = js.fit("y ~ (s(t) | g)", data, params=params, criterion="reml")
     assert len(fit.random_effects["g: s(t)"].names) == knots
     model = js.Model(effects=[js.curves(data["g"], js.cubic(data["t"]), 20)])
     assert_allclose(js.solve(model, data["y"], fit.params).fitted, fit.fitted, atol=1e-9)

@@ -7,11 +7,20 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 import jaxsmooth as js
+from jaxsmooth._core.threads import one_blas_thread
 from jaxsmooth._equations import problem
+from jaxsmooth._search import noise as search
 
+pytestmark = pytest.mark.usefixtures("one_thread")
 KNOTS = np.array([0.0, 2.0, 4.5, 7.0, 10.0])
 SMOOTH = f"y ~ s(t, knots={KNOTS.tolist()})"
 BOTH = "ar1(t | g) + variance(C(arm)) + variance(z)"
+
+
+@pytest.fixture
+def one_thread():
+    with one_blas_thread():
+        yield
 
 
 def length_of(phi):
@@ -101,6 +110,29 @@ def test_layers_lead_where_the_rows_do(spacing, effect, monkeypatch):
     direct = js.fit(f"{SMOOTH} + {effect}", data, **options)
     assert_allclose(layered.score, direct.score, atol=1e-5)
     assert_allclose(layered.fitted, direct.fitted, atol=1e-3)
+
+
+def test_pooled_groups_lead_where_the_rows_do(monkeypatch):
+    data, pooled = dense.serial_data(4, 150, steps=4, spacing="equal"), []
+    qr = np.linalg.qr
+    monkeypatch.setattr(np.linalg, "qr", lambda *a: pooled.append(a) or qr(*a))
+    options = {"noise": "ar1(t | g)", "criterion": "gcv"}
+    layered = js.fit("y ~ s(t) + (t | g)", data, **options)
+    monkeypatch.setattr(problem, "make_layers", lambda *_: None)
+    assert pooled
+    assert_allclose(layered.score, js.fit("y ~ s(t) + (t | g)", data, **options).score, atol=1e-8)
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_rough_layers_lead_to_the_exact_minimum(whole, monkeypatch):
+    data = dense.serial_data(5, 40)
+    data["t"] = (30 * data["t"]).round() if whole else data["t"]
+    formula, noise = "y ~ s(t, k=5) + (1 | g)", "ar1(t | g) + variance(z)"
+    direct, results, guided = js.fit(formula, data, noise=noise), [], search._guided
+    monkeypatch.setattr(search, "_MANY_ROWS", 0)
+    monkeypatch.setattr(search, "_guided", lambda *a: results.append(guided(*a)) or results[0])
+    assert_allclose(js.fit(formula, data, noise=noise).fitted, direct.fitted, atol=1e-4)
+    assert results[0] is not None
 
 
 def test_the_smoothing_matrix_is_the_dense_one():

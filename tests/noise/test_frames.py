@@ -1,7 +1,5 @@
 """`noise=` at the frame door: what it reads, what it refuses, and what it reports."""
 
-import warnings
-
 import dense
 import numpy as np
 import pytest
@@ -165,6 +163,18 @@ def test_two_visits_cannot_tell_phi_from_an_intercept():
     assert 0.4 < js.fit("y ~ t", simulated(0.5, 200, 2), noise=SERIAL).noise.phi < 0.9
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_an_intercept_for_each_row_cannot_be_told_from_unequal_variances(seed):
+    data = dense.serial_data(seed, 20) | {"id": np.arange(160)}
+    with pytest.warns(UserWarning, match=r"variance\(C\(arm\)\) are not identified"):
+        js.fit("y ~ t + (1 | id)", data, noise="variance(C(arm))")
+
+
+def test_pairs_with_levels_of_their_own_say_nothing_of_phi():
+    with pytest.warns(UserWarning, match="not identified"):
+        js.fit("y ~ C(g)", simulated(0.5, 20, 2), noise=SERIAL)
+
+
 def test_batches_give_the_same_variances():
     options = {"noise": "variance(site) + variance(late)", "weights": "w"}
     data = DATA | {"late": DATA["t"] > 9}
@@ -215,19 +225,18 @@ def test_the_summary_shows_the_parameters():
     assert "sd, site b" in text and max(map(len, text.splitlines())) <= 80
 
 
-def outside(fit, **options):
+def outside(fit):
     """The largest distance of the autocorrelation from its expectation, in standard errors."""
-    _, observed, expected, pairs = autocorrelation(fit._record, options.get("series"), 5)
+    _, observed, expected, pairs = autocorrelation(fit._record, None, 5)
     return (np.abs(observed - expected) * np.sqrt(pairs)).max()
 
 
 def test_the_autocorrelation_shows_whether_ar1_is_needed_and_enough():
-    white, serial = simulated(0.0, 1500, 8), simulated(0.5, 1500, 8)
-    serial["y"][::8] *= 1.1  # about stationary
-    with warnings.catch_warnings(action="ignore"):
-        assert outside(js.fit(FORMULA, white, criterion="reml")) < 3.5
-        assert outside(js.fit(FORMULA, serial, criterion="reml")) > 10
-        assert outside(js.fit(FORMULA, serial, noise=SERIAL)) < 3.5
+    white, serial = simulated(0.0, 1500, 8), simulated(0.5, 1500, 16)
+    serial = {name: column[serial["t"] >= 8] for name, column in serial.items()}  # now stationary
+    assert outside(js.fit(FORMULA, white, criterion="reml")) < 3.5
+    assert outside(js.fit(FORMULA, serial, criterion="reml")) > 10
+    assert outside(js.fit(FORMULA, serial, noise=SERIAL)) < 3.5
 
 
 def test_the_autocorrelation_is_that_of_pairs_in_a_series(fit):

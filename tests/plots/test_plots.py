@@ -1,5 +1,7 @@
+import dataclasses
 import sys
 
+import dense
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -127,6 +129,22 @@ def test_residuals(fit, mice, ax):
     np.testing.assert_allclose(
         fit.plot_residuals(qq=True, ax=ax).lines[0].get_ydata(), np.sort(weighted)
     )
+
+
+def test_a_noise_model_shows_whitened_residuals_and_its_own_criterion(ax):
+    data = dense.serial_data(0)
+    options = {"noise": "ar1(t | g)", "criterion": "gcv"}
+    fit = js.fit("y ~ s(t, k=6) + (1 | g)", data, **options)
+    fit.plot_residuals(ax=ax)
+    np.testing.assert_allclose(ax.collections[0].get_offsets()[:, 1], fit.whitened_residuals)
+    ax.clear()
+    fit.plot_autocorrelation(lags=4, ax=ax)
+    assert ax.lines[0].get_xdata().tolist() == [1, 2, 3, 4] and len(ax.patches) == 4
+    assert ax.patches[0].get_height() == pytest.approx(2 * 1.96 / 63**0.5, rel=1e-3)
+    ax.clear()
+    steps, scores = fit.plot_criterion("s(t)", ax=ax).lines[0].get_data()
+    params = dataclasses.replace(fit.params, log_lambda=steps[:1])
+    assert scores[0] == pytest.approx(js.fit(fit.formula, data, params=params, **options).score)
 
 
 def test_random_effects_are_sorted_and_labelled(fit, ax):

@@ -29,7 +29,8 @@ CHANGES = [
 
 
 def members(name="theta"):
-    with zipfile.ZipFile(FORMAT_1 / f"{name}.zip") as file:
+    folder = FORMAT_1.with_name("format_2") if "noise" in name else FORMAT_1
+    with zipfile.ZipFile(folder / f"{name}.zip") as file:
         return {member: file.read(member) for member in file.namelist()}
 
 
@@ -92,7 +93,7 @@ def outcome(path):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", ["rows", "batches", "theta"])
+@pytest.mark.parametrize("name", ["rows", "batches", "theta", "noise", "noise_batches"])
 def test_any_edit_of_a_field_or_an_array(name, written):
     content, rng = members(name), random.Random(0)
     outcomes = [outcome(written(edited(content, rng))) for _ in range(80)]

@@ -61,6 +61,15 @@ MODELS = {
     "batches": lambda: js.fit(RICH, batches, weights="w", params=RICH_PARAMS),
     "theta": lambda: js.fit("grown ~ s(`dose mg`, bs='exp', k=5)", DATA),
     "no_terms": lambda: js.fit("y ~ 1", DATA, criterion="ubre", sigma2=0.5, alpha=1),
+    "noise": lambda: js.fit(
+        "log(y) ~ s(u, k=5) + (s(z, k=4) | site)",
+        DATA,
+        weights="w",
+        noise="ar1(day | site:rater) + variance(arm) + variance(v)",
+    ),
+    "noise_batches": lambda: js.fit(
+        "log(y) ~ u + (1 | site)", batches, noise="variance(arm)", criterion="gcv"
+    ),
 }
 
 
@@ -71,6 +80,10 @@ def numbers(fit):
         everything[name] = np.stack([effects.estimates[:3], effects.se[:3]])
     if fit._record.training is not None:
         everything["residuals"] = fit.residuals[:8]
+    if fit._record.spec.noise is not None:
+        everything["phi"] = [fit.noise.phi, fit._record.estimates.moments.free_log_det]
+        if fit._record.training is not None:
+            everything["noise"] = [fit.noise.sd[:8], fit.whitened_residuals[:8]]
     return everything
 
 
@@ -135,6 +148,25 @@ def test_files_of_format_1_still_load(name):
     assert sum(fit.summary().edf.values()) == pytest.approx(fit.edf)
 
 
+@pytest.mark.parametrize("name", ["noise", "noise_batches"])
+def test_files_of_format_2_with_noise_still_load(name):
+    """Never write these files or their numbers again."""
+    folder = FORMAT_1.with_name("format_2")
+    found = numbers(js.load(folder / f"{name}.zip"))
+    for key, values in json.loads((folder / "expected.json").read_text())[name].items():
+        np.testing.assert_allclose(found[key], np.array(values, float), rtol=1e-8, atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"formula": "y ~ u", "noise": "variance(arm)"}, {"formula": "y ~ (s(u, k=3) | site)"}],
+)
+def test_noise_and_curves_take_format_2(options, tmp_path):
+    js.fit(data=DATA, **options).save(tmp_path / "fit.zip")
+    with np.load(tmp_path / "fit.zip") as content:
+        assert json.loads(content["fit.json"])["version"] == 2
+
+
 def test_a_file_of_format_2_still_loads(tmp_path):
     """Never write it again. It has cut labels, and a variance beyond its bound."""
     fit = js.load(FORMAT_1.with_name("format_2") / "cut_labels.zip")
@@ -148,11 +180,13 @@ def test_a_file_of_format_2_still_loads(tmp_path):
 
 
 def test_the_format_names_every_field_of_a_model():
+    noise = spec.NoiseSpec("", None, (), (), ())
     listed = {
         spec.Number: fields.NUMBER,
         spec.MarginSpec: fields.MARGIN,
         spec.EffectSpec: (*fields.EFFECT, "slopes"),
-        spec.Spec: fields.pack_spec(spec.Spec("", "", (), None, {}, {}, (), (), ())),
+        spec.NoiseSpec: (*fields.NOISE, "spreads"),
+        spec.Spec: fields.pack_spec(spec.Spec("", "", (), None, {}, {}, (), (), (), noise)),
     }
     for kind, names in listed.items():
         assert set(names) == {field.name for field in dataclasses.fields(kind)}
