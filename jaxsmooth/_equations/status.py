@@ -59,7 +59,8 @@ _MESSAGES = {
     ),
     Status.UNIDENTIFIED: (
         "The data cannot determine a variance: the unpenalised terms already span its random "
-        "effect, or it cannot be told from the noise. `identified` shows which. Simplify the model."
+        "effect, or it cannot be told from the noise. `identified` or `noise.identified` shows "
+        "which. Simplify the model."
     ),
     Status.AT_BOUND: (
         "A bound of the search limits the fit, and the criterion may be lower beyond it. Transform "

@@ -148,6 +148,9 @@ def line_dips(surface: Surface, space: Space, found: Found) -> tuple[Starts, Fla
     small = xp is not np and smooth.any() and len(found.u) < 4
     counted = smooth | (not small) & ~space.kind("correlation_length")[axes]
     weak = counted & (heights[:, 0] < _CLEAR)
-    level = ((distances > _FAR) & (heights < _LEVEL)).any(1) | (found.u[axes] > space.top[axes])
+    # Beyond its top a line is level, unless it is a likelihood's. If groups then mimic the curve,
+    # their variance is weak.
+    beyond = (found.u[axes] > space.top[axes]) & (small or not surface.likelihood)
+    level = ((distances > _FAR) & (heights < _LEVEL)).any(1) | beyond
     coarse = space.top[axes] > _LONG
     return Starts(points, hopes.ravel()), (weak | smooth & (level | coarse)).any()
