@@ -229,7 +229,6 @@ def smoothing_matrix(model: Model, params: Params) -> Array:
         raise ValueError(
             f"{subject} needs {amount(size)}; the limit is {_MATRIX_ROWS:,} rows. {remedy}"
         )
-    check_bytes(
-        size * (5 if model.noise else 3.2 if model.effects else 2), remedy, subject
-    )  # with its temporaries
+    copies = 5 if model.noise else 3.2 if model.effects else 2  # with its temporaries
+    check_bytes(size * copies, remedy, subject)
     return run(_matrix, (), model, y, known_parents(model), as_params(params))

@@ -33,11 +33,6 @@ def bend_columns(basis: CubicBasis, x: Array) -> Annotated[Array, "rows bends"]:
     return basis.band(x).times(basis.transform)
 
 
-def bend_grouping(line: Grouping, n_knots: int) -> Grouping:
-    center = np.zeros(n_knots - 2)
-    return Grouping(line.n_groups, False, center, "shared", line.classes, line.n_classes)
-
-
 @pytree
 class GroupCurves:
     """What `curves` returns."""
@@ -48,8 +43,8 @@ class GroupCurves:
 
     def effects(self) -> tuple[Effect, Effect]:
         """The line and the bend. The bend's one covariate is x, until its basis is built."""
-        line = self.line
-        grouping = bend_grouping(line.grouping, self.k)
+        line, own, center = self.line, self.line.grouping, np.zeros(self.k - 2)
+        grouping = Grouping(own.n_groups, False, center, "shared", own.classes, own.n_classes)
         return line, Effect(line.members, grouping, self.knots, bends=True)
 
 

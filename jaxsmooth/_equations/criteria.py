@@ -93,7 +93,7 @@ class GCV(Criterion):
 
 @pytree
 class NoiseGCV(GCV):
-    """What stands for GCV under a noise model, as in gss (Han and Gu, 2008)."""
+    """What stands for GCV under a noise model, as in gss."""
 
     def score(self, fit: Statistics) -> Array:
         xp, spare = namespace(self, fit), fit.n - fit.edf

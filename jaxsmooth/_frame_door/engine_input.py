@@ -73,11 +73,9 @@ def _design(
 def engine_input(
     spec: Spec, source: InMemory | Batched, params: Params | None, progress: bool | None
 ) -> tuple[Design, Source]:
-    values, positions = (
-        (source.values, source.positions) if isinstance(source, InMemory) else (None, None)
-    )
-    noise = noise_rows = None
-    if values is not None:
+    values = positions = noise = noise_rows = None
+    if isinstance(source, InMemory):
+        values, positions = source.values, source.positions
         _check_slopes(spec, values.n)
     if spec.noise is not None:
         noise, noise_rows = noise_model(spec, values, positions)
@@ -94,6 +92,6 @@ def engine_input(
             yield encoding.rows(spec, own)._replace(noise=inputs)
 
     design = _design(spec, source.read_rows, params is None, progress, noise, holds_series)
-    return design, batches if values is None else encoding.rows(spec, values)._replace(
-        noise=noise_rows
-    )
+    if values is None:
+        return design, batches
+    return design, encoding.rows(spec, values)._replace(noise=noise_rows)

@@ -51,10 +51,8 @@ def refuse_lost_levels(spec: Spec, estimates: Estimates, source: InMemory | Batc
         bound, column = min(next(limits) for _ in slopes) < 0, margin.variables[0]
         if margin.kind != "factor" or (found.identified and not bound):
             continue
-        freedom, code = (
-            _freedom(spec, estimates, column, source.read_rows),
-            np.argmin(np.r_[0, slopes]),
-        )
+        freedom = _freedom(spec, estimates, column, source.read_rows)
+        code = np.argmin(np.r_[0, slopes])
         cause = f"has next to no noise beside the others, as when {spec.response} is constant there"
         if freedom.min() < _NO_FREEDOM:
             code, cause = freedom.argmin(), "is fitted exactly by the unpenalised terms"

@@ -219,9 +219,9 @@ def summarize(record: FitRecord) -> Summary:
     for effect, freedom in zip(spec.effects, by_effect, strict=True):
         within = " + ".join(effect_names(spec, effect)[effect.intercept :])
         within = f"{effect.intercept:d} + {within}" if within else "1"
-        within, groups = (
-            (effect.bend.name, ":".join(effect.columns)) if effect.bend else (within, effect.name)
-        )
+        groups = effect.name
+        if effect.bend:
+            within, groups = effect.bend.name, ":".join(effect.columns)
         edf[f"({within} | {groups})"] = float(freedom)
     found = coefficients(record)
     notes = [line for note in _notes(record) for line in textwrap.wrap(note, _WIDTH)]

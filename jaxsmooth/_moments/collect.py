@@ -146,9 +146,8 @@ def collect(design: Design, source: Source, pilot: Pilot) -> Moments:
     host = namespace(design, first, pilot) is np
     n = int(pilot.n) if host else len(first.y)
     banded = n > _ROWS_PER_COLUMN * design.n_dense or n > 4096
-    if (
-        design.noise is not None and not host
-    ):  # dense columns are the same at every step of a search
+    if design.noise is not None and not host:
+        # Dense columns are the same at every step of a search.
         banded &= design.n_dense > _REWEIGHTED
     plan = _Plan(design, pilot.shift, banded, host and design.linked)
     # A sample gives the shapes. A few rows are their own sample, which then serves for the sums.

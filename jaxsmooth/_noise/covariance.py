@@ -79,11 +79,9 @@ class Noise:
     def valid(self) -> Array:
         """Whether the values give a covariance matrix."""
         finite = namespace(self).isfinite(self.values).all()
-        return (
-            finite
-            if self.spacing is None
-            else finite & ((self.length >= 0) | (self.spacing.whole > 0))
-        )
+        if self.spacing is None:
+            return finite
+        return finite & ((self.length >= 0) | (self.spacing.whole > 0))
 
     def slopes(self) -> list[Array]:
         """The values of each spread."""

@@ -233,10 +233,8 @@ class ProblemObjective:
         return self.problem.at(moving[:count] if count else None, moving[count:])
 
     def _system_at(self, moving: Array) -> System:
-        problem, turns = (
-            self._problem_at(moving),
-            find_turns(self.problem.design, self.problem.moments),
-        )
+        problem = self._problem_at(moving)
+        turns = find_turns(self.problem.design, self.problem.moments)
         return build_system(problem.design, problem.moments, turns)
 
 

@@ -34,10 +34,8 @@ def _starts(
     space: Space, u: Array, number: Array | int, few: bool
 ) -> Annotated[Array, "runners params"]:
     xp, count = namespace(space, u), len(u)
-    penalties, below = (
-        space.kind("log_lambda", "log_sigma", "correlation_length"),
-        space.kind("cholesky"),
-    )
+    penalties = space.kind("log_lambda", "log_sigma", "correlation_length")
+    below = space.kind("cholesky")
     axes = np.flatnonzero(penalties)
     moved = np.eye(count, dtype=bool)[axes, None]
     lines = xp.where(moved, along(space.top[axes, None], _SHARES[:: 1 + few])[:, :, None], u)

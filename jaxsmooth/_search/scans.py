@@ -59,10 +59,8 @@ def along(top: Array, shares: Array) -> Array:
 
 def apart(space: Space, points: Array, u: Array) -> Annotated[Array, "points"]:
     """Which points are more than a short step from u, in some parameter that is not flat there."""
-    xp, top = (
-        namespace(space, points, u),
-        space.top + 10 * space.kind("cholesky", "custom", "log_sd"),
-    )
+    xp = namespace(space, points, u)
+    top = space.top + 10 * space.kind("cholesky", "custom", "log_sd")
 
     def place(u: Array) -> Array:
         return xp.minimum(space.folded(u), top)

@@ -74,9 +74,8 @@ def _effect_ranges(design: Design, moments: Moments) -> _Range:
     for i, grouping in enumerate(design.groupings):
         if grouping.penalty is None:
             # The finest detail of a group's curve needs a far larger variance than the coarsest.
-            bends = (
-                grouping.width if grouping.structure == "shared" and grouping.n_groups > 1 else 1
-            )
+            curved = grouping.structure == "shared" and grouping.n_groups > 1
+            bends = grouping.width if curved else 1
             ends += [max(_EFFECT_TOP, 10.0 * bends**3)] * grouping.counts.log_sigma
             exposure = moments.exposure(design, i)
             total, logs = exposure.total, xp.log(positive_or(exposure.total))

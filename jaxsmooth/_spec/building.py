@@ -195,10 +195,8 @@ def _effect_names(formula: Formula) -> list[str]:
     """As in lme4, a second effect on the groups g is named g.1."""
     names: list[str] = []
     for random in formula.random:
-        name, repeat = (
-            ":".join(random.columns) + (f": {random.bend.name}" if random.bend else ""),
-            0,
-        )
+        name = ":".join(random.columns) + (f": {random.bend.name}" if random.bend else "")
+        repeat = 0
         while (own := f"{name}.{repeat}" if repeat else name) in names:
             repeat += 1
         names.append(own)

@@ -1,7 +1,5 @@
 """From the terms of `noise=` and the rows in use to the engine's noise model."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from jaxsmooth._core.memory import check_parameters
@@ -66,14 +64,9 @@ def build_noise(terms: NoiseTerms, source: InMemory | Batched, tuned: bool) -> N
         for atom in terms.spreads
     ]
     time, series = (terms.serial.time.name, terms.serial.columns) if terms.serial else (None, ())
-    spreads, centers = (tuple(pair[i] for pair in found) for i in (0, 1))
-    return NoiseSpec(terms.text, time, series, spreads, centers)  # type: ignore[arg-type]
-
-
-def link_values(spec: Spec, time: np.ndarray, columns: Sequence[str], values: Values) -> Linked:
-    """The series of some rows: one for each combination of the columns."""
-    codes = flat_keys(columns, spec.levels, values) if columns else None
-    return link_rows(time, codes, np.ones(values.n, bool))
+    spreads = tuple(margin for margin, _ in found)
+    centers = tuple(center for _, center in found)
+    return NoiseSpec(terms.text, time, series, spreads, centers)
 
 
 def _refuse_ties(spec: Spec, linked: Linked, values: Values, positions: np.ndarray | None) -> None:
@@ -110,9 +103,9 @@ def noise_model(
         spreads.append(Spread(center, np.array(span), number is None))
     if noise.time is not None:
         assert values is not None
-        series, spacing, tied = linked = link_values(
-            spec, values.numbers[noise.time], noise.series, values
-        )
+        codes = flat_keys(noise.series, spec.levels, values) if noise.series else None
+        linked = link_rows(values.numbers[noise.time], codes, np.ones(values.n, bool))
+        series, spacing, tied = linked
         if tied.any():
             _refuse_ties(spec, linked, values, positions)
     rows = None if values is None else NoiseRows(series, spread_inputs(noise, values))

@@ -140,12 +140,10 @@ def _refuse_missing_times(
     column: str, table: Mapping[str, Column], weights: str | None, start: int
 ) -> None:
     """A row that lacks only its time has noise that is correlated with some unknown others'."""
-    lost, others = (
-        table[column].missing,
-        find_missing({k: c for k, c in table.items() if k != column})[0],
-    )
+    lost = table[column].missing
     if lost is None:
         return
+    others, _ = find_missing({k: c for k, c in table.items() if k != column})
     rows = np.flatnonzero(lost if others is None else lost & ~others)
     if weights is not None and len(rows):
         rows = rows[read_weights(table[weights], weights, rows, start) > 0]

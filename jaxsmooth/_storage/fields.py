@@ -79,9 +79,8 @@ def pack_spec(spec: Spec) -> Fields:
 
     levels = {name: cut_levels(own) for name, own in spec.levels.items()}
     cut = {name: rest for name, (_, rest) in levels.items() if rest is not None}
-    noise = spec.noise and pack(spec.noise, NOISE) | {
-        "spreads": [pack(m, MARGIN) for m in spec.spreads]
-    }
+    spreads = [pack(margin, MARGIN) for margin in spec.spreads]
+    noise = spec.noise and pack(spec.noise, NOISE) | {"spreads": spreads}
     return pack(spec, ("formula", "response", "offsets", "weights")) | {
         "numbers": entries(spec.numbers, lambda number: pack(number, NUMBER)),
         "levels": entries(levels, lambda pair: pair[0]),
@@ -103,6 +102,8 @@ def unpack_spec(stored: Fields) -> Spec:
 
     levels, cut = mapping(stored["levels"]), mapping(stored.get("cut_labels", []))
     noise = stored.get("noise")
+    if noise is not None:
+        noise = NoiseSpec(**unpack(noise, NOISE), spreads=margins(noise["spreads"]))
     return Spec(
         **unpack(stored, ("formula", "response", "offsets", "weights")),
         numbers=mapping(stored["numbers"], number),
@@ -113,9 +114,7 @@ def unpack_spec(stored: Fields) -> Spec:
             EffectSpec(**unpack(own, EFFECT), slopes=tuple(map(margins, own["slopes"])))
             for own in stored["effects"]
         ),
-        noise=None
-        if noise is None
-        else NoiseSpec(**unpack(noise, NOISE), spreads=margins(noise["spreads"])),
+        noise=noise,
     )
 
 
