@@ -109,10 +109,8 @@ def serial_run(groups: int, steps: int, source: Literal["serial", "uneven"] = "s
 
 
 def curves_run(groups: int, size: int) -> Run:
-    label, data = (
-        f"jaxsmooth, {groups:,} groups of {size}",
-        Dataset("curves", groups * size, groups),
-    )
+    label = f"jaxsmooth, {groups:,} groups of {size}"
+    data = Dataset("curves", groups * size, groups)
     return Run(label, "jaxsmooth", "frame", data, REML, 30, "y ~ s(x, k=30) + (s(x, k=8) | g)")
 
 

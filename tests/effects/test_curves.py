@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsmooth as js
+from jaxsmooth._moments import design
 from jaxsmooth._search import penalties
 
 KNOTS = np.array([0.0, 2.0, 4.5, 7.0, 10.0])
@@ -154,3 +155,16 @@ def test_each_class_of_groups_has_variances_of_its_own():
 def test_what_cannot_be_a_curve_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("layout", ["finer", "crossed", "crossed and sparse"])
+def test_curves_go_with_a_finer_or_a_crossed_grouping(layout, monkeypatch):
+    if "sparse" in layout:
+        monkeypatch.setattr(design, "_LINKED", 0)
+        monkeypatch.setattr(design, "_LINKED_COLUMNS", 1)
+    rng = np.random.default_rng(3)
+    h = 2 * DATA["g"] + (DATA["t"] > 5) if layout == "finer" else rng.integers(0, 9, len(DATA["g"]))
+    data = DATA | {"h": h, "y": DATA["y"] + rng.normal(size=40)[h]}
+    fit = js.fit(f"y ~ s(t, knots={KNOTS.tolist()}) + {CURVES} + (1 | h)", data, criterion="reml")
+    assert fit.variances["h"] > 0.1
+    agree(fit, data, by_formulas(fit, data, more=np.equal.outer(h, h) * fit.variances["h"]))
