@@ -4,11 +4,10 @@ Each subject is in one of two arms, and is measured at 8 uniform random times in
 subjects' intercepts have the same standard deviation as the noise.
 """
 
-import argparse
-from collections import defaultdict
 from typing import Any
 
 import numpy as np
+from coverage_table import inside, print_table, read_options
 
 import jaxsmooth as js
 
@@ -37,9 +36,6 @@ def replicate(
     data = {"y": y, "x": x, "arm": subject % 2, "subject": subject}
     fit = js.fit("y ~ s(x) * C(arm) + (1 | subject)", data, criterion=criterion)
 
-    def inside(found: Any, target: np.ndarray) -> np.ndarray:
-        return (found.lower <= target) & (target <= found.upper)
-
     at, known = {"x": GRID}, np.repeat(np.arange(subjects), len(GRID))
     new = {"x": np.tile(GRID, subjects), "arm": known % 2, "subject": known}
     population = truth(new["x"], new["arm"])
@@ -65,27 +61,13 @@ def replicate(
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=300, help="data sets for each column")
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    if arguments.replicates < 2:
-        parser.error("--replicates must be at least 2")
-
-    header, shares = [], defaultdict(list)
+    arguments, columns = read_options(__doc__, replicates=300), {}
     for index, (subjects, sd) in enumerate(SETTINGS):
         for criterion in CRITERIA:
             rng = np.random.default_rng([arguments.seed, index])  # the same data for each criterion
             runs = [replicate(rng, subjects, sd, criterion) for _ in range(arguments.replicates)]
-            header.append(f"{subjects} subjects, sd {sd:g}, {criterion.upper()}")
-            for name in runs[0]:
-                shares[name].append([100 * run[name] for run in runs])
-    print("| % covered | " + " | ".join(header) + " | largest se |")
-    print("|---" * (len(header) + 2) + "|")
-    for name, columns in shares.items():
-        error = np.std(columns, axis=1, ddof=1).max() / arguments.replicates**0.5
-        cells = " | ".join(f"{share:.1f}" for share in [*np.mean(columns, axis=1), error])
-        print(f"| {name} | {cells} |")
+            columns[f"{subjects} subjects, sd {sd:g}, {criterion.upper()}"] = runs
+    print_table(columns)
 
 
 if __name__ == "__main__":

@@ -4,11 +4,10 @@ The curve is `sin(2 pi t / T)` over T equal steps, and the noise has sd 0.5. In 
 subject has an intercept of sd 0.5, and the second arm adds `t / T`.
 """
 
-import argparse
-from collections import defaultdict
 from typing import Any
 
 import numpy as np
+from coverage_table import inside, print_table, read_options
 
 import jaxsmooth as js
 
@@ -24,7 +23,7 @@ def serial_noise(rng: np.random.Generator, series: int, steps: int) -> np.ndarra
 
 
 def share(found: Any, target: np.ndarray) -> float:
-    return float(np.mean((found.lower <= target) & (target <= found.upper)))
+    return float(inside(found, target).mean())
 
 
 def one_series(rng: np.random.Generator, criterion: str, serial: bool) -> dict[str, float]:
@@ -51,30 +50,15 @@ def trial(rng: np.random.Generator, criterion: str, serial: bool) -> dict[str, f
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=400, help="data sets for each column")
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    if arguments.replicates < 2:
-        parser.error("--replicates must be at least 2")
-    shares = defaultdict(list)
+    arguments, columns = read_options(__doc__, replicates=400), {}
     for label, criterion in FITS.items():
-        rng, serial = (
-            np.random.default_rng(arguments.seed),
-            "ar1" in label,
-        )  # the same data for each
-        runs = [
+        rng = np.random.default_rng(arguments.seed)  # the same data for each
+        serial = "ar1" in label
+        columns[label] = [
             one_series(rng, criterion, serial) | trial(rng, criterion, serial)
             for _ in range(arguments.replicates)
         ]
-        for name in runs[0]:
-            shares[name].append([100 * run[name] for run in runs])
-    print("| % covered | " + " | ".join(FITS) + " | largest se |")
-    print("|---" * (len(FITS) + 2) + "|")
-    for name, columns in shares.items():
-        error = np.std(columns, axis=1, ddof=1).max() / arguments.replicates**0.5
-        cells = " | ".join(f"{value:.1f}" for value in [*np.mean(columns, axis=1), error])
-        print(f"| {name} | {cells} |")
+    print_table(columns)
 
 
 if __name__ == "__main__":

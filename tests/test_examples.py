@@ -11,6 +11,7 @@ ROOT = Path(__file__).parents[1]
 
 def run(script, monkeypatch, capsys, *arguments):
     monkeypatch.setattr(sys, "argv", [script, *arguments])
+    monkeypatch.syspath_prepend((ROOT / script).parent)  # as the interpreter does for a script
     runpy.run_path(str(ROOT / script), run_name="__main__")
     return capsys.readouterr().out
 

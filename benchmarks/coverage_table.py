@@ -1,0 +1,35 @@
+"""What the simulations of coverage share: their options, and the Markdown table they print."""
+
+import argparse
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def inside(found: Any, target: np.ndarray | float) -> np.ndarray:
+    return (found.lower <= target) & (target <= found.upper)
+
+
+def read_options(description: str | None, replicates: int) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "--replicates", type=int, default=replicates, help="data sets for each column"
+    )
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    if arguments.replicates < 2:
+        parser.error("--replicates must be at least 2")
+    return arguments
+
+
+def print_table(columns: Mapping[str, Sequence[Mapping[str, float]]]) -> None:
+    """Under each heading are its replicates, which give the share covered for each row's name."""
+    print("| % covered | " + " | ".join(columns) + " | largest se |")
+    print("|---" * (len(columns) + 2) + "|")
+    first = next(iter(columns.values()))
+    for name in first[0]:
+        shares = np.array([[100 * run[name] for run in runs] for runs in columns.values()])
+        error = shares.std(1, ddof=1).max() / len(first) ** 0.5
+        cells = " | ".join(f"{share:.1f}" for share in [*shares.mean(1), error])
+        print(f"| {name} | {cells} |")
