@@ -70,6 +70,7 @@ def _estimates(
     pilot = Pilot(stored["shift"], y_norm, n, log_weights, stored["free_gram"])
     eta = fitted = NO_ROWS
     rows = found = whitened = None
+    free_log_det = None if noise is None else np.array(stored["free_log_det"], float)
     if training is None:
         own = document["moments"]
         tiers = tuple(GroupSums(**unpack(tier, fields.SUMS)) for tier in own["levels"])
@@ -77,14 +78,15 @@ def _estimates(
             design, own["gram"], own["xy"], np.array(own["yy"], float), tiers, pilot
         )
         moments = moments.with_links(design)
+        if free_log_det is not None:
+            moments = replace(moments, free_log_det=free_log_det)
     else:
         rows = encoding.rows(spec, training.values)._replace(noise=noise_rows)
-        moments = moments_of(design, rows, pilot)
+        moments = moments_of(design, rows, pilot, free_log_det)
         eta, fitted = row_values(
             design, coefficients, effects, rows.inputs, rows.groups, len(rows.y)
         )
     if design.noise is not None:
-        moments = replace(moments, free_log_det=np.array(stored["free_log_det"], float))
         sigma2 = np.array(results["sigma2"], float)
         found = noise_estimates(design.noise, sigma2, rows)
         found = found._replace(identified=np.array(results["noise_identified"]))
