@@ -87,12 +87,11 @@ class Functional:
         spec, x = self.record.spec, points.plain[self.along[0]]
         if bend := effect.bend:
             design = make_design([encoding.bend_spline(bend)], [[0]], [], constant=False)
-            own = (values.numbers[bend.variables[0]],)
+            own = (encoding.margin_input(bend, values),)
             return np.asarray(self._derivative(design, [bend], own, points, None)[:, :-1])
 
         def series(margin: MarginSpec) -> list[Array]:
-            own = (values.codes if margin.kind == "factor" else values.numbers)[margin.variables[0]]
-            plain = encoding.basis(spec, margin).free(own)
+            plain = encoding.basis(spec, margin).free(encoding.margin_input(margin, values))
             changes = (_input_derivative(spec, margin, self.along[0], x, order) for order in (1, 2))
             return [
                 plain,

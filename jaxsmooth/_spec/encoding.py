@@ -51,7 +51,7 @@ def grouping(spec: Spec, effect: EffectSpec) -> Grouping:
     )
 
 
-def _input(margin: MarginSpec, values: Values) -> np.ndarray:
+def margin_input(margin: MarginSpec, values: Values) -> np.ndarray:
     if margin.kind == "factor":
         return values.codes[margin.variables[0]]
     if margin.kind == "thin_plate":
@@ -61,7 +61,7 @@ def _input(margin: MarginSpec, values: Values) -> np.ndarray:
 
 def inputs(spec: Spec, values: Values) -> tuple[np.ndarray, ...]:
     """One array for each margin."""
-    return tuple(_input(margin, values) for margin in spec.margins)
+    return tuple(margin_input(margin, values) for margin in spec.margins)
 
 
 def bend_spline(margin: MarginSpec) -> CubicBasis:
@@ -72,9 +72,9 @@ def bend_spline(margin: MarginSpec) -> CubicBasis:
 def covariates(spec: Spec, effect: EffectSpec, values: Values) -> np.ndarray | None:
     """The columns that an effect's slopes multiply, uncentred."""
     if effect.bend:
-        return np.asarray(bend_columns(bend_spline(effect.bend), _input(effect.bend, values)))
+        return np.asarray(bend_columns(bend_spline(effect.bend), margin_input(effect.bend, values)))
     columns = [
-        reduce(row_products, (basis(spec, m).free(_input(m, values)) for m in slope))
+        reduce(row_products, (basis(spec, m).free(margin_input(m, values)) for m in slope))
         for slope in effect.slopes
     ]
     return np.concatenate(columns, axis=1) if columns else None

@@ -8,6 +8,7 @@ from jaxsmooth._formula.atoms import Variable
 from jaxsmooth._formula.formula import NoiseTerms
 from jaxsmooth._noise.covariance import Noise, NoiseRows, Spread
 from jaxsmooth._noise.series import Linked, link_rows
+from jaxsmooth._spec.encoding import margin_input
 from jaxsmooth._spec.groups import flat_keys
 from jaxsmooth._spec.sources import Batched, InMemory
 from jaxsmooth._spec.spec import MarginSpec, NoiseSpec, Spec, Values
@@ -85,10 +86,7 @@ def _refuse_ties(spec: Spec, linked: Linked, values: Values, positions: np.ndarr
 
 
 def spread_inputs(noise: NoiseSpec, values: Values) -> tuple[np.ndarray, ...]:
-    return tuple(
-        (values.codes if margin.kind == "factor" else values.numbers)[margin.variables[0]]
-        for margin in noise.spreads
-    )
+    return tuple(margin_input(margin, values) for margin in noise.spreads)
 
 
 def noise_model(
