@@ -21,7 +21,7 @@ from jaxsmooth._bases.thin_plate import thin_plate
 from jaxsmooth._effects.curves import curves
 from jaxsmooth._effects.custom import random_columns
 from jaxsmooth._effects.grouped import intercepts, slopes
-from jaxsmooth._equations.criteria import GCV, REML, UBRE
+from jaxsmooth._equations.criteria import GCV, ML, REML, UBRE
 from jaxsmooth._equations.params import Params
 from jaxsmooth._equations.status import Status
 from jaxsmooth._frame_door.api import fit, load
@@ -33,6 +33,7 @@ if _typing.TYPE_CHECKING:
 
 __all__ = [
     "GCV",
+    "ML",
     "REML",
     "UBRE",
     "Fit",

@@ -33,8 +33,8 @@ from jaxsmooth._equations.params import Params, as_params
 from jaxsmooth._equations.posterior import Posterior
 from jaxsmooth._equations.row_values import row_values
 from jaxsmooth._host.calls import hosted
-from jaxsmooth._search.fitting import fit_design
 from jaxsmooth._search.follow import Optimizer
+from jaxsmooth._tuning.fitting import fit_design
 
 AnyCriterion: TypeAlias = Criterion | Callable[[Solution], Scalar]
 

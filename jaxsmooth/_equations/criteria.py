@@ -23,7 +23,7 @@ class Statistics(NamedTuple):
     edf: Array  # tr A
     rss: Array
     penalized_rss: Array  # the minimum of (2.2)
-    log_det: Array  # of the covariance of the error contrasts, over sigma2
+    log_det: Array  # of the covariance of the error contrasts, or for ML of y, over sigma2
     noise_log_det: Array  # of W, the covariance of the noise over sigma2
 
 
@@ -131,12 +131,23 @@ class UBRE(Criterion):
         return _positive(self.alpha) & _positive(self.sigma2)
 
 
+class LikelihoodCriterion(Criterion):
+    """Minus twice a log likelihood. It reads neither edf nor rss."""
+
+    effect_power: ClassVar[float] = 2 / 3
+
+
+def _profiled(fit: Statistics, count: Array) -> Array:
+    xp, count = namespace(fit), positive_or(count)
+    return count * (xp.log(2 * math.pi * fit.penalized_rss / count) + 1) + fit.log_det
+
+
 @pytree
-class REML(Criterion):
+class REML(LikelihoodCriterion):
     """Minus twice the log likelihood of orthonormal error contrasts, with sigma2 profiled out.
 
     It does not depend on how the unpenalised columns X are coded. lme4's `REMLcrit` is this plus
-    `log det X'WX`.
+    `log det X'WX`. With a family it is Laplace's approximation over all coefficients.
 
     >>> import jaxsmooth as js
     >>> model = js.Model(effects=[js.intercepts([0, 0, 1, 1, 2, 2], 3)])
@@ -145,26 +156,34 @@ class REML(Criterion):
     2.00 8.00
     """
 
-    effect_power: ClassVar[float] = 2 / 3
+    def score(self, fit: Statistics) -> Array:
+        return _profiled(fit, fit.n - fit.rank)
+
+
+@pytree
+class ML(LikelihoodCriterion):
+    """Minus twice the log likelihood of y, at its best sigma2 and unpenalised coefficients.
+
+    With a family it is Laplace's approximation over the penalised coefficients.
+
+    >>> import jaxsmooth as js
+    >>> model = js.Model(effects=[js.intercepts([0, 0, 1, 1, 2, 2], 3)])
+    >>> solution = js.tune(model, [1, 3, 4, 6, 7, 9], js.ML())
+    >>> print(f"{solution.sigma2:.2f} {solution.covariances[0].item():.2f}")  # 18 / 3 - 2 / 2
+    2.00 5.00
+    """
 
     def score(self, fit: Statistics) -> Array:
-        xp = namespace(fit)
-        spare = positive_or(fit.n - fit.rank)
-        return spare * (xp.log(2 * math.pi * fit.penalized_rss / spare) + 1) + fit.log_det
+        return _profiled(fit, fit.n)
 
 
 def under_noise(criterion: Criterion) -> Criterion:
     """The form that a criterion takes when the noise has parameters."""
     if isinstance(criterion, UBRE):
         raise ValueError(
-            "UBRE takes the noise as known, so it cannot go with noise=. Use REML or GCV."
+            "UBRE takes the noise as known, so it cannot go with noise=. Use REML, ML or GCV."
         )
     return NoiseGCV(criterion.alpha) if type(criterion) is GCV else criterion
-
-
-def is_likelihood(criterion: Criterion) -> bool:
-    """Whether the score reads neither edf nor rss."""
-    return type(criterion).score is REML.score
 
 
 class SolutionCriterion(Criterion):

@@ -33,7 +33,7 @@ from jaxsmooth._core.linalg import (
     transpose,
 )
 from jaxsmooth._core.types import Array, Scalar
-from jaxsmooth._equations.criteria import ROUNDING, Statistics
+from jaxsmooth._equations.criteria import ML, ROUNDING, Criterion, LikelihoodCriterion, Statistics
 from jaxsmooth._equations.factor import Factor, hold_large
 from jaxsmooth._equations.sparse_rest import sparse_gram, sparse_upward
 from jaxsmooth._equations.system import System, Tier
@@ -202,6 +202,11 @@ class _Scaled(NamedTuple):
         return -2 * namespace(self.shrink).log(self.shrink).sum()
 
 
+def _among(matrix: Array, kept: Array) -> Array:
+    """The matrix with the identity in place of the rows and columns where `kept` is zero."""
+    return matrix * outer_square(kept) + diagonal_matrix(1 - kept)
+
+
 def _scaled(system: System, entries: Array, corner: _Rated) -> _Scaled:
     factor = system.factor(entries)
     corner = corner.through(factor.around_blocks)
@@ -222,13 +227,21 @@ def _likelihood(system: System, log_det: Scalar, last: Array) -> Statistics:
     )
 
 
-def likelihood_statistics(system: System, roots: Array) -> Statistics:
-    """The statistics without edf and rss. Their values need no inverse."""
+def likelihood_statistics(system: System, roots: Array, restricted: bool = True) -> Statistics:
+    """The statistics without edf and rss. Their values need no inverse.
+
+    Unless they are `restricted`, the system must not be in the spectral form.
+    """
     entries = system.entries(roots)
     corner, _, log_det, _ = _eliminate(system, entries, False)
     scaled = _scaled(system, entries, corner)
     dense_log_det, last = log_det_and_last_pivot(scaled.matrix)
-    return _likelihood(system, log_det + scaled.log_det + dense_log_det, last)
+    log_det += scaled.log_det
+    statistics = _likelihood(system, log_det + dense_log_det, last)
+    if restricted:
+        return statistics
+    penalized_log_det, _ = log_det_and_last_pivot(_among(scaled.matrix, system.penalized))
+    return statistics._replace(log_det=system.base.noise_log_det + log_det + penalized_log_det)
 
 
 def eliminated(system: System, roots: Array) -> tuple[tuple[Pivot, ...], Array]:
@@ -258,6 +271,13 @@ def evaluate_system(system: System, roots: Array) -> Evaluation:
         rss=system.scale * (xp.maximum(last - 1 - roughness, 0.0) + ROUNDING),
     )
     return Evaluation(statistics, factor.times(vector), tuple(pivots))
+
+
+def statistics_for(criterion: Criterion, system: System, roots: Array) -> Statistics:
+    """Those that this criterion reads."""
+    if isinstance(criterion, LikelihoodCriterion):
+        return likelihood_statistics(system, roots, not isinstance(criterion, ML))
+    return evaluate_system(system, roots).statistics
 
 
 def back_substitute(

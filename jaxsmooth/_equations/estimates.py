@@ -11,8 +11,13 @@ from jaxsmooth._core.linalg import times, transpose
 from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Groups
-from jaxsmooth._equations.criteria import UBRE, Criterion, Statistics
-from jaxsmooth._equations.elimination import back_substitute, evaluate_system, pivot_of
+from jaxsmooth._equations.criteria import ML, UBRE, Criterion, Statistics
+from jaxsmooth._equations.elimination import (
+    back_substitute,
+    evaluate_system,
+    pivot_of,
+    statistics_for,
+)
 from jaxsmooth._equations.params import Params, factors, from_roots, patterns
 from jaxsmooth._equations.reduce import Forms
 from jaxsmooth._equations.row_values import row_values
@@ -161,6 +166,10 @@ def solve_system(
             rss = fold(_add_squares, xp.zeros(()), pairs, CHUNK)
         statistics = statistics._replace(rss=rss)
     sigma2 = statistics.rss / positive_or(statistics.n - statistics.edf, xp.inf)
+    if isinstance(criterion, ML):  # (5.2) is REML's estimate
+        own = statistics_for(criterion, forms.cheapest, roots)
+        statistics = statistics._replace(log_det=own.log_det)
+        sigma2 = own.penalized_rss / own.n
     none = functools.partial(np.zeros, dtype=int)
     return Estimates(
         params=from_roots(design, statistics.n, roots),

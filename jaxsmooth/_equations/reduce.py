@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.types import Array
+from jaxsmooth._equations.criteria import ML, Criterion
 from jaxsmooth._equations.params import FIRST_ROOT
 from jaxsmooth._equations.system import System, Tier, build_system
 from jaxsmooth._moments.design import Design
@@ -78,10 +79,10 @@ class Forms(NamedTuple):
         return self.reduced or self.whole
 
 
-def cheap_forms(design: Design, moments: Moments) -> Forms:
+def cheap_forms(design: Design, moments: Moments, criterion: Criterion) -> Forms:
     """The system with every shortcut that applies. Derivatives in the data must do without."""
     system = build_system(design, moments)
-    if design.spectral:
+    if design.spectral and not isinstance(criterion, ML):  # which needs the free columns
         return Forms(system, *_spectral(design, moments, system))
     if system.tiers and system.tiers[0].sparse is not None:
         return Forms(system, _paired(system))

@@ -20,12 +20,12 @@ from jaxsmooth._frame_door.noise_notes import refuse_lost_levels
 from jaxsmooth._frame_door.result import Fit
 from jaxsmooth._host.calls import hosted
 from jaxsmooth._record import FitRecord
-from jaxsmooth._search.fitting import fit_design
 from jaxsmooth._search.follow import Optimizer
 from jaxsmooth._spec.building import build_spec
 from jaxsmooth._spec.noise import build_noise
 from jaxsmooth._spec.reading import weights_name
 from jaxsmooth._spec.sources import Batched, InMemory, is_batched
+from jaxsmooth._tuning.fitting import fit_design
 
 
 @hosted

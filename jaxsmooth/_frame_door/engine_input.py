@@ -13,13 +13,13 @@ from jaxsmooth._moments.chunks import Source
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._moments.nesting import make_design
 from jaxsmooth._noise.covariance import Noise, NoiseRows
-from jaxsmooth._search.fitting import HEAVY
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.building import least_columns
 from jaxsmooth._spec.groups import group_codes, parents
 from jaxsmooth._spec.noise import noise_model, spread_inputs
 from jaxsmooth._spec.sources import Batched, InMemory
 from jaxsmooth._spec.spec import RowReader, Spec
+from jaxsmooth._tuning.fitting import HEAVY
 
 
 def _check_slopes(spec: Spec, n: int) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsmooth._data.text import label_text
-from jaxsmooth._equations.criteria import GCV, REML, UBRE, Criterion
+from jaxsmooth._equations.criteria import GCV, UBRE, Criterion, LikelihoodCriterion
 from jaxsmooth._moments.design import Design
 from jaxsmooth._spec.encoding import effect_names
 from jaxsmooth._spec.spec import EffectSpec, Spec
@@ -76,8 +76,8 @@ def chosen_effects(spec: Spec, random: bool | Names) -> list[EffectSpec]:
 
 
 def criterion_name(criterion: Criterion) -> str:
-    if isinstance(criterion, REML):
-        return "REML"
+    if isinstance(criterion, LikelihoodCriterion):
+        return type(criterion).__name__
     if isinstance(criterion, GCV):
         return f"GCV (alpha {criterion.alpha:g})"
     assert isinstance(criterion, UBRE)

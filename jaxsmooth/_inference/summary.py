@@ -12,7 +12,7 @@ import numpy as np
 from jaxsmooth._bases.periodic import phase
 from jaxsmooth._core.ties import distinct_values
 from jaxsmooth._data.text import label_text
-from jaxsmooth._equations.criteria import REML
+from jaxsmooth._equations.criteria import LikelihoodCriterion
 from jaxsmooth._inference.coefficients import Coefficient, coefficients
 from jaxsmooth._inference.names import (
     class_names,
@@ -200,7 +200,7 @@ def _notes(record: FitRecord) -> Iterator[str]:
             start = f"{label_text(as_given(number, np.zeros(1))[0])}{' UTC' * bool(number.zone)}"
             since = f" since {start}" if number.kind == "time" else ""
             yield f"{number.column} is in days{since}; its slopes are per day."
-    if spec.effects and record.tuned and not isinstance(record.criterion, REML):
+    if spec.effects and record.tuned and not isinstance(record.criterion, LikelihoodCriterion):
         yield (
             f"{type(record.criterion).__name__} tunes for the curve, and estimates the variances "
             "of random effects poorly, so intervals can be too narrow. For both, use "

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxsmooth._core.checks import one_of
 from jaxsmooth._core.progress import progress_bar
-from jaxsmooth._equations.criteria import REML
+from jaxsmooth._equations.criteria import LikelihoodCriterion
 from jaxsmooth._inference.names import Names, criterion_name, piece_names, variance_names
 from jaxsmooth._plots import canvas
 from jaxsmooth._record import FitRecord
-from jaxsmooth._search.fitting import scorer
+from jaxsmooth._tuning.fitting import scorer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +52,7 @@ def _reach(record: FitRecord, score: Score, field: str, index: int, value: float
     """How far to go to each side, so that sharp and flat directions both show their shape."""
     criterion, reach, own = record.criterion, _REACH, float(record.estimates.score)
     unit = 1.0  # of the score, for one of deviance
-    if not isinstance(criterion, REML):
+    if not isinstance(criterion, LikelihoodCriterion):
         scale = getattr(criterion, "sigma2", own) if record.spec.noise is None else 1.0
         unit = scale / int(record.estimates.n)
     while record.tuned and reach > 0.01:

@@ -1,1 +1,1 @@
-"""The minimum of a criterion, and its derivative. `fitting` is the way in."""
+"""The minimum of an objective over a space. `minimize` is the way in."""

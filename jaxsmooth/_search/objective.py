@@ -14,9 +14,8 @@ from jaxsmooth._equations.criteria import (
     Criterion,
     SolutionCriterion,
     Statistics,
-    is_likelihood,
 )
-from jaxsmooth._equations.elimination import evaluate_system, likelihood_statistics
+from jaxsmooth._equations.elimination import statistics_for
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms
 from jaxsmooth._equations.system import System, Tier, base_statistics, build_system, find_turns
@@ -106,10 +105,7 @@ class SystemObjective:
         return _cancellation(self.criterion, self.system.base, self.system.scale, value)
 
     def __call__(self, roots: Array) -> Array:
-        if is_likelihood(self.criterion):
-            statistics = likelihood_statistics(self.system, roots)
-        else:
-            statistics = evaluate_system(self.system, roots).statistics
+        statistics = statistics_for(self.criterion, self.system, roots)
         return self.criterion.deviance(self.criterion.score(statistics), self.n)
 
 

@@ -20,7 +20,7 @@ from jaxsmooth._equations.criteria import GCV, REML, UBRE, Criterion, SolutionCr
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.problem import make_problem
 from jaxsmooth._host.calls import hosted
-from jaxsmooth._search.fitting import tune_problem
+from jaxsmooth._tuning.fitting import tune_problem
 from jaxsmooth.simulate import _losses
 from jaxsmooth.simulate._designs import Sample
 

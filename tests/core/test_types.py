@@ -60,7 +60,7 @@ def test_stated_shapes_hold(name, monkeypatch):
     lambdas, variances, below = map(np.zeros, count[name])
     solution = js.solve(model, Y, js.Params(lambdas, variances, cholesky=below))
     solution = jax.tree.map(np.asarray, solution)
-    forms = cheap_forms(solution.design, solution.moments)
+    forms = cheap_forms(solution.design, solution.moments, js.GCV())
     posterior = Posterior.of(solution)
     inputs = [margin.x for term in model.terms for margin in term.margins]
     members = [effect.members for effect in model.effects]

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxsmooth as js
 from jaxsmooth._moments import design
-from jaxsmooth._search import penalties
+from jaxsmooth._tuning import penalties
 
 KNOTS = np.array([0.0, 2.0, 4.5, 7.0, 10.0])
 CURVES = f"(s(t, knots={KNOTS.tolist()}) | g)"

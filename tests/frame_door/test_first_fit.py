@@ -45,7 +45,7 @@ import os, signal, sys, threading, time
 import numpy as np
 import jaxsmooth as js
 from jaxsmooth._core import lapack, progress
-from jaxsmooth._search import fitting
+from jaxsmooth._tuning import fitting
 
 def endless(stack):
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 import jaxsmooth as js
 from jaxsmooth._core.threads import one_blas_thread
 from jaxsmooth._equations import problem
-from jaxsmooth._search import noise as search
+from jaxsmooth._tuning import noise as search
 
 pytestmark = pytest.mark.usefixtures("one_thread")
 KNOTS = np.array([0.0, 2.0, 4.5, 7.0, 10.0])

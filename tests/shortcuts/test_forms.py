@@ -126,7 +126,7 @@ def test_links_give_the_dense_fit_and_posterior(name, linked):
 @pytest.mark.parametrize("name", MODELS)
 def test_links_give_the_same_gradient(name, criterion, linked):
     _, solution = solved(name)
-    system = reduce.cheap_forms(solution.design, solution.moments).cheapest
+    system = reduce.cheap_forms(solution.design, solution.moments, js.GCV()).cheapest
     assert (system.tiers[0].sparse.pairs is not None) == (linked == "pairs")
     check_against_the_plain_system(SystemObjective(criterion, system), solution)
 
@@ -149,6 +149,6 @@ def test_pooled_groups_give_the_same_fit_and_gradient(name, criterion, monkeypat
     np.testing.assert_allclose(
         solution.fitted, by_dense_formulas(model, solution)[0].fitted, 0, 1e-9
     )
-    system = reduce.cheap_forms(solution.design, solution.moments).cheapest
+    system = reduce.cheap_forms(solution.design, solution.moments, js.GCV()).cheapest
     assert system.tiers[0].multiplicity.sum() == 24
     check_against_the_plain_system(SystemObjective(criterion, system), solution)

@@ -11,8 +11,13 @@ from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.progress import attended
 from jaxsmooth._core.threads import one_blas_thread
 from jaxsmooth._core.types import Array, Flag
-from jaxsmooth._equations.criteria import REML, Criterion, SolutionCriterion, under_noise
-from jaxsmooth._equations.elimination import evaluate_system
+from jaxsmooth._equations.criteria import (
+    Criterion,
+    LikelihoodCriterion,
+    SolutionCriterion,
+    under_noise,
+)
+from jaxsmooth._equations.elimination import statistics_for
 from jaxsmooth._equations.estimates import Estimates, covariances, identified_at
 from jaxsmooth._equations.params import Params, checked, noise_values, to_roots
 from jaxsmooth._equations.problem import Problem, make_problem
@@ -22,9 +27,9 @@ from jaxsmooth._equations.system import build_system
 from jaxsmooth._moments.chunks import Source
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._search.follow import Optimizer
-from jaxsmooth._search.tuning import argmin, search
 from jaxsmooth._space.large import beyond_bounds
 from jaxsmooth._space.ranges import log_sigma_floor
+from jaxsmooth._tuning.optimum import argmin, search
 
 HEAVY = 2000  # from this many columns, one call to LAPACK takes long enough to notice
 _THREADED = 2500  # from this many dense columns, BLAS may use its threads
@@ -136,7 +141,7 @@ def _solve(problem: Problem, criterion: Criterion, params: Params, valid: Flag) 
 
     roots = given = to_roots(design, positive_or(n), params)
     swamped = xp.zeros((), bool)
-    if isinstance(criterion, REML):  # its score has no limit as Sigma vanishes
+    if isinstance(criterion, LikelihoodCriterion):  # its score has no limit as Sigma vanishes
         swamped = (params.log_sigma < floor - _SWAMPED).any()
     else:
         roots = raised(floor)
@@ -186,7 +191,7 @@ def tune_problem(
     exact = moments.exact(design)
     active = (valid & enough & ~exact) * 1.0
     # Some parameters change the system, and the shortcuts have no derivative.
-    forms = None if differentiable or design.moves else cheap_forms(design, moments)
+    forms = None if differentiable or design.moves else cheap_forms(design, moments, criterion)
     roots, converged, limits = xp.zeros(0), xp.ones((), bool), None
     bound = unseen = xp.zeros((), bool)
     if design.n_params:
@@ -229,11 +234,11 @@ def scorer(estimates: Estimates, criterion: Criterion) -> Callable[[Params], Arr
     design, moments = estimates.design, estimates.moments
     criterion = criterion if design.noise is None else under_noise(criterion)
     with _threads(design), np.errstate(all="ignore"):
-        system = cheap_forms(design, moments).cheapest
+        system = cheap_forms(design, moments, criterion).cheapest
 
     def score(params: Params) -> Array:
         with _threads(design), np.errstate(all="ignore"):
             roots = to_roots(design, moments.pilot.n, checked(design, params))
-            return criterion.score(evaluate_system(system, roots).statistics)
+            return criterion.score(statistics_for(criterion, system, roots))
 
     return score

@@ -13,12 +13,12 @@ from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms
 from jaxsmooth._search.follow import Optimizer
-from jaxsmooth._search.noise import search_with_noise
 from jaxsmooth._search.objective import ProblemObjective
-from jaxsmooth._search.penalties import search_penalties
-from jaxsmooth._search.theta import search_with_theta
 from jaxsmooth._space.large import is_flat, read_off, reads_variances_off
 from jaxsmooth._space.space import Space
+from jaxsmooth._tuning.noise import search_with_noise
+from jaxsmooth._tuning.penalties import search_penalties
+from jaxsmooth._tuning.theta import search_with_theta
 
 _RIDGE = 1e-5  # a direction in which the deviance has less curvature than this is flat
 _RIDGE_SHARE = 1e-7  # the same for a criterion in unknown units, over its largest curvature

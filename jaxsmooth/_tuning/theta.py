@@ -14,12 +14,12 @@ from jaxsmooth._equations.problem import Problem
 from jaxsmooth._search.descent import Found
 from jaxsmooth._search.follow import Optimizer
 from jaxsmooth._search.minimize import minimize
-from jaxsmooth._search.noise import search_with_noise
 from jaxsmooth._search.objective import ProblemObjective
-from jaxsmooth._search.penalties import search_penalties
 from jaxsmooth._space.large import reads_variances_off, short_of_rounding
 from jaxsmooth._space.ranges import theta_units
 from jaxsmooth._space.space import Space
+from jaxsmooth._tuning.noise import search_with_noise
+from jaxsmooth._tuning.penalties import search_penalties
 
 _EXTENTS = np.array([0.01, 0.3, 0.7, 1.2, 2.0, 3.2, 5.0, 8.0, 13.0, 19.0])  # theta times x's range
 _GENTLE = _EXTENTS < 4  # these leave the later knots well apart

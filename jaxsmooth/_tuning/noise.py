@@ -33,13 +33,13 @@ from jaxsmooth._search.objective import (
     ProblemObjective,
     SystemObjective,
 )
-from jaxsmooth._search.penalties import movable_space, space_of
 from jaxsmooth._search.scans import SHALLOW, Starts, coarse_points, ranking
 from jaxsmooth._search.surface import Surface
 from jaxsmooth._shortcuts.diagonal import with_diagonal_tier
 from jaxsmooth._shortcuts.layered import layered_system
 from jaxsmooth._space.serial import length_marks, serial_place
 from jaxsmooth._space.space import Space
+from jaxsmooth._tuning.penalties import movable_space, space_of
 
 _MARGIN = 8.0  # in deviance, that a descent from a coarse scan may gain over its rivals
 _STALE = np.log(10.0)  # ranges are set anew if a unit has moved by more
@@ -77,7 +77,8 @@ def _at_held_noise(problem: Problem, criterion: Criterion) -> Objective:
     design, moments = problem.design, problem.moments
     if isinstance(criterion, SolutionCriterion):
         return ProblemObjective(criterion, problem, Forms(build_system(design, moments)))
-    return SystemObjective(criterion, with_diagonal_tier(cheap_forms(design, moments).cheapest))
+    system = cheap_forms(design, moments, criterion).cheapest
+    return SystemObjective(criterion, with_diagonal_tier(system))
 
 
 def _hopes(values: Annotated[Array, "marks"]) -> Annotated[Array, "marks"]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.types import Array
-from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
+from jaxsmooth._equations.criteria import ML, Criterion, SolutionCriterion
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms, cheap_forms
 from jaxsmooth._moments.spectrum import piece_spectrum
@@ -57,8 +57,8 @@ def search_penalties(
 ) -> tuple[Found, Space]:
     """The minimum, and the space that it lies in. Ready `forms` save building them."""
     design, moments = problem.design, problem.moments
-    forms = forms or cheap_forms(design, moments)
-    rows = problem.rows if not isinstance(criterion, SolutionCriterion) else None
+    forms = forms or cheap_forms(design, moments, criterion)
+    rows = problem.rows if not isinstance(criterion, SolutionCriterion | ML) else None
     wide = rows is not None and is_wide(design, rows)
     space = space_of(problem, criterion, active, forms, wide)
     held, host = movable_space(space, problem, criterion), namespace(problem, criterion) is np

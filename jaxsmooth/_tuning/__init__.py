@@ -1,0 +1,1 @@
+"""Whole fits: which search each model gets, the derivative of its minimum, and its status."""
