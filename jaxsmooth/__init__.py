@@ -24,6 +24,10 @@ from jaxsmooth._effects.grouped import intercepts, slopes
 from jaxsmooth._equations.criteria import GCV, ML, REML, UBRE
 from jaxsmooth._equations.params import Params
 from jaxsmooth._equations.status import Status
+from jaxsmooth._families.binomial import Binomial
+from jaxsmooth._families.counts import NegativeBinomial, Poisson
+from jaxsmooth._families.custom import likelihood
+from jaxsmooth._families.gamma import Gamma
 from jaxsmooth._frame_door.api import fit, load
 from jaxsmooth._frame_door.result import Fit
 from jaxsmooth._noise.terms import ar1, variance
@@ -36,9 +40,13 @@ __all__ = [
     "ML",
     "REML",
     "UBRE",
+    "Binomial",
     "Fit",
+    "Gamma",
     "Model",
+    "NegativeBinomial",
     "Params",
+    "Poisson",
     "Solution",
     "Status",
     "ar1",
@@ -50,6 +58,7 @@ __all__ = [
     "fit",
     "intercepts",
     "kernel",
+    "likelihood",
     "linear",
     "load",
     "penalized",

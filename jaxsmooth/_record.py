@@ -8,6 +8,9 @@ import jax
 from jaxsmooth._equations.criteria import Criterion
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.posterior import Posterior
+from jaxsmooth._moments.design import Rows
+from jaxsmooth._spec import encoding
+from jaxsmooth._spec.noise import noise_model
 from jaxsmooth._spec.spec import Spec, Tally, Training
 
 
@@ -31,3 +34,8 @@ class FitRecord:
         if self.training is None:
             raise ValueError("A fit from batches keeps no rows. Call predict on each batch.")
         return self.training
+
+    def engine_rows(self) -> Rows:
+        values, noisy = self.kept_rows().values, self.spec.noise is not None
+        noise = noise_model(self.spec, values)[1] if noisy else None
+        return encoding.rows(self.spec, values)._replace(noise=noise)

@@ -20,7 +20,7 @@ from jaxsmooth._array_door.model import (
     known_parents,
     prepare_model,
 )
-from jaxsmooth._array_door.prediction import determined, screened, without_nan
+from jaxsmooth._array_door.prediction import determined, on_scale, screened, without_nan
 from jaxsmooth._array_door.solution import Solution, as_solution
 from jaxsmooth._core.arrays import namespace, numpy_rules
 from jaxsmooth._core.checks import as_real
@@ -45,7 +45,7 @@ def _on_every_row(estimates: Estimates, model: Model, missing: float = np.nan) -
     """The solution, with predictions for the rows of weight zero, or else `missing`."""
     solution = as_solution(estimates)
     if model.weights is None:
-        return solution
+        return dataclasses.replace(solution, fitted=on_scale(solution, solution.fitted))
     xp, design = namespace(solution), solution.design
     inputs, groups, good_x, good_z = screened(design, *given_rows(model))
     n = len(model.weights)
@@ -58,7 +58,7 @@ def _on_every_row(estimates: Estimates, model: Model, missing: float = np.nan) -
     return dataclasses.replace(
         solution,
         eta=xp.where(good_x, eta + offset, missing),
-        fitted=xp.where(good_x & good_z, fitted + offset, missing),
+        fitted=xp.where(good_x & good_z, on_scale(solution, fitted + offset), missing),
     )
 
 
@@ -91,7 +91,8 @@ def _hoisted(
     def example(model: Model, y: Array, parents: Parents) -> Estimates:
         design, rows, offset, valid = prepare_model(model, y, parents)
         params = Params(**{name: jnp.zeros(m) for name, m in design.counts._asdict().items()})
-        return fit_design(design, rows, GCV(), params, None, valid, offset)
+        criterion = GCV() if design.family is None else REML()
+        return fit_design(design, rows, criterion, params, None, valid, offset)
 
     def scalar(estimates: Estimates) -> Array:
         with numpy_rules():  # zeros, as a NaN in padding would spoil any sum over the rows
@@ -104,7 +105,8 @@ def _hoisted(
         return value
 
     with jax.enable_x64(True):
-        return UserCriterion(*hoist(scalar, jax.eval_shape(example, model, y, parents)))
+        pure, constants, _ = hoist(scalar, jax.eval_shape(example, model, y, parents))
+    return UserCriterion(pure, constants)
 
 
 @hosted
@@ -120,14 +122,14 @@ def _call(
     model, y = checked_model(model, y, tuned=params is None)
     parents = known_parents(model)
     if criterion is None:
-        criterion = REML() if model.noise else GCV()
+        criterion = REML() if model.noise or model.family is not None else GCV()
     if isinstance(criterion, Criterion):
         criterion = type(criterion)(*map(_setting, vars(criterion).values()))
     elif callable(criterion) and not isinstance(criterion, type):
         criterion = _hoisted(criterion, model, y, parents)
     else:
         raise ValueError(
-            "criterion must be GCV(), UBRE(sigma2), REML() or a function of the solution, "
+            "criterion must be GCV(), UBRE(sigma2), REML(), ML() or a function of the solution, "
             f"not {criterion!r}."
         )
     if params is None:
@@ -151,9 +153,10 @@ def tune(
 ) -> Solution:
     """The fit at the parameters that minimise `criterion`, by default `GCV(alpha=1.4)`.
 
-    With a noise model the default is `REML()`. The criterion may also be `UBRE` or a differentiable
-    function from a `Solution` to a number. `optimizer` is any optax optimiser; the default is
-    Newton's method. Derivatives of the result include the movement of the tuned parameters.
+    With a noise model or a family the default is `REML()`. The criterion may also be `ML`, `UBRE` or
+    a differentiable function from a `Solution` to a number. `optimizer` is any optax optimiser; the
+    default is Newton's method. Derivatives of the result include the movement of the tuned
+    parameters, and with a family that of the mode.
 
     >>> import jaxsmooth as js, numpy as np
     >>> x = np.linspace(0, 6, 50)
@@ -170,7 +173,9 @@ def tune(
 def solve(
     model: Model, y: ArrayLike, params: Params, criterion: AnyCriterion | None = None
 ) -> Solution:
-    """The minimiser of (2.2) at given parameters. `criterion` only sets the solution's score.
+    """The minimiser of (2.2) at given parameters. `criterion` sets the solution's score.
+
+    `ML()` also gives its own sigma2 or, with a family, its own unpenalised coefficients.
 
     >>> import jaxsmooth as js
     >>> model = js.Model(effects=[js.intercepts([0, 0, 1, 1, 2, 2], 3)])
@@ -222,6 +227,8 @@ def smoothing_matrix(model: Model, params: Params) -> Array:
      [ 2.  2.  2.]
      [-1.  2.  5.]]
     """
+    if getattr(model, "family", None) is not None:
+        raise ValueError("With a family the fit is not linear in y, so it has no smoothing matrix.")
     model, y = checked_model(model, None, tuned=False)
     subject, size = f"The smoothing matrix of {len(y):,} rows", 8.0 * len(y) ** 2
     remedy = "solve gives its trace and its product with y."

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsmooth._array_door.family import GivenFamily, checked_family, prepare_family
 from jaxsmooth._array_door.noise import GivenNoise, noise_vectors, prepare_noise, serial_term
 from jaxsmooth._array_door.sizes import check_design, check_shapes
 from jaxsmooth._bases.cubic import sorted_knots
@@ -21,6 +22,8 @@ from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array, Flag, Given, Scalar
 from jaxsmooth._effects.curves import GroupCurves, bend_basis, bend_columns
 from jaxsmooth._effects.grouping import Effect, Members
+from jaxsmooth._families.binomial import Binomial
+from jaxsmooth._families.custom import OwnFamily
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._moments.nesting import find_parents, make_design
 from jaxsmooth._noise.terms import Serial, Variance
@@ -42,6 +45,9 @@ class Model:
 
     `noise` lists an `ar1` and any `variance` terms, which multiply the variance of the weights.
 
+    With a `family`, such as `Binomial()` or a `likelihood` of your own, `eta(x) + Z b` is on the
+    scale of its link, and each weight multiplies a row's log density; for `Gamma()`, its shape.
+
     >>> import jaxsmooth as js
     >>> model = js.Model([js.linear([0, 1, 2, 3])], weights=[1, 1, 1, 0])
     >>> print(js.tune(model, [1, 4, 4, 100]).fitted)
@@ -54,6 +60,7 @@ class Model:
     offset: Given = None
     nested: bool = static(default=False)
     noise: GivenNoise = ()
+    family: GivenFamily | None = None
 
 
 class Prepared(NamedTuple):
@@ -99,8 +106,11 @@ def checked_model(model: Model, y: ArrayLike | None, tuned: bool) -> tuple[Model
     vectors |= {f"the codes of effect {i}": e.members.codes for i, e in enumerate(effects)}
     noise = _listed(model.noise or (), Serial | Variance, "noise", "ar1(t, codes)")
     vectors |= noise_vectors(noise)
+    family = checked_family(model.family, bool(noise), vectors.get("y"))
+    if isinstance(family, Binomial) and np.ndim(family.trials):
+        vectors["trials"] = family.trials
     for name, vector in vectors.items():
-        if vector.ndim != 1:
+        if vector.ndim != 1 and not (name == "y" and isinstance(family, OwnFamily)):
             raise ValueError(
                 f"{name} must be a vector, not shape {vector.shape}. Use jax.vmap for batches."
             )
@@ -118,7 +128,7 @@ def checked_model(model: Model, y: ArrayLike | None, tuned: bool) -> tuple[Model
         raise ValueError(f"Every input needs the same number of rows, at least one: {sizes}.")
     check_shapes(terms, effects, noise, tuned)
     model = Model(
-        terms, effects, vectors.get("weights"), vectors.get("offset"), model.nested, noise
+        terms, effects, vectors.get("weights"), vectors.get("offset"), model.nested, noise, family
     )
     return model, vectors.get("y", np.zeros(next(iter(lengths.values()))))
 
@@ -255,7 +265,13 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
     has_constant = not bases or any(basis.needs_constant for basis in bases)
     flat_parts = [part for own in parts for part in own]
     design = make_design(bases, flat_parts, groupings, parent_of, has_constant, noise, holds_series)
+    offset = None
+    if model.family is None:
+        y = y if model.offset is None else y - model.offset
+        y = mended(y, xp.isfinite(y))
+    else:
+        family, y, offset = prepare_family(model.family, y, model.offset, used, mended)
+        design = dataclasses.replace(design, family=family)
     check_design(design, sparse=xp is np)
-    y = y if model.offset is None else y - model.offset
-    rows = Rows(tuple(inputs), tuple(groups), mended(y, xp.isfinite(y)), weights, noise_rows)
+    rows = Rows(tuple(inputs), tuple(groups), y, weights, noise_rows, offset=offset)
     return Prepared(design, rows, model.offset, valid)

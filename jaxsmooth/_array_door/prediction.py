@@ -11,12 +11,13 @@ from jaxsmooth._array_door.dispatch import run
 from jaxsmooth._array_door.model import finite_rows, replace_rows
 from jaxsmooth._bases.parametric import FactorBasis
 from jaxsmooth._core.arrays import namespace, safe_sqrt, stop_gradient
-from jaxsmooth._core.checks import as_codes, as_real
+from jaxsmooth._core.checks import as_codes, as_real, choice
 from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._effects.curves import GroupCurves, bend_columns
 from jaxsmooth._effects.grouping import Effect, Groups, Members
 from jaxsmooth._equations.estimates import Estimates, values_at
 from jaxsmooth._equations.posterior import Posterior
+from jaxsmooth._families.links import SCALES, mean_at
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.estimable import breaks_relations
 
@@ -69,20 +70,29 @@ def without_nan(estimates: Estimates) -> tuple[Estimates, Array]:
     return dataclasses.replace(estimates, **numbers), good
 
 
-def _predict(se: bool, estimates: Estimates, inputs: Sequence[Array], groups: Groups) -> Array:
+def on_scale(estimates: Estimates, eta: Array, scale: str = "response", order: int = 0) -> Array:
+    """The value at eta, or its derivative."""
+    family = estimates.design.family
+    return mean_at("identity" if family is None or scale == "link" else family.link, eta, order)
+
+
+def _predict(
+    se: bool, scale: str, estimates: Estimates, inputs: Sequence[Array], groups: Groups
+) -> Array:
     xp, design = namespace(estimates, inputs, groups), estimates.design
     inputs, groups, good_x, good_z = screened(design, inputs, groups)
     estimates, good = without_nan(estimates)
     good = good & good_x & good_z
     good = good & determined(estimates, inputs, len(good))
+    eta = values_at(estimates, inputs, groups)
     if not se:
-        return xp.where(good, values_at(estimates, inputs, groups), np.nan)
+        return xp.where(good, on_scale(estimates, eta, scale), np.nan)
     for grouping, members in zip(design.groupings, groups, strict=True):
         if members is not None and grouping.n_classes > 1:
             good = good & (members.codes >= 0)  # a new group has no class, so no variance
     columns = design.columns(inputs, n=len(good))
     variance = Posterior.of(estimates).loadings(columns, groups).variance()
-    return xp.where(good, safe_sqrt(variance), np.nan)
+    return xp.where(good, safe_sqrt(variance) * on_scale(estimates, eta, scale, 1), np.nan)
 
 
 def _members(design: Design, effects: NewEffects) -> list[Members | None]:
@@ -114,10 +124,11 @@ def predict_at(
     estimates: Estimates,
     inputs: Sequence[ArrayLike],
     effects: NewEffects,
+    scale: str,
     se: bool,
 ) -> Array:
     """The prediction, or with `se` its standard error."""
-    design = estimates.design
+    design, options = estimates.design, (se, choice(scale, "scale", SCALES))
     if np.ndim(estimates.edf):
         raise ValueError("This solution is a batch. Predict inside jax.vmap.")
     if len(inputs) != len(design.bases):
@@ -130,7 +141,7 @@ def predict_at(
     ]
     groups = _members(design, effects)
     if arrays and effects is None and all(x.ndim == 0 for x in arrays):
-        return run(_predict, (se,), estimates, [x[None] for x in arrays], groups)[0]
+        return run(_predict, options, estimates, [x[None] for x in arrays], groups)[0]
     shapes = [x.shape[:1] for x in arrays] + [m.codes.shape for m in groups if m is not None]
     if len(set(shapes)) != 1 or not shapes[0]:
         raise ValueError(f"The inputs must have one entry for each new row, not shapes {shapes}.")
@@ -139,4 +150,4 @@ def predict_at(
             raise ValueError(
                 f"Each row of input {i} must have shape {basis.point_shapes[0]}, not {x.shape[1:]}."
             )
-    return run(_predict, (se,), estimates, arrays, groups)
+    return run(_predict, options, estimates, arrays, groups)

@@ -8,7 +8,7 @@ from jaxsmooth._array_door.prediction import NewEffects, predict_at
 from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Groups
-from jaxsmooth._equations.estimates import Estimates, values_at
+from jaxsmooth._equations.estimates import Estimates, fitted_dispersion, values_at
 from jaxsmooth._host.calls import hosted_methods
 
 
@@ -19,7 +19,8 @@ class Solution(Estimates):
 
     params, score: the tuning parameters, and the criterion there.
     edf, rss, sigma2, n: tr A, the weighted residual sum of squares, (5.2), and rows with weight.
-    fitted, eta: for each row, `eta(x) + Z b` and `eta(x)`, both with any offset.
+    fitted, eta: for each row, `eta(x) + Z b` and `eta(x)`, both with any offset. With a built-in
+        family, `fitted` is the mean, while `eta` stays on the scale of the link.
     effects: for each random effect, its estimates, groups x width.
     covariances: for each random effect, `sigma2 inverse(Sigma)`, classes x width x width.
     status, converged: a code of `Status`, and whether the numbers are the optimum.
@@ -31,7 +32,8 @@ class Solution(Estimates):
     whitened_residuals: with a noise model, the residuals made independent with variance one; zero
         where the weight is. `rss` is their sum of squares times `sigma2`.
 
-    The remaining fields belong to the engine.
+    With a family, `rss` is the deviance, or minus twice the sum of a user's log density, and
+    `sigma2` is 1. The remaining fields belong to the engine.
 
     >>> import jaxsmooth as js
     >>> solution = js.tune(js.Model([js.linear([0, 1, 2, 3])]), [1, 4, 4, 7])
@@ -39,29 +41,46 @@ class Solution(Estimates):
     [1.3 3.1 4.9 6.7] 2.0 0.9
     """
 
-    def predict(self, *inputs: ArrayLike, effects: NewEffects = None) -> Array:
+    @property
+    def dispersion(self) -> Array:
+        """That of a gamma or a negative binomial response, and for any other `sigma2`.
+
+        >>> import jaxsmooth as js
+        >>> print(f"{js.tune(js.Model([js.linear([0, 1, 2, 3])]), [1, 4, 4, 7]).dispersion:.1f}")
+        0.9
+        """
+        return fitted_dispersion(self)
+
+    def predict(
+        self, *inputs: ArrayLike, effects: NewEffects = None, scale: str = "response"
+    ) -> Array:
         """eta at new points: one array for each input of the model's terms, in their order.
 
         `effects` adds random effects. Build them as for the model, on the new rows; None leaves
         one out, and a negative code is a new group. A row gives NaN if an input is invalid,
-        or if columns are `aliased` and the data cannot determine its value.
+        or if columns are `aliased` and the data cannot determine its value. With a built-in family
+        it is the mean, without any offset, unless `scale="link"`.
 
         >>> import jaxsmooth as js
         >>> solution = js.tune(js.Model([js.linear([0, 1, 2, 3])]), [1, 4, 4, 7])
         >>> print(solution.predict([0, 10]))
         [ 1.3 19.3]
         """
-        return predict_at(self, inputs, effects, se=False)
+        return predict_at(self, inputs, effects, scale, se=False)
 
-    def standard_error(self, *inputs: ArrayLike, effects: NewEffects = None) -> Array:
+    def standard_error(
+        self, *inputs: ArrayLike, effects: NewEffects = None, scale: str = "response"
+    ) -> Array:
         """The posterior standard deviation of `predict`, at the tuned parameters.
+
+        For a mean, it is that of eta times the link's slope.
 
         >>> import jaxsmooth as js
         >>> solution = js.tune(js.Model([js.linear([0, 1, 2, 3])]), [1, 4, 4, 7])
         >>> print(solution.standard_error([1.5]).round(3))  # sqrt(0.9 / 4)
         [0.474]
         """
-        return predict_at(self, inputs, effects, se=True)
+        return predict_at(self, inputs, effects, scale, se=True)
 
     def evaluate(
         self, inputs: Sequence[Array], groups: Groups | None = None, n: int | None = None

@@ -11,6 +11,8 @@ import numpy as np
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.types import Array
 
+_NARROW = 3  # so few dense columns are read one by one
+
 
 class Band(NamedTuple):
     """A matrix whose row i is zero but for `values[i]`, which begins at column `start[i]`.
@@ -53,4 +55,25 @@ def add_cross(total: Array, left: Band, right: Band, upper: bool = False) -> Arr
     for i, row in enumerate(left.values.T):
         for j, column in enumerate(right.values.T[i * upper :], i * upper):
             np.add.at(flat[i * strides[0] + j :], corner, np.multiply(row, column, out=product))
+    return total
+
+
+def read_cross(matrix: Array, left: Band, right: Band, symmetric: bool = False) -> Array:
+    """The diagonal of `left matrix right'`: the transpose of `add_cross`. For NumPy arrays only.
+
+    If `symmetric`, the bands are the same, and so are the matrix's two triangles.
+    """
+    if left.start is None and right.start is not None:
+        return read_cross(np.ascontiguousarray(matrix.T), right, left)
+    if left.start is None or (right.start is None and right.values.shape[1] > _NARROW):
+        return np.einsum("ij,ij->i", left.times(matrix), right.values)
+    corner = left.start * matrix.shape[1] + (0 if right.start is None else right.start)
+    flat, total = matrix.reshape(-1), np.zeros(len(corner))
+    for i, row in enumerate(left.values.T):
+        inner = np.zeros(len(corner))
+        for j, column in enumerate(right.values.T[i * symmetric :], i * symmetric):
+            entries = flat[i * matrix.shape[1] + j :].take(corner, mode="clip")
+            entries *= column
+            inner += 2 * entries if symmetric and i != j else entries
+        total += inner * row
     return total

@@ -24,8 +24,8 @@ def pytree(cls: type[_T]) -> type[_T]:
 
 def hoist(
     function: Callable[[Tree], Tree], example: Tree
-) -> tuple[Callable[..., Tree], list[Array]]:
-    """Turn a closure into `(pure, constants)`, with `pure(x, constants) == function(x)`.
+) -> tuple[Callable[..., Tree], list[Array], object]:
+    """Turn a closure into `pure`, `constants` and a trace, with `pure(x, constants) == function(x)`.
 
     Custom derivative and batching rules see only their arguments, so whatever a user's criterion
     closes over has to become one.
@@ -37,4 +37,4 @@ def hoist(
         flat = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x))
         return jax.tree.unflatten(structure, flat)
 
-    return pure, list(closed.consts)
+    return pure, list(closed.consts), jaxpr

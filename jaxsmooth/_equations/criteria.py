@@ -32,6 +32,7 @@ class Criterion:
 
     # The deviance is nearest to quadratic in this power of a large standard deviation's inverse.
     effect_power: ClassVar[float] = 2.0
+    known_noise: ClassVar[bool] = False
 
     def score(self, fit: Statistics) -> Array:
         raise NotImplementedError
@@ -117,6 +118,8 @@ class UBRE(Criterion):
     >>> print(f"{js.tune(model, [1, 4, 4, 7], js.UBRE(sigma2=1)).score:.3f}")  # 1.8 / 4 + 1.4
     1.850
     """
+
+    known_noise: ClassVar[bool] = True
 
     sigma2: Scalar
     alpha: Scalar = 1.4

@@ -156,14 +156,23 @@ class _Eliminated(NamedTuple):
     pivots: list[Pivot]
 
 
-def _eliminate(system: System, entries: Array, rates: bool) -> _Eliminated:
-    corner, pivots = _Rated(system.corner), []
+def _first_rows(tier: Tier, along: Tier | None) -> _Rows:
+    if along is None:
+        rest = [] if tier.rest is None else [_Rated(tier.rest)]
+        return _Rows([*map(_Rated, (tier.own, *tier.ups))], rest)
+    assert tier.rest is not None
+    blocks = map(_Rated, (tier.own, *tier.ups), (along.own, *along.ups))
+    return _Rows([*blocks], [_Rated(tier.rest, along.rest)])
+
+
+def _eliminate(
+    system: System, entries: Array, rates: bool, along: System | None = None
+) -> _Eliminated:
+    """With `along`, the rates are as C moves that way, and the edf is minus that of `log_det`."""
+    corner, pivots = _Rated(system.corner, along and along.corner), []
     edf: Scalar = 0.0
     log_det: Scalar = 0.0
-    pending = [
-        _Rows([*map(_Rated, (t.own, *t.ups))], [] if t.rest is None else [_Rated(t.rest)])
-        for t in system.tiers
-    ]
+    pending = [_first_rows(t, along and along.tiers[i]) for i, t in enumerate(system.tiers)]
     for position, (tier, rows) in enumerate(zip(system.tiers, pending, strict=True)):
         (own, *ups), factor = rows.blocks, entries[tier.places]
         if is_recording():  # NumPy is quickest when every product is between two stacks
@@ -175,7 +184,7 @@ def _eliminate(system: System, entries: Array, rates: bool) -> _Eliminated:
         log_det += tier.total(log_dets)
         weight = _Rated(-pivot.gain)
         if rates:
-            unit, half = identity(factor.shape[-1]), pivot.half
+            unit, half = identity(factor.shape[-1]) if along is None else 0.0, pivot.half
             rate = unit if own.rate is None else unit + _sandwich(tier.turned(factor), own.rate)
             edf += tier.total((unit - pivot.inverted * rate).sum((1, 2)))
             rated = half if own.rate is None else times(half, rate)
@@ -202,7 +211,7 @@ class _Scaled(NamedTuple):
         return -2 * namespace(self.shrink).log(self.shrink).sum()
 
 
-def _among(matrix: Array, kept: Array) -> Array:
+def among(matrix: Array, kept: Array) -> Array:
     """The matrix with the identity in place of the rows and columns where `kept` is zero."""
     return matrix * outer_square(kept) + diagonal_matrix(1 - kept)
 
@@ -232,26 +241,38 @@ def likelihood_statistics(system: System, roots: Array, restricted: bool = True)
 
     Unless they are `restricted`, the system must not be in the spectral form.
     """
-    entries = system.entries(roots)
-    corner, _, log_det, _ = _eliminate(system, entries, False)
-    scaled = _scaled(system, entries, corner)
+    scaled, _, log_det, _ = corner_of(system, roots)
     dense_log_det, last = log_det_and_last_pivot(scaled.matrix)
     log_det += scaled.log_det
     statistics = _likelihood(system, log_det + dense_log_det, last)
     if restricted:
         return statistics
-    penalized_log_det, _ = log_det_and_last_pivot(_among(scaled.matrix, system.penalized))
+    penalized_log_det, _ = log_det_and_last_pivot(among(scaled.matrix, system.penalized))
     return statistics._replace(log_det=system.base.noise_log_det + log_det + penalized_log_det)
+
+
+class Corner(NamedTuple):
+    """What is left of M once the tiers are gone, and their share of its log determinant."""
+
+    scaled: _Scaled
+    pivots: tuple[Pivot, ...]
+    log_det: Scalar
+    log_det_rate: Scalar
+
+
+def corner_of(system: System, roots: Array, along: System | None = None) -> Corner:
+    """There are rates only with `along`, the direction in which C moves."""
+    entries = system.entries(roots)
+    corner, edf, log_det, pivots = _eliminate(system, entries, along is not None, along)
+    return Corner(_scaled(system, entries, corner), tuple(pivots), log_det, -edf)
 
 
 def eliminated(system: System, roots: Array) -> tuple[tuple[Pivot, ...], Array]:
     """The pivots of the tiers, and the dense part of M that they leave."""
-    entries = system.entries(roots)
-    corner, _, _, pivots = _eliminate(system, entries, False)
-    matrix, *_, shrink = _scaled(system, entries, corner)
+    (matrix, *_, shrink), pivots, *_ = corner_of(system, roots)
     if namespace(shrink) is not np:
         matrix = matrix / shrink / shrink[:, None]
-    return tuple(pivots), matrix[:-1, :-1]
+    return pivots, matrix[:-1, :-1]
 
 
 def evaluate_system(system: System, roots: Array) -> Evaluation:
@@ -280,18 +301,29 @@ def statistics_for(criterion: Criterion, system: System, roots: Array) -> Statis
     return evaluate_system(system, roots).statistics
 
 
+class TierSolution(NamedTuple):
+    pull: Annotated[Array, "groups width"]  # what the later columns leave of the products with y
+    effects: Annotated[Array, "groups width"]  # the gain times that
+
+
+def solve_tiers(pivots: tuple[Pivot, ...], vector: Array) -> list[TierSolution]:
+    """For a vector of minus the dense coefficients, and then 1."""
+    found: list[TierSolution] = []
+    for pivot in reversed(pivots):
+        tier = pivot.tier
+        pull = tier.rest_times(vector)
+        for up, ancestors, (_, coarser) in zip(tier.ups, tier.ancestors, found, strict=True):
+            pull = pull - (up * coarser[ancestors][:, None]).sum(2)
+        found.insert(0, TierSolution(pull, (pivot.gain * pull[:, None]).sum(2)))
+    return found
+
+
 def back_substitute(
     pivots: tuple[Pivot, ...], vector: Array, scale: Array
 ) -> tuple[Array, list[Array]]:
     """The dense coefficients and those of each tier, in the units of y."""
-    found: list[Array] = []  # with the sign of `vector`
-    for pivot in reversed(pivots):
-        tier = pivot.tier
-        pull = tier.rest_times(vector)
-        for up, ancestors, coarser in zip(tier.ups, tier.ancestors, found, strict=True):
-            pull = pull + (up * coarser[ancestors][:, None]).sum(2)
-        found.insert(0, -(pivot.gain * pull[:, None]).sum(2))
+    found = [own.effects for own in solve_tiers(pivots, vector)]
     for i, pivot in enumerate(pivots):
         if pivot.tier.unturn is not None:
             found[i] = (pivot.tier.unturn * found[i][:, None]).sum(2)
-    return -vector[:-1] * scale**0.5, [-own * scale**0.5 for own in found]
+    return -vector[:-1] * scale**0.5, [own * scale**0.5 for own in found]

@@ -1,5 +1,6 @@
 """A fit at given roots."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple, cast
@@ -11,7 +12,7 @@ from jaxsmooth._core.linalg import times, transpose
 from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Groups
-from jaxsmooth._equations.criteria import ML, UBRE, Criterion, Statistics
+from jaxsmooth._equations.criteria import ML, Criterion, Statistics
 from jaxsmooth._equations.elimination import (
     back_substitute,
     evaluate_system,
@@ -26,6 +27,7 @@ from jaxsmooth._moments.chunks import CHUNK, fold
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._moments.identified import Identified, all_identified, identify
 from jaxsmooth._moments.moments import Moments
+from jaxsmooth._moments.pilot import Pilot
 from jaxsmooth._noise.covariance import Noise
 
 NO_ROWS = cast(Array, None)  # `eta` and `fitted` of a fit from batches
@@ -71,6 +73,19 @@ class Estimates:
     whitened_residuals: Annotated[Array, "rows"] | None = None
 
 
+def shifted(estimates: Estimates, offset: Array | None) -> Estimates:
+    """With the offset in `eta` and `fitted`."""
+    if offset is None:
+        return estimates
+    eta, fitted = estimates.eta + offset, estimates.fitted + offset
+    return dataclasses.replace(estimates, eta=eta, fitted=fitted)
+
+
+def fitted_dispersion(estimates: Estimates) -> Array:
+    logs = estimates.params.log_dispersion
+    return namespace(logs).exp(logs[..., 0]) if logs.shape[-1] else estimates.sigma2
+
+
 def _add_squares(total: Array, rows: Rows) -> Array:
     """The one input of these rows is their fitted value."""
     (fitted,) = rows.inputs
@@ -100,6 +115,17 @@ def _by_grouping(design: Design, dense: Array, chained: list[Array]) -> list[Arr
     return [found[i].reshape(g.n_groups, g.width) for i, g in enumerate(design.groupings)]
 
 
+def model_coefficients(
+    design: Design, pilot: Pilot, dense: Array, chained: list[Array]
+) -> tuple[Array, tuple[Array, ...]]:
+    """From a system's solution to the `coefficients` and the `effects` of the columns as given."""
+    assert design.mix is not None
+    free = design.mix @ (dense[design.first_free :] + pilot.shift)
+    coefficients = namespace(dense, free).concatenate([dense[: design.n_penalized], free])
+    centered = zip(design.groupings, _by_grouping(design, dense, chained), strict=True)
+    return coefficients, tuple(own @ grouping.uncentering().T for grouping, own in centered)
+
+
 def centered_effects(design: Design, forms: Forms, roots: Array) -> tuple[Statistics, list[Array]]:
     """The statistics and each grouping's effects, without a pass over the rows."""
     statistics, dense, chained = _coefficients(forms, roots)
@@ -123,7 +149,8 @@ def identified_at(
     design, moments, roots = stop_gradient((design, moments, roots))
     ratios = [times(own, transpose(own)) for own in factors(design, roots)]
     smooth = roots[: design.counts.log_lambda] ** 2
-    return identify(design, moments, ratios, smooth, isinstance(criterion, UBRE))
+    known = criterion.known_noise or design.family is not None
+    return identify(design, moments, ratios, smooth, known)
 
 
 def noise_estimates(noise: Noise, sigma2: Array, rows: Rows | None) -> NoiseEstimates:
@@ -146,11 +173,7 @@ def solve_system(
     """The solution at these roots, with status OK."""
     xp = namespace(forms, roots, rows)
     statistics, dense, chained = _coefficients(forms, roots)
-    assert design.mix is not None
-    free = design.mix @ (dense[design.first_free :] + moments.pilot.shift)
-    coefficients = xp.concatenate([dense[: design.n_penalized], free])
-    centered = zip(design.groupings, _by_grouping(design, dense, chained), strict=True)
-    effects = tuple(own @ grouping.uncentering().T for grouping, own in centered)
+    coefficients, effects = model_coefficients(design, moments.pilot, dense, chained)
     eta = fitted = NO_ROWS
     noise, whitened = design.noise, None
     if rows is not None:

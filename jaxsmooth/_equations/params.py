@@ -2,7 +2,8 @@
 
 The engine holds one vector of roots. Coefficients are `L v` with penalty `|v|^2`. The roots of
 lambda and Sigma are entries of L, so an infinite penalty is the ordinary point zero on its
-diagonal. Custom parameters, theta and those of the noise follow them unchanged.
+diagonal. Custom parameters, theta and those of the noise follow them unchanged, and last come the
+square root of a dispersion and the parameters of a user's likelihood.
 """
 
 import dataclasses
@@ -14,6 +15,7 @@ from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.checks import as_real
 from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array, Given
+from jaxsmooth._families.family import LEAST_DISPERSION
 from jaxsmooth._moments.design import Counts, Design, spans
 
 FIRST_ROOT = 2  # the entries of L begin with the constants 0 and 1
@@ -38,6 +40,8 @@ class Params:
         the sign of phi: `phi = sign(length) exp(-1 / abs(length))`. Zero is no correlation.
     log_sd: for each `variance` in turn, the slope of the log sd in a number, or the log of each
         level's sd over the first level's.
+    log_dispersion: the log of the dispersion of a gamma or a negative binomial response.
+    likelihood: the parameters of a user's own likelihood, flat; those of a dict by sorted key.
 
     >>> import jaxsmooth as js, numpy as np
     >>> x = np.linspace(0, 6, 50)
@@ -54,6 +58,8 @@ class Params:
     custom: Given = _none()
     correlation_length: Given = _none()
     log_sd: Given = _none()
+    log_dispersion: Given = _none()
+    likelihood: Given = _none()
 
 
 class Stretches(NamedTuple):
@@ -66,6 +72,8 @@ class Stretches(NamedTuple):
     theta: Array
     correlation_length: Array
     log_sd: Array
+    log_dispersion: Array
+    likelihood: Array
 
 
 def noise_values(params: Params) -> Array:
@@ -145,16 +153,19 @@ def to_roots(design: Design, n: Array, params: Params) -> Array:
     spread = xp.exp(-params.log_sigma / 2)
     _, column = neighbours(design)
     below = params.cholesky * spread[column]
-    return xp.concatenate(
-        [smooth, spread, below, params.custom, params.theta, noise_values(params)]
-    )
+    plain = [params.custom, params.theta, noise_values(params)]
+    family = [xp.exp(params.log_dispersion / 2), params.likelihood]
+    return xp.concatenate([smooth, spread, below, *plain, *family])
 
 
 def from_roots(design: Design, n: Array, roots: Array) -> Params:
     xp = namespace(design, n, roots)
-    smooth, spread, below, custom, theta, length, log_sd = split(design.counts, roots)
+    smooth, spread, below, custom, theta, length, log_sd, root, own = split(design.counts, roots)
     log_lambda = -2 * xp.log(abs(smooth)) - xp.log(n) - design.log_units()
     _, column = neighbours(design)
     cholesky = below / spread[column]
     log_sigma = -2 * xp.log(abs(spread))
-    return Params(log_lambda, log_sigma, theta, cholesky, custom, length, log_sd)
+    log_dispersion = xp.log(root * root + LEAST_DISPERSION)
+    return Params(
+        log_lambda, log_sigma, theta, cholesky, custom, length, log_sd, log_dispersion, own
+    )

@@ -36,9 +36,15 @@ class Loadings(NamedTuple):
     dense: Annotated[Array, "rows dense"]
     grouped: tuple[GroupLoad, ...] = ()
 
+    def __add__(self, other: "Loadings") -> "Loadings":  # type: ignore[override]
+        return Loadings(self.dense + other.dense, self.grouped + other.grouped)
+
     def __sub__(self, other: "Loadings") -> "Loadings":
-        negated = tuple(entry._replace(load=-entry.load) for entry in other.grouped)
-        return Loadings(self.dense - other.dense, self.grouped + negated)
+        return self + other.scaled(-np.ones(1))
+
+    def scaled(self, factors: Annotated[Array, "rows"]) -> "Loadings":
+        grouped = (entry._replace(load=entry.load * factors[:, None]) for entry in self.grouped)
+        return Loadings(self.dense * factors[:, None], tuple(grouped))
 
     def variance(self) -> Array:
         total = (self.dense**2).sum(1)

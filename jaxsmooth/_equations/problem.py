@@ -6,7 +6,7 @@ from typing import Annotated
 from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
-from jaxsmooth._equations.estimates import Estimates, solve_system
+from jaxsmooth._equations.estimates import Estimates, shifted, solve_system
 from jaxsmooth._equations.params import split
 from jaxsmooth._equations.reduce import Forms
 from jaxsmooth._moments.chunks import Source
@@ -53,9 +53,7 @@ class Problem:
     def solve(self, forms: Forms, roots: Array, criterion: Criterion) -> Estimates:
         """The solution, whose score is a user's criterion if that is given."""
         estimates = solve_system(self.design, self.moments, forms, roots, criterion, self.rows)
-        if self.offset is not None:
-            eta, fitted = estimates.eta + self.offset, estimates.fitted + self.offset
-            estimates = dataclasses.replace(estimates, eta=eta, fitted=fitted)
+        estimates = shifted(estimates, self.offset)
         if isinstance(criterion, SolutionCriterion):
             return dataclasses.replace(estimates, score=criterion(estimates))
         return estimates

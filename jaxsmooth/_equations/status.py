@@ -21,6 +21,7 @@ class Status(IntEnum):
     UNIDENTIFIED = 6
     AT_BOUND = 7
     IMPRECISE = 8
+    SEPARATED = 9
 
     @property
     def message(self) -> str:
@@ -41,8 +42,8 @@ _MESSAGES = {
     ),
     Status.BAD_INPUT: (
         "A row with weight holds a NaN, an infinity or a code out of range, a weight is negative, "
-        "two rows of a series are at one time, or a setting is invalid. Mend it, or give the row "
-        "weight zero."
+        "two rows of a series are at one time, a response is impossible in its family, or a "
+        "setting is invalid. Mend it, or give the row weight zero."
     ),
     Status.TOO_FEW_ROWS: (
         "There are too few rows for the unpenalised terms: GCV needs more than alpha rows for "
@@ -71,5 +72,10 @@ _MESSAGES = {
         "The noise is so faint beside the signal, or beside the heaviest rows, that rounding error "
         "affects the fit. Make groups that differ vastly a fixed factor, subtract what is known as "
         "an offset, or cap the weights."
+    ),
+    Status.SEPARATED: (
+        "The response is separated: on some rows the model can bring the mean as close to its "
+        "limit as it likes, so their estimates and standard errors are arbitrary. Merge or drop "
+        "levels without events, make their factor a random effect, or simplify the model."
     ),
 }

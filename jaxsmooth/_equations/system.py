@@ -59,7 +59,7 @@ class Tier(NamedTuple):
         if self.sparse is not None:
             return self.sparse.times(np.asarray(vector))
         assert self.rest is not None
-        return (self.rest.reshape(-1, len(vector)) @ vector).reshape(self.rest.shape[:2])
+        return (self.rest.reshape(-1, vector.shape[0]) @ vector).reshape(self.rest.shape[:2])
 
     def rows(self, groups: Array) -> Annotated[Array, "_ width _"]:
         """For these groups, the products with the coarser effects, the dense columns and y."""

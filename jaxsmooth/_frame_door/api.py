@@ -24,6 +24,7 @@ from jaxsmooth._search.follow import Optimizer
 from jaxsmooth._spec.building import build_spec
 from jaxsmooth._spec.noise import build_noise
 from jaxsmooth._spec.reading import weights_name
+from jaxsmooth._spec.response import check_response
 from jaxsmooth._spec.sources import Batched, InMemory, is_batched
 from jaxsmooth._tuning.fitting import fit_design
 
@@ -33,8 +34,11 @@ def fit(
     formula: str,
     data: Frame,
     *,
+    family: str = "gaussian",
+    link: str | None = None,
+    trials: str | ArrayLike | None = None,
     criterion: str | None = None,
-    alpha: float = 1.4,
+    alpha: float | None = None,
     sigma2: float | None = None,
     weights: str | ArrayLike | None = None,
     noise: str | None = None,
@@ -49,12 +53,19 @@ def fit(
         formula: such as `"log(weight) ~ s(Time) * C(Diet) + (1 | Chick)"`. It is never evaluated.
         data: a frame of pandas, polars or pyarrow, or a dict of columns. Data too large for
             memory can be a pyarrow dataset, or a function that returns an iterator of frames.
-        criterion: "gcv", "ubre" for a known noise variance, or "reml" to estimate variances.
-            By default "gcv", or "reml" with `noise`.
-        alpha: the cost of a degree of freedom in GCV and UBRE. 1 gives the classical scores.
+        family: "gaussian", "binomial", "poisson", "negative_binomial" or "gamma". A binary
+            response is 0 and 1, booleans, or a factor whose second level is the success.
+        link: for "binomial", "logit" (the default), "probit" or "cloglog". Counts and gamma
+            responses have the "log" link.
+        trials: for "binomial", a column's name or numbers. The response then counts successes.
+        criterion: "gcv", "ubre" for a known noise variance, "reml" to estimate variances, or "ml".
+            By default "gcv", or "reml" with `noise` or a family other than "gaussian".
+        alpha: the cost of a degree of freedom in GCV and UBRE: by default 1.4, or 1 for
+            "binomial". 1 gives the classical scores.
         sigma2: the known noise variance, for "ubre".
         weights: a column's name, or one number a row. Row i has variance `sigma2 / weights[i]`,
-            and a row of weight zero takes no part in the fit.
+            and a row of weight zero takes no part in the fit. A weight multiplies the log density
+            of a binomial response or a count, and divides the dispersion of a gamma one.
         noise: such as `"ar1(Time | Cow) + variance(Diet)"`: serial correlation within groups, and
             an sd for each level of a factor, or one whose log is linear in a number.
         params: skip tuning and fit at these, such as the `params` of another fit.
@@ -73,7 +84,8 @@ def fit(
     array([612.,  35.])
     """
     parsed = with_noise(parse(formula), noise)
-    chosen = options.read_criterion(criterion, alpha, sigma2, noise is not None)
+    request = options.read_family(family, link, trials, noise is not None, is_batched(data))
+    chosen = options.read_criterion(criterion, alpha, sigma2, noise is not None, request)
     missing = choice(missing, "missing", ("drop", "raise"))
     if not (progress is None or isinstance(progress, bool)):
         raise ValueError(f"progress must be True, False or None, not {progress!r:.60}.")
@@ -89,8 +101,12 @@ def fit(
             )
         source = Batched(parsed, data, weights, missing, progress)
     else:
-        source = InMemory(parsed, data, weights, missing)
-    spec = build_spec(parsed, source.catalog, weights_name(weights), source.read_rows)
+        source = InMemory(parsed, data, weights, missing, request)
+    spec = build_spec(
+        parsed, source.catalog, weights_name(weights), source.read_rows, source.family
+    )
+    if isinstance(source, InMemory) and spec.family is not None:
+        check_response(spec, source.values, source.positions)
     tuned, tally = params is None, source.catalog.tally
     if parsed.noise is not None:
         spec = replace(spec, noise=build_noise(parsed.noise, source, tuned))

@@ -9,9 +9,12 @@ from jaxsmooth._data.text import listed
 from jaxsmooth._equations.criteria import UBRE, Criterion
 from jaxsmooth._equations.estimates import Estimates, values_at
 from jaxsmooth._equations.status import Status
+from jaxsmooth._families.links import mean_at
 from jaxsmooth._frame_door.noise_notes import noise_bounds, noise_notes
+from jaxsmooth._frame_door.separation import separation_note
 from jaxsmooth._frame_door.variance_notes import slope_notes, variance_notes
 from jaxsmooth._inference.names import piece_names
+from jaxsmooth._inference.response import link_for
 from jaxsmooth._spec.encoding import free_names, inputs
 from jaxsmooth._spec.spec import MarginSpec, RowReader, Spec, Values
 
@@ -21,7 +24,10 @@ _STEPS = 8  # at which a curve is looked at, from one knot to the next
 
 def refuse_lone_rows(spec: Spec, n: int, criterion: Criterion) -> None:
     """An intercept for each row is white noise, unless more is known of the noise."""
-    if spec.weights is not None or spec.noise is not None or isinstance(criterion, UBRE):
+    if spec.family is not None:
+        if spec.family.known_variance or spec.family.name == "negative_binomial":
+            return
+    elif spec.weights is not None or spec.noise is not None or isinstance(criterion, UBRE):
         return
     for effect in spec.effects:
         if effect.n_groups == n and not effect.slopes and effect.by is None:
@@ -57,6 +63,7 @@ def _swing(spec: Spec, estimates: Estimates, margin: MarginSpec) -> float | None
     codes = {name: level % len(levels) for name, levels in spec.levels.items()}
     curve = values_at(estimates, inputs(spec, Values(len(level), numbers, codes)))
     curve = np.asarray(curve).reshape(-1, _STEPS) + sum(spec.numbers[o].mean for o in spec.offsets)
+    curve = np.asarray(mean_at(link_for(spec), curve.ravel())).reshape(curve.shape)
     ends = curve[:, [0, -1]]
     top = np.maximum(ends.max(1, keepdims=True), response.upper)
     bottom = np.minimum(ends.min(1, keepdims=True), response.lower)
@@ -68,7 +75,12 @@ def _curve_notes(spec: Spec, estimates: Estimates) -> Iterator[str]:
     """A large theta squeezes the later knots together, and the spline can then overshoot."""
     response = spec.numbers[spec.response]
     for margin in spec.margins:
-        if margin.kind == "exp" and (value := _swing(spec, estimates, margin)) is not None:
+        bounded = spec.family is not None and spec.family.name == "binomial"
+        if (
+            margin.kind == "exp"
+            and not bounded
+            and (value := _swing(spec, estimates, margin)) is not None
+        ):
             yield (
                 f"Between its knots {margin.name} swings to {value:.3g}, though {spec.response} "
                 f"runs from {response.lower:.3g} to {response.upper:.3g}. Trust the curve only at "
@@ -94,6 +106,8 @@ def _at_bounds(spec: Spec, estimates: Estimates) -> Iterator[str]:
             yield f"The theta of {spec.margins[index].name} is at its ceiling."
     if names := _at_ceiling(spec, estimates):
         yield f"The variance of {names} is at its ceiling."
+    if (limits.log_dispersion < 0).any():
+        yield "The dispersion is at its ceiling."
     yield from noise_bounds(spec, estimates)
 
 
@@ -113,7 +127,8 @@ def fit_notes(
     spec: Spec, estimates: Estimates, criterion: Criterion, tuned: bool, read_rows: RowReader
 ) -> Iterator[str]:
     yield from slope_notes(spec, read_rows)
-    if tuned:
+    separated = estimates.status == Status.SEPARATED  # its weights say nothing of the variances
+    if tuned and not separated:
         yield from variance_notes(spec, estimates, read_rows)
     yield from noise_notes(spec, estimates)
     yield from _curve_notes(spec, estimates)
@@ -129,7 +144,11 @@ def fit_notes(
             f"These params give {float(estimates.edf):,.1f} degrees of freedom, beyond the pole of "
             "GCV at n / alpha, so the score is infinite."
         )
-    if int(estimates.status) not in (Status.OK, Status.UNIDENTIFIED):
+    if separated:
+        yield separation_note(spec, estimates, next(read_rows()))
+        if not estimates.converged:
+            yield Status.NOT_CONVERGED.message
+    elif int(estimates.status) not in (Status.OK, Status.UNIDENTIFIED):
         yield _status_note(spec, estimates)
     elif names := _at_ceiling(spec, estimates):
         yield (

@@ -1,6 +1,7 @@
 """From a `Spec` and its rows to a design and its source, if they fit in memory."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 from jaxsmooth._bases.term import Basis
@@ -66,6 +67,7 @@ def _design(
         noise=noise,
         holds_series=holds_series,
     )
+    design = replace(design, family=encoding.family_of(spec))
     check(design.bytes_needed(sparse=True), design.n_dense)
     return design
 

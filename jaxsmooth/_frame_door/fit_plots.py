@@ -39,7 +39,7 @@ class FitPlots:
         if along is None and by is None:
             along, by = picture_axes(self._record.spec)
         request = Request(None, along, by, 0, read_coverage(level, simultaneous, seed))
-        found = whole_curves(self._record, request, False)
+        found = whole_curves(self._record, request, False, "response")
         return draw_fit(self._record, found, ax)
 
     def plot_residuals(
@@ -47,7 +47,8 @@ class FitPlots:
     ) -> "Axes":
         """Draw the weighted residuals against the fitted values, a column, or normal quantiles.
 
-        With `noise=`, they are the whitened ones.
+        With `noise=`, they are the whitened ones. With a family they are deviance residuals, and
+        against normal quantiles, randomised quantile residuals.
 
         >>> import jaxsmooth as js
         >>> fit = js.fit("y ~ x", {"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})

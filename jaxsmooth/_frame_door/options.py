@@ -3,19 +3,54 @@
 import dataclasses
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxsmooth._core.checks import choice, positive
-from jaxsmooth._equations.criteria import GCV, REML, UBRE, Criterion
+from jaxsmooth._equations.criteria import GCV, ML, REML, UBRE, Criterion
 from jaxsmooth._equations.params import Params
+from jaxsmooth._families.built_in import FAMILIES
+from jaxsmooth._spec.response import FamilyRequest
+
+
+def read_family(
+    family: str, link: str | None, trials: str | ArrayLike | None, noisy: bool, batched: bool
+) -> FamilyRequest | None:
+    name = choice(family, "family", ("gaussian", *FAMILIES))
+    links = list(FAMILIES.get(name, ["identity"]))
+    link = links[0] if link is None else choice(link, f'With family="{name}", link', links)
+    if trials is not None and name != "binomial":
+        raise ValueError(f'trials= goes with family="binomial", and not with "{name}".')
+    if name == "gaussian":
+        return None
+    if noisy:
+        raise ValueError(
+            f'noise= describes Gaussian noise, so it cannot go with family="{name}". For '
+            "correlation within groups, use random effects, such as (s(t) | g)."
+        )
+    if batched:
+        raise ValueError(
+            f'family="{name}" cannot be fitted from batches, as every step reads all the rows. '
+            "Read the columns that the model needs into one frame."
+        )
+    return FamilyRequest(name, link, trials)
 
 
 def read_criterion(
-    criterion: str | None, alpha: float, sigma2: float | None, noisy: bool
+    criterion: str | None,
+    alpha: float | None,
+    sigma2: float | None,
+    noisy: bool,
+    family: FamilyRequest | None,
 ) -> Criterion:
     if criterion is None:
-        criterion = "reml" if noisy else "gcv"
-    name = choice(criterion, "criterion", ("gcv", "ubre", "reml"))
-    alpha = positive(alpha, "alpha")
+        criterion = "reml" if noisy or family else "gcv"
+    name = choice(criterion, "criterion", ("gcv", "ubre", "reml", "ml"))
+    usual = 1.0 if family and family.name == "binomial" else 1.4
+    alpha = usual if alpha is None else positive(alpha, "alpha")
+    if family and (name == "ubre" or sigma2 is not None):
+        raise ValueError(
+            f'criterion="ubre" and sigma2= are for Gaussian noise, and not for family="{family.name}".'
+        )
     if alpha < 1:
         raise ValueError(
             f"alpha must be at least 1, not {alpha:g}. It multiplies the cost of each degree of "
@@ -31,9 +66,11 @@ def read_criterion(
         return UBRE(positive(sigma2, "sigma2"), alpha)
     if sigma2 is not None:
         raise ValueError(f'sigma2= goes with criterion="ubre"; {name} estimates the variance.')
-    if name == "reml" and alpha not in (1, 1.4):
-        raise ValueError('alpha= goes with criterion="gcv" or "ubre"; REML has none.')
-    return REML() if name == "reml" else GCV(alpha)
+    if name == "gcv":
+        return GCV(alpha)
+    if alpha not in (1, 1.4):
+        raise ValueError(f'alpha= goes with criterion="gcv" or "ubre"; {name.upper()} has none.')
+    return REML() if name == "reml" else ML()
 
 
 def check_optimizer(optimizer: object, params: object) -> None:

@@ -24,7 +24,9 @@ class Fit(FitNumbers, FitInference, FitPlots):
     _record: FitRecord
 
     def __repr__(self) -> str:
-        return f"<Fit {self.formula!r}: n={self.n}, edf={self.edf:.4g}, sigma2={self.sigma2:.4g}>"
+        family = self._record.spec.family
+        last = f"family={family.name}" if family else f"sigma2={self.sigma2:.4g}"
+        return f"<Fit {self.formula!r}: n={self.n}, edf={self.edf:.4g}, {last}>"
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its rows, for `load`. An old file is replaced atomically.

@@ -13,8 +13,11 @@ import numpy as np
 from jaxsmooth._core.arrays import positive_or
 from jaxsmooth._core.checks import as_size
 from jaxsmooth._core.types import Array
+from jaxsmooth._families.links import mean_at
 from jaxsmooth._formula.noise import parse_timeline
-from jaxsmooth._inference.noise import noise_variances, whitened_in_use
+from jaxsmooth._inference.fitted import eta_in_use
+from jaxsmooth._inference.noise import variances_in_use, whitened_in_use
+from jaxsmooth._inference.response import link_for
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.groups import flat_keys
@@ -57,7 +60,8 @@ def _timeline(spec: Spec, given: str | None) -> tuple[str | None, tuple[str, ...
 def _whitened_draws(record: FitRecord, values: Values, rows: np.ndarray) -> Annotated[Array, "_ _"]:
     """Posterior draws of the fitted values of some rows, less their mean, whitened."""
     estimates, noise = record.estimates, record.estimates.design.noise
-    earlier, shares, precision = rows, 0.0 * rows, 1 / positive_or(noise_variances(record, values))
+    slopes = mean_at(link_for(record.spec), eta_in_use(record), 1)
+    earlier, shares, precision = rows, 0.0 * rows, slopes**2 / positive_or(variances_in_use(record))
     if noise is not None and (own := noise_model(record.spec, values)[1]) and own.series:
         weights, every, _ = noise.whitening(own, values.weights, values.n)
         assert every is not None

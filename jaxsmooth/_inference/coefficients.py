@@ -80,7 +80,18 @@ def _readings(spec: Spec, products: list[list[MarginSpec]]) -> np.ndarray:
     return change
 
 
-def coefficients(record: FitRecord) -> dict[str, Coefficient]:
+def _order_of_r(spec: Spec, products: list[list[MarginSpec]]) -> np.ndarray:
+    """In an interaction R lets the first variable change fastest, and the engine the last."""
+    positions = [_positions(spec, product) for product in products]
+    starts = np.cumsum([0, *(count for _, count in positions)])
+    orders = (np.lexsort([np.zeros(count), *own.values()]) for own, count in positions)
+    return np.concatenate([start + order for start, order in zip(starts, orders, strict=False)])
+
+
+def coefficient_columns(
+    record: FitRecord, as_in_r: bool = False
+) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
+    """Their names, each as a linear function of the fit's own, and which are not determined."""
     spec, estimates = record.spec, record.estimates
     design = estimates.design
     products: dict[int, list[MarginSpec]] = {-1: []}
@@ -93,10 +104,17 @@ def coefficients(record: FitRecord) -> dict[str, Coefficient]:
     change = _readings(spec, list(products.values()))
     columns = np.zeros((len(places), len(estimates.coefficients)))
     columns[:, design.n_penalized + places] = change
+    if as_in_r:
+        order = _order_of_r(spec, list(products.values()))
+        places, columns = places[order], columns[order]
+    pilot, names = estimates.moments.pilot, encoding.free_names(spec)
+    lost = undetermined(design, pilot, as_share(design, pilot, columns))
+    return tuple(names[i] for i in places), columns, np.asarray(lost)
+
+
+def coefficients(record: FitRecord) -> dict[str, Coefficient]:
+    names, columns, lost = coefficient_columns(record)
     with jax.enable_x64(True):
         se = np.sqrt(record.posterior.loadings(columns).variance())
-    pilot = estimates.moments.pilot
-    lost = undetermined(design, pilot, as_share(design, pilot, columns))
-    found = np.where(lost, np.nan, [columns @ estimates.coefficients, se])
-    names = encoding.free_names(spec)
-    return {names[i]: Coefficient(*pair) for i, pair in zip(places, found.T.tolist(), strict=True)}
+    found = np.where(lost, np.nan, [columns @ record.estimates.coefficients, se])
+    return {name: Coefficient(*pair) for name, pair in zip(names, found.T.tolist(), strict=True)}

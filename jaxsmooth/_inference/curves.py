@@ -23,6 +23,7 @@ from jaxsmooth._inference.grid import (
 )
 from jaxsmooth._inference.intervals import Coverage, Linear, intervals
 from jaxsmooth._inference.names import Names, chosen_effects, term_parts
+from jaxsmooth._inference.response import link_for, mean_derivative, quantity_name, through_link
 from jaxsmooth._inference.scales import CALLS
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec.spec import EffectSpec, Spec
@@ -111,18 +112,25 @@ def _evaluate(
     quantity: str,
     groups: dict[str, np.ndarray] | None = None,
     baseline: _Baseline | None = None,
+    link: str = "identity",
 ) -> CurveSet:
-    """The curves at `points`, less those with a factor set to the codes of `baseline`."""
-    spec = layout.spec
+    """The curves at `points`, less those with a factor set to the codes of `baseline`.
+
+    Without one, they may go through the inverse of a `link`.
+    """
+    spec, lower_orders = layout.spec, range(functional.order + 1)
 
     def target(rows: slice) -> Linear:
         own = points.take(np.arange(points.n)[rows])
+        if functional.order and link != "identity":
+            return mean_derivative(link, [replace(functional, order=i)(own) for i in lower_orders])
         if baseline is None:
             return functional(own)
         other = functional(replace(own, codes=own.codes | {baseline.factor: baseline.codes[rows]}))
         return Linear(*map(operator.sub, functional(own), other))
 
     found = intervals(functional.record.estimates, target, points.n, request.coverage)
+    found = found if functional.order else through_link(link, found)
     shown = layout.shown(points) | (groups or {})
     order = [points.plain[c] if c in points.plain else points.codes[c] for c in shown]
     quantity, versus = _derivative_name(quantity, layout, along, functional.order), None
@@ -143,10 +151,6 @@ def _evaluate(
     return CurveSet(shown, *found, request.coverage.level, caption)
 
 
-def _response(spec: Spec) -> str:
-    return " - ".join([spec.response, *spec.offsets])
-
-
 def _group_labels(at: Frame | None, column: str, given: Points, points: Points) -> np.ndarray:
     """The label of each point's group. New groups have no level, so it is read from `at`."""
     own = code(read_table(at, [column])[0][column])
@@ -154,8 +158,8 @@ def _group_labels(at: Frame | None, column: str, given: Points, points: Points) 
     return own.levels[own.codes[first]][np.searchsorted(codes, points.codes[column])]
 
 
-def whole_curves(record: FitRecord, request: Request, random: bool | Names) -> CurveSet:
-    spec = record.spec
+def whole_curves(record: FitRecord, request: Request, random: bool | Names, scale: str) -> CurveSet:
+    spec, link = record.spec, link_for(record.spec, scale)
     effects = chosen_effects(spec, random)
     layout = _layout(spec, None, effects)
     along, order = _axes(layout, request, list(layout.numbers)[:1])
@@ -172,7 +176,8 @@ def whole_curves(record: FitRecord, request: Request, random: bool | Names) -> C
         if column not in layout.factors and column not in layout.numbers
     }
     functional = Functional(record, order, along, effects=effects)
-    return _evaluate(functional, layout, request, along, points, _response(spec), groups)
+    quantity = quantity_name(spec, link)
+    return _evaluate(functional, layout, request, along, points, quantity, groups, link=link)
 
 
 def picture_axes(spec: Spec) -> tuple[list[str] | None, list[str] | None]:
@@ -227,7 +232,7 @@ def difference_curves(
         raise ValueError(f"at leaves no two levels of {factor!r} to compare.")
     which, rows = np.nonzero(kept)
     functional = Functional(record, order, along)
-    baseline = _Baseline(factor, bases[which])
+    baseline, quantity = _Baseline(factor, bases[which]), quantity_name(spec, "identity")
     return _evaluate(
-        functional, layout, request, along, points.take(rows), _response(spec), None, baseline
+        functional, layout, request, along, points.take(rows), quantity, None, baseline
     )

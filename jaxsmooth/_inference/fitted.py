@@ -4,10 +4,12 @@ import jax
 import numpy as np
 
 from jaxsmooth._equations.estimates import values_at
+from jaxsmooth._families.links import mean_at
+from jaxsmooth._inference.response import link_for
 from jaxsmooth._moments.estimable import undetermined
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec import encoding
-from jaxsmooth._spec.spec import Values
+from jaxsmooth._spec.spec import Spec, Values
 
 
 def at_rows(values: np.ndarray, rows: np.ndarray | None, n: int) -> np.ndarray:
@@ -19,10 +21,21 @@ def at_rows(values: np.ndarray, rows: np.ndarray | None, n: int) -> np.ndarray:
     return full
 
 
-def fitted_in_use(record: FitRecord) -> np.ndarray:
-    """The fitted values of the rows in use, offsets included."""
+def eta_in_use(record: FitRecord) -> np.ndarray:
+    """The fitted values of the rows in use, offsets included, on the scale of any link."""
     offset = encoding.offset(record.spec, record.kept_rows().values)
     return np.asarray(record.estimates.fitted) + offset
+
+
+def fitted_in_use(record: FitRecord) -> np.ndarray:
+    return np.asarray(mean_at(link_for(record.spec), eta_in_use(record)))
+
+
+def observed_values(spec: Spec, values: Values) -> np.ndarray:
+    """The response on the scale of its mean. A row without trials has no share of successes."""
+    y, trials = values.numbers[spec.response], spec.family and spec.family.trials
+    with np.errstate(all="ignore"):
+        return y / values.numbers[trials] if trials else y
 
 
 def _predicted(record: FitRecord, values: Values) -> np.ndarray:
@@ -33,7 +46,7 @@ def _predicted(record: FitRecord, values: Values) -> np.ndarray:
         if design.aliased.any():
             columns = design.columns(rows.inputs, n=values.n)
             found = np.where(undetermined(design, pilot, columns), np.nan, found)
-    return np.asarray(found) + encoding.offset(record.spec, values)
+    return np.asarray(mean_at(link_for(record.spec), found + encoding.offset(record.spec, values)))
 
 
 def fitted_values(record: FitRecord) -> np.ndarray:
@@ -47,8 +60,8 @@ def fitted_values(record: FitRecord) -> np.ndarray:
 
 def response_values(record: FitRecord) -> np.ndarray:
     """The response in the same rows."""
-    kept, name = record.kept_rows(), record.spec.response
-    response = at_rows(kept.values.numbers[name], kept.rows, record.tally.rows)
+    kept, spec = record.kept_rows(), record.spec
+    response = at_rows(observed_values(spec, kept.values), kept.rows, record.tally.rows)
     if kept.weightless is not None:
-        response[kept.weightless_rows] = kept.weightless.numbers[name]
+        response[kept.weightless_rows] = observed_values(spec, kept.weightless)
     return response

@@ -10,6 +10,7 @@ from jaxsmooth._core.arrays import positive_or
 from jaxsmooth._data.text import label_text
 from jaxsmooth._host.calls import hosted_methods
 from jaxsmooth._inference.fitted import at_rows, fitted_in_use
+from jaxsmooth._inference.residuals import Residuals
 from jaxsmooth._noise.covariance import Noise
 from jaxsmooth._noise.series import correlations
 from jaxsmooth._record import FitRecord
@@ -32,11 +33,19 @@ def noise_variances(record: FitRecord, values: Values) -> np.ndarray:
         return variances if values.weights is None else variances / values.weights
 
 
+def variances_in_use(record: FitRecord) -> np.ndarray:
+    if record.spec.family is not None:
+        return np.asarray(Residuals.of(record).variances)
+    return noise_variances(record, record.kept_rows().values)
+
+
 def whitened_in_use(record: FitRecord) -> np.ndarray:
     """The whitened residuals of the rows in use."""
     values, estimates = record.kept_rows().values, record.estimates
     if estimates.whitened_residuals is not None:
         return np.asarray(estimates.whitened_residuals)
+    if record.spec.family is not None:
+        return Residuals.of(record).pearson()
     errors = values.numbers[record.spec.response] - fitted_in_use(record)
     return np.asarray(errors * positive_or(noise_variances(record, values)) ** -0.5)
 
@@ -77,13 +86,15 @@ class FittedNoise:
     def sd(self) -> np.ndarray:
         """The noise sd of each input row, its weight included; NaN where a row is not in use.
 
+        With a family, it is the sd of the response around its fitted mean.
+
         >>> import jaxsmooth as js
         >>> data = {"arm": [*"aaabbb"], "y": [1, 2, 3, 10, 20, 30]}
         >>> js.fit("y ~ arm", data, noise="variance(arm)").noise.sd.round(3)
         array([ 1.,  1.,  1., 10., 10., 10.])
         """
         record, kept = self._record, self._record.kept_rows()
-        return at_rows(np.sqrt(noise_variances(record, kept.values)), kept.rows, record.tally.rows)
+        return at_rows(np.sqrt(variances_in_use(record)), kept.rows, record.tally.rows)
 
 
 def _phi_rows(record: FitRecord, noise: Noise, time: str) -> Iterator[tuple[str, str, str]]:

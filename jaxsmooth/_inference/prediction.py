@@ -17,10 +17,12 @@ from jaxsmooth._inference.fitted import at_rows
 from jaxsmooth._inference.intervals import Coverage, Linear, intervals
 from jaxsmooth._inference.names import Names, chosen_effects
 from jaxsmooth._inference.noise import noise_variances
+from jaxsmooth._inference.response import link_for, new_observations, through_link
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.newdata import new_members, read_new
 from jaxsmooth._spec.reading import WEIGHTS
+from jaxsmooth._spec.spec import FamilySpec
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,21 +69,38 @@ def _check_weights(weights: str | ArrayLike | None, noisy: bool) -> None:
         positive(weights, "weights")
 
 
+def _check_new_observations(
+    family: FamilySpec, link: str, weights: str | ArrayLike | None, coverage: Coverage
+) -> None:
+    start = f'With family="{family.name}", interval="prediction"'
+    if family.name == "binomial":
+        raise ValueError(f"{start} is not offered. The interval of the probability is the default.")
+    if link == "identity" or coverage.simultaneous:
+        raise ValueError(f'{start} cannot go with scale="link" or simultaneous=True.')
+    if weights is not None and family.name != "gamma":
+        raise ValueError(f"{start} takes no weights=, as a count's variance follows from its mean.")
+
+
 def predict(
     record: FitRecord,
     new: Frame,
     random: bool | Names,
     interval: str,
+    scale: str,
     weights: str | ArrayLike | None,
     coverage: Coverage,
 ) -> Prediction:
     spec, estimates = record.spec, record.estimates
     noisy = choice(interval, "interval", ("confidence", "prediction")) == "prediction"
     _check_weights(weights, noisy)
+    link = link_for(spec, scale)
+    if noisy and spec.family is not None:
+        _check_new_observations(spec.family, link, weights, coverage)
     known = chosen_effects(spec, random)
     unknown = [effect for effect in spec.effects if noisy and effect not in known]
+    weighted = spec.weights is not None and (spec.family is None or spec.family.name == "gamma")
     values, rows, n = read_new(spec, new, known, unknown, noisy=noisy, weights=weights)
-    if noisy and values.n and spec.weights is not None and values.weights is None:
+    if noisy and values.n and weighted and values.weights is None:
         column = "" if spec.weights == WEIGHTS else f", or add the column {spec.weights!r}"
         warn(
             "The fit is weighted, but the new rows have no weights, so each prediction interval "
@@ -104,8 +123,12 @@ def predict(
             else None
             for effect in spec.effects
         )
-    noise: Scalar = noise_variances(record, values) if noisy else 0.0
+    noise: Scalar = noise_variances(record, values) if noisy and spec.family is None else 0.0
     found = intervals(estimates, target, values.n, coverage, noise=noise)
+    if noisy and spec.family is not None:
+        found = new_observations(record, *found[:2], values.weights, coverage.level)
+    else:
+        found = through_link(link, found)
     mean, se, lower, upper = (at_rows(column, rows, n) for column in found)
     library = library_of(new)
     index = new.index if library == "pandas" else None

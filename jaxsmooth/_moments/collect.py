@@ -54,7 +54,8 @@ class _Block(NamedTuple):
         return self._replace(band=Band(values - near, start), lagged=Band(near - taken, other))
 
 
-def _blocks(design: Design, rows: Rows, banded: bool, linked: bool) -> list[_Block]:
+def dense_blocks(design: Design, rows: Rows, banded: bool, linked: bool) -> list[_Block]:
+    """The dense columns of some rows, as sparse as they come if `banded`."""
     xp = namespace(design, rows)
     blocks = []
     for piece in design.pieces:
@@ -97,7 +98,7 @@ class _Plan(NamedTuple):
     def _columns(self, rows: Rows) -> tuple[list[_Block], list[_Block]]:
         """The blocks of the dense columns and y, and one for each tier."""
         design = self.design
-        blocks = _blocks(design, rows, self.banded, self.linked)
+        blocks = dense_blocks(design, rows, self.banded, self.linked)
         free = blocks[-1].band.values[:, blocks[-1].n_columns - len(self.shift) :]
         blocks.append(_Block(Band((rows.y - free @ self.shift)[:, None]), 1))
         chain = ((design.groupings[i], rows.groups[i]) for i in design.chain)

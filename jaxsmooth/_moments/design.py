@@ -22,6 +22,7 @@ from jaxsmooth._core.linalg import diagonal_of
 from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import EffectCounts, Grouping, Members
+from jaxsmooth._families.family import Family
 from jaxsmooth._noise.covariance import Noise, NoiseRows
 
 # Links pay from this many minor columns, and this many terms in their dense product with a tier.
@@ -32,14 +33,16 @@ class Rows(NamedTuple):
     """An input for each basis, members for each grouping, the response and its weights.
 
     `noise` is what a noise model needs of them. Once that has whitened them, they have a `lag`.
+    With a family, y may have several columns, and there may be an `offset`.
     """
 
     inputs: tuple[Array, ...]
     groups: tuple[Members, ...]
-    y: Annotated[Array, "rows"]
+    y: Annotated[Array, "rows ..."]
     weights: Annotated[Array, "rows"] | None = None
     noise: NoiseRows | None = None
     lag: "Lag | None" = None
+    offset: Annotated[Array, "rows"] | None = None
 
 
 class Lag(NamedTuple):
@@ -67,6 +70,8 @@ class Counts(NamedTuple):
     theta: int
     correlation_length: int = 0
     log_sd: int = 0
+    log_dispersion: int = 0
+    likelihood: int = 0
 
     @property
     def in_factor(self) -> int:
@@ -76,6 +81,10 @@ class Counts(NamedTuple):
     @property
     def before_noise(self) -> int:
         return self.in_factor + self.custom + self.theta
+
+    @property
+    def before_family(self) -> int:
+        return sum(self) - self.log_dispersion - self.likelihood
 
 
 def spans(sizes: Sequence[int], first: int = 0) -> list[slice]:
@@ -89,7 +98,8 @@ class Design:
     """Bases, their products and the groupings.
 
     `parents[i]` gives each group of `chain[i]` its group in `chain[i + 1]`. `mix` makes the
-    unpenalised columns orthonormal on the training rows. Without `noise`, that is white.
+    unpenalised columns orthonormal on the training rows. Without `noise`, that is white, and
+    without a `family`, Gaussian.
     """
 
     bases: tuple[Basis, ...]
@@ -100,6 +110,7 @@ class Design:
     constant: bool = static()
     mix: Annotated[Array, "free free"] | None = None
     noise: Noise | None = None
+    family: Family | None = None
 
     @functools.cached_property
     def pieces(self) -> tuple[Piece, ...]:
@@ -172,7 +183,8 @@ class Design:
         """Whether on NumPy the first tier's products with the minor groupings are kept sparse."""
         if not self.chain or not self.minor_grouped or self.n_minor < _LINKED_COLUMNS:
             return False
-        return self.noise is None and self.groupings[self.chain[0]].size * self.n_minor**2 > _LINKED
+        fixed = self.noise is None and self.family is None  # or else the products change
+        return fixed and self.groupings[self.chain[0]].size * self.n_minor**2 > _LINKED
 
     def bytes_needed(self, sparse: bool) -> int:
         """Roughly the peak memory of a fit, beyond the rows themselves and their links."""
@@ -196,6 +208,8 @@ class Design:
         if self.noise is not None:
             slopes = sum(spread.center.shape[-1] for spread in self.noise.spreads)
             effects |= {"correlation_length": self.noise.n_serial, "log_sd": slopes}
+        if self.family is not None:
+            effects |= self.family.counts._asdict()
         return Counts(log_lambda=len(self.pieces), theta=len(self.theta_bases), **effects)
 
     @property

@@ -19,7 +19,9 @@ def rows_at(rows: Rows, positions: Array) -> Rows:
     return jax.tree.map(lambda leaf: xp.asarray(leaf)[positions], plain)
 
 
-def _white_log_det(design: Design, rows: Rows) -> Array:
+def white_log_det(design: Design, rows: Rows) -> Array:
+    """That of the unpenalised columns' Gram matrix, under the weights alone."""
+
     def step(total: Array, rows: Rows) -> Array:
         free = design.mixed(rows.inputs, len(rows.y))
         return total + weighted_rows(free, rows.weights).T @ free
@@ -41,5 +43,5 @@ def moments_of(
         lag = Lag(rows_at(rows, rows.noise.series.previous), shares)
     moments = collect(design, plain._replace(weights=weights, lag=lag), pilot)
     if free_log_det is None:
-        free_log_det = _white_log_det(design, plain)
+        free_log_det = white_log_det(design, plain)
     return dataclasses.replace(moments, free_log_det=free_log_det, noise_log_det=log_det)

@@ -11,6 +11,7 @@ from jaxsmooth._inference.autocorrelation import autocorrelation
 from jaxsmooth._inference.fitted import fitted_in_use
 from jaxsmooth._inference.noise import whitened_in_use
 from jaxsmooth._inference.random_effects import group_effects
+from jaxsmooth._inference.residuals import Residuals
 from jaxsmooth._inference.scales import CALLS, as_given
 from jaxsmooth._plots import canvas
 from jaxsmooth._record import FitRecord
@@ -38,7 +39,10 @@ def draw_residuals(record: FitRecord, against: str | None, qq: bool, ax: "Axes |
         raise ValueError("qq must be True or False, and cannot go with against=.")
     fitted = fitted_in_use(record)
     errors, quantity = values.numbers[spec.response] - fitted, f"residual of {spec.response}"
-    if spec.noise is not None:
+    if spec.family is not None:
+        found, kind = Residuals.of(record), "quantile" if qq else "deviance"
+        errors, quantity = found.quantile() if qq else found.deviance(), f"{kind} {quantity}"
+    elif spec.noise is not None:
         errors, quantity = whitened_in_use(record), f"whitened {quantity}"
     elif values.weights is not None:
         errors, quantity = errors * np.sqrt(values.weights), f"weighted {quantity}"
@@ -48,7 +52,8 @@ def draw_residuals(record: FitRecord, against: str | None, qq: bool, ax: "Axes |
         rows = np.union1d(rows, np.r_[:200, values.n - 200 : values.n].clip(0, values.n - 1))
         x = np.array([NormalDist().inv_cdf((rank + 0.5) / values.n) for rank in rows])
         ax.plot(x, np.sort(errors)[rows], ".", color=color, markersize=4)
-        ax.plot(x[[0, -1]], x[[0, -1]] * errors.std(), color="0.5", linewidth=0.8)
+        slope = errors.std() if spec.family is None else 1.0
+        ax.plot(x[[0, -1]], x[[0, -1]] * slope, color="0.5", linewidth=0.8)
         ax.set_xlabel("normal quantile")
         return ax
     zone = None
@@ -109,6 +114,9 @@ def draw_effects(
     canvas.zero_line(ax)
     _label_levels(ax, found.labels[order])
     ax.set_xlabel(canvas.literal(group if few else f"{group}, by rank"))
-    ax.set_ylabel(canvas.literal(f"random effect on {record.spec.response}: {effect}"))
+    scale = (
+        record.spec.response if record.spec.family is None else record.spec.family.link + " scale"
+    )
+    ax.set_ylabel(canvas.literal(f"random effect on {scale}: {effect}"))
     ax.set_title(f"{100 * level:g}% intervals", loc="right", fontsize="small", color="0.35")
     return ax

@@ -13,7 +13,7 @@ from jaxsmooth._equations.criteria import LikelihoodCriterion
 from jaxsmooth._inference.names import Names, criterion_name, piece_names, variance_names
 from jaxsmooth._plots import canvas
 from jaxsmooth._record import FitRecord
-from jaxsmooth._tuning.fitting import scorer
+from jaxsmooth._tuning.around import scorer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +37,9 @@ class _Parameter:
 
 
 def _scorer(record: FitRecord) -> Score:
-    score_at = scorer(record.estimates, record.criterion)
+    score_at = scorer(
+        record.estimates, record.criterion, record.spec.family and record.engine_rows()
+    )
 
     def score(changes: list[Change]) -> float:
         params = jax.tree.map(np.array, record.estimates.params)
@@ -54,7 +56,7 @@ def _reach(record: FitRecord, score: Score, field: str, index: int, value: float
     unit = 1.0  # of the score, for one of deviance
     if not isinstance(criterion, LikelihoodCriterion):
         scale = getattr(criterion, "sigma2", own) if record.spec.noise is None else 1.0
-        unit = scale / int(record.estimates.n)
+        unit = (0.5 if record.spec.family else scale) / int(record.estimates.n)
     while record.tuned and reach > 0.01:
         lower = min(score([(field, index, value + step)]) for step in (-reach, reach))
         if lower < own + _RISE * unit:

@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxsmooth._data.text import short_text
 from jaxsmooth._inference.curve_set import CurveSet
+from jaxsmooth._inference.fitted import observed_values
+from jaxsmooth._inference.response import link_for
 from jaxsmooth._inference.scales import CALLS, as_given
 from jaxsmooth._plots import canvas
 from jaxsmooth._record import FitRecord
@@ -209,6 +211,7 @@ def draw_fit(record: FitRecord, curves: CurveSet, ax: "Axes | None") -> "Axes":
     for index in range(len(split.rows)):
         curve[split.owns(index, values)] = index
     x = places[0] if places else curve + np.random.default_rng(0).uniform(-0.2, 0.2, values.n)
-    y = values.numbers[spec.response] - encoding.offset(spec, values)
+    y, offset, link = observed_values(spec, values), encoding.offset(spec, values), link_for(spec)
+    y = y - offset if link == "identity" else y / np.exp(offset) if link == "log" else y
     canvas.dots(ax, x, y, to_rgba_array(shades)[curve])
     return ax

@@ -37,6 +37,7 @@ class Plan(NamedTuple):
     value: list[_Call]
     gradient: list[_Call]  # the value's calls too
     results: list[int]
+    structure: Any
 
 
 def perform(calls: list[_Call], values: list[Any]) -> list[Any]:
@@ -168,4 +169,5 @@ def make_plan(trace: Trace, sizes: Mapping[str, int]) -> Plan:
     shared = {*results, *(i for call in each for i in call.operands)} - varying
     once = _leading_to([*shared], planner.calls, shared)
     value, gradient = (_leading_to(own, each, shared) for own in (results[:1], results))
-    return Plan(start, once, planner.in_place(value), planner.in_place(gradient), results)
+    value, gradient = planner.in_place(value), planner.in_place(gradient)
+    return Plan(start, once, value, gradient, results, trace.structure)

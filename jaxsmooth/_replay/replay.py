@@ -1,4 +1,4 @@
-"""A function of a point and its gradient, at many points in one pass.
+"""A function of a point and its gradient, at many points in one pass; or any function, once.
 
 Tracing takes a tenth of the time that compiling does. With named axes one trace serves every size.
 """
@@ -13,19 +13,25 @@ import numpy as np
 
 from jaxsmooth._replay.operation import UnsupportedError
 from jaxsmooth._replay.plan import Plan, make_plan, perform
-from jaxsmooth._replay.trace import Trace, trace_gradient
+from jaxsmooth._replay.trace import Trace, trace_steps
 
 _Signature = tuple[tuple[str, np.dtype], ...]  # for each leaf, its axes and its dtype
 _FLOAT = np.dtype(float)
 
 
-def _trace_here(function: Callable[..., Any], structure: Any, signature: _Signature) -> Trace:
+def _trace_here(
+    function: Callable[..., Any], gradient: bool, structure: Any, signature: _Signature
+) -> Trace:
+    def flat(*leaves: Any) -> Any:
+        point, *others = jax.tree.unflatten(structure, leaves)
+        return function(point, *others) if gradient else function(*others)
+
     scope = jax.export.SymbolicScope()
     kinds = [
         jax.ShapeDtypeStruct(jax.export.symbolic_shape(", ".join(axes.split()), scope=scope), dtype)
         for axes, dtype in signature
     ]
-    return trace_gradient(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), kinds)
+    return trace_steps(jax.value_and_grad(flat) if gradient else flat, kinds)
 
 
 @functools.lru_cache(maxsize=64)
@@ -62,15 +68,9 @@ class Replay:
         return [values[i] + np.zeros(shape) for i, shape in zip(plan.results, shapes, strict=False)]
 
 
-def replay_of(
-    function: Callable[..., Any], arguments: tuple[Any, ...], axes: tuple[Any, ...] | None = None
-) -> Replay | None:
-    """The replay, or None if the function needs XLA. The first argument is a sample point.
-
-    `axes` is the tree of the arguments with a string for each leaf, and in it a word for each axis:
-    a name, a length, or a product of names that also stand alone. A leaf that is neither an array
-    nor a number can only go to `native`.
-    """
+def _planned(
+    function: Callable[..., Any], gradient: bool, arguments: tuple[Any, ...], axes: Any
+) -> tuple[Plan | None, list[Any]]:
     leaves, structure = jax.tree.flatten(arguments)
     leaves = [np.asarray(x) if isinstance(x, int | float | np.generic) else x for x in leaves]
     shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
@@ -82,5 +82,29 @@ def replay_of(
         if name.isidentifier()
     }
     dtypes = (getattr(leaf, "dtype", _FLOAT) for leaf in leaves)
-    plan = _plan(tuple(sizes.items()), function, structure, tuple(zip(words, dtypes, strict=True)))
+    signature = tuple(zip(words, dtypes, strict=True))
+    return _plan(tuple(sizes.items()), function, gradient, structure, signature), leaves
+
+
+def replay_of(
+    function: Callable[..., Any], arguments: tuple[Any, ...], axes: tuple[Any, ...] | None = None
+) -> Replay | None:
+    """The replay, or None if the function needs XLA. The first argument is a sample point.
+
+    `axes` is the tree of the arguments with a string for each leaf, and in it a word for each axis:
+    a name, a length, or a product of names that also stand alone. A leaf that is neither an array
+    nor a number can only go to `native`.
+    """
+    plan, leaves = _planned(function, True, arguments, axes)
     return plan and Replay(plan, leaves)
+
+
+def replayed(
+    function: Callable[..., Any], arguments: tuple[Any, ...], axes: tuple[Any, ...]
+) -> Any:
+    """`function(*arguments)`, or None if it needs XLA. To its plan, nothing depends on a point."""
+    plan, leaves = _planned(function, False, (0.0, *arguments), ("", *axes))
+    if plan is None:
+        return None
+    values = perform(plan.once, [*leaves, *plan.start[len(leaves) :]])
+    return jax.tree.unflatten(plan.structure, [values[i] for i in plan.results])

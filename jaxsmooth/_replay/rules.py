@@ -51,6 +51,23 @@ _PLAIN: dict[str, Kernel] = {
 }
 
 
+# Those that SciPy has, under its names. It is imported only if one is needed.
+_SPECIAL = {
+    "digamma": "digamma",
+    "erf": "erf",
+    "erf_inv": "erfinv",
+    "erfc": "erfc",
+    "lgamma": "gammaln",
+    "logistic": "expit",
+}
+
+
+def _special(name: str, op: Operation) -> Kernel:
+    from scipy import special
+
+    return getattr(special, name)
+
+
 def _divide(op: Operation) -> Kernel:
     if op.dtype.kind != "f":
         raise UnsupportedError("a division of whole numbers")
@@ -66,6 +83,7 @@ def _select(op: Operation) -> Kernel:
 # Their operands may have length 1 where the trace says more.
 ELEMENTWISE: dict[str, Callable[[Operation], Kernel]] = {
     **{name: functools.partial(lambda own, op: own, own) for name, own in _PLAIN.items()},
+    **{name: functools.partial(_special, own) for name, own in _SPECIAL.items()},
     "convert_element_type": lambda op: lambda x: x.astype(op.dtype),
     "div": _divide,
     "integer_pow": lambda op: lambda x: x ** op.params["y"],

@@ -38,7 +38,8 @@ class Trace(NamedTuple):
     steps: list[Step]
     types: list[Any]  # each value's shape and dtype; a length may be a polynomial in named ones
     constants: dict[int, np.ndarray]
-    results: list[int]  # the value and the gradient
+    results: list[int]
+    structure: Any = None  # the tree of the results
 
     def needed(self) -> list[Step]:
         """The steps that the results take."""
@@ -95,13 +96,13 @@ def _inline(trace: Trace, program: Any, arguments: Sequence[int]) -> list[int]:
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def trace_gradient(function: Callable[..., Any], kinds: Sequence[jax.ShapeDtypeStruct]) -> Trace:
-    """The steps of `jax.value_and_grad(function)`, on flat arguments of these kinds."""
+def trace_steps(function: Callable[..., Any], kinds: Sequence[jax.ShapeDtypeStruct]) -> Trace:
+    """The steps of a function, on flat arguments of these kinds."""
     with recording():
-        program = jax.make_jaxpr(jax.value_and_grad(function))(*kinds)
+        program, shapes = jax.make_jaxpr(function, return_shape=True)(*kinds)
     if program.effects:
         raise UnsupportedError("a side effect, such as printing")
-    trace = Trace([], list(kinds), {}, [])
+    trace = Trace([], list(kinds), {}, [], jax.tree.structure(shapes))
     trace.results.extend(_inline(trace, program, range(len(kinds))))
     return trace._replace(steps=trace.needed())
 

@@ -83,6 +83,19 @@ def measured(
     return Local(u, values[0], gradients[0], hessian)
 
 
+def completed(
+    surface: Surface, space: Space, u: Array, gradient: Array, hessian: Array, unknown: np.ndarray
+) -> Array:
+    """A straightened Hessian, with its `unknown` rows and columns measured. For NumPy arrays only."""
+    axes, steps = np.flatnonzero(unknown), _differences(space, u, _CENTRAL**2)
+    if not len(axes):
+        return hessian
+    rows = (surface.slopes(u + np.diag(steps)[axes])[1] - gradient) / steps[axes, None]
+    hessian = hessian.copy()
+    hessian[axes], hessian[:, axes] = rows, rows.T
+    return straightened(u, gradient * unknown, (hessian + hessian.T) / 2, np.array(space.powers))
+
+
 def on_a_noise_ridge(surface: Surface, space: Space, u: Array) -> Array:
     """Whether at a minimum the objective is flat in a direction that moves a noise parameter.
 
@@ -130,8 +143,8 @@ def _updated(hessian: Array, step: np.ndarray, change: np.ndarray) -> Array:
 class Secants:
     """One gradient for each step, where they are costly. For NumPy arrays only.
 
-    The Hessian is measured at the start, on the guide if there is one. Each step then corrects it,
-    in the straight coordinates.
+    The Hessian is measured at the start, unless the surface has a guess. Each step then corrects
+    it, in the straight coordinates.
     """
 
     def __init__(self, surface: Surface, space: Space, lower: Array) -> None:
@@ -161,16 +174,14 @@ class Secants:
 
     def try_step(self, state: NewtonState) -> tuple[NewtonState, Quadratic]:
         """The state with what the trial has taught, and the quadratic at the trial."""
-        u, guide, first = state.trial, self._surface.guide, self._tried is None
+        u, guess, first = state.trial, self._surface.first_hessian, self._tried is None
         if self._tried is not None and state.best.point is self._tried.u:
             self._best, self._failures = self._tried, 0
         else:
             self._failures += 1
-        if first and guide is not None:
+        if first and guess is not None:
             (value,), (gradient,) = self._surface.slopes(u[None])
-            self._tried = Local(
-                u, value, gradient, _convex(measured(guide, self._space, u).hessian)
-            )
+            self._tried = Local(u, value, gradient, _convex(guess(u, gradient)))
         elif self._best is None or self._failures >= _PATIENCE:
             rounding = self._surface.rounding(u, state.best.value)
             tried = measured(self._surface, self._space, u, None, rounding)

@@ -15,9 +15,12 @@ from jaxsmooth._core.compile import quick_jit
 from jaxsmooth._core.loops import choose, loop_while
 from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._equations.criteria import SolutionCriterion
+from jaxsmooth._search.curvature import measured
 from jaxsmooth._search.descent import Found, descend
 from jaxsmooth._search.follow import Optimizer, follow
 from jaxsmooth._search.grid import fits_a_grid, grid_dips
+from jaxsmooth._search.mode_surface import surface_of
+from jaxsmooth._search.modes import ModeObjective
 from jaxsmooth._search.objective import Objective
 from jaxsmooth._search.race import race
 from jaxsmooth._search.scans import (
@@ -138,22 +141,23 @@ def _rounds(
 def _minimize(
     objective: Objective, space: Space, start: Array | Starts | None, optimizer: Optimizer | None
 ) -> Found:
-    surface, criterion = Surface(objective, space), objective.criterion
+    surface, criterion = surface_of(objective, space), objective.criterion
     own = isinstance(criterion, SolutionCriterion) or optimizer is not None or space.counts.custom
-    thorough = not (own or space.counts.theta or surface.large) and objective.cells <= _CHEAP
+    dear = space.counts.theta or surface.large or isinstance(objective, ModeObjective)
+    thorough = not (own or dear) and objective.cells <= _CHEAP
     scan = functools.cache(lambda: coarse_scan(surface, space))
     if start is None:
         start = lowest_point(scan(), space)
     if isinstance(criterion, SolutionCriterion):
         surface.multiplier = _multiplier(criterion, scan())
     best = _rounds(surface, space, start, optimizer, thorough and len(space.top) <= _MOST_RACING)
-    if surface.secants and not _is_sound(best, space):
+    if surface.secants and not is_sound(best, space):
         surface.secants = False
         best = _better(_rounds(surface, space, start, optimizer), best)
     return best._replace(value=best.value / surface.multiplier)
 
 
-def _is_sound(found: Found, space: Space) -> bool:
+def is_sound(found: Found, space: Space) -> bool:
     """Secants can fail, or run on to a bound where the objective is flat. Newton then decides."""
     flags = jax.tree.leaves(space.limits(found.u))
     return bool(found.converged) and not any((own < 0).any() for own in flags)
@@ -163,24 +167,27 @@ def _better(found: Found, other: Found) -> Found:
     return other if other.value < found.value - _WORSE else found
 
 
+def _guided(objective: Objective, guide: Guide, space: Space) -> Surface:
+    surface = Surface(objective, space)
+    surface.secants, surface.first_hessian = True, lambda u, _: measured(guide, space, u).hessian
+    return surface
+
+
 def guided_minimize(objective: Objective, guides: Sequence[Objective], space: Space) -> Found:
     """The descent by secants from the minimum of the sum of `guides`. For NumPy arrays only."""
-    surface, guide = Surface(objective, space), Guide(guides, space)
-    surface.guide, surface.secants = guide, True
+    surface = _guided(objective, guide := Guide(guides, space), space)
     start = _rounds(guide, space, lowest_point(coarse_scan(guide, space), space), None).u
     # Where a variance of correlated effects is zero, the gradient vanishes, minimum or not.
     lifted = space.kind("log_sigma") & (np.abs(start) < _OFF_ZERO)
     found = _rounds(surface, space, np.where(lifted, _OFF_ZERO, start), None)
-    if _is_sound(found, space):
+    if is_sound(found, space):
         return found
     return _better(_minimize(objective, space, None, None), found)
 
 
 def polished(objective: Objective, guide: Objective, space: Space, start: Array) -> Found:
     """One descent by secants, from the minimum of a `guide` that is nearly the same. NumPy only."""
-    surface = Surface(objective, space)
-    surface.guide, surface.secants = Guide([guide], space), True
-    return descend(surface, space, start, True)
+    return descend(_guided(objective, Guide([guide], space), space), space, start, True)
 
 
 _compiled_minimize = quick_jit(_minimize, static_argnums=(3,))

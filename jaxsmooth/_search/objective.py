@@ -10,7 +10,6 @@ from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array, Tree
 from jaxsmooth._equations.criteria import (
-    UBRE,
     Criterion,
     SolutionCriterion,
     Statistics,
@@ -20,6 +19,7 @@ from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms
 from jaxsmooth._equations.system import System, Tier, base_statistics, build_system, find_turns
 from jaxsmooth._replay.native import is_recording
+from jaxsmooth._search.modes import ModeObjective
 from jaxsmooth._shortcuts.kernels import Kernels, kernel_statistics
 from jaxsmooth._shortcuts.layered import LayeredSystem
 
@@ -42,7 +42,7 @@ def _cancellation(criterion: Criterion, base: Statistics, yy: Array, value: Arra
         return xp.ones(())
     unfitted = base._replace(edf=base.rank, rss=yy, penalized_rss=yy)
     highest = criterion.deviance(criterion.score(unfitted), base.n)
-    return highest / base.n if isinstance(criterion, UBRE) else xp.exp((highest - value) / base.n)
+    return highest / base.n if criterion.known_noise else xp.exp((highest - value) / base.n)
 
 
 @jax.custom_jvp
@@ -234,4 +234,6 @@ class ProblemObjective:
         return build_system(problem.design, problem.moments, turns)
 
 
-Objective: TypeAlias = SystemObjective | LayeredObjective | KernelObjective | ProblemObjective
+Objective: TypeAlias = (
+    SystemObjective | LayeredObjective | KernelObjective | ProblemObjective | ModeObjective
+)

@@ -60,7 +60,9 @@ def along(top: Array, shares: Array) -> Array:
 def apart(space: Space, points: Array, u: Array) -> Annotated[Array, "points"]:
     """Which points are more than a short step from u, in some parameter that is not flat there."""
     xp = namespace(space, points, u)
-    top = space.top + 10 * space.kind("cholesky", "custom", "log_sd")
+    top = space.top + 10 * space.kind(
+        "cholesky", "custom", "log_sd", "log_dispersion", "likelihood"
+    )
 
     def place(u: Array) -> Array:
         return xp.minimum(space.folded(u), top)

@@ -4,7 +4,7 @@ On NumPy arrays, JAX's gradient is replayed by NumPy. It is compiled only if it 
 NumPy cannot do, or reads so many rows that compiling repays itself.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated
 
 import jax
@@ -17,6 +17,7 @@ from jaxsmooth._core.types import Array, Scalar, Tree
 from jaxsmooth._equations.criteria import GCV, LikelihoodCriterion
 from jaxsmooth._moments.chunks import repeat_last_row
 from jaxsmooth._replay.replay import Replay, replay_of
+from jaxsmooth._search.modes import LocalObjective
 from jaxsmooth._search.objective import Objective
 from jaxsmooth._space.space import Chart, Space
 
@@ -51,9 +52,7 @@ _traced = jax.jit(_at_points, static_argnums=(0, 1))
 _compiled = quick_jit(_at_points, static_argnums=(0, 1))
 
 
-def _replay(chart: Chart, objective: Objective) -> Replay | None:
-    if objective.rows > _MOST_ROWS or objective.rows * objective.size > _MOST_ROWS * 100:
-        return None
+def replay_at(chart: Chart, objective: Objective | LocalObjective) -> Replay | None:
     axes = objective.axes()
     axes = axes and ("params", jax.tree.map(lambda _: "params", chart), axes)
     return replay_of(_objective_at, (chart.unit, chart, objective), axes)
@@ -77,15 +76,22 @@ class Surface:
         self.wary = self.xp.asarray(criterion.alpha < 1.1 if isinstance(criterion, GCV) else False)
         self.likelihood = isinstance(criterion, LikelihoodCriterion)
         self.multiplier: Scalar = 1.0
-        self.guide: Guide | None = None
+        self.first_hessian: Callable[[Array, Array], Array] | None = None  # of u and its gradient
         self._cancellation, self._variances = objective.cancellation, space.kind("log_sigma")
         self._count = len(space.unit)
         self._room = max(_CELLS // objective.cells, 1)
         self._arguments = (space.chart, objective)
-        self._replay = _replay(*self._arguments) if self.xp is np else None
+        self._replay: Replay | None = None
+        if self.xp is np:
+            self._prepare()
         self.costly = objective.cells > _THRIFTY
         self.thrifty = self._replay is not None and self.costly and self._count > 2
-        if self.xp is np and self._replay is None:
+
+    def _prepare(self) -> None:
+        chart, objective = self._arguments
+        if objective.rows <= _MOST_ROWS and objective.rows * objective.size <= _MOST_ROWS * 100:
+            self._replay = replay_at(chart, objective)
+        if self._replay is None:
             self._arguments = jax.device_put(self._arguments)
 
     def rounding(self, u: Array, value: Array) -> Array:

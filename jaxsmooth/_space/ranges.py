@@ -153,7 +153,7 @@ def make_space(
     variances = _effect_ranges(design, moments)
     row, column = neighbours(design)
     custom, theta = np.ones(counts.custom), np.full(counts.theta, _THETA_BOUND)
-    ranges = {
+    ranges = {  # in the order of the roots; a family's own are joined to these
         "log_lambda": _Range(*xp.asarray(pieces, float).reshape(-1, 3).T),
         "log_sigma": variances,
         "cholesky": _Range(variances.unit[row], variances.upper[row], np.zeros(len(row))),
@@ -161,7 +161,7 @@ def make_space(
         "theta": _Range(theta_units(design), theta, theta),
         **_noise_ranges(design.noise),
     }
-    unit, upper, top = map(xp.concatenate, zip(*(ranges[k] for k in Counts._fields), strict=True))
+    unit, upper, top = map(xp.concatenate, zip(*ranges.values(), strict=True))
     spacing = None if design.noise is None else design.noise.spacing
     if design.noise is not None and spacing is not None:  # the chart scales them back
         step = xp.sqrt(correlations(design.noise.length, spacing.typical)[1])

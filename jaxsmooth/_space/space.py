@@ -26,7 +26,7 @@ class Chart(NamedTuple):
 
     unit: Annotated[Array, "params"]
     squared: Annotated[Array, "params"] | None  # the thetas, if there are any
-    straight: tuple[Array, Array] | None  # the custom parameters and log sds; their origin
+    straight: tuple[Array, Array] | None  # a user's parameters and log sds; their origin
     serial: SerialChart | None
 
     def roots(self, u: Array) -> Array:
@@ -83,7 +83,7 @@ class Space:
     def chart(self) -> Chart:
         counts = self.counts
         squared = self.kind("theta") if counts.theta else None
-        straight, serial = self.kind("custom", "log_sd"), None
+        straight, serial = self.kind("custom", "log_sd", "likelihood"), None
         if self.spacing is not None:
             serial = SerialChart.of(self.spacing, self.kind("correlation_length"), self._in_factor)
         return Chart(
@@ -92,7 +92,7 @@ class Space:
 
     @property
     def _in_factor(self) -> np.ndarray:
-        return self.kind("log_lambda", "log_sigma", "cholesky")
+        return self.kind("log_lambda", "log_sigma", "cholesky", "log_dispersion")
 
     def roots(self, u: Array) -> Array:
         roots = self.chart.roots(u)
@@ -113,14 +113,14 @@ class Space:
 
     def folded(self, u: Array) -> Array:
         """u, without the signs that mean nothing."""
-        signed = self.kind("log_sd")
+        signed = self.kind("log_sd", "likelihood")
         if self.spacing is not None:
             signed = signed | self.kind("correlation_length") & (self.spacing.signed > 0)
         return namespace(self, u).where(signed, u, abs(u))
 
     def at_zero(self, u: Array) -> Array:
         size = namespace(u).abs(u)
-        found = self.kind("log_lambda", "log_sigma", "theta") & (size < _AT_ZERO)
+        found = self.kind("log_lambda", "log_sigma", "theta", "log_dispersion") & (size < _AT_ZERO)
         if self.spacing is None:
             return found
         none = size ** serial_power(self.spacing) < _AT_ZERO**2

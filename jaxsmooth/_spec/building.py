@@ -19,7 +19,7 @@ from jaxsmooth._formula.terms import Coding, code_terms
 from jaxsmooth._spec.catalog import Catalog
 from jaxsmooth._spec.groups import flat_keys, group_codes, group_labels, value_of_group
 from jaxsmooth._spec.smooths import KnotFinder
-from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Part, RowReader, Spec
+from jaxsmooth._spec.spec import EffectSpec, FamilySpec, MarginSpec, Part, RowReader, Spec
 
 TENSOR_KNOTS = {2: 12, 3: 6}  # default knots a margin, by the number of smooths; beyond, 4
 
@@ -57,7 +57,7 @@ def _unpenalized(atom: Variable, how: str, catalog: Catalog) -> MarginSpec:
             f"The factor {atom.name} has only one level in the rows in use, {listed(levels)}. "
             "Remove it from the formula."
         )
-    if len(levels) == catalog.n:
+    if len(levels) == catalog.n and not catalog.saturable:
         raise ValueError(
             f"The factor {atom.name} has a different level in every row ({listed(levels, 3)}), so "
             "it leaves nothing to fit. If it holds numbers or dates, convert it."
@@ -204,9 +204,14 @@ def _effect_names(formula: Formula) -> list[str]:
 
 
 def build_spec(
-    formula: Formula, catalog: Catalog, weights: str | None, read_rows: RowReader
+    formula: Formula,
+    catalog: Catalog,
+    weights: str | None,
+    read_rows: RowReader,
+    family: FamilySpec | None = None,
 ) -> Spec:
     catalog.require_rows()
+    catalog = replace(catalog, saturable=family is not None and family.known_variance)
     for variable in (formula.response, *formula.offsets):
         if catalog.numbers[variable.name].kind == "time":
             raise ValueError(
@@ -248,4 +253,5 @@ def build_spec(
         tuple(margins),
         tuple(parts),
         tuple(effects),
+        family=family,
     )

@@ -60,6 +60,7 @@ class Catalog:
     numbers: dict[str, Number] = field(default_factory=dict)
     levels: dict[str, np.ndarray] = field(default_factory=dict)
     tally: Tally = field(default_factory=lambda: Tally(0, 0, 0, {}))
+    saturable: bool = False  # whether a model may have a coefficient for each row
     _orders: dict[str, Column] = field(default_factory=dict)
 
     def add(self, batch: Batch, tally: Tally) -> None:

@@ -15,6 +15,9 @@ from jaxsmooth._core.arrays import row_products
 from jaxsmooth._data.text import label_text
 from jaxsmooth._effects.curves import bend_basis, bend_columns
 from jaxsmooth._effects.grouping import Grouping, Members
+from jaxsmooth._families.binomial import with_trials
+from jaxsmooth._families.built_in import FAMILIES
+from jaxsmooth._families.family import Family
 from jaxsmooth._moments.design import Rows
 from jaxsmooth._spec.groups import group_codes
 from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Spec, Values
@@ -88,14 +91,25 @@ def offset(spec: Spec, values: Values) -> np.ndarray | float:
     return sum((values.numbers[name] for name in spec.offsets), 0.0)
 
 
+def family_of(spec: Spec) -> Family | None:
+    return spec.family and FAMILIES[spec.family.name][spec.family.link]
+
+
+def response_rows(spec: Spec, values: Values) -> Rows:
+    """`rows`, without their inputs and groups."""
+    y, shift = values.numbers[spec.response], offset(spec, values)
+    if spec.family is None:
+        return Rows((), (), y - shift if spec.offsets else y, values.weights)
+    if spec.family.name == "binomial":
+        y = np.asarray(
+            with_trials(y, values.numbers[name] if (name := spec.family.trials) else 1.0)
+        )
+    return Rows((), (), y, values.weights, offset=np.asarray(shift) if spec.offsets else None)
+
+
 def rows(spec: Spec, values: Values) -> Rows:
-    y = values.numbers[spec.response]
-    return Rows(
-        inputs(spec, values),
-        tuple(members(spec, effect, values) for effect in spec.effects),
-        y - offset(spec, values) if spec.offsets else y,
-        values.weights,
-    )
+    groups = tuple(members(spec, effect, values) for effect in spec.effects)
+    return response_rows(spec, values)._replace(inputs=inputs(spec, values), groups=groups)
 
 
 def _free_names(spec: Spec, margin: MarginSpec) -> Sequence[str]:

@@ -1,7 +1,7 @@
 """From a frame to its complete rows, as numbers and codes."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,7 @@ from jaxsmooth._data.tables import read_table
 from jaxsmooth._formula.atoms import Variable
 from jaxsmooth._formula.formula import Formula
 from jaxsmooth._spec.measures import measure, origin_gap
+from jaxsmooth._spec.response import TRIALS, FamilyRequest, as_binary
 from jaxsmooth._spec.spec import Number, Tally, Values
 
 WEIGHTS = "weights="  # the name in messages of weights that are given as an array
@@ -24,7 +25,7 @@ class Batch:
     """Complete rows, on their own time origins and levels.
 
     `rows` are their positions in the frame, or None for all. `origins` has the columns behind
-    `labels`, without their rows.
+    `labels`, without their rows. `outcomes` are what 0 and 1 stand for in a binary response.
     """
 
     n: int
@@ -33,6 +34,7 @@ class Batch:
     labels: dict[str, Coded] = field(default_factory=dict)
     origins: dict[str, Column] = field(default_factory=dict)
     weights: np.ndarray | None = None
+    outcomes: tuple[str, ...] = ()
 
     def conform(self, numbers: Mapping[str, Number], levels: Mapping[str, np.ndarray]) -> Values:
         """The rows on the scales and levels of a model."""
@@ -132,8 +134,8 @@ def _roles(formula: Formula, table: Mapping[str, Column]) -> tuple[list[Variable
     return variables, list(dict.fromkeys(labelled))
 
 
-def columns_needed(formula: Formula, weights: str | ArrayLike | None) -> Sequence[str]:
-    return list(dict.fromkeys(formula.columns() + ([weights] if isinstance(weights, str) else [])))
+def columns_needed(formula: Formula, *keywords: str | ArrayLike | None) -> Sequence[str]:
+    return list(dict.fromkeys(formula.columns() + [k for k in keywords if isinstance(k, str)]))
 
 
 def _refuse_missing_times(
@@ -156,12 +158,18 @@ def _refuse_missing_times(
 
 
 def read_training(
-    formula: Formula, data: Frame, weights: str | ArrayLike | None, missing: str, start: int = 0
+    formula: Formula,
+    data: Frame,
+    weights: str | ArrayLike | None,
+    missing: str,
+    start: int = 0,
+    family: FamilyRequest | None = None,
 ) -> tuple[Batch, Batch, Tally]:
     """The rows to fit, the complete rows of weight zero, and the count of all rows."""
-    named = weights is None or isinstance(weights, str)
-    extra = {} if named else {WEIGHTS: weights}
-    table, n = read_table(data, columns_needed(formula, weights), extra=extra)
+    trials = family and family.trials
+    given = {WEIGHTS: weights, TRIALS: trials}
+    extra = {k: own for k, own in given.items() if not (own is None or isinstance(own, str))}
+    table, n = read_table(data, columns_needed(formula, weights, trials), extra=extra)
     if formula.serial:
         _refuse_missing_times(formula.serial.time.column, table, weights_name(weights), start)
     incomplete, counts = find_missing(table)
@@ -178,9 +186,16 @@ def read_training(
         if not used.all():
             rows, positive = np.arange(n) if rows is None else rows, used > 0
             rows, weightless, used = rows[positive], rows[~positive], used[positive]
-    roles = _roles(formula, table)
+    (variables, labelled), response = _roles(formula, table), formula.response.column
+    outcomes: tuple[str, ...] = ()
+    if family is not None and family.variable is not None:
+        variables.append(family.variable)
+    elif family is not None and family.name == "binomial":
+        in_use = np.arange(n) if rows is None else rows
+        table[response], outcomes = as_binary(table[response], response, in_use)
+    batch = convert(table, rows, n, variables, labelled, weights=used, start=start)
     return (
-        convert(table, rows, n, *roles, weights=used, start=start),
-        convert(table, weightless, n, *roles, start=None),
+        replace(batch, outcomes=outcomes),
+        convert(table, weightless, n, variables, labelled, start=None),
         Tally(n, n - complete, len(weightless), counts),
     )

@@ -12,6 +12,7 @@ from jaxsmooth._data.tables import find_column
 from jaxsmooth._formula.formula import Formula
 from jaxsmooth._spec.catalog import Catalog
 from jaxsmooth._spec.reading import Batch, columns_needed, read_training
+from jaxsmooth._spec.response import FamilyRequest
 from jaxsmooth._spec.spec import Spec, Tally, Training, Values
 
 BATCH_ROWS = 2**17  # small batches are joined up to this many rows
@@ -25,9 +26,17 @@ class InMemory:
     """One frame, read once."""
 
     def __init__(
-        self, formula: Formula, data: Frame, weights: str | ArrayLike | None, missing: str
+        self,
+        formula: Formula,
+        data: Frame,
+        weights: str | ArrayLike | None,
+        missing: str,
+        family: FamilyRequest | None = None,
     ) -> None:
-        self._used, self._weightless, tally = read_training(formula, data, weights, missing)
+        self._used, self._weightless, tally = read_training(
+            formula, data, weights, missing, family=family
+        )
+        self.family = family and family.spec(self._used.outcomes)
         self.catalog = Catalog()
         self.catalog.add(self._used, tally)
         self.values = self._used.conform(self.catalog.numbers, self.catalog.levels)
@@ -50,9 +59,10 @@ class InMemory:
             return Training(self.values, self._used.rows)
         weightless = self._weightless.conform(spec.numbers, spec.levels)
         margins = [*spec.margins, *(m for e in spec.effects for s in e.slopes for m in s)]
+        outcomes = spec.response, spec.family and spec.family.trials
         known = np.logical_and.reduce(
             [np.ones(weightless.n, bool)]
-            + [np.isfinite(x) for name, x in weightless.numbers.items() if name != spec.response]
+            + [np.isfinite(x) for name, x in weightless.numbers.items() if name not in outcomes]
             + [weightless.codes[m.variables[0]] >= 0 for m in margins if m.kind == "factor"]
         )
         if not known.any():
@@ -98,6 +108,8 @@ def _joined(batches: list[Values]) -> Values:
 
 class Batched:
     """A pyarrow dataset, or a function that returns an iterator of frames."""
+
+    family = None
 
     def __init__(
         self,

@@ -102,6 +102,21 @@ class NoiseSpec:
     centers: tuple[np.ndarray, ...]
 
 
+@dataclass(frozen=True)
+class FamilySpec:
+    """A family. `trials` is a key of `Spec.numbers`; a binary response has `labels` for 0 and 1."""
+
+    name: str
+    link: str
+    trials: str | None
+    labels: tuple[str, ...]
+
+    @property
+    def known_variance(self) -> bool:
+        """Whether one row says something of its own mean's error, as a count does."""
+        return self.name == "poisson" or self.trials is not None
+
+
 @dataclass(frozen=True, eq=False)
 class Spec:
     """A model, down to its knots and levels. `response` and `offsets` are keys of `numbers`."""
@@ -116,6 +131,7 @@ class Spec:
     parts: tuple[Part, ...]
     effects: tuple[EffectSpec, ...]
     noise: NoiseSpec | None = None
+    family: FamilySpec | None = None
 
     @property
     def spreads(self) -> tuple[MarginSpec, ...]:

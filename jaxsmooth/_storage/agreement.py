@@ -6,13 +6,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from jaxsmooth._families.built_in import FAMILIES
 from jaxsmooth._formula.algebra import MAX_ORDER
 from jaxsmooth._formula.atoms import Variable
 from jaxsmooth._formula.formula import MAX_EFFECTS
 from jaxsmooth._moments.design import Design
+from jaxsmooth._spec import encoding
 from jaxsmooth._spec.building import least_columns, width
 from jaxsmooth._spec.spec import (
     EffectSpec,
+    FamilySpec,
     MarginSpec,
     NoiseSpec,
     Number,
@@ -108,6 +111,13 @@ def _is_noise(noise: NoiseSpec, spec: Spec) -> bool:
     return _shaped(noise.centers, [(width(margin, spec.levels),) for margin in noise.spreads])
 
 
+def _is_family(family: FamilySpec, spec: Spec) -> bool:
+    binomial = family.name == "binomial"
+    counted = family.trials is None or (binomial and family.trials in spec.numbers)
+    labelled = len(family.labels) == 2 * (binomial and family.trials is None)
+    return family.link in FAMILIES[family.name] and counted and labelled and spec.noise is None
+
+
 def check_model(spec: Spec, stored: Fields) -> None:
     """All that must hold before a basis is built, so that the file's size bounds that work."""
     require({spec.response, *spec.offsets} <= {*spec.numbers}, "response and offsets")
@@ -119,6 +129,7 @@ def check_model(spec: Spec, stored: Fields) -> None:
     require(len({own.name for own in spec.effects}) == len(spec.effects) <= MAX_EFFECTS, "effects")
     require(all(_is_effect(effect, spec) for effect in spec.effects), "effects")
     require(spec.noise is None or _is_noise(spec.noise, spec), "noise terms")
+    require(spec.family is None or _is_family(spec.family, spec), "family and link")
     require(len(stored["transforms"]) == len(spec.margins), "bases")
     for margin, transform in zip(spec.margins, stored["transforms"], strict=True):
         require((transform is None) == (margin.knots is None), "bases")
@@ -137,12 +148,14 @@ def _is_block(values: Values, spec: Spec) -> bool:
 def check_rows(spec: Spec, training: Training | None, tally: Tally, n: int) -> None:
     require(0 < n == tally.rows - tally.dropped - tally.weightless, "counts of rows")
     if training is None:
-        require(spec.noise is None or spec.noise.time is None, "rows")
+        require(spec.family is None and (spec.noise is None or spec.noise.time is None), "rows")
         return
     used, weightless = training.values, training.weightless
     require(used.n == n and _is_block(used, spec), "rows")
     require(used.weights is None or used.weights.min() > 0, "weights")
     require(all(_indexes(used.codes[k], n, len(v)) for k, v in spec.levels.items()), "codes")
+    if family := encoding.family_of(spec):
+        require(np.all(family.accepts(encoding.response_rows(spec, used).y)), "responses")
     placed = n == tally.rows if training.rows is None else _indexes(training.rows, n, tally.rows)
     require(placed, "positions")
     if weightless is not None:  # these may be of new groups, whose codes are negative

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsmooth._equations.criteria import GCV, REML, UBRE
+from jaxsmooth._equations.criteria import GCV, ML, REML, UBRE
 from jaxsmooth._spec.spec import (
     EffectSpec,
+    FamilySpec,
     MarginSpec,
     NoiseSpec,
     Number,
@@ -39,12 +40,15 @@ EFFECT = (
 PARAMS = ("log_lambda", "log_sigma", "theta", "cholesky")
 NOISE_PARAMS = ("correlation_length", "log_sd")
 NOISE = ("text", "time", "series", "centers")
+FAMILY_PARAMS = ("log_dispersion",)
+FAMILY = ("name", "link", "trials", "labels")
 RESULTS = ("score", "edf", "rss", "sigma2", "n", "status", "converged")
 SUMS = ("own", "cross", "zy")
 CRITERIA: dict[str, tuple[type, tuple[str, ...]]] = {
     "gcv": (GCV, ("alpha",)),
     "ubre": (UBRE, ("sigma2", "alpha")),
     "reml": (REML, ()),
+    "ml": (ML, ()),
 }
 
 
@@ -69,7 +73,7 @@ def mapping(listed: list[Fields], convert: Callable[[Any], Any] = lambda v: v) -
 
 def param_names(spec: Spec) -> tuple[str, ...]:
     """The fields of `Params` that a fit of this model saves."""
-    return PARAMS if spec.noise is None else PARAMS + NOISE_PARAMS
+    return PARAMS + NOISE_PARAMS * bool(spec.noise) + FAMILY_PARAMS * bool(spec.family)
 
 
 def pack_spec(spec: Spec) -> Fields:
@@ -89,6 +93,7 @@ def pack_spec(spec: Spec) -> Fields:
         "parts": [pack(part, ("term", "margins")) for part in spec.parts],
         "effects": [effect(own) for own in spec.effects],
         **({"noise": noise} if noise else {}),
+        **({"family": pack(spec.family, FAMILY)} if spec.family else {}),
     }
 
 
@@ -115,6 +120,7 @@ def unpack_spec(stored: Fields) -> Spec:
             for own in stored["effects"]
         ),
         noise=noise,
+        family=FamilySpec(**unpack(stored["family"], FAMILY)) if "family" in stored else None,
     )
 
 

@@ -12,6 +12,9 @@ from jaxsmooth._equations.criteria import Criterion
 from jaxsmooth._equations.estimates import NO_ROWS, Estimates, identified_at, noise_estimates
 from jaxsmooth._equations.params import Params, checked, noise_values
 from jaxsmooth._equations.row_values import row_values
+from jaxsmooth._laplace.inner import make_inner
+from jaxsmooth._laplace.scores import check_criterion
+from jaxsmooth._laplace.solution import row_fit
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.identified import all_identified
 from jaxsmooth._moments.moments import GroupSums, make_moments
@@ -39,6 +42,7 @@ def _design(spec: Spec, params: Params, stored: Fields, noise: Noise | None) -> 
         [encoding.grouping(spec, effect) for effect in spec.effects],
         noise=noise,
     )
+    design = replace(design, family=encoding.family_of(spec))
     design = design.at(checked(design, params).theta, noise_values(params))
     agreement.require(design.noise is None or design.noise.valid, "noise parameters")
     own = [np.shape(getattr(basis, "transform", ())) for basis in design.bases]
@@ -80,6 +84,11 @@ def _estimates(
         moments = moments.with_links(design)
         if free_log_det is not None:
             moments = replace(moments, free_log_det=free_log_det)
+    elif design.family is not None:
+        check_criterion(criterion, design.family)
+        inner = make_inner(design, encoding.rows(spec, training.values), pilot)
+        with np.errstate(all="ignore"):
+            eta, fitted, *_, moments = row_fit(inner, stored["roots"], coefficients, effects)
     else:
         rows = encoding.rows(spec, training.values)._replace(noise=noise_rows)
         moments = moments_of(design, rows, pilot, free_log_det)

@@ -51,10 +51,17 @@ def write_record(record: FitRecord, path: str | os.PathLike[str]) -> None:
     if estimates.noise is not None:
         content["results"]["noise_identified"] = bool(estimates.noise.identified)
         content["basis"]["free_log_det"] = float(estimates.moments.free_log_det)
+    archive.write(archive.as_path(path), content, _version(record, content))
+
+
+def _version(record: FitRecord, content: Fields) -> int:
+    estimates = record.estimates
+    if record.spec.family is not None or content["criterion"]["name"] == "ml":
+        return 3
     newer = (
         "cut_labels" in content["model"]
         or estimates.status >= Status.AT_BOUND
         or estimates.noise is not None
         or any(effect.bend for effect in record.spec.effects)
     )
-    archive.write(archive.as_path(path), content, 2 if newer else 1)
+    return 2 if newer else 1

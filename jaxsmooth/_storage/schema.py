@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth._equations.status import Status
+from jaxsmooth._families.built_in import FAMILIES
 from jaxsmooth._formula.atoms import TRANSFORMS
 from jaxsmooth._storage import fields
 
@@ -169,6 +170,13 @@ _NOISY = {
     "results": {"noise_identified": _flag},
     "basis": {"free_log_det": _finite},
 }
+_WITH_FAMILY = {
+    "model": {
+        "family": {"name": _among(*FAMILIES), "link": _text, "trials": (_text,), "labels": [_text]}
+    },
+    "params": dict.fromkeys(fields.FAMILY_PARAMS, _finites),
+    "limits": dict.fromkeys(fields.FAMILY_PARAMS, _signs),
+}
 
 
 def _check(value: Any, kind: Any, place: str) -> None:
@@ -191,5 +199,7 @@ def check_types(document: fields.Fields) -> None:
     _check(document, _DOCUMENT, "")
     if "noise" in document["model"]:
         _check(document, _NOISY, "")
+    if "family" in document["model"]:
+        _check(document, _WITH_FAMILY, "")
     _, settings = fields.CRITERIA[document["criterion"]["name"]]
     _check(document["criterion"], dict.fromkeys(settings, _positive), "criterion/")

@@ -2,9 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Sequence
 
-import jax
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace, positive_or
@@ -17,18 +15,20 @@ from jaxsmooth._equations.criteria import (
     SolutionCriterion,
     under_noise,
 )
-from jaxsmooth._equations.elimination import statistics_for
-from jaxsmooth._equations.estimates import Estimates, covariances, identified_at
+from jaxsmooth._equations.estimates import Estimates, covariances, identified_at, shifted
 from jaxsmooth._equations.params import Params, checked, noise_values, to_roots
 from jaxsmooth._equations.problem import Problem, make_problem
 from jaxsmooth._equations.reduce import Forms, cheap_forms, pooled_forms
 from jaxsmooth._equations.status import Status
 from jaxsmooth._equations.system import build_system
+from jaxsmooth._laplace.scores import check_criterion
 from jaxsmooth._moments.chunks import Source
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._search.follow import Optimizer
 from jaxsmooth._space.large import beyond_bounds
 from jaxsmooth._space.ranges import log_sigma_floor
+from jaxsmooth._tuning.family_fit import fit_family
+from jaxsmooth._tuning.finish import finished
 from jaxsmooth._tuning.optimum import argmin, search
 
 HEAVY = 2000  # from this many columns, one call to LAPACK takes long enough to notice
@@ -36,21 +36,9 @@ _THREADED = 2500  # from this many dense columns, BLAS may use its threads
 _FAINT, _NO_NOISE = 1e-13, 1e-20  # shares of y'y: the moments see no less, nor do the rows
 _FAINT_BY_ROW = 3e-16  # and the rounding error of a deviance grows with the rows
 _SWAMPED = np.log(1e5)  # this far below its floor, a log Sigma is lost in rounding
-_NUMBERS = (
-    "score",
-    "edf",
-    "rss",
-    "sigma2",
-    "fitted",
-    "eta",
-    "effects",
-    "covariances",
-    "noise",
-    "whitened_residuals",
-)
 
 
-def _threads(design: Design) -> contextlib.AbstractContextManager[None]:
+def threads_for(design: Design) -> contextlib.AbstractContextManager[None]:
     return one_blas_thread() if design.n_dense < _THREADED else contextlib.nullcontext()
 
 
@@ -68,10 +56,13 @@ def fit_design(
     """The fit at `params`, or else the tuned fit.
 
     Every value in the rows must be finite and in range; `valid` is false if they had to be mended
-    for that. A source of batches is read twice. `offset` has been taken off y already.
+    for that. A source of batches is read twice. `offset` is added to `eta` and `fitted`; it has been
+    taken off y already, or with a family is in the rows.
     A tuned fit has the right derivatives only if it is `differentiable`, which rules out shortcuts.
     """
     criterion = criterion if design.noise is None else under_noise(criterion)
+    if design.family is not None:
+        check_criterion(criterion, design.family)
     if params is not None:
         params = checked(design, params)
         design = design.at(params.theta)
@@ -89,6 +80,10 @@ def fit_design(
     )
 
     def fit(problem: Problem | None) -> Estimates:
+        if design.family is not None:
+            assert isinstance(source, Rows)
+            found = fit_family(design, source, criterion, params, optimizer, valid, differentiable)
+            return shifted(found, offset)
         problem = problem or make_problem(design, source, offset, layered)
         if may_compile:
             problem = dataclasses.replace(problem, moments=problem.moments.without_links(design))
@@ -96,36 +91,13 @@ def fit_design(
             return tune_problem(problem, criterion, optimizer, valid, differentiable)
         return _solve(problem, criterion, params, valid)
 
-    with _threads(design), np.errstate(all="ignore"):  # failures become a status
+    with threads_for(design), np.errstate(all="ignore"):  # failures become a status
         if not host:
             return fit(None)
         # Batches have bars of their own, and their reader stays in the caller's thread.
         read = None if isinstance(source, Rows) else make_problem(design, source, offset)
         heavy = may_compile or design.moves or design.n_dense >= HEAVY
         return attended("Fitting", lambda: fit(read), progress, heavy)
-
-
-def _finish(
-    estimates: Estimates,
-    failures: Sequence[tuple[Flag, Status]],
-    flags: Sequence[tuple[Flag, Status]],
-) -> Estimates:
-    """The solution with the first status that applies. A failure makes its numbers NaN."""
-    xp = namespace(estimates, failures, flags)
-    broken = ~xp.isfinite(estimates.edf + estimates.rss + estimates.coefficients.sum())
-    status = xp.zeros((), int)
-    for applies, code in reversed([*failures, (broken, Status.SINGULAR), *flags]):
-        status = xp.where(applies, int(code), status)
-    failed = (status >= Status.BAD_INPUT) & (status <= Status.SINGULAR)
-    numbers = {name: getattr(estimates, name) for name in (*_NUMBERS, "params", "coefficients")}
-
-    def blank(leaf: Array) -> Array:
-        return leaf if leaf.dtype == bool else xp.where(failed, np.nan, leaf)
-
-    if xp is not np or failed:
-        numbers = jax.tree.map(blank, numbers)
-    converged = ~failed & (status != Status.NOT_CONVERGED)
-    return dataclasses.replace(estimates, status=status, converged=converged, **numbers)
 
 
 def _solve(problem: Problem, criterion: Criterion, params: Params, valid: Flag) -> Estimates:
@@ -153,7 +125,7 @@ def _solve(problem: Problem, criterion: Criterion, params: Params, valid: Flag) 
     kept = raised(floor - _SWAMPED)  # for the posterior, in which a variance always counts
     estimates = dataclasses.replace(estimates, params=params, covariances=spread, roots=kept)
     imprecise = problem.moments.drowned(design) & (design.n_params > 0)
-    return _finish(
+    return finished(
         estimates, [*failures, (swamped, Status.SINGULAR)], [(imprecise, Status.IMPRECISE)]
     )
 
@@ -196,9 +168,9 @@ def tune_problem(
     bound = unseen = xp.zeros((), bool)
     if design.n_params:
         if differentiable:
-            u, space, done = argmin(optimizer, problem, criterion, active)
+            u, space, done, _ = argmin(optimizer, problem, criterion, active)
         else:
-            u, space, done = search(optimizer, problem, criterion, active, forms)
+            u, space, done, _ = search(optimizer, problem, criterion, active, forms)
         roots, converged, limits = space.roots(u), done > 0, space.limits(u)
         bound, unseen = space.binds(u, design.rank), space.undetermined(active)
     if forms is None:
@@ -223,22 +195,4 @@ def tune_problem(
         (~enough, Status.TOO_FEW_ROWS),
         (~xp.isfinite(estimates.score), Status.SINGULAR),
     ]
-    return _finish(estimates, failures, _flags(estimates, exact, converged, bound))
-
-
-def scorer(estimates: Estimates, criterion: Criterion) -> Callable[[Params], Array]:
-    """The criterion as a function of other parameters, from a fit's moments.
-
-    theta and the noise are held.
-    """
-    design, moments = estimates.design, estimates.moments
-    criterion = criterion if design.noise is None else under_noise(criterion)
-    with _threads(design), np.errstate(all="ignore"):
-        system = cheap_forms(design, moments, criterion).cheapest
-
-    def score(params: Params) -> Array:
-        with _threads(design), np.errstate(all="ignore"):
-            roots = to_roots(design, moments.pilot.n, checked(design, params))
-            return criterion.score(statistics_for(criterion, system, roots))
-
-    return score
+    return finished(estimates, failures, _flags(estimates, exact, converged, bound))

@@ -1,5 +1,6 @@
 """The tuned parameters, and their derivative in the data by the implicit function theorem."""
 
+import dataclasses
 import functools
 from typing import Annotated, NamedTuple, TypeAlias
 
@@ -12,10 +13,13 @@ from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms
+from jaxsmooth._laplace.inner import Inner
 from jaxsmooth._search.follow import Optimizer
-from jaxsmooth._search.objective import ProblemObjective
+from jaxsmooth._search.modes import ModeObjective
+from jaxsmooth._search.objective import Objective, ProblemObjective
 from jaxsmooth._space.large import is_flat, read_off, reads_variances_off
 from jaxsmooth._space.space import Space
+from jaxsmooth._tuning.family import Anchor, search_at_given, search_with_family
 from jaxsmooth._tuning.noise import search_with_noise
 from jaxsmooth._tuning.penalties import search_penalties
 from jaxsmooth._tuning.theta import search_with_theta
@@ -28,16 +32,29 @@ class Optimum(NamedTuple):
     u: Annotated[Array, "params"]
     space: Space
     converged: Array  # 1.0 or 0.0, since a derivative rule needs floats
+    anchor: Anchor | None = None  # with a family
+
+
+def _tuned_working(problem: Problem, criterion: Criterion, active: Array) -> tuple[Array, Space]:
+    return search(None, problem, criterion, active)[:2]
 
 
 def search(
     optimizer: Optimizer | None,
-    problem: Problem,
+    problem: Problem | Inner,
     criterion: Criterion,
     active: Array,
     forms: Forms | None = None,
 ) -> Optimum:
     """The minimum of the criterion. Ready `forms` save building them."""
+    if isinstance(problem, Inner):
+        if problem.given is None:
+            found, space, anchor = search_with_family(
+                problem, criterion, active, optimizer, _tuned_working
+            )
+        else:
+            found, space, anchor = search_at_given(problem, criterion, active)
+        return Optimum(found.u, space, found.converged * 1.0, anchor)
     if problem.design.theta_bases:
         found, space = search_with_theta(problem, criterion, active, optimizer)
     elif problem.design.noise is not None:
@@ -52,7 +69,7 @@ def search(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def argmin(
-    optimizer: Optimizer | None, problem: Problem, criterion: Criterion, active: Array
+    optimizer: Optimizer | None, problem: Problem | Inner, criterion: Criterion, active: Array
 ) -> Optimum:
     """`search`, with the derivative that keeps the gradient zero as the data move."""
     return search(optimizer, problem, criterion, active)
@@ -73,7 +90,16 @@ def _response(hessian: Array, pull: Array, interior: Array, unscaled: bool) -> A
     return -pseudo_inverse @ jnp.where(movable, pull, 0.0)
 
 
-_Arguments: TypeAlias = tuple[Problem, Criterion, Array]
+def _objective(problem: Problem | Inner, criterion: Criterion, anchor: Anchor | None) -> Objective:
+    if isinstance(problem, Problem):
+        return ProblemObjective(criterion, problem)
+    assert anchor is not None
+    return ModeObjective(
+        criterion, dataclasses.replace(problem, lean=anchor.lean), anchor.mode, True
+    )
+
+
+_Arguments: TypeAlias = tuple[Problem | Inner, Criterion, Array]
 
 
 @argmin.defjvp
@@ -83,10 +109,14 @@ def _(
 ) -> tuple[Optimum, Optimum]:
     (problem, criterion, active), (problem_change, criterion_change, _) = primals, tangents
     optimum = argmin(optimizer, problem, criterion, active)
-    u, space = optimum.u, optimum.space
+    u, space, _, anchor = optimum
+    still = jax.tree.map(jnp.zeros_like, optimum)
+    if not len(u):
+        return optimum, still
 
-    def gradient(u: Array, problem: Problem, criterion: Criterion) -> Array:
-        return jax.grad(lambda u: ProblemObjective(criterion, problem)(space.roots(u)))(u)
+    def gradient(u: Array, problem: Problem | Inner, criterion: Criterion) -> Array:
+        objective = _objective(problem, criterion, anchor)
+        return jax.grad(lambda u: objective(space.roots(u)))(u)
 
     hessian = jax.jacfwd(gradient)(u, problem, criterion)
     _, pull = jax.jvp(
@@ -96,4 +126,4 @@ def _(
         is_flat(space, u) & reads_variances_off(problem.design, criterion)
     )
     change = _response(hessian, pull, movable, isinstance(criterion, SolutionCriterion))
-    return optimum, jax.tree.map(jnp.zeros_like, optimum)._replace(u=change)
+    return optimum, still._replace(u=change)

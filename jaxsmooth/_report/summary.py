@@ -25,6 +25,7 @@ from jaxsmooth._inference.noise import noise_rows
 from jaxsmooth._inference.scales import as_given
 from jaxsmooth._moments.design import Piece
 from jaxsmooth._record import FitRecord
+from jaxsmooth._report.family import dispersion_rows, family_line, overdispersion_notes
 from jaxsmooth._spec.encoding import effect_names, free_names
 from jaxsmooth._spec.spec import MarginSpec, Values
 
@@ -74,6 +75,8 @@ def _head(record: FitRecord) -> Iterator[str]:
     tally, estimates = record.tally, record.estimates
     counts = f"Rows: {estimates.n:,} used, {tally.dropped:,} dropped"
     yield " ".join(record.spec.formula.split())
+    if record.spec.family is not None:
+        yield family_line(record.spec.family)
     if record.spec.noise is not None:
         yield "Noise: " + " ".join(record.spec.noise.text.split())
     yield counts + (f", {tally.weightless:,} of weight zero" if tally.weightless else "")
@@ -178,6 +181,8 @@ def _variance_rows(record: FitRecord, edf: np.ndarray) -> Iterator[Row]:
                 label = variance_name(effect, group, name)
                 yield label, f"{size**2:.5g}", f"{size:.4g}", *counts, "; ".join(remarks)
                 counts = "", ""
+    if spec.family is not None:
+        return
     sigma2 = float(estimates.sigma2)
     remark = "geometric mean of the rows" if spec.spreads else ""
     remark = remark if estimates.identified.sigma2 else "not identified"
@@ -206,6 +211,9 @@ def _notes(record: FitRecord) -> Iterator[str]:
             "of random effects poorly, so intervals can be too narrow. For both, use "
             'criterion="reml".'
         )
+    if spec.family is not None:
+        yield f"Coefficients and variances are on the {spec.family.link} scale."
+    yield from overdispersion_notes(record)
     yield from record.notes
 
 
@@ -243,6 +251,7 @@ def summarize(record: FitRecord) -> Summary:
             "variances and sigma2",
         ),
         *_table(("Noise model", "estimate", ""), list(noise_rows(record)), "noise.sd and params"),
+        *_table(("Family", "estimate", ""), list(dispersion_rows(record)), "dispersion"),
         *(["", *notes] if notes else []),
     ]
     return Summary(found, edf, "\n".join(lines))

@@ -1,0 +1,1 @@
+"""Distributions of the response. A new one is a file with a `Family`."""

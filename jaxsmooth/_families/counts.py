@@ -1,0 +1,130 @@
+"""Counts, with the log link."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxsmooth._core.arrays import namespace, positive_or
+from jaxsmooth._core.tree import pytree
+from jaxsmooth._core.types import Array, Flag, Scalar
+from jaxsmooth._families.family import (
+    CrossValidated,
+    Family,
+    FamilyCounts,
+    Outcomes,
+    dispersion_of,
+    is_count,
+    log_mean,
+)
+from jaxsmooth._families.special import log_factorial, stirling_error
+
+_NEVER = -40.0  # an eta that stands for a mean of zero
+
+
+@pytree
+class Poisson:
+    """y is a count, whose log mean is eta. Give the log of an exposure as the model's `offset`.
+
+    >>> import jaxsmooth as js
+    >>> model = js.Model([js.factor([0, 0, 1, 1], 2)], family=js.Poisson())
+    >>> print(js.tune(model, [1, 3, 6, 8]).fitted.round(3))
+    [2. 2. 7. 7.]
+    """
+
+
+@pytree
+class NegativeBinomial:
+    """y is a count with log mean eta, and variance `mean + dispersion mean^2`.
+
+    >>> import jaxsmooth as js
+    >>> model = js.Model([js.factor([0, 0, 0, 1, 1, 1], 2)], family=js.NegativeBinomial())
+    >>> print(f"{js.tune(model, [0, 1, 8, 2, 5, 23], js.ML()).dispersion:.2f}")
+    0.99
+    """
+
+
+class _Counts(Family):
+    link = "log"
+
+    def constant(self, outcomes: Outcomes) -> Scalar:
+        return -outcomes.total(log_factorial(outcomes.y))
+
+    def best_eta(self, y: Array) -> Array:
+        return jnp.where(y > 0, jnp.log(positive_or(y)), _NEVER)
+
+    def accepts(self, y: Array) -> Flag:
+        return is_count(y)
+
+    def level(self, outcomes: Outcomes, offset: Array) -> Array:
+        mean = outcomes.total(outcomes.y) / outcomes.total(1 + 0 * offset)
+        return namespace(mean).log(positive_or(mean, 0.5 / len(offset))) - log_mean(
+            offset, outcomes
+        )
+
+
+@pytree
+class PoissonFamily(_Counts, CrossValidated):
+    name: ClassVar[str] = "poisson"
+
+    def kernel(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
+        return outcomes.weights * (outcomes.y * eta - jnp.exp(eta))
+
+    def variance(self, mean: Array, outcomes: Outcomes, dispersion: float) -> Array:
+        return mean / outcomes.weights
+
+    def limits(self, mean: Array, outcomes: Outcomes, dispersion: float) -> tuple[Array, Array]:
+        from scipy.special import gammaincc
+
+        y = outcomes.y
+        return gammaincc(positive_or(y), mean) * (y > 0), gammaincc(y + 1, mean)
+
+    def size(self, outcomes: Outcomes) -> Array:
+        return outcomes.total(1 + 0 * outcomes.y)
+
+    def exposure(self, outcomes: Outcomes) -> Array:
+        return outcomes.weights * outcomes.y
+
+    def cost(self, reach: Array, edf: Array, misfit: Scalar, size: Array) -> Array:
+        return reach - 1
+
+
+@pytree
+class NegativeBinomialFamily(_Counts):
+    name: ClassVar[str] = "negative_binomial"
+
+    @property
+    def counts(self) -> FamilyCounts:
+        return FamilyCounts(log_dispersion=1)
+
+    def kernel(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
+        """Written so that it becomes Poisson's, to rounding error, as the dispersion vanishes."""
+        y, dispersion = outcomes.y, dispersion_of(own)
+        theta = 1 / dispersion
+        # lgamma(y + theta) - lgamma(theta) - y log theta
+        rising = (y + theta - 0.5) * jnp.log1p(y * dispersion) - y
+        rising += stirling_error(y + theta) - stirling_error(theta)
+        return outcomes.weights * (
+            rising + y * eta - (y + theta) * jnp.log1p(dispersion * jnp.exp(eta))
+        )
+
+    def guess(self, outcomes: Outcomes, eta: Array, spent: Scalar, own: Array | None) -> Array:
+        """Each row's own estimate, weighted by its precision at the earlier guess."""
+        xp, y = namespace(outcomes, eta), outcomes.y
+        mean = xp.exp(eta)
+        precision = (1 + mean * (1.0 if own is None else dispersion_of(own))) ** -2
+        excess = outcomes.total(precision * ((y - mean) ** 2 / (1 - spent) - mean))
+        found = excess / positive_or(outcomes.total(precision * mean**2))
+        return xp.sqrt(xp.clip(found, self.dispersion_unit(outcomes)[0] ** 2 / 4, 10.0))[None]
+
+    def dispersion_unit(self, outcomes: Outcomes) -> tuple[Scalar, bool]:
+        return (1 + outcomes.total(outcomes.y**2)) ** -0.25, True
+
+    def variance(self, mean: Array, outcomes: Outcomes, dispersion: float) -> Array:
+        return mean * (1 + dispersion * mean) / outcomes.weights
+
+    def limits(self, mean: Array, outcomes: Outcomes, dispersion: float) -> tuple[Array, Array]:
+        from scipy.special import betaincc
+
+        y, chance = outcomes.y, dispersion * mean / (1 + dispersion * mean)
+        lower = betaincc(positive_or(y), 1 / dispersion, chance) * (y > 0)
+        return lower, betaincc(y + 1, 1 / dispersion, chance)

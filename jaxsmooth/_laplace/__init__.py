@@ -1,0 +1,1 @@
+"""A family's equations: the mode of the penalised likelihood, and the criteria there."""

@@ -1,0 +1,167 @@
+"""The inner problem: a family's rows, from which the mode is found at any roots."""
+
+import dataclasses
+from typing import Annotated, Protocol
+
+import numpy as np
+
+from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
+from jaxsmooth._core.tree import pytree
+from jaxsmooth._core.types import Array, Scalar
+from jaxsmooth._equations.params import split
+from jaxsmooth._equations.system import System, Turn, build_system
+from jaxsmooth._families.family import CrossValidated, Family, Outcomes
+from jaxsmooth._families.terms import RowTerms, row_kernels, row_terms
+from jaxsmooth._laplace.columns import Columns, Sums, make_columns
+from jaxsmooth._moments.design import Design, Rows
+from jaxsmooth._moments.moments import Moments, make_moments
+from jaxsmooth._moments.pilot import Pilot, run_pilot
+from jaxsmooth._moments.whitened import white_log_det
+
+# A separated response has no mode. So the unpenalised columns get a ridge: this share of a typical
+# row's information. With large counts it is less, but stays above the rounding error of the sums.
+_RIDGE, _LEAST_RIDGE = 1e-9, 1e-14
+
+
+class Equations(Protocol):
+    """What a Newton step and a criterion need. Here eta is less the problem's `base`."""
+
+    @property
+    def family(self) -> Family | None: ...
+    @property
+    def ridge(self) -> Annotated[Array, "dense+1"]: ...
+    @property
+    def constant(self) -> Scalar: ...
+    @property
+    def free_log_det(self) -> Scalar: ...
+    @property
+    def size(self) -> Scalar: ...
+
+    def penalties(self, roots: Array) -> Array: ...
+    def tilt(self, roots: Array) -> Scalar: ...
+    def terms(self, eta: Array, roots: Array, gcv: bool = False) -> RowTerms: ...
+    def eta(self, dense: Array, tiers: tuple[Array, ...]) -> Annotated[Array, "rows"]: ...
+    def system(self, weights: Array, pulls: Array | None = None) -> System: ...
+    def exposure(self) -> System: ...
+
+
+@pytree
+class Inner:
+    """A model with a family, and its rows.
+
+    ML maximises the unpenalised coefficients outside Laplace's approximation. They are steered by a
+    *tilt*, a linear term in the inner problem: `lean` times some last entries of the roots.
+    """
+
+    design: Design
+    rows: Rows
+    pilot: Pilot
+    columns: Columns
+    base: Annotated[Array, "rows"]  # the offset, and the best constant
+    constant: Scalar  # of the log likelihood
+    free_log_det: Array
+    first_own: Array  # the family's roots at that constant
+    first_kernel: Array  # and the sum of its kernel there
+    typical: Array  # the weight of a row there, per unit of its prior weight
+    lean: Annotated[Array, "dense+1 tilts"] | None = None
+    given: Array | None = None  # roots that are not tuned, and come before the tilts
+
+    @property
+    def family(self) -> Family:
+        assert self.design.family is not None
+        return self.design.family
+
+    @property
+    def outcomes(self) -> Outcomes:
+        return outcomes_of(self.rows)
+
+    @property
+    def size(self) -> Scalar:
+        family = self.family
+        return family.size(self.outcomes) if isinstance(family, CrossValidated) else self.pilot.n
+
+    @property
+    def ridge(self) -> Array:
+        xp, design = namespace(self.typical), self.design
+        strength = xp.maximum(_RIDGE * xp.minimum(self.typical, 1.0), _LEAST_RIDGE * self.typical)
+        return strength * namespace(design.mix).pad(~design.aliased, (design.first_free, 1))
+
+    def penalties(self, roots: Array) -> Array:
+        return roots[: self.design.n_params]
+
+    def own(self, roots: Array) -> Array:
+        return roots[self.design.counts.before_family : self.design.n_params]
+
+    def tilt(self, roots: Array) -> Scalar:
+        return 0.0 if self.lean is None else self.lean @ roots[self.design.n_params :]
+
+    def whole(self, roots: Array) -> Array:
+        """From the roots that a search moves."""
+        if self.given is None:
+            return roots
+        return namespace(self.given, roots).concatenate([self.given, roots])
+
+    def at(self, roots: Array) -> "Inner":
+        """The problem at the theta of these roots."""
+        if not self.design.theta_bases:
+            return self
+        design = self.design.at(split(self.design.counts, roots).theta)
+        columns, log_det = make_columns(design, self.rows), white_log_det(design, self.rows)
+        return dataclasses.replace(self, design=design, columns=columns, free_log_det=log_det)
+
+    def terms(self, eta: Array, roots: Array, gcv: bool = False) -> RowTerms:
+        return row_terms(self.family, self.base + eta, self.outcomes, self.own(roots), gcv)
+
+    def base_kernel(self, roots: Array) -> Array:
+        if not len(self.first_own):
+            return self.first_kernel
+        return row_kernels(self.family, self.base, self.outcomes, self.own(roots)).sum()
+
+    def eta(self, dense: Array, tiers: tuple[Array, ...]) -> Array:
+        return self.columns.times(dense, tiers)
+
+    def system_of(self, sums: Sums) -> System:
+        none, one = np.zeros(()), np.ones(())
+        moments = Moments(sums.gram, sums.xy, none, sums.tiers, self.pilot, none, none, none)
+        return build_system(self.design, moments, [Turn()] * len(sums.tiers), one)
+
+    def system(self, weights: Array, pulls: Array | None = None) -> System:
+        return self.system_of(self.columns.sums(weights, pulls))
+
+    def exposure(self) -> System:
+        assert isinstance(self.family, CrossValidated)
+        return self.system(self.family.exposure(self.outcomes))
+
+    def moments(self, sums: Sums, yy: Array) -> Moments:
+        """Those of the working model, with the ridge."""
+        ridge = self.ridge[:-1] * np.eye(self.design.n_dense)
+        return make_moments(self.design, sums.gram + ridge, sums.xy, yy, sums.tiers, self.pilot)
+
+
+def outcomes_of(rows: Rows) -> Outcomes:
+    return Outcomes(rows.y, np.ones(()) if rows.weights is None else rows.weights)
+
+
+def make_inner(design: Design, rows: Rows, pilot: Pilot | None = None) -> Inner:
+    """The problem. With a `pilot`, the design must already have its `mix`."""
+    xp, family, outcomes = namespace(design, rows), design.family, outcomes_of(rows)
+    assert family is not None
+    offset = xp.zeros(len(rows.y)) + (0.0 if rows.offset is None else rows.offset)
+    family, held, steady = stop_gradient((family, outcomes, offset))
+    level = family.level(held, steady) if design.constant else xp.zeros(())
+    if pilot is None:
+        design, pilot = run_pilot(design, rows._replace(y=level + 0 * steady))
+    own = family.guess(held, steady + level, 0.0, None)
+    terms = row_terms(family, steady + level, held, own)
+    return Inner(
+        design,
+        rows,
+        pilot,
+        make_columns(design, rows),
+        offset + level,
+        design.family.constant(outcomes),  # type: ignore[union-attr]
+        white_log_det(design, rows) if xp is not np or design.theta_bases else np.zeros(()),
+        own,
+        terms.kernel.sum(),
+        positive_or(abs(terms.weight).sum() / positive_or(held.total(1 + 0 * steady))),
+    )

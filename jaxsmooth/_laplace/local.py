@@ -1,0 +1,207 @@
+"""The equations to first order around a mode that NumPy has found.
+
+JAX differentiates the criterion through this stand-in, and a replay runs the gradient. Whatever the
+rows give is known already, so they are read only on the way back. The trace knows neither the
+bases nor the family, and serves every size.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+
+from jaxsmooth._core.arrays import stop_gradient
+from jaxsmooth._core.tree import pytree
+from jaxsmooth._core.types import Array, Scalar, Tree
+from jaxsmooth._equations.criteria import GCV, Criterion
+from jaxsmooth._equations.system import System
+from jaxsmooth._families.family import Family
+from jaxsmooth._families.terms import RowTerms, Tangents, row_tangents
+from jaxsmooth._laplace.columns import Columns, Sums
+from jaxsmooth._laplace.inner import Inner
+from jaxsmooth._laplace.mode import Mode, Point, newton_point
+from jaxsmooth._laplace.scores import laplace_deviance, laplace_score
+from jaxsmooth._moments.moments import GroupSums
+from jaxsmooth._replay.native import native
+
+
+@dataclasses.dataclass(frozen=True)
+class _Held:
+    """Columns as one leaf, which only `native` opens."""
+
+    columns: Columns
+
+
+def _one_point(function: Callable[..., Array], rank: int) -> Callable[..., Array]:
+    """`function(columns, *changes)` for `native`. The first change has this rank at one point."""
+
+    def call(held: _Held, *changes: np.ndarray) -> Array:
+        varies = changes[0].ndim > rank
+        result = function(held.columns, *(own[0] if varies else own for own in changes))
+        return result[None] if varies else result
+
+    return call
+
+
+def _to_weights(columns: Columns, corner: Array, *tiers: Array) -> Array:
+    """The changes of each tier are those of its blocks side by side, and of its rest."""
+    pairs = zip(tiers[::2], tiers[1::2], strict=True)
+    groups = tuple(GroupSums(own, rest[..., :-1], rest[..., -1]) for own, rest in pairs)
+    return columns.quadratic(Sums(corner[:-1, :-1], corner[-1, :-1], groups))
+
+
+def _to_pulls(columns: Columns, corner: Array, *tiers: Array) -> Array:
+    return columns.times(corner[-1] + corner[:, -1], [rest[..., -1] for rest in tiers[1::2]])
+
+
+def _to_dense(columns: Columns, change: Array) -> Array:
+    return np.append(columns.pulled_dense(change), 0.0)
+
+
+def _to_tier(tier: int, columns: Columns, change: Array) -> Array:
+    return columns.pulled_tier(change, tier)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+def _known(back: Callable[..., Tree], shapes: Tree, value: Tree, operand: Tree, held: Any) -> Tree:
+    """`value`, which is a linear map of the operand. `back` is its transpose."""
+    return value
+
+
+def _known_forward(back: Any, shapes: Tree, value: Tree, operand: Tree, held: Any) -> Tree:
+    return value, held
+
+
+def _known_backward(back: Callable[..., Tree], shapes: Tree, held: Any, change: Tree) -> Tree:
+    return None, back(shapes, held, change), None
+
+
+_known.defvjp(_known_forward, _known_backward)
+
+
+def _from_system(function: Callable[..., Array], shape: Tree, held: Any, change: Tree) -> Array:
+    corner, tiers = change
+    # One varying zero makes them all vary with the point, or none.
+    parts = [(jax.numpy.concatenate([own, *ups], axis=2), rest) for own, ups, rest in tiers]
+    leaves = [corner, *jax.tree.leaves(parts)]
+    zero = sum(0 * leaf.sum() for leaf in leaves)
+    return native(_one_point(function, 2), shape, held, *(leaf + zero for leaf in leaves))
+
+
+def _from_eta(shapes: Tree, held: Any, change: Array) -> Tree:
+    dense, *tiers = shapes
+    return native(_one_point(_to_dense, 1), dense, held, change), tuple(
+        native(_one_point(functools.partial(_to_tier, i), 1), shape, held, change)
+        for i, shape in enumerate(tiers)
+    )
+
+
+@pytree
+class Local:
+    """`Equations` at a mode, for a trace that NumPy will replay."""
+
+    known: System
+    point: Point
+    tangents: Tangents
+    picks: Annotated[Array, "own params"] | None  # takes the family's own roots from all
+    own: Annotated[Array, "own"] | None
+    lean: Annotated[Array, "dense+1 params"] | None
+    ridge: Annotated[Array, "dense+1"]
+    constant: Scalar
+    free_log_det: Scalar
+    size: Scalar
+    held: _Held
+    exposed: System | None  # for GCV, as is the family
+    family: Family | None
+
+    def axes(self) -> Tree:
+        system = self.known.axes()
+        if system is None:
+            return None
+        tiers = [f"groups{i} width{i}" for i in range(len(self.known.tiers))]
+        terms, in_eta, in_own = self.tangents
+        named = [
+            system,
+            ("rows", "dense", tiers, "dense", tiers),
+            jax.tree.map(lambda _: "rows", (terms, in_eta)),
+            jax.tree.map(lambda _: "own rows", in_own),
+            None if self.own is None else ("own params", "own"),
+            None if self.lean is None else "dense params",
+            ("dense", "", "", "", ""),
+        ]
+        return named, self.exposed and system
+
+    def penalties(self, roots: Array) -> Array:
+        return roots
+
+    def tilt(self, roots: Array) -> Scalar:
+        return 0.0 if self.lean is None else self.lean @ roots
+
+    def terms(self, eta: Array, roots: Array, gcv: bool = False) -> RowTerms:
+        terms, in_eta, in_own = self.tangents
+        if eta is not self.point.eta:
+            change = eta - self.point.eta
+            terms = jax.tree.map(lambda value, slope: value + slope * change, terms, in_eta)
+        if self.picks is None:
+            return terms
+        moved = self.picks @ roots - self.own
+        return jax.tree.map(lambda value, slopes: value + moved @ slopes, terms, in_own)
+
+    def eta(self, dense: Array, tiers: tuple[Array, ...]) -> Array:
+        shapes = tuple(own.shape for own in (dense, *tiers))
+        return _known(_from_eta, shapes, self.point.eta, (dense, tiers), self.held)
+
+    def system(self, weights: Array, pulls: Array | None = None) -> System:
+        """With `pulls`, the weights must be those of the mode."""
+        system, moving = self.known, weights if pulls is None else pulls
+        back = functools.partial(_from_system, _to_weights if pulls is None else _to_pulls)
+        value = system.corner, [(tier.own, tier.ups, tier.rest) for tier in system.tiers]
+        corner, parts = _known(back, moving.shape, value, moving, self.held)
+        tiers = tuple(
+            tier._replace(rest=rest)
+            if pulls is not None
+            else tier._replace(own=own, ups=ups, rest=rest)
+            for tier, (own, ups, rest) in zip(system.tiers, parts, strict=True)
+        )
+        return dataclasses.replace(system, corner=corner, tiers=tiers)
+
+    def exposure(self) -> System:
+        assert self.exposed is not None
+        return self.exposed
+
+    def deviance(self, criterion: Criterion, roots: Array) -> Array:
+        step = newton_point(self, roots, self.point.eta, self.tangents.terms.weight)
+        found = jax.tree.map(
+            lambda known, own: known + (own - stop_gradient(own)),
+            self.point.coefficients,
+            step.coefficients,
+        )
+        terms = self.terms(step.eta, roots)
+        score = laplace_score(self, criterion, roots, found, terms, self.system(terms.weight))
+        return laplace_deviance(criterion, score, self.size)
+
+
+def make_local(
+    inner: Inner, criterion: Criterion, roots: Array, mode: Mode, exposed: System | None
+) -> Local:
+    """`exposed` is the problem's exposure, if the criterion is GCV."""
+    gcv, own, count = isinstance(criterion, GCV), inner.own(roots), inner.design.n_params
+    eta = inner.base + mode.point.eta
+    return Local(
+        inner.system_of(mode.sums),
+        mode.point,
+        row_tangents(inner.family, eta, inner.outcomes, own, gcv),
+        inner.own(np.eye(len(roots))) if len(own) else None,
+        own if len(own) else None,
+        None if inner.lean is None else inner.lean @ np.eye(len(roots))[count:],
+        inner.ridge,
+        inner.constant,
+        inner.free_log_det,
+        inner.size if gcv else 1.0,
+        _Held(inner.columns),
+        exposed,
+        inner.family if gcv else None,
+    )

@@ -1,0 +1,156 @@
+"""The mode of the penalised likelihood, by Newton's method, and its derivative.
+
+A step that fails is retried shorter at the next turn, so there is no line search for the members
+of a batch to wait on.
+"""
+
+from typing import Annotated, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from jaxsmooth._core.arrays import namespace, numpy_rules
+from jaxsmooth._core.loops import choose, loop_while
+from jaxsmooth._core.types import Array, Flag, Scalar
+from jaxsmooth._equations.system import System
+from jaxsmooth._families.terms import RowTerms
+from jaxsmooth._laplace.columns import Sums
+from jaxsmooth._laplace.inner import Equations, Inner
+from jaxsmooth._laplace.penalized import Solved, solve_penalized
+
+EXACT = 1e-9  # the mode is reached once no eta would move further
+_LAST = 3e-5  # or after a Newton step as short as this, which leaves about its square
+_SHORT = 1e-3  # a shorter step is taken unjudged, since the value may not show its gain
+_MOST_STEPS = 150  # separation takes about thirty
+_LEAST_SHARE = 1e-13
+
+
+class Point(NamedTuple):
+    eta: Annotated[Array, "rows"]  # less the problem's `base`
+    coefficients: Solved
+
+
+class Mode(NamedTuple):
+    """Where the iteration ended, and the sums of the Newton step from there."""
+
+    point: Point
+    sums: Sums
+    converged: Array  # 1.0 or 0.0, since a derivative rule needs floats
+
+
+class _Climb(NamedTuple):
+    steps: Array | int
+    best: Mode
+    value: Array  # minus twice the penalised log likelihood there
+    target: Point  # where the whole step ends
+    share: Scalar  # of it that is under trial
+    length: Array  # of the whole step, in eta
+    exact: Flag  # whether it is Newton's own
+    careful: Flag  # whether the next one must do without negative weights
+
+
+def step_from(equations: Equations, system: System, roots: Array) -> tuple[Point, Array]:
+    """The end of the Newton step that has this system, and whether its matrix is definite."""
+    found, log_det = solve_penalized(
+        system, equations.penalties(roots), equations.ridge, equations.tilt(roots)
+    )
+    return Point(equations.eta(found.dense, found.tiers), found), abs(log_det) < np.inf
+
+
+def newton_point(equations: Equations, roots: Array, eta: Array, weights: Array) -> Point:
+    """One step from eta. At the mode it has the mode's derivative, even if eta and weights are held."""
+    pulls = weights * eta + equations.terms(eta, roots).slope
+    return step_from(equations, equations.system(weights, pulls), roots)[0]
+
+
+def safe_weights(terms: RowTerms) -> Array:
+    """Positive weights, which still give an ascent where the density is not concave."""
+    return namespace(terms).maximum(abs(terms.weight), terms.slope**2 / 4)
+
+
+def at_base(inner: Inner) -> Mode:
+    """The start of a first iteration: no coefficient but the constant."""
+    xp, eta = namespace(inner), 0 * inner.base
+    roots = xp.pad(inner.first_own, (inner.design.counts.before_family, 0))
+    terms = inner.terms(eta, roots)
+    sums = inner.columns.sums(
+        terms.weight if inner.family.concave else safe_weights(terms), terms.slope
+    )
+    dense, tiers = xp.zeros(len(sums.xy) + 1), tuple(0 * tier.zy for tier in sums.tiers)
+    return Mode(Point(eta, Solved(dense, tiers, (dense, *tiers))), sums, xp.zeros(()))
+
+
+def _length(inner: Inner, start: Array, end: Array, weights: Scalar) -> Array:
+    """The largest change in eta. If that has units, then in those of a typical row's error."""
+    change, outcomes = abs(end - start), inner.outcomes
+    length = (change if inner.rows.weights is None else change * (outcomes.weights > 0)).max()
+    return length if inner.family.unitless else length * np.mean(abs(weights)) ** 0.5
+
+
+def find_mode(inner: Inner, roots: Array, start: Mode, tolerance: float = EXACT) -> Mode:
+    """The mode. The first step is that of `start`, and is judged against the constant fit."""
+    xp, ridge, tilt = namespace(inner, roots, start), inner.ridge, inner.tilt(roots)
+    no, yes, far = xp.zeros((), bool), xp.ones((), bool), xp.asarray(np.inf, float)
+
+    def unfinished(climb: _Climb) -> Flag:
+        going = (climb.steps < _MOST_STEPS) & (climb.share > _LEAST_SHARE)
+        return going & (climb.best.converged == 0) & (climb.length < np.inf)
+
+    def turn(old: _Climb) -> _Climb:
+        point = old.target
+        if xp is not np or old.share < 1:
+            point = jax.tree.map(lambda a, b: a + old.share * (b - a), old.best.point, point)
+        terms, found = inner.terms(point.eta, roots), point.coefficients
+        value = found.penalty(ridge) + 2 * (tilt * found.dense).sum() - 2 * terms.kernel.sum()
+        better = (abs(value) < np.inf) & ((value <= old.value) | (old.length < _SHORT))
+        shorter = old._replace(steps=old.steps + 1, share=old.share / 4)
+        if xp is np and not better:
+            return shorter
+        weights = terms.weight
+        if not inner.family.concave:
+            weights = xp.where(old.careful, safe_weights(terms), weights)
+        sums = inner.columns.sums(weights, weights * point.eta + terms.slope)
+        target, definite = step_from(inner, inner.system_of(sums), roots)
+        length, exact = _length(inner, point.eta, target.eta, weights), definite & ~old.careful
+        last = xp.where(old.exact & (old.share == 1), old.length, np.inf)
+        stalled = (length < _SHORT) & (length > last / 2)  # on rounding error
+        done = exact & ((length < tolerance) | (last < _LAST) | stalled)
+        again = ~definite & ~old.careful & (not inner.family.concave)
+        length = xp.where(definite, length, xp.where(again, 0.0, np.inf))
+        best, target = Mode(point, sums, 1.0 * done), choose(definite, target, point)
+        new = _Climb(old.steps + 1, best, value, target, 1.0, length, exact, again)
+        return choose(better, new, shorter)
+
+    origin = Mode(jax.tree.map(xp.zeros_like, start.point), start.sums, xp.zeros(()))
+    target, definite = step_from(inner, inner.system_of(start.sums), roots)
+    target, value = choose(definite, target, origin.point), -2 * inner.base_kernel(roots)
+    length = xp.where(definite, _length(inner, 0.0, target.eta, inner.typical), 0.0)
+    first = _Climb(0, origin, xp.where(value < far, value, far), target, 1.0, length, ~yes, no)
+    return loop_while(unfinished, turn, first).best
+
+
+@jax.custom_jvp
+def _moving(inner: Inner, roots: Array, point: Point) -> Point:
+    return point
+
+
+_Arguments: TypeAlias = tuple[Inner, Array, Point]
+
+
+@_moving.defjvp
+@numpy_rules()
+def _(primals: _Arguments, tangents: _Arguments) -> tuple[Point, Point]:
+    (inner, roots, _), point = primals, _moving(*primals)
+    weights = inner.terms(point.eta, roots).weight
+
+    def step(inner: Inner, roots: Array) -> Point:
+        return newton_point(inner, roots, point.eta, weights)
+
+    return point, jax.jvp(step, primals[:2], tangents[:2])[1]
+
+
+def moving_point(inner: Inner, roots: Array, mode: Mode) -> Point:
+    """The mode's point, with the derivatives of every order that keep it the mode."""
+    if namespace(inner, roots, mode) is np:
+        return mode.point
+    return _moving(inner, roots, mode.point)

@@ -1,0 +1,93 @@
+"""The objective of a family, which finds a mode at each point."""
+
+import dataclasses
+from typing import Annotated
+
+import jax
+import numpy as np
+
+from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
+from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._core.types import Array, Tree
+from jaxsmooth._equations.criteria import GCV, Criterion, SolutionCriterion
+from jaxsmooth._equations.estimates import shifted
+from jaxsmooth._laplace.inner import Inner
+from jaxsmooth._laplace.local import Local
+from jaxsmooth._laplace.mode import Mode, find_mode, moving_point
+from jaxsmooth._laplace.scores import laplace_deviance, laplace_score
+from jaxsmooth._laplace.solution import laplace_estimates
+
+
+@pytree
+class ModeObjective:
+    """Any criterion on an inner problem. Unless it is `settled` there, it searches from `mode`."""
+
+    criterion: Criterion
+    inner: Inner
+    mode: Mode
+    settled: bool = static(default=False)
+
+    @property
+    def n(self) -> Array:
+        return positive_or(self.inner.pilot.n)
+
+    @property
+    def size(self) -> int:
+        return self.inner.design.n_dense
+
+    @property
+    def rows(self) -> int:
+        return len(self.inner.base)
+
+    @property
+    def cells(self) -> int:
+        sums = sum(leaf.size for leaf in jax.tree.leaves(self.mode.sums))
+        return sums + self.rows * min(self.size, 30)
+
+    def axes(self) -> Tree:
+        return None
+
+    def cancellation(self, value: Array) -> Array:
+        """Large counts give a kernel far larger than its changes."""
+        inner = self.inner
+        return 10 * (1 + abs(inner.first_kernel) / self.n)
+
+    def at_mode(self, roots: Array) -> "ModeObjective":
+        inner, roots, start = stop_gradient((self.inner, self.inner.whole(roots), self.mode))
+        return dataclasses.replace(
+            self, mode=find_mode(inner.at(roots), roots, start), settled=True
+        )
+
+    def __call__(self, roots: Array) -> Array:
+        mode = self.mode if self.settled else self.at_mode(roots).mode
+        roots, criterion = self.inner.whole(roots), self.criterion
+        inner = self.inner.at(roots)
+        eta, found = moving_point(inner, roots, mode)
+        if isinstance(criterion, SolutionCriterion):
+            estimates, _ = laplace_estimates(inner, criterion, roots, found)
+            value = criterion(shifted(estimates, inner.rows.offset))
+        else:
+            terms = inner.terms(eta, roots, isinstance(criterion, GCV))
+            host = namespace(terms) is np
+            system = inner.system_of(mode.sums) if host else inner.system(terms.weight)
+            score = laplace_score(inner, criterion, roots, found, terms, system)
+            value = laplace_deviance(criterion, score, inner.size)
+        return namespace(value, mode).where(mode.converged > 0, value, np.inf)
+
+
+@pytree
+class LocalObjective:
+    """A built-in criterion around one mode: the quick way to its gradient, for NumPy arrays."""
+
+    criterion: Criterion
+    local: Local
+    given: Annotated[Array, "_"] | None
+
+    def axes(self) -> Tree:
+        local = None if self.given is not None else self.local.axes()
+        return local and ([""] * len(jax.tree.leaves(self.criterion)), local)
+
+    def __call__(self, roots: Array) -> Array:
+        if self.given is not None:
+            roots = jax.numpy.concatenate([self.given, roots])
+        return self.local.deviance(self.criterion, roots)

@@ -1,0 +1,112 @@
+"""A response that has a family: reading it, and refusing what the family cannot take."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxsmooth._data.labels import all_levels, code, positions
+from jaxsmooth._data.plain import Column
+from jaxsmooth._data.text import label_texts, listed
+from jaxsmooth._formula.atoms import Variable
+from jaxsmooth._spec.spec import FamilySpec, Spec, Values
+
+TRIALS = "trials="  # the name in messages of trials that are given as an array
+
+
+class FamilyRequest(NamedTuple):
+    """The keywords of `fit`, with the name and the link known to be valid."""
+
+    name: str
+    link: str
+    trials: str | ArrayLike | None
+
+    @property
+    def variable(self) -> Variable | None:
+        if self.trials is None:
+            return None
+        return Variable(self.trials if isinstance(self.trials, str) else TRIALS)
+
+    def spec(self, labels: tuple[str, ...]) -> FamilySpec:
+        return FamilySpec(self.name, self.link, self.variable and self.variable.name, labels)
+
+
+def _place(column: str, value: object, row: int) -> str:
+    return f"Column {column!r} is {value} in row {row:,} (counting from 0)"
+
+
+def as_binary(column: Column, name: str, rows: np.ndarray) -> tuple[Column, tuple[str, ...]]:
+    """A factor as zeros and ones, and what those stand for in the `rows` in use.
+
+    In the other rows, any other label is NaN. Numbers stay as they are.
+    """
+    if column.labels is None or not (column.declared or column.kind == "text") or not len(rows):
+        return column, ("False", "True") if column.kind == "boolean" else ("0", "1")
+    levels, codes = code(column.take(rows))
+    if len(levels) > 2:
+        first = int((codes == np.bincount(codes).argmin()).argmax())
+        raise ValueError(
+            f"{_place(name, listed(levels[codes[[first]]]), int(rows[first]))}, but a binary "
+            f"response has two levels, and this one has {len(levels):,}: {listed(levels)}."
+        )
+    if len(levels) < 2 and len(levels := all_levels(column)) != 2:
+        raise ValueError(
+            f"Column {name!r} has only one level in the rows in use, so it is not known to be the "
+            "success or the failure. A binary response needs both."
+        )
+    known = np.arange(len(column)) if column.missing is None else np.flatnonzero(~column.missing)
+    own, values = code(column.take(known)), np.full(len(column), np.nan)
+    places = positions(own.levels, levels)[own.codes]
+    values[known] = np.where(places < 0, np.nan, places)
+    return Column(values, column.missing), tuple(label_texts(levels))
+
+
+def _refuse(
+    spec: Spec, values: Values, rows: np.ndarray | None, name: str, bad: np.ndarray, why: str
+) -> None:
+    if bad.any():
+        first, count = int(bad.argmax()), int(bad.sum())
+        value = repr(float(values.numbers[name][first])).removesuffix(".0")
+        number = spec.numbers[name]
+        place = _place(
+            name if number.call else number.column,
+            value,
+            first if rows is None else int(rows[first]),
+        )
+        raise ValueError(f"{place}, but {why}" + f" {count:,} rows are affected." * (count > 1))
+
+
+def check_response(spec: Spec, values: Values, rows: np.ndarray | None) -> None:
+    """`rows` are the positions of the values in the frame, unless they are all of it."""
+    family, y = spec.family, values.numbers[spec.response]
+    assert family is not None
+
+    def refuse(bad: np.ndarray, why: str, name: str = spec.response) -> None:
+        _refuse(spec, values, rows, name, bad, why)
+
+    def counts(name: str, remedy: str = "") -> np.ndarray:
+        own = values.numbers[name]
+        refuse(own < 0, "a count cannot be negative.", name)
+        refuse(own != np.floor(own), f"a count must be a whole number.{remedy}", name)
+        refuse(own >= 2**53, "a count must be below 2^53.", name)
+        return own
+
+    if family.name == "gamma":
+        refuse(y <= 0, "a gamma response must be positive.")
+    elif family.name != "binomial":
+        counts(spec.response, " For a rate, model the count with offset(log(exposure)).")
+    elif family.trials is None:
+        refuse(
+            (y != 0) & (y != 1),
+            "a binary response must be 0 or 1, a boolean, or a factor of two levels. For counts of "
+            "successes, give trials=.",
+        )
+    else:
+        if spec.numbers[family.trials].kind != "number":
+            raise ValueError(f"{family.trials} holds times, which cannot be trials.")
+        trials = counts(family.trials)
+        counts(spec.response, " Give the number of successes, and not their share.")
+        most = trials[(y > trials).argmax()]
+        refuse(y > trials, f"that is more successes than its {most:,.0f} trials.")
+        if not trials.any():
+            raise ValueError(f"{family.trials} is zero in every row, so there is nothing to fit.")

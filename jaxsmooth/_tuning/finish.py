@@ -1,0 +1,48 @@
+"""Giving a fit its status."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.types import Array, Flag
+from jaxsmooth._equations.estimates import Estimates
+from jaxsmooth._equations.status import Status
+
+_NUMBERS = (
+    "score",
+    "edf",
+    "rss",
+    "sigma2",
+    "fitted",
+    "eta",
+    "effects",
+    "covariances",
+    "noise",
+    "whitened_residuals",
+)
+
+
+def finished(
+    estimates: Estimates,
+    failures: Sequence[tuple[Flag, Status]],
+    flags: Sequence[tuple[Flag, Status]],
+) -> Estimates:
+    """The solution with the first status that applies. A failure makes its numbers NaN."""
+    xp = namespace(estimates, failures, flags)
+    broken = ~xp.isfinite(estimates.edf + estimates.rss + estimates.coefficients.sum())
+    status = xp.zeros((), int)
+    for applies, code in reversed([*failures, (broken, Status.SINGULAR), *flags]):
+        status = xp.where(applies, int(code), status)
+    failed = (status >= Status.BAD_INPUT) & (status <= Status.SINGULAR)
+    numbers = {name: getattr(estimates, name) for name in (*_NUMBERS, "params", "coefficients")}
+
+    def blank(leaf: Array) -> Array:
+        return leaf if leaf.dtype == bool else xp.where(failed, np.nan, leaf)
+
+    if xp is not np or failed:
+        numbers = jax.tree.map(blank, numbers)
+    converged = ~failed & (status != Status.NOT_CONVERGED)
+    return dataclasses.replace(estimates, status=status, converged=converged, **numbers)
