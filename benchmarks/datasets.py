@@ -16,10 +16,19 @@ class Dataset:
 
     "simulated" is design 5.1 of Gu and Ma, and "crossed" imitates InstEval. "serial" has AR(1)
     noise at equal steps, and "uneven" at random times. "curves" gives each group a curve.
+    "binary" has half the signal of design 5.1, and its effects, as the logit of a success.
     """
 
     source: Literal[
-        "simulated", "crossed", "serial", "uneven", "curves", "InstEval", "ethanol", "nafld2"
+        "simulated",
+        "binary",
+        "crossed",
+        "serial",
+        "uneven",
+        "curves",
+        "InstEval",
+        "ethanol",
+        "nafld2",
     ] = "simulated"
     rows: int = 0
     groups: int = 0
@@ -29,7 +38,7 @@ class Dataset:
     def draw(self, seed: int) -> Columns:
         """Columns by name. Replicates follow one another down the rows."""
         rng = np.random.default_rng(seed)
-        if self.source == "simulated":
+        if self.source in ("simulated", "binary"):
             return self._simulate(rng)
         if self.source == "crossed":
             return self._cross(rng)
@@ -58,7 +67,11 @@ class Dataset:
             g = rng.integers(self.groups, size=shape)
         x = rng.uniform(size=shape)
         b = rng.normal(0, 0.5, size=(self.replicates, self.groups))
-        y = 3 * np.sin(2 * np.pi * x) + np.take_along_axis(b, g, 1) + rng.normal(0, 0.5, shape)
+        curve, effects = 3 * np.sin(2 * np.pi * x), np.take_along_axis(b, g, 1)
+        if self.source == "binary":
+            y = 1.0 * (curve / 2 + effects > rng.logistic(size=shape))
+        else:
+            y = curve + effects + rng.normal(0, 0.5, shape)
         return {"x": x.ravel(), "y": y.ravel(), "g": g.ravel()}
 
     def _cross(self, rng: np.random.Generator) -> Columns:

@@ -114,6 +114,7 @@ def _calls(run: Run, out: Path, settings: Settings) -> Result:
         "method": run.method,
         "formula": run.formula,
         "noise": run.noise or "white",
+        "family": run.family,
         "criterion": "reml" if run.criterion == REML else "gcv",
         "k": run.k,
         "rows": run.data.rows,

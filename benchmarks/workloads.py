@@ -23,6 +23,7 @@ class Run:
     k: int = 50
     formula: str = "y ~ s(x, k=50) + (1 | g)"
     noise: str = ""
+    family: str = "gaussian"
     replicates: int = 1  # how many of the data's replicates it fits
     scale: float = 1  # the whole workload over the part that it runs
     arguments: tuple[str, ...] = ()  # of the interpreter, when a whole process is timed
@@ -351,6 +352,61 @@ def subject_curves() -> Workload:
     )
 
 
+def binary_run(rows: float, groups: float) -> Run:
+    run = ours(rows, groups)
+    return replace(run, data=replace(run.data, source="binary"), criterion=REML, family="binomial")
+
+
+def binary_1e4() -> Workload:
+    us = binary_run(1e4, 500)
+    bam, mssm = peer("bam", us), peer("mssm", us)
+    return Workload(
+        "A binary response on 1e4 rows and 500 groups, k = 50",
+        (us, bam, mssm),
+        (Target(bam, us, at_least=5, aim=30), Target(mssm, us)),
+        (Check(bam, us, OTHER_CRITERION), Check(mssm, us, OTHER_CRITERION)),
+    )
+
+
+def binary_1e6() -> Workload:
+    us = binary_run(1e6, 100)
+    bam = peer("bam", us)
+    return Workload(
+        "A binary response on 1e6 rows and 100 groups, k = 50",
+        (us, bam),
+        (Target(bam, us, at_least=1, aim=4),),
+        (Check(bam, us, ROUNDED_X),),
+    )
+
+
+def binary_replicates() -> Workload:
+    data = Dataset("binary", rows=200, groups=20, replicates=1000)
+    label = "jaxsmooth, jit(vmap(tune))"
+    us = Run(label, "jaxsmooth", "batch", data, REML, 10, family="binomial", replicates=1000)
+    gss, gam, gamrs = (
+        replace(peer(name, us), replicates=100, scale=10) for name in ("gss", "gam", "gamrs")
+    )
+    gss = replace(gss, method="gss_binary", criterion="GCV, alpha 1")
+    gam = replace(gam, method="gam_reml", criterion=REML)
+    return Workload(
+        "1,000 binary replicates, each with its own x: 200 rows, 20 groups, k = 10",
+        (us, gamrs, gam, gss),
+        (Target(gamrs, us, aim=20), Target(gam, us), Target(gss, us)),
+        (
+            Check(gamrs, us, OTHER_KNOTS),
+            Check(gam, us, OTHER_KNOTS),
+            Check(gss, us, OTHER_CRITERION_SMALL),
+        ),
+    )
+
+
+def binary_scaling() -> Workload:
+    return tenfold(
+        "A binary response at ten times the rows, and at ten times the groups",
+        (binary_run(3e5, 1e3), binary_run(3e6, 1e3), binary_run(3e5, 1e4)),
+    )
+
+
 def noise_scaling() -> Workload:
     sizes = (1000, 20), (1000, 200), (10_000, 20)
     return tenfold(
@@ -399,5 +455,9 @@ WORKLOADS = {
         serial,
         subject_curves,
         noise_scaling,
+        binary_1e4,
+        binary_1e6,
+        binary_replicates,
+        binary_scaling,
     )
 }

@@ -15,6 +15,11 @@ STUDY_SIGMA2 = 0.25
 PREDICTED_ROWS = 10_000
 
 
+def _variance(job: Job, fitted: np.ndarray, sigma2: np.ndarray | float) -> np.ndarray | float:
+    """That of a residual, for each fit."""
+    return (fitted * (1 - fitted)).mean(-1) if job.family == "binomial" else sigma2
+
+
 def frame(job: Job, draw: Path) -> Call:
     import pandas as pd
 
@@ -22,8 +27,8 @@ def frame(job: Job, draw: Path) -> Call:
     noise = None if job.noise == "white" else job.noise
 
     def call() -> dict[str, np.ndarray]:
-        fit = js.fit(job.formula, data, criterion=job.criterion, noise=noise)
-        return {"fitted": fit.fitted, "sigma2": fit.sigma2}
+        fit = js.fit(job.formula, data, family=job.family, criterion=job.criterion, noise=noise)
+        return {"fitted": fit.fitted, "sigma2": _variance(job, fit.fitted, fit.sigma2)}
 
     return call
 
@@ -47,18 +52,20 @@ def _batched_tune(job: Job, criterion: str) -> Callable[..., tuple[jax.Array, ja
 
     def tune(x: jax.Array, y: jax.Array, g: jax.Array, alpha: float) -> tuple[jax.Array, jax.Array]:
         model = js.Model(
-            terms=[js.cubic(x, k=job.k)], effects=[js.intercepts(g, n_groups=job.groups)]
+            terms=[js.cubic(x, k=job.k)],
+            effects=[js.intercepts(g, n_groups=job.groups)],
+            family=js.Binomial() if job.family == "binomial" else None,
         )
-        score = js.GCV(alpha=alpha) if criterion == "gcv" else js.UBRE(STUDY_SIGMA2, alpha)
-        solution = js.tune(model, y, score)
-        return solution.fitted, solution.sigma2
+        scores = {"gcv": js.GCV(alpha), "ubre": js.UBRE(STUDY_SIGMA2, alpha), "reml": js.REML()}
+        solution = js.tune(model, y, scores[criterion])
+        return solution.fitted, _variance(job, solution.fitted, solution.sigma2)
 
     return jax.jit(jax.vmap(tune, in_axes=(0, 0, None, None)))
 
 
 def batch(job: Job, draw: Path) -> Call:
     x, y, g = read_replicates(job, draw)
-    tune = _batched_tune(job, "gcv")
+    tune = _batched_tune(job, job.criterion)
 
     def call() -> dict[str, np.ndarray]:
         fitted, sigma2 = jax.device_get(tune(x, y, g[0], 1.4))

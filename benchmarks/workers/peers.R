@@ -5,9 +5,9 @@ out <- arguments[1]
 job <- type.convert(as.list(read.dcf(file.path(out, "job"))[1, ]), as.is = TRUE)
 
 # Knots spread over the quantiles, as the others place them; gss would sample them at random.
+gss_knots <- function(data) order(data$x)[round(seq(1, nrow(data), length.out = job$k))]
 fit_gss <- function(data, ...) {
-  knots <- order(data$x)[round(seq(1, nrow(data), length.out = job$k))]
-  fitted(gss::ssanova(y ~ x, data = data, random = ~ 1 | g, id.basis = knots, ...))
+  fitted(gss::ssanova(y ~ x, data = data, random = ~ 1 | g, id.basis = gss_knots(data), ...))
 }
 
 smooth <- y ~ s(x, bs = "cr", k = job$k) + s(g, bs = "re")
@@ -16,6 +16,10 @@ smooth <- y ~ s(x, bs = "cr", k = job$k) + s(g, bs = "re")
 each <- function(fit) function(frames) lapply(frames, fit)
 peers <- list(
   gss = list(package = "gss", call = each(function(data) fit_gss(data, alpha = 1.4))),
+  gss_binary = list(package = "gss", call = each(function(data) {
+    plogis(fitted(gss::gssanova(y ~ x, "binomial", data = data, random = ~ 1 | g,
+                                id.basis = gss_knots(data))))
+  })),
   gss_study = list(package = "gss", call = function(frames) {
     lapply(c("u", "v"), function(method) {
       lapply(c(1, 1.2, 1.4, 1.6, 1.8), function(alpha) {
@@ -32,8 +36,11 @@ peers <- list(
   gam = list(package = "mgcv", call = each(function(data) {
     fitted(mgcv::gam(smooth, data = data, method = "GCV.Cp", gamma = 1.4))
   })),
+  gam_reml = list(package = "mgcv", call = each(function(data) {
+    fitted(mgcv::gam(smooth, job$family, data, method = "REML"))
+  })),
   bam = list(package = "mgcv", call = each(function(data) {
-    fitted(mgcv::bam(smooth, data = data, discrete = TRUE, nthreads = 1)) # two were no faster
+    fitted(mgcv::bam(smooth, job$family, data, discrete = TRUE, nthreads = 1)) # two were no faster
   })),
   gamm = list(package = "mgcv", call = each(function(data) {
     fit <- mgcv::gamm(y ~ s(t, bs = "cr", k = job$k), random = list(g = ~1), data = data,

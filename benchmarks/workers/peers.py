@@ -8,6 +8,10 @@ import numpy as np
 from protocol import MISSING, Call, Job, read_columns, read_job, read_replicates, record, serve
 
 
+def _means(job: Job, eta: np.ndarray) -> np.ndarray:
+    return 1 / (1 + np.exp(-eta)) if job.family == "binomial" else eta
+
+
 def gamrs(job: Job, draw: Path) -> Call:
     """`fit_additive` goes straight to the compiled core, past the checks of the `Gam` class."""
     from gamrs import CrTerm, ReTerm, fit_additive
@@ -15,13 +19,14 @@ def gamrs(job: Job, draw: Path) -> Call:
     x, y, g = read_replicates(job, draw)
     designs = np.stack([x, g], axis=-1)
     terms = [CrTerm(0, k=job.k), ReTerm(1)]
+    family = "bernoulli" if job.family == "binomial" else job.family
 
     def call() -> dict[str, np.ndarray]:
         fitted = [
-            fit_additive("gaussian", design, response, terms).predict(design)
+            fit_additive(family, design, response, terms).predict(design)
             for design, response in zip(designs, y, strict=True)
         ]
-        return {"fitted": np.array(fitted)}
+        return {"fitted": _means(job, np.array(fitted))}
 
     return call
 
@@ -41,7 +46,7 @@ def glmm(job: Job, draw: Path) -> Call:
 def mssm(job: Job, draw: Path) -> Call:
     """Cholesky in place of the default QR, with the optional checks off. Two cores gain nothing."""
     import pandas as pd
-    from mssm.models import GAMM, Formula, Gaussian, f, fs, i, lhs, ri
+    from mssm.models import GAMM, Binomial, Formula, Gaussian, f, fs, i, lhs, ri
 
     data = pd.DataFrame(read_columns(draw))
     data["g"] = data["g"].astype(str).astype(object)
@@ -50,14 +55,14 @@ def mssm(job: Job, draw: Path) -> Call:
         own = fs(["x"], rf="g", nk=7, m=2) if "(s(x" in job.formula else ri("g")
         terms = [i(), f(["x"], nk=job.k - 1), own]
         formula = Formula(lhs("y"), terms, data, print_warn=False, find_nested=False)
-        model = GAMM(formula, Gaussian())
+        model = GAMM(formula, Binomial() if job.family == "binomial" else Gaussian())
         model.fit(
             method="Chol",
             check_cond=0,
             progress_bar=False,
             n_cores=1,
         )
-        return {"fitted": model.preds[0].ravel()}
+        return {"fitted": _means(job, model.preds[0].ravel())}
 
     return call
 

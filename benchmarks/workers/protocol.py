@@ -24,6 +24,7 @@ class Job:
     method: str
     formula: str
     noise: str
+    family: str
     criterion: str
     k: int
     rows: int

@@ -35,14 +35,21 @@ def with_trials(successes: Array, trials: Scalar) -> Array:
     return side_by_side([successes, trials + namespace(successes).zeros(len(successes))])
 
 
+def _columns(y: Array) -> tuple[Array, Array]:
+    """As plain slices, even if the number of rows is symbolic."""
+    if isinstance(y, jax.Array):
+        return jax.lax.index_in_dim(y, 0, 1, False), jax.lax.index_in_dim(y, 1, 1, False)
+    return y[:, 0], y[:, 1]
+
+
 @pytree
 class BinomialFamily(CrossValidated):
     name: ClassVar[str] = "binomial"
     link: str = static(default="logit")
 
     def kernel(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
-        y, (success, failure) = outcomes.y, log_chances(self.link, eta)
-        return outcomes.weights * (y[:, 0] * success + (y[:, 1] - y[:, 0]) * failure)
+        (successes, trials), (success, failure) = _columns(outcomes.y), log_chances(self.link, eta)
+        return outcomes.weights * (successes * success + (trials - successes) * failure)
 
     def constant(self, outcomes: Outcomes) -> Scalar:
         successes, trials = outcomes.y.T
@@ -77,7 +84,8 @@ class BinomialFamily(CrossValidated):
         return self._eta_of(chance) - outcomes.total(offset) / outcomes.total(ones)
 
     def observed(self, y: Array) -> Array:
-        return y[:, 0] / positive_or(y[:, 1])
+        successes, trials = _columns(y)
+        return successes / positive_or(trials)
 
     def variance(self, mean: Array, outcomes: Outcomes, dispersion: float) -> Array:
         return mean * (1 - mean) / self.exposure(outcomes)
@@ -103,7 +111,7 @@ class BinomialFamily(CrossValidated):
         """`y (y - mu)` of each trial. Other links multiply it by the logit's slope, squared."""
         ones = jnp.ones_like(eta)
         _, (success, failure) = jax.jvp(lambda eta: log_chances(self.link, eta), (eta,), (ones,))
-        return outcomes.weights * outcomes.y[:, 0] * success * (success - failure)
+        return outcomes.weights * _columns(outcomes.y)[0] * success * (success - failure)
 
     def cost(self, reach: Array, edf: Array, misfit: Scalar, size: Array) -> Array:
         cost = reach * misfit / positive_or(size - edf)

@@ -1,6 +1,7 @@
 """From eta to the mean. All but `mean_at` is for JAX alone."""
 
 import functools
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +17,43 @@ BINOMIAL_LINKS = ("logit", "probit", "cloglog")
 _SURE, _HUGE = 36.0, 300.0  # past the first a cloglog tail is exact; the second keeps e^eta finite
 
 
-def log_chances(link: str, eta: Array) -> tuple[Array, Array]:
-    """The log probabilities of a success and of a failure, with derivatives that keep their digits."""
+_Pair: TypeAlias = tuple[Array, Array]
+
+
+@jax.custom_jvp
+def _logistic(eta: Array) -> _Pair:
+    """Both probabilities. JAX's own rule takes one from 1, which loses a small one's digits."""
+    odds = jnp.exp(eta)
+    return 1 / (1 + 1 / odds), 1 / (1 + odds)
+
+
+@_logistic.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
+    success, failure = _logistic(*primals)
+    change = success * failure * tangents[0]
+    return (success, failure), (change, -change)
+
+
+def _logs(eta: Array, chances: _Pair) -> _Pair:
+    likelier = jnp.log(jnp.maximum(*chances))
+    return likelier + jnp.minimum(eta, 0.0), likelier - jnp.maximum(eta, 0.0)
+
+
+@jax.custom_jvp
+def _log_logistic(eta: Array) -> _Pair:
+    return _logs(eta, _logistic(eta))
+
+
+@_log_logistic.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
+    (success, failure), (change,) = _logistic(*primals), tangents
+    return _log_logistic(*primals), (failure * change, -success * change)
+
+
+def log_chances(link: str, eta: Array) -> _Pair:
+    """The log probabilities of a success and of a failure, for any finite eta."""
     if link == "logit":
-        # Both forms hold for either sign, so the derivatives are right at zero too.
-        above, below = jnp.where(eta > 0, eta, 0.0), jnp.where(eta > 0, 0.0, eta)
-        rest = jnp.log1p(jnp.exp(below - above))
-        return below - rest, -above - rest
+        return _log_logistic(eta)
     if link == "probit":
         return log_normal_cdf(eta), log_normal_cdf(-eta)
     rare = eta < -_SURE
@@ -34,6 +65,8 @@ def _mean(link: str, order: int, eta: Array) -> Array:
     if order:
         lower = functools.partial(_mean, link, order - 1)
         return jax.jvp(lower, (eta,), (jnp.ones_like(eta),))[1]
+    if link == "logit":
+        return _logistic(eta)[0]
     return jnp.exp(eta if link == "log" else log_chances(link, eta)[0])
 
 

@@ -49,8 +49,7 @@ class Equations(Protocol):
 class Inner:
     """A model with a family, and its rows.
 
-    ML maximises the unpenalised coefficients outside Laplace's approximation. They are steered by a
-    *tilt*, a linear term in the inner problem: `lean` times some last entries of the roots.
+    With `lean`, the roots end in ML's tilts, which that matrix turns into a linear term.
     """
 
     design: Design

@@ -18,8 +18,8 @@ from jaxsmooth._laplace.columns import Sums
 from jaxsmooth._laplace.inner import Equations, Inner
 from jaxsmooth._laplace.penalized import Solved, solve_penalized
 
-EXACT = 1e-9  # the mode is reached once no eta would move further
-_LAST = 3e-5  # or after a Newton step as short as this, which leaves about its square
+_EXACT = 1e-9  # the mode is reached once no eta would move further
+_EXACT_BY_ROW = 1e-13  # or this, as the rounding error of a deviance grows with the rows
 _SHORT = 1e-3  # a shorter step is taken unjudged, since the value may not show its gain
 _MOST_STEPS = 150  # separation takes about thirty
 _LEAST_SHARE = 1e-13
@@ -31,9 +31,11 @@ class Point(NamedTuple):
 
 
 class Mode(NamedTuple):
-    """Where the iteration ended, and the sums of the Newton step from there."""
+    """Where the iteration ended, and what the Newton step from there is made of."""
 
     point: Point
+    slopes: Annotated[Array, "rows"]
+    weights: Annotated[Array, "rows"]
     sums: Sums
     converged: Array  # 1.0 or 0.0, since a derivative rule needs floats
 
@@ -68,16 +70,24 @@ def safe_weights(terms: RowTerms) -> Array:
     return namespace(terms).maximum(abs(terms.weight), terms.slope**2 / 4)
 
 
+def reweighed(inner: Inner, roots: Array, point: Point) -> Mode:
+    """A start at this point, with positive weights for the family's roots among these."""
+    terms = inner.terms(point.eta, roots)
+    weights = terms.weight if inner.family.concave else safe_weights(terms)
+    sums = inner.columns.sums(weights, weights * point.eta + terms.slope)
+    return Mode(point, terms.slope, weights, sums, namespace(weights).zeros(()))
+
+
 def at_base(inner: Inner) -> Mode:
     """The start of a first iteration: no coefficient but the constant."""
-    xp, eta = namespace(inner), 0 * inner.base
-    roots = xp.pad(inner.first_own, (inner.design.counts.before_family, 0))
-    terms = inner.terms(eta, roots)
-    sums = inner.columns.sums(
-        terms.weight if inner.family.concave else safe_weights(terms), terms.slope
+    xp, design = namespace(inner), inner.design
+    chain = (design.groupings[i] for i in design.chain)
+    dense, tiers = (
+        xp.zeros(design.n_dense + 1),
+        tuple(xp.zeros((g.n_groups, g.width)) for g in chain),
     )
-    dense, tiers = xp.zeros(len(sums.xy) + 1), tuple(0 * tier.zy for tier in sums.tiers)
-    return Mode(Point(eta, Solved(dense, tiers, (dense, *tiers))), sums, xp.zeros(()))
+    point = Point(0 * inner.base, Solved(dense, tiers, (dense, *tiers)))
+    return reweighed(inner, xp.pad(inner.first_own, (design.counts.before_family, 0)), point)
 
 
 def _length(inner: Inner, start: Array, end: Array, weights: Scalar) -> Array:
@@ -87,10 +97,12 @@ def _length(inner: Inner, start: Array, end: Array, weights: Scalar) -> Array:
     return length if inner.family.unitless else length * np.mean(abs(weights)) ** 0.5
 
 
-def find_mode(inner: Inner, roots: Array, start: Mode, tolerance: float = EXACT) -> Mode:
+def find_mode(inner: Inner, roots: Array, start: Mode, tolerance: float = _EXACT) -> Mode:
     """The mode. The first step is that of `start`, and is judged against the constant fit."""
     xp, ridge, tilt = namespace(inner, roots, start), inner.ridge, inner.tilt(roots)
     no, yes, far = xp.zeros((), bool), xp.ones((), bool), xp.asarray(np.inf, float)
+
+    tolerance = max(tolerance, _EXACT_BY_ROW * len(inner.base))
 
     def unfinished(climb: _Climb) -> Flag:
         going = (climb.steps < _MOST_STEPS) & (climb.share > _LEAST_SHARE)
@@ -114,14 +126,18 @@ def find_mode(inner: Inner, roots: Array, start: Mode, tolerance: float = EXACT)
         length, exact = _length(inner, point.eta, target.eta, weights), definite & ~old.careful
         last = xp.where(old.exact & (old.share == 1), old.length, np.inf)
         stalled = (length < _SHORT) & (length > last / 2)  # on rounding error
-        done = exact & ((length < tolerance) | (last < _LAST) | stalled)
+        # A Newton step leaves an error of about its square.
+        done = exact & ((length < tolerance) | (last < min(tolerance**0.5, _SHORT)) | stalled)
         again = ~definite & ~old.careful & (not inner.family.concave)
         length = xp.where(definite, length, xp.where(again, 0.0, np.inf))
-        best, target = Mode(point, sums, 1.0 * done), choose(definite, target, point)
+        best, target = (
+            Mode(point, terms.slope, weights, sums, 1.0 * done),
+            choose(definite, target, point),
+        )
         new = _Climb(old.steps + 1, best, value, target, 1.0, length, exact, again)
         return choose(better, new, shorter)
 
-    origin = Mode(jax.tree.map(xp.zeros_like, start.point), start.sums, xp.zeros(()))
+    origin = start._replace(point=jax.tree.map(xp.zeros_like, start.point), converged=xp.zeros(()))
     target, definite = step_from(inner, inner.system_of(start.sums), roots)
     target, value = choose(definite, target, origin.point), -2 * inner.base_kernel(roots)
     length = xp.where(definite, _length(inner, 0.0, target.eta, inner.typical), 0.0)

@@ -34,13 +34,10 @@ class Working(NamedTuple):
     moments: Moments
 
 
-def working_model(inner: Inner, eta: Array, terms: RowTerms, sums: Sums | None = None) -> Working:
-    """For these terms, whose weights and slopes may be summed already."""
-    pulls = terms.weight * eta + terms.slope
-    xp = namespace(pulls)
-    weights = xp.maximum(abs(terms.weight), terms.slope**2 / _PEARSON)
+def working_model(inner: Inner, eta: Array, slopes: Array, weights: Array, sums: Sums) -> Working:
+    pulls = weights * eta + slopes
+    weights = namespace(pulls).maximum(abs(weights), slopes**2 / _PEARSON)
     y = pulls / positive_or(weights)
-    sums = sums or inner.columns.sums(terms.weight, pulls)
     return Working(y, weights, inner.moments(sums, pulls @ y))
 
 
@@ -67,7 +64,7 @@ def row_fit(
         whole - inner.base,
     )
     sums = inner.columns.sums(terms.weight, terms.weight * own + terms.slope)
-    moments = working_model(inner, own, terms, sums).moments
+    moments = working_model(inner, own, terms.slope, terms.weight, sums).moments
     moments = dataclasses.replace(moments, free_log_det=inner.free_log_det)
     return RowFit(eta, fitted, terms, sums, moments)
 

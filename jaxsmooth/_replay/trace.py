@@ -39,7 +39,8 @@ class Trace(NamedTuple):
     types: list[Any]  # each value's shape and dtype; a length may be a polynomial in named ones
     constants: dict[int, np.ndarray]
     results: list[int]
-    structure: Any = None  # the tree of the results
+    structure: Any  # the tree of the results
+    ones: set[int]  # the values that are 1 throughout
 
     def needed(self) -> list[Step]:
         """The steps that the results take."""
@@ -53,6 +54,8 @@ class Trace(NamedTuple):
     def new(self, kind: Any, constant: Any = None) -> int:
         if constant is not None:
             self.constants[len(self.types)] = np.asarray(constant, kind.dtype)
+            if not kind.shape and kind.dtype == float and constant == 1:
+                self.ones.add(len(self.types))
         self.types.append(kind)
         return len(self.types) - 1
 
@@ -73,6 +76,12 @@ def _add_primitive(trace: Trace, equation: Any, operands: list[int]) -> list[int
     same = name == "convert_element_type" and trace.types[operands[0]].dtype == kinds[0].dtype
     if same or name in _IDENTITIES:
         return operands
+    if name == "mul":  # forward derivatives begin with ones
+        for one, other in (operands, operands[::-1]):
+            if one in trace.ones and trace.types[other].shape == kinds[0].shape:
+                return [other]
+    if name == "broadcast_in_dim" and operands[0] in trace.ones:
+        trace.ones.add(len(trace.types))
     if name in ("gather", "scatter-add"):
         window = kinds[0] if name == "gather" else trace.types[operands[2]]
         whole = {**params, "operand": trace.types[operands[0]].shape}
@@ -102,7 +111,7 @@ def trace_steps(function: Callable[..., Any], kinds: Sequence[jax.ShapeDtypeStru
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*kinds)
     if program.effects:
         raise UnsupportedError("a side effect, such as printing")
-    trace = Trace([], list(kinds), {}, [], jax.tree.structure(shapes))
+    trace = Trace([], list(kinds), {}, [], jax.tree.structure(shapes), set())
     trace.results.extend(_inline(trace, program, range(len(kinds))))
     return trace._replace(steps=trace.needed())
 

@@ -27,7 +27,7 @@ class ModeSurface(Surface):
     def __init__(self, objective: ModeObjective, space: Space) -> None:
         super().__init__(objective, space)
         self.secants = self.thrifty = False
-        self._objective, self._space, self._chart = objective, space, space.chart
+        self.objective, self._space, self._chart = objective, space, space.chart
         self._visits: list[_Visit] = []
         inner, criterion = objective.inner, objective.criterion
         # With these, more than the weights moves, so the whole objective is traced.
@@ -41,7 +41,7 @@ class ModeSurface(Surface):
 
     def settled(self, u: Array) -> ModeObjective:
         near = min(self._visits, key=lambda visit: abs(visit.u - u).max(), default=None)
-        return (near.objective if near else self._objective).at_mode(self._chart.roots(u))
+        return (near.objective if near else self.objective).at_mode(self._chart.roots(u))
 
     def _results(self, slopes: bool, u: Array, objective: ModeObjective) -> Sequence[Array]:
         inner, criterion, roots = objective.inner, objective.criterion, self._chart.roots(u)

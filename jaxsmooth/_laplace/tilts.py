@@ -1,0 +1,41 @@
+"""ML maximises the free coefficients outside Laplace's approximation.
+
+They stay in the inner problem, where a linear term in them, the tilt, steers them. At a tilt of zero
+they follow the other parameters by themselves, so the criterion is nearly a sum: a function of those
+parameters, and the squares of the tilts.
+"""
+
+import numpy as np
+
+from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.linalg import inverse_cholesky
+from jaxsmooth._core.types import Array
+from jaxsmooth._equations.criteria import ML, Criterion
+from jaxsmooth._equations.elimination import eliminated
+from jaxsmooth._laplace.inner import Inner
+from jaxsmooth._laplace.mode import Mode
+
+
+def tilt_count(inner: Inner, criterion: Criterion) -> int:
+    """Without penalised columns there is no approximation for the others to be outside of."""
+    design = inner.design
+    return len(design.free_parts) * (isinstance(criterion, ML) and design.counts.before_family > 0)
+
+
+def lean_at(inner: Inner, count: int, roots: Array, mode: Mode) -> Array | None:
+    """The `lean` of `count` tilts, each of which moves the free coefficients by one stride."""
+    if not count:
+        return None
+    design, xp = inner.design, namespace(inner, roots, mode)
+    _, matrix = eliminated(inner.system_of(mode.sums), inner.penalties(roots))
+    matrix = matrix + inner.ridge[:-1] * np.eye(len(matrix))
+    lower = xp.nan_to_num(matrix @ inverse_cholesky(matrix).T)
+    lean = lower[:, design.first_free :] * (np.arange(len(matrix)) >= design.first_free)[:, None]
+    return tilt_stride(inner) * xp.pad(lean, ((0, 1), (0, 0)))
+
+
+def tilt_stride(inner: Inner) -> float:
+    """In standard errors. The more effects, the further ML's coefficients are from the mode's."""
+    design = inner.design
+    effects = design.n_penalized + sum(grouping.size for grouping in design.groupings)
+    return (1 + min(effects, len(inner.base)) / 20) ** 0.5
