@@ -152,3 +152,87 @@ def serial_data(seed, groups=9, steps=8, phi=0.6, spacing="uneven"):
     data = {"y": y, "t": t, "g": g, "arm": arm, "z": rng.normal(size=n), "w": rng.uniform(1, 3, n)}
     order = rng.permutation(n)
     return {name: column[order] for name, column in data.items()}
+
+
+def family_terms(family, y, eta, dispersion=1.0, weights=1.0, trials=1.0):
+    """Each row's log density from SciPy; its slope and minus its curvature in eta, by hand."""
+    from scipy import special, stats
+
+    mean = np.exp(eta)
+    if family == "poisson":
+        found = stats.poisson.logpmf(y, mean), y - mean, mean
+    elif family == "negative_binomial":
+        room = 1 + dispersion * mean
+        density = stats.nbinom.logpmf(y, 1 / dispersion, 1 / room)
+        found = density, (y - mean) / room, mean * (1 + dispersion * y) / room**2
+    elif family == "gamma":
+        shape = weights / dispersion
+        density = stats.gamma.logpdf(y, shape, scale=mean / shape)
+        return density, shape * (y / mean - 1), shape * y / mean
+    else:
+        logistic = special.expit(eta)
+        p, first, ratio = {  # the probability, its slope, and its curvature over that slope
+            "logit": (logistic, logistic * (1 - logistic), 1 - 2 * logistic),
+            "probit": (special.ndtr(eta), stats.norm.pdf(eta), -eta),
+            "cloglog": (-np.expm1(-mean), np.exp(eta - mean), 1 - mean),
+        }[family]
+        pull, bend = y / p - (trials - y) / (1 - p), y / p**2 + (trials - y) / (1 - p) ** 2
+        found = (
+            stats.binom.logpmf(y, trials, p),
+            pull * first,
+            (bend * first - pull * ratio) * first,
+        )
+    return tuple(weights * own for own in found)
+
+
+class Laplace(NamedTuple):
+    score: float  # minus twice the log likelihood, for the free columns as they are given
+    eta: np.ndarray
+    free: np.ndarray
+    variances: np.ndarray  # posterior, of eta
+    edf: float
+
+
+def laplace(terms, null, root, offset=0.0, held=None):
+    """Laplace's approximation for `eta = offset + null a + root v`, with v standard normal.
+
+    `terms(eta)` is as `family_terms`. It integrates over a too, unless that is `held`.
+    """
+    count = null.shape[1] * (held is None)
+    x, offset = np.hstack([null[:, :count], root]), offset + (0 if held is None else null @ held)
+    prior, found = 1.0 * (np.arange(x.shape[1]) >= count), np.zeros(x.shape[1])
+    for _ in range(60):
+        density, slopes, weights = terms(offset + x @ found)
+        matrix = x.T * weights @ x + np.diag(prior)
+        step = np.linalg.solve(matrix, x.T @ slopes - prior * found)
+        found += step / max(abs(x @ step).max(), 1)
+        if abs(x @ step).max() < 1e-11:
+            break
+    score = prior @ found**2 - 2 * density.sum() + np.linalg.slogdet(matrix)[1]
+    variances = (x @ np.linalg.inv(matrix) * x).sum(1)
+    score -= count * np.log(2 * np.pi)
+    return Laplace(score, offset + x @ found, found[:count], variances, variances @ weights)
+
+
+def root_of(covariance):
+    values, vectors = np.linalg.eigh(covariance)
+    kept = values > 1e-12 * values[-1]
+    return vectors[:, kept] * values[kept] ** 0.5
+
+
+def family_data(seed, n=180, groups=18):
+    """One eta, and a response of each family. Groups g nest in `site`, and cross `rater`."""
+    rng = np.random.default_rng(seed)
+    x, z, g, rater = rng.random(n), rng.normal(size=n), np.arange(n) % groups, rng.integers(0, 5, n)
+    own = rng.normal(0, 0.6, (2, groups))[:, g] * [1 + 0 * z, z / 2]
+    eta = np.sin(6 * x) + z / 3 + own.sum(0) + rng.normal(0, 0.5, 5)[rater]
+    trials, time = rng.integers(1, 9, n), rng.uniform(0.5, 2, n)
+    return {
+        "binary": eta > rng.logistic(size=n),
+        "successes": rng.binomial(trials, 1 / (1 + np.exp(-eta))),
+        "count": rng.poisson(time * np.exp(1 + eta)),
+        "clumped": rng.poisson(np.exp(1 + eta) * rng.gamma(2, 0.5, n)),
+        "amount": np.exp(eta) * rng.gamma(8, 1 / 8, n),
+        **{"x": x, "z": z, "g": g, "site": g // 3, "rater": rater, "trials": trials, "time": time},
+        **{"arm": np.array([*"abc"])[g % 3], "w": rng.uniform(0.5, 2, n)},
+    }

@@ -46,9 +46,6 @@ class NegativeBinomial:
 class _Counts(Family):
     link = "log"
 
-    def constant(self, outcomes: Outcomes) -> Scalar:
-        return -outcomes.total(log_factorial(outcomes.y))
-
     def best_eta(self, y: Array) -> Array:
         return jnp.where(y > 0, jnp.log(positive_or(y)), _NEVER)
 
@@ -67,7 +64,16 @@ class PoissonFamily(_Counts, CrossValidated):
     name: ClassVar[str] = "poisson"
 
     def kernel(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
-        return outcomes.weights * (outcomes.y * eta - jnp.exp(eta))
+        """`y eta - mean`, less its highest value, beside which its changes would be lost."""
+        some, count = outcomes.y > 0, positive_or(outcomes.y)
+        gap = eta - jnp.log(count)
+        return outcomes.weights * jnp.where(some, count * (gap - jnp.expm1(gap)), -jnp.exp(eta))
+
+    def omitted(self, outcomes: Outcomes) -> Scalar:
+        return outcomes.total(outcomes.y * (namespace(outcomes).log(positive_or(outcomes.y)) - 1))
+
+    def constant(self, outcomes: Outcomes) -> Scalar:
+        return self.omitted(outcomes) - outcomes.total(log_factorial(outcomes.y))
 
     def variance(self, mean: Array, outcomes: Outcomes, dispersion: float) -> Array:
         return mean / outcomes.weights
@@ -106,6 +112,9 @@ class NegativeBinomialFamily(_Counts):
         return outcomes.weights * (
             rising + y * eta - (y + theta) * jnp.log1p(dispersion * jnp.exp(eta))
         )
+
+    def constant(self, outcomes: Outcomes) -> Scalar:
+        return -outcomes.total(log_factorial(outcomes.y))
 
     def guess(self, outcomes: Outcomes, eta: Array, spent: Scalar, own: Array | None) -> Array:
         """Each row's own estimate, weighted by its precision at the earlier guess."""

@@ -42,6 +42,7 @@ class Family:
     link: str
     concave: ClassVar[bool] = True  # in eta
     unitless: ClassVar[bool] = True  # whether eta is a logarithm or the like
+    separable: ClassVar[bool] = True  # whether a row's density can be highest at an infinite eta
 
     @property
     def counts(self) -> FamilyCounts:
@@ -99,6 +100,10 @@ class CrossValidated(Family):
 
     def size(self, outcomes: Outcomes) -> Array:
         raise NotImplementedError
+
+    def omitted(self, outcomes: Outcomes) -> Scalar:
+        """What the kernel lacks of that log likelihood."""
+        return 0.0
 
     def exposure(self, outcomes: Outcomes) -> Annotated[Array, "rows"]:
         raise NotImplementedError

@@ -35,6 +35,7 @@ class Gamma:
 class GammaFamily(Family):
     name: ClassVar[str] = "gamma"
     link = "log"
+    separable: ClassVar[bool] = False
 
     @property
     def counts(self) -> FamilyCounts:

@@ -145,7 +145,7 @@ def fit_notes(
             "GCV at n / alpha, so the score is infinite."
         )
     if separated:
-        yield separation_note(spec, estimates, next(read_rows()))
+        yield separation_note(spec, estimates, next(read_rows()), criterion)
         if not estimates.converged:
             yield Status.NOT_CONVERGED.message
     elif int(estimates.status) not in (Status.OK, Status.UNIDENTIFIED):

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsmooth._data.text import listed
+from jaxsmooth._equations.criteria import GCV, Criterion
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.posterior import Posterior
 from jaxsmooth._equations.status import Status
@@ -46,7 +47,7 @@ def _empty_levels(spec: Spec, values: Values, terms: list[str]) -> Iterator[str]
                 yield f"There are {kind} where {column} is {listed(spec.levels[column][empty])}."
 
 
-def separation_note(spec: Spec, estimates: Estimates, values: Values) -> str:
+def separation_note(spec: Spec, estimates: Estimates, values: Values, criterion: Criterion) -> str:
     variances = _variances(spec, estimates, values)
     intercept = variances.pop("Intercept")
     terms = [name for name, variance in variances.items() if variance > _VAST]
@@ -55,4 +56,7 @@ def separation_note(spec: Spec, estimates: Estimates, values: Values) -> str:
         terms = ["Intercept" if intercept > variances.get(worst, 0.0) else worst]
     causes = _empty_levels(spec, values, terms)
     start = f"Separation: the estimates of {' and '.join(terms[:8])} cannot be trusted."
-    return " ".join([start, *causes, Status.SEPARATED.message])
+    other = ['GCV is led astray by it more often than criterion="reml".'] * isinstance(
+        criterion, GCV
+    )
+    return " ".join([start, *causes, Status.SEPARATED.message, *other])

@@ -67,7 +67,8 @@ def newton_point(equations: Equations, roots: Array, eta: Array, weights: Array)
 
 def safe_weights(terms: RowTerms) -> Array:
     """Positive weights, which still give an ascent where the density is not concave."""
-    return namespace(terms).maximum(abs(terms.weight), terms.slope**2 / 4)
+    xp, weights = namespace(terms), terms.weight
+    return xp.where(weights > 0, weights, xp.maximum(-weights, terms.slope**2 / 4))
 
 
 def reweighed(inner: Inner, roots: Array, point: Point) -> Mode:

@@ -60,7 +60,7 @@ def laplace_score(
     terms: RowTerms,
     system: System,
 ) -> Array:
-    """From the coefficients, the terms and the system at the mode. A user's criterion gets REML's."""
+    """From what the mode gives. A user's criterion gets REML's, and GCV's lacks a constant."""
     penalties, ridge, kernel = equations.penalties(roots), equations.ridge, terms.kernel.sum()
     if isinstance(criterion, GCV):
         assert isinstance(equations.family, CrossValidated)

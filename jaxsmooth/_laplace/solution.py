@@ -12,6 +12,7 @@ from jaxsmooth._equations.criteria import GCV, Criterion
 from jaxsmooth._equations.estimates import Estimates, covariances, model_coefficients
 from jaxsmooth._equations.params import Params, from_roots
 from jaxsmooth._equations.row_values import row_values
+from jaxsmooth._families.family import CrossValidated
 from jaxsmooth._families.terms import RowTerms, row_deviances, row_terms
 from jaxsmooth._laplace.columns import Sums
 from jaxsmooth._laplace.inner import Inner
@@ -20,10 +21,9 @@ from jaxsmooth._laplace.scores import laplace_score
 from jaxsmooth._moments.identified import all_identified
 from jaxsmooth._moments.moments import Moments
 
-# A row's weight has collapsed below a typical one over this. Then its eta may have more than this
-# many times a typical row's variance: for an even binary response, a standard error of 10.
-COLLAPSE = 25.0
-_PEARSON = 1e6  # the most that one row adds to a working model's sum of squares
+_COLLAPSE = 25.0  # a row's weight has collapsed if a typical one is this many times as large
+_VAST = 100.0  # a variance of eta; if that has units, in those of an even binary response
+_WILD = 1e6  # a working residual is held to this size, or else its share of y'y is
 
 
 class Working(NamedTuple):
@@ -35,8 +35,8 @@ class Working(NamedTuple):
 
 
 def working_model(inner: Inner, eta: Array, slopes: Array, weights: Array, sums: Sums) -> Working:
-    pulls = weights * eta + slopes
-    weights = namespace(pulls).maximum(abs(weights), slopes**2 / _PEARSON)
+    xp, pulls, size = namespace(slopes, weights), weights * eta + slopes, abs(slopes)
+    weights = xp.maximum(abs(weights), size * xp.minimum(size, 1.0) / _WILD)
     y = pulls / positive_or(weights)
     return Working(y, weights, inner.moments(sums, pulls @ y))
 
@@ -69,22 +69,17 @@ def row_fit(
     return RowFit(eta, fitted, terms, sums, moments)
 
 
-def collapsed_rows(inner: Inner, weights: Array) -> tuple[Array, Array]:
-    """The rows whose weights have collapsed, and the posterior variance that is vast for them."""
-    xp, prior = namespace(inner), inner.outcomes.weights
-    typical = xp.minimum(inner.typical, 1.0)
-    return abs(weights) * COLLAPSE < typical * prior, COLLAPSE / typical
-
-
 def _separated(inner: Inner, roots: Array, found: RowFit) -> Flag:
     """Whether the rows with collapsed weights have, on average, a vast posterior variance."""
     inner, roots, found = stop_gradient((inner, roots, found))
-    rows, vast = collapsed_rows(inner, found.terms.weight)
-    if namespace(rows) is np and not rows.any():
+    xp, prior = namespace(inner, roots, found), inner.outcomes.weights
+    typical = xp.minimum(inner.typical, 1.0)
+    rows = abs(found.terms.weight) * _COLLAPSE < typical * prior
+    if not inner.family.separable or (xp is np and not rows.any()):
         return np.False_
-    marked = inner.system(rows * inner.outcomes.weights)
+    marked = inner.system(rows * xp.minimum(prior, 1.0))  # small weights excuse a large variance
     total = trace_with(inner.system_of(found.sums), marked, inner.penalties(roots), inner.ridge)
-    return total > vast * rows.sum()
+    return total > _VAST * rows.sum() / (1.0 if inner.family.unitless else 4 * typical)
 
 
 def laplace_estimates(
@@ -96,10 +91,13 @@ def laplace_estimates(
     found = row_fit(inner, roots, coefficients, effects, isinstance(criterion, GCV))
     system, offset = inner.system_of(found.sums), inner.rows.offset
     whole = found.fitted if offset is None else found.fitted + offset
+    score = laplace_score(inner, criterion, roots, mode, found.terms, system)
+    if isinstance(criterion, GCV) and isinstance(inner.family, CrossValidated):
+        score = score - inner.family.omitted(inner.outcomes) / inner.size
     none = functools.partial(np.zeros, dtype=int)
     estimates = Estimates(
         params=from_roots(design, positive_or(inner.pilot.n), penalties),
-        score=laplace_score(inner, criterion, roots, mode, found.terms, system),
+        score=score,
         edf=trace_with(system, system, penalties, inner.ridge),
         rss=row_deviances(inner.family, whole, inner.outcomes, inner.own(roots)).sum(),
         sigma2=one,

@@ -48,9 +48,10 @@ class ModeObjective:
         return None
 
     def cancellation(self, value: Array) -> Array:
-        """Large counts give a kernel far larger than its changes."""
-        inner = self.inner
-        return 10 * (1 + abs(inner.first_kernel) / self.n)
+        """Large counts can give a kernel far larger than its changes."""
+        xp = namespace(self, value)
+        size = abs(self.inner.constant) + xp.where(abs(value) < np.inf, abs(value), 0.0)
+        return 10 * (1 + size / self.n)
 
     def at_mode(self, roots: Array) -> "ModeObjective":
         inner, roots, start = stop_gradient((self.inner, self.inner.whole(roots), self.mode))

@@ -55,14 +55,16 @@ def scorer(
         else:
             assert rows is not None
             objective, whole = _at_mode(estimates, criterion, rows)
+            lowest = objective(whole)
 
     def score(params: Params) -> Array:
         with threads_for(design), np.errstate(all="ignore"):
             roots = to_roots(design, moments.pilot.n, checked(design, params))
             if design.family is None:
                 return criterion.score(statistics_for(criterion, system, roots))
-            deviance = objective(np.concatenate([roots, whole[len(roots) :]]))
-            return deviance / laplace_deviance(criterion, np.ones(()), objective.inner.size)
+            rise = objective(np.concatenate([roots, whole[len(roots) :]])) - lowest
+            unit = laplace_deviance(criterion, np.ones(()), objective.inner.size)
+            return estimates.score + rise / unit
 
     return score
 

@@ -41,7 +41,7 @@ from jaxsmooth._tuning.working import (
 _MOST_STAGES = 3
 _STALE = np.log(5.0)  # the ranges are set anew if the descent has moved the weights by more
 _OFF_ZERO = 0.2  # the least u of a variance at the start: at zero its gradient may vanish
-_SLIGHT = 60_000  # with up to this many cells, the lines through a minimum are scanned too
+_SLIGHT = 120_000  # up to so many cells times parameters, GCV's own lines are scanned too
 _WORSE = 1e-3  # in deviance
 
 
@@ -102,7 +102,7 @@ def _lowest(
     """The minimum from a start near it, and the mode there. `last` led to that start."""
     criterion, surface = objective.criterion, surface_of(objective, space)
     plain = last is None or (optimizer is None and isinstance(criterion, LikelihoodCriterion | GCV))
-    if not plain or (isinstance(criterion, GCV) and objective.cells <= _SLIGHT):
+    if not plain or (isinstance(criterion, GCV) and objective.cells * len(start) <= _SLIGHT):
         found = minimize(objective, space, start, optimizer)
     elif isinstance(surface, ModeSurface):
         found = _by_secants(surface, space, start, last)

@@ -1,23 +1,59 @@
-"""A whole fit with a family: rows to an inner problem, that to a minimum, and that to a solution."""
+"""A whole fit with a family: from rows to a minimum, and from that to a solution with a status."""
 
 import dataclasses
 
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace, positive_or
-from jaxsmooth._core.types import Flag
-from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
+from jaxsmooth._core.types import Array, Flag
+from jaxsmooth._equations.criteria import GCV, Criterion, SolutionCriterion
 from jaxsmooth._equations.estimates import Estimates, identified_at, shifted
 from jaxsmooth._equations.params import Params, to_roots
 from jaxsmooth._equations.status import Status
 from jaxsmooth._families.family import LEAST_DISPERSION, dispersion_of
-from jaxsmooth._laplace.inner import make_inner
+from jaxsmooth._laplace.inner import Inner, make_inner
 from jaxsmooth._laplace.mode import moving_point
 from jaxsmooth._laplace.solution import laplace_estimates
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._search.follow import Optimizer
+from jaxsmooth._space.space import Space
 from jaxsmooth._tuning.finish import finished
 from jaxsmooth._tuning.optimum import argmin, search
+
+_EXACT, _FAINT = 4 * LEAST_DISPERSION, 1e-13  # gamma dispersions: none, and one that rounding blurs
+_SWAMPING = 3e11  # a variance this far above a group's own error is lost in the equations' rounding
+_WEIGHTIEST = (
+    Status.EXACT_FIT,
+    Status.SEPARATED,
+    Status.IMPRECISE,
+    Status.NOT_CONVERGED,
+    Status.AT_BOUND,
+    Status.UNIDENTIFIED,
+)
+
+
+def _tuned(
+    inner: Inner, criterion: Criterion, estimates: Estimates, space: Space, u: Array
+) -> tuple[Estimates, dict[Status, Flag]]:
+    """The solution with its limits and what is identified, and what may be amiss with it."""
+    xp, design, moments = namespace(inner, estimates), estimates.design, estimates.moments
+    limits, unknown = space.limits(u), moments.spanned(design).any()
+    limits = dataclasses.replace(limits, likelihood=limits.likelihood[: design.counts.likelihood])
+    estimates = dataclasses.replace(estimates, limits=limits)
+    if design.counts.log_sigma:
+        identified = identified_at(design, moments, estimates.roots, criterion)
+        estimates = dataclasses.replace(estimates, identified=identified)
+        unknown = unknown | ~xp.stack([own.all() for own in identified.covariances]).all()
+    dispersion = xp.ones(())
+    if design.counts.log_dispersion and not inner.family.dispersion_unit(inner.outcomes)[1]:
+        dispersion = dispersion_of(inner.own(estimates.roots))
+    swamping = (space.kind("log_sigma") & (xp.cosh(u) ** 2 > _SWAMPING)).any()
+    return estimates, {
+        Status.EXACT_FIT: dispersion < _EXACT,
+        Status.IMPRECISE: swamping | (dispersion < _FAINT),
+        Status.AT_BOUND: space.binds(u, design.rank),
+        Status.UNIDENTIFIED: unknown,
+    }
 
 
 def fit_family(
@@ -31,56 +67,35 @@ def fit_family(
 ) -> Estimates:
     """As `fit_design`. `eta` and `fitted` are on the link scale, and without the offset."""
     inner = make_inner(design, rows)
-    xp, n, family = namespace(inner, criterion, params, valid), inner.pilot.n, inner.family
+    xp, n = namespace(inner, criterion, params, valid), inner.pilot.n
     valid, enough = xp.asarray(valid & criterion.valid()), n > 0
     if params is not None:
         given = to_roots(inner.design, positive_or(n), params)
         inner, valid = dataclasses.replace(inner, given=given), valid & ~xp.isnan(given).any()
-    elif any(family.counts):
+    elif any(inner.family.counts):
         enough = n > inner.design.rank
-    active = (valid & enough) * 1.0
+    elif isinstance(criterion, GCV) and inner.family.name == "binomial":  # its pole
+        enough = inner.size > inner.design.rank
     find = argmin if differentiable and xp is not np else search
-    u, space, done, anchor = find(optimizer, inner, criterion, active)
+    u, space, done, anchor = find(optimizer, inner, criterion, (valid & enough) * 1.0)
     assert anchor is not None
     roots = inner.whole(space.roots(u))
     inner = dataclasses.replace(inner, lean=anchor.lean).at(roots)
     found = moving_point(inner, roots, anchor.mode).coefficients
     estimates, separated = laplace_estimates(inner, criterion, roots, found)
     if isinstance(criterion, SolutionCriterion):
-        score = criterion(shifted(estimates, rows.offset))
-        estimates = dataclasses.replace(estimates, score=score)
-    design, moments = estimates.design, estimates.moments
-    exact = bound = unknown = xp.zeros((), bool)
-    if params is not None:
-        estimates = dataclasses.replace(estimates, params=params)
+        estimates = dataclasses.replace(estimates, score=criterion(shifted(estimates, rows.offset)))
+    if params is None:
+        estimates, flags = _tuned(inner, criterion, estimates, space, u)
     else:
-        limits, bound = space.limits(u), space.binds(u, design.rank)
-        limits = dataclasses.replace(
-            limits, likelihood=limits.likelihood[: family.counts.likelihood]
-        )
-        estimates, unknown = (
-            dataclasses.replace(estimates, limits=limits),
-            moments.spanned(design).any(),
-        )
-        if design.counts.log_sigma:
-            identified = identified_at(design, moments, estimates.roots, criterion)
-            estimates = dataclasses.replace(estimates, identified=identified)
-            for own in identified.covariances:
-                unknown = unknown | ~own.all()
-        if design.counts.log_dispersion and not family.dispersion_unit(inner.outcomes)[1]:
-            exact = dispersion_of(inner.own(roots)) < 100 * LEAST_DISPERSION
+        estimates, flags = dataclasses.replace(estimates, params=params), {}
     converged = (done > 0) & (anchor.mode.converged > 0)
+    flags |= {Status.SEPARATED: separated, Status.NOT_CONVERGED: ~converged}
     failures = [
         (~valid, Status.BAD_INPUT),
         (~enough, Status.TOO_FEW_ROWS),
         (xp.isnan(estimates.score), Status.SINGULAR),
     ]
-    flags = [
-        (exact, Status.EXACT_FIT),
-        (separated, Status.SEPARATED),
-        (~converged, Status.NOT_CONVERGED),
-        (bound, Status.AT_BOUND),
-        (unknown, Status.UNIDENTIFIED),
-    ]
-    estimates = finished(estimates, failures, flags)
-    return dataclasses.replace(estimates, converged=estimates.converged & (converged | exact))
+    estimates = finished(estimates, failures, [(flags[k], k) for k in _WEIGHTIEST if k in flags])
+    converged = estimates.converged & (converged | (estimates.status == Status.EXACT_FIT))
+    return dataclasses.replace(estimates, converged=converged)
