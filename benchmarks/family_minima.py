@@ -1,4 +1,4 @@
-"""How often the search misses the lowest minimum with a family, on small fits that may have several.
+"""How often the search misses the lowest minimum with a family, on small fits.
 
 The reference takes only the spline columns from jaxsmooth. It finds the mode with dense matrices at
 each point of a grid over the two penalties.

@@ -14,9 +14,10 @@ def result_classes():
     """The classes of results, which are returned but not exported, under their released names."""
     i = np.arange(12)
     data = {"x": i, "y": np.sin(i), "g": i % 3}
-    fit = js.fit("y ~ x + (1 | g)", data, params=js.Params(log_sigma=[0.0]))
+    fit = js.fit("y ~ x + (1 | g)", data, criterion="reml", params=js.Params(log_sigma=[0.0]))
     results = {
         "Coefficient": fit.summary().coefficients["x"],
+        "Coefficients": fit.coefficients(),
         "Curves": fit.curves(),
         "FittedNoise": fit.noise,
         "Prediction": fit.predict(data),

@@ -25,7 +25,7 @@ def can_have_a_docstring(member):
 
 def is_bare_hook(name, member):
     owner, _, method = name.partition(".")
-    return owner in ("GCV", "UBRE", "REML") and method in HOOKS and not member.__doc__
+    return owner in ("GCV", "UBRE", "REML", "ML") and method in HOOKS and not member.__doc__
 
 
 DOCSTRINGS = {

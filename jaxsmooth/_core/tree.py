@@ -25,7 +25,7 @@ def pytree(cls: type[_T]) -> type[_T]:
 def hoist(
     function: Callable[[Tree], Tree], example: Tree
 ) -> tuple[Callable[..., Tree], list[Array], object]:
-    """Turn a closure into `pure`, `constants` and a trace, with `pure(x, constants) == function(x)`.
+    """`pure` and `constants`, with `pure(x, constants) == function(x)`; and the trace.
 
     Custom derivative and batching rules see only their arguments, so whatever a user's criterion
     closes over has to become one.

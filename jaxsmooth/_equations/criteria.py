@@ -32,7 +32,6 @@ class Criterion:
 
     # The deviance is nearest to quadratic in this power of a large standard deviation's inverse.
     effect_power: ClassVar[float] = 2.0
-    known_noise: ClassVar[bool] = False
 
     def score(self, fit: Statistics) -> Array:
         raise NotImplementedError
@@ -109,8 +108,12 @@ class NoiseGCV(GCV):
         return rank
 
 
+class KnownNoise(Criterion):
+    """A criterion that takes the noise variance as given."""
+
+
 @pytree
-class UBRE(Criterion):
+class UBRE(KnownNoise):
     """U_alpha of (5.4), for a known noise variance: `rss / n + 2 sigma2 alpha tr A / n`.
 
     >>> import jaxsmooth as js
@@ -118,8 +121,6 @@ class UBRE(Criterion):
     >>> print(f"{js.tune(model, [1, 4, 4, 7], js.UBRE(sigma2=1)).score:.3f}")  # 1.8 / 4 + 1.4
     1.850
     """
-
-    known_noise: ClassVar[bool] = True
 
     sigma2: Scalar
     alpha: Scalar = 1.4

@@ -169,10 +169,12 @@ def _eliminate(
     system: System, entries: Array, rates: bool, along: System | None = None
 ) -> _Eliminated:
     """With `along`, the rates are as C moves that way, and the edf is minus that of `log_det`."""
-    corner, pivots = _Rated(system.corner, along and along.corner), []
+    corner, pivots = _Rated(system.corner, along.corner if along else None), []
     edf: Scalar = 0.0
     log_det: Scalar = 0.0
-    pending = [_first_rows(t, along and along.tiers[i]) for i, t in enumerate(system.tiers)]
+    pending = [
+        _first_rows(t, along.tiers[i] if along else None) for i, t in enumerate(system.tiers)
+    ]
     for position, (tier, rows) in enumerate(zip(system.tiers, pending, strict=True)):
         (own, *ups), factor = rows.blocks, entries[tier.places]
         if is_recording():  # NumPy is quickest when every product is between two stacks
@@ -184,7 +186,7 @@ def _eliminate(
         log_det += tier.total(log_dets)
         weight = _Rated(-pivot.gain)
         if rates:
-            unit, half = identity(factor.shape[-1]) if along is None else 0.0, pivot.half
+            unit, half = identity(factor.shape[-1]) if along is None else np.zeros(()), pivot.half
             rate = unit if own.rate is None else unit + _sandwich(tier.turned(factor), own.rate)
             edf += tier.total((unit - pivot.inverted * rate).sum((1, 2)))
             rated = half if own.rate is None else times(half, rate)

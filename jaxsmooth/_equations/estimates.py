@@ -12,7 +12,7 @@ from jaxsmooth._core.linalg import times, transpose
 from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Groups
-from jaxsmooth._equations.criteria import ML, Criterion, Statistics
+from jaxsmooth._equations.criteria import ML, Criterion, KnownNoise, Statistics
 from jaxsmooth._equations.elimination import (
     back_substitute,
     evaluate_system,
@@ -149,7 +149,7 @@ def identified_at(
     design, moments, roots = stop_gradient((design, moments, roots))
     ratios = [times(own, transpose(own)) for own in factors(design, roots)]
     smooth = roots[: design.counts.log_lambda] ** 2
-    known = criterion.known_noise or design.family is not None
+    known = isinstance(criterion, KnownNoise) or design.family is not None
     return identify(design, moments, ratios, smooth, known)
 
 

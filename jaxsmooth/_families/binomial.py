@@ -113,6 +113,6 @@ class BinomialFamily(CrossValidated):
         _, (success, failure) = jax.jvp(lambda eta: log_chances(self.link, eta), (eta,), (ones,))
         return outcomes.weights * _columns(outcomes.y)[0] * success * (success - failure)
 
-    def cost(self, reach: Array, edf: Array, misfit: Scalar, size: Array) -> Array:
+    def cost(self, reach: Array, edf: Array, misfit: Scalar, size: Scalar) -> Array:
         cost = reach * misfit / positive_or(size - edf)
         return namespace(cost).where(size <= edf, jnp.inf, cost)

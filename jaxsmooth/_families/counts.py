@@ -39,7 +39,7 @@ class NegativeBinomial:
     >>> import jaxsmooth as js
     >>> model = js.Model([js.factor([0, 0, 0, 1, 1, 1], 2)], family=js.NegativeBinomial())
     >>> print(f"{js.tune(model, [0, 1, 8, 2, 5, 23], js.ML()).dispersion:.2f}")
-    0.99
+    1.06
     """
 
 
@@ -90,7 +90,7 @@ class PoissonFamily(_Counts, CrossValidated):
     def exposure(self, outcomes: Outcomes) -> Array:
         return outcomes.weights * outcomes.y
 
-    def cost(self, reach: Array, edf: Array, misfit: Scalar, size: Array) -> Array:
+    def cost(self, reach: Array, edf: Array, misfit: Scalar, size: Scalar) -> Array:
         return reach - 1
 
 

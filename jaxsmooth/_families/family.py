@@ -76,7 +76,7 @@ class Family:
         return np.zeros(0)
 
     def dispersion_unit(self, outcomes: Outcomes) -> tuple[Scalar, bool]:
-        """The root below which a dispersion makes no difference, and whether fits often end there."""
+        """The root below which a dispersion is as good as zero, and whether fits may end there."""
         raise NotImplementedError
 
     def observed(self, y: Array) -> Annotated[Array, "rows"]:
@@ -112,7 +112,7 @@ class CrossValidated(Family):
         """What else the cost sums over the rows. For JAX."""
         return None
 
-    def cost(self, reach: Array, edf: Array, misfit: Scalar, size: Array) -> Array:
+    def cost(self, reach: Array, edf: Array, misfit: Scalar, size: Scalar) -> Array:
         raise NotImplementedError
 
 

@@ -49,7 +49,7 @@ def read_criterion(
     alpha = usual if alpha is None else positive(alpha, "alpha")
     if family and (name == "ubre" or sigma2 is not None):
         raise ValueError(
-            f'criterion="ubre" and sigma2= are for Gaussian noise, and not for family="{family.name}".'
+            f'criterion="ubre" and sigma2= are for Gaussian noise, not family="{family.name}".'
         )
     if alpha < 1:
         raise ValueError(

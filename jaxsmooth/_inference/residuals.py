@@ -59,7 +59,7 @@ class Residuals:
         return np.asarray(np.sign(self.errors) * np.sqrt(squares))
 
     def quantile(self) -> np.ndarray:
-        """Standard normal if the model holds, once ties are broken at random (Dunn and Smyth, 1996)."""
+        """Standard normal under the model, with ties broken at random (Dunn and Smyth, 1996)."""
         from scipy.special import ndtri
 
         lower, upper = self.family.limits(self.mean, self.outcomes, self.dispersion)

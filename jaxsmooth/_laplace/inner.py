@@ -18,9 +18,9 @@ from jaxsmooth._moments.moments import Moments, make_moments
 from jaxsmooth._moments.pilot import Pilot, run_pilot
 from jaxsmooth._moments.whitened import white_log_det
 
-# A separated response has no mode. So the unpenalised columns get a ridge: this share of a typical
-# row's information. With large counts it is less, but stays above the rounding error of the sums.
-_RIDGE, _LEAST_RIDGE = 1e-9, 1e-14
+# A separated response has no mode. So the unpenalised columns get a ridge, a share of the rows'
+# information. Random effects can leave them far less than that, so its total is capped too.
+_RIDGE, _MOST_RIDGE = 1e-9, 2e-5
 
 
 class Equations(Protocol):
@@ -62,6 +62,7 @@ class Inner:
     first_own: Array  # the family's roots at that constant
     first_kernel: Array  # and the sum of its kernel there
     typical: Array  # the weight of a row there, per unit of its prior weight
+    ridge: Annotated[Array, "dense+1"]
     lean: Annotated[Array, "dense+1 tilts"] | None = None
     given: Array | None = None  # roots that are not tuned, and come before the tilts
 
@@ -78,12 +79,6 @@ class Inner:
     def size(self) -> Scalar:
         family = self.family
         return family.size(self.outcomes) if isinstance(family, CrossValidated) else self.pilot.n
-
-    @property
-    def ridge(self) -> Array:
-        xp, design = namespace(self.typical), self.design
-        strength = xp.maximum(_RIDGE * xp.minimum(self.typical, 1.0), _LEAST_RIDGE * self.typical)
-        return strength * namespace(design.mix).pad(~design.aliased, (design.first_free, 1))
 
     def penalties(self, roots: Array) -> Array:
         return roots[: self.design.n_params]
@@ -152,6 +147,9 @@ def make_inner(design: Design, rows: Rows, pilot: Pilot | None = None) -> Inner:
         design, pilot = run_pilot(design, rows._replace(y=level + 0 * steady))
     own = family.guess(held, steady + level, 0.0, None)
     terms = row_terms(family, steady + level, held, own)
+    count = positive_or(held.total(1 + 0 * steady))
+    typical = positive_or(xp.abs(terms.weight).sum() / count)
+    ridge = xp.minimum(_RIDGE * typical, _MOST_RIDGE / count)
     return Inner(
         design,
         rows,
@@ -162,5 +160,6 @@ def make_inner(design: Design, rows: Rows, pilot: Pilot | None = None) -> Inner:
         white_log_det(design, rows) if xp is not np or design.theta_bases else np.zeros(()),
         own,
         terms.kernel.sum(),
-        positive_or(abs(terms.weight).sum() / positive_or(held.total(1 + 0 * steady))),
+        typical,
+        ridge * xp.pad(~design.aliased, (design.first_free, 1)),
     )

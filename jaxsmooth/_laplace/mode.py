@@ -56,11 +56,12 @@ def step_from(equations: Equations, system: System, roots: Array) -> tuple[Point
     found, log_det = solve_penalized(
         system, equations.penalties(roots), equations.ridge, equations.tilt(roots)
     )
-    return Point(equations.eta(found.dense, found.tiers), found), abs(log_det) < np.inf
+    point = Point(equations.eta(found.dense, found.tiers), found)
+    return point, namespace(log_det).isfinite(log_det)
 
 
 def newton_point(equations: Equations, roots: Array, eta: Array, weights: Array) -> Point:
-    """One step from eta. At the mode it has the mode's derivative, even if eta and weights are held."""
+    """One step from eta. At the mode it has the mode's derivative, with eta and weights held."""
     pulls = weights * eta + equations.terms(eta, roots).slope
     return step_from(equations, equations.system(weights, pulls), roots)[0]
 
@@ -91,11 +92,12 @@ def at_base(inner: Inner) -> Mode:
     return reweighed(inner, xp.pad(inner.first_own, (design.counts.before_family, 0)), point)
 
 
-def _length(inner: Inner, start: Array, end: Array, weights: Scalar) -> Array:
+def _length(inner: Inner, start: Scalar, end: Array, weights: Scalar) -> Array:
     """The largest change in eta. If that has units, then in those of a typical row's error."""
-    change, outcomes = abs(end - start), inner.outcomes
+    xp, outcomes = namespace(start, end, weights), inner.outcomes
+    change = xp.abs(end - start)
     length = (change if inner.rows.weights is None else change * (outcomes.weights > 0)).max()
-    return length if inner.family.unitless else length * np.mean(abs(weights)) ** 0.5
+    return length if inner.family.unitless else length * xp.abs(weights).mean() ** 0.5
 
 
 def find_mode(inner: Inner, roots: Array, start: Mode, tolerance: float = _EXACT) -> Mode:
@@ -115,7 +117,7 @@ def find_mode(inner: Inner, roots: Array, start: Mode, tolerance: float = _EXACT
             point = jax.tree.map(lambda a, b: a + old.share * (b - a), old.best.point, point)
         terms, found = inner.terms(point.eta, roots), point.coefficients
         value = found.penalty(ridge) + 2 * (tilt * found.dense).sum() - 2 * terms.kernel.sum()
-        better = (abs(value) < np.inf) & ((value <= old.value) | (old.length < _SHORT))
+        better = xp.isfinite(value) & ((value <= old.value) | (old.length < _SHORT))
         shorter = old._replace(steps=old.steps + 1, share=old.share / 4)
         if xp is np and not better:
             return shorter

@@ -9,6 +9,7 @@ from jaxsmooth._equations.criteria import (
     ML,
     UBRE,
     Criterion,
+    KnownNoise,
     LikelihoodCriterion,
     SolutionCriterion,
     Statistics,
@@ -21,10 +22,8 @@ from jaxsmooth._laplace.penalized import Solved, penalized_log_det, trace_with
 
 
 @pytree
-class WorkingREML(LikelihoodCriterion):
+class WorkingREML(LikelihoodCriterion, KnownNoise):
     """REML of the working model, whose noise variance is one; less a constant."""
-
-    known_noise = True
 
     def score(self, fit: Statistics) -> Array:
         return fit.penalized_rss + fit.log_det

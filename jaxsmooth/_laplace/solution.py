@@ -35,8 +35,9 @@ class Working(NamedTuple):
 
 
 def working_model(inner: Inner, eta: Array, slopes: Array, weights: Array, sums: Sums) -> Working:
-    xp, pulls, size = namespace(slopes, weights), weights * eta + slopes, abs(slopes)
-    weights = xp.maximum(abs(weights), size * xp.minimum(size, 1.0) / _WILD)
+    xp, pulls = namespace(slopes, weights), weights * eta + slopes
+    size = xp.abs(slopes)
+    weights = xp.maximum(xp.abs(weights), size * xp.minimum(size, 1.0) / _WILD)
     y = pulls / positive_or(weights)
     return Working(y, weights, inner.moments(sums, pulls @ y))
 
@@ -74,7 +75,7 @@ def _separated(inner: Inner, roots: Array, found: RowFit) -> Flag:
     inner, roots, found = stop_gradient((inner, roots, found))
     xp, prior = namespace(inner, roots, found), inner.outcomes.weights
     typical = xp.minimum(inner.typical, 1.0)
-    rows = abs(found.terms.weight) * _COLLAPSE < typical * prior
+    rows = xp.abs(found.terms.weight) * _COLLAPSE < typical * prior
     if not inner.family.separable or (xp is np and not rows.any()):
         return np.False_
     marked = inner.system(rows * xp.minimum(prior, 1.0))  # small weights excuse a large variance

@@ -1,8 +1,8 @@
 """ML maximises the free coefficients outside Laplace's approximation.
 
-They stay in the inner problem, where a linear term in them, the tilt, steers them. At a tilt of zero
-they follow the other parameters by themselves, so the criterion is nearly a sum: a function of those
-parameters, and the squares of the tilts.
+They stay in the inner problem, where a linear term in them, the tilt, steers them. At any one tilt
+they follow the other parameters by themselves, so the criterion is nearly a sum: a function of
+those parameters, and the squares of the tilts.
 """
 
 import numpy as np

@@ -37,9 +37,8 @@ class _Parameter:
 
 
 def _scorer(record: FitRecord) -> Score:
-    score_at = scorer(
-        record.estimates, record.criterion, record.spec.family and record.engine_rows()
-    )
+    rows = record.engine_rows() if record.spec.family else None
+    score_at = scorer(record.estimates, record.criterion, rows)
 
     def score(changes: list[Change]) -> float:
         params = jax.tree.map(np.array, record.estimates.params)

@@ -83,7 +83,7 @@ def _select(op: Operation) -> Kernel:
 # Their operands may have length 1 where the trace says more.
 ELEMENTWISE: dict[str, Callable[[Operation], Kernel]] = {
     **{name: functools.partial(lambda own, op: own, own) for name, own in _PLAIN.items()},
-    **{name: functools.partial(_special, own) for name, own in _SPECIAL.items()},
+    **{key: functools.partial(_special, _SPECIAL[key]) for key in _SPECIAL},
     "convert_element_type": lambda op: lambda x: x.astype(op.dtype),
     "div": _divide,
     "integer_pow": lambda op: lambda x: x ** op.params["y"],

@@ -74,7 +74,7 @@ def _spread(record: FitRecord, columns: Array) -> tuple[np.ndarray, np.ndarray]:
 
     rows = None if record.training is None else record.engine_rows()
     found = sensitivity(estimates, record.criterion, rows, record.tuned, quantities)
-    of_variances, of_values = found.loadings.swapaxes(0, 1) if len(found.loadings) else (0, 0)
+    of_variances, of_values = found.loadings.swapaxes(0, 1)
     if found.complete:
         covariance = of_values.T @ of_values
     df = 2 / (2 / spare + np.sum(of_variances**2, axis=0)) if scaled else np.inf

@@ -86,7 +86,7 @@ def measured(
 def completed(
     surface: Surface, space: Space, u: Array, gradient: Array, hessian: Array, unknown: np.ndarray
 ) -> Array:
-    """A straightened Hessian, with its `unknown` rows and columns measured. For NumPy arrays only."""
+    """A straightened Hessian, with its `unknown` rows and columns measured. NumPy only."""
     axes, steps = np.flatnonzero(unknown), _differences(space, u, _CENTRAL**2)
     if not len(axes):
         return hessian

@@ -8,8 +8,8 @@ import numpy as np
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import GCV, SolutionCriterion
-from jaxsmooth._laplace.local import make_local
-from jaxsmooth._search.modes import LocalObjective, ModeObjective
+from jaxsmooth._laplace.nearby import make_nearby
+from jaxsmooth._search.modes import ModeObjective, NearbyObjective
 from jaxsmooth._search.objective import Objective
 from jaxsmooth._search.surface import Surface, replay_at
 from jaxsmooth._space.space import Space
@@ -40,7 +40,7 @@ class ModeSurface(Surface):
         """Each mode has a replay of its own."""
 
     def settled(self, u: Array) -> ModeObjective:
-        near = min(self._visits, key=lambda visit: abs(visit.u - u).max(), default=None)
+        near = min(self._visits, key=lambda visit: np.abs(visit.u - u).max(), default=None)
         return (near.objective if near else self.objective).at_mode(self._chart.roots(u))
 
     def _results(self, slopes: bool, u: Array, objective: ModeObjective) -> Sequence[Array]:
@@ -50,10 +50,12 @@ class ModeSurface(Surface):
         if not (slopes or isinstance(criterion, SolutionCriterion)):
             return [objective(roots)[None]]
         if not self._whole:
-            local = make_local(inner, criterion, inner.whole(roots), objective.mode, self._exposed)
-            replay = replay_at(self._chart, LocalObjective(criterion, local, inner.given))
+            nearby = make_nearby(
+                inner, criterion, inner.whole(roots), objective.mode, self._exposed
+            )
+            replay = replay_at(self._chart, NearbyObjective(criterion, nearby, inner.given))
             assert replay is not None
-            return replay(u[None], True)
+            return replay(np.asarray(u)[None], True)
         surface = Surface(objective, self._space)
         surface.secants = True  # so that a compiled call takes one point
         return surface.slopes(u[None])[: 1 + slopes]

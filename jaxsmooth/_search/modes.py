@@ -12,8 +12,8 @@ from jaxsmooth._core.types import Array, Tree
 from jaxsmooth._equations.criteria import GCV, Criterion, SolutionCriterion
 from jaxsmooth._equations.estimates import shifted
 from jaxsmooth._laplace.inner import Inner
-from jaxsmooth._laplace.local import Local
 from jaxsmooth._laplace.mode import Mode, find_mode, moving_point
+from jaxsmooth._laplace.nearby import Nearby
 from jaxsmooth._laplace.scores import laplace_deviance, laplace_score
 from jaxsmooth._laplace.solution import laplace_estimates
 
@@ -50,7 +50,7 @@ class ModeObjective:
     def cancellation(self, value: Array) -> Array:
         """Large counts can give a kernel far larger than its changes."""
         xp = namespace(self, value)
-        size = abs(self.inner.constant) + xp.where(abs(value) < np.inf, abs(value), 0.0)
+        size = xp.abs(self.inner.constant) + xp.where(xp.abs(value) < np.inf, xp.abs(value), 0.0)
         return 10 * (1 + size / self.n)
 
     def at_mode(self, roots: Array) -> "ModeObjective":
@@ -77,18 +77,18 @@ class ModeObjective:
 
 
 @pytree
-class LocalObjective:
+class NearbyObjective:
     """A built-in criterion around one mode: the quick way to its gradient, for NumPy arrays."""
 
     criterion: Criterion
-    local: Local
+    nearby: Nearby
     given: Annotated[Array, "_"] | None
 
     def axes(self) -> Tree:
-        local = None if self.given is not None else self.local.axes()
-        return local and ([""] * len(jax.tree.leaves(self.criterion)), local)
+        nearby = None if self.given is not None else self.nearby.axes()
+        return nearby and ([""] * len(jax.tree.leaves(self.criterion)), nearby)
 
     def __call__(self, roots: Array) -> Array:
         if self.given is not None:
             roots = jax.numpy.concatenate([self.given, roots])
-        return self.local.deviance(self.criterion, roots)
+        return self.nearby.deviance(self.criterion, roots)

@@ -11,6 +11,7 @@ from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array, Tree
 from jaxsmooth._equations.criteria import (
     Criterion,
+    KnownNoise,
     SolutionCriterion,
     Statistics,
 )
@@ -42,7 +43,11 @@ def _cancellation(criterion: Criterion, base: Statistics, yy: Array, value: Arra
         return xp.ones(())
     unfitted = base._replace(edf=base.rank, rss=yy, penalized_rss=yy)
     highest = criterion.deviance(criterion.score(unfitted), base.n)
-    return highest / base.n if criterion.known_noise else xp.exp((highest - value) / base.n)
+    return (
+        highest / base.n
+        if isinstance(criterion, KnownNoise)
+        else xp.exp((highest - value) / base.n)
+    )
 
 
 @jax.custom_jvp

@@ -17,7 +17,7 @@ from jaxsmooth._core.types import Array, Scalar, Tree
 from jaxsmooth._equations.criteria import GCV, LikelihoodCriterion
 from jaxsmooth._moments.chunks import repeat_last_row
 from jaxsmooth._replay.replay import Replay, replay_of
-from jaxsmooth._search.modes import LocalObjective
+from jaxsmooth._search.modes import NearbyObjective
 from jaxsmooth._search.objective import Objective
 from jaxsmooth._space.space import Chart, Space
 
@@ -52,7 +52,7 @@ _traced = jax.jit(_at_points, static_argnums=(0, 1))
 _compiled = quick_jit(_at_points, static_argnums=(0, 1))
 
 
-def replay_at(chart: Chart, objective: Objective | LocalObjective) -> Replay | None:
+def replay_at(chart: Chart, objective: Objective | NearbyObjective) -> Replay | None:
     axes = objective.axes()
     axes = axes and ("params", jax.tree.map(lambda _: "params", chart), axes)
     return replay_of(_objective_at, (chart.unit, chart, objective), axes)

@@ -32,7 +32,7 @@ def tilt_space(count: int, active: Array) -> Space:
 def family_space(family: Family, outcomes: Outcomes, start: Array, active: Array) -> Space:
     xp, counts = namespace(outcomes, start, active), Counts(0, 0, 0, 0, 0, 0, 0, *family.counts)
     if not counts.log_dispersion:
-        return straight_space(start, xp.maximum(abs(start) / 10, 1.0), active)
+        return straight_space(start, xp.maximum(xp.abs(start) / 10, 1.0), active)
     scale, vanishes = family.dispersion_unit(outcomes)
     unit = scale + xp.zeros(1)
     upper = xp.arcsinh(_MOST_DISPERSION**0.5 / unit) * active

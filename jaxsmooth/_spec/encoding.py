@@ -92,7 +92,7 @@ def offset(spec: Spec, values: Values) -> np.ndarray | float:
 
 
 def family_of(spec: Spec) -> Family | None:
-    return spec.family and FAMILIES[spec.family.name][spec.family.link]
+    return FAMILIES[spec.family.name][spec.family.link] if spec.family else None
 
 
 def response_rows(spec: Spec, values: Values) -> Rows:

@@ -28,7 +28,8 @@ class FamilyRequest(NamedTuple):
         return Variable(self.trials if isinstance(self.trials, str) else TRIALS)
 
     def spec(self, labels: tuple[str, ...]) -> FamilySpec:
-        return FamilySpec(self.name, self.link, self.variable and self.variable.name, labels)
+        trials = self.variable.name if self.variable else None
+        return FamilySpec(self.name, self.link, trials, labels)
 
 
 def _place(column: str, value: object, row: int) -> str:

@@ -130,12 +130,12 @@ def sensitivity(
             )
         own = problem if rows is None else problem.at_roots(roots)
         rss = statistics_for(criterion, build_system(own.design, own.moments), roots).penalized_rss
-        moved = {"design": own.design, "moments": own.moments, "roots": roots, "sigma2": rss}
-        return quantities(dataclasses.replace(estimates, **moved))
+        moved = dataclasses.replace(estimates, design=own.design, moments=own.moments)
+        return quantities(dataclasses.replace(moved, roots=roots, sigma2=rss))
 
     axes = np.flatnonzero(sizes)
     if not len(axes):
-        return Sensitivity(np.zeros(0), False)
+        return Sensitivity(np.zeros((0, *quantities(estimates).shape)), False)
     space, steps = straight_space(roots, positive_or(sizes)), _STEP * np.eye(len(roots))[axes]
     points = np.concatenate([steps, -steps])
     above, below = np.split(surface_of(objective, space).slopes(points)[1][:, axes], 2)

@@ -61,7 +61,8 @@ class _Stage(NamedTuple):
 
 
 def _lifted(space: Space, u: Array) -> Array:
-    return namespace(u).where(space.kind("log_sigma") & (abs(u) < _OFF_ZERO), _OFF_ZERO, u)
+    xp = namespace(u)
+    return xp.where(space.kind("log_sigma") & (xp.abs(u) < _OFF_ZERO), _OFF_ZERO, u)
 
 
 def _by_secants(surface: ModeSurface, space: Space, start: Array, last: Round | None) -> Found:
@@ -160,7 +161,7 @@ def search_with_family(
         if not guessed:
             roots = inner.penalties(space.roots(found.u))
             again = reweighed(inner.at(roots), roots, mode.point)
-            stale = abs(xp.log(again.weights.sum() / last.mode.weights.sum())) > _STALE
+            stale = xp.abs(xp.log(again.weights.sum() / last.mode.weights.sum())) > _STALE
             last = last._replace(number=0, roots=roots, mode=again, unsettled=stale)
         new = _Stage(old.number + 1, last, found, space, Anchor(mode, lean))
         worse = old.found.converged & (~found.converged | (found.value > old.found.value + _WORSE))

@@ -90,6 +90,8 @@ def fit_family(
     else:
         estimates, flags = dataclasses.replace(estimates, params=params), {}
     converged = (done > 0) & (anchor.mode.converged > 0)
+    if not inner.family.unitless:  # a user's density may have no curvature at all
+        separated = separated & converged
     flags |= {Status.SEPARATED: separated, Status.NOT_CONVERGED: ~converged}
     failures = [
         (~valid, Status.BAD_INPUT),

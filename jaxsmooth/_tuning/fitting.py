@@ -56,8 +56,8 @@ def fit_design(
     """The fit at `params`, or else the tuned fit.
 
     Every value in the rows must be finite and in range; `valid` is false if they had to be mended
-    for that. A source of batches is read twice. `offset` is added to `eta` and `fitted`; it has been
-    taken off y already, or with a family is in the rows.
+    for that. A source of batches is read twice. `offset` is added to `eta` and `fitted`; it has
+    been taken off y already, or with a family is in the rows.
     A tuned fit has the right derivatives only if it is `differentiable`, which rules out shortcuts.
     """
     criterion = criterion if design.noise is None else under_noise(criterion)

@@ -85,7 +85,7 @@ def settled_rounds(
         if inner.design.counts.log_dispersion or not inner.family.concave:
             mode = reweighed(at, roots, mode.point)
         new, known = mode.weights, old.mode.weights
-        unsettled = abs(new - known).sum() > _SETTLED * xp.minimum(new.sum(), known.sum())
+        unsettled = xp.abs(new - known).sum() > _SETTLED * xp.minimum(new.sum(), known.sum())
         return Round(old.number + 1, roots, mode, unsettled & (active > 0), u, space)
 
     return loop_while(unfinished, play, first)

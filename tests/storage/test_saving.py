@@ -52,6 +52,10 @@ DATA = synthetic()
 NEW = {name: values[10:16] for name, values in DATA.items()} | {"id": np.array([4, 5, 0, 1, 9, 9])}
 
 
+COUNTS = DATA | {"k": np.floor(DATA["y"] ** 2).clip(0, 60), "m": 20 + np.arange(150) % 7}
+COUNTS["answer"] = np.where(DATA["y"] > 1.7 + DATA["grown"] % 0.1 * 20, "yes", "no")
+
+
 def batches():
     return ({k: v[start : start + 60] for k, v in DATA.items()} for start in (0, 60, 120))
 
@@ -70,16 +74,33 @@ MODELS = {
     "noise_batches": lambda: js.fit(
         "log(y) ~ u + (1 | site)", batches, noise="variance(arm)", criterion="gcv"
     ),
+    "ml": lambda: js.fit("log(y) ~ z + s(u, k=5) + (1 | site)", DATA, criterion="ml"),
+    "binary": lambda: js.fit(
+        "answer ~ z + s(u, k=5) + (1 | site:id)", COUNTS, family="binomial", link="probit"
+    ),
+    "trials": lambda: js.fit(
+        "k ~ arm + (z | site)", COUNTS, family="binomial", trials=COUNTS["m"] * 3, criterion="ml"
+    ),
+    "counts": lambda: js.fit(
+        "k ~ s(`dose mg`, bs='exp', k=5) + offset(o) + (1 | site)",
+        COUNTS,
+        family="negative_binomial",
+        weights="w",
+    ),
 }
 
 
 def numbers(fit):
-    found = fit.predict(NEW, interval="prediction")
+    family = fit._record.spec.family
+    found = fit.predict(NEW, interval="confidence" if family else "prediction")
     everything = {"fit": found.fit, "se": found.se, "scalars": [fit.score, fit.edf, fit.sigma2]}
     for name, effects in fit.random_effects.items():
         everything[name] = np.stack([effects.estimates[:3], effects.se[:3]])
     if fit._record.training is not None:
         everything["residuals"] = fit.residuals[:8]
+    if family or isinstance(fit._record.criterion, js.ML):
+        everything["likelihood"] = [fit.log_likelihood, fit.dispersion]
+        everything["whitened"] = fit.whitened_residuals[:8]
     if fit._record.spec.noise is not None:
         everything["phi"] = [fit.noise.phi, fit._record.estimates.moments.free_log_det]
         if fit._record.training is not None:
@@ -148,23 +169,54 @@ def test_files_of_format_1_still_load(name):
     assert sum(fit.summary().edf.values()) == pytest.approx(fit.edf)
 
 
-@pytest.mark.parametrize("name", ["noise", "noise_batches"])
-def test_files_of_format_2_with_noise_still_load(name):
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(2, "noise"), (2, "noise_batches"), (3, "ml"), (3, "binary"), (3, "trials"), (3, "counts")],
+)
+def test_files_of_later_formats_still_load(version, name):
     """Never write these files or their numbers again."""
-    folder = FORMAT_1.with_name("format_2")
+    folder = FORMAT_1.with_name(f"format_{version}")
     found = numbers(js.load(folder / f"{name}.zip"))
     for key, values in json.loads((folder / "expected.json").read_text())[name].items():
         np.testing.assert_allclose(found[key], np.array(values, float), rtol=1e-8, atol=1e-10)
 
 
 @pytest.mark.parametrize(
-    "options",
-    [{"formula": "y ~ u", "noise": "variance(arm)"}, {"formula": "y ~ (s(u, k=3) | site)"}],
+    ("options", "version"),
+    [
+        ({"formula": "y ~ u", "noise": "variance(arm)"}, 2),
+        ({"formula": "y ~ (s(u, k=3) | site)"}, 2),
+        ({"formula": "y ~ u", "criterion": "ml"}, 3),
+        ({"formula": "y ~ u", "family": "gamma"}, 3),
+    ],
 )
-def test_noise_and_curves_take_format_2(options, tmp_path):
+def test_a_fit_takes_the_oldest_format_that_holds_it(options, version, tmp_path):
     js.fit(data=DATA, **options).save(tmp_path / "fit.zip")
     with np.load(tmp_path / "fit.zip") as content:
-        assert json.loads(content["fit.json"])["version"] == 2
+        assert json.loads(content["fit.json"])["version"] == version
+
+
+def test_a_loaded_fit_has_the_same_table_of_coefficients(fits, tmp_path):
+    for name in ("trials", "ml", "noise"):
+        fits[name].save(tmp_path / "fit.zip")
+        found = js.load(tmp_path / "fit.zip").coefficients()
+        np.testing.assert_equal(vars(found), vars(fits[name].coefficients()))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d, m: d["model"]["family"].update(link="log"), "family and link"),
+        (lambda d, m: d["model"]["family"].update(trials="z"), "responses"),
+        (lambda d, m: d["model"]["family"].update(name="beta"), "family/name"),
+        (lambda d, m: d["params"].pop("log_dispersion"), "lacks 'params/log_dispersion'"),
+    ],
+)
+def test_an_edited_family_is_refused(fits, tmp_path, change, message):
+    fits["trials"].save(tmp_path / "fit.zip")
+    rewrite(tmp_path / "fit.zip", change)
+    with pytest.raises(ValueError, match=message):
+        js.load(tmp_path / "fit.zip")
 
 
 def test_a_file_of_format_2_still_loads(tmp_path):
@@ -180,13 +232,14 @@ def test_a_file_of_format_2_still_loads(tmp_path):
 
 
 def test_the_format_names_every_field_of_a_model():
-    noise = spec.NoiseSpec("", None, (), (), ())
+    noise, family = spec.NoiseSpec("", None, (), (), ()), spec.FamilySpec("", "", None, ())
     listed = {
         spec.Number: fields.NUMBER,
         spec.MarginSpec: fields.MARGIN,
         spec.EffectSpec: (*fields.EFFECT, "slopes"),
         spec.NoiseSpec: (*fields.NOISE, "spreads"),
-        spec.Spec: fields.pack_spec(spec.Spec("", "", (), None, {}, {}, (), (), (), noise)),
+        spec.FamilySpec: fields.FAMILY,
+        spec.Spec: fields.pack_spec(spec.Spec("", "", (), None, {}, {}, (), (), (), noise, family)),
     }
     for kind, names in listed.items():
         assert set(names) == {field.name for field in dataclasses.fields(kind)}
@@ -249,7 +302,7 @@ def test_foreign_files_are_refused(fits, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d, m: d.update(version=3), "format 3.*Upgrade"),
+        (lambda d, m: d.update(version=4), "format 4.*Upgrade"),
         (lambda d, m: d.update(version="one"), "damaged"),
         (lambda d, m: d.update(format="other"), "not a jaxsmooth fit"),
         (lambda d, m: d.pop("results"), "lacks 'results'"),

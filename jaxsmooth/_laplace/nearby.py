@@ -35,13 +35,13 @@ class _Held:
     columns: Columns
 
 
-def _one_point(function: Callable[..., Array], rank: int) -> Callable[..., Array]:
+def _one_point(function: Callable[..., Array], rank: int) -> Callable[..., np.ndarray]:
     """`function(columns, *changes)` for `native`. The first change has this rank at one point."""
 
-    def call(held: _Held, *changes: np.ndarray) -> Array:
+    def call(held: _Held, *changes: np.ndarray) -> np.ndarray:
         varies = changes[0].ndim > rank
         result = function(held.columns, *(own[0] if varies else own for own in changes))
-        return result[None] if varies else result
+        return np.asarray(result[None] if varies else result)
 
     return call
 
@@ -100,7 +100,7 @@ def _from_eta(shapes: Tree, held: Any, change: Array) -> Tree:
 
 
 @pytree
-class Local:
+class Nearby:
     """`Equations` at a mode, for a trace that NumPy will replay."""
 
     known: System
@@ -145,7 +145,7 @@ class Local:
         if eta is not self.point.eta:
             change = eta - self.point.eta
             terms = jax.tree.map(lambda value, slope: value + slope * change, terms, in_eta)
-        if self.picks is None:
+        if self.picks is None or self.own is None:
             return terms
         moved = self.picks @ roots - self.own
         return jax.tree.map(lambda value, slopes: value + moved @ slopes, terms, in_own)
@@ -184,13 +184,13 @@ class Local:
         return laplace_deviance(criterion, score, self.size)
 
 
-def make_local(
+def make_nearby(
     inner: Inner, criterion: Criterion, roots: Array, mode: Mode, exposed: System | None
-) -> Local:
+) -> Nearby:
     """`exposed` is the problem's exposure, if the criterion is GCV."""
     gcv, own, count = isinstance(criterion, GCV), inner.own(roots), inner.design.n_params
     eta = inner.base + mode.point.eta
-    return Local(
+    return Nearby(
         inner.system_of(mode.sums),
         mode.point,
         row_tangents(inner.family, eta, inner.outcomes, own, gcv),
