@@ -50,3 +50,9 @@ def test_the_simulation_study_prints_and_draws(tmp_path):
     highest = [float(value) for value in re.findall(r"highest efficacy (\S+); 0 fits", printed)]
     assert len(highest) == 3 and max(highest) <= 1
     assert len(list(tmp_path.glob("figure_[1-5].png"))) == 5
+
+
+def test_a_censored_likelihood_recovers_the_curve(monkeypatch, capsys):
+    printed = run("examples/censored_response.py", monkeypatch, capsys)
+    careful, naive = map(float, re.findall(r"error of the curve (\S+), .*OK", printed))
+    assert careful < 0.1 < 0.25 < naive

@@ -71,7 +71,7 @@ def row_fit(
 
 
 def _separated(inner: Inner, roots: Array, found: RowFit) -> Flag:
-    """Whether the rows with collapsed weights have, on average, a vast posterior variance."""
+    """Whether all weights have collapsed, or some rows' have, and their variance is vast."""
     inner, roots, found = stop_gradient((inner, roots, found))
     xp, prior = namespace(inner, roots, found), inner.outcomes.weights
     typical = xp.minimum(inner.typical, 1.0)
@@ -80,7 +80,8 @@ def _separated(inner: Inner, roots: Array, found: RowFit) -> Flag:
         return np.False_
     marked = inner.system(rows * xp.minimum(prior, 1.0))  # small weights excuse a large variance
     total = trace_with(inner.system_of(found.sums), marked, inner.penalties(roots), inner.ridge)
-    return total > _VAST * rows.sum() / (1.0 if inner.family.unitless else 4 * typical)
+    vast = _VAST / (1.0 if inner.family.unitless else 4 * typical)
+    return (total > vast * rows.sum()) | (rows | (prior == 0)).all()
 
 
 def laplace_estimates(
@@ -95,6 +96,8 @@ def laplace_estimates(
     score = laplace_score(inner, criterion, roots, mode, found.terms, system)
     if isinstance(criterion, GCV) and isinstance(inner.family, CrossValidated):
         score = score - inner.family.omitted(inner.outcomes) / inner.size
+    elif not isinstance(criterion, GCV):  # the ridge is no part of the model
+        score = score - (inner.ridge * mode.dense**2).sum()
     none = functools.partial(np.zeros, dtype=int)
     estimates = Estimates(
         params=from_roots(design, positive_or(inner.pilot.n), penalties),

@@ -57,8 +57,8 @@ def test_intervals_are_made_on_the_scale_of_the_link(fits, name):
 @pytest.mark.parametrize("name", ["logit", "probit", "cloglog", "gamma"])
 def test_the_derivatives_of_a_mean_and_their_errors(fits, name):
     fit, inverse, step = fits[name], MODELS[name][2], 1e-3
-    at = {"x": 0.43 + step * np.array([-1, 0, 1]), "arm": "b", "z": 0.3, "g": 1}
-    eta = fit.curves(at, along="x", random="g", scale="link").fit
+    at = {"x": 0.43 + step * np.array([-1, 0, 1]), "arm": "b", "z": 0.3}
+    eta = fit.curves(at | {"g": 1}, along="x", random="g", scale="link").fit
     record = fit._record
     values, *_ = read_new(record.spec, at | {"time": 1.0})
     columns = record.estimates.design.columns(inputs(record.spec, values))
@@ -66,7 +66,7 @@ def test_the_derivatives_of_a_mean_and_their_errors(fits, name):
         (1, np.array([-0.5, 0, 0.5]) / step),
         (2, np.array([1, -2, 1]) / step**2),
     ):
-        found = fit.curves(at, along="x", random="g", derivative=order)
+        found = fit.curves(at | {"g": 1}, along="x", random="g", derivative=order)
         assert_allclose(found.fit[1], weights @ inverse(eta), rtol=1e-3)
         population = fit.curves(at, along="x", scale="link").fit
         slopes = (inverse(population + 1e-4) - inverse(population - 1e-4)) / 2e-4
