@@ -56,7 +56,7 @@ def test_intervals_are_made_on_the_scale_of_the_link(fits, name):
 
 @pytest.mark.parametrize("name", ["logit", "probit", "cloglog", "gamma"])
 def test_the_derivatives_of_a_mean_and_their_errors(fits, name):
-    fit, inverse, step = fits[name], MODELS[name][2], 1e-3
+    fit, inverse, step = fits[name], MODELS[name][2], 1e-4
     at = {"x": 0.43 + step * np.array([-1, 0, 1]), "arm": "b", "z": 0.3}
     eta = fit.curves(at | {"g": 1}, along="x", random="g", scale="link").fit
     record = fit._record
