@@ -67,7 +67,8 @@ class PoissonFamily(_Counts, CrossValidated):
         """`y eta - mean`, less its highest value, beside which its changes would be lost."""
         some, count = outcomes.y > 0, positive_or(outcomes.y)
         gap = eta - jnp.log(count)
-        return outcomes.weights * jnp.where(some, count * (gap - jnp.expm1(gap)), -jnp.exp(eta))
+        none = outcomes.y * (eta + 1) - jnp.exp(eta)  # which keeps the derivative in y
+        return outcomes.weights * jnp.where(some, count * (gap - jnp.expm1(gap)), none)
 
     def omitted(self, outcomes: Outcomes) -> Scalar:
         return outcomes.total(outcomes.y * (namespace(outcomes).log(positive_or(outcomes.y)) - 1))

@@ -125,6 +125,11 @@ def study(
         if not isinstance(sample, Sample):
             raise ValueError(f"design must return a Sample, not {type(sample).__name__}.")
 
+        if getattr(sample.model, "family", None) is not None:
+            raise ValueError(
+                "A study compares the criteria for Gaussian noise, so the model cannot have "
+                "family=. Use jax.vmap over tune."
+            )
         model, y = checked_model(sample.model, sample.y, tuned=True)
         parents = known_parents(model)
         model, y, parents = jax.tree.map(jnp.asarray, (model, y, parents))

@@ -31,8 +31,13 @@ for n, formula in enumerate(["y ~ (1 | g)", "y ~ x + (x | g)", "y ~ s(x, k=9) + 
 assert replay._trace.cache_info().misses == 1
 fit("y ~ s(x) + (1 | h/g)", 100, "gcv")
 fit('y ~ s(x, bs="exp", k=6)', 100, "gcv")
+for n in (50, 70):
+    x, traces = rng.random(n), replay._trace.cache_info().misses
+    data = {"x": x, "g": np.arange(n) % (n // 10), "y": x > rng.logistic(size=n)}
+    str(js.fit(f"y ~ s(x, k={n // 10}) + (1 | g)", data, family="binomial").summary())
+assert replay._trace.cache_info().misses == traces
 assert not [name for name in events if "backend_compile" in name]
-unused = ["optax", "scipy.linalg", "scipy.sparse", "tqdm", "matplotlib"]
+unused = ["optax", "scipy.linalg", "scipy.sparse", "scipy.special", "tqdm", "matplotlib"]
 unused += ["jaxsmooth." + name for name in ("simulate", "_plots", "_storage")]
 assert not set(unused) & set(sys.modules), set(unused) & set(sys.modules)
 jax.jit(lambda x: x + 1)(1.0)

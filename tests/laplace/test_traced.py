@@ -116,6 +116,14 @@ def test_every_family_and_criterion_has_the_derivative_of_its_tuned_fit(family, 
     assert_allclose(gradient @ direction, along(found, [point], [direction]), rtol=1e-3)
 
 
+def test_each_count_adds_one_to_the_fitted_total_even_if_it_is_zero():
+    def total(y):
+        return js.tune(js.Model([js.linear(X)], family=js.Poisson()), y).fitted.sum()
+
+    assert (DATA["count"] == 0).any()
+    assert_allclose(jax.jit(jax.grad(total))(1.0 * DATA["count"]), 1, rtol=1e-6)
+
+
 @pytest.mark.slow
 def test_second_derivatives_follow_the_mode():
     def score(v):

@@ -138,3 +138,13 @@ def test_gcv_tracks_the_loss_more_closely_as_n_grows():
         return np.median(abs(t["score"] - t["loss"] - t["noise"]) / t["loss"])
 
     assert gap(6400) < 0.7 * gap(100)
+
+
+def test_a_study_refuses_a_family():
+    def design(key):
+        sample = js.simulate.real(key, k=10)
+        model = dataclasses.replace(sample.model, family=js.Poisson())
+        return dataclasses.replace(sample, model=model)
+
+    with pytest.raises(ValueError, match="cannot have family="):
+        js.simulate.study(design, jax.random.key(0), 2)
