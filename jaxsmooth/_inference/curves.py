@@ -130,7 +130,7 @@ def _evaluate(
         return Linear(*map(operator.sub, functional(own), other))
 
     found = intervals(functional.record.estimates, target, points.n, request.coverage)
-    found = found if functional.order else through_link(link, found)
+    fit, se, lower, upper = found if functional.order else through_link(link, found)
     shown = layout.shown(points) | (groups or {})
     order = [points.plain[c] if c in points.plain else points.codes[c] for c in shown]
     quantity, versus = _derivative_name(quantity, layout, along, functional.order), None
@@ -148,7 +148,7 @@ def _evaluate(
         request.coverage.simultaneous,
         versus,
     )
-    return CurveSet(shown, *found, request.coverage.level, caption)
+    return CurveSet(shown, fit, se, lower, upper, request.coverage.level, caption)
 
 
 def _group_labels(at: Frame | None, column: str, given: Points, points: Points) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Pointwise intervals and simultaneous bands for linear functions of the coefficients."""
 
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from statistics import NormalDist
 from typing import Annotated, NamedTuple
 
@@ -83,7 +83,7 @@ def intervals(
     coverage: Coverage,
     *,
     noise: Scalar = 0.0,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> Sequence[np.ndarray]:
     """Estimates, standard errors, lower and upper limits. `noise` adds to each variance."""
     design, lost = estimates.design, 0
     mean, se, noise = np.zeros(n), np.zeros(n), np.broadcast_to(noise, n)

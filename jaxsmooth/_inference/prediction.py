@@ -12,12 +12,13 @@ from jaxsmooth._core.warn import warn
 from jaxsmooth._data.columns import is_scalar
 from jaxsmooth._data.export import library_of, make_frame
 from jaxsmooth._effects.grouping import Groups
-from jaxsmooth._equations.estimates import values_at
+from jaxsmooth._equations.estimates import fitted_dispersion, values_at
+from jaxsmooth._families.mixture import new_responses
 from jaxsmooth._inference.fitted import at_rows
 from jaxsmooth._inference.intervals import Coverage, Linear, intervals
 from jaxsmooth._inference.names import Names, chosen_effects
 from jaxsmooth._inference.noise import noise_variances
-from jaxsmooth._inference.response import link_for, new_observations, through_link
+from jaxsmooth._inference.response import link_for, through_link
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.newdata import new_members, read_new
@@ -125,8 +126,9 @@ def predict(
         )
     noise: Scalar = noise_variances(record, values) if noisy and spec.family is None else 0.0
     found = intervals(estimates, target, values.n, coverage, noise=noise)
-    if noisy and spec.family is not None:
-        found = new_observations(record, *found[:2], values.weights, coverage.level)
+    if noisy and (family := estimates.design.family) is not None:
+        dispersion, (eta, se, *_) = float(fitted_dispersion(estimates)), found
+        found = [*new_responses(family, dispersion, eta, se, values.weights, coverage.level)]
     else:
         found = through_link(link, found)
     mean, se, lower, upper = (at_rows(column, rows, n) for column in found)

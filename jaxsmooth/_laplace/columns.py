@@ -20,6 +20,7 @@ from jaxsmooth._moments.moments import GroupSums
 
 _HOST_CELLS, _TRACED_CELLS = 30_000, 1_000_000  # with more rows times columns, bands pay
 _ROWS = 16_384  # so many keep a chunk's products in the cache
+_ROW_ARRAYS = 70  # numbers for each row that are alive at once in a search
 
 
 class Sums(NamedTuple):
@@ -168,7 +169,9 @@ def make_columns(design: Design, rows: Rows) -> Columns:
         bands += [g.band(some.groups[i]) for g, i in zip(chain, design.chain, strict=True)]
         if host and not first:
             width = sum(band.values.shape[1] + 1 for band in bands)
-            check_bytes(8.0 * n * (width + 24), "With a family, the columns of every row are kept.")
+            check_bytes(
+                8.0 * n * (width + _ROW_ARRAYS), "With a family, the columns of every row are kept."
+            )
         if host:  # each column side by side in memory
             bands = [Band(np.asfortranarray(band.values), band.start) for band in bands]
         chunks.append(tuple(bands))

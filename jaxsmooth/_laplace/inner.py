@@ -138,10 +138,12 @@ def outcomes_of(rows: Rows) -> Outcomes:
 
 def make_inner(design: Design, rows: Rows, pilot: Pilot | None = None) -> Inner:
     """The problem. With a `pilot`, the design must already have its `mix`."""
-    xp, family, outcomes = namespace(design, rows), design.family, outcomes_of(rows)
-    assert family is not None
+    xp, outcomes = namespace(design, rows), outcomes_of(rows)
+    assert design.family is not None
     offset = xp.zeros(len(rows.y)) + (0.0 if rows.offset is None else rows.offset)
-    family, held, steady = stop_gradient((family, outcomes, offset))
+    constant = design.family.constant(outcomes)
+    # The fit does not depend on where its search starts, so that needs no derivative.
+    family, held, steady = stop_gradient((design.family, outcomes, offset))
     level = family.level(held, steady) if design.constant else xp.zeros(())
     if pilot is None:
         design, pilot = run_pilot(design, rows._replace(y=level + 0 * steady))
@@ -149,14 +151,15 @@ def make_inner(design: Design, rows: Rows, pilot: Pilot | None = None) -> Inner:
     terms = row_terms(family, steady + level, held, own)
     count = positive_or(held.total(1 + 0 * steady))
     typical = positive_or(xp.abs(terms.weight).sum() / count)
-    ridge = xp.minimum(_RIDGE * typical, _MOST_RIDGE / count)
+    most = _MOST_RIDGE * (1.0 if family.unitless else xp.minimum(typical, 1.0))
+    ridge = xp.minimum(_RIDGE * typical, most / count)
     return Inner(
         design,
         rows,
         pilot,
         make_columns(design, rows),
         offset + level,
-        design.family.constant(outcomes),  # type: ignore[union-attr]
+        constant,
         white_log_det(design, rows) if xp is not np or design.theta_bases else np.zeros(()),
         own,
         terms.kernel.sum(),

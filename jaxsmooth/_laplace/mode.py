@@ -84,10 +84,8 @@ def at_base(inner: Inner) -> Mode:
     """The start of a first iteration: no coefficient but the constant."""
     xp, design = namespace(inner), inner.design
     chain = (design.groupings[i] for i in design.chain)
-    dense, tiers = (
-        xp.zeros(design.n_dense + 1),
-        tuple(xp.zeros((g.n_groups, g.width)) for g in chain),
-    )
+    tiers = tuple(xp.zeros((grouping.n_groups, grouping.width)) for grouping in chain)
+    dense = xp.zeros(design.n_dense + 1)
     point = Point(0 * inner.base, Solved(dense, tiers, (dense, *tiers)))
     return reweighed(inner, xp.pad(inner.first_own, (design.counts.before_family, 0)), point)
 
@@ -103,8 +101,7 @@ def _length(inner: Inner, start: Scalar, end: Array, weights: Scalar) -> Array:
 def find_mode(inner: Inner, roots: Array, start: Mode, tolerance: float = _EXACT) -> Mode:
     """The mode. The first step is that of `start`, and is judged against the constant fit."""
     xp, ridge, tilt = namespace(inner, roots, start), inner.ridge, inner.tilt(roots)
-    no, yes, far = xp.zeros((), bool), xp.ones((), bool), xp.asarray(np.inf, float)
-
+    no, far = xp.zeros((), bool), xp.asarray(np.inf, float)
     tolerance = max(tolerance, _EXACT_BY_ROW * len(inner.base))
 
     def unfinished(climb: _Climb) -> Flag:
@@ -133,10 +130,8 @@ def find_mode(inner: Inner, roots: Array, start: Mode, tolerance: float = _EXACT
         done = exact & ((length < tolerance) | (last < min(tolerance**0.5, _SHORT)) | stalled)
         again = ~definite & ~old.careful & (not inner.family.concave)
         length = xp.where(definite, length, xp.where(again, 0.0, np.inf))
-        best, target = (
-            Mode(point, terms.slope, weights, sums, 1.0 * done),
-            choose(definite, target, point),
-        )
+        best = Mode(point, terms.slope, weights, sums, 1.0 * done)
+        target = choose(definite, target, point)
         new = _Climb(old.steps + 1, best, value, target, 1.0, length, exact, again)
         return choose(better, new, shorter)
 
@@ -144,7 +139,7 @@ def find_mode(inner: Inner, roots: Array, start: Mode, tolerance: float = _EXACT
     target, definite = step_from(inner, inner.system_of(start.sums), roots)
     target, value = choose(definite, target, origin.point), -2 * inner.base_kernel(roots)
     length = xp.where(definite, _length(inner, 0.0, target.eta, inner.typical), 0.0)
-    first = _Climb(0, origin, xp.where(value < far, value, far), target, 1.0, length, ~yes, no)
+    first = _Climb(0, origin, xp.where(value < far, value, far), target, 1.0, length, no, no)
     return loop_while(unfinished, turn, first).best
 
 

@@ -35,15 +35,19 @@ class _Held:
     columns: Columns
 
 
-def _one_point(function: Callable[..., Array], rank: int) -> Callable[..., np.ndarray]:
-    """`function(columns, *changes)` for `native`. The first change has this rank at one point."""
+def _one_point(function: Callable[..., Array], ranks: list[int]) -> Callable[..., np.ndarray]:
+    """`function(columns, *changes)` for `native`, which may give a change an axis of one point."""
 
     def call(held: _Held, *changes: np.ndarray) -> np.ndarray:
-        varies = changes[0].ndim > rank
-        result = function(held.columns, *(own[0] if varies else own for own in changes))
-        return np.asarray(result[None] if varies else result)
+        plain = [own.reshape(own.shape[-rank:]) for own, rank in zip(changes, ranks, strict=True)]
+        result = np.asarray(function(held.columns, *plain))
+        return result[None] if sum(own.ndim for own in changes) > sum(ranks) else result
 
     return call
+
+
+def _natively(function: Callable[..., Array], shape: Tree, held: Any, *changes: Array) -> Array:
+    return native(_one_point(function, [own.ndim for own in changes]), shape, held, *changes)
 
 
 def _to_weights(columns: Columns, corner: Array, *tiers: Array) -> Array:
@@ -84,19 +88,14 @@ _known.defvjp(_known_forward, _known_backward)
 
 def _from_system(function: Callable[..., Array], shape: Tree, held: Any, change: Tree) -> Array:
     corner, tiers = change
-    # One varying zero makes them all vary with the point, or none.
     parts = [(jax.numpy.concatenate([own, *ups], axis=2), rest) for own, ups, rest in tiers]
-    leaves = [corner, *jax.tree.leaves(parts)]
-    zero = sum(0 * leaf.sum() for leaf in leaves)
-    return native(_one_point(function, 2), shape, held, *(leaf + zero for leaf in leaves))
+    return _natively(function, shape, held, corner, *jax.tree.leaves(parts))
 
 
 def _from_eta(shapes: Tree, held: Any, change: Array) -> Tree:
-    dense, *tiers = shapes
-    return native(_one_point(_to_dense, 1), dense, held, change), tuple(
-        native(_one_point(functools.partial(_to_tier, i), 1), shape, held, change)
-        for i, shape in enumerate(tiers)
-    )
+    functions = [_to_dense, *(functools.partial(_to_tier, i) for i in range(len(shapes) - 1))]
+    dense, *tiers = (_natively(*pair, held, change) for pair in zip(functions, shapes, strict=True))
+    return dense, tuple(tiers)
 
 
 @pytree
@@ -161,9 +160,7 @@ class Nearby:
         value = system.corner, [(tier.own, tier.ups, tier.rest) for tier in system.tiers]
         corner, parts = _known(back, moving.shape, value, moving, self.held)
         tiers = tuple(
-            tier._replace(rest=rest)
-            if pulls is not None
-            else tier._replace(own=own, ups=ups, rest=rest)
+            tier._replace(own=own, ups=ups, rest=rest)
             for tier, (own, ups, rest) in zip(system.tiers, parts, strict=True)
         )
         return dataclasses.replace(system, corner=corner, tiers=tiers)

@@ -22,8 +22,8 @@ from jaxsmooth._moments.identified import all_identified
 from jaxsmooth._moments.moments import Moments
 
 _COLLAPSE = 25.0  # a row's weight has collapsed if a typical one is this many times as large
-_VAST = 100.0  # a variance of eta; if that has units, in those of an even binary response
-_WILD = 1e6  # a working residual is held to this size, or else its share of y'y is
+_VAST = 100.0  # a variance of eta. With a user's density, one row's is taken to be 4 of these units
+_WILD = 1e6  # working residuals are held to about this size, or y'y would drown the rest
 
 
 class Working(NamedTuple):
@@ -60,10 +60,8 @@ def row_fit(
         inner.design, coefficients, effects, rows.inputs, rows.groups, len(rows.y)
     )
     whole = fitted if rows.offset is None else fitted + rows.offset
-    terms, own = (
-        row_terms(inner.family, whole, inner.outcomes, inner.own(roots), gcv),
-        whole - inner.base,
-    )
+    terms = row_terms(inner.family, whole, inner.outcomes, inner.own(roots), gcv)
+    own = whole - inner.base
     sums = inner.columns.sums(terms.weight, terms.weight * own + terms.slope)
     moments = working_model(inner, own, terms.slope, terms.weight, sums).moments
     moments = dataclasses.replace(moments, free_log_det=inner.free_log_det)
@@ -96,7 +94,7 @@ def laplace_estimates(
     score = laplace_score(inner, criterion, roots, mode, found.terms, system)
     if isinstance(criterion, GCV) and isinstance(inner.family, CrossValidated):
         score = score - inner.family.omitted(inner.outcomes) / inner.size
-    elif not isinstance(criterion, GCV):  # the ridge is no part of the model
+    else:  # the ridge is no part of the model
         score = score - (inner.ridge * mode.dense**2).sum()
     none = functools.partial(np.zeros, dtype=int)
     estimates = Estimates(

@@ -90,10 +90,8 @@ def coefficient_table(record: FitRecord, level: float) -> Coefficients:
     estimate = np.where(lost, np.nan, columns @ record.estimates.coefficients)
     with jax.enable_x64(True), one_blas_thread(), np.errstate(all="ignore"):
         covariance, df = _spread(record, columns)
-        covariance, df = (
-            np.where(lost | lost[:, None], np.nan, covariance),
-            np.where(lost, np.nan, df),
-        )
+        covariance = np.where(lost | lost[:, None], np.nan, covariance)
+        df = np.where(lost, np.nan, df)
         se, finite = np.sqrt(covariance.diagonal()), np.minimum(df, 1e15)
         p, half = 2 * stdtr(finite, -abs(estimate / se)), se * stdtrit(finite, 0.5 + level / 2)
     limits = estimate - half, estimate + half

@@ -55,9 +55,8 @@ class ModeObjective:
 
     def at_mode(self, roots: Array) -> "ModeObjective":
         inner, roots, start = stop_gradient((self.inner, self.inner.whole(roots), self.mode))
-        return dataclasses.replace(
-            self, mode=find_mode(inner.at(roots), roots, start), settled=True
-        )
+        mode = find_mode(inner.at(roots), roots, start)
+        return dataclasses.replace(self, mode=mode, settled=True)
 
     def __call__(self, roots: Array) -> Array:
         mode = self.mode if self.settled else self.at_mode(roots).mode

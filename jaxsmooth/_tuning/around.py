@@ -31,13 +31,31 @@ _STEP = 1e-3  # of central differences, as a share of each parameter's size
 _RIDGE = 1e-5  # a direction in which the deviance has less curvature than this is flat
 
 
-def _at_mode(estimates: Estimates, criterion: Criterion, rows: Rows) -> tuple[ModeObjective, Array]:
+def _at_mode(
+    estimates: Estimates, criterion: Criterion, rows: Rows | None
+) -> tuple[ModeObjective, Array]:
     """A family's objective, and the fit's roots with any tilts."""
+    assert rows is not None
     inner = make_inner(estimates.design, rows, estimates.moments.pilot)
     held = dataclasses.replace(inner, given=estimates.roots)
     found, space, anchor = search_at_given(held, criterion, np.ones(()))
     inner = dataclasses.replace(inner, lean=anchor.lean)
     return ModeObjective(criterion, inner, anchor.mode), held.whole(space.roots(found.u))
+
+
+def _gaussian_score(estimates: Estimates, criterion: Criterion) -> Callable[[Array], Array]:
+    criterion = criterion if estimates.design.noise is None else under_noise(criterion)
+    system = cheap_forms(estimates.design, estimates.moments, criterion).cheapest
+    return lambda roots: criterion.score(statistics_for(criterion, system, roots))
+
+
+def _family_score(
+    estimates: Estimates, criterion: Criterion, rows: Rows | None
+) -> Callable[[Array], Array]:
+    objective, whole = _at_mode(estimates, criterion, rows)
+    lowest, tilts = objective(whole), whole[len(estimates.roots) :]
+    unit = laplace_deviance(criterion, np.ones(()), objective.inner.size)
+    return lambda roots: estimates.score + (objective(np.r_[roots, tilts]) - lowest) / unit
 
 
 def scorer(
@@ -47,24 +65,16 @@ def scorer(
 
     Only a family needs the rows.
     """
-    design, moments = estimates.design, estimates.moments
-    criterion = criterion if design.noise is None else under_noise(criterion)
+    design, n = estimates.design, estimates.moments.pilot.n
     with threads_for(design), np.errstate(all="ignore"):
         if design.family is None:
-            system = cheap_forms(design, moments, criterion).cheapest
+            at = _gaussian_score(estimates, criterion)
         else:
-            assert rows is not None
-            objective, whole = _at_mode(estimates, criterion, rows)
-            lowest = objective(whole)
+            at = _family_score(estimates, criterion, rows)
 
     def score(params: Params) -> Array:
         with threads_for(design), np.errstate(all="ignore"):
-            roots = to_roots(design, moments.pilot.n, checked(design, params))
-            if design.family is None:
-                return criterion.score(statistics_for(criterion, system, roots))
-            rise = objective(np.concatenate([roots, whole[len(roots) :]])) - lowest
-            unit = laplace_deviance(criterion, np.ones(()), objective.inner.size)
-            return estimates.score + rise / unit
+            return at(to_roots(design, n, checked(design, params)))
 
     return score
 
@@ -104,30 +114,24 @@ def sensitivity(
 
     Of a Gaussian fit, `quantities` gets the posterior at other roots, but not new coefficients.
     """
-    design, roots, sizes = (
-        estimates.design,
-        estimates.roots,
-        _sizes(estimates, criterion, rows) * tuned,
-    )
-    problem = Problem(design, estimates.moments, rows)
+    design, roots = estimates.design, estimates.roots
+    problem, sizes = Problem(design, estimates.moments, rows), _sizes(estimates, criterion, rows)
+    sizes = sizes * tuned
     objective: Objective
     if design.family is not None:
-        assert rows is not None
         objective, roots = _at_mode(estimates, criterion, rows)
         sizes = np.pad(sizes, (0, len(roots) - len(sizes)), constant_values=1.0)
     elif design.moves and rows is not None:
         objective = ProblemObjective(criterion, problem)
     else:
-        objective = SystemObjective(
-            criterion, cheap_forms(design, problem.moments, criterion).cheapest
-        )
+        system = cheap_forms(design, problem.moments, criterion).cheapest
+        objective = SystemObjective(criterion, system)
 
     def at(roots: Array) -> Array:
         if isinstance(objective, ModeObjective):
             found = objective.at_mode(roots).mode.point.coefficients
-            return quantities(
-                laplace_estimates(objective.inner.at(roots), criterion, roots, found)[0]
-            )
+            moved, _ = laplace_estimates(objective.inner.at(roots), criterion, roots, found)
+            return quantities(moved)
         own = problem if rows is None else problem.at_roots(roots)
         rss = statistics_for(criterion, build_system(own.design, own.moments), roots).penalized_rss
         moved = dataclasses.replace(estimates, design=own.design, moments=own.moments)
