@@ -38,6 +38,10 @@ def checked_family(given: object, noisy: bool, y: Array | None) -> GivenFamily |
             raise ValueError("With a likelihood, y must be a vector, or have a row for each.")
         return own_family(given, y.shape[1:])
     if isinstance(given, Binomial):
+        if y is not None and y.shape[1:] == (2,):
+            raise ValueError(
+                "y must be a vector of successes. Give their trials as Binomial(trials)."
+            )
         trials = as_real(1 if given.trials is None else given.trials, "trials")
         return Binomial(trials, choice(given.link, "link", BINOMIAL_LINKS))
     return given

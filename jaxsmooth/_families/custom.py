@@ -17,7 +17,7 @@ from jaxsmooth._families.family import Family, FamilyCounts, Outcomes, log_mean
 from jaxsmooth._families.terms import row_kernels
 from jaxsmooth._host.calls import hosted
 
-_MOVES = np.array([0.0, -1, 1, -2, 2, -4, 4, -7, 7, -11, 11])  # of a parameter, from its start
+_MOVES = np.r_[0.0, np.outer([1, 2, 4, 7, 11, 16, 22, 29, 37, 45], [-1, 1]).ravel()]  # from `start`
 _TOLL = 0.1  # what each unit of such a move must gain, in the log density of a row
 
 
@@ -33,7 +33,7 @@ class Likelihood:
 def likelihood(f: Callable[[Array, Array, Tree], Scalar], start: Tree = None) -> Likelihood:
     """A family from `f(y, eta, params)`, the log density of one row, written in JAX.
 
-    y is a number, or a vector if the response has several columns. `start` is a number, an array or
+    y is a float, or a vector if the response has several columns. `start` is a number, an array or
     a dict of those. f gets `params` in that form, and they are tuned with the penalties, without
     constraints: write a scale as its log. `Params.likelihood` holds them as one vector.
 

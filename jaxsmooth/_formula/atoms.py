@@ -64,6 +64,8 @@ def _unknown_call(node: Node) -> MistakeError:
         hint = "Put an odd column name in `backticks`."
     elif short in TRANSFORMS or short == "ln":
         hint = f"Write {'log' if short == 'ln' else short}({x})."
+    elif short == "cbind":
+        hint = 'Make the successes the response, with family="binomial" and trials=.'
     else:
         hint = (
             f"A formula is not code; it knows s, C, offset, {', '.join(TRANSFORMS)}. "

@@ -14,7 +14,7 @@ from jaxsmooth._formula.atoms import Smooth
 from jaxsmooth._formula.formula import parse
 from jaxsmooth._formula.noise import with_noise
 from jaxsmooth._frame_door import diagnosis, options
-from jaxsmooth._frame_door.data_notes import data_notes
+from jaxsmooth._frame_door.data_notes import data_notes, weight_notes
 from jaxsmooth._frame_door.engine_input import engine_input
 from jaxsmooth._frame_door.noise_notes import refuse_lost_levels
 from jaxsmooth._frame_door.result import Fit
@@ -119,6 +119,7 @@ def fit(
         refuse_lost_levels(spec, estimates, source)
         notes = (
             *data_notes(spec, tally),
+            *weight_notes(spec, source.read_rows),
             *diagnosis.fit_notes(spec, estimates, chosen, tuned, source.read_rows),
         )
     for note in notes:

@@ -12,7 +12,7 @@ from jaxsmooth._data.text import listed
 from jaxsmooth._spec.clocks import clock_notes
 from jaxsmooth._spec.measures import KIND_NAMES
 from jaxsmooth._spec.reading import by_column
-from jaxsmooth._spec.spec import Number, Seen, Spec, Tally
+from jaxsmooth._spec.spec import Number, RowReader, Seen, Spec, Tally
 
 _MANY_LEVELS = 10
 
@@ -39,6 +39,26 @@ def _factor_note(column: str, levels: np.ndarray, seen: Seen) -> str | None:
     )
 
 
+def _text_notes(column: str, labels: list[str], doubted: bool) -> Iterator[str]:
+    folded = Folded.of(labels)
+    if blank := folded.among([""]):
+        yield (
+            f"Column {column!r} has empty text ({listed(blank)}), which was taken as a label. "
+            "If those values are missing, set them to None."
+        )
+    if doubted and (codes := missing_codes(folded)):
+        yield (
+            f"Column {column!r} has the text {listed(codes)}, which was taken as a label. If "
+            "it stands for a missing value, set it to None."
+        )
+    if pairs := folded.twins():
+        yield (
+            f"Column {column!r} has labels that differ only by case, spaces, a final dot or "
+            f"Unicode form, and were kept apart: {listed_pairs(pairs)}. If they are the same, "
+            "spell them alike."
+        )
+
+
 def _label_notes(spec: Spec, tally: Tally) -> Iterator[str]:
     margins = [*spec.margins, *(m for e in spec.effects for slope in e.slopes for m in slope)]
     factors = [margin for margin in (*margins, *spec.spreads) if margin.kind == "factor"]
@@ -51,25 +71,10 @@ def _label_notes(spec: Spec, tally: Tally) -> Iterator[str]:
         note = _factor_note(column, levels, seen) if column in bare else None
         if note:
             yield note
-        if "text" not in seen.kinds:
-            continue
-        folded = Folded.of(levels.tolist())
-        if blank := folded.among([""]):
-            yield (
-                f"Column {column!r} has empty text ({listed(blank)}), which was taken as a label. "
-                "If those values are missing, set them to None."
-            )
-        if not note and column not in called and (codes := missing_codes(folded)):
-            yield (
-                f"Column {column!r} has the text {listed(codes)}, which was taken as a label. If "
-                "it stands for a missing value, set it to None."
-            )
-        if pairs := folded.twins():
-            yield (
-                f"Column {column!r} has labels that differ only by case, spaces, a final dot or "
-                f"Unicode form, and were kept apart: {listed_pairs(pairs)}. If they are the same, "
-                "spell them alike."
-            )
+        if "text" in seen.kinds:
+            yield from _text_notes(column, levels.tolist(), not note and column not in called)
+    if spec.family is not None and spec.family.labels:
+        yield from _text_notes(spec.numbers[spec.response].column, [*spec.family.labels], True)
 
 
 def _has_outliers(knots: np.ndarray, number: Number) -> bool:
@@ -78,6 +83,17 @@ def _has_outliers(knots: np.ndarray, number: Number) -> bool:
         return bool(np.diff(knots).max() > 0.999 * span and knots[-1] - knots[0] < 1.001 * span)
     # Beside a value far enough out, all the others count as ties.
     return min(number.mean - number.lower, number.upper - number.mean) < 0.05 * span
+
+
+def weight_notes(spec: Spec, read_rows: RowReader) -> Iterator[str]:
+    if spec.family is not None and spec.family.name != "gamma":
+        weights = next(read_rows()).weights
+        if weights is not None and weights.max() < 0.5:
+            yield (
+                f"A weight counts as so many repeats of its row, and these add up to only "
+                f"{weights.sum():.3g} for {len(weights):,} rows. If they are relative, divide them "
+                "by their mean."
+            )
 
 
 def data_notes(spec: Spec, tally: Tally) -> Iterator[str]:

@@ -15,6 +15,11 @@ from jaxsmooth._spec.response import FamilyRequest
 def read_family(
     family: str, link: str | None, trials: str | ArrayLike | None, noisy: bool, batched: bool
 ) -> FamilyRequest | None:
+    if not isinstance(family, str | None):
+        raise ValueError(
+            f'family must be a name, such as "binomial", not {type(family).__name__}. Objects such '
+            "as Binomial() and likelihood(f) go with Model and tune."
+        )
     name = choice(family, "family", ("gaussian", *FAMILIES))
     links = list(FAMILIES.get(name, ["identity"]))
     link = links[0] if link is None else choice(link, f'With family="{name}", link', links)
@@ -46,7 +51,7 @@ def read_criterion(
         criterion = "reml" if noisy or family else "gcv"
     name = choice(criterion, "criterion", ("gcv", "ubre", "reml", "ml"))
     usual = 1.0 if family and family.name == "binomial" else 1.4
-    alpha = usual if alpha is None else positive(alpha, "alpha")
+    given, alpha = alpha is not None, usual if alpha is None else positive(alpha, "alpha")
     if family and (name == "ubre" or sigma2 is not None):
         raise ValueError(
             f'criterion="ubre" and sigma2= are for Gaussian noise, not family="{family.name}".'
@@ -68,7 +73,7 @@ def read_criterion(
         raise ValueError(f'sigma2= goes with criterion="ubre"; {name} estimates the variance.')
     if name == "gcv":
         return GCV(alpha)
-    if alpha not in (1, 1.4):
+    if given and (name == "ml" or family or alpha not in (1, 1.4)):
         raise ValueError(f'alpha= goes with criterion="gcv" or "ubre"; {name.upper()} has none.')
     return REML() if name == "reml" else ML()
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxsmooth._core.checks import choice
 from jaxsmooth._families.links import SCALES, mean_at
+from jaxsmooth._formula.atoms import Variable
 from jaxsmooth._inference.intervals import Linear
-from jaxsmooth._spec.spec import Spec
+from jaxsmooth._spec.spec import Number, Spec
 
 
 def link_for(spec: Spec, scale: str = "response") -> str:
@@ -16,15 +17,22 @@ def link_for(spec: Spec, scale: str = "response") -> str:
     return "identity" if plain or spec.family is None else spec.family.link
 
 
+def _per(offset: Number) -> str:
+    own = Variable(offset.column, offset.call).name
+    return f" / {offset.column}" if offset.call == "log" else f" / exp({own})"
+
+
 def quantity_name(spec: Spec, link: str) -> str:
     """What a curve shows, once the inverse of this link is applied. Offsets are left out."""
     family, name = spec.family, spec.response
+    offsets = [spec.numbers[offset] for offset in spec.offsets]
     if family is not None:
         binary = family.labels and f"P({name} = {family.labels[1]})"
         name = binary or f"{'share of' if family.trials else 'mean'} {name}"
         if link != "identity":
-            rest = f" / exp({' + '.join(spec.offsets)})" if link == "log" else " at offset 0"
-            return name + rest * bool(spec.offsets)
+            return name + (
+                "".join(map(_per, offsets)) if link == "log" else " at offset 0" * bool(offsets)
+            )
         name = f"{family.link}({name})"
     return " - ".join([name, *spec.offsets])
 

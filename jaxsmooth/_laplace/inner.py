@@ -61,7 +61,7 @@ class Inner:
     free_log_det: Array
     first_own: Array  # the family's roots at that constant
     first_kernel: Array  # and the sum of its kernel there
-    typical: Array  # the weight of a row there, per unit of its prior weight
+    typical: Array  # the weight of a row there
     ridge: Annotated[Array, "dense+1"]
     lean: Annotated[Array, "dense+1 tilts"] | None = None
     given: Array | None = None  # roots that are not tuned, and come before the tilts
@@ -136,6 +136,12 @@ def outcomes_of(rows: Rows) -> Outcomes:
     return Outcomes(rows.y, np.ones(()) if rows.weights is None else rows.weights)
 
 
+def typical_weight(terms: RowTerms, outcomes: Outcomes) -> Array:
+    """Per unit of prior weight."""
+    total = namespace(terms).abs(terms.weight).sum()
+    return positive_or(total / positive_or(outcomes.total(1 + 0 * terms.weight)))
+
+
 def make_inner(design: Design, rows: Rows, pilot: Pilot | None = None) -> Inner:
     """The problem. With a `pilot`, the design must already have its `mix`."""
     xp, outcomes = namespace(design, rows), outcomes_of(rows)
@@ -149,8 +155,7 @@ def make_inner(design: Design, rows: Rows, pilot: Pilot | None = None) -> Inner:
         design, pilot = run_pilot(design, rows._replace(y=level + 0 * steady))
     own = family.guess(held, steady + level, 0.0, None)
     terms = row_terms(family, steady + level, held, own)
-    count = positive_or(held.total(1 + 0 * steady))
-    typical = positive_or(xp.abs(terms.weight).sum() / count)
+    typical, count = typical_weight(terms, held), positive_or(held.total(1 + 0 * steady))
     most = _MOST_RIDGE * (1.0 if family.unitless else xp.minimum(typical, 1.0))
     ridge = xp.minimum(_RIDGE * typical, most / count)
     return Inner(

@@ -93,9 +93,11 @@ def _from_system(function: Callable[..., Array], shape: Tree, held: Any, change:
 
 
 def _from_eta(shapes: Tree, held: Any, change: Array) -> Tree:
-    functions = [_to_dense, *(functools.partial(_to_tier, i) for i in range(len(shapes) - 1))]
-    dense, *tiers = (_natively(*pair, held, change) for pair in zip(functions, shapes, strict=True))
-    return dense, tuple(tiers)
+    tiers = (
+        _natively(functools.partial(_to_tier, i), shape, held, change)
+        for i, shape in enumerate(shapes[1:])
+    )
+    return _natively(_to_dense, shapes[0], held, change), tuple(tiers)
 
 
 @pytree

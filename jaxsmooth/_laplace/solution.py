@@ -15,7 +15,7 @@ from jaxsmooth._equations.row_values import row_values
 from jaxsmooth._families.family import CrossValidated
 from jaxsmooth._families.terms import RowTerms, row_deviances, row_terms
 from jaxsmooth._laplace.columns import Sums
-from jaxsmooth._laplace.inner import Inner
+from jaxsmooth._laplace.inner import Inner, typical_weight
 from jaxsmooth._laplace.penalized import Solved, trace_with
 from jaxsmooth._laplace.scores import laplace_score
 from jaxsmooth._moments.identified import all_identified
@@ -70,11 +70,16 @@ def row_fit(
 
 def _separated(inner: Inner, roots: Array, found: RowFit) -> Flag:
     """Whether all weights have collapsed, or some rows' have, and their variance is vast."""
+    if not inner.family.separable:
+        return np.False_
     inner, roots, found = stop_gradient((inner, roots, found))
     xp, prior = namespace(inner, roots, found), inner.outcomes.weights
-    typical = xp.minimum(inner.typical, 1.0)
+    typical = inner.typical
+    if len(inner.first_own):  # those roots have moved
+        typical = typical_weight(inner.terms(0 * inner.base, roots), inner.outcomes)
+    typical = xp.minimum(typical, 1.0)
     rows = xp.abs(found.terms.weight) * _COLLAPSE < typical * prior
-    if not inner.family.separable or (xp is np and not rows.any()):
+    if xp is np and not rows.any():
         return np.False_
     marked = inner.system(rows * xp.minimum(prior, 1.0))  # small weights excuse a large variance
     total = trace_with(inner.system_of(found.sums), marked, inner.penalties(roots), inner.ridge)

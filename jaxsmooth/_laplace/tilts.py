@@ -8,12 +8,14 @@ those parameters, and the squares of the tilts.
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace
-from jaxsmooth._core.linalg import inverse_cholesky
+from jaxsmooth._core.linalg import eigh, inverse_cholesky
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import ML, Criterion
 from jaxsmooth._equations.elimination import eliminated
 from jaxsmooth._laplace.inner import Inner
 from jaxsmooth._laplace.mode import Mode
+
+_RIDGED = 1e3  # with less information than this many ridges, a direction is separated
 
 
 def tilt_count(inner: Inner, criterion: Criterion) -> int:
@@ -22,16 +24,27 @@ def tilt_count(inner: Inner, criterion: Criterion) -> int:
     return len(design.free_parts) * (isinstance(criterion, ML) and design.counts.before_family > 0)
 
 
+def free_information(inner: Inner, roots: Array, mode: Mode) -> tuple[Array, Array]:
+    """The eigenvalues and vectors of the free coefficients' precision, the least first."""
+    _, matrix = eliminated(inner.system_of(mode.sums), inner.penalties(roots))
+    matrix, first = matrix + inner.ridge[:-1] * np.eye(len(matrix)), inner.design.first_free
+    lower = (matrix @ inverse_cholesky(matrix).T)[first:, first:]
+    return eigh(lower @ lower.T)
+
+
 def lean_at(inner: Inner, count: int, roots: Array, mode: Mode) -> Array | None:
-    """The `lean` of `count` tilts, each of which moves the free coefficients by one stride."""
+    """The `lean` of `count` tilts, each of which moves the free coefficients by one stride.
+
+    A tilt in a separated direction, which has no maximum to find, moves nothing.
+    """
     if not count:
         return None
-    design, xp = inner.design, namespace(inner, roots, mode)
-    _, matrix = eliminated(inner.system_of(mode.sums), inner.penalties(roots))
-    matrix = matrix + inner.ridge[:-1] * np.eye(len(matrix))
-    lower = xp.nan_to_num(matrix @ inverse_cholesky(matrix).T)
-    lean = lower[:, design.first_free :] * (np.arange(len(matrix)) >= design.first_free)[:, None]
-    return tilt_stride(inner) * xp.pad(lean, ((0, 1), (0, 0)))
+    xp, (information, directions) = (
+        namespace(inner, roots, mode),
+        free_information(inner, roots, mode),
+    )
+    sizes = xp.sqrt(xp.where(information > _RIDGED * inner.ridge.max(), information, 0.0))
+    return tilt_stride(inner) * xp.pad(directions * sizes, ((inner.design.first_free, 1), (0, 0)))
 
 
 def tilt_stride(inner: Inner) -> float:

@@ -40,8 +40,7 @@ def overdispersion_notes(record: FitRecord) -> Iterator[str]:
     if family is None or family.name not in ("poisson", "binomial") or family.labels:
         return
     found = Residuals.of(record)
-    # Weights say how much a row counts, and not how much it varies.
-    weights = found.outcomes.weights + np.zeros(len(found.mean))
+    weights = found.outcomes.weights + np.zeros(len(found.mean))  # each repeats its row
     variances = found.variances * weights
     if family.name == "binomial":
         trials = found.outcomes.y[:, 1]
@@ -51,11 +50,12 @@ def overdispersion_notes(record: FitRecord) -> Iterator[str]:
         telling, counts = weights > 0, variances
         kurtosis = 1 / positive_or(counts)
     telling &= counts > 1e-3  # the statistic of a rarer event is all chance
-    spare = telling.sum() * (1 - float(record.estimates.edf) / len(telling))
+    rows = weights[telling].sum()
+    spare = rows * (1 - float(record.estimates.edf) / weights.sum())
     if spare < 1:
         return
-    ratio = (found.errors[telling] ** 2 / variances[telling]).sum() / spare
-    error = ((2 + kurtosis[telling]).mean() / spare) ** 0.5
+    ratio = (found.pearson()[telling] ** 2).sum() / spare
+    error = (weights[telling] @ (2 + kurtosis[telling]) / rows / spare) ** 0.5
     if ratio > max(_MATTERS, 1 + _CHANCE * error):
         remedy = 'use family="negative_binomial", or ' * (family.name == "poisson")
         yield (

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxsmooth._core.checks import positive
+from jaxsmooth._core.progress import attended
 from jaxsmooth._core.threads import one_blas_thread
 from jaxsmooth._core.types import Array, Frame
 from jaxsmooth._data.export import make_frame
@@ -61,15 +62,16 @@ def _spread(record: FitRecord, columns: Array) -> tuple[np.ndarray, np.ndarray]:
     estimates, family = record.estimates, record.spec.family
     covariance = np.asarray(record.posterior.loadings(columns).covariance())
     scaled, ml = family is None or family.name == "gamma", isinstance(record.criterion, ML)
-    regular = estimates.status not in (Status.SEPARATED, Status.EXACT_FIT)
     # The error of sigma2, which the criteria profile out, is independent of all the others'.
     spare = np.inf if family else float(estimates.n - (not ml) * estimates.design.rank)
-    if not regular or not (scaled or ml):
+    if estimates.status == Status.EXACT_FIT or not (scaled or ml):
         return covariance, np.full(len(columns), spare)
 
     def quantities(moved: Estimates) -> Array:
         inside = replace(moved, limits=jax.tree.map(np.zeros_like, moved.limits))
-        variances = Posterior.of(inside).loadings(columns).variance()
+        variances = (
+            Posterior.of(inside).loadings(columns).variance() if scaled else np.ones(len(columns))
+        )
         return np.stack([np.log(variances), columns @ moved.coefficients])
 
     rows = None if record.training is None else record.engine_rows()
@@ -89,7 +91,7 @@ def coefficient_table(record: FitRecord, level: float) -> Coefficients:
     names, columns, lost = coefficient_columns(record, as_in_r=True)
     estimate = np.where(lost, np.nan, columns @ record.estimates.coefficients)
     with jax.enable_x64(True), one_blas_thread(), np.errstate(all="ignore"):
-        covariance, df = _spread(record, columns)
+        covariance, df = attended("Coefficients", lambda: _spread(record, columns), None, False)
         covariance = np.where(lost | lost[:, None], np.nan, covariance)
         df = np.where(lost, np.nan, df)
         se, finite = np.sqrt(covariance.diagonal()), np.minimum(df, 1e15)

@@ -41,6 +41,8 @@ class ModeSurface(Surface):
 
     def settled(self, u: Array) -> ModeObjective:
         near = min(self._visits, key=lambda visit: np.abs(visit.u - u).max(), default=None)
+        if near and (near.u == u).all():
+            return near.objective
         return (near.objective if near else self.objective).at_mode(self._chart.roots(u))
 
     def _results(self, slopes: bool, u: Array, objective: ModeObjective) -> Sequence[Array]:

@@ -10,7 +10,7 @@ from jaxsmooth._families.family import Family, Outcomes
 from jaxsmooth._moments.design import Counts
 from jaxsmooth._space.space import Space
 
-_MOST_DISPERSION = 1e4
+_MOST_DISPERSION = 1e4  # times the largest weight, which divides a gamma's
 _REACH = 50.0  # in u, of a straight coordinate
 
 
@@ -35,7 +35,8 @@ def family_space(family: Family, outcomes: Outcomes, start: Array, active: Array
         return straight_space(start, xp.maximum(xp.abs(start) / 10, 1.0), active)
     scale, vanishes = family.dispersion_unit(outcomes)
     unit = scale + xp.zeros(1)
-    upper = xp.arcsinh(_MOST_DISPERSION**0.5 / unit) * active
+    most = _MOST_DISPERSION * xp.maximum(outcomes.weights.max(), 1.0)
+    upper = xp.arcsinh(most**0.5 / unit) * active
     return _plain_space(counts, unit, 0 * unit, upper, 0.5 * vanishes)
 
 

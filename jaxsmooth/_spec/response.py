@@ -55,6 +55,8 @@ def as_binary(column: Column, name: str, rows: np.ndarray) -> tuple[Column, tupl
             f"Column {name!r} has only one level in the rows in use, so it is not known to be the "
             "success or the failure. A binary response needs both."
         )
+    if column.kind == "text" and not column.ordered:  # "no" comes before "Yes", as in R
+        levels = levels[np.argsort([text.casefold() for text in levels.tolist()], kind="stable")]
     known = np.arange(len(column)) if column.missing is None else np.flatnonzero(~column.missing)
     own, values = code(column.take(known)), np.full(len(column), np.nan)
     places = positions(own.levels, levels)[own.codes]

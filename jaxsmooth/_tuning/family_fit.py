@@ -69,6 +69,8 @@ def fit_family(
     inner = make_inner(design, rows)
     xp, n = namespace(inner, criterion, params, valid), inner.pilot.n
     valid, enough = xp.asarray(valid & criterion.valid()), n > 0
+    if not inner.family.unitless:  # only the density knows which responses are possible
+        valid = valid & xp.isfinite(inner.first_kernel)
     if params is not None:
         given = to_roots(inner.design, positive_or(n), params)
         inner, valid = dataclasses.replace(inner, given=given), valid & ~xp.isnan(given).any()

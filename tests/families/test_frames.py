@@ -36,6 +36,7 @@ def binary():
         (np.where(Y, "yes", "no"), "'yes'", False),
         (np.where(Y, "alive", "dead"), "'dead'", True),
         (pd.Categorical(np.where(Y, "alive", "dead"), ["dead", "lost", "alive"]), "'alive'", False),
+        (np.where(Y, "Yes", "no"), "'Yes'", False),
         (pd.Categorical(Y + 1), "'2'", False),
         (pd.Categorical(Y * 1, [1, 0]), "'0'", True),
         (pd.array(Y, "boolean"), "'True'", False),
@@ -46,6 +47,19 @@ def test_every_spelling_of_a_binary_response(binary, y, success, flipped):
     assert f"binomial, logit link; success is {success}" in str(fit.summary())
     assert_allclose(fit.fitted, abs(flipped - binary.fitted), atol=1e-7)
     assert_allclose(fit.residuals, (1 - 2 * flipped) * (Y - binary.fitted), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("failure", "message"), [("", "empty text"), ("NA", "missing value"), ("Yes", "only by case")]
+)
+def test_doubtful_labels_of_a_response_warn(failure, message):
+    with pytest.warns(UserWarning, match=f"Column 'y'.*{message}"):
+        fit_to(np.where(Y, "yes", failure), "x")
+
+
+def test_weights_that_add_up_to_one_warn():
+    with pytest.warns(UserWarning, match="add up to only 1 for 180 rows"):
+        fit_to(Y, "x", weights=np.full(N, 1 / N))
 
 
 def test_any_frame_may_hold_text_with_gaps(frame):
@@ -93,6 +107,8 @@ def test_a_gamma_fit_does_not_depend_on_the_units():
     usual, tiny = (fit_to(DATA["amount"] * unit, family="gamma") for unit in (1, 1e-30))
     assert_allclose(tiny.fitted * 1e30, usual.fitted, rtol=1e-6)
     assert_allclose(tiny.dispersion, usual.dispersion, rtol=1e-6)
+    heavy = fit_to(DATA["amount"], family="gamma", weights=np.full(N, 1e7))
+    assert_allclose(heavy.dispersion, 1e7 * usual.dispersion, rtol=1e-5)
 
 
 def test_a_negative_binomial_without_clumps_is_poisson():
@@ -150,6 +166,8 @@ def test_rows_without_trials_add_nothing():
         (Y, {"family": "poisson", "link": "logit"}, "link must be 'log'"),
         (Y, {"family": "gaussian", "link": "log"}, "link must be 'identity'"),
         (Y, {"family": "poisson", "trials": "trials"}, "trials= goes with"),
+        (Y, {"alpha": 1.4}, "REML has none"),
+        (Y, {"family": js.Binomial()}, "go with Model and tune"),
         (Y, {"criterion": "ubre", "sigma2": 1}, "for Gaussian noise"),
         (DATA["amount"], {"family": "gamma", "criterion": "gcv"}, 'not for family="gamma"'),
         (Y, {"right": "(1 | row)", "data": {"row": np.arange(N)}}, "single row"),
@@ -164,6 +182,11 @@ def test_bad_input_is_named(y, options, message):
 def test_a_bad_row_is_counted_in_the_frame_as_it_was_given():
     with pytest.raises(ValueError, match="is -1 in row 7 "):
         fit_to(spoilt("count", 7, -1), family="poisson", data=DATA | {"x": spoilt("x", 2, np.nan)})
+
+
+def test_two_columns_as_in_r_lead_to_trials():
+    with pytest.raises(ValueError, match=r"cbind.*trials="):
+        js.fit("cbind(successes, failures) ~ x", DATA, family="binomial")
 
 
 def test_batches_are_refused_by_name():
@@ -200,11 +223,13 @@ def test_separation_is_a_warning_that_names_the_term(y, right, family, message, 
     assert "Separation" in str(fit.summary())
 
 
-def test_a_level_without_events_leaves_the_other_estimates_sound():
+@pytest.mark.parametrize("criterion", ["reml", "ml"])
+def test_a_level_without_events_leaves_the_other_estimates_sound(criterion):
+    right, others = "z + arm + (1 | g)", DATA["arm"] != "c"
     with pytest.warns(UserWarning, match="Separation"):
-        whole = fit_to(Y & (DATA["arm"] != "c"), "z + arm").coefficients()
-    rest = fit_to(Y, "z + arm", weights=1.0 * (DATA["arm"] != "c")).coefficients()
-    assert_allclose([whole.estimate[:3], whole.se[:3]], [rest.estimate, rest.se], rtol=1e-5)
+        whole = fit_to(Y & others, right, criterion=criterion).coefficients()
+    rest = fit_to(Y, right, weights=1.0 * others, criterion=criterion).coefficients()
+    assert_allclose([whole.estimate[:3], whole.se[:3]], [rest.estimate, rest.se], rtol=1e-4)
     assert whole.p[3] > 0.9
 
 

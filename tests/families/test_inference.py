@@ -88,6 +88,13 @@ def test_a_prediction_interval_holds_the_quantiles_of_new_responses(fits, name):
     assert_allclose(found.se, y.std(0), rtol=0.05)
 
 
+def test_large_counts_in_a_new_group_have_the_limits_of_their_mean():
+    y = np.round(1e7 * np.exp(2 * np.sin(DATA["g"])))
+    fit = js.fit("y ~ (1 | g)", {"y": y, "g": DATA["g"]}, family="poisson")
+    found, mean = (fit.predict({"g": [99]}, interval=kind) for kind in ("prediction", "confidence"))
+    assert_allclose([found.lower, found.upper], [mean.lower, mean.upper], rtol=0.005)
+
+
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
@@ -127,7 +134,7 @@ def test_quantile_residuals_are_normal_only_if_the_model_holds(fits, name):
 def test_pictures_show_the_data_on_the_scale_of_the_curve(fits):
     expected = {
         "logit": (DATA["successes"] / DATA["trials"], "share of successes at offset 0"),
-        "poisson": (DATA["count"] / DATA["time"], "mean count / exp(log(time))"),
+        "poisson": (DATA["count"] / DATA["time"], "mean count / time"),
     }
     for name, (y, label) in expected.items():
         ax = fits[name].plot()
@@ -159,3 +166,5 @@ def test_the_summary_warns_of_overdispersion_only_where_there_is_some(fits):
     lumps = DATA | {"k": DATA["trials"] * DATA["binary"], "row": np.arange(360)}
     assert warns(js.fit("k ~ s(x)", lumps, family="binomial", trials="trials"))
     assert not warns(js.fit("clumped ~ s(x) + (1 | row)", lumps, family="poisson"))
+    y, rows = np.unique(np.random.default_rng(0).poisson(3, 2000), return_counts=True)
+    assert not warns(js.fit("y ~ 1", {"y": y}, family="poisson", weights=rows))

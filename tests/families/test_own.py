@@ -26,7 +26,7 @@ def student(y, eta, params):
     return stats.t.logpdf(y, 3.0, eta, jnp.exp(params["log_scale"]))
 
 
-@pytest.mark.parametrize(("scale", "shift"), [(1.0, 0.0), (1e4, 1e6), (1e-4, 0.0)])
+@pytest.mark.parametrize(("scale", "shift"), [(1.0, 0.0), (1e4, 1e6), (1e-4, 0.0), (1e12, 0.0)])
 @pytest.mark.parametrize("criterion", [js.REML(), js.ML()], ids=["reml", "ml"])
 def test_a_normal_density_gives_the_gaussian_fit(criterion, scale, shift):
     y = Y * scale + shift
@@ -97,6 +97,14 @@ def test_students_t_resists_outliers_or_says_that_it_failed(seed):
 def test_a_density_without_a_mode_is_not_passed_off(density):
     found = js.tune(model(js.likelihood(density)), Y)
     assert found.status != js.Status.OK
+
+
+def test_a_response_outside_the_support_is_bad_input():
+    def exponential(y, eta, params):
+        return stats.expon.logpdf(y, scale=jnp.exp(eta))
+
+    assert js.tune(model(js.likelihood(exponential)), np.exp(Y)).status == js.Status.OK
+    assert js.tune(model(js.likelihood(exponential)), Y).status == js.Status.BAD_INPUT
 
 
 def test_a_function_that_needs_xla_or_closes_over_a_changing_number():
