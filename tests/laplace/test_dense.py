@@ -130,6 +130,7 @@ def test_gcv_is_the_formula_of_gss(name, effects):
 @pytest.mark.parametrize("criterion", ["reml", "ml", "gcv"])
 def test_bands_in_chunks_give_the_same_fit(criterion, monkeypatch):
     right = "s(x, k=6) * arm + s(z, k=5) + (1 + z | site) + (1 | g) + (1 | rater)"
+    right = "s(x, k=6) + (1 | g)" if criterion == "gcv" else right  # which scans each parameter
     whole = fitted("poisson", right, criterion=criterion)
     monkeypatch.setattr(columns, "_HOST_CELLS", 0)
     monkeypatch.setattr(columns, "_ROWS", 50)

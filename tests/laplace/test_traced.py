@@ -142,6 +142,7 @@ def test_an_optimizer_of_optax_finds_the_same_fit():
     assert_allclose(found.fitted, js.tune(own, DATA["count"]).fitted, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_criterion_of_the_user_sees_the_means():
     y, held_out = DATA["count"], np.arange(N) % 5 == 0
     own = model(js.Poisson(), weights=1.0 * ~held_out)

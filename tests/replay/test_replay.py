@@ -29,6 +29,11 @@ FUNCTIONS = {
     "functions": lambda u, a: sum(
         f(u) for f in (jnp.cos, jnp.cosh, jnp.exp, jnp.expm1, jnp.log, jnp.log1p, jnp.sin, jnp.sinh)
     ),
+    "special": lambda u, a: sum(
+        f(u / 9)
+        for f in (jax.lax.erf, jax.lax.erfc, jax.lax.erf_inv, jax.lax.lgamma, jax.lax.logistic)
+    ),
+    "ones": lambda u, a: 1.0 * u[0] * jnp.ones(4) + jnp.ones((5, 4)) * (a * u) * 1.0,
     "roots": lambda u, a: (
         jnp.sqrt(u) + jax.lax.rsqrt(u) * jnp.tanh(u) + jnp.square(u) * jnp.sign(a)
     ),
@@ -117,7 +122,7 @@ def test_one_trace_serves_every_size():
 @pytest.mark.parametrize(
     "function",
     [
-        lambda u: jax.scipy.special.erf(u).sum(),
+        lambda u: jnp.arctan(u).sum(),
         lambda u: jax.lax.cond(u[0] > 0, jnp.sum, jnp.prod, u),
         lambda u: u.sum() * jax.lax.div((u * 9).astype(int), 2).sum(),
         lambda u: jnp.pad(u, 1, constant_values=u[0]).sum(),

@@ -167,7 +167,7 @@ def test_what_numpy_cannot_replay_is_compiled(monkeypatch):
     z = np.eye(5)[data["a"]]
 
     def sigma(params):
-        return jax.numpy.eye(5) * jax.scipy.special.erfc(params[0]) * 10
+        return jax.numpy.eye(5) * (2 - jax.numpy.arctan(params[0]) * 4 / np.pi) * 5
 
     calls = counting(monkeypatch, surface, "_compiled")
     own = js.tune(
