@@ -20,7 +20,7 @@ from jaxsmooth._moments.moments import GroupSums
 
 _HOST_CELLS, _TRACED_CELLS = 30_000, 1_000_000  # with more rows times columns, bands pay
 _ROWS = 16_384  # so many keep a chunk's products in the cache
-_ROW_ARRAYS = 70  # numbers for each row that are alive at once in a search
+_ROW_ARRAYS = 40  # numbers for each row that are alive at once in a search
 
 
 class Sums(NamedTuple):

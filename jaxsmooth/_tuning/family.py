@@ -89,7 +89,7 @@ def _by_secants(surface: ModeSurface, space: Space, start: Array, last: Round | 
     surface.first_hessian = lambda u, slope: completed(surface, space, u, slope, known, unknown)
     surface.secants = True
     found = descend(surface, space, start, True)
-    surface.secants = False
+    surface.secants, surface.first_hessian = False, None  # or the two would keep the rows alive
     return found if is_sound(found, space) else descend(surface, space, found.u, True)
 
 
