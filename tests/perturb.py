@@ -8,6 +8,7 @@ import sys
 
 import jax
 import numpy as np
+import scipy.stats  # noqa: F401  # it makes generators as it loads, so that must come first
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._moments import chunks

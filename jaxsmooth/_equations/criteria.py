@@ -136,7 +136,7 @@ class UBRE(KnownNoise):
 
 
 class LikelihoodCriterion(Criterion):
-    """Minus twice a log likelihood. It reads neither edf nor rss."""
+    """Minus twice a log likelihood."""
 
     effect_power: ClassVar[float] = 2 / 3
 
@@ -188,6 +188,12 @@ def under_noise(criterion: Criterion) -> Criterion:
             "UBRE takes the noise as known, so it cannot go with noise=. Use REML, ML or GCV."
         )
     return NoiseGCV(criterion.alpha) if type(criterion) is GCV else criterion
+
+
+def is_likelihood(criterion: Criterion) -> bool:
+    """Whether the score reads neither edf nor rss, as that of a user's subclass might."""
+    own = type(criterion).score.__module__.startswith("jaxsmooth.")
+    return own and isinstance(criterion, LikelihoodCriterion)
 
 
 class SolutionCriterion(Criterion):

@@ -33,7 +33,7 @@ from jaxsmooth._core.linalg import (
     transpose,
 )
 from jaxsmooth._core.types import Array, Scalar
-from jaxsmooth._equations.criteria import ML, ROUNDING, Criterion, LikelihoodCriterion, Statistics
+from jaxsmooth._equations.criteria import ML, ROUNDING, Criterion, Statistics, is_likelihood
 from jaxsmooth._equations.factor import Factor, hold_large
 from jaxsmooth._equations.sparse_rest import sparse_gram, sparse_upward
 from jaxsmooth._equations.system import System, Tier
@@ -298,9 +298,13 @@ def evaluate_system(system: System, roots: Array) -> Evaluation:
 
 def statistics_for(criterion: Criterion, system: System, roots: Array) -> Statistics:
     """Those that this criterion reads."""
-    if isinstance(criterion, LikelihoodCriterion):
-        return likelihood_statistics(system, roots, not isinstance(criterion, ML))
-    return evaluate_system(system, roots).statistics
+    restricted = not isinstance(criterion, ML)
+    if is_likelihood(criterion):
+        return likelihood_statistics(system, roots, restricted)
+    found = evaluate_system(system, roots).statistics
+    if restricted:
+        return found
+    return found._replace(log_det=likelihood_statistics(system, roots, False).log_det)
 
 
 class TierSolution(NamedTuple):

@@ -74,13 +74,10 @@ def _swing(spec: Spec, estimates: Estimates, margin: MarginSpec) -> float | None
 def _curve_notes(spec: Spec, estimates: Estimates) -> Iterator[str]:
     """A large theta squeezes the later knots together, and the spline can then overshoot."""
     response = spec.numbers[spec.response]
+    if spec.family is not None and spec.family.name == "binomial":  # a probability cannot
+        return
     for margin in spec.margins:
-        bounded = spec.family is not None and spec.family.name == "binomial"
-        if (
-            margin.kind == "exp"
-            and not bounded
-            and (value := _swing(spec, estimates, margin)) is not None
-        ):
+        if margin.kind == "exp" and (value := _swing(spec, estimates, margin)) is not None:
             yield (
                 f"Between its knots {margin.name} swings to {value:.3g}, though {spec.response} "
                 f"runs from {response.lower:.3g} to {response.upper:.3g}. Trust the curve only at "

@@ -56,7 +56,7 @@ def separation_note(spec: Spec, estimates: Estimates, values: Values, criterion:
         terms = ["Intercept" if intercept > variances.get(worst, 0.0) else worst]
     causes = _empty_levels(spec, values, terms)
     start = f"Separation: the estimates of {' and '.join(terms[:8])} cannot be trusted."
-    other = ['GCV is led astray by it more often than criterion="reml".'] * isinstance(
+    note = " ".join([start, *causes, Status.SEPARATED.message])
+    return note + ' GCV is led astray by it more than criterion="reml".' * isinstance(
         criterion, GCV
     )
-    return " ".join([start, *causes, Status.SEPARATED.message, *other])

@@ -7,6 +7,7 @@ from jaxsmooth._core.types import Array, Scalar
 from jaxsmooth._equations.criteria import (
     GCV,
     ML,
+    REML,
     UBRE,
     Criterion,
     KnownNoise,
@@ -36,9 +37,10 @@ def working_criterion(criterion: Criterion) -> Criterion:
 
 def check_criterion(criterion: Criterion, family: Family) -> None:
     name = f'family="{family.name}"' if family.unitless else "a likelihood of your own"
-    if isinstance(criterion, UBRE):
+    if type(criterion) not in (GCV, REML, ML) and not isinstance(criterion, SolutionCriterion):
         raise ValueError(
-            f"UBRE is for Gaussian noise, so it cannot go with {name}. Use REML or ML."
+            f"{type(criterion).__name__} is for Gaussian noise, so it cannot go with {name}. Use "
+            "REML or ML."
         )
     if isinstance(criterion, GCV) and not isinstance(family, CrossValidated):
         raise ValueError(

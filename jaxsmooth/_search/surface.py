@@ -14,7 +14,7 @@ from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.compile import quick_jit
 from jaxsmooth._core.progress import tick
 from jaxsmooth._core.types import Array, Scalar, Tree
-from jaxsmooth._equations.criteria import GCV, LikelihoodCriterion
+from jaxsmooth._equations.criteria import GCV, is_likelihood
 from jaxsmooth._moments.chunks import repeat_last_row
 from jaxsmooth._replay.replay import Replay, replay_of
 from jaxsmooth._search.modes import NearbyObjective
@@ -74,7 +74,7 @@ class Surface:
         # GCV with a pole at n has spurious minima near it, which no scan should seek out.
         criterion = objective.criterion
         self.wary = self.xp.asarray(criterion.alpha < 1.1 if isinstance(criterion, GCV) else False)
-        self.likelihood = isinstance(criterion, LikelihoodCriterion)
+        self.likelihood = is_likelihood(criterion)
         self.multiplier: Scalar = 1.0
         self.first_hessian: Callable[[Array, Array], Array] | None = None  # of u and its gradient
         self._cancellation, self._variances = objective.cancellation, space.kind("log_sigma")
