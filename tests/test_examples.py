@@ -37,6 +37,7 @@ def test_intervals_cover_in_simulation(monkeypatch, capsys):
     assert all(92 < float(cell) < 98 for cell in row.split("|")[2:-2])
 
 
+@pytest.mark.slow
 def test_a_feature_map_learns_through_the_smoother(monkeypatch, capsys):
     printed = run("examples/feature_map.py", monkeypatch, capsys)
     errors = [float(value) for value in re.findall(r"held-out error (\S+)", printed)]

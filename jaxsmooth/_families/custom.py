@@ -56,8 +56,9 @@ def likelihood(f: Callable[[Array, Array, Tree], Scalar], start: Tree = None) ->
 class _Density:
     """A hoisted function. Equal ones share their traces."""
 
-    given: Callable[..., Scalar]
+    address: int  # of the user's function, which need not be hashable
     program: str
+    given: Callable[..., Scalar] = dataclasses.field(compare=False)  # keeps that address its own
     pure: Callable[..., Array] = dataclasses.field(compare=False)
 
 
@@ -125,9 +126,7 @@ def own_family(given: Likelihood, row_shape: tuple[int, ...]) -> OwnFamily:
 
     def row(arguments: tuple[Array, Array, Array]) -> Array:
         y, eta, own = arguments
-        parts = (
-            own[a:b].reshape(x.shape) for x, a, b in zip(leaves, edges, edges[1:], strict=False)
-        )
+        parts = (own[edges[i] : edges[i + 1]].reshape(x.shape) for i, x in enumerate(leaves))
         value = jnp.asarray(given.function(y, eta, jax.tree.unflatten(structure, parts)))
         if value.size != 1 or value.dtype != np.float64:
             raise ValueError(
@@ -140,4 +139,5 @@ def own_family(given: Likelihood, row_shape: tuple[int, ...]) -> OwnFamily:
     with jax.enable_x64(True):
         pure, constants, program = hoist(row, shapes)
     start = namespace(leaves).concatenate([np.zeros(0), *(leaf.ravel() for leaf in leaves)])
-    return OwnFamily(_Density(given.function, str(program), pure), constants, start)
+    density = _Density(id(given.function), str(program), given.function, pure)
+    return OwnFamily(density, constants, start)

@@ -17,6 +17,7 @@ _PLAIN: dict[str, Kernel] = {
     "add": np.add,
     "add_any": np.add,
     "and": np.bitwise_and,
+    "clamp": lambda lowest, x, highest: np.minimum(np.maximum(x, lowest), highest),
     "cos": np.cos,
     "cosh": np.cosh,
     "eq": np.equal,
@@ -38,6 +39,7 @@ _PLAIN: dict[str, Kernel] = {
     "not": np.invert,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "or": np.bitwise_or,
+    "polynomial": lambda x, *terms: functools.reduce(lambda sum_, c: sum_ * x + c, terms[::-1], 0),
     "pow": np.power,
     "rem": np.fmod,
     "rsqrt": lambda x: x**-0.5,
@@ -74,6 +76,12 @@ def _divide(op: Operation) -> Kernel:
     return np.divide
 
 
+def _bitcast(op: Operation) -> Kernel:
+    if op.shapes[0] != op.shape:
+        raise UnsupportedError("a cast to bits of another size")
+    return lambda x: np.array(x).view(op.dtype)
+
+
 def _select(op: Operation) -> Kernel:
     if len(op.shapes) != 3:
         raise UnsupportedError("a choice among more than two")
@@ -84,6 +92,7 @@ def _select(op: Operation) -> Kernel:
 ELEMENTWISE: dict[str, Callable[[Operation], Kernel]] = {
     **{name: functools.partial(lambda own, op: own, own) for name, own in _PLAIN.items()},
     **{key: functools.partial(_special, _SPECIAL[key]) for key in _SPECIAL},
+    "bitcast_convert_type": _bitcast,
     "convert_element_type": lambda op: lambda x: x.astype(op.dtype),
     "div": _divide,
     "integer_pow": lambda op: lambda x: x ** op.params["y"],

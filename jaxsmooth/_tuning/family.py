@@ -68,10 +68,8 @@ def _lifted(space: Space, u: Array) -> Array:
 def _by_secants(surface: ModeSurface, space: Space, start: Array, last: Round | None) -> Found:
     """The working model gives the start and the Hessian of the penalties. For NumPy arrays only."""
     objective, count = surface.objective, 0 if last is None else len(last.u)
-    inner, tilts = (
-        objective.inner,
-        np.arange(len(start)) >= (0 if last is None else len(last.roots)),
-    )
+    inner, first_tilt = objective.inner, 0 if last is None else len(last.roots)
+    tilts = np.arange(len(start)) >= first_tilt
     known = np.diag(2 * tilt_stride(inner) ** 2 * tilts)
     if last is not None and count:
         problem = working_problem(inner.at(last.roots), last.mode)
@@ -81,10 +79,8 @@ def _by_secants(surface: ModeSurface, space: Space, start: Array, last: Round | 
         u = start[:count]
         if isinstance(criterion, LikelihoodCriterion):  # UBRE would run along its flat
             u = _lifted(last.space, np.where(theta, u, descend(guide, last.space, u, True).u))
-        start, known[:count, :count] = (
-            np.r_[u, start[count:]],
-            measured(guide, last.space, u).hessian,
-        )
+        known[:count, :count] = measured(guide, last.space, u).hessian
+        start = np.r_[u, start[count:]]
     unknown = space.kind("theta", "log_dispersion", "likelihood") & ~tilts
     surface.first_hessian = lambda u, slope: completed(surface, space, u, slope, known, unknown)
     surface.secants = True

@@ -34,6 +34,7 @@ def tune_models(model, y):
     return js.tune(model, y)
 
 
+@pytest.mark.slow
 def test_whole_models_of_different_sizes_share_a_batch():
     x, codes, y = draw(0, 101)
     sizes = 25 + np.arange(101) % 16

@@ -30,6 +30,7 @@ def test_the_doors_agree():
     assert_allclose(solution.whitened_residuals, fit.whitened_residuals, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_of_gradients_matches_finite_differences_of_plain_fits():
     def found(t, y, weights):
         solution = js.tune(model(t, weights=weights), y)

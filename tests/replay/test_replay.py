@@ -33,6 +33,7 @@ FUNCTIONS = {
         f(u / 9)
         for f in (jax.lax.erf, jax.lax.erfc, jax.lax.erf_inv, jax.lax.lgamma, jax.lax.logistic)
     ),
+    "normal": lambda u, a: jax.scipy.stats.norm.logcdf(15 * a * u),
     "ones": lambda u, a: 1.0 * u[0] * jnp.ones(4) + jnp.ones((5, 4)) * (a * u) * 1.0,
     "roots": lambda u, a: (
         jnp.sqrt(u) + jax.lax.rsqrt(u) * jnp.tanh(u) + jnp.square(u) * jnp.sign(a)

@@ -79,6 +79,7 @@ def test_crowded_knots_give_the_exact_spline_at_its_optimum(name, groups):
     assert all(exact(x, codes, y, (smooth + step, spread))[2] > found.score for step in (-0.1, 0.1))
 
 
+@pytest.mark.slow
 def test_a_batch_mixes_crowded_and_even_knots():
     draws = [drawn(name, 4) for name in LAYOUTS]
     draws.append((np.tile(np.arange(24.0), 2), *draws[0][1:]))
