@@ -1,7 +1,6 @@
 """From a `Spec` and its rows to a design and its source, if they fit in memory."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 
 from jaxsmooth._bases.term import Basis
@@ -67,7 +66,7 @@ def _design(
         noise=noise,
         holds_series=holds_series,
     )
-    design = replace(design, family=encoding.family_of(spec))
+    design = encoding.completed(spec, design)
     check(design.bytes_needed(sparse=True), design.n_dense)
     return design
 

@@ -120,16 +120,16 @@ def _evaluate(
     """
     spec, lower_orders = layout.spec, range(functional.order + 1)
 
-    def target(rows: slice) -> Linear:
-        own = points.take(np.arange(points.n)[rows])
-        if functional.order and link != "identity":
-            return mean_derivative(link, [replace(functional, order=i)(own) for i in lower_orders])
+    def target(record: FitRecord, rows: slice) -> Linear:
+        own, read = points.take(np.arange(points.n)[rows]), replace(functional, record=record)
+        if read.order and link != "identity":
+            return mean_derivative(link, [replace(read, order=i)(own) for i in lower_orders])
         if baseline is None:
-            return functional(own)
-        other = functional(replace(own, codes=own.codes | {baseline.factor: baseline.codes[rows]}))
-        return Linear(*map(operator.sub, functional(own), other))
+            return read(own)
+        other = read(replace(own, codes=own.codes | {baseline.factor: baseline.codes[rows]}))
+        return Linear(*map(operator.sub, read(own), other))
 
-    found = intervals(functional.record.estimates, target, points.n, request.coverage)
+    found = intervals(functional.record, target, points.n, request.coverage)
     fit, se, lower, upper = found if functional.order else through_link(link, found)
     shown = layout.shown(points) | (groups or {})
     order = [points.plain[c] if c in points.plain else points.codes[c] for c in shown]

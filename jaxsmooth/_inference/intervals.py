@@ -8,14 +8,14 @@ from typing import Annotated, NamedTuple
 import jax
 import numpy as np
 
-from jaxsmooth._core.checks import positive
+from jaxsmooth._core.checks import choice, positive
 from jaxsmooth._core.memory import check_bytes
 from jaxsmooth._core.types import Array, Scalar
 from jaxsmooth._core.warn import warn
-from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.posterior import Loadings
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.estimable import undetermined
+from jaxsmooth._record import FitRecord
 
 _DRAWS = 10_000
 _CELLS = 2**21  # entries of an array that is built a piece at a time
@@ -35,9 +35,13 @@ class Coverage(NamedTuple):
     level: float
     simultaneous: bool
     seed: int
+    full: bool = False  # whether it allows for the error of the tuned parameters
 
 
-def read_coverage(level: float, simultaneous: bool, seed: int) -> Coverage:
+def read_coverage(
+    level: float, simultaneous: bool, seed: int, uncertainty: str = "conditional"
+) -> Coverage:
+    full = choice(uncertainty, "uncertainty", ("conditional", "full")) == "full"
     level = positive(level, "level", below=1)
     if not isinstance(simultaneous, bool | np.bool_):
         raise ValueError(f"simultaneous must be True or False, not {simultaneous!r:.60}.")
@@ -47,7 +51,7 @@ def read_coverage(level: float, simultaneous: bool, seed: int) -> Coverage:
         raise ValueError(
             f"A simultaneous band rests on {_DRAWS:,} draws, so level can be at most 0.999."
         )
-    return Coverage(level, bool(simultaneous), int(seed))
+    return Coverage(level, bool(simultaneous), int(seed), full)
 
 
 def chunks(design: Design, n: int) -> Iterator[slice]:
@@ -77,14 +81,15 @@ def _largest_error(
 
 
 def intervals(
-    estimates: Estimates,
-    target: Callable[[slice], Linear],
+    record: FitRecord,
+    target: Callable[[FitRecord, slice], Linear],
     n: int,
     coverage: Coverage,
     *,
     noise: Scalar = 0.0,
 ) -> Sequence[np.ndarray]:
     """Estimates, standard errors, lower and upper limits. `noise` adds to each variance."""
+    estimates = record.estimates
     design, lost = estimates.design, 0
     mean, se, noise = np.zeros(n), np.zeros(n), np.broadcast_to(noise, n)
     multiplier = NormalDist().inv_cdf(0.5 + coverage.level / 2)
@@ -93,7 +98,7 @@ def intervals(
         check_bytes(48.0 * cells, "Ask for it over fewer rows.", "The simultaneous band")
     with jax.enable_x64(True):
         for rows in [slice(n)] if coverage.simultaneous and n else chunks(design, n):
-            own = target(rows)
+            own = target(record, rows)
             unknown = undetermined(design, estimates.moments.pilot, own.columns)
             found = own.mean, np.sqrt(own.loadings.variance() + noise[rows])
             mean[rows], se[rows] = np.where(unknown, np.nan, found)

@@ -108,12 +108,12 @@ def predict(
             f"is that of a row of weight 1. Pass weights={column}."
         )
 
-    def target(chunk: slice) -> Linear:
+    def target(fit: FitRecord, chunk: slice) -> Linear:
         own, members = tuple(x[chunk] for x in inputs), _take_groups(groups, chunk)
         count = len(offset[chunk])
-        columns = estimates.design.columns(own, n=count)
-        mean = values_at(estimates, own, members, count) + offset[chunk]
-        return Linear(mean, record.posterior.loadings(columns, members), columns)
+        columns = fit.estimates.design.columns(own, n=count)
+        mean = values_at(fit.estimates, own, members, count) + offset[chunk]
+        return Linear(mean, fit.posterior.loadings(columns, members), columns)
 
     if values.n:
         inputs = encoding.inputs(spec, values)
@@ -125,7 +125,7 @@ def predict(
             for effect in spec.effects
         )
     noise: Scalar = noise_variances(record, values) if noisy and spec.family is None else 0.0
-    found = intervals(estimates, target, values.n, coverage, noise=noise)
+    found = intervals(record, target, values.n, coverage, noise=noise)
     if noisy and (family := estimates.design.family) is not None:
         dispersion, (eta, se, *_) = float(fitted_dispersion(estimates)), found
         found = [*new_responses(family, dispersion, eta, se, values.weights, coverage.level)]

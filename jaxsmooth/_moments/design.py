@@ -99,7 +99,8 @@ class Design:
 
     `parents[i]` gives each group of `chain[i]` its group in `chain[i + 1]`. `mix` makes the
     unpenalised columns orthonormal on the training rows. Without `noise`, that is white, and
-    without a `family`, Gaussian.
+    without a `family`, Gaussian. `fixed_df` is empty, or has for each basis the degrees of freedom
+    that it must get, or None.
     """
 
     bases: tuple[Basis, ...]
@@ -111,6 +112,7 @@ class Design:
     mix: Annotated[Array, "free free"] | None = None
     noise: Noise | None = None
     family: Family | None = None
+    fixed_df: tuple[float | None, ...] = static(default=())
 
     @functools.cached_property
     def pieces(self) -> tuple[Piece, ...]:
@@ -125,6 +127,12 @@ class Design:
                 if size:
                     pieces.append(Piece(index, flags, size))
         return tuple(pieces)
+
+    @property
+    def held(self) -> Annotated[np.ndarray, "pieces"]:
+        """Whether each lambda follows from `fixed_df`, and not from the criterion."""
+        fixed = {i for i, df in enumerate(self.fixed_df) if df is not None}
+        return np.array([not fixed.isdisjoint(self.margins(p, True)) for p in self.pieces], bool)
 
     @functools.cached_property
     def free_parts(self) -> tuple[int, ...]:

@@ -1,6 +1,7 @@
 """From a `Spec` and its `Values` to what the engine takes."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import reduce
 from itertools import product
 
@@ -18,7 +19,7 @@ from jaxsmooth._effects.grouping import Grouping, Members
 from jaxsmooth._families.binomial import with_trials
 from jaxsmooth._families.built_in import FAMILIES
 from jaxsmooth._families.family import Family
-from jaxsmooth._moments.design import Rows
+from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._spec.groups import group_codes
 from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Spec, Values
 
@@ -93,6 +94,12 @@ def offset(spec: Spec, values: Values) -> np.ndarray | float:
 
 def family_of(spec: Spec) -> Family | None:
     return FAMILIES[spec.family.name][spec.family.link] if spec.family else None
+
+
+def completed(spec: Spec, design: Design) -> Design:
+    """The design with the family, and the degrees of freedom that the formula fixes."""
+    fixed = tuple(margin.df for margin in spec.margins)
+    return replace(design, family=family_of(spec), fixed_df=fixed if any(fixed) else ())
 
 
 def response_rows(spec: Spec, values: Values) -> Rows:

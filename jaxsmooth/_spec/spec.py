@@ -36,7 +36,8 @@ class MarginSpec:
     `kind` is "cubic", "exp", "periodic", "thin_plate", "linear" or "factor". `variables` are keys
     of `Spec.numbers`, or for a factor one key of `Spec.levels`. A factor's `coding` is "treatment",
     "orthonormal" or "full". `center` is subtracted from a linear x, and is the origin of a
-    periodic one, whose knots are phases. An exponential spline without `theta` tunes it.
+    periodic one, whose knots are phases. An exponential spline without `theta` tunes it. A smooth
+    with `df` has that many degrees of freedom, its line included.
     """
 
     kind: str
@@ -47,6 +48,7 @@ class MarginSpec:
     period: float | None = None
     center: float = 0.0
     coding: str | None = None
+    df: float | None = None
 
     @property
     def smooth(self) -> bool:

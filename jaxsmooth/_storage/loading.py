@@ -42,7 +42,7 @@ def _design(spec: Spec, params: Params, stored: Fields, noise: Noise | None) -> 
         [encoding.grouping(spec, effect) for effect in spec.effects],
         noise=noise,
     )
-    design = replace(design, family=encoding.family_of(spec))
+    design = encoding.completed(spec, design)
     design = design.at(checked(design, params).theta, noise_values(params))
     agreement.require(design.noise is None or design.noise.valid, "noise parameters")
     own = [np.shape(getattr(basis, "transform", ())) for basis in design.bases]

@@ -1,0 +1,1 @@
+"""New responses from a fit, and fits to them."""
