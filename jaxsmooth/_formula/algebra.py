@@ -11,7 +11,7 @@ MAX_ORDER = 6
 MAX_PRODUCTS = 500_000  # of two terms, in all: only a formula that repeats itself comes near
 
 Product = tuple[Atom, ...]
-# Atoms go by number, for speed. Smooths that differ only in their knots share a key.
+# Atoms go by number, for speed. Smooths that differ only in their size share a key.
 _Term: TypeAlias = dict[int, int]  # from each atom's key to its number, in the order written
 _Terms: TypeAlias = dict[frozenset[int], _Term]
 
@@ -46,7 +46,7 @@ class Algebra:
 
     def _single(self, atom: Atom) -> _Terms:
         key = self._keys.setdefault(atom, len(self._keys))
-        whole = (key, atom.k, atom.knots) if isinstance(atom, Smooth) else (key,)
+        whole = (key, atom.size) if isinstance(atom, Smooth) else (key,)
         number = self._numbers.setdefault(whole, len(self._atoms))
         if number == len(self._atoms):
             self._atoms.append(atom)
@@ -57,7 +57,7 @@ class Algebra:
             first = terms.setdefault(keys, term)
             if first != term:
                 name = next(self._atoms[i].name for key, i in term.items() if first[key] != i)
-                raise MistakeError(f"{name} appears twice, with different knots.", at)
+                raise MistakeError(f"{name} appears twice, with different knots or df.", at)
             if len(keys) > MAX_ORDER:
                 raise MistakeError(f"An interaction may have at most {MAX_ORDER} factors.", at)
             if len(terms) > MAX_TERMS:

@@ -9,7 +9,7 @@ from jaxsmooth._formula.syntax import MistakeError, Node
 TRANSFORMS = ("log", "log2", "log10", "log1p", "sqrt")
 _FACTOR_CALLS = ("C", "factor", "as.factor")
 _BASES = {"cubic": "cubic", "cr": "cubic", "tp": "cubic", "exp": "exp", "periodic": "periodic"}
-_OPTIONS = ("k", "knots", "bs", "theta", "period")
+_OPTIONS = ("k", "knots", "bs", "theta", "period", "df")
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Variable:
 
 @dataclass(frozen=True)
 class Smooth:
-    """`s(...)`. Two smooths are equal if they differ only in their knots."""
+    """`s(...)`. Two smooths are equal if they differ only in their `size`."""
 
     variables: tuple[Variable, ...]
     kind: str
@@ -34,6 +34,15 @@ class Smooth:
     period: float | None = None
     k: int | str | None = field(default=None, compare=False)
     knots: tuple[float, ...] | None = field(default=None, compare=False)
+    df: float | None = field(default=None, compare=False)
+
+    @property
+    def size(self) -> tuple[object, ...]:
+        return self.k, self.knots, self.df
+
+    @property
+    def tunes_theta(self) -> bool:
+        return self.kind == "exp" and self.theta is None
 
     @property
     def name(self) -> str:
@@ -178,13 +187,21 @@ def _options(call: Node) -> dict[str, Node]:
         if node.text not in _OPTIONS:
             raise MistakeError(
                 f"s() has no {node.text[:40]}=. It takes {', '.join(_OPTIONS)}; "
-                "to fix lambda, pass params= to fit.",
+                "to fix the smoothing, give df=, or pass params= to fit.",
                 node.at,
             )
         if node.text in options:
             raise MistakeError(f"{node.text}= is given twice.", node.at)
         options[node.text] = node.children[0]
     return options
+
+
+def _degrees(node: Node, free: int) -> float:
+    df = _number(node, "df")
+    if df <= free:
+        line = " It counts the straight part, which alone is written without s()." * bool(free)
+        raise MistakeError(f"df must be above {free} here.{line}", node.at)
+    return df
 
 
 def read_smooth(call: Node) -> Smooth:
@@ -213,4 +230,6 @@ def read_smooth(call: Node) -> Smooth:
     if kind == "thin_plate" and isinstance(k, int) and k <= len(variables) + 1:
         raise MistakeError(f"k must be at least {len(variables) + 2} here.", options["k"].at)
     knots = _knots(options["knots"]) if "knots" in options else None
-    return Smooth(variables, kind, theta, period, k, knots)
+    free = 0 if kind == "periodic" else len(variables)
+    df = _degrees(options["df"], free) if "df" in options else None
+    return Smooth(variables, kind, theta, period, k, knots, df)

@@ -131,6 +131,8 @@ def _straight(term: Product, at: int) -> Product:
             "A group's curve is a cubic spline of one column, as in (s(x) | g). It takes no bs=.",
             at,
         )
+    if smooth.df is not None:
+        raise MistakeError("A group's curve takes no df=: its variance sets its smoothing.", at)
     if smooth.k == 2 or len(smooth.knots or "") == 2:
         raise MistakeError("A group's curve needs three knots or more. (x | g) is a line.", at)
     return smooth.variables
@@ -160,7 +162,7 @@ def _random(node: Node, algebra: Algebra) -> list[Random]:
 def _add_random(found: list[Random], new: Random, at: int) -> None:
     if new in found:
         old_bend, bend = found[found.index(new)].bend, new.bend
-        if old_bend and bend and (old_bend.k, old_bend.knots) != (bend.k, bend.knots):
+        if old_bend and bend and old_bend.size != bend.size:
             raise MistakeError(f"{bend.name} appears twice, with different knots.", at)
         return
     for old in found:
@@ -176,6 +178,21 @@ def _add_random(found: list[Random], new: Random, at: int) -> None:
     found.append(new)
     if len(found) > MAX_EFFECTS:
         raise MistakeError(f"A formula may have at most {MAX_EFFECTS} random effects.", at)
+
+
+def _check_degrees(terms: tuple[Product, ...], at: int) -> None:
+    products = [[atom for atom in term if isinstance(atom, Smooth)] for term in terms]
+    tuned = next((smooth for own in products for smooth in own if smooth.tunes_theta), None)
+    for own in products:
+        fixed = next((smooth for smooth in own if smooth.df is not None), None)
+        if fixed and len(own) > 1:
+            raise MistakeError(
+                f"{fixed.name} cannot have df= in a product with another smooth, which has "
+                "several lambdas. Limit it with k= instead.",
+                at,
+            )
+        if fixed and tuned:
+            raise MistakeError(f"df= cannot go with a tuned theta. Give {tuned.name} theta=.", at)
 
 
 @lru_cache(maxsize=64)
@@ -204,6 +221,7 @@ def _parse(text: str) -> Formula:
         else:
             rest.append((added, node))
     terms = algebra.terms(rest)
+    _check_degrees(terms, right.at)
     formula = Formula(text, response, terms, tuple(dict.fromkeys(offsets)), tuple(random))
     for atom in formula.atoms():
         if response in (atom.variables if isinstance(atom, Smooth) else (atom,)):

@@ -94,7 +94,7 @@ def fit(
     source: InMemory | Batched
     if is_batched(data):
         smooths = (atom for atom in parsed.atoms() if isinstance(atom, Smooth))
-        if params is None and any(s.kind == "exp" and s.theta is None for s in smooths):
+        if params is None and any(s.tunes_theta for s in smooths):
             raise ValueError(
                 "theta cannot be tuned on batches. Tune it on a sample, and give it in the "
                 'formula: s(x, bs="exp", theta=0.1).'

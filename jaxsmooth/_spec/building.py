@@ -25,8 +25,8 @@ TENSOR_KNOTS = {2: 12, 3: 6}  # default knots a margin, by the number of smooths
 
 
 def _key(atom: Atom, how: str = "smooth") -> Hashable:
-    """What makes a margin: unlike equality of smooths, it tells their knots apart."""
-    return (atom, atom.k, atom.knots) if isinstance(atom, Smooth) else (atom, how)
+    """What makes a margin: unlike equality of smooths, it tells their sizes apart."""
+    return (atom, atom.size) if isinstance(atom, Smooth) else (atom, how)
 
 
 def _names(formula: Formula) -> dict[Atom, str]:
@@ -73,7 +73,7 @@ def _finders(
         smooths = [atom for atom in term if isinstance(atom, Smooth)]
         size = default_size(catalog.n) if len(smooths) < 2 else TENSOR_KNOTS.get(len(smooths), 4)
         for smooth in smooths:
-            own = max(size, len(smooth.variables) + 2)
+            own = max(size, len(smooth.variables) + 2, 2 * math.ceil(smooth.df or 0))
             finder = KnotFinder(smooth, names[smooth], catalog.numbers, own)
             finder = finders.setdefault(_key(smooth), finder)
             finder.default = min(finder.default, own)

@@ -1,6 +1,7 @@
 """The knots of a smooth term, from the rows in use."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -71,7 +72,18 @@ class KnotFinder:
         return self.distinct.evenly_ranked(count, k)
 
     def margin(self) -> MarginSpec:
-        smooth, knots = self.smooth, self._knots()
+        df, knots = self.smooth.df, self._knots()
+        margin = self._on(knots)
+        if df is not None and df >= len(knots) - 1:
+            chosen = self.smooth.knots is not None or self.smooth.k == len(knots)
+            raise ValueError(
+                f"df={df:g} is too many for {self.name}: with {len(knots):,} "
+                f"{'knots' if chosen else 'distinct values'}, it must be below {len(knots) - 1:,}."
+            )
+        return replace(margin, df=df)
+
+    def _on(self, knots: np.ndarray) -> MarginSpec:
+        smooth = self.smooth
         if smooth.kind == "thin_plate":
             if len(knots) < len(self.variables) + 2:
                 raise ValueError(

@@ -72,6 +72,22 @@ def _is_margin(margin: MarginSpec, spec: Spec) -> bool:
     return knots.ndim == 1 and len(knots) > 1 and _rising(knots)
 
 
+def _has_degrees(spec: Spec) -> bool:
+    """Whether each fixed df is one that a formula could have."""
+    slopes = (m for effect in spec.effects for slope in effect.slopes for m in slope)
+    if any(margin.df is not None for margin in (*slopes, *spec.spreads)):
+        return False
+    tuned = any(margin.kind == "exp" and margin.theta is None for margin in spec.margins)
+    for part in spec.parts:
+        margins = [spec.margins[i] for i in part.margins]
+        for margin in margins:
+            free = 0 if margin.kind == "periodic" else len(margin.variables)
+            alone = [own for own in margins if own.smooth] == [margin] and not tuned
+            if not (margin.df is None or (alone and free < margin.df < width(margin, spec.levels))):
+                return False
+    return True
+
+
 def _is_effect(effect: EffectSpec, spec: Spec) -> bool:
     names = {*effect.columns} if effect.by is None else {*effect.columns, effect.by}
     if not 0 < len(effect.columns) <= MAX_ORDER or names - {*spec.levels}:
@@ -126,6 +142,7 @@ def check_model(spec: Spec, stored: Fields) -> None:
     parts = [part.margins for part in spec.parts]
     require(all(0 < len(own) == len({*own}) <= MAX_ORDER for own in parts), "parts")
     require({i for own in parts for i in own} == {*range(len(spec.margins))}, "parts")
+    require(_has_degrees(spec), "degrees of freedom")
     require(len({own.name for own in spec.effects}) == len(spec.effects) <= MAX_EFFECTS, "effects")
     require(all(_is_effect(effect, spec) for effect in spec.effects), "effects")
     require(spec.noise is None or _is_noise(spec.noise, spec), "noise terms")

@@ -26,6 +26,7 @@ Fields = dict[str, Any]
 
 NUMBER = ("column", "call", "kind", "origin", "zone", "lower", "upper", "mean")
 MARGIN = ("kind", "name", "variables", "knots", "theta", "period", "center", "coding")
+LATER_MARGIN = ("df",)  # of format 4, and written only where they are not None
 EFFECT = (
     "name",
     "columns",
@@ -76,20 +77,29 @@ def param_names(spec: Spec) -> tuple[str, ...]:
     return PARAMS + NOISE_PARAMS * bool(spec.noise) + FAMILY_PARAMS * bool(spec.family)
 
 
+def _pack_margin(margin: MarginSpec) -> Fields:
+    later = {name: own for name, own in pack(margin, LATER_MARGIN).items() if own is not None}
+    return pack(margin, MARGIN) | later
+
+
+def _unpack_margin(stored: Fields) -> MarginSpec:
+    return MarginSpec(**unpack(stored, MARGIN + tuple(k for k in LATER_MARGIN if k in stored)))
+
+
 def pack_spec(spec: Spec) -> Fields:
     def effect(own: EffectSpec) -> Fields:
-        slopes = [[pack(margin, MARGIN) for margin in slope] for slope in own.slopes]
+        slopes = [[_pack_margin(margin) for margin in slope] for slope in own.slopes]
         return pack(own, EFFECT) | {"slopes": slopes}
 
     levels = {name: cut_levels(own) for name, own in spec.levels.items()}
     cut = {name: rest for name, (_, rest) in levels.items() if rest is not None}
-    spreads = [pack(margin, MARGIN) for margin in spec.spreads]
+    spreads = [_pack_margin(margin) for margin in spec.spreads]
     noise = spec.noise and pack(spec.noise, NOISE) | {"spreads": spreads}
     return pack(spec, ("formula", "response", "offsets", "weights")) | {
         "numbers": entries(spec.numbers, lambda number: pack(number, NUMBER)),
         "levels": entries(levels, lambda pair: pair[0]),
         **({"cut_labels": entries(cut)} if cut else {}),
-        "margins": [pack(margin, MARGIN) for margin in spec.margins],
+        "margins": [_pack_margin(margin) for margin in spec.margins],
         "parts": [pack(part, ("term", "margins")) for part in spec.parts],
         "effects": [effect(own) for own in spec.effects],
         **({"noise": noise} if noise else {}),
@@ -99,7 +109,7 @@ def pack_spec(spec: Spec) -> Fields:
 
 def unpack_spec(stored: Fields) -> Spec:
     def margins(listed: list[Fields]) -> tuple[MarginSpec, ...]:
-        return tuple(MarginSpec(**unpack(own, MARGIN)) for own in listed)
+        return tuple(map(_unpack_margin, listed))
 
     def number(own: Fields) -> Number:
         spread: Fields = {name: float(own[name]) for name in ("lower", "upper", "mean")}

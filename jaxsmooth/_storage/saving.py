@@ -56,6 +56,8 @@ def write_record(record: FitRecord, path: str | os.PathLike[str]) -> None:
 
 def _version(record: FitRecord, content: Fields) -> int:
     estimates = record.estimates
+    if any(margin.df is not None for margin in record.spec.margins):
+        return 4
     if record.spec.family is not None or content["criterion"]["name"] == "ml":
         return 3
     newer = (

@@ -89,6 +89,7 @@ _MARGIN = {
     "period": (_positive,),
     "center": _finite,
     "coding": (_among("treatment", "orthonormal", "full"),),
+    "df": (_positive,),
 }
 _EFFECT = {
     "name": _text,
@@ -185,9 +186,10 @@ def _check(value: Any, kind: Any, place: str) -> None:
             _check(value, kind[0], place)
     elif isinstance(kind, dict) and isinstance(value, dict):
         for key, own in kind.items():
-            if key not in value:
+            if key in value:
+                _check(value[key], own, f"{place}{key}/")
+            elif key not in fields.LATER_MARGIN:
                 raise ValueError(f"it lacks {f'{place}{key}'!r}")
-            _check(value[key], own, f"{place}{key}/")
     elif isinstance(kind, list) and isinstance(value, list):
         for i, item in enumerate(value):
             _check(item, kind[0], f"{place}{i}/")

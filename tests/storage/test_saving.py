@@ -188,6 +188,7 @@ def test_files_of_later_formats_still_load(version, name):
         ({"formula": "y ~ (s(u, k=3) | site)"}, 2),
         ({"formula": "y ~ u", "criterion": "ml"}, 3),
         ({"formula": "y ~ u", "family": "gamma"}, 3),
+        ({"formula": "y ~ s(u, df=3)"}, 4),
     ],
 )
 def test_a_fit_takes_the_oldest_format_that_holds_it(options, version, tmp_path):
@@ -235,7 +236,7 @@ def test_the_format_names_every_field_of_a_model():
     noise, family = spec.NoiseSpec("", None, (), (), ()), spec.FamilySpec("", "", None, ())
     listed = {
         spec.Number: fields.NUMBER,
-        spec.MarginSpec: fields.MARGIN,
+        spec.MarginSpec: fields.MARGIN + fields.LATER_MARGIN,
         spec.EffectSpec: (*fields.EFFECT, "slopes"),
         spec.NoiseSpec: (*fields.NOISE, "spreads"),
         spec.FamilySpec: fields.FAMILY,
@@ -302,7 +303,7 @@ def test_foreign_files_are_refused(fits, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d, m: d.update(version=4), "format 4.*Upgrade"),
+        (lambda d, m: d.update(version=5), "format 5.*Upgrade"),
         (lambda d, m: d.update(version="one"), "damaged"),
         (lambda d, m: d.update(format="other"), "not a jaxsmooth fit"),
         (lambda d, m: d.pop("results"), "lacks 'results'"),
