@@ -1,6 +1,9 @@
-"""What all pictures share: axes, colours and the handling of dates."""
+"""What all pictures share: axes, colours, labels and the handling of dates."""
 
-from typing import TYPE_CHECKING
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -9,22 +12,37 @@ from jaxsmooth._data.zones import time_zones
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
     from matplotlib.typing import ColorType
 
 MOST_POINTS = 20_000
+NOTE_COLOR = "0.35"
+_LETTER = 0.58  # the width of a letter, as a share of the font's size
+_MANY = 2000  # marks, which a vector file then holds as pixels
+_SHORT = 24  # letters of a label that is cut
+_NARROW = 45  # letters along axes that need fewer dates and smaller dots
 
 
-def axes(ax: "Axes | None") -> "Axes":
-    """The user's axes, or those of a new figure."""
+def _axes_type() -> type["Axes"]:
     try:
         from matplotlib.axes import Axes
     except ImportError as error:
         raise ImportError("Plots need matplotlib. Install it: pip install matplotlib") from error
-    if ax is None:
-        from matplotlib import pyplot
+    return Axes
 
-        return pyplot.subplots(layout="constrained")[1]
-    if not isinstance(ax, Axes):
+
+def new_figure(inches: tuple[float, float] | None = None) -> "Figure":
+    _axes_type()
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=inches, layout="constrained")
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    """The user's axes, or those of a new figure."""
+    if ax is None:
+        return new_figure().subplots()
+    if not isinstance(ax, _axes_type()):
         raise ValueError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
     return ax
 
@@ -32,6 +50,62 @@ def axes(ax: "Axes | None") -> "Axes":
 def literal(text: str) -> str:
     """Text that matplotlib will not read as mathematics."""
     return text.replace("$", r"\$")
+
+
+def letters(ax: "Axes", size: str = "medium", upright: bool = False) -> int:
+    """About how many letters fit along the axes."""
+    from matplotlib.font_manager import FontProperties
+
+    points = 72 * (ax.bbox.height if upright else ax.bbox.width) / ax.figure.dpi
+    return max(int(points / (_LETTER * FontProperties(size=size).get_size_in_points())), 20)
+
+
+def wrapped(text: str, width: int) -> str:
+    """`literal`, in lines of at most this many letters. A name stays with its value."""
+    if len(text) > width:
+        text = textwrap.fill(text.replace(" = ", "\0=\0"), width).replace("\0", " ")
+    return literal(text)
+
+
+def name_quantity(ax: "Axes", name: str) -> None:
+    ax.set_ylabel(wrapped(name, letters(ax, upright=True)))
+
+
+def write_caption(ax: "Axes", lines: Sequence[str]) -> None:
+    """Small print above the axes, in place of any earlier one. Titles keep clear of it."""
+    from jaxsmooth._plots.captions import Spacer
+
+    for earlier in [own for own in ax.artists if isinstance(own, Spacer)]:
+        if earlier.in_use:
+            earlier.caption.set_text("")
+        earlier.remove()
+    taken = ax.get_title("right") and not ax.get_title("left")
+    side: Literal["left", "right"] = "left" if taken else "right"
+    if text := "\n".join(wrapped(line, letters(ax, "small")) for line in lines if line):
+        caption = ax.set_title(text, loc=side, fontsize="small", color=NOTE_COLOR)
+        ax.add_artist(Spacer(ax, caption))
+
+
+def shortened(labels: Sequence[str]) -> list[str]:
+    """Labels without their middles, if that still tells them apart."""
+    half = _SHORT // 2
+    cut = [t if len(t) <= _SHORT else f"{t[: half - 1]}…{t[-half:]}" for t in labels]
+    return cut if len(set(cut)) == len(set(labels)) else list(labels)
+
+
+def label_levels(ax: "Axes", labels: Sequence[str]) -> None:
+    """Name the places 0, 1, ...: across if there is room, else upright, and of too many a few."""
+    count, longest = len(labels), max(map(len, labels))
+    word = max((len(word) for label in labels for word in label.split()), default=0)
+    share, small = letters(ax) // count, letters(ax, "small") // count
+    if longest < share:
+        ax.set_xticks(range(count), [literal(label) for label in labels])
+    elif word < small and longest < 4 * small:
+        ax.set_xticks(range(count), [wrapped(own, small) for own in labels], fontsize="small")
+    else:
+        places = range(0, count, math.ceil(1.8 * count / letters(ax, "x-small")))
+        texts = [literal(text) for text in shortened([labels[place] for place in places])]
+        ax.set_xticks(places, texts, rotation=90, fontsize="small" if small > 2 else "x-small")
 
 
 def colors(count: int) -> list["ColorType"]:
@@ -51,15 +125,17 @@ def drawable(values: np.ndarray) -> np.ndarray:
 
 def name_axis(axis: "Axis", name: str, values: np.ndarray, zone: str | None = None) -> None:
     """Label an axis, and give it short date labels if it shows times."""
+    assert axis.axes is not None
     unit = " (days)" if values.dtype.kind == "m" else ""
+    room = letters(axis.axes, upright=axis is axis.axes.yaxis)
     if values.dtype.kind == "M":
         from matplotlib import dates
 
         local = time_zones(zone or "UTC")[0]
-        locator = dates.AutoDateLocator(tz=local)
+        locator = dates.AutoDateLocator(local, *((2, 7) if room < _NARROW else ()))
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=local))
-    axis.set_label_text(literal(name + unit))
+    axis.set_label_text(wrapped(name + unit, room))
 
 
 def zero_line(ax: "Axes") -> None:
@@ -73,7 +149,19 @@ def sample(n: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(n, MOST_POINTS, replace=False))
 
 
+def jitter(places: np.ndarray) -> np.ndarray:
+    """Whole numbers, spread a little so that the dots of one level can be told apart."""
+    return places + np.random.default_rng(0).uniform(-0.2, 0.2, len(places))
+
+
 def dots(ax: "Axes", x: np.ndarray, y: np.ndarray, color: "ColorType | np.ndarray") -> None:
     """Data, fainter the more there are."""
     alpha = float(np.clip(9 / max(len(x), 1) ** 0.5, 0.08, 0.6))
-    ax.scatter(x, y, s=8, c=color, alpha=alpha, linewidths=0, zorder=1.5, rasterized=len(x) > 2000)
+    size = 5 if letters(ax) < _NARROW else 8
+    ax.scatter(x, y, size, color, alpha=alpha, linewidths=0, zorder=1.5, rasterized=len(x) > _MANY)
+
+
+def rug(ax: "Axes", x: np.ndarray, colors: np.ndarray) -> None:
+    """A short stroke on the horizontal axis for each row."""
+    across, many = ax.get_xaxis_transform(), len(x) > _MANY
+    ax.vlines(x, 0, 0.025, colors.tolist(), transform=across, linewidth=0.5, rasterized=many)

@@ -64,7 +64,7 @@ def draw_residuals(record: FitRecord, against: str | None, qq: bool, ax: "Axes |
         plain = CALLS[number.call].undo(values.numbers[numbers[against]][rows])
         x, zone = as_given(number, plain), number.zone
     else:
-        x = values.codes[against][rows] + np.random.default_rng(0).uniform(-0.2, 0.2, len(rows))
+        x = canvas.jitter(values.codes[against][rows])
         _label_levels(ax, spec.levels[against])
     canvas.dots(ax, canvas.drawable(x), errors[rows], color)
     canvas.zero_line(ax)
@@ -117,6 +117,6 @@ def draw_effects(
     scale = (
         record.spec.response if record.spec.family is None else record.spec.family.link + " scale"
     )
-    ax.set_ylabel(canvas.literal(f"random effect on {scale}: {effect}"))
-    ax.set_title(f"{100 * level:g}% intervals", loc="right", fontsize="small", color="0.35")
+    canvas.name_quantity(ax, f"random effect on {scale}: {effect}")
+    canvas.write_caption(ax, [f"{100 * level:g}% intervals"])
     return ax
