@@ -3,7 +3,8 @@
 from collections.abc import Iterable, Iterator
 from typing import TypeAlias
 
-from jaxsmooth._formula.atoms import Atom, Smooth, read_smooth, read_variable
+from jaxsmooth._core.names import quoted
+from jaxsmooth._formula.atoms import Atom, Smooth, Variable, read_predictor, read_smooth
 from jaxsmooth._formula.syntax import MistakeError, Node
 
 MAX_TERMS = 1000
@@ -20,9 +21,16 @@ def summands(node: Node) -> Iterator[tuple[bool, Node]]:
     """Each operand of a sum, and whether it is added."""
     if node.kind == "sum":
         for operator, operand in zip(node.children[::2], node.children[1::2], strict=True):
-            yield operator.text == "+", operand
+            negative = operand.kind == "negative"
+            yield (operator.text == "+") != negative, operand.children[0] if negative else operand
     else:
         yield True, node
+
+
+def note_reference(references: dict[str, str], variable: Variable, at: int) -> None:
+    level = variable.reference
+    if level is not None and references.setdefault(variable.column, level) != level:
+        raise MistakeError(f"{variable.name} appears twice, with different reference levels.", at)
 
 
 def _spelling(terms: _Terms) -> tuple[tuple[int, ...], ...]:
@@ -38,6 +46,7 @@ class Algebra:
         self._numbers: dict[tuple[object, ...], int] = {}
         self._chains: dict[tuple[object, ...], _Terms] = {}
         self._products = 0
+        self.references: dict[str, str] = {}  # the level that is to come first, by column
 
     def terms(self, operands: Iterable[tuple[bool, Node]]) -> tuple[Product, ...]:
         """The distinct terms of a sum, lowest order first."""
@@ -112,6 +121,29 @@ class Algebra:
             self._chains[chain] = terms
         return self._chains[chain]
 
+    def _power(self, node: Node) -> _Terms:
+        """All interactions up to an order. A single term is refused, where R ignores its power."""
+        base, exponent = node.children
+        terms = own = self._expand(base)
+        order = float(exponent.text) if exponent.kind == "number" else 0.0
+        if len(own) < 2 or order < 1 or not order.is_integer():
+            x = quoted(base.text) if base.kind == "name" else "x"
+            raise MistakeError(
+                "Among terms, a power crosses a sum with itself a whole number of times, as in "
+                f"(a + b)^2. For a power of a number write I({x}^2), and for a curve s({x}).",
+                node.at,
+            )
+        for _ in range(min(int(order), MAX_ORDER + 1) - 1):
+            before, terms = terms, self._times(terms, Node("symbol", "*", exponent.at), own)
+            if len(terms) == len(before):
+                break
+        return terms
+
+    def _variable(self, node: Node) -> Variable:
+        variable = read_predictor(node)
+        note_reference(self.references, variable, node.at)
+        return variable
+
     def _expand(self, node: Node) -> _Terms:
         if node.kind == "brackets":
             return self._expand(node.children[0])
@@ -119,6 +151,16 @@ class Algebra:
             return self._sum(summands(node))
         if node.kind in ("product", "interaction"):
             return self._chain(node)
+        if node.kind == "power":
+            return self._power(node)
+        if node.kind in ("number", "negative"):
+            raise MistakeError(
+                "Put arithmetic inside I(), as in I(2 * x). Among terms, the only numbers are "
+                "1 and 0, added or taken from the whole sum.",
+                node.at,
+            )
         if node.kind == "bar" or node.matches("call", "offset"):
             raise MistakeError("Add a random effect or an offset as a term of its own.", node.at)
-        return self._single(read_smooth(node) if node.matches("call", "s") else read_variable(node))
+        return self._single(
+            read_smooth(node) if node.matches("call", "s") else self._variable(node)
+        )

@@ -1,27 +1,56 @@
-"""The factors of a formula's terms: columns, the fixed list of calls, and smooths."""
+"""The factors of a formula's terms: columns, expressions and smooths."""
 
-import math
 from dataclasses import dataclass, field
 
 from jaxsmooth._core.names import quoted
+from jaxsmooth._formula.arithmetic import (
+    FACTOR_CALLS,
+    FLAGS,
+    not_a_column,
+    read_arguments,
+    read_expression,
+    read_number,
+    read_poly,
+)
+from jaxsmooth._formula.hints import spelled
+from jaxsmooth._formula.steps import PI, TRANSFORMS, Steps, columns_read
 from jaxsmooth._formula.syntax import MistakeError, Node
 
-TRANSFORMS = ("log", "log2", "log10", "log1p", "sqrt")
-_FACTOR_CALLS = ("C", "factor", "as.factor")
 _BASES = {"cubic": "cubic", "cr": "cubic", "tp": "cubic", "exp": "exp", "periodic": "periodic"}
 _OPTIONS = ("k", "knots", "bs", "theta", "period", "df")
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A column, perhaps inside one of `TRANSFORMS`, or inside "C"."""
+    """A column, perhaps inside one of `TRANSFORMS`, or inside "C" with a `reference` level.
+
+    Or else an expression, which `column` spells. It has the `steps` of each column that it makes.
+    """
 
     column: str
     call: str | None = None
+    steps: tuple[Steps, ...] = field(default=(), hash=False)
+    reference: str | None = field(default=None, compare=False)
 
     @property
     def name(self) -> str:
+        if self.steps:
+            return self.column
         return f"{self.call}({quoted(self.column)})" if self.call else quoted(self.column)
+
+    @property
+    def pieces(self) -> tuple["Variable", ...]:
+        """One for each column that it makes: only poly() has several."""
+        if len(self.steps) < 2:
+            return (self,)
+        numbered = enumerate(self.steps, 1)
+        return tuple(Variable(f"{self.name}[{i}]", steps=(own,)) for i, own in numbered)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Those that the data must have. Beside another column, pi may be the constant."""
+        read = columns_read(self.steps[0]) if self.steps else (self.column,)
+        return tuple(name for name in read if name != PI) or read
 
 
 @dataclass(frozen=True)
@@ -52,66 +81,54 @@ class Smooth:
 Atom = Variable | Smooth
 
 
-def _spelled(node: Node, position: int, fallback: str) -> str:
-    """An argument of a call, to show in a message."""
-    found = node.children[position:]
-    return quoted(found[0].text) if found and found[0].kind == "name" else fallback
-
-
-def _unknown_call(node: Node) -> MistakeError:
-    name, x, z = node.text, _spelled(node, 0, "x"), _spelled(node, 1, "z")
-    short = name.rpartition(".")[2].lower()
-    if name in ("te", "ti", "t2"):
-        hint = f"Write a tensor product, with its main effects, as s({x}) * s({z})."
-    elif name in ("poly", "bs", "ns", "cr", "lo", "S"):
-        hint = f"Write a curve as s({x})."
-    elif name in ("c", "ordered", "Categorical"):
-        hint = f"Write a factor as C({x})."
-    elif name in ("Error", "re", "random", "gr"):
-        hint = "Write a random effect as (1 | g) or (1 | gr(g, by=h))."
-    elif name == "Q":
-        hint = "Put an odd column name in `backticks`."
-    elif short in TRANSFORMS or short == "ln":
-        hint = f"Write {'log' if short == 'ln' else short}({x})."
-    elif short == "cbind":
-        hint = 'Make the successes the response, with family="binomial" and trials=.'
-    else:
-        hint = (
-            f"A formula is not code; it knows s, C, offset, {', '.join(TRANSFORMS)}. "
-            "Compute anything else as a column of the data."
-        )
-    return MistakeError(f"Syntax error: unknown function {name[:40]}(). {hint}", node.at)
-
-
 def read_name(node: Node) -> str:
     """The column of a bare name or of `C(name)`."""
-    if node.kind == "call" and node.text in _FACTOR_CALLS and len(node.children) == 1:
+    if node.kind == "call" and node.text in FACTOR_CALLS and len(node.children) == 1:
         node = node.children[0]
     if node.kind != "name":
-        raise _not_a_column(node)
+        raise not_a_column(node)
     return node.text
 
 
-def _not_a_column(node: Node) -> MistakeError:
+def _kinds(call: Node) -> list[str]:
+    return [child.kind for child in call.children]
+
+
+def _level(node: Node) -> str:
+    """A label, as the data's labels are shown."""
     if node.kind == "string":
-        return MistakeError(f"Quote a column with backticks: `{node.text[:40]}`.", node.at)
-    return MistakeError(
-        "Syntax error: expected the name of one column. A formula does no arithmetic, so compute "
-        "this as a column of the data; log1p(y) is log(y + 1).",
-        node.at,
-    )
+        return node.text
+    if node.kind == "name" and node.text in FLAGS:
+        return str(FLAGS[node.text])
+    if node.kind not in ("number", "sum"):
+        raise MistakeError('ref must be a number, or a level in quotes: ref="placebo".', node.at)
+    value = read_number(node, "ref")
+    if node.text.isdigit():  # every digit of a long label counts
+        return node.text.lstrip("0") or "0"
+    return str(int(value) if value.is_integer() else value)
+
+
+def _factor(call: Node) -> Variable:
+    usage = f'one column, and perhaps its reference level: {call.text}(g, ref="placebo")'
+    column, options = read_arguments(call, ("ref",), usage)
+    if options and "keyword" not in _kinds(call):
+        raise MistakeError(f"{call.text}() takes {usage}.", call.at)
+    if column.kind != "name":
+        raise not_a_column(column, "the name of one column, as labels take no arithmetic")
+    return Variable(column.text, "C", reference=_level(options["ref"]) if options else None)
 
 
 def read_variable(node: Node) -> Variable:
-    if node.kind != "call" or node.text in ("s", "offset"):
-        return Variable(read_name(node))
-    if node.text not in TRANSFORMS + _FACTOR_CALLS:
-        raise _unknown_call(node)
-    if len(node.children) != 1:
-        raise MistakeError(f"{node.text}() takes one column and nothing else.", node.at)
-    if node.children[0].kind != "name":
-        raise _not_a_column(node.children[0])
-    return Variable(node.children[0].text, node.text if node.text in TRANSFORMS else "C")
+    """A factor, or a number of one column."""
+    node = node.unbracketed()
+    if node.kind == "name":
+        return Variable(node.text)
+    if node.kind == "call" and node.text in FACTOR_CALLS:
+        return _factor(node)
+    if node.kind == "call" and node.text in TRANSFORMS and _kinds(node) == ["name"]:
+        return Variable(node.children[0].text, node.text)
+    name, steps = read_expression(node)
+    return Variable(name, steps=(steps,))
 
 
 def read_numeric(node: Node, role: str) -> Variable:
@@ -121,13 +138,12 @@ def read_numeric(node: Node, role: str) -> Variable:
     return variable
 
 
-def _number(node: Node, name: str) -> float:
-    sign = 1.0
-    if node.kind == "sum" and len(node.children) == 2:
-        sign, node = -1.0, node.children[1]
-    if node.kind != "number" or not math.isfinite(float(node.text)):
-        raise MistakeError(f"{name} must be written out as a finite number.", node.at)
-    return sign * float(node.text)
+def read_predictor(node: Node) -> Variable:
+    """A variable where it may have several columns."""
+    if not node.matches("call", "poly"):
+        return read_variable(node)
+    name, steps = read_poly(node)
+    return Variable(name, steps=steps)
 
 
 def _size(node: Node) -> int | str:
@@ -142,14 +158,14 @@ def _size(node: Node) -> int | str:
 def _knots(node: Node) -> tuple[float, ...]:
     if node.kind != "list" and not node.matches("call", "c"):
         raise MistakeError("Write knots as a list of numbers: knots=[0, 5, 10].", node.at)
-    knots = sorted({_number(child, "A knot") for child in node.children})
+    knots = sorted({read_number(child, "A knot") for child in node.children})
     if len(knots) < 2:
         raise MistakeError("A spline needs at least two distinct knots.", node.at)
     return tuple(knots)
 
 
 def _kind(node: Node | None, call: Node, dimension: int) -> str:
-    x, g = _spelled(call, 0, "x"), _spelled(call, 1, "g")
+    x, g = spelled(call, 0, "x"), spelled(call, 1, "g")
     bs = "tp" if node is None else node.text if node.kind == "string" else ""
     if bs in _BASES and dimension == 1:
         return _BASES[bs]
@@ -178,7 +194,7 @@ def _options(call: Node) -> dict[str, Node]:
         if node.kind != "keyword":
             continue
         if node.text == "by":
-            x, g = _spelled(call, 0, "x"), _spelled(node, 0, "g")
+            x, g = spelled(call, 0, "x"), spelled(node, 0, "g")
             raise MistakeError(
                 f"s() has no by=. Write s({x}) * {g} for a curve that varies with {g}, or "
                 f"s({x}) * C({g}) if its numbers are labels.",
@@ -197,7 +213,7 @@ def _options(call: Node) -> dict[str, Node]:
 
 
 def _degrees(node: Node, free: int) -> float:
-    df = _number(node, "df")
+    df = read_number(node, "df")
     if df <= free:
         line = " It counts the straight part, which alone is written without s()." * bool(free)
         raise MistakeError(f"df must be above {free} here.{line}", node.at)
@@ -210,7 +226,7 @@ def read_smooth(call: Node) -> Smooth:
     kind = _kind(options.get("bs"), call, len(given))
     variables = tuple(read_numeric(node, "The input of s()") for node in given)
     if not 1 <= len(set(variables)) == len(variables) <= 3:
-        raise MistakeError("s() takes one, two or three different columns.", call.at)
+        raise MistakeError("s() takes one, two or three different variables.", call.at)
     for name, owner in (("theta", "exp"), ("period", "periodic")):
         if name in options and kind != owner:
             raise MistakeError(f'{name}= goes with bs="{owner}".', options[name].at)
@@ -220,10 +236,10 @@ def read_smooth(call: Node) -> Smooth:
         raise MistakeError("Give k or knots, not both.", options["knots"].at)
     if "knots" in options and kind == "thin_plate":
         raise MistakeError("A thin-plate spline takes k, not knots.", options["knots"].at)
-    theta = _number(options["theta"], "theta") if "theta" in options else None
+    theta = read_number(options["theta"], "theta") if "theta" in options else None
     if theta is not None and theta < 0:
         raise MistakeError("theta cannot be negative.", options["theta"].at)
-    period = _number(options["period"], "period") if "period" in options else None
+    period = read_number(options["period"], "period") if "period" in options else None
     if period is not None and period <= 0:
         raise MistakeError("period must be positive.", options["period"].at)
     k = _size(options["k"]) if "k" in options else None

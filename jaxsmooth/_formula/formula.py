@@ -5,8 +5,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from jaxsmooth._formula.algebra import MAX_ORDER, Algebra, Product, summands
+from jaxsmooth._formula.arithmetic import read_expression
 from jaxsmooth._formula.atoms import Atom, Smooth, Variable, read_name, read_numeric
-from jaxsmooth._formula.syntax import FormulaError, MistakeError, Node, read_tree
+from jaxsmooth._formula.steps import PI, StackStep, columns_read
+from jaxsmooth._formula.syntax import FormulaError, MistakeError, Node, read_sum, read_tree
 
 MAX_EFFECTS = 20
 
@@ -47,11 +49,20 @@ class NoiseTerms(NamedTuple):
 
 @dataclass(frozen=True)
 class Formula:
+    """With `cbind(response, failures)`, `trials` is their sum.
+
+    `references` pairs a column with the level that is to be its first.
+    """
+
     text: str
     response: Variable
     terms: tuple[Product, ...]
     offsets: tuple[Variable, ...]
     random: tuple[Random, ...]
+    intercept: bool
+    references: tuple[tuple[str, str], ...]
+    failures: Variable | None = None
+    trials: Variable | None = None
     noise: NoiseTerms | None = None
 
     @property
@@ -65,14 +76,22 @@ class Formula:
         return list(dict.fromkeys(atom for term in products for atom in term))
 
     def numeric(self) -> list[Variable]:
-        """The variables that can only be numbers."""
-        found = [self.response, *self.offsets, *([self.serial.time] if self.serial else [])]
+        """The variables that can only be numbers, each of one column."""
+        time = self.serial.time if self.serial else None
+        found = [*filter(None, [self.response, self.failures, self.trials, *self.offsets, time])]
         for atom in self.atoms():
             if isinstance(atom, Smooth):
                 found += atom.variables
-            elif atom.call not in (None, "C"):
-                found.append(atom)
+            elif atom.steps or atom.call not in (None, "C"):
+                found += atom.pieces
         return list(dict.fromkeys(found))
+
+    def expressions(self) -> list[Variable]:
+        return [variable for variable in self.numeric() if variable.steps]
+
+    def optional_columns(self) -> list[str]:
+        """Those that are read if the data has them."""
+        return [PI] * any(PI in columns_read(own.steps[0]) for own in self.expressions())
 
     def grouping_columns(self) -> list[str]:
         found = [name for effect in self.random for name in (*effect.columns, effect.by)]
@@ -81,13 +100,16 @@ class Formula:
 
     def columns(self) -> list[str]:
         variables = self.numeric() + [atom for atom in self.atoms() if isinstance(atom, Variable)]
-        return list(dict.fromkeys([v.column for v in variables] + self.grouping_columns()))
+        read = [name for variable in variables for name in variable.columns]
+        return list(dict.fromkeys(read + self.grouping_columns()))
 
 
 def _intercept(added: bool, node: Node) -> bool:
     """Whether `+ 1`, `- 1`, `+ 0` or `- 0` keeps the intercept."""
     if node.text not in ("0", "1"):
-        raise MistakeError("The only numbers that are terms are 1 and 0.", node.at)
+        raise MistakeError(
+            "The only numbers that are terms are 1 and 0. Put arithmetic inside I().", node.at
+        )
     return added == (node.text == "1")
 
 
@@ -99,8 +121,7 @@ def read_groups(node: Node) -> tuple[list[tuple[str, ...]], str | None]:
             raise MistakeError("Write gr(g, by=h).", node.at)
         by = read_name(node.children[1].children[0]) if kinds[1:] else None
         return read_groups(node.children[0])[0], by
-    while node.kind == "brackets":
-        node = node.children[0]
+    node = node.unbracketed()
     nested = node.kind == "product" and all(op.text == "/" for op in node.children[1::2])
     if node.kind in ("sum", "product") and not nested:
         raise MistakeError(
@@ -195,38 +216,65 @@ def _check_degrees(terms: tuple[Product, ...], at: int) -> None:
             raise MistakeError(f"df= cannot go with a tuned theta. Give {tuned.name} theta=.", at)
 
 
+def _response(node: Node) -> tuple[Variable, Variable | None, Variable | None]:
+    """The response, and with `cbind` the failures and the trials."""
+    if not node.matches("call", "cbind"):
+        return read_numeric(node, "The response"), None, None
+    if len(node.children) != 2:
+        raise MistakeError("Write cbind(successes, failures).", node.at)
+    given = [own.children[0] if own.kind == "keyword" else own for own in node.children]
+    successes, failures = (read_numeric(own, "A count") for own in given)
+    (first, steps), (second, more) = map(read_expression, given)
+    second = f"({second})" if given[1].kind == "sum" else second
+    return (
+        successes,
+        failures,
+        Variable(f"{first} + {second}", steps=((*steps, *more, StackStep("+")),)),
+    )
+
+
 @lru_cache(maxsize=64)
 def _parse(text: str) -> Formula:
     left, right = read_tree(text)
-    response = read_numeric(left, "The response")
-    rest, offsets, algebra = [], [], Algebra()
+    response, failures, trials = _response(left.unbracketed())
+    rest, offsets, algebra, intercept = [], [], Algebra(), True
     random: list[Random] = []
     for added, node in summands(right):
-        while node.kind == "brackets":
-            node = node.children[0]
+        node = node.unbracketed()
         if node.kind == "number":
-            if not _intercept(added, node):
-                raise MistakeError(
-                    "The intercept cannot be removed. With a factor in the model, keeping it "
-                    "gives the same fit.",
-                    node.at,
-                )
+            intercept = _intercept(added, node)
         elif added and node.kind == "bar":
             for effect in _random(node, algebra):
                 _add_random(random, effect, node.at)
         elif added and node.matches("call", "offset"):
             if len(node.children) != 1:
-                raise MistakeError("offset() takes one column.", node.at)
+                raise MistakeError("offset() takes one argument.", node.at)
             offsets.append(read_numeric(node.children[0], "An offset"))
         else:
             rest.append((added, node))
     terms = algebra.terms(rest)
     _check_degrees(terms, right.at)
-    formula = Formula(text, response, terms, tuple(dict.fromkeys(offsets)), tuple(random))
+    if not (intercept or terms or random):
+        raise MistakeError("Without the intercept, this model has nothing to fit.", right.at)
+    distinct, references = tuple(dict.fromkeys(offsets)), tuple(algebra.references.items())
+    formula = Formula(
+        text, response, terms, distinct, tuple(random), intercept, references, failures, trials
+    )
     for atom in formula.atoms():
         if response in (atom.variables if isinstance(atom, Smooth) else (atom,)):
             raise MistakeError(f"The response {response.name} is also a predictor.", left.at)
     return formula
+
+
+def term_spelling(text: str) -> str:
+    """The name that a fit gives to a term which was typed like this, or else the text itself."""
+    try:
+        terms = Algebra().terms(summands(read_sum(text)))
+    except MistakeError:
+        return text
+    if len(terms) != 1 or any(isinstance(a, Smooth) and a.kind != "cubic" for a in terms[0]):
+        return text  # the name of such a smooth depends on the others
+    return ":".join(atom.name for atom in terms[0])
 
 
 def parse(text: str) -> Formula:

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from jaxsmooth._formula.algebra import summands
-from jaxsmooth._formula.atoms import Variable, read_numeric, read_variable
+from jaxsmooth._formula.algebra import note_reference, summands
+from jaxsmooth._formula.atoms import Variable, read_numeric, read_predictor
 from jaxsmooth._formula.formula import MAX_EFFECTS, Formula, NoiseTerms, Timeline, read_groups
 from jaxsmooth._formula.syntax import FormulaError, MistakeError, Node, read_sum
 
@@ -23,15 +23,19 @@ def _timeline(node: Node) -> Timeline:
     return Timeline(read_numeric(time, "The time"), read_groups(right)[0][-1])
 
 
+def _reads(variable: Variable, response: Variable) -> bool:
+    return {*response.columns} <= {*variable.columns}
+
+
 def _spread(node: Node, response: Variable) -> Variable:
-    if node.kind in ("bar", "sum", "product", "interaction"):
+    variable = None if node.kind in ("bar", "interaction") else read_predictor(node)
+    if variable is None or (node.kind in ("sum", "product") and variable.columns[1:]):
         raise MistakeError(
             "variance() takes one column. Add a term for each, as in variance(a) + variance(b), "
-            "or make a column of their combinations.",
+            "make a column of their combinations, or put arithmetic on several inside I().",
             node.at,
         )
-    variable = read_variable(node)
-    if variable.column == response.column:
+    if _reads(variable, response):
         raise MistakeError(
             "The variance cannot depend on the response itself. If it grows with the mean, fit "
             "the log, or use a column that grows too.",
@@ -40,7 +44,7 @@ def _spread(node: Node, response: Variable) -> Variable:
     return variable
 
 
-def _terms(text: str, response: Variable) -> NoiseTerms:
+def _terms(text: str, response: Variable, references: dict[str, str]) -> NoiseTerms:
     serial, spreads = None, dict[Variable, None]()
     for added, node in summands(read_sum(text)):
         if not added or node.kind != "call" or node.text not in ("ar1", "variance"):
@@ -48,12 +52,14 @@ def _terms(text: str, response: Variable) -> NoiseTerms:
         if len(node.children) != 1 or node.children[0].kind == "keyword":
             raise MistakeError(f"Write {_AR1 if node.text == 'ar1' else _VARIANCE}.", node.at)
         if node.text == "variance":
-            spreads[_spread(node.children[0], response)] = None
+            spread = _spread(node.children[0], response)
+            note_reference(references, spread, node.at)
+            spreads |= dict.fromkeys(spread.pieces)
         elif serial is None:
             serial = _timeline(node.children[0])
         else:
             raise MistakeError("noise= can hold only one ar1().", node.at)
-        if serial and serial.time.column == response.column:
+        if serial and _reads(serial.time, response):
             raise MistakeError("The response cannot be the time too.", node.at)
         if len(spreads) > MAX_EFFECTS:
             raise MistakeError(f"noise= may have at most {MAX_EFFECTS} variance terms.", node.at)
@@ -68,10 +74,12 @@ def with_noise(formula: Formula, text: str | None) -> Formula:
         raise FormulaError(
             f'noise must be text, not {type(text).__name__}: noise="ar1(t | g) + variance(c)".'
         )
+    references = dict(formula.references)
     try:
-        return replace(formula, noise=_terms(text, formula.response))
+        noise = _terms(text, formula.response, references)
     except MistakeError as mistake:
         raise mistake.shown_in(text) from None
+    return replace(formula, noise=noise, references=tuple(references.items()))
 
 
 def parse_timeline(text: str) -> Timeline:

@@ -10,11 +10,9 @@ MAX_LENGTH = 50_000
 MAX_DEPTH = 20
 
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_SYMBOL = re.compile(r"\|\||\*\*|[~+\-*/:|(),=\[\]]")
-_POWER = "Powers are not supported. Use s(x) for a curve, and a * b for an interaction."
+_SYMBOL = re.compile(r"\|\||\*\*|[~+\-*/^:|(),=\[\]]")
 _FOREIGN = {
-    "^": _POWER,
-    "**": _POWER,
+    **dict.fromkeys("<>!&", "A formula makes no comparisons. Compute this one as a column."),
     ".": "A dot is not supported here. Name each column.",
     "%": "Write a / b for b nested in a. Put a column name with % in `backticks`.",
     "$": "Name the column alone, without its frame.",
@@ -44,8 +42,8 @@ class Node(NamedTuple):
     """A token, or a branch.
 
     Tokens are of kind name, number, string, symbol or end. Branches are call, keyword, list,
-    brackets, bar, and the chains sum, product and interaction, whose children are the operands
-    with an operator between each two. A sum begins with an operator.
+    brackets, bar, power, negative, and the chains sum, product and interaction, whose children are
+    the operands with an operator between each two. A sum begins with an operator.
     """
 
     kind: str
@@ -55,6 +53,9 @@ class Node(NamedTuple):
 
     def matches(self, kind: str, text: str) -> bool:
         return self.kind == kind and self.text == text
+
+    def unbracketed(self) -> "Node":
+        return self.children[0].unbracketed() if self.kind == "brackets" else self
 
 
 def _tokens(text: str) -> Iterator[Node]:
@@ -74,11 +75,11 @@ def _tokens(text: str) -> Iterator[Node]:
         elif match := _NUMBER.match(text, at):
             end = match.end()
             yield Node("number", match[0], at)
-        elif (match := _SYMBOL.match(text, at)) and match[0] not in _FOREIGN:
+        elif match := _SYMBOL.match(text, at):
             end = match.end()
             yield Node("symbol", match[0], at)
         else:
-            hint = _FOREIGN.get(match[0] if match else char, "Put odd column names in `backticks`.")
+            hint = _FOREIGN.get(char, "Put odd column names in `backticks`.")
             raise MistakeError(f"Syntax error: unexpected {char!r}. {hint}", at)
         at = end
     yield Node("end", "", len(text))
@@ -101,7 +102,7 @@ class _Parser:
             raise MistakeError(f"A formula may have at most {MAX_LENGTH:,} characters.", MAX_LENGTH)
         self.tokens, self.bare_bars = list(_tokens(text)), bare_bars
         _check_depth(self.tokens)
-        self.position = 0
+        self.position = self.powers = 0
 
     @property
     def next(self) -> Node:
@@ -154,7 +155,26 @@ class _Parser:
         return self.chain("product", ("*", "/"), self.interaction)
 
     def interaction(self) -> Node:
-        return self.chain("interaction", (":",), self.atom)
+        return self.chain("interaction", (":",), self.signed)
+
+    def signed(self) -> Node:
+        """A sign binds less tightly than a power: -x^2 is -(x^2)."""
+        at, negative = self.next.at, False
+        while sign := self.take("+", "-"):
+            negative ^= sign.text == "-"
+        node = self.power()
+        return Node("negative", "", at, (node,)) if negative else node
+
+    def power(self) -> Node:
+        base = self.atom()
+        if not (operator := self.take("^", "**")):
+            return base
+        self.powers += 1
+        if self.powers > MAX_DEPTH:
+            raise MistakeError(f"Powers may be nested at most {MAX_DEPTH} deep.", operator.at)
+        exponent = self.signed()
+        self.powers -= 1
+        return Node("power", "", base.at, (base, exponent))
 
     def atom(self) -> Node:
         token = self.next

@@ -44,26 +44,35 @@ def _absorb(
     return joined
 
 
+def carries_constant(terms: Sequence[Product], is_factor: Callable[[Atom], bool]) -> bool:
+    """Whether the levels of some factor can stand in for the intercept."""
+    unsmoothed = ([atom for atom in term if not isinstance(atom, Smooth)] for term in terms)
+    return any(own and all(map(is_factor, own)) for own in unsmoothed)
+
+
 def code_terms(
     terms: Sequence[Product], is_factor: Callable[[Atom], bool], intercept: bool = True
 ) -> Iterator[tuple[Product, tuple[Coding, ...]]]:
     """Each term's products, which span what R's rules of marginality give, without redundancy.
 
     A factor or a smooth is the constant plus its contrasts, so a term has one summand for
-    each subset of those. A term contributes the summands that no earlier term has.
+    each subset of those. A term contributes the summands that no earlier term has. Without an
+    intercept the constant goes to the first term of factors, and never to a smooth.
     """
     spanned: set[frozenset[Atom]] = {frozenset()} if intercept else set()
+    coming = {frozenset[Atom]()} if carries_constant(terms, is_factor) else set()
     for term in terms:
         factors = [atom for atom in term if is_factor(atom)]
         numeric = [a for a in term if isinstance(a, Variable) and a not in factors]
         summands = [
             subset.union(numeric) for subset in _subsets([a for a in term if a not in numeric])
         ]
-        new = [summand for summand in summands if summand not in spanned]
+        new = [summand for summand in summands if summand not in spanned and (summand or factors)]
         spanned.update(new)
+        held = spanned if frozenset() in spanned else spanned | coming
         for summand, full in _absorb(new, factors):
             fewer = (summand - dropped for dropped in _subsets(list(full)))
-            centered = set(numeric).intersection(*(_centered(p, numeric, spanned) for p in fewer))
+            centered = set(numeric).intersection(*(_centered(p, numeric, held) for p in fewer))
             penalized = any(isinstance(atom, Smooth) for atom in summand)
             how = dict.fromkeys(term, "smooth") | dict.fromkeys(numeric, "raw")
             how |= dict.fromkeys(factors, "orthonormal" if penalized else "treatment")

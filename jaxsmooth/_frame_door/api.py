@@ -58,6 +58,7 @@ def fit(
         link: for "binomial", "logit" (the default), "probit" or "cloglog". Counts and gamma
             responses have the "log" link.
         trials: for "binomial", a column's name or numbers. The response then counts successes.
+            A response of `cbind(successes, failures)` needs none.
         criterion: "gcv", "ubre" for a known noise variance, "reml" to estimate variances, or "ml".
             By default "gcv", or "reml" with `noise` or a family other than "gaussian".
         alpha: the cost of a degree of freedom in GCV and UBRE: by default 1.4, or 1 for
@@ -85,6 +86,7 @@ def fit(
     """
     parsed = with_noise(parse(formula), noise)
     request = options.read_family(family, link, trials, noise is not None, is_batched(data))
+    options.check_formula(parsed, request)
     chosen = options.read_criterion(criterion, alpha, sigma2, noise is not None, request)
     missing = choice(missing, "missing", ("drop", "raise"))
     if not (progress is None or isinstance(progress, bool)):
@@ -106,7 +108,7 @@ def fit(
         parsed, source.catalog, weights_name(weights), source.read_rows, source.family
     )
     if isinstance(source, InMemory) and spec.family is not None:
-        check_response(spec, source.values, source.positions)
+        check_response(spec, source.values, source.positions, parsed.failures)
     tuned, tally = params is None, source.catalog.tally
     if parsed.noise is not None:
         spec = replace(spec, noise=build_noise(parsed.noise, source, tuned))

@@ -9,6 +9,7 @@ from jaxsmooth._data.lookalikes import Folded, listed_pairs
 from jaxsmooth._data.plain import kind_of
 from jaxsmooth._data.spellings import missing_codes, mostly_numbers
 from jaxsmooth._data.text import listed
+from jaxsmooth._formula.steps import PI
 from jaxsmooth._spec.clocks import clock_notes
 from jaxsmooth._spec.measures import KIND_NAMES
 from jaxsmooth._spec.reading import by_column
@@ -85,6 +86,16 @@ def _has_outliers(knots: np.ndarray, number: Number) -> bool:
     return min(number.mean - number.lower, number.upper - number.mean) < 0.05 * span
 
 
+def _pi_notes(spec: Spec) -> Iterator[str]:
+    for name, number in spec.numbers.items():
+        cyclic = any(step.op in ("sin", "cos") for step in number.steps)
+        if cyclic and PI in number.columns and len(number.columns) > 1:
+            yield (
+                f"In {name[:200]}, pi is the data's column of that name. If the constant is meant, "
+                "rename the column, or write 3.141592653589793."
+            )
+
+
 def weight_notes(spec: Spec, read_rows: RowReader) -> Iterator[str]:
     if spec.family is not None and spec.family.name != "gamma":
         weights = next(read_rows()).weights
@@ -103,6 +114,7 @@ def data_notes(spec: Spec, tally: Tally) -> Iterator[str]:
             f"({by_column(tally.missing)})."
         )
     yield from _label_notes(spec, tally)
+    yield from _pi_notes(spec)
     yield from clock_notes(spec, spec.numbers)
     splines = {m.variables[0]: m.knots for m in spec.margins if m.kind in ("cubic", "exp")}
     for name, knots in splines.items():

@@ -63,6 +63,7 @@ def _design(
         tuple(part.margins for part in spec.parts),
         groupings,
         partial(parents, spec, read_rows),
+        constant=spec.intercept,
         noise=noise,
         holds_series=holds_series,
     )

@@ -9,6 +9,7 @@ from jaxsmooth._core.checks import choice, positive
 from jaxsmooth._equations.criteria import GCV, ML, REML, UBRE, Criterion
 from jaxsmooth._equations.params import Params
 from jaxsmooth._families.built_in import FAMILIES
+from jaxsmooth._formula.formula import Formula
 from jaxsmooth._spec.response import FamilyRequest
 
 
@@ -38,6 +39,20 @@ def read_family(
             "Read the columns that the model needs into one frame."
         )
     return FamilyRequest(name, link, trials)
+
+
+def check_formula(formula: Formula, family: FamilyRequest | None) -> None:
+    if family is not None and not (formula.intercept or formula.terms):
+        raise ValueError(f'family="{family.name}" needs the intercept, or some other fixed term.')
+    if formula.trials is None:
+        return
+    if family is None or family.name != "binomial":
+        raise ValueError(
+            'cbind(successes, failures) goes with family="binomial". Fit several responses one '
+            "at a time."
+        )
+    if family.trials is not None:
+        raise ValueError("Give cbind(successes, failures) or trials=, not both.")
 
 
 def read_criterion(

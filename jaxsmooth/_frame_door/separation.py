@@ -49,7 +49,7 @@ def _empty_levels(spec: Spec, values: Values, terms: list[str]) -> Iterator[str]
 
 def separation_note(spec: Spec, estimates: Estimates, values: Values, criterion: Criterion) -> str:
     variances = _variances(spec, estimates, values)
-    intercept = variances.pop("Intercept")
+    intercept = variances.pop("Intercept", -1.0)
     terms = [name for name, variance in variances.items() if variance > _VAST]
     if not terms:
         worst = max(variances, key=variances.__getitem__, default="Intercept")

@@ -20,6 +20,7 @@ from jaxsmooth._inference.noise import variances_in_use, whitened_in_use
 from jaxsmooth._inference.response import link_for
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec import encoding
+from jaxsmooth._spec.expressions import plain_names
 from jaxsmooth._spec.groups import flat_keys
 from jaxsmooth._spec.noise import noise_model
 from jaxsmooth._spec.spec import Spec, Values
@@ -53,8 +54,8 @@ def _timeline(spec: Spec, given: str | None) -> tuple[str | None, tuple[str, ...
     finest = max(spec.effects, key=lambda effect: effect.n_groups, default=None)
     slopes = [margin for slope in (finest.slopes if finest else ()) for margin in slope]
     margins = [*slopes, *sorted(spec.margins, key=lambda margin: not margin.smooth)]
-    first = next((margin.variables[0] for margin in margins if margin.kind != "factor"), None)
-    return first, finest.columns if finest else ()
+    numeric = [margin.variables[0] for margin in margins if margin.kind != "factor"]
+    return next(iter(plain_names(spec.numbers, numeric)), None), finest.columns if finest else ()
 
 
 def _whitened_draws(record: FitRecord, values: Values, rows: np.ndarray) -> Annotated[Array, "_ _"]:

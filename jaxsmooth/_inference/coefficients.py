@@ -32,9 +32,10 @@ def _link(spec: Spec, reader: MarginSpec | None, column: MarginSpec | None) -> n
     margin = reader or column
     assert margin is not None
     if margin.kind == "linear":
+        count = len(margin.variables)
         if reader is not None:
-            return np.array([[float(column is not None)]])
-        return np.array([[-margin.center]])
+            return np.zeros((count, 1)) if column is None else np.eye(count)
+        return -np.array([margin.centers or [margin.center]])
     levels = np.eye(len(spec.levels[margin.variables[0]]))
     coded = np.ones((len(levels), 1))
     if column is not None:
@@ -71,7 +72,7 @@ def _readings(spec: Spec, products: list[list[MarginSpec]]) -> np.ndarray:
     """Every `_reading`. A slope or a contrast is zero in a product that lacks its variable."""
     places = spans([_positions(spec, product)[1] for product in products])
     names = [{margin.name for margin in product} for product in products]
-    change = np.zeros((places[-1].stop,) * 2)
+    change = np.zeros((places[-1].stop if places else 0,) * 2)
     for reader, rows in zip(products, places, strict=True):
         needed = {margin.name for margin in reader if margin.coding != "full"}
         for source, held, columns in zip(products, names, places, strict=True):
@@ -85,7 +86,8 @@ def _order_of_r(spec: Spec, products: list[list[MarginSpec]]) -> np.ndarray:
     positions = [_positions(spec, product) for product in products]
     starts = np.cumsum([0, *(count for _, count in positions)])
     orders = (np.lexsort([np.zeros(count), *own.values()]) for own, count in positions)
-    return np.concatenate([start + order for start, order in zip(starts, orders, strict=False)])
+    shifted = (start + order for start, order in zip(starts, orders, strict=False))
+    return np.concatenate([np.zeros(0, int), *shifted])
 
 
 def coefficient_columns(
@@ -94,7 +96,7 @@ def coefficient_columns(
     """Their names, each as a linear function of the fit's own, and which are not determined."""
     spec, estimates = record.spec, record.estimates
     design = estimates.design
-    products: dict[int, list[MarginSpec]] = {-1: []}
+    products: dict[int, list[MarginSpec]] = {-1: []} if spec.intercept else {}
     products |= {
         index: [spec.margins[i] for i in part.margins]
         for index, part in enumerate(spec.parts)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxsmooth._core.types import Frame
 from jaxsmooth._data.labels import code
 from jaxsmooth._data.tables import read_table
+from jaxsmooth._formula.formula import term_spelling
 from jaxsmooth._inference.curve_set import Caption, CurveSet, Versus, unused_name
 from jaxsmooth._inference.functionals import Functional
 from jaxsmooth._inference.grid import (
@@ -19,12 +20,12 @@ from jaxsmooth._inference.grid import (
     column_names,
     complete,
     read_points,
+    where_defined,
     with_group_values,
 )
 from jaxsmooth._inference.intervals import Coverage, Linear, intervals
 from jaxsmooth._inference.names import Names, chosen_effects, term_parts
 from jaxsmooth._inference.response import link_for, mean_derivative, quantity_name, through_link
-from jaxsmooth._inference.scales import CALLS
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec.spec import EffectSpec, Spec
 
@@ -76,16 +77,9 @@ def _points(
 ) -> Points:
     if request.by is not None:
         by = column_names(request.by, "by", layout.factors, "a factor")
-    points = complete(layout, given, along, by)
-    if not request.derivative:
-        return points
-    own = (layout.spec.numbers[name] for name in layout.variables)
-    calls = {number.call for number in own if number.column == along[0]}
-    with np.errstate(all="ignore"):
-        steep = ~np.isfinite([CALLS[c].bend(points.plain[along[0]]) for c in calls]).all(0)
-    if steep.any() and along[0] in given.plain:
-        raise ValueError(f"There is no derivative at {along[0]} = 0, because of the call on it.")
-    return points.take(np.flatnonzero(~steep))
+    return where_defined(
+        layout, complete(layout, given, along, by), given, along, request.derivative
+    )
 
 
 def _derivative_name(quantity: str, layout: Layout, along: Sequence[str], order: int) -> str:
@@ -191,7 +185,8 @@ def picture_axes(spec: Spec) -> tuple[list[str] | None, list[str] | None]:
 def term_curves(record: FitRecord, request: Request, name: str) -> CurveSet:
     terms = term_parts(record.spec)
     if isinstance(name, str) and name not in terms:
-        name = next((own for own in terms if own.replace(" ", "") == name.replace(" ", "")), name)
+        typed = name.replace(" ", ""), term_spelling(name).replace(" ", "")
+        name = next((own for text in typed for own in terms if own.replace(" ", "") == text), name)
     if not isinstance(name, str) or name not in terms:
         raise ValueError(f"The model has no term {name!r:.60}. Its terms are {list(terms)}.")
     layout = _layout(record.spec, terms[name])

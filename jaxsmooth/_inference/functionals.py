@@ -11,7 +11,7 @@ from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Members
 from jaxsmooth._inference.grid import Points
 from jaxsmooth._inference.intervals import Linear
-from jaxsmooth._inference.scales import CALLS
+from jaxsmooth._inference.scales import variable_at
 from jaxsmooth._moments.chunks import repeat_last_row
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.estimable import as_share
@@ -23,19 +23,22 @@ from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Spec, Values
 
 
 def _input_derivative(
-    spec: Spec, margin: MarginSpec, column: str, x: np.ndarray, order: int
+    spec: Spec, margin: MarginSpec, column: str, points: Points, order: int
 ) -> np.ndarray | None:
-    """A derivative of a margin's input in a column, or None if it does not read that column."""
-    numbers = [] if margin.kind == "factor" else [spec.numbers[v] for v in margin.variables]
-    if not any(number.column == column for number in numbers):
+    """A derivative of a margin's input in a column, or None if it does not read that column.
+
+    Only a margin that the curve leaves out can lack some of its columns, or a finite derivative.
+    """
+    if margin.kind == "factor" or column not in encoding.margin_columns(spec, margin):
         return None
     changes = [
-        (CALLS[own.call].slope if order == 1 else CALLS[own.call].bend)(x)
-        if own.column == column
-        else np.zeros(len(x))
-        for own in numbers
+        variable_at(number, points.plain, column, order)
+        if points.has(number)
+        else np.zeros(points.n)
+        for number in (spec.numbers[name] for name in margin.variables)
     ]
-    return np.stack(changes, axis=1) if margin.kind == "thin_plate" else changes[0]
+    found = np.stack(changes, axis=1) if len(changes) > 1 else changes[0]
+    return np.where(np.isfinite(found), found, 0.0)
 
 
 @dataclass(frozen=True)
@@ -60,10 +63,11 @@ class Functional:
         spec, column = self.record.spec, self.along[0]
         # The derivative is compiled for each length, so keep to a few.
         length = max(512, 1 << (points.n - 1).bit_length())
-        x, inputs = repeat_last_row((points.plain[column], inputs), length)
+        plain, inputs = repeat_last_row((points.plain, inputs), length)
+        padded = Points(length, plain, {})
 
         def directions(order: int) -> dict[int, np.ndarray]:
-            changes = (_input_derivative(spec, margin, column, x, order) for margin in margins)
+            changes = (_input_derivative(spec, margin, column, padded, order) for margin in margins)
             return {i: change for i, change in enumerate(changes) if change is not None}
 
         columns = design.derivative(inputs, directions(1), self.order, parts)
@@ -84,7 +88,7 @@ class Functional:
         self, effect: EffectSpec, points: Points, values: Values
     ) -> np.ndarray:
         """The derivative of each column that an effect's slopes multiply, by the product rule."""
-        spec, x = self.record.spec, points.plain[self.along[0]]
+        spec, column = self.record.spec, self.along[0]
         if bend := effect.bend:
             design = make_design([encoding.bend_spline(bend)], [[0]], [], constant=False)
             own = (encoding.margin_input(bend, values),)
@@ -92,10 +96,13 @@ class Functional:
 
         def series(margin: MarginSpec) -> list[Array]:
             plain = encoding.basis(spec, margin).free(encoding.margin_input(margin, values))
-            changes = (_input_derivative(spec, margin, self.along[0], x, order) for order in (1, 2))
+            changes = (_input_derivative(spec, margin, column, points, order) for order in (1, 2))
             return [
                 plain,
-                *(0 * plain if change is None else change[:, None] for change in changes),
+                *(
+                    0 * plain if change is None else change.reshape(plain.shape)
+                    for change in changes
+                ),
             ]
 
         def times(f: list[Array], g: list[Array]) -> list[Array]:

@@ -1,5 +1,6 @@
 """The points at which curves are evaluated: those the user gives, and defaults for the rest."""
 
+import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,8 +11,11 @@ from jaxsmooth._core.memory import check_bytes
 from jaxsmooth._core.types import Frame
 from jaxsmooth._data.tables import read_table
 from jaxsmooth._formula.atoms import Variable
-from jaxsmooth._inference.scales import CALLS, as_given
+from jaxsmooth._inference.scales import CALLS, as_given, variable_at
+from jaxsmooth._spec.encoding import margin_columns
+from jaxsmooth._spec.expressions import plain_names
 from jaxsmooth._spec.groups import group_codes, value_of_group
+from jaxsmooth._spec.measures import LARGEST
 from jaxsmooth._spec.newdata import read_new
 from jaxsmooth._spec.reading import by_column, find_missing
 from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Number, Spec, Values
@@ -20,9 +24,13 @@ _STEPS = {1: 101, 2: 41}  # points on each axis, by the number of axes
 _FEW_LEVELS = 12
 
 
-def _variable(number: Number, plain: np.ndarray) -> np.ndarray:
-    """A column after its call. A constant comes back exactly, as no other value is estimable."""
-    values = CALLS[number.call].apply(plain)
+def _variable(number: Number, plain: Mapping[str, np.ndarray]) -> np.ndarray:
+    """A constant comes back exactly, as no other value is estimable.
+
+    A variable that a curve needs is finite at its points. Others need not be, and get their mean.
+    """
+    values = variable_at(number, plain)
+    values = np.where(abs(values) < LARGEST, values, number.mean)
     if number.lower < number.upper:
         return values
     return np.where(np.isclose(values, number.lower, 1e-12, 0), number.lower, values)
@@ -47,13 +55,16 @@ class Points:
         own[column] = np.repeat(values, self.n)
         return grown
 
+    def has(self, number: Number) -> bool:
+        return all(column in self.plain for column in number.columns)
+
     def values(self, spec: Spec) -> Values:
         """The model's variables. Those that the points lack get a harmless value."""
         slopes = (m for effect in spec.effects for slope in effect.slopes for m in slope)
         used = {name for margin in (*spec.margins, *slopes) for name in margin.variables}
         numbers = {
-            name: _variable(number, self.plain[number.column])
-            if number.column in self.plain and name in used
+            name: _variable(number, self.plain)
+            if self.has(number) and name in used
             else np.full(self.n, number.mean)
             for name, number in spec.numbers.items()
         }
@@ -63,22 +74,24 @@ class Points:
 
 
 class Layout:
-    """The columns that some products of margins depend on; numbers with smooth ones first."""
+    """The columns that some products of margins depend on; numbers with smooth ones first.
+
+    `plain` has the `variables`, with the columns of an expression in its place.
+    """
 
     def __init__(self, spec: Spec, products: Sequence[Sequence[MarginSpec]]) -> None:
         self.spec, self.products = spec, products
         margins = sorted((m for own in products for m in own), key=lambda m: not m.smooth)
         self.factors = list(dict.fromkeys(m.variables[0] for m in margins if m.kind == "factor"))
         self.variables = [v for m in margins if m.kind != "factor" for v in m.variables]
+        self.plain = plain_names(spec.numbers, self.variables)
         self.numbers: dict[str, Number] = {}
-        for name in self.variables:
+        for name in self.plain:
             self.numbers.setdefault(spec.numbers[name].column, spec.numbers[name])
         self.smooth = list(dict.fromkeys(c for m in margins if m.smooth for c in self.columns(m)))
 
     def columns(self, margin: MarginSpec) -> list[str]:
-        if margin.kind == "factor":
-            return [margin.variables[0]]
-        return [self.spec.numbers[name].column for name in margin.variables]
+        return margin_columns(self.spec, margin)
 
     def partners(self, columns: Collection[str]) -> list[str]:
         """The factors that interact with any of these columns."""
@@ -121,7 +134,7 @@ def read_points(layout: Layout, at: Frame | None, effects: Sequence[EffectSpec] 
     if absent := [name for name in grouping if name not in table]:
         raise ValueError(f"With random effects, at must say which group: it lacks {absent[0]!r}.")
     unused = [key for key in at if str(key) not in table] if isinstance(at, Mapping) else []
-    known = {number.column for number in spec.numbers.values()} | set(spec.levels)
+    known = {name for number in spec.numbers.values() for name in number.columns} | {*spec.levels}
     unknown = [key for key in unused if key not in known]
     if unknown or (wanted and not table and not isinstance(at, Mapping)):
         cause = f"has the column {unknown[0]!r}" if unknown else "has no column in use"
@@ -138,7 +151,7 @@ def read_points(layout: Layout, at: Frame | None, effects: Sequence[EffectSpec] 
         for column, number in layout.numbers.items()
         if column in table
     }
-    variables = [*(v for v in layout.variables if spec.numbers[v].column in table), *plain]
+    variables = [*(v for v in layout.variables if {*spec.numbers[v].columns} <= {*table}), *plain]
     margins = [MarginSpec("linear", name, (name,)) for name in variables]
     margins += [MarginSpec("factor", name, (name,)) for name in layout.factors if name in table]
     narrowed = replace(spec, numbers=plain | spec.numbers, margins=tuple(margins), offsets=())
@@ -165,7 +178,7 @@ def with_group_values(
     known ones gets the mean, or the first level.
     """
     spec, plain, codes = layout.spec, dict(given.plain), dict(given.codes)
-    variables = {spec.numbers[name].column: name for name in layout.variables}
+    variables = {spec.numbers[name].column: name for name in layout.plain}
     for effect in effects:
         asked = group_codes(effect, spec.levels, Values(given.n, {}, given.codes))
         if (asked < 0).all():
@@ -186,6 +199,30 @@ def with_group_values(
                 number = spec.numbers[name]
                 plain[column] = CALLS[number.call].undo(np.where(asked < 0, number.mean, own))
     return Points(given.n, plain, codes)
+
+
+def where_defined(
+    layout: Layout, points: Points, given: Points, along: Sequence[str], order: int
+) -> Points:
+    """The steps along which every variable, and any derivative, is finite.
+
+    A point that the user chose is refused instead, as is a grid with nothing left.
+    """
+    kept = np.ones(points.n, bool)
+    for name, own in itertools.product(dict.fromkeys(layout.variables), range(order + 1)):
+        number = layout.spec.numbers[name]
+        values = variable_at(number, points.plain, along[0] if own else "", own)
+        finite = np.isfinite(values) if own else abs(values) < LARGEST
+        kept &= finite
+        stepped = any(c in along and c not in given.plain for c in number.columns)
+        if not (kept.any() and (stepped or finite.all())):
+            place = ", ".join(f"{c} = {points.plain[c][finite.argmin()]:g}" for c in number.columns)
+            raise ValueError(
+                f"There is no derivative at {place}, because of {name}."
+                if own
+                else f"{name} is not finite at {place}. Give other values in at."
+            )
+    return points if kept.all() else points.take(np.flatnonzero(kept))
 
 
 def complete(layout: Layout, given: Points, along: Sequence[str], by: Sequence[str]) -> Points:

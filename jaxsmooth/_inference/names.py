@@ -14,8 +14,8 @@ Names = str | Sequence[str]
 
 
 def term_parts(spec: Spec) -> dict[str, list[int]]:
-    """The parts of each term, the constant first."""
-    found = {"Intercept": [-1]}
+    """The parts of each term, any constant first."""
+    found = {"Intercept": [-1]} if spec.intercept else {}
     for index, part in enumerate(spec.parts):
         found.setdefault(part.term + "_" * (part.term == "Intercept"), []).append(index)
     return found

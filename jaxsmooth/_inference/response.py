@@ -1,12 +1,12 @@
 """From the scale of the link to that of the response."""
 
 from collections.abc import Sequence
+from itertools import starmap
 
 import numpy as np
 
 from jaxsmooth._core.checks import choice
 from jaxsmooth._families.links import SCALES, mean_at
-from jaxsmooth._formula.atoms import Variable
 from jaxsmooth._inference.intervals import Linear
 from jaxsmooth._spec.spec import Number, Spec
 
@@ -17,24 +17,29 @@ def link_for(spec: Spec, scale: str = "response") -> str:
     return "identity" if plain or spec.family is None else spec.family.link
 
 
-def _per(offset: Number) -> str:
-    own = Variable(offset.column, offset.call).name
-    return f" / {offset.column}" if offset.call == "log" else f" / exp({own})"
+def _per(name: str, offset: Number) -> str:
+    if offset.steps and offset.steps[-1].op == "log" and name.startswith("log("):
+        return f" / {name.removeprefix('log')}"
+    return f" / {offset.column}" if offset.call == "log" else f" / exp({name})"
+
+
+def _less(name: str, offset: Number) -> str:
+    return f" - ({name})" if offset.steps and offset.steps[-1].op in ("+", "-") else f" - {name}"
 
 
 def quantity_name(spec: Spec, link: str) -> str:
     """What a curve shows, once the inverse of this link is applied. Offsets are left out."""
     family, name = spec.family, spec.response
-    offsets = [spec.numbers[offset] for offset in spec.offsets]
+    offsets = [(offset, spec.numbers[offset]) for offset in spec.offsets]
     if family is not None:
         binary = family.labels and f"P({name} = {family.labels[1]})"
         name = binary or f"{'share of' if family.trials else 'mean'} {name}"
         if link != "identity":
             return name + (
-                "".join(map(_per, offsets)) if link == "log" else " at offset 0" * bool(offsets)
+                "".join(starmap(_per, offsets)) if link == "log" else " at offset 0" * bool(offsets)
             )
         name = f"{family.link}({name})"
-    return " - ".join([name, *spec.offsets])
+    return name + "".join(starmap(_less, offsets))
 
 
 def through_link(link: str, found: Sequence[np.ndarray]) -> Sequence[np.ndarray]:

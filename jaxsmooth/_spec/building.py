@@ -15,7 +15,7 @@ from jaxsmooth._data.text import label_text, listed
 from jaxsmooth._effects.curves import CURVE_KNOTS
 from jaxsmooth._formula.atoms import Atom, Smooth, Variable
 from jaxsmooth._formula.formula import Formula, Random
-from jaxsmooth._formula.terms import Coding, code_terms
+from jaxsmooth._formula.terms import Coding, carries_constant, code_terms
 from jaxsmooth._spec.catalog import Catalog
 from jaxsmooth._spec.groups import flat_keys, group_codes, group_labels, value_of_group
 from jaxsmooth._spec.smooths import KnotFinder
@@ -42,15 +42,22 @@ def _names(formula: Formula) -> dict[Atom, str]:
 
 
 def _factor_test(catalog: Catalog) -> Callable[[Atom], bool]:
-    return lambda atom: isinstance(atom, Variable) and atom.name not in catalog.numbers
+    return lambda atom: (
+        isinstance(atom, Variable) and not atom.steps and atom.name not in catalog.numbers
+    )
 
 
 def _unpenalized(atom: Variable, how: str, catalog: Catalog) -> MarginSpec:
     if how in ("raw", "centered"):
-        number = catalog.numbers[atom.name]
+        names = tuple(piece.name for piece in atom.pieces)
         # A rounded mean would leave a constant column as noise instead of zeros.
-        center = min(max(number.mean, number.lower), number.upper) if how == "centered" else 0.0
-        return MarginSpec("linear", atom.name, (atom.name,), center=center)
+        centers = tuple(
+            min(max(number.mean, number.lower), number.upper) if how == "centered" else 0.0
+            for number in (catalog.numbers[name] for name in names)
+        )
+        if len(names) > 1:
+            return MarginSpec("linear", atom.name, names, centers=centers)
+        return MarginSpec("linear", atom.name, names, center=centers[0])
     levels = catalog.levels[atom.column]
     if len(levels) < 2:
         raise ValueError(
@@ -105,7 +112,7 @@ def width(margin: MarginSpec, levels: dict[str, np.ndarray]) -> int:
     """The columns of a margin, without the constant."""
     if margin.kind == "factor":
         return len(levels[margin.variables[0]]) - (margin.coding != "full")
-    return 1 if margin.knots is None else len(margin.knots) - 1
+    return len(margin.variables) if margin.knots is None else len(margin.knots) - 1
 
 
 def least_columns(spec: Spec) -> int:
@@ -128,17 +135,16 @@ def _center(random: Random, slopes: Sequence[Sequence[MarginSpec]], catalog: Cat
     centers: list[float] = []
     for product in slopes:
         plain = len(product) == 1 and product[0].kind == "linear"
-        number = catalog.numbers[product[0].variables[0]] if plain else None
-        if number is not None and number.lower == number.upper:
+        numbers = [catalog.numbers[name] for name in product[0].variables if plain]
+        if any(number.lower == number.upper for number in numbers):
             raise ValueError(
                 f"A random slope on {product[0].name} needs it to vary, but it is constant."
             )
         count = math.prod(width(margin, catalog.levels) for margin in product)
         parameters = count * (count + 1) // 2 if random.correlated else count
         check_parameters(parameters, f"The random slope on {product[0].name}")
-        centers += [
-            number.mean if number and random.intercept and random.correlated else 0.0
-        ] * count
+        shifted = plain and random.intercept and random.correlated
+        centers += [number.mean for number in numbers] if shifted else [0.0] * count
     return np.array(centers)
 
 
@@ -203,6 +209,19 @@ def _effect_names(formula: Formula) -> list[str]:
     return names
 
 
+def _check_level(formula: Formula, catalog: Catalog) -> None:
+    """A smooth is centred, so some other term must give it a level."""
+    if formula.intercept or carries_constant(formula.terms, _factor_test(catalog)):
+        return
+    for term in formula.terms:
+        if all(isinstance(atom, Smooth) for atom in term):
+            raise ValueError(
+                f"Without an intercept, {term[0].name} would have to average zero over its range, "
+                "which does not take it through the origin. Keep the intercept, or add a factor "
+                "to take its place."
+            )
+
+
 def build_spec(
     formula: Formula,
     catalog: Catalog,
@@ -221,12 +240,13 @@ def build_spec(
     for number in catalog.numbers.values():
         if 0 < max(-number.lower, number.upper) < 1e-100:
             raise ValueError(f"Column {number.column!r} is too small to square. Rescale it.")
+    _check_level(formula, catalog)
     names = _names(formula)
     smooths, keys = _survey(formula, catalog, names, read_rows)
     places: dict[Hashable, int] = {}
     margins: list[MarginSpec] = []
     parts, widths = [], Counter[str]()
-    for term, product in code_terms(formula.terms, _factor_test(catalog)):
+    for term, product in code_terms(formula.terms, _factor_test(catalog), formula.intercept):
         own = []
         for atom, how in product:
             key = _key(atom, how)
@@ -254,4 +274,5 @@ def build_spec(
         tuple(parts),
         tuple(effects),
         family=family,
+        intercept=formula.intercept,
     )

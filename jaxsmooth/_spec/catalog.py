@@ -1,6 +1,7 @@
 """The first look at the data: how many rows, the range of each number, and every level."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 
@@ -17,7 +18,7 @@ from jaxsmooth._data.labels import (
 )
 from jaxsmooth._data.lookalikes import listed_pairs, respelled
 from jaxsmooth._data.plain import Column, kind_of
-from jaxsmooth._data.text import label_texts, text_array
+from jaxsmooth._data.text import label_texts, listed, text_array
 from jaxsmooth._spec.measures import KIND_NAMES, merge_numbers
 from jaxsmooth._spec.reading import Batch, by_column
 from jaxsmooth._spec.spec import Number, Seen, Tally
@@ -127,6 +128,18 @@ class Catalog:
         doubt = f"{cause}, so a label such as 007 may have lost its zeros. {remedy}"
         self.tally.seen[name] = replace(seen, doubt=doubt)
         return text_array(sorted(texts))
+
+    def put_first(self, references: Iterable[tuple[str, str]]) -> None:
+        """Make a level the first of its column, and so the reference of all that compares them."""
+        for name, label in references if self.n else ():
+            levels = self.levels[name]
+            (place,) = positions(text_array([label]), levels)
+            if place < 0:
+                raise ValueError(
+                    f"ref={listed([label])} is not a level of column {name!r} in the rows in use. "
+                    f"Its levels are {listed(levels)}."
+                )
+            self.levels[name] = levels[np.argsort(np.arange(len(levels)) != place, kind="stable")]
 
     def require_rows(self) -> None:
         tally = self.tally

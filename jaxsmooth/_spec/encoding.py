@@ -31,7 +31,7 @@ def basis(spec: Spec, margin: MarginSpec) -> Basis:
             return FactorBasis(orthonormal_contrasts(count))
         return FactorBasis(np.eye(count)[:, int(margin.coding == "treatment") :])
     if margin.kind == "linear":
-        return LinearBasis(np.array([margin.center]))
+        return LinearBasis(np.array(margin.centers or [margin.center], float))
     assert margin.knots is not None
     if margin.kind == "periodic":
         return PeriodicBasis.on(
@@ -55,10 +55,17 @@ def grouping(spec: Spec, effect: EffectSpec) -> Grouping:
     )
 
 
+def margin_columns(spec: Spec, margin: MarginSpec) -> list[str]:
+    """The columns of the data that a margin reads."""
+    if margin.kind == "factor":
+        return [margin.variables[0]]
+    return [column for name in margin.variables for column in spec.numbers[name].columns]
+
+
 def margin_input(margin: MarginSpec, values: Values) -> np.ndarray:
     if margin.kind == "factor":
         return values.codes[margin.variables[0]]
-    if margin.kind == "thin_plate":
+    if len(margin.variables) > 1:
         return np.stack([values.numbers[name] for name in margin.variables], axis=1)
     return values.numbers[margin.variables[0]]
 
@@ -129,7 +136,7 @@ def _free_names(spec: Spec, margin: MarginSpec) -> Sequence[str]:
         return (
             [] if margin.kind == "periodic" else [f"{margin.name}[{v}]" for v in margin.variables]
         )
-    return [margin.name]
+    return margin.variables
 
 
 def product_names(spec: Spec, margins: Collection[MarginSpec]) -> list[str]:
@@ -140,7 +147,8 @@ def product_names(spec: Spec, margins: Collection[MarginSpec]) -> list[str]:
 def free_names(spec: Spec) -> list[str]:
     """The names of the model's unpenalised columns."""
     parts = ([spec.margins[i] for i in part.margins] for part in spec.parts)
-    return ["Intercept", *(name for part in parts for name in product_names(spec, part))]
+    names = [name for part in parts for name in product_names(spec, part)]
+    return ["Intercept"] * spec.intercept + names
 
 
 def effect_names(spec: Spec, effect: EffectSpec) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ from jaxsmooth._formula.atoms import Variable
 from jaxsmooth._spec.spec import Number
 
 DAY = 86_400 * 10**9  # nanoseconds
+LARGEST = 1e100  # from here on, a number is too large to square and sum
 KIND_NAMES = {
     "number": "numbers",
     "time": "dates or times",
@@ -76,8 +77,8 @@ def measure(
         if variable.call:
             getattr(np, variable.call)(values, out=values)
         lower, upper, mean = float(values.min()), float(values.max()), float(values.mean())
-    if not max(abs(lower), abs(upper)) < 1e100:
-        bad = ~(abs(values) < 1e100)
+    if not max(abs(lower), abs(upper)) < LARGEST:
+        bad = ~(abs(values) < LARGEST)
         if row_of is not None:
             first = int(bad.argmax())
             raise ValueError(_not_finite(variable, given[first], row_of(first), int(bad.sum())))

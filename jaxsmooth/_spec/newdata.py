@@ -16,7 +16,8 @@ from jaxsmooth._data.text import listed
 from jaxsmooth._effects.grouping import Members
 from jaxsmooth._formula.atoms import Variable
 from jaxsmooth._spec.clocks import clock_notes
-from jaxsmooth._spec.encoding import covariates
+from jaxsmooth._spec.encoding import covariates, margin_columns
+from jaxsmooth._spec.expressions import plain_names, with_expressions
 from jaxsmooth._spec.groups import group_codes
 from jaxsmooth._spec.measures import KIND_NAMES, merge_numbers
 from jaxsmooth._spec.reading import (
@@ -26,9 +27,10 @@ from jaxsmooth._spec.reading import (
     convert,
     find_missing,
     read_weights,
+    row_finder,
     weights_name,
 )
-from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Spec, Values
+from jaxsmooth._spec.spec import EffectSpec, Spec, Values
 
 
 def _check_labels(spec: Spec, batch: Batch, values: Values, fixed: Collection[str]) -> None:
@@ -77,11 +79,6 @@ def _warn_of_clocks(spec: Spec, batch: Batch) -> None:
             warn(note)
 
 
-def _column_of(spec: Spec, margin: MarginSpec) -> str:
-    name = margin.variables[0]
-    return name if margin.kind == "factor" else spec.numbers[name].column
-
-
 def read_new(
     spec: Spec,
     data: Frame,
@@ -103,7 +100,8 @@ def read_new(
     spreads = [margin for margin in spec.spreads if noisy and margin.variables[0] not in own]
     margins += spreads
     numeric = [*(v for m in margins if m.kind != "factor" for v in m.variables), *spec.offsets]
-    variables = [Variable(spec.numbers[v].column, spec.numbers[v].call) for v in numeric]
+    plain = (spec.numbers[name] for name in plain_names(spec.numbers, numeric))
+    variables = [Variable(number.column, number.call) for number in plain]
     factors = [margin.variables[0] for margin in margins if margin.kind == "factor"]
     groups = [name for effect in known for name in effect.columns]
     classes = [effect.by for effect in effects if effect.by is not None]
@@ -115,7 +113,7 @@ def read_new(
     try:
         table, n = read_table(data, list(dict.fromkeys(fixed + named + groups)), optional, extra)
     except AbsentColumnError as error:
-        if error.column in (_column_of(spec, margin) for margin in spreads):
+        if any(error.column in margin_columns(spec, margin) for margin in spreads):
             raise ValueError(f"{error} A new row's noise variance depends on it.") from None
         if error.column in fixed + named:
             raise
@@ -136,6 +134,8 @@ def read_new(
     labelled = dict.fromkeys(factors + groups + classes)
     batch = convert(table, rows, n, dict.fromkeys(variables), labelled, weights=used)
     values = batch.conform(spec.numbers, spec.levels)
+    wanted = {name: spec.numbers[name] for name in numeric}
+    values = with_expressions(values, wanted, row_finder(rows, 0))
     _check_labels(spec, batch, values, factors + classes)
     _warn_of_clocks(spec, batch)
     return values, rows, n

@@ -47,7 +47,7 @@ def _by_level(
 def _along_number(atom: Variable, source: InMemory | Batched) -> tuple[MarginSpec, np.ndarray]:
     number = source.catalog.numbers[atom.name]
     if isinstance(source, Batched):
-        by_level = Variable(atom.column, "C").name
+        by_level = Variable(atom.columns[0], "C").name
         raise ValueError(
             f"variance({atom.name}) along a number needs the rows in memory, as every step reads "
             f"them. Batches can have a variance for each level: variance({by_level})."

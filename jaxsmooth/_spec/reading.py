@@ -57,7 +57,7 @@ def by_column(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} in {name!r}" for name, count in counts.items())
 
 
-def _row_finder(rows: np.ndarray | None, start: int) -> Callable[[int], int]:
+def row_finder(rows: np.ndarray | None, start: int) -> Callable[[int], int]:
     return lambda i: start + (i if rows is None else int(rows[i]))
 
 
@@ -82,7 +82,7 @@ def convert(
     def column(name: str) -> Column:
         return table[name] if rows is None else table[name].take(rows)
 
-    row_of = None if start is None else _row_finder(rows, start)
+    row_of = None if start is None else row_finder(rows, start)
     numbers = {v.name: measure(column(v.column), v, row_of) for v in variables}
     labels = {name: code(column(name)) for name in labelled}
     for name, (levels, codes) in labels.items():
@@ -102,7 +102,7 @@ def weights_name(weights: str | ArrayLike | None) -> str | None:
 
 def read_weights(column: Column, name: str, rows: np.ndarray | None, start: int = 0) -> np.ndarray:
     """The weights of some complete rows."""
-    row_of = _row_finder(rows, start)
+    row_of = row_finder(rows, start)
     weights, number = measure(column if rows is None else column.take(rows), Variable(name), row_of)
     if number.kind == "time":
         raise ValueError(f"Column {name!r} holds dates, which cannot be weights.")
@@ -116,10 +116,13 @@ def read_weights(column: Column, name: str, rows: np.ndarray | None, start: int 
 
 
 def _roles(formula: Formula, table: Mapping[str, Column]) -> tuple[list[Variable], list[str]]:
-    """The numeric variables, and the columns of labels."""
-    variables, labelled = formula.numeric(), formula.grouping_columns()
+    """The numeric variables, with its columns in place of an expression; and those of labels."""
+    variables, labelled = [v for v in formula.numeric() if not v.steps], formula.grouping_columns()
+    read = [name for variable in formula.expressions() for name in variable.columns]
+    read += [name for name in formula.optional_columns() if name in table]
+    variables = list(dict.fromkeys([*variables, *map(Variable, read)]))
     for atom in formula.atoms():
-        if not isinstance(atom, Variable) or atom in variables:
+        if not isinstance(atom, Variable) or atom.steps or atom in variables:
             continue
         column = table[atom.column]
         if column.foreign and atom.call != "C" and not column.declared:
@@ -139,17 +142,18 @@ def columns_needed(formula: Formula, *keywords: str | ArrayLike | None) -> Seque
 
 
 def _refuse_missing_times(
-    column: str, table: Mapping[str, Column], weights: str | None, start: int
+    columns: Sequence[str], table: Mapping[str, Column], weights: str | None, start: int
 ) -> None:
     """A row that lacks only its time has noise that is correlated with some unknown others'."""
-    lost = table[column].missing
+    lost, _ = find_missing({name: table[name] for name in columns})
     if lost is None:
         return
-    others, _ = find_missing({k: c for k, c in table.items() if k != column})
+    others, _ = find_missing({k: c for k, c in table.items() if k not in columns})
     rows = np.flatnonzero(lost if others is None else lost & ~others)
     if weights is not None and len(rows):
         rows = rows[read_weights(table[weights], weights, rows, start) > 0]
     if len(rows):
+        column = next(name for name in columns if table[name].take(rows[:1]).missing is not None)
         raise ValueError(
             f"Column {column!r} is missing in row {start + rows[0]:,} (counting from 0)"
             f"{f' and {len(rows) - 1:,} more' * (len(rows) > 1)}, but ar1 needs the time of each "
@@ -169,9 +173,10 @@ def read_training(
     trials = family and family.trials
     given = {WEIGHTS: weights, TRIALS: trials}
     extra = {k: own for k, own in given.items() if not (own is None or isinstance(own, str))}
-    table, n = read_table(data, columns_needed(formula, weights, trials), extra=extra)
+    needed = columns_needed(formula, weights, trials)
+    table, n = read_table(data, needed, formula.optional_columns(), extra)
     if formula.serial:
-        _refuse_missing_times(formula.serial.time.column, table, weights_name(weights), start)
+        _refuse_missing_times(formula.serial.time.columns, table, weights_name(weights), start)
     incomplete, counts = find_missing(table)
     if incomplete is not None and missing == "raise":
         raise ValueError(
@@ -188,9 +193,12 @@ def read_training(
             rows, weightless, used = rows[positive], rows[~positive], used[positive]
     (variables, labelled), response = _roles(formula, table), formula.response.column
     outcomes: tuple[str, ...] = ()
+    binary = family is not None and family.name == "binomial" and formula.trials is None
     if family is not None and family.variable is not None:
         variables.append(family.variable)
-    elif family is not None and family.name == "binomial":
+    elif binary and formula.response.steps:
+        outcomes = ("0", "1")
+    elif binary:
         in_use = np.arange(n) if rows is None else rows
         table[response], outcomes = as_binary(table[response], response, in_use)
     batch = convert(table, rows, n, variables, labelled, weights=used, start=start)

@@ -9,6 +9,7 @@ from jaxsmooth._data.labels import all_levels, code, positions
 from jaxsmooth._data.plain import Column
 from jaxsmooth._data.text import label_texts, listed
 from jaxsmooth._formula.atoms import Variable
+from jaxsmooth._formula.formula import Formula
 from jaxsmooth._spec.spec import FamilySpec, Spec, Values
 
 TRIALS = "trials="  # the name in messages of trials that are given as an array
@@ -27,9 +28,9 @@ class FamilyRequest(NamedTuple):
             return None
         return Variable(self.trials if isinstance(self.trials, str) else TRIALS)
 
-    def spec(self, labels: tuple[str, ...]) -> FamilySpec:
-        trials = self.variable.name if self.variable else None
-        return FamilySpec(self.name, self.link, trials, labels)
+    def spec(self, formula: Formula, labels: tuple[str, ...]) -> FamilySpec:
+        trials = self.variable or formula.trials
+        return FamilySpec(self.name, self.link, trials.name if trials else None, labels)
 
 
 def _place(column: str, value: object, row: int) -> str:
@@ -79,7 +80,9 @@ def _refuse(
         raise ValueError(f"{place}, but {why}" + f" {count:,} rows are affected." * (count > 1))
 
 
-def check_response(spec: Spec, values: Values, rows: np.ndarray | None) -> None:
+def check_response(
+    spec: Spec, values: Values, rows: np.ndarray | None, failures: Variable | None
+) -> None:
     """`rows` are the positions of the values in the frame, unless they are all of it."""
     family, y = spec.family, values.numbers[spec.response]
     assert family is not None
@@ -102,9 +105,11 @@ def check_response(spec: Spec, values: Values, rows: np.ndarray | None) -> None:
         refuse(
             (y != 0) & (y != 1),
             "a binary response must be 0 or 1, a boolean, or a factor of two levels. For counts of "
-            "successes, give trials=.",
+            "successes, give trials=, or write cbind(successes, failures).",
         )
     else:
+        for name in (spec.response, failures.name) if failures else ():
+            counts(name)
         if spec.numbers[family.trials].kind != "number":
             raise ValueError(f"{family.trials} holds times, which cannot be trials.")
         trials = counts(family.trials)

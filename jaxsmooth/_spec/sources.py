@@ -11,7 +11,9 @@ from jaxsmooth._data.plain import is_from
 from jaxsmooth._data.tables import find_column
 from jaxsmooth._formula.formula import Formula
 from jaxsmooth._spec.catalog import Catalog
-from jaxsmooth._spec.reading import Batch, columns_needed, read_training
+from jaxsmooth._spec.expressions import RowFinder, with_expressions
+from jaxsmooth._spec.learning import learn
+from jaxsmooth._spec.reading import Batch, columns_needed, read_training, row_finder
 from jaxsmooth._spec.response import FamilyRequest
 from jaxsmooth._spec.spec import Spec, Tally, Training, Values
 
@@ -36,10 +38,15 @@ class InMemory:
         self._used, self._weightless, tally = read_training(
             formula, data, weights, missing, family=family
         )
-        self.family = family and family.spec(self._used.outcomes)
+        self.family = family and family.spec(formula, self._used.outcomes)
         self.catalog = Catalog()
         self.catalog.add(self._used, tally)
-        self.values = self._used.conform(self.catalog.numbers, self.catalog.levels)
+        self.catalog.put_first(formula.references)
+        numbers, row_of = self.catalog.numbers, row_finder(self._used.rows, 0)
+        plain = self._used.conform(numbers, self.catalog.levels)
+        if plain.n:
+            numbers |= learn(formula.expressions(), numbers, lambda: [(plain, row_of)])
+        self.values = with_expressions(plain, numbers)
 
     def read_rows(self) -> Iterator[Values]:
         yield self.values
@@ -57,12 +64,13 @@ class InMemory:
     def training(self, spec: Spec) -> Training:
         if self._weightless.rows is None or not self._weightless.n:
             return Training(self.values, self._used.rows)
-        weightless = self._weightless.conform(spec.numbers, spec.levels)
+        plain = self._weightless.conform(spec.numbers, spec.levels)
+        weightless = with_expressions(plain, spec.numbers)
         margins = [*spec.margins, *(m for e in spec.effects for s in e.slopes for m in s)]
-        outcomes = spec.response, spec.family and spec.family.trials
+        needed = {*spec.offsets, *(name for margin in margins for name in margin.variables)}
         known = np.logical_and.reduce(
             [np.ones(weightless.n, bool)]
-            + [np.isfinite(x) for name, x in weightless.numbers.items() if name not in outcomes]
+            + [np.isfinite(x) for name, x in weightless.numbers.items() if name in needed]
             + [weightless.codes[m.variables[0]] >= 0 for m in margins if m.kind == "factor"]
         )
         if not known.any():
@@ -81,8 +89,11 @@ def is_batched(data: Frame) -> bool:
     return callable(data) or is_from(data, "pyarrow.dataset", "Dataset")
 
 
-def _dataset_reader(dataset: Frame, wanted: list[str]) -> Callable[[], Iterator[Frame]]:
+def _dataset_reader(
+    dataset: Frame, wanted: list[str], optional: list[str]
+) -> Callable[[], Iterator[Frame]]:
     names = dataset.schema.names
+    wanted = wanted + [name for name in optional if name in names and name not in wanted]
     columns = [names[find_column(name, names)] for name in wanted]
     return lambda: dataset.to_batches(
         columns=columns,
@@ -126,14 +137,18 @@ class Batched:
                 "ar1 needs the rows in memory, as a row's predecessor may be in any batch. From "
                 "batches, noise= can hold variance() by the levels of a factor."
             )
-        wanted = list(columns_needed(formula, weights))
-        self._open = data if callable(data) else _dataset_reader(data, wanted)
+        wanted, optional = list(columns_needed(formula, weights)), formula.optional_columns()
+        self._open = data if callable(data) else _dataset_reader(data, wanted, optional)
         self._formula, self._weights, self._missing = formula, weights, missing
         self._progress, self._passes = progress, 0
         self.catalog = Catalog()
         for batch, tally in self._read():
             self.catalog.add(batch, tally)
         self.catalog.close()
+        self.catalog.put_first(formula.references)
+        self._plain = dict(self.catalog.numbers)
+        if self.catalog.n:
+            self.catalog.numbers |= learn(formula.expressions(), self._plain, self._read_again)
 
     def _read(self) -> Iterator[tuple[Batch, Tally]]:
         self._passes += 1
@@ -154,38 +169,42 @@ class Batched:
                 start += tally.rows
                 advance(tally.rows)
 
-    def read_rows(self) -> Iterator[Values]:
-        catalog, again, changed = self.catalog, Catalog(), ValueError(_CHANGED)
-        held: list[Values] = []
-        count = 0
+    def _read_again(self) -> Iterator[tuple[Values, RowFinder]]:
+        """The rows in use of each batch, without expressions, and their positions in the data."""
+        again, changed = Catalog(), ValueError(_CHANGED)
         for batch, tally in self._read():
+            row_of = row_finder(batch.rows, again.tally.rows)
             again.add(Batch(batch.n, None, batch.numbers), tally)
             if not batch.n:
                 continue
-            if batch.numbers.keys() != catalog.numbers.keys():
+            if batch.numbers.keys() != self._plain.keys():
                 raise changed
-            held.append(batch.conform(catalog.numbers, catalog.levels))
-            if any(codes.min() < 0 for codes in held[-1].codes.values()):
+            values = batch.conform(self._plain, self.catalog.levels)
+            if any(codes.min() < 0 for codes in values.codes.values()):
                 raise changed
-            count += batch.n
+            yield values, row_of
+        if again.n != self.catalog.n or not all(
+            np.isclose(again.numbers[name].mean, own.mean, 1e-12, 1e-9 * (own.upper - own.lower))
+            for name, own in self._plain.items()
+        ):
+            raise changed
+
+    def read_rows(self) -> Iterator[Values]:
+        held: list[Values] = []
+        count = 0
+        for values, row_of in self._read_again():
+            held.append(with_expressions(values, self.catalog.numbers, row_of))
+            count += values.n
             if count >= BATCH_ROWS:
                 yield _joined(held)
                 held, count = [], 0
-        if again.n != catalog.n or not all(
-            np.isclose(again.numbers[name].mean, own.mean, 1e-12, 1e-9 * (own.upper - own.lower))
-            for name, own in catalog.numbers.items()
-        ):
-            raise changed
         if held:
             yield _joined(held)
 
     def first_row(self, column: str, code: int) -> int:
-        start, catalog = 0, self.catalog
-        for batch, tally in self._read():
-            codes = batch.conform(catalog.numbers, catalog.levels).codes.get(column, np.zeros(0))
-            for first in np.flatnonzero(codes == code)[:1].tolist():
-                return start + (first if batch.rows is None else int(batch.rows[first]))
-            start += tally.rows
+        for values, row_of in self._read_again():
+            for first in np.flatnonzero(values.codes[column] == code)[:1].tolist():
+                return row_of(first)
         raise ValueError(_CHANGED)
 
     def training(self, spec: Spec) -> None:

@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxsmooth._formula.steps import Steps, columns_read
+
 
 @dataclass(frozen=True)
 class Number:
@@ -17,6 +19,9 @@ class Number:
     `kind` is "number", "time" or "duration". The last two are measured in days; a time since
     `origin`, the earliest one, in nanoseconds from 1970 (UTC if there is a `zone`). The names of
     several zones are joined by commas.
+
+    An expression has `steps`, which hold all that it learnt, and `column` spells it. The columns
+    that it reads are variables too, and come before it.
     """
 
     column: str
@@ -27,6 +32,12 @@ class Number:
     lower: float
     upper: float
     mean: float
+    steps: Steps = ()
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """Those of the data that it reads."""
+        return columns_read(self.steps) or (self.column,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +48,8 @@ class MarginSpec:
     of `Spec.numbers`, or for a factor one key of `Spec.levels`. A factor's `coding` is "treatment",
     "orthonormal" or "full". `center` is subtracted from a linear x, and is the origin of a
     periodic one, whose knots are phases. An exponential spline without `theta` tunes it. A smooth
-    with `df` has that many degrees of freedom, its line included.
+    with `df` has that many degrees of freedom, its line included. A linear margin of several
+    variables, which is a polynomial, has `centers` in place of `center`.
     """
 
     kind: str
@@ -49,6 +61,7 @@ class MarginSpec:
     center: float = 0.0
     coding: str | None = None
     df: float | None = None
+    centers: tuple[float, ...] | None = None
 
     @property
     def smooth(self) -> bool:
@@ -134,6 +147,7 @@ class Spec:
     effects: tuple[EffectSpec, ...]
     noise: NoiseSpec | None = None
     family: FamilySpec | None = None
+    intercept: bool = True
 
     @property
     def spreads(self) -> tuple[MarginSpec, ...]:

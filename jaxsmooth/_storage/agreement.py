@@ -6,10 +6,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from jaxsmooth._core.names import quoted
 from jaxsmooth._families.built_in import FAMILIES
 from jaxsmooth._formula.algebra import MAX_ORDER
 from jaxsmooth._formula.atoms import Variable
 from jaxsmooth._formula.formula import MAX_EFFECTS
+from jaxsmooth._formula.steps import MAX_DEGREE, StackStep, columns_read
 from jaxsmooth._moments.design import Design
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.building import least_columns, width
@@ -26,6 +28,8 @@ from jaxsmooth._spec.spec import (
 )
 from jaxsmooth._storage import fields
 from jaxsmooth._storage.fields import Fields
+
+_HIGHEST_STACK = 200  # the limits on brackets and powers keep every formula's well below this
 
 
 def require(holds: object, what: str) -> None:
@@ -47,7 +51,31 @@ def _rising(array: np.ndarray) -> bool:
     return bool((array[1:] > array[:-1]).all())
 
 
-def _is_number(name: str, number: Number) -> bool:
+def _is_step(step: StackStep) -> bool:
+    if step.op != "polynomial":
+        return len(step.constants) == (step.op == "number")
+    degree, odd = divmod(len(step.constants), 2)
+    return bool(odd) and 0 < degree <= MAX_DEGREE and min(step.constants[::2]) > 0
+
+
+def _is_expression(number: Number, spec: Spec) -> bool:
+    """Each step finds its operands, one result is left, and each column is a plain variable."""
+    heights = [*itertools.accumulate(1 - step.operands for step in number.steps)]
+    read = [spec.numbers.get(quoted(column)) for column in columns_read(number.steps)]
+    plain = read and all(own is not None and not own.steps for own in read)
+    stacked = min(heights) == heights[-1] == 1 and max(heights) <= _HIGHEST_STACK
+    return bool(plain) and stacked and all(map(_is_step, number.steps))
+
+
+def _is_number(name: str, number: Number, spec: Spec) -> bool:
+    if number.steps:
+        bare = (number.column, number.call, number.kind, number.zone) == (
+            name,
+            None,
+            "number",
+            None,
+        )
+        return bare and _is_expression(number, spec)
     zoned = number.zone is None or number.kind == "time"
     return name == Variable(number.column, number.call).name and zoned
 
@@ -55,7 +83,12 @@ def _is_number(name: str, number: Number) -> bool:
 def _is_margin(margin: MarginSpec, spec: Spec) -> bool:
     kind, knots, count = margin.kind, margin.knots, len(margin.variables)
     known = spec.levels if kind == "factor" else spec.numbers
-    if count not in ((2, 3) if kind == "thin_plate" else (1,)) or set(margin.variables) - {*known}:
+    if set(margin.variables) - {*known}:
+        return False
+    if margin.centers is not None:
+        pieces = tuple(f"{margin.name}[{i + 1}]" for i in range(len(margin.centers)))
+        return kind == "linear" and knots is None and count > 1 and margin.variables == pieces
+    if count not in ((2, 3) if kind == "thin_plate" else (1,)):
         return False
     if kind == "factor":
         named = margin.name in (Variable(margin.variables[0], call).name for call in (None, "C"))
@@ -122,7 +155,9 @@ def _is_noise(noise: NoiseSpec, spec: Spec) -> bool:
     timed = not noise.series if noise.time is None else noise.time in spec.numbers
     if not timed or {*noise.series} - {*spec.levels} or not (noise.time or noise.spreads):
         return False
-    if not all(_is_margin(m, spec) and not m.smooth and m.coding != "full" for m in noise.spreads):
+    if any(m.smooth or m.centers or m.coding == "full" for m in noise.spreads):
+        return False
+    if not all(_is_margin(margin, spec) for margin in noise.spreads):
         return False
     return _shaped(noise.centers, [(width(margin, spec.levels),) for margin in noise.spreads])
 
@@ -137,7 +172,7 @@ def _is_family(family: FamilySpec, spec: Spec) -> bool:
 def check_model(spec: Spec, stored: Fields) -> None:
     """All that must hold before a basis is built, so that the file's size bounds that work."""
     require({spec.response, *spec.offsets} <= {*spec.numbers}, "response and offsets")
-    require(all(itertools.starmap(_is_number, spec.numbers.items())), "variables")
+    require(all(_is_number(*pair, spec) for pair in spec.numbers.items()), "variables")
     require(all(_is_margin(margin, spec) for margin in spec.margins), "margins")
     parts = [part.margins for part in spec.parts]
     require(all(0 < len(own) == len({*own}) <= MAX_ORDER for own in parts), "parts")
@@ -151,7 +186,7 @@ def check_model(spec: Spec, stored: Fields) -> None:
     for margin, transform in zip(spec.margins, stored["transforms"], strict=True):
         require((transform is None) == (margin.knots is None), "bases")
         require(margin.knots is None or transform.size >= (len(margin.knots) - 2) ** 2, "bases")
-    require(least_columns(spec) < stored["coefficients"].size, "estimates")
+    require(least_columns(spec) + spec.intercept <= stored["coefficients"].size, "estimates")
 
 
 def _is_block(values: Values, spec: Spec) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth._equations.criteria import GCV, ML, REML, UBRE
+from jaxsmooth._formula.steps import StackStep
 from jaxsmooth._spec.spec import (
     EffectSpec,
     FamilySpec,
@@ -26,7 +27,8 @@ Fields = dict[str, Any]
 
 NUMBER = ("column", "call", "kind", "origin", "zone", "lower", "upper", "mean")
 MARGIN = ("kind", "name", "variables", "knots", "theta", "period", "center", "coding")
-LATER_MARGIN = ("df",)  # of format 4, and written only where they are not None
+LATER_MARGIN = ("df", "centers")  # of format 4, and written only where they are not None
+STEP = ("op", "text", "constants")
 EFFECT = (
     "name",
     "columns",
@@ -86,6 +88,21 @@ def _unpack_margin(stored: Fields) -> MarginSpec:
     return MarginSpec(**unpack(stored, MARGIN + tuple(k for k in LATER_MARGIN if k in stored)))
 
 
+def _pack_number(number: Number) -> Fields:
+    steps = [pack(step, STEP) for step in number.steps]
+    return pack(number, NUMBER) | ({"steps": steps} if steps else {})
+
+
+def _unpack_number(stored: Fields) -> Number:
+    """Other writers of JSON turn 1.0 into 1."""
+    spread: Fields = {name: float(stored[name]) for name in ("lower", "upper", "mean")}
+    steps = tuple(
+        StackStep(own["op"], own["text"], tuple(map(float, own["constants"])))
+        for own in stored.get("steps", ())
+    )
+    return Number(**unpack(stored, NUMBER) | spread, steps=steps)
+
+
 def pack_spec(spec: Spec) -> Fields:
     def effect(own: EffectSpec) -> Fields:
         slopes = [[_pack_margin(margin) for margin in slope] for slope in own.slopes]
@@ -96,7 +113,7 @@ def pack_spec(spec: Spec) -> Fields:
     spreads = [_pack_margin(margin) for margin in spec.spreads]
     noise = spec.noise and pack(spec.noise, NOISE) | {"spreads": spreads}
     return pack(spec, ("formula", "response", "offsets", "weights")) | {
-        "numbers": entries(spec.numbers, lambda number: pack(number, NUMBER)),
+        "numbers": entries(spec.numbers, _pack_number),
         "levels": entries(levels, lambda pair: pair[0]),
         **({"cut_labels": entries(cut)} if cut else {}),
         "margins": [_pack_margin(margin) for margin in spec.margins],
@@ -104,6 +121,7 @@ def pack_spec(spec: Spec) -> Fields:
         "effects": [effect(own) for own in spec.effects],
         **({"noise": noise} if noise else {}),
         **({"family": pack(spec.family, FAMILY)} if spec.family else {}),
+        **({} if spec.intercept else {"intercept": False}),
     }
 
 
@@ -111,17 +129,13 @@ def unpack_spec(stored: Fields) -> Spec:
     def margins(listed: list[Fields]) -> tuple[MarginSpec, ...]:
         return tuple(map(_unpack_margin, listed))
 
-    def number(own: Fields) -> Number:
-        spread: Fields = {name: float(own[name]) for name in ("lower", "upper", "mean")}
-        return Number(**unpack(own, NUMBER) | spread)  # other writers of JSON turn 1.0 into 1
-
     levels, cut = mapping(stored["levels"]), mapping(stored.get("cut_labels", []))
     noise = stored.get("noise")
     if noise is not None:
         noise = NoiseSpec(**unpack(noise, NOISE), spreads=margins(noise["spreads"]))
     return Spec(
         **unpack(stored, ("formula", "response", "offsets", "weights")),
-        numbers=mapping(stored["numbers"], number),
+        numbers=mapping(stored["numbers"], _unpack_number),
         levels={name: whole_levels(own, cut.get(name)) for name, own in levels.items()},
         margins=margins(stored["margins"]),
         parts=tuple(Part(**unpack(own, ("term", "margins"))) for own in stored["parts"]),
@@ -131,6 +145,7 @@ def unpack_spec(stored: Fields) -> Spec:
         ),
         noise=noise,
         family=FamilySpec(**unpack(stored["family"], FAMILY)) if "family" in stored else None,
+        intercept=stored.get("intercept", True),
     )
 
 

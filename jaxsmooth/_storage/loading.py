@@ -40,6 +40,7 @@ def _design(spec: Spec, params: Params, stored: Fields, noise: Noise | None) -> 
         [encoding.basis(spec, margin) for margin in spec.margins],
         [part.margins for part in spec.parts],
         [encoding.grouping(spec, effect) for effect in spec.effects],
+        constant=spec.intercept,
         noise=noise,
     )
     design = encoding.completed(spec, design)

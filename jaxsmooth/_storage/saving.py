@@ -55,15 +55,16 @@ def write_record(record: FitRecord, path: str | os.PathLike[str]) -> None:
 
 
 def _version(record: FitRecord, content: Fields) -> int:
-    estimates = record.estimates
-    if any(margin.df is not None for margin in record.spec.margins):
+    spec, estimates = record.spec, record.estimates
+    fixed = any(margin.df is not None for margin in spec.margins)
+    if fixed or not spec.intercept or any(number.steps for number in spec.numbers.values()):
         return 4
-    if record.spec.family is not None or content["criterion"]["name"] == "ml":
+    if spec.family is not None or content["criterion"]["name"] == "ml":
         return 3
     newer = (
         "cut_labels" in content["model"]
         or estimates.status >= Status.AT_BOUND
         or estimates.noise is not None
-        or any(effect.bend for effect in record.spec.effects)
+        or any(effect.bend for effect in spec.effects)
     )
     return 2 if newer else 1

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsmooth._equations.status import Status
 from jaxsmooth._families.built_in import FAMILIES
-from jaxsmooth._formula.atoms import TRANSFORMS
+from jaxsmooth._formula.steps import FUNCTIONS, OPERATORS, TRANSFORMS
 from jaxsmooth._storage import fields
 
 
@@ -71,7 +71,13 @@ def _named(kind: object) -> list[object]:
     return [{"name": _text, "value": kind}]
 
 
-# A dict has these keys, a list any number of such items, and a tuple that or else null.
+# A dict has these keys, a list any number of such items, and a tuple that or else null. A key
+# that ends in a question mark may be absent.
+_STEP = {
+    "op": _among("column", "number", "negative", "polynomial", *FUNCTIONS, *OPERATORS),
+    "text": _text,
+    "constants": [_finite],
+}
 _NUMBER = {
     "column": _text,
     "call": (_among(*TRANSFORMS),),
@@ -79,6 +85,7 @@ _NUMBER = {
     "origin": _whole,
     "zone": (_text,),
     **dict.fromkeys(("lower", "upper", "mean"), _finite),
+    "steps?": [_STEP],
 }
 _MARGIN = {
     "kind": _among("cubic", "exp", "periodic", "thin_plate", "linear", "factor"),
@@ -89,7 +96,8 @@ _MARGIN = {
     "period": (_positive,),
     "center": _finite,
     "coding": (_among("treatment", "orthonormal", "full"),),
-    "df": (_positive,),
+    "df?": _positive,
+    "centers?": [_finite],
 }
 _EFFECT = {
     "name": _text,
@@ -115,6 +123,7 @@ _DOCUMENT = {
         "margins": [_MARGIN],
         "parts": [{"term": _text, "margins": [_count]}],
         "effects": [_EFFECT],
+        "intercept?": _flag,
     },
     "criterion": {"name": _among(*fields.CRITERIA), "tuned": _flag},
     "input": {
@@ -185,10 +194,11 @@ def _check(value: Any, kind: Any, place: str) -> None:
         if value is not None:
             _check(value, kind[0], place)
     elif isinstance(kind, dict) and isinstance(value, dict):
-        for key, own in kind.items():
+        for listed, own in kind.items():
+            key = listed.removesuffix("?")
             if key in value:
                 _check(value[key], own, f"{place}{key}/")
-            elif key not in fields.LATER_MARGIN:
+            elif key == listed:
                 raise ValueError(f"it lacks {f'{place}{key}'!r}")
     elif isinstance(kind, list) and isinstance(value, list):
         for i, item in enumerate(value):

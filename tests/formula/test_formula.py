@@ -21,6 +21,12 @@ def terms(right):
         ("(a + b) / c", ["a", "b", "a:b:c"]),
         ("(a + b):c", ["a:c", "b:c"]),
         ("a * b - a:b", ["a", "b"]),
+        ("(a + b + c)^2", ["a", "b", "c", "a:b", "a:c", "b:c"]),
+        ("(a + b)**1e9 - b", ["a", "a:b"]),
+        ("z:(a + b)^2", ["z:a", "z:b", "z:a:b"]),
+        ("I(x**2.0) + I( x^2 ) + s(log(x+1))", ["I(x^2)", "s(log(x + 1))"]),
+        ("poly(x, degree=2, raw=True) + poly(x, 2, raw=T)", ["poly(x, 2, raw=TRUE)"]),
+        ("as.factor(g, ref='b') + C(g)", ["C(g)"]),
         ("s(log(x)) * factor(g)", ["s(log(x))", "C(g)", "s(log(x)):C(g)"]),
         ("`odd name` + größe + Sepal.Length", ["`odd name`", "größe", "Sepal.Length"]),
     ],
@@ -52,9 +58,31 @@ def test_random_effects_expand_as_in_lme4():
         ('s(t, bs="cc")', 'bs="periodic"'),
         ("s(t, 5)", "k=5"),
         ("s(t, sp=1)", "params="),
-        ("poly(t, 2)", "s(t)"),
+        ("ns(t, 2)", "s(t)"),
         ("np.log(t)", "log(t)"),
-        ("x^2", "s(x)"),
+        ("t^2", "I(t^2)"),
+        ("t^1e9", "I(t^2)"),
+        ("(a + b)^1.5", "whole number"),
+        ("2 * x", "I("),
+        ("x * -z", "I("),
+        ("I(2 * 3)", "constant"),
+        ("I(x * 1e999)", "finite"),
+        ("I(x > 3)", "comparisons"),
+        ("I(x:z)", "with *"),
+        ("I(2 * C(g))", "factor cannot"),
+        ("log(s(x))", "inside it"),
+        ("log(x, 2)", "log2(x)"),
+        ("s(poly(x, 2))", "several columns"),
+        ("poly(x, 1e9)", "at most 20"),
+        ("poly(x, z)", "number"),
+        ("poly(x, 2, degree=3)", "poly(x, 2)"),
+        ("scale(x, center=3)", "TRUE or FALSE"),
+        ("cbind(a, b)", "whole response"),
+        ("C(x + 1)", "no arithmetic"),
+        ("C(g, Treatment)", 'ref="placebo"'),
+        ("C(g, ref=placebo)", "in quotes"),
+        ("relevel(g, ref='a')", "C(g, ref="),
+        ("C(g, ref='a') + x:C(g, ref='b')", "different reference levels"),
         ("(s(x):a | g)", "(s(x) | g:a)"),
         ('(s(x, bs="exp") | g)', "cubic spline"),
         ("(s(x, k=2) | g)", "(x | g)"),
@@ -62,7 +90,7 @@ def test_random_effects_expand_as_in_lme4():
         ("(1 | g) + (s(x) | g)", "already has this random effect"),
         ("(1 | a + b)", "(1 | a) + (1 | b)"),
         ("(1 | g) + (x | g)", "(0 + x | g)"),
-        ("0 + x", "intercept"),
+        ("0", "nothing to fit"),
         ("s(y)", "also a predictor"),
         ("s(x, k=5) + s(x, k=6)", "different knots"),
         ('s(x, bs="periodic")', "period="),
@@ -106,8 +134,10 @@ def test_the_caret_points_at_the_fault():
         " * ".join(f"x{i}" for i in range(60)),
         " + ".join(f"x{i}" for i in range(MAX_TERMS + 1)),
         " + ".join(f"(1 | g{i})" for i in range(100)),
+        "I(x" + "^-x" * 5000 + ")",
+        "(" + "+".join(f"x{i}" for i in range(60)) + ")^1000",
     ],
-    ids=["length", "brackets", "calls", "product", "sum", "effects"],
+    ids=["length", "brackets", "calls", "product", "sum", "effects", "powers", "crossed"],
 )
 def test_limits(right):
     with pytest.raises(FormulaError, match="at most"):
@@ -117,6 +147,14 @@ def test_limits(right):
 def test_large_formulas_within_the_limits_parse():
     assert len(terms(" + ".join(f"x{i}" for i in range(MAX_TERMS)))) == MAX_TERMS
     assert terms("(" * MAX_DEPTH + "x" + ")" * MAX_DEPTH) == ["x"]
+
+
+@pytest.mark.parametrize(
+    ("right", "intercept"),
+    [("x - 1", False), ("0 + x", False), ("-1 + x", False), ("x + -1", False), ("0 + x + 1", True)],
+)
+def test_the_last_word_on_the_intercept_holds(right, intercept):
+    assert parse(f"y ~ {right}").intercept is intercept
 
 
 @pytest.mark.parametrize("inner", ["x", "log(x)", "s(x, knots=[1, 2])", "(1 | gr(g, by=C(h)))"])
@@ -182,7 +220,7 @@ def test_any_expression_expands_as_sets_do():
 def test_any_characters_give_our_error_or_a_model():
     rng, models = random.Random(0), 0
     for _ in range(5000):
-        letters = "xgs1+:*/-()|" * 3 + "~,=[]`'\".e0 \n\0é²\ud800\U0001f600"
+        letters = "xgs1+:*/-^()|" * 3 + "~,=[]`'\".e0 \n\0é²\ud800\U0001f600"
         text = rng.choice(["", "y~", "y~x+"]) + "".join(rng.choices(letters, k=rng.randrange(9)))
         try:
             models += isinstance(parse(text), Formula)
@@ -197,6 +235,8 @@ def test_any_text_gives_a_model_or_our_error():
         "y ~ s ( x , knots = [ - 1 , 2 ] ) + a / b - a + ( 0 + x || a / b : c )",
         'y ~ s ( x , z , k = "all" ) + s ( t , bs = "periodic" , period = 24 )',
         "y ~ x + ( 1 | gr ( g , by = h ) )",
+        "cbind ( k , n - k ) ~ ( a + I ( - x ^ 2 ) ) ^ 2 + C ( g , ref = 1 ) - 1",
+        "y / n ~ poly ( scale ( x ) , 2 , raw = TRUE ) + s ( sin ( pi * t ) , df = 4 )",
     ]
     odd = ["``", "`", "'", "1e999", "1.", ".", "\0", "\n", "é", "²", "\ud800", "()", "[]", "c", ""]
     words = sorted({word for seed in seeds for word in seed.split()}) + odd

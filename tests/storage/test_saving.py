@@ -87,6 +87,15 @@ MODELS = {
         family="negative_binomial",
         weights="w",
     ),
+    "expressions": lambda: js.fit(
+        "log(y + 1) ~ 0 + C(arm, ref='placebo') * poly(u, 2) + s(log(z + 1), k=5) + scale(day)"
+        " + offset(o / 2) + (sin(2 * pi * v) | site)",
+        DATA,
+        weights="w",
+        noise="variance(u * 2)",
+    ),
+    "learnt_batches": lambda: js.fit("y / grown ~ poly(scale(u)^2, 3) + (1 | site)", batches),
+    "cbind": lambda: js.fit("cbind(k, 3 * m - k) ~ I(z^2) + (1 | site)", COUNTS, family="binomial"),
 }
 
 
@@ -171,7 +180,11 @@ def test_files_of_format_1_still_load(name):
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [(2, "noise"), (2, "noise_batches"), (3, "ml"), (3, "binary"), (3, "trials"), (3, "counts")],
+    [
+        *((2, name) for name in ("noise", "noise_batches")),
+        *((3, name) for name in ("ml", "binary", "trials", "counts")),
+        *((4, name) for name in ("expressions", "learnt_batches", "cbind")),
+    ],
 )
 def test_files_of_later_formats_still_load(version, name):
     """Never write these files or their numbers again."""
@@ -189,6 +202,10 @@ def test_files_of_later_formats_still_load(version, name):
         ({"formula": "y ~ u", "criterion": "ml"}, 3),
         ({"formula": "y ~ u", "family": "gamma"}, 3),
         ({"formula": "y ~ s(u, df=3)"}, 4),
+        ({"formula": "y ~ I(u^2)"}, 4),
+        ({"formula": "y ~ u - 1"}, 4),
+        ({"formula": "y ~ (log(u + 1) + C(arm))^2"}, 4),
+        ({"formula": "y ~ (sqrt(u) + C(arm, ref='placebo'))^2"}, 1),
     ],
 )
 def test_a_fit_takes_the_oldest_format_that_holds_it(options, version, tmp_path):
@@ -220,6 +237,32 @@ def test_an_edited_family_is_refused(fits, tmp_path, change, message):
         js.load(tmp_path / "fit.zip")
 
 
+def steps(document, name="scale(day)"):
+    return next(n["value"]["steps"] for n in document["model"]["numbers"] if n["name"] == name)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d, m: steps(d)[2].update(op="save"), "steps/2/op"),
+        (lambda d, m: steps(d).pop(), "variables"),
+        (lambda d, m: steps(d).reverse(), "variables"),
+        (lambda d, m: steps(d)[0].update(text="absent"), "variables"),
+        (lambda d, m: steps(d)[1].update(constants=[]), "variables"),
+        (lambda d, m: steps(d, "poly(u, 2)[1]")[-1].update(constants=[1, 0, 0]), "variables"),
+        (lambda d, m: d["model"]["margins"][1]["centers"].pop(), "margins"),
+        (lambda d, m: d["model"]["margins"][0].update(df=3), "degrees of freedom"),
+        (lambda d, m: d["model"]["margins"][2].update(df=4), "degrees of freedom"),
+        (lambda d, m: d["model"].pop("intercept"), "estimates"),
+    ],
+)
+def test_an_edited_formula_is_refused(fits, tmp_path, change, message):
+    fits["expressions"].save(tmp_path / "fit.zip")
+    rewrite(tmp_path / "fit.zip", change)
+    with pytest.raises(ValueError, match=message):
+        js.load(tmp_path / "fit.zip")
+
+
 def test_a_file_of_format_2_still_loads(tmp_path):
     """Never write it again. It has cut labels, and a variance beyond its bound."""
     fit = js.load(FORMAT_1.with_name("format_2") / "cut_labels.zip")
@@ -235,12 +278,14 @@ def test_a_file_of_format_2_still_loads(tmp_path):
 def test_the_format_names_every_field_of_a_model():
     noise, family = spec.NoiseSpec("", None, (), (), ()), spec.FamilySpec("", "", None, ())
     listed = {
-        spec.Number: fields.NUMBER,
+        spec.Number: (*fields.NUMBER, "steps"),
         spec.MarginSpec: fields.MARGIN + fields.LATER_MARGIN,
         spec.EffectSpec: (*fields.EFFECT, "slopes"),
         spec.NoiseSpec: (*fields.NOISE, "spreads"),
         spec.FamilySpec: fields.FAMILY,
-        spec.Spec: fields.pack_spec(spec.Spec("", "", (), None, {}, {}, (), (), (), noise, family)),
+        spec.Spec: fields.pack_spec(
+            spec.Spec("", "", (), None, {}, {}, (), (), (), noise, family, False)
+        ),
     }
     for kind, names in listed.items():
         assert set(names) == {field.name for field in dataclasses.fields(kind)}
