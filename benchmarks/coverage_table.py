@@ -1,4 +1,4 @@
-"""What the simulations of coverage share: their options, and the Markdown table they print."""
+"""What the calibrating simulations share: their options, and the Markdown table they print."""
 
 import argparse
 from collections.abc import Mapping, Sequence
@@ -11,21 +11,27 @@ def inside(found: Any, target: np.ndarray | float) -> np.ndarray:
     return (found.lower <= target) & (target <= found.upper)
 
 
-def read_options(description: str | None, replicates: int) -> argparse.Namespace:
+def read_options(
+    description: str | None, replicates: int, kinds: Sequence[str] = ()
+) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument(
         "--replicates", type=int, default=replicates, help="data sets for each column"
     )
     parser.add_argument("--seed", type=int, default=0)
+    if kinds:
+        parser.add_argument("--kinds", nargs="+", choices=kinds, default=kinds)
     arguments = parser.parse_args()
     if arguments.replicates < 2:
         parser.error("--replicates must be at least 2")
     return arguments
 
 
-def print_table(columns: Mapping[str, Sequence[Mapping[str, float]]]) -> None:
-    """Under each heading are its replicates, which give the share covered for each row's name."""
-    print("| % covered | " + " | ".join(columns) + " | largest se |")
+def print_table(
+    columns: Mapping[str, Sequence[Mapping[str, float]]], corner: str = "% covered"
+) -> None:
+    """Under each heading are its replicates, which give a share for each row's name."""
+    print(f"| {corner} | " + " | ".join(columns) + " | largest se |")
     print("|---" * (len(columns) + 2) + "|")
     first = next(iter(columns.values()))
     for name in first[0]:

@@ -29,7 +29,7 @@ from jaxsmooth._families.counts import NegativeBinomial, Poisson
 from jaxsmooth._families.custom import likelihood
 from jaxsmooth._families.gamma import Gamma
 from jaxsmooth._frame_door.api import fit, load
-from jaxsmooth._frame_door.result import Fit
+from jaxsmooth._frame_door.result import Fit, compare
 from jaxsmooth._noise.terms import ar1, variance
 
 if _typing.TYPE_CHECKING:
@@ -50,6 +50,7 @@ __all__ = [
     "Solution",
     "Status",
     "ar1",
+    "compare",
     "cubic",
     "cubic_kernel",
     "curves",

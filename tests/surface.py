@@ -18,11 +18,14 @@ def result_classes():
     results = {
         "Coefficient": fit.summary().coefficients["x"],
         "Coefficients": fit.coefficients(),
+        "Comparison": js.compare(fit, fit),
         "Curves": fit.curves(),
         "FittedNoise": fit.noise,
         "Prediction": fit.predict(data),
         "RandomEffects": fit.random_effects["g"],
         "Summary": fit.summary(),
+        "TermTests": fit.tests(),
+        "VarianceIntervals": js.fit("y ~ x", data).variance_intervals(),
     }
     return {name: type(result) for name, result in results.items()}
 

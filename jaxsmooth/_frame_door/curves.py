@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxsmooth._core.types import Frame
+from jaxsmooth._data.display import Cells, Tabular, cells_of
 from jaxsmooth._data.export import make_frame, with_zones
 from jaxsmooth._host.calls import hosted_methods
 from jaxsmooth._inference.curve_set import Caption, CurveSet, unused_name
@@ -18,7 +19,7 @@ _RESULTS = ("fit", "se", "lower", "upper")
 
 @hosted_methods
 @dataclass(frozen=True, eq=False)
-class Curves:
+class Curves(Tabular):
     """Estimates with standard errors and intervals, at the points whose columns are in `at`.
 
     >>> import jaxsmooth as js
@@ -40,6 +41,19 @@ class Curves:
     def __repr__(self) -> str:
         return f"<Curves of {self._caption.quantity!r} at {len(self.fit):,} points of {[*self.at]}>"
 
+    def _names(self) -> dict[str, str]:
+        return {c: unused_name(c, [*_RESULTS, *self.at]) if c in _RESULTS else c for c in self.at}
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        columns = dict(zip(self._names().values(), self.at.values(), strict=True))
+        return columns | {name: getattr(self, name) for name in _RESULTS}
+
+    def _cells(self) -> Cells:
+        return cells_of(self._columns())
+
+    def _notes(self) -> list[str]:
+        return [f"{self._caption.quantity}, with {100 * self.level:g}% intervals."]
+
     def to_frame(self) -> Frame:
         """The columns of `at`, then fit, se, lower and upper.
 
@@ -48,11 +62,9 @@ class Curves:
         >>> list(fit.curves().to_frame().columns)
         ['x', 'fit', 'se', 'lower', 'upper']
         """
-        names = {c: unused_name(c, [*_RESULTS, *self.at]) if c in _RESULTS else c for c in self.at}
-        columns = {names[column]: values for column, values in self.at.items()}
+        names = self._names()
         zones = {names[column]: zone for column, zone in self._caption.zones.items()}
-        frame = make_frame(columns | {r: getattr(self, r) for r in _RESULTS}, self._library)
-        return with_zones(frame, zones)
+        return with_zones(make_frame(self._columns(), self._library), zones)
 
     def plot(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw each curve with its band; along two columns, the surface.

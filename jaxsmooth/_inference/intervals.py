@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from statistics import NormalDist
 from typing import Annotated, NamedTuple
 
@@ -16,6 +17,8 @@ from jaxsmooth._equations.posterior import Loadings
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.estimable import undetermined
 from jaxsmooth._record import FitRecord
+from jaxsmooth._uncertainty.full import Spread, widened
+from jaxsmooth._uncertainty.twin import by_reml
 
 _DRAWS = 10_000
 _CELLS = 2**21  # entries of an array that is built a piece at a time
@@ -27,6 +30,10 @@ class Linear(NamedTuple):
     mean: Annotated[Array, "rows"]
     loadings: Loadings
     columns: Annotated[Array, "rows _"]
+    noise: Scalar = 0.0  # the variance that a new observation adds
+
+    def spread(self) -> Spread:
+        return Spread(self.mean, self.loadings.variance() + self.noise)
 
 
 class Coverage(NamedTuple):
@@ -60,11 +67,10 @@ def chunks(design: Design, n: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, n, step))
 
 
-def _largest_error(
-    loadings: Loadings, noise: np.ndarray, se: np.ndarray, coverage: Coverage
-) -> float:
+def _largest_error(own: Linear, unknown: Array, coverage: Coverage) -> float:
     """A quantile of the largest standardised error, among rows with a positive, finite se."""
-    finite = np.isfinite(se)
+    se = np.where(unknown, np.nan, np.sqrt(own.spread().variance))
+    finite, noise = np.isfinite(se), np.broadcast_to(own.noise, len(se))
     counted = finite & (se > 1e-12 * se[finite].max(initial=0))
     if counted.sum() < 2:
         return 0.0
@@ -72,7 +78,7 @@ def _largest_error(
     spread, scale = np.sqrt(noise[counted, None]), 1 / se[counted, None]
     largest = []
     for done in range(0, _DRAWS, step):
-        errors = np.asarray(loadings.draws(rng, min(step, _DRAWS - done)))[counted]
+        errors = np.asarray(own.loadings.draws(rng, min(step, _DRAWS - done)))[counted]
         if spread.any():
             errors += spread * rng.standard_normal(errors.shape)
         errors *= scale
@@ -80,18 +86,36 @@ def _largest_error(
     return float(np.quantile(np.concatenate(largest), coverage.level))
 
 
+def _spread_of(target: Callable[[FitRecord, slice], Linear], rows: slice, fit: FitRecord) -> Spread:
+    return target(fit, rows).spread()
+
+
+def _full(
+    record: FitRecord, spread_at: Callable[[FitRecord], Spread], own: Spread, multiplier: float
+) -> tuple[Array, Array, Array]:
+    """The se and the limits, which are those of the fit by REML unless they would miss the mean."""
+    from scipy.special import ndtr, stdtrit
+
+    source = by_reml(record)
+    center = own if source is record else spread_at(source)
+    variance, df = widened(source, center, spread_at)
+    half = -stdtrit(df, ndtr(-multiplier)) * np.sqrt(variance)
+    lower, upper = (
+        np.minimum(center.mean - half, own.mean),
+        np.maximum(center.mean + half, own.mean),
+    )
+    return np.sqrt(variance + (own.mean - center.mean) ** 2), lower, upper
+
+
 def intervals(
     record: FitRecord,
     target: Callable[[FitRecord, slice], Linear],
     n: int,
     coverage: Coverage,
-    *,
-    noise: Scalar = 0.0,
 ) -> Sequence[np.ndarray]:
-    """Estimates, standard errors, lower and upper limits. `noise` adds to each variance."""
-    estimates = record.estimates
-    design, lost = estimates.design, 0
-    mean, se, noise = np.zeros(n), np.zeros(n), np.broadcast_to(noise, n)
+    """Estimates, standard errors, lower and upper limits. `target` reads some rows of any fit."""
+    design, pilot = record.estimates.design, record.estimates.moments.pilot
+    found, lost = np.zeros((4, n)), 0
     multiplier = NormalDist().inv_cdf(0.5 + coverage.level / 2)
     if coverage.simultaneous:
         cells = n * (design.n_dense + 2 + sum(grouping.width for grouping in design.groupings))
@@ -99,16 +123,22 @@ def intervals(
     with jax.enable_x64(True):
         for rows in [slice(n)] if coverage.simultaneous and n else chunks(design, n):
             own = target(record, rows)
-            unknown = undetermined(design, estimates.moments.pilot, own.columns)
-            found = own.mean, np.sqrt(own.loadings.variance() + noise[rows])
-            mean[rows], se[rows] = np.where(unknown, np.nan, found)
-            lost += int(unknown.sum())
+            unknown, spread = undetermined(design, pilot, own.columns), own.spread()
             if coverage.simultaneous:
-                multiplier = max(multiplier, _largest_error(own.loadings, noise, se, coverage))
+                joint = target(by_reml(record), rows) if coverage.full else own
+                multiplier = max(multiplier, _largest_error(joint, unknown, coverage))
+            if coverage.full:
+                spread_at = partial(_spread_of, target, rows)
+                se, lower, upper = _full(record, spread_at, spread, multiplier)
+            else:
+                se = np.sqrt(spread.variance)
+                lower, upper = spread.mean - multiplier * se, spread.mean + multiplier * se
+            found[:, rows] = np.where(unknown, np.nan, [spread.mean, se, lower, upper])
+            lost += int(unknown.sum())
     if lost:
         warn(
             f"{lost:,} of {n:,} rows cannot be estimated, and are NaN. The data lacks their "
             "combination of levels, or of values in collinear columns; the summary names the "
             "columns that were left out.",
         )
-    return mean, se, mean - multiplier * se, mean + multiplier * se
+    return tuple(found)

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsmooth._core.checks import choice, positive
-from jaxsmooth._core.types import Frame, Scalar
+from jaxsmooth._core.types import Frame
 from jaxsmooth._core.warn import warn
 from jaxsmooth._data.columns import is_scalar
+from jaxsmooth._data.display import Cells, Tabular, cells_of
 from jaxsmooth._data.export import library_of, make_frame
 from jaxsmooth._effects.grouping import Groups
 from jaxsmooth._equations.estimates import fitted_dispersion, values_at
@@ -27,7 +28,7 @@ from jaxsmooth._spec.spec import FamilySpec
 
 
 @dataclass(frozen=True, eq=False)
-class Prediction:
+class Prediction(Tabular):
     """Estimates with standard errors and intervals, one for each row asked for.
 
     >>> import jaxsmooth as js
@@ -45,6 +46,12 @@ class Prediction:
     _library: str | None = field(default=None, repr=False)
     _index: object = field(default=None, repr=False)
 
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {"fit": self.fit, "se": self.se, "lower": self.lower, "upper": self.upper}
+
+    def _cells(self) -> Cells:
+        return cells_of({"row": np.arange(len(self.fit)), **self._columns()})
+
     def to_frame(self) -> Frame:
         """The columns fit, se, lower and upper, in the kind of frame that was given.
 
@@ -53,8 +60,7 @@ class Prediction:
         >>> list(fit.predict({"x": [1.5]}).to_frame().columns)
         ['fit', 'se', 'lower', 'upper']
         """
-        columns = {"fit": self.fit, "se": self.se, "lower": self.lower, "upper": self.upper}
-        return make_frame(columns, self._library, self._index)
+        return make_frame(self._columns(), self._library, self._index)
 
 
 def _take_groups(groups: Groups, rows: slice) -> Groups:
@@ -113,7 +119,8 @@ def predict(
         count = len(offset[chunk])
         columns = fit.estimates.design.columns(own, n=count)
         mean = values_at(fit.estimates, own, members, count) + offset[chunk]
-        return Linear(mean, fit.posterior.loadings(columns, members), columns)
+        noise = noise_variances(fit, values.take(chunk)) if noisy and spec.family is None else 0.0
+        return Linear(mean, fit.posterior.loadings(columns, members), columns, noise)
 
     if values.n:
         inputs = encoding.inputs(spec, values)
@@ -124,8 +131,7 @@ def predict(
             else None
             for effect in spec.effects
         )
-    noise: Scalar = noise_variances(record, values) if noisy and spec.family is None else 0.0
-    found = intervals(record, target, values.n, coverage, noise=noise)
+    found = intervals(record, target, values.n, coverage)
     if noisy and (family := estimates.design.family) is not None:
         dispersion, (eta, se, *_) = float(fitted_dispersion(estimates)), found
         found = [*new_responses(family, dispersion, eta, se, values.weights, coverage.level)]

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxsmooth._core.types import Array, Frame
+from jaxsmooth._data.display import Cells, Tabular, cells_of
 from jaxsmooth._data.export import make_frame
 from jaxsmooth._data.text import label_text, text_array
 from jaxsmooth._effects.curves import bend_columns
@@ -21,7 +22,7 @@ from jaxsmooth._spec.spec import MarginSpec, Spec
 
 
 @dataclass(frozen=True, eq=False)
-class RandomEffects:
+class RandomEffects(Tabular):
     """One estimate and standard error for each group. With slopes, a column for each of `names`.
 
     Those of "g: s(x)" are what each group's curve adds to its line, at each knot.
@@ -49,14 +50,19 @@ class RandomEffects:
         >>> fit.random_effects["g"].to_frame().shape
         (3, 5)
         """
-        columns = {
+        return make_frame(self._columns(), None)
+
+    def _cells(self) -> Cells:
+        return cells_of(self._columns())
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        return {
             "group": np.full(self.estimates.size, self._group),
             "label": np.repeat(self.labels, len(self.names)),
             "effect": np.tile(text_array(self.names), len(self.labels)),
             "estimate": self.estimates.ravel(),
             "se": self.se.ravel(),
         }
-        return make_frame(columns, None)
 
 
 def _at_knots(bend: MarginSpec) -> Array:

@@ -35,7 +35,7 @@ def breaks_relations(design: Design, pilot: Pilot, free: Array) -> Array:
     return (xp.abs(free @ _relations(design, pilot)) > _SLACK * size[:, None] * norms).any(1)
 
 
-def _superfluous(design: Design) -> Annotated[np.ndarray, "free"]:
+def superfluous(design: Design) -> Annotated[np.ndarray, "free"]:
     """The columns of parts that are left out whole, so that the fit is that of the other parts.
 
     An interaction with a factor counts only if one of its margins is left out too. Otherwise the
@@ -61,5 +61,5 @@ def as_share(design: Design, pilot: Pilot, columns: Array) -> Array:
         return columns
     penalized, free = np.hsplit(np.asarray(columns), [design.n_penalized])
     shared = penalized.any(1, keepdims=True) | (free * ~design.aliased).any(1, keepdims=True)
-    mended = free - free @ _relations(design, pilot) * _superfluous(design) * shared
+    mended = free - free @ _relations(design, pilot) * superfluous(design) * shared
     return np.hstack([penalized, mended])

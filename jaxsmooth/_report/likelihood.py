@@ -1,4 +1,4 @@
-"""The log likelihood of a fit."""
+"""The log likelihood of a fit, and the information criteria."""
 
 import numpy as np
 
@@ -14,12 +14,28 @@ def require_likelihood(record: FitRecord, wanted: str) -> None:
         )
 
 
-def log_likelihood(record: FitRecord) -> float:
-    """REML's score is for orthonormal columns, and lme4's likelihood for those of the formula."""
-    require_likelihood(record, "log_likelihood")
+def coding_constant(record: FitRecord) -> float:
+    """REML's score is for orthonormal columns, and lme4's deviance for those of the formula."""
     estimates, design = record.estimates, record.estimates.design
     if isinstance(record.criterion, ML):
-        return -float(estimates.score) / 2
+        return 0.0
     scales = np.asarray(design.mix).diagonal()[~design.aliased]
-    log_det = estimates.moments.free_log_det - 2 * np.log(abs(scales)).sum()
-    return -float(estimates.score + log_det) / 2
+    return float(estimates.moments.free_log_det - 2 * np.log(abs(scales)).sum())
+
+
+def log_likelihood(record: FitRecord, wanted: str = "log_likelihood") -> float:
+    require_likelihood(record, wanted)
+    return -(float(record.estimates.score) + coding_constant(record)) / 2
+
+
+def parameter_count(record: FitRecord) -> int:
+    """The unpenalised coefficients, whatever was tuned, and sigma2."""
+    design = record.estimates.design
+    tuned = record.tuned * (design.n_params - design.held.sum())
+    return int(design.rank + tuned + (design.family is None))
+
+
+def information(record: FitRecord, likelihood: float) -> tuple[float, float]:
+    """AIC and BIC."""
+    count = parameter_count(record)
+    return 2 * (count - likelihood), float(count * np.log(record.estimates.n) - 2 * likelihood)

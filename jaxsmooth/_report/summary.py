@@ -2,39 +2,62 @@
 
 import math
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxsmooth._bases.periodic import phase
-from jaxsmooth._core.ties import distinct_values
+from jaxsmooth._data.display import WIDTH, Cells, p_text, page, paragraphs
 from jaxsmooth._data.text import label_text
 from jaxsmooth._equations.criteria import LikelihoodCriterion
+from jaxsmooth._equations.status import Status
+from jaxsmooth._host.calls import hosted_methods
 from jaxsmooth._inference.coefficients import Coefficient, coefficients
 from jaxsmooth._inference.names import (
-    class_names,
     criterion_name,
-    piece_names,
     term_parts,
-    variance_name,
 )
 from jaxsmooth._inference.noise import noise_rows
 from jaxsmooth._inference.scales import as_given
-from jaxsmooth._moments.design import Piece
 from jaxsmooth._record import FitRecord
 from jaxsmooth._report.family import dispersion_rows, family_line, overdispersion_notes
+from jaxsmooth._report.likelihood import information, log_likelihood
+from jaxsmooth._report.parameter_rows import Row, smooth_rows, variance_rows
+from jaxsmooth._report.table import coefficient_table, term_tests, untested_remark
 from jaxsmooth._spec.encoding import effect_names, free_names
-from jaxsmooth._spec.spec import MarginSpec, Values
 
-_WIDTH = 80
 _MOST_ROWS = 12
-_CROWDED = 0.85  # the share of its columns beyond which a smooth is held back by its knots
-Row = Sequence[str]
+_NAMES = 18  # the least width of a table's first column
 
 
+class _Freedom(NamedTuple):
+    by_name: dict[str, float]
+    by_piece: np.ndarray
+    by_effect: np.ndarray
+
+
+class Contents(NamedTuple):
+    head: list[str]
+    tables: list[Cells]
+    notes: list[str]
+
+    def text(self) -> str:
+        lines = [line for text in self.head for line in textwrap.wrap(text, WIDTH, max_lines=3)]
+        for table in self.tables:
+            lines += ["", *table.lines(_NAMES)]
+        remarks = [line for note in self.notes for line in textwrap.wrap(note, WIDTH)]
+        return "\n".join([*lines, *[""] * bool(remarks), *remarks])
+
+    def html(self) -> str:
+        tables = (table.html() for table in self.tables)
+        return page(paragraphs(self.head), *tables, paragraphs(self.notes))
+
+
+@hosted_methods
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
     """A fit on one screen. Print it.
@@ -51,24 +74,27 @@ class Summary:
 
     coefficients: dict[str, Coefficient]
     edf: dict[str, float]
-    _text: str
+    _record: FitRecord
+
+    @cached_property
+    def _contents(self) -> Contents:
+        """Only when it is shown, as its tests may take a second fit."""
+        return contents_of(self._record)
 
     def __repr__(self) -> str:
-        return self._text
+        return self._contents.text()
+
+    def _repr_html_(self) -> str:
+        return self._contents.html()
 
 
-def _table(header: Row, rows: Sequence[Row], rest: str) -> list[str]:
-    """Numbers to the right, between names and remarks. `rest` says where left-out rows are."""
-    if not rows:
-        return []
-    shown = [header, *(rows if len(rows) <= _MOST_ROWS else rows[: _MOST_ROWS - 1])]
-    widths = [max(map(len, column)) for column in zip(*shown, strict=True)]
-    lines = [""]
-    for name, *numbers, remark in shown:
-        cells = (cell.rjust(max(w, 6)) for cell, w in zip(numbers, widths[1:], strict=False))
-        lines.append("  ".join([name.ljust(max(widths[0], 18)), *cells, remark]).rstrip())
-    hidden = len(rows) + 1 - len(shown)
-    return lines + ([f"... and {hidden:,} more, in {rest}"] if hidden else [])
+def _table(header: Row, rows: Iterable[Row], rest: str) -> Cells:
+    """`rest` says where left-out rows are."""
+    shown = list(rows)
+    if len(shown) <= _MOST_ROWS:
+        return Cells([*header, ""], shown)
+    footer = f"... and {len(shown) + 1 - _MOST_ROWS:,} more, in {rest}"
+    return Cells([*header, ""], shown[: _MOST_ROWS - 1], footer)
 
 
 def _head(record: FitRecord) -> Iterator[str]:
@@ -84,109 +110,39 @@ def _head(record: FitRecord) -> Iterator[str]:
     state = state if record.tuned else "at the given parameters"
     name = criterion_name(record.criterion)
     yield f"{name}: {estimates.score:.6g}, {state}; total edf {estimates.edf:.2f}"
+    if isinstance(record.criterion, LikelihoodCriterion):
+        likelihood = log_likelihood(record)
+        aic, bic = information(record, likelihood)
+        yield f"Log likelihood {likelihood:.2f}, AIC {aic:.2f}, BIC {bic:.2f}"
 
 
-def _from_log(value: float) -> str:
-    """A positive number from its logarithm, even past the range of a float."""
-    if abs(value) < 700:
-        return f"{math.exp(value):.4g}"
-    return f"1e{value / math.log(10):+.0f}"
-
-
-def _distinct(margin: MarginSpec, values: Values) -> int:
-    """The most knots that a smooth could have."""
-    x = np.stack([values.numbers[name] for name in margin.variables], axis=1)
-    if margin.kind == "thin_plate":
-        return len(np.unique(x, axis=0))
-    if margin.period is not None:
-        x = np.asarray(phase(x, margin.center, margin.period))
-    return len(distinct_values(x[:, 0]))
-
-
-def _redundant(margin: MarginSpec) -> int:
-    """How many of a basis's penalised columns add no freedom."""
-    return {"periodic": 1, "thin_plate": len(margin.variables) + 1}.get(margin.kind, 0)
-
-
-def _needs_knots(record: FitRecord, piece: Piece, edf: float) -> bool:
-    """Whether a piece uses nearly all of its columns, while its data has room for more knots."""
-    margins = (record.spec.margins[i] for i in record.spec.parts[piece.part].margins)
-    rough = [(m, len(m.knots)) for m in compress(margins, piece.penalized) if m.knots is not None]
-    room = piece.size * math.prod(1 - _redundant(margin) / k for margin, k in rough)
-    if edf <= _CROWDED * room:
-        return False
-    rows = record.training
-    return rows is None or any(_distinct(margin, rows.values) > k for margin, k in rough)
-
-
-def _smooth_rows(
-    record: FitRecord, by_term: dict[str, float], by_piece: np.ndarray
+def _coefficient_rows(
+    record: FitRecord, found: dict[str, Coefficient], tests: dict[str, Row]
 ) -> Iterator[Row]:
-    spec, estimates = record.spec, record.estimates
-    design, names = estimates.design, piece_names(spec, estimates.design)
-
-    def penalty(i: int) -> Row:
-        limit = estimates.limits.log_lambda[i]
-        if limit > 0:
-            return "inf", "no curvature left"
-        remarks = ["at its floor"] if limit else []
-        if _needs_knots(record, design.pieces[i], by_piece[i]):
-            remarks.append("try a larger k")
-        return _from_log(estimates.params.log_lambda[i]), "; ".join(remarks)
-
-    for term, parts in term_parts(spec).items():
-        margins = (spec.margins[i] for part in parts if part >= 0 for i in spec.parts[part].margins)
-        if not any(margin.smooth for margin in margins):
-            continue
-        own = [i for i, piece in enumerate(design.pieces) if piece.part in parts]
-        yield term, f"{by_term[term]:.2f}", *(penalty(own[0]) if len(own) == 1 else ("", ""))
-        if len(own) > 1:
-            yield from ((f"  {names[i]}", f"{by_piece[i]:.2f}", *penalty(i)) for i in own)
-
-
-def _coefficient_rows(record: FitRecord, found: dict[str, Coefficient]) -> Iterator[Row]:
     left_out = set(compress(free_names(record.spec), record.estimates.aliased))
     for name, (estimate, se) in found.items():
         if math.isnan(estimate):
-            yield name, "", "", "left out: collinear" if name in left_out else "not determined"
+            yield name, *[""] * 4, "left out: collinear" if name in left_out else "not determined"
         else:
-            yield name, f"{estimate:.5g}", f"{se:.4g}", ""
+            yield name, f"{estimate:.5g}", f"{se:.4g}", *tests.get(name, ("", "")), ""
 
 
-def _variance_rows(record: FitRecord, edf: np.ndarray) -> Iterator[Row]:
-    spec, estimates = record.spec, record.estimates
-    limits = iter(estimates.limits.log_sigma)
-    by_effect = zip(
-        spec.effects, estimates.covariances, estimates.identified.covariances, edf, strict=True
-    )
-    for effect, matrices, identified, freedom in by_effect:
-        counts = f"{effect.n_groups:,}", f"{freedom:.2f}"
-        for group, matrix, known in zip(
-            class_names(spec, effect), matrices, identified, strict=True
-        ):
-            sd = np.sqrt(matrix.diagonal())
-            for j, name in enumerate(effect_names(spec, effect)):
-                limit, joint = next(limits), effect.correlated and len(matrix) > 1
-                remarks = []
-                if joint and j and sd[: j + 1].all():
-                    correlations = matrix[j, :j] / sd[j] / sd[:j]
-                    remarks.append("corr " + " ".join(f"{r:.2f}" for r in correlations))
-                if not known[j, : j + 1].all():
-                    remarks.append("correlation " * bool(known[j, j]) + "not identified")
-                elif limit < 0:
-                    remarks.append("at its ceiling")
-                elif limit:
-                    remarks.append("singular" if joint else "no variance left")
-                size = 0.0 if limit > 0 and not joint else sd[j]
-                label = variance_name(effect, group, name)
-                yield label, f"{size**2:.5g}", f"{size:.4g}", *counts, "; ".join(remarks)
-                counts = "", ""
-    if spec.family is not None:
-        return
-    sigma2 = float(estimates.sigma2)
-    remark = "geometric mean of the rows" if spec.spreads else ""
-    remark = remark if estimates.identified.sigma2 else "not identified"
-    yield "Noise (sigma2)", f"{sigma2:.5g}", f"{sigma2**0.5:.4g}", "", "", remark
+def _tests(record: FitRecord) -> tuple[dict[str, Row], list[Row], list[str]]:
+    """The df and p of each coefficient, a row for each term, and why if there are none."""
+    try:
+        table, terms = coefficient_table(record, 0.95), term_tests(record)
+    except ValueError as error:
+        return {}, [], [f"There are no tests. {error}"]
+    if record.estimates.status == Status.EXACT_FIT:
+        return {}, [], []
+    each = zip(table.names, table.df, table.p, strict=True)
+    rows: list[Row] = []
+    for name, *numbers, p in zip(
+        terms.terms, terms.statistic, terms.df, terms.df_residual, terms.p, strict=True
+    ):
+        texts = [""] * 3 if np.isnan(p) else [f"{number:.4g}" for number in numbers]
+        rows.append([name, *texts, p_text(p), untested_remark(numbers[1])])
+    return {name: (f"{df:.4g}", p_text(p)) for name, df, p in each}, rows, []
 
 
 def _notes(record: FitRecord) -> Iterator[str]:
@@ -206,18 +162,48 @@ def _notes(record: FitRecord) -> Iterator[str]:
             since = f" since {start}" if number.kind == "time" else ""
             yield f"{number.column} is in days{since}; its slopes are per day."
     if spec.effects and record.tuned and not isinstance(record.criterion, LikelihoodCriterion):
-        yield (
-            f"{type(record.criterion).__name__} tunes for the curve, and estimates the variances "
-            "of random effects poorly, so intervals can be too narrow. For both, use "
-            'criterion="reml".'
-        )
+        yield 'Intervals can be too narrow: pass uncertainty="full", or use criterion="reml".'
+    elif record.tuned and estimates.design.n_params:
+        yield 'For intervals that allow for the tuning, pass uncertainty="full".'
     if spec.family is not None:
         yield f"Coefficients and variances are on the {spec.family.link} scale."
     yield from overdispersion_notes(record)
     yield from record.notes
 
 
-def summarize(record: FitRecord) -> Summary:
+def contents_of(record: FitRecord) -> Contents:
+    found, (edf, by_piece, by_effect) = coefficients(record), _freedom(record)
+    of_coefficients, of_terms, failures = _tests(record)
+    borrowed = record.tuned and not isinstance(record.criterion, LikelihoodCriterion)
+    p = "p (REML)" if borrowed else "p"
+    counts = ("groups", "edf") if record.spec.effects else ("", "")
+    tables = [
+        _table(
+            ("Smooth term", "edf", "lambda"),
+            smooth_rows(record, edf, by_piece),
+            "summary().edf and params",
+        ),
+        _table(
+            ("Coefficient", "estimate", "se", "df", p),
+            _coefficient_rows(record, found, of_coefficients),
+            "summary().coefficients",
+        ),
+        _table(
+            ("Test" + ", by REML" * borrowed, "F", "df", "df_residual", "p"), of_terms, "tests()"
+        ),
+        _table(
+            ("Variance", "estimate", "sd", *counts),
+            variance_rows(record, by_effect),
+            "variances and sigma2",
+        ),
+        _table(("Noise model", "estimate"), noise_rows(record), "noise.sd and params"),
+        _table(("Family", "estimate"), dispersion_rows(record), "dispersion"),
+    ]
+    shown = [table for table in tables if table.rows]
+    return Contents([*_head(record)], shown, [*failures, *_notes(record)])
+
+
+def _freedom(record: FitRecord) -> _Freedom:
     spec, design = record.spec, record.estimates.design
     with jax.enable_x64(True):
         by_piece, by_effect = (np.maximum(edf, 0.0) for edf in record.posterior.edf())
@@ -231,27 +217,8 @@ def summarize(record: FitRecord) -> Summary:
         if effect.bend:
             within, groups = effect.bend.name, ":".join(effect.columns)
         edf[f"({within} | {groups})"] = float(freedom)
-    found = coefficients(record)
-    notes = [line for note in _notes(record) for line in textwrap.wrap(note, _WIDTH)]
-    lines = [
-        *(line for text in _head(record) for line in textwrap.wrap(text, _WIDTH, max_lines=3)),
-        *_table(
-            ("Smooth term", "edf", "lambda", ""),
-            list(_smooth_rows(record, edf, by_piece)),
-            "summary().edf and params",
-        ),
-        *_table(
-            ("Coefficient", "estimate", "se", ""),
-            list(_coefficient_rows(record, found)),
-            "summary().coefficients",
-        ),
-        *_table(
-            ("Variance", "estimate", "sd", *(("groups", "edf") if spec.effects else ("", "")), ""),
-            list(_variance_rows(record, by_effect)),
-            "variances and sigma2",
-        ),
-        *_table(("Noise model", "estimate", ""), list(noise_rows(record)), "noise.sd and params"),
-        *_table(("Family", "estimate", ""), list(dispersion_rows(record)), "dispersion"),
-        *(["", *notes] if notes else []),
-    ]
-    return Summary(found, edf, "\n".join(lines))
+    return _Freedom(edf, by_piece, by_effect)
+
+
+def summarize(record: FitRecord) -> Summary:
+    return Summary(coefficients(record), _freedom(record).by_name, record)

@@ -1,32 +1,37 @@
-"""The coefficients with their tests and intervals."""
+"""The coefficients and the terms, with their tests."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
-import jax
 import numpy as np
 
 from jaxsmooth._core.checks import positive
-from jaxsmooth._core.progress import attended
-from jaxsmooth._core.threads import one_blas_thread
-from jaxsmooth._core.types import Array, Frame
+from jaxsmooth._core.types import Frame
+from jaxsmooth._data.display import Cells, Printed, cells_of
 from jaxsmooth._data.export import make_frame
 from jaxsmooth._data.text import text_array
-from jaxsmooth._equations.criteria import ML
-from jaxsmooth._equations.estimates import Estimates
-from jaxsmooth._equations.posterior import Posterior
 from jaxsmooth._equations.status import Status
-from jaxsmooth._inference.coefficients import coefficient_columns
+from jaxsmooth._inference.names import term_parts
 from jaxsmooth._record import FitRecord
-from jaxsmooth._report.likelihood import require_likelihood
-from jaxsmooth._tuning.around import sensitivity
+from jaxsmooth._report.wald import TermTest, wald_of
+from jaxsmooth._uncertainty.twin import by_likelihood
+
+_NORMAL = 1e15  # degrees of freedom that stand for infinitely many
+_FAULTS = {
+    Status.EXACT_FIT: "The model leaves no noise to test against.",
+    Status.SEPARATED: (
+        "The response is separated, so Wald's tests of the terms that do it are far too timid."
+    ),
+    Status.NOT_CONVERGED: "The search did not converge.",
+}
 
 
-@dataclass(frozen=True, eq=False)
-class Coefficients:
+@dataclass(frozen=True, eq=False, repr=False)
+class Coefficients(Printed):
     """The coefficients of the terms without a smooth, with t tests of zero and intervals.
 
     `df` is Satterthwaite's, or infinite for binomial and count responses. What the data cannot
-    determine is NaN. The order is R's.
+    determine is NaN. The order is R's. `note` says where the numbers come from, if not the fit.
 
     >>> import jaxsmooth as js
     >>> fit = js.fit("y ~ x", {"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]}, criterion="reml")
@@ -44,6 +49,17 @@ class Coefficients:
     upper: np.ndarray
     covariance: np.ndarray
     level: float
+    note: str = ""
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        numbers = {k: getattr(self, k) for k in ("estimate", "se", "df", "p", "lower", "upper")}
+        return {"name": text_array(self.names), **numbers}
+
+    def _cells(self) -> Cells:
+        return cells_of(self._columns())
+
+    def _notes(self) -> Sequence[str]:
+        return [f"{100 * self.level:g}% intervals. {self.note}".strip()]
 
     def to_frame(self) -> Frame:
         """The columns name, estimate, se, df, p, lower and upper.
@@ -53,48 +69,86 @@ class Coefficients:
         >>> fit.coefficients().to_frame().shape
         (2, 7)
         """
-        numbers = {k: getattr(self, k) for k in ("estimate", "se", "df", "p", "lower", "upper")}
-        return make_frame({"name": text_array(self.names), **numbers}, None)
+        return make_frame(self._columns(), None)
 
 
-def _spread(record: FitRecord, columns: Array) -> tuple[np.ndarray, np.ndarray]:
-    """The covariance of these linear functions, and the degrees of freedom of each."""
-    estimates, family = record.estimates, record.spec.family
-    covariance = np.asarray(record.posterior.loadings(columns).covariance())
-    scaled, ml = family is None or family.name == "gamma", isinstance(record.criterion, ML)
-    # The error of sigma2, which the criteria profile out, is independent of all the others'.
-    spare = np.inf if family else float(estimates.n - (not ml) * estimates.design.rank)
-    if estimates.status == Status.EXACT_FIT or not (scaled or ml):
-        return covariance, np.full(len(columns), spare)
+@dataclass(frozen=True, eq=False, repr=False)
+class TermTests(Printed):
+    """A type II F test of each term. A smooth is tested as a whole, with its straight line.
 
-    def quantities(moved: Estimates) -> Array:
-        inside = replace(moved, limits=jax.tree.map(np.zeros_like, moved.limits))
-        variances = (
-            Posterior.of(inside).loadings(columns).variance() if scaled else np.ones(len(columns))
-        )
-        return np.stack([np.log(variances), columns @ moved.coefficients])
+    A term that adds nothing to the others has `df` 0, and NaN for the rest. `note` says where the
+    tests come from, if not the fit, and what is amiss with them.
 
-    rows = None if record.training is None else record.engine_rows()
-    found = sensitivity(estimates, record.criterion, rows, record.tuned, quantities)
-    of_variances, of_values = found.loadings.swapaxes(0, 1)
-    if found.complete:
-        covariance = of_values.T @ of_values
-    df = 2 / (2 / spare + np.sum(of_variances**2, axis=0)) if scaled else np.inf
-    return covariance, df + np.zeros(len(columns))
+    >>> import jaxsmooth as js
+    >>> js.fit("y ~ x", {"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]}, criterion="reml").tests()
+    term  statistic      df  df_residual       p
+    x            18       1            2  0.0513
+    """
+
+    terms: tuple[str, ...]
+    statistic: np.ndarray
+    df: np.ndarray
+    df_residual: np.ndarray
+    p: np.ndarray
+    note: str = ""
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        numbers = {k: getattr(self, k) for k in ("statistic", "df", "df_residual", "p")}
+        return {"term": text_array(self.terms), **numbers}
+
+    def _cells(self) -> Cells:
+        return cells_of(self._columns(), [untested_remark(df) for df in self.df])
+
+    def _notes(self) -> Sequence[str]:
+        return [self.note]
+
+    def to_frame(self) -> Frame:
+        """The columns term, statistic, df, df_residual and p.
+
+        >>> import jaxsmooth as js
+        >>> fit = js.fit("y ~ x", {"x": [0, 1, 2, 3], "y": [1, 4, 4, 7]})
+        >>> fit.tests().to_frame().shape
+        (1, 5)
+        """
+        return make_frame(self._columns(), None)
+
+
+def untested_remark(df: float) -> str:
+    return "the other terms span it" * bool(df == 0)
+
+
+def source_notes(record: FitRecord, source: FitRecord) -> Iterator[str]:
+    if source is not record:
+        name = type(record.criterion).__name__
+        yield f"From a fit of the same model by REML, as {name} has no likelihood."
+    if not record.tuned and record.estimates.design.n_params:
+        yield "The given parameters count as known."
+    if fault := _FAULTS.get(Status(int(source.estimates.status))):
+        yield fault
 
 
 def coefficient_table(record: FitRecord, level: float) -> Coefficients:
     from scipy.special import stdtr, stdtrit
 
-    require_likelihood(record, "coefficients()")
-    level = positive(level, "level", below=1)
-    names, columns, lost = coefficient_columns(record, as_in_r=True)
-    estimate = np.where(lost, np.nan, columns @ record.estimates.coefficients)
-    with jax.enable_x64(True), one_blas_thread(), np.errstate(all="ignore"):
-        covariance, df = attended("Coefficients", lambda: _spread(record, columns), None, False)
-        covariance = np.where(lost | lost[:, None], np.nan, covariance)
-        df = np.where(lost, np.nan, df)
-        se, finite = np.sqrt(covariance.diagonal()), np.minimum(df, 1e15)
+    level, source = positive(level, "level", below=1), by_likelihood(record)
+    found, note = wald_of(source), " ".join(source_notes(record, source))
+    estimate, covariance, df = map(np.array, (found.estimate, found.covariance, found.df))
+    with np.errstate(all="ignore"):
+        se, finite = np.sqrt(covariance.diagonal()), np.minimum(df, _NORMAL)
         p, half = 2 * stdtr(finite, -abs(estimate / se)), se * stdtrit(finite, 0.5 + level / 2)
     limits = estimate - half, estimate + half
-    return Coefficients(names, estimate, se, df, p, *limits, covariance, level)
+    return Coefficients(found.names, estimate, se, df, p, *limits, covariance, level, note)
+
+
+def term_tests(record: FitRecord) -> TermTests:
+    from scipy.special import chdtrc, fdtrc
+
+    source = by_likelihood(record)
+    terms = tuple(name for name, parts in term_parts(record.spec).items() if parts != [-1])
+    found = dict.fromkeys(terms, TermTest(np.nan, np.nan, np.nan))
+    if source.estimates.status != Status.EXACT_FIT:
+        found |= wald_of(source).terms
+    statistic, df, residual = np.reshape([*found.values()], (-1, 3)).T
+    with np.errstate(all="ignore"):
+        p = np.where(residual > 1e9, chdtrc(df, df * statistic), fdtrc(df, residual, statistic))
+    return TermTests(terms, statistic, df, residual, p, " ".join(source_notes(record, source)))

@@ -130,6 +130,6 @@ def test_a_subclass_with_its_own_score_gets_all_the_statistics():
 
 def test_other_criteria_have_no_likelihood():
     fit = js.fit("Reaction ~ Days + (1 | Subject)", SLEEP)
-    for ask in (lambda: fit.log_likelihood, fit.coefficients):
+    for ask in (lambda: fit.log_likelihood, lambda: fit.aic, lambda: fit.bic):
         with pytest.raises(ValueError, match=r'criterion is GCV.*"reml" or "ml"'):
             ask()

@@ -1,0 +1,146 @@
+"""Wald's statistics for the coefficients and the terms, with Satterthwaite's degrees of freedom."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsmooth._core.types import Array
+from jaxsmooth._equations.criteria import ML
+from jaxsmooth._equations.estimates import Estimates
+from jaxsmooth._equations.posterior import Posterior
+from jaxsmooth._equations.status import Status
+from jaxsmooth._inference.coefficients import coefficient_columns
+from jaxsmooth._moments.design import spans
+from jaxsmooth._record import FitRecord
+from jaxsmooth._report.hypotheses import (
+    Hypothesis,
+    by_column,
+    hypothesis_of,
+    lifted,
+    lifts,
+    type_two_rows,
+)
+from jaxsmooth._spec.encoding import free_names
+from jaxsmooth._uncertainty.sensitivity import sensitivity
+from jaxsmooth._uncertainty.twin import remembered
+from jaxsmooth._uncertainty.vicinity import spare_rows, vicinity_of
+
+_COUNTS = 1e-3  # a direction of less weight has no say in the denominator's df
+
+
+class TermTest(NamedTuple):
+    statistic: float
+    df: float
+    df_residual: float
+
+
+class Wald(NamedTuple):
+    """The coefficients in R's order, NaN where they are not determined; and each term's test."""
+
+    names: tuple[str, ...]
+    estimate: Annotated[Array, "coefficients"]
+    covariance: Annotated[Array, "coefficients coefficients"]
+    df: Annotated[Array, "coefficients"]
+    terms: dict[str, TermTest]
+
+
+def has_scale(record: FitRecord) -> bool:
+    """Whether the variance of the response has a parameter that scales it, as t and F allow for."""
+    return record.spec.family is None or record.spec.family.name == "gamma"
+
+
+def _reader(rows: Array, rough: Array, factors: Array, scaled: bool) -> Callable[..., Array]:
+    """The log of each row's variance as it would be without a penalty; and each row's value."""
+
+    def read(moved: Estimates) -> Array:
+        values = rows @ moved.coefficients
+        if not scaled:
+            return np.stack([0 * values, values])
+        moved = dataclasses.replace(moved, limits=jax.tree.map(np.zeros_like, moved.limits))
+        moved = lifted(moved, factors)
+        variances = Posterior.of(moved).loadings(rows).variance()
+        prior = moved.sigma2 * rows**2 @ by_column(moved.design, moved.roots) ** 2
+        return np.stack([np.log(variances / np.where(rough, 1 - variances / prior, 1.0)), values])
+
+    return read
+
+
+def _errors(
+    record: FitRecord, rows: Array, rough: Array, factors: Array
+) -> tuple[Array, Array | None]:
+    """The df of each row; and loadings for their covariance, if the posterior's will not do."""
+    spare, scaled = spare_rows(record), has_scale(record)
+    exact = record.estimates.status == Status.EXACT_FIT
+    if exact or not (scaled or isinstance(record.criterion, ML)):
+        return np.full(len(rows), spare), None
+    found = sensitivity(vicinity_of(record), _reader(rows, rough, factors, scaled))
+    of_variances, of_values = found.loadings.swapaxes(0, 1)
+    df = 2 / (2 / spare + np.sum(of_variances**2, axis=0))
+    return df, of_values.T if found.complete else None
+
+
+def _pooled_df(df: Array, weights: Array) -> float:
+    """Those of the F with the mean of this average of squared t's (Fai and Cornelius, 1996)."""
+    if df.min() <= 2:
+        return float(min(df.max(), 2.0))
+    return float(2 + weights.sum() / (weights @ (1 / (df - 2))))
+
+
+def _test(
+    own: Hypothesis, values: Array, loadings: Array, df: Array, complete: Array | None
+) -> TermTest:
+    """`df` and `complete` are for the directions that count."""
+    if not len(values):
+        return TermTest(np.nan, 0.0, np.nan)
+    weights = own.weights
+    total = (values**2 / (loadings**2).sum(1) * weights / own.kept).sum()
+    if complete is not None and not own.rough.any():
+        total = values @ np.linalg.solve(complete @ complete.T, values)
+    # Weights that the data chose flatter the term, which the larger df of Wood (2013) offset.
+    size = freedom = (weights * (2 - weights)).sum()
+    if not own.adaptive:
+        size, freedom = weights.sum(), weights.sum() ** 2 / (weights @ weights)
+    return TermTest(float(total / size), float(freedom), _pooled_df(df, weights[: len(df)]))
+
+
+def _order_of_columns(record: FitRecord, names: tuple[str, ...]) -> np.ndarray:
+    place = {name: i for i, name in enumerate(names)}
+    return np.argsort([place.get(name, -1) for name in free_names(record.spec)], kind="stable")
+
+
+@remembered("Testing")
+def wald_of(record: FitRecord) -> Wald:
+    names, columns, lost = coefficient_columns(record, as_in_r=True)
+    free = type_two_rows(record, _order_of_columns(record, names))
+    factors = lifts(record, free)
+    estimates = lifted(record.estimates, factors)
+    posterior = record.posterior if estimates is record.estimates else Posterior.of(estimates)
+    if not posterior.sigma > 0:
+        free = {}
+    tested = {t: hypothesis_of(record, estimates, posterior, t, rows) for t, rows in free.items()}
+    counted = [(own, own.weights > _COUNTS) for own in tested.values()]
+    rows = np.concatenate([columns, *(own.rows[some] for own, some in counted)])
+    rough = np.concatenate([np.zeros(len(columns), bool), *(o.rough[s] for o, s in counted)])
+    df, complete = _errors(record, rows, rough, factors)
+    first, *places = spans([len(columns), *(int(some.sum()) for _, some in counted)])
+    terms = {
+        name: _test(
+            own,
+            own.rows @ estimates.coefficients,
+            posterior.loadings(own.rows).dense,
+            df[place],
+            None if complete is None else complete[place],
+        )
+        for (name, own), place in zip(tested.items(), places, strict=True)
+    }
+    loadings = record.posterior.loadings(columns).dense if complete is None else complete[first]
+    return Wald(
+        names,
+        np.where(lost, np.nan, columns @ record.estimates.coefficients),
+        np.where(lost | lost[:, None], np.nan, loadings @ loadings.T),
+        np.where(lost, np.nan, df[first]),
+        terms,
+    )

@@ -1,0 +1,231 @@
+"""A likelihood near its maximum, in the coordinates of the search. NumPy only."""
+
+import dataclasses
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+
+from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.linalg import eigh
+from jaxsmooth._core.tree import pytree
+from jaxsmooth._core.types import Array
+from jaxsmooth._equations.criteria import ML, Criterion, LikelihoodCriterion, Statistics
+from jaxsmooth._equations.elimination import likelihood_statistics
+from jaxsmooth._equations.estimates import Estimates, model_coefficients, solve_system
+from jaxsmooth._equations.problem import Problem
+from jaxsmooth._equations.reduce import Forms, cheap_forms
+from jaxsmooth._equations.system import build_system
+from jaxsmooth._laplace.inner import outcomes_of
+from jaxsmooth._moments.design import Counts, Rows
+from jaxsmooth._moments.layers import make_layers
+from jaxsmooth._record import FitRecord
+from jaxsmooth._search.mode_surface import ModeSurface
+from jaxsmooth._search.objective import (
+    LayeredObjective,
+    Objective,
+    ProblemObjective,
+    SystemObjective,
+)
+from jaxsmooth._search.surface import Surface
+from jaxsmooth._shortcuts.diagonal import with_diagonal_tier
+from jaxsmooth._shortcuts.layered import layered_system
+from jaxsmooth._space.family import family_space, joined_spaces, straight_space
+from jaxsmooth._space.space import Space
+from jaxsmooth._tuning.around import objective_at_mode
+from jaxsmooth._tuning.penalties import space_of
+
+STEP = 1e-3  # of central differences in u
+FLAT = 1e-5  # a direction in which the deviance has less curvature than this is a ridge
+_RIM_STEPS, _RIM_ERROR = 12, 0.03  # a rise is sought in so many steps, to this share of its root
+
+
+def spare_rows(record: FitRecord) -> float:
+    """The degrees of freedom of sigma2, whose error is independent of all the others'."""
+    estimates, restricted = record.estimates, not isinstance(record.criterion, ML)
+    if estimates.design.family is not None:
+        return np.inf
+    return float(estimates.n - restricted * estimates.design.rank)
+
+
+def _placed(space: Space, roots: Array) -> Array:
+    """The u of these roots, wherever they lie."""
+    u = dataclasses.replace(space, upper=space.upper + np.inf).place(roots[None])[0]
+    return np.where(space.kind("theta"), np.arcsinh(np.sqrt(abs(u))), u)
+
+
+@pytree
+class _LogResidual(LikelihoodCriterion):
+    """The log of sigma2's best value, but for a constant."""
+
+    def score(self, fit: Statistics) -> Array:
+        return namespace(fit).log(fit.penalized_rss)
+
+
+class Vicinity:
+    """The deviance, and the posterior, at points around the fit's own, which is `center`.
+
+    `movable` are the coordinates that the data decide, and `inside` those of them that did not end
+    at a limit. After the roots may come ML's `tilts`.
+    """
+
+    surface: Surface
+
+    def __init__(self, record: FitRecord, space: Space, roots: Array, rows: Rows | None) -> None:
+        estimates, design = record.estimates, record.estimates.design
+        self.estimates, self.space, self.center = estimates, space, _placed(space, roots)
+        self.upper = np.maximum(space.upper, np.abs(self.center))
+        self.spare, count = spare_rows(record), len(estimates.roots)
+        limits = np.concatenate([getattr(estimates.limits, name) for name in Counts._fields])
+        limits = np.pad(limits, (0, len(roots) - count))
+        self.tilts = np.arange(len(roots)) >= count
+        lost = space.kind("theta", "correlation_length", "log_sd") & (rows is None)
+        held = np.pad(design.held, (0, len(roots) - len(design.held))) | lost
+        bound = (limits < 0) & ~space.kind("correlation_length")  # a random walk is no bound
+        self.movable = (record.tuned | self.tilts) & ~held & ~bound & (space.upper > 0)
+        self.inside = self.movable & (limits == 0)
+
+    def at(self, u: Array, solved: bool = True) -> Estimates:
+        """What a posterior is made from at u. Unless `solved`, the coefficients may be stale."""
+        raise NotImplementedError
+
+    def log_variance(self, u: Array) -> tuple[Array, Array]:
+        """The log of the best sigma2 at u, but for a constant; and its gradient."""
+        return np.zeros(()), np.zeros(len(u))
+
+    @cached_property
+    def lowest(self) -> float:
+        return float(self.surface.values(self.center[None])[0])
+
+    def rise(self, points: Annotated[Array, "points params"]) -> Annotated[Array, "points"]:
+        return self.surface.values(points) - self.lowest
+
+    def clipped(self, u: Array) -> Array:
+        return np.clip(u, -self.upper, self.upper)
+
+    @cached_property
+    def axes(self) -> tuple[Array, Annotated[Array, "axes params"]]:
+        """The curvature of the deviance along each of its principal axes, and those axes."""
+        moves = np.eye(len(self.center))[self.movable]
+        if not len(moves):
+            return np.zeros(0), moves
+        _, slopes = self.surface.slopes(self.center + STEP * np.r_[moves, -moves])
+        hessian = np.subtract(*np.split(slopes, 2)) @ moves.T / (2 * STEP)
+        curvature, vectors = eigh(np.nan_to_num(hessian + hessian.T) / 2)
+        return curvature, vectors.T @ moves
+
+    def rim(self, rise: float, farthest: float) -> Annotated[Array, "2*axes params"]:
+        """Where the deviance has risen so far along each axis, one way and then the other.
+
+        No point lies beyond the search's bounds, or further from the centre than `farthest`.
+        """
+        curvature, axes = self.axes
+        ways, guess = np.r_[axes, -axes], np.sqrt(2 * rise / np.maximum(curvature, FLAT))
+        lengths = np.minimum(np.tile(guess, 2), farthest)
+        short, long, open_ = 0 * lengths, lengths + np.inf, np.ones(len(ways), bool)
+        for _ in range(_RIM_STEPS):
+            if not open_.any():
+                break
+            here = lengths[open_]
+            found = self.rise(self.clipped(self.center + here[:, None] * ways[open_]))
+            share = np.sqrt(np.maximum(found / rise, 1e-4))
+            short[open_] = np.where(share < 1, here, short[open_])
+            long[open_] = np.where(share < 1, long[open_], here)
+            new, low, high = np.minimum(here / share, farthest), short[open_], long[open_]
+            new = np.where((low < new) & (new < high), new, (low + high) / 2)
+            done = (abs(share - 1) < _RIM_ERROR) | (low == farthest)
+            lengths[open_] = np.where(done, here, new)
+            open_[open_] = ~done
+        return self.clipped(self.center + np.where(open_, short, lengths)[:, None] * ways)
+
+
+class GaussianVicinity(Vicinity):
+    def __init__(self, record: FitRecord) -> None:
+        estimates, design = record.estimates, record.estimates.design
+        rows = record.engine_rows() if design.moves and record.training else None
+        layers = None
+        if rows is not None and not design.theta_bases:
+            white = design.at(None, np.zeros(len(estimates.roots) - design.counts.before_noise))
+            layers = make_layers(white, rows, estimates.moments.pilot)
+        self._criterion, self._problem = record.criterion, Problem(design, estimates.moments, rows)
+        self._problem = dataclasses.replace(self._problem, layers=layers)
+        self._forms = None if rows else cheap_forms(design, estimates.moments, record.criterion)
+        space = space_of(self._problem, record.criterion, np.ones(()), self._forms)
+        super().__init__(record, space, estimates.roots, rows)
+        self.surface = Surface(self._objective(record.criterion), space)
+
+    def _objective(self, criterion: Criterion) -> Objective:
+        design, moments, layers = self._problem.design, self._problem.moments, self._problem.layers
+        if self._forms is not None:
+            return SystemObjective(criterion, with_diagonal_tier(self._forms.cheapest))
+        if layers is not None:
+            return LayeredObjective(criterion, layered_system(design, moments, layers))
+        return ProblemObjective(criterion, self._problem)
+
+    @cached_property
+    def _residuals(self) -> Surface:
+        return Surface(self._objective(_LogResidual()), self.space)
+
+    def log_variance(self, u: Array) -> tuple[Array, Array]:
+        values, slopes = self._residuals.slopes(u[None])
+        return values[0], slopes[0]
+
+    def _equations(self, roots: Array) -> tuple[Problem, Forms, Array]:
+        own, forms = self._problem, self._forms
+        if forms is None:
+            own = own.at_roots(roots)
+            forms = Forms(build_system(own.design, own.moments))
+        return own, forms, likelihood_statistics(forms.cheapest, roots).penalized_rss
+
+    @cached_property
+    def _scale(self) -> Array:
+        return self.estimates.sigma2 / self._equations(self.estimates.roots)[2]
+
+    def at(self, u: Array, solved: bool = True) -> Estimates:
+        roots = self.space.roots(u)
+        own, forms, squares = self._equations(roots)
+        moved = dataclasses.replace(
+            self.estimates,
+            design=own.design,
+            moments=own.moments,
+            roots=roots,
+            sigma2=squares * self._scale,
+        )
+        if not solved:
+            return moved
+        found = solve_system(own.design, own.moments, forms, roots, self._criterion, None)
+        return dataclasses.replace(moved, coefficients=found.coefficients, effects=found.effects)
+
+
+class FamilyVicinity(Vicinity):
+    surface: ModeSurface
+
+    def __init__(self, record: FitRecord) -> None:
+        estimates, design, one = record.estimates, record.estimates.design, np.ones(())
+        assert design.family is not None
+        rows = record.engine_rows()
+        objective, roots = objective_at_mode(estimates, record.criterion, rows)
+        working = Problem(dataclasses.replace(design, family=None), estimates.moments, None)
+        own = family_space(design.family, outcomes_of(rows), np.zeros(0), one)
+        tilts, lean = roots[len(estimates.roots) :], objective.inner.lean
+        steering = straight_space(tilts, 1 + 0 * tilts, 1.0 if lean is None else 1.0 * lean.any(0))
+        space = joined_spaces(space_of(working, record.criterion, one), own)
+        super().__init__(record, joined_spaces(space, steering), roots, rows)
+        self.surface = ModeSurface(objective, self.space)
+
+    def at(self, u: Array, solved: bool = True) -> Estimates:
+        roots, mode = self.space.roots(u), self.surface.settled(u).mode
+        inner, (dense, tiers, _) = self.surface.objective.inner.at(roots), mode.point.coefficients
+        coefficients, effects = model_coefficients(inner.design, inner.pilot, dense[:-1], [*tiers])
+        return dataclasses.replace(
+            self.estimates,
+            design=inner.design,
+            moments=inner.moments(mode.sums, self.estimates.moments.yy),
+            roots=inner.penalties(roots),
+            coefficients=coefficients,
+            effects=effects,
+        )
+
+
+def vicinity_of(record: FitRecord) -> Vicinity:
+    return (GaussianVicinity if record.spec.family is None else FamilyVicinity)(record)
