@@ -184,7 +184,8 @@ class Design:
     def spectral(self) -> bool:
         """Whether one eigendecomposition leaves little to do at each step of the search."""
         effects = sum(grouping.size for grouping in self.groupings)
-        return len(self.pieces) == 1 and effects <= self.n_penalized and self.noise is None
+        plain = self.noise is None and not self.chain
+        return len(self.pieces) == 1 and effects <= self.n_penalized and plain
 
     @property
     def linked(self) -> bool:

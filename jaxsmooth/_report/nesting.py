@@ -111,12 +111,12 @@ class _Parameter(NamedTuple):
     by: str | None = None
 
 
-def _effect_parameters(record: FitRecord) -> Iterator[_Parameter]:
+def _effect_parameters(record: FitRecord, by_rows: bool) -> Iterator[_Parameter]:
     spec = record.spec
     for effect, grouping in zip(spec.effects, record.estimates.design.groupings, strict=True):
         groups: Hashable = frozenset(effect.columns), effect.n_groups
-        if record.training is not None:  # other labels may make the same groups
-            codes = group_codes(effect, spec.levels, record.training.values)
+        if by_rows:  # other labels may make the same groups
+            codes = group_codes(effect, spec.levels, record.kept_rows().values)
             _, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
             groups = first[inverse].tobytes()
         bend = effect.bend and _fingerprint(record, effect.bend)
@@ -127,14 +127,14 @@ def _effect_parameters(record: FitRecord) -> Iterator[_Parameter]:
             yield _Parameter((groups, frozenset(pair)), False, *levels)
 
 
-def _parameters(record: FitRecord) -> Iterator[_Parameter]:
+def _parameters(record: FitRecord, by_rows: bool) -> Iterator[_Parameter]:
     spec, design = record.spec, record.estimates.design
     for piece, held in zip(design.pieces, design.held, strict=True):
         margins = [spec.margins[i] for i in spec.parts[piece.part].margins]
         pairs = zip(margins, piece.penalized, strict=True)
         key = frozenset((_fingerprint(record, m), m.coding, rough) for m, rough in pairs)
         yield _Parameter(key, True, int(not held))
-    yield from _effect_parameters(record)
+    yield from _effect_parameters(record, by_rows)
     if spec.noise is not None and design.noise is not None:
         if (spacing := design.noise.spacing) is not None:
             yield _Parameter((spec.noise.time, frozenset(spec.noise.series)), not spacing.signed)
@@ -154,7 +154,8 @@ def _keys(parameters: Iterable[_Parameter]) -> Counter[Hashable]:
 
 def edges_between(small: FitRecord, large: FitRecord) -> int | None:
     """How many variances the small model holds at zero; None if it is no case of the large one."""
-    inner, outer = list(_parameters(small)), list(_parameters(large))
+    by_rows = small.training is not None and large.training is not None
+    inner, outer = list(_parameters(small, by_rows)), list(_parameters(large, by_rows))
     by = {(own.key, own.by) for own in outer}
     added = _keys(outer) - _keys(inner)
     if (

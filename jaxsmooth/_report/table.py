@@ -23,6 +23,8 @@ _FAULTS = {
         "The response is separated, so Wald's tests of the terms that do it are far too timid."
     ),
     Status.NOT_CONVERGED: "The search did not converge.",
+    Status.AT_BOUND: "A parameter is at its bound, and counts as known.",
+    Status.IMPRECISE: "The noise is too faint for precise numbers.",
 }
 
 

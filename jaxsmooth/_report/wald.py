@@ -76,7 +76,10 @@ def _errors(
     exact = record.estimates.status == Status.EXACT_FIT
     if exact or not (scaled or isinstance(record.criterion, ML)):
         return np.full(len(rows), spare), None
-    found = sensitivity(vicinity_of(record), _reader(rows, rough, factors, scaled))
+    design = record.estimates.design
+    parts = [i for i, part in enumerate(design.parts) if design.theta_bases.keys() & set(part)]
+    warped = rows[:, design.n_penalized :][:, np.isin(design.free_parts, parts)].any(1) | rough
+    found = sensitivity(vicinity_of(record), _reader(rows, rough, factors, scaled), warped)
     of_variances, of_values = found.loadings.swapaxes(0, 1)
     df = 2 / (2 / spare + np.sum(of_variances**2, axis=0))
     return df, of_values.T if found.complete else None

@@ -25,7 +25,7 @@ class Sensitivity(NamedTuple):
     complete: bool
 
 
-def _differences(near: Vicinity, read: _Reader) -> Iterator[Array]:
+def _differences(near: Vicinity, read: _Reader) -> Iterator[np.ndarray]:
     """The derivatives of the gradient, and of what is read, along each coordinate that is inside.
 
     The criterion is all but quadratic in a tilt, and they may be many, so one side will do.
@@ -59,12 +59,16 @@ def _separated_errors(near: Vicinity, read: _Reader) -> list[Array]:
     return [read(dataclasses.replace(estimates, coefficients=c)) - read(estimates) for c in moved]
 
 
-def sensitivity(near: Vicinity, read: _Reader) -> Sensitivity:
-    """`read` gets the posterior at other roots, and with a family the coefficients there."""
+def sensitivity(near: Vicinity, read: _Reader, warped: Array) -> Sensitivity:
+    """`read` gets the posterior at other roots, and with a family the coefficients there.
+
+    What is `warped` means something else at another theta, so that is held for it.
+    """
     if not near.inside.any():
         return Sensitivity(np.zeros((0, *read(near.estimates).shape)), False)
     others = _separated_errors(near, read)
     hessian, slopes = _differences(near, read)
+    slopes[near.space.kind("theta")[near.inside]] *= ~warped
     curvature, vectors = eigh((hessian[:, near.inside] + hessian[:, near.inside].T) / 2)
     kept, tilts = curvature > FLAT, near.tilts[near.inside]
     errors = vectors[:, kept] * (2 / curvature[kept]) ** 0.5

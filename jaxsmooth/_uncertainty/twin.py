@@ -89,12 +89,14 @@ def _message(estimates: Estimates) -> str:
 
 
 def by_reml(record: FitRecord) -> FitRecord:
-    """The same model, tuned by REML. Parameters that were given stay."""
-    if isinstance(record.criterion, REML) or not record.tuned:
+    """The same model, tuned by REML. Parameters that were given stay, and so does an exact fit."""
+    own = record.estimates
+    exact = own.status == Status.EXACT_FIT and own.n - own.edf > 1  # not just GCV's interpolation
+    if isinstance(record.criterion, REML) or not record.tuned or exact:
         return record
     twin = _refit(record)
     status = twin.estimates.status
-    if status in _DOUBTFUL and status != record.estimates.status:
+    if status in _DOUBTFUL and status != own.status:
         warn(f"This rests on a fit by REML, which is in doubt. {_message(twin.estimates)}")
     return twin
 

@@ -83,7 +83,8 @@ class Vicinity:
         held = np.pad(design.held, (0, len(roots) - len(design.held))) | lost
         bound = (limits < 0) & ~space.kind("correlation_length")  # a random walk is no bound
         self.movable = (record.tuned | self.tilts) & ~held & ~bound & (space.upper > 0)
-        self.inside = self.movable & (limits == 0)
+        walks = (limits < 0) & (np.abs(self.center) < space.upper - STEP)
+        self.inside = self.movable & ((limits == 0) | walks)
 
     def at(self, u: Array, solved: bool = True) -> Estimates:
         """What a posterior is made from at u. Unless `solved`, the coefficients may be stale."""

@@ -133,11 +133,13 @@ def test_quantile_residuals_are_normal_only_if_the_model_holds(fits, name):
 
 def test_pictures_show_the_data_on_the_scale_of_the_curve(fits):
     expected = {
-        "logit": (DATA["successes"] / DATA["trials"], "share of successes at offset 0"),
+        "logit": (DATA["successes"] / DATA["trials"], "share of successes"),
         "poisson": (DATA["count"] / DATA["time"], "mean count / time"),
     }
+    plain = js.fit("successes ~ x", DATA, family="binomial", trials="trials")
+    assert fits["logit"].plot().get_ylabel() == "share of successes at offset 0"
     for name, (y, label) in expected.items():
-        ax = fits[name].plot()
+        ax = (plain if name == "logit" else fits[name]).plot()
         assert ax.get_ylabel() == label
         assert_allclose(ax.collections[-1].get_offsets()[:, 1], y)
     assert "logit scale" in fits["logit"].plot_random_effects().get_ylabel()
