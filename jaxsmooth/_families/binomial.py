@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+from numpy.random import Generator
 
 from jaxsmooth._core.arrays import namespace, positive_or, side_by_side
 from jaxsmooth._core.tree import pytree, static
@@ -100,6 +101,9 @@ class BinomialFamily(CrossValidated):
             return namespace(inside).where(count < trials, inside * (count >= 0), 1.0)
 
         return at_most(successes - 1), at_most(successes)
+
+    def draw(self, mean: Array, outcomes: Outcomes, dispersion: float, rng: Generator) -> Array:
+        return rng.binomial(outcomes.y[:, 1].astype(int), mean)
 
     def size(self, outcomes: Outcomes) -> Array:
         return outcomes.total(outcomes.y[:, 1])

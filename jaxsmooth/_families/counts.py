@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+from numpy.random import Generator
 
 from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.tree import pytree
@@ -41,6 +42,15 @@ class NegativeBinomial:
     >>> print(f"{js.tune(model, [0, 1, 8, 2, 5, 23], js.ML()).dispersion:.2f}")
     1.06
     """
+
+
+def _poisson(mean: Array, rng: Generator) -> Array:
+    if not (mean < 2**52).all():
+        raise ValueError(
+            f"A simulated count would have the mean {mean.max():.3g}, and a count must be below "
+            "2^53. A variance of the fit is too large to draw from."
+        )
+    return rng.poisson(mean)
 
 
 class _Counts(Family):
@@ -84,6 +94,9 @@ class PoissonFamily(_Counts, CrossValidated):
 
         y = outcomes.y
         return gammaincc(positive_or(y), mean) * (y > 0), gammaincc(y + 1, mean)
+
+    def draw(self, mean: Array, outcomes: Outcomes, dispersion: float, rng: Generator) -> Array:
+        return _poisson(mean, rng)
 
     def size(self, outcomes: Outcomes) -> Array:
         return outcomes.total(1 + 0 * outcomes.y)
@@ -138,3 +151,6 @@ class NegativeBinomialFamily(_Counts):
         y, chance = outcomes.y, dispersion * mean / (1 + dispersion * mean)
         lower = betaincc(positive_or(y), 1 / dispersion, chance) * (y > 0)
         return lower, betaincc(y + 1, 1 / dispersion, chance)
+
+    def draw(self, mean: Array, outcomes: Outcomes, dispersion: float, rng: Generator) -> Array:
+        return _poisson(rng.gamma(1 / dispersion, mean * dispersion), rng)

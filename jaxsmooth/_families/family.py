@@ -3,6 +3,7 @@
 from typing import Annotated, ClassVar, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.types import Array, Flag, Scalar
@@ -89,6 +90,12 @@ class Family:
 
     def limits(self, mean: Array, outcomes: Outcomes, dispersion: float) -> tuple[Array, Array]:
         """The probabilities of a lower response, and of one that is no higher. For NumPy."""
+        raise NotImplementedError
+
+    def draw(
+        self, mean: Annotated[Array, "rows"], outcomes: Outcomes, dispersion: float, rng: Generator
+    ) -> Annotated[Array, "rows"]:
+        """A new response for each row; with trials, the successes. For NumPy."""
         raise NotImplementedError
 
 

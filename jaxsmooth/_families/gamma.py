@@ -4,6 +4,7 @@ import math
 from typing import ClassVar
 
 import jax.numpy as jnp
+from numpy.random import Generator
 
 from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.tree import pytree
@@ -17,6 +18,8 @@ from jaxsmooth._families.family import (
     log_mean,
 )
 from jaxsmooth._families.special import stirling_error
+
+_LEAST = 1e-300  # a draw of a small shape can underflow, and zero is no gamma response
 
 
 @pytree
@@ -78,3 +81,7 @@ class GammaFamily(Family):
         shape = outcomes.weights / dispersion
         below = gammainc(shape, shape * outcomes.y / mean)
         return below, below
+
+    def draw(self, mean: Array, outcomes: Outcomes, dispersion: float, rng: Generator) -> Array:
+        shape = outcomes.weights / dispersion
+        return rng.gamma(shape, mean / shape).clip(_LEAST)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from jaxsmooth._frame_door.fit_inference import FitInference
 from jaxsmooth._frame_door.fit_numbers import FitNumbers
 from jaxsmooth._frame_door.fit_plots import FitPlots
+from jaxsmooth._frame_door.fit_resampling import FitResampling
 from jaxsmooth._host.calls import hosted, hosted_methods
 from jaxsmooth._record import FitRecord
 from jaxsmooth._report.comparison import Comparison, comparison_of
@@ -14,7 +15,7 @@ from jaxsmooth._report.summary import contents_of
 
 @hosted_methods
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(FitNumbers, FitInference, FitPlots):
+class Fit(FitNumbers, FitInference, FitPlots, FitResampling):
     """A fitted model, as `fit` returns it. Values are on the scale of the formula's response.
 
     >>> import jaxsmooth as js

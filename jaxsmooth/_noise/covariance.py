@@ -120,3 +120,16 @@ class Noise:
         if rows.series is not None and own.shares is not None:
             errors = errors - own.shares * namespace(own).asarray(errors)[rows.series.previous]
         return errors * safe_sqrt(own.weights)
+
+    def colored(
+        self, white: Annotated[Array, "_ rows"], rows: NoiseRows, weights: Array | None
+    ) -> Array:
+        """The errors that are these when `whitened`. For NumPy rows, all of them in use."""
+        own, shares, _ = self.whitening(rows, weights, white.shape[1])
+        errors = white * own**-0.5
+        if rows.series is not None and shares is not None:
+            previous = rows.series.previous
+            while shares.any():  # each pass reaches twice as far back
+                errors = errors + shares * errors[:, previous]
+                shares, previous = shares * shares[previous], previous[previous]
+        return errors

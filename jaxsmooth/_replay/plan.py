@@ -74,11 +74,11 @@ def _into(ufunc: np.ufunc, position: int) -> Kernel:
 class _Planner:
     """A broadcast is put off until something other than arithmetic needs the whole array."""
 
-    def __init__(self, trace: Trace, sizes: Mapping[str, int]) -> None:
+    def __init__(self, trace: Trace, sizes: Mapping[str, int], varying: int) -> None:
         self._length = functools.cache(lambda symbol: length_of(str(symbol), sizes))
         self.shapes: list[Shape] = [self._resolved(kind.shape) for kind in trace.types]
         self.held = list(self.shapes)  # with length 1 where a broadcast is put off
-        self.varying = {0}
+        self.varying = set(range(varying))
         self.calls: list[_Call] = []
         self._types = trace.types
         self._same: dict[int, int] = {}
@@ -159,8 +159,9 @@ class _Planner:
         return self._emit((ELEMENTWISE.get(name) or STRUCTURAL[name])(operation), operands, result)
 
 
-def make_plan(trace: Trace, sizes: Mapping[str, int]) -> Plan:
-    planner = _Planner(trace, sizes)
+def make_plan(trace: Trace, sizes: Mapping[str, int], leaves: int = 1) -> Plan:
+    """The first so many `leaves` vary with the point."""
+    planner = _Planner(trace, sizes, leaves)
     for step in trace.steps:
         planner.add(step)
     results, varying = [planner.whole(result) for result in trace.results], planner.varying

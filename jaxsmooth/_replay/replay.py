@@ -5,7 +5,6 @@ Tracing takes a tenth of the time that compiling does. With named axes one trace
 
 import functools
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ import numpy as np
 
 from jaxsmooth._replay.operation import UnsupportedError
 from jaxsmooth._replay.plan import Plan, make_plan, perform
-from jaxsmooth._replay.trace import Trace, trace_steps
+from jaxsmooth._replay.trace import Trace, trace_steps, traced_apart
 
 _Signature = tuple[tuple[str, np.dtype], ...]  # for each leaf, its axes and its dtype
 _FLOAT = np.dtype(float)
@@ -36,13 +35,7 @@ def _trace_here(
 
 @functools.lru_cache(maxsize=64)
 def _trace(*traced: Any) -> Trace:
-    """The trace, made in a thread of its own.
-
-    Symbolic lengths leave cycles of caught exceptions behind. Their frames would keep the callers'
-    frames alive, and with them all the rows, until the next full garbage collection.
-    """
-    with ThreadPoolExecutor(1, "jaxsmooth") as pool:
-        return pool.submit(_trace_here, *traced).result()
+    return traced_apart(_trace_here, *traced)
 
 
 @functools.lru_cache(maxsize=256)

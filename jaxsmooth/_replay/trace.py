@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -114,6 +115,16 @@ def trace_steps(function: Callable[..., Any], kinds: Sequence[jax.ShapeDtypeStru
     trace = Trace([], list(kinds), {}, [], jax.tree.structure(shapes), set())
     trace.results.extend(_inline(trace, program, range(len(kinds))))
     return trace._replace(steps=trace.needed())
+
+
+def traced_apart(make: Callable[..., Trace], *arguments: Any) -> Trace:
+    """The trace, made in a thread of its own, which a forked process can do too.
+
+    Symbolic lengths leave cycles of caught exceptions behind. Their frames would keep the callers'
+    frames alive, and with them all the rows, until the next full garbage collection.
+    """
+    with ThreadPoolExecutor(1, "jaxsmooth") as pool:
+        return pool.submit(make, *arguments).result()
 
 
 def length_of(polynomial: str, sizes: Mapping[str, int]) -> int:
