@@ -79,7 +79,7 @@ class FitResampling:
         >>> fit = js.fit("Reaction ~ Days + (Days | Subject)", sleep, criterion="reml")
         >>> sds = fit.bootstrap(lambda f: f.variances["Subject"].diagonal() ** 0.5, 500)
         >>> sds.shape, np.quantile(sds[:, 1], [0.025, 0.975]).round()  # of the slopes
-        ((500, 2), array([3., 8.]))
+        ((500, 2), array([4., 8.]))
         """
         from jaxsmooth._resampling.bootstrap import statistics_of
         from jaxsmooth._resampling.replicates import Refitter

@@ -28,6 +28,9 @@ class _Challengers(NamedTuple):
     owners: Annotated[np.ndarray, "points"]
     u: Annotated[Array, "points params"]
 
+    def take(self, kept: Array) -> "_Challengers":
+        return _Challengers(self.owners[kept], self.u[kept])
+
 
 class Rivalry:
     """The look around one minimum for each owner. `columns` has, for each coordinate, the one on
@@ -62,7 +65,7 @@ class Rivalry:
         level = ((distances > _FAR) & (heights < _LEVEL)).any(2) | (here > space.top[axes])
         vague = space.kind("log_lambda")[axes] & (level | (space.top[axes] > _LONG))
         doubt = ((heights[:, :, 0] < _CLEAR) | vague).any(1)
-        return _Challengers(*(own[hopeful.ravel()] for own in points)), owners[doubt]
+        return points.take(hopeful.ravel()), owners[doubt]
 
     def _mirrored(self, owners: np.ndarray) -> _Challengers:
         """Each correlation moved to either side of zero, if that is lower."""
@@ -71,12 +74,11 @@ class Rivalry:
         rows = space.counts.log_lambda + np.repeat(space.rows, 2)
         marks = np.maximum(self._best.u[owners][:, rows] - _FAR, 0) * np.resize([-1, 1], len(rows))
         points = self._around(owners, np.where(below, marks[:, :, None], np.nan))
-        lower = self._heights(points) < 0
-        return _Challengers(*(own[lower] for own in points))
+        return points.take(self._heights(points) < 0)
 
     def _raced(self, doubtful: np.ndarray) -> _Challengers:
         """The hopeful finishers of a race for each of these owners."""
-        space, count = self._space, len(self._columns)
+        space, count, best = self._space, len(self._columns), self._best.value
         moves = _starts(space, np.full(count, np.nan), 0, False)
         (owners, u), size = self._around(doubtful, moves), len(moves)
         blank = np.zeros(u.shape), np.zeros((*u.shape, count)), np.zeros(len(u))
@@ -85,7 +87,7 @@ class Rivalry:
             for left in reversed(range(steps)):
                 surface = SimpleNamespace(xp=np, slopes=partial(self._surfaces.slopes, owners))
                 runners = _step(cast(Surface, surface), space, runners)
-                lower = runners.value < self._best.value[owners]
+                lower = runners.value < best[owners]
                 kept = np.flatnonzero(lower | ~self._is_home(owners, runners.u))
                 if not left:  # the better half of each owner's runners go on
                     kept, size = (
@@ -97,8 +99,7 @@ class Rivalry:
                 owners, runners = owners[kept], _Runners(*(own[kept] for own in runners))
                 if not len(owners):
                     return _Challengers(owners, runners.u)
-        hopeful = runners.value < self._best.value[owners] + _HOPE
-        return _Challengers(owners[hopeful], runners.u[hopeful])
+        return _Challengers(owners, runners.u).take(runners.value < best[owners] + _HOPE)
 
     def unrivalled(self) -> Annotated[np.ndarray, "owners"]:
         """Whether each minimum is sharp, and no other comes near it in deviance."""
