@@ -25,6 +25,7 @@ class Operation(NamedTuple):
     varies: tuple[bool, ...]
     shape: Shape
     dtype: np.dtype
+    crowded: bool = False  # whether the points come by the hundred
 
     @property
     def lead(self) -> int:

@@ -74,11 +74,11 @@ def _into(ufunc: np.ufunc, position: int) -> Kernel:
 class _Planner:
     """A broadcast is put off until something other than arithmetic needs the whole array."""
 
-    def __init__(self, trace: Trace, sizes: Mapping[str, int], varying: int) -> None:
+    def __init__(self, trace: Trace, sizes: Mapping[str, int], mapped: int) -> None:
         self._length = functools.cache(lambda symbol: length_of(str(symbol), sizes))
         self.shapes: list[Shape] = [self._resolved(kind.shape) for kind in trace.types]
         self.held = list(self.shapes)  # with length 1 where a broadcast is put off
-        self.varying = set(range(varying))
+        self.varying, self._crowded = set(range(mapped or 1)), mapped > 0
         self.calls: list[_Call] = []
         self._types = trace.types
         self._same: dict[int, int] = {}
@@ -155,13 +155,14 @@ class _Planner:
             self._fresh.add(result)
         shapes = tuple([self.shapes[i] for i in operands])
         varies = tuple([i in self.varying for i in operands])
-        operation = Operation(params, shapes, varies, shape, self._types[result].dtype)
+        dtype = self._types[result].dtype
+        operation = Operation(params, shapes, varies, shape, dtype, self._crowded)
         return self._emit((ELEMENTWISE.get(name) or STRUCTURAL[name])(operation), operands, result)
 
 
-def make_plan(trace: Trace, sizes: Mapping[str, int], leaves: int = 1) -> Plan:
-    """The first so many `leaves` vary with the point."""
-    planner = _Planner(trace, sizes, leaves)
+def make_plan(trace: Trace, sizes: Mapping[str, int], mapped: int = 0) -> Plan:
+    """With `mapped`, so many leaves vary, and not only the first; and the points are many."""
+    planner = _Planner(trace, sizes, mapped)
     for step in trace.steps:
         planner.add(step)
     results, varying = [planner.whole(result) for result in trace.results], planner.varying

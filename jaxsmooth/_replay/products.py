@@ -36,6 +36,12 @@ def _tiny_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return result.swapaxes(-3, -1)
 
 
+def _across_points(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Tiny products with the points fastest in memory, which NumPy's arithmetic passes on."""
+    left, right = (x if x.strides[0] <= x.itemsize else np.asfortranarray(x) for x in (left, right))
+    return np.einsum("...ij,...jk->...ik", left, right, order="F")
+
+
 def _as_rows(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """One product for all points, which reads the constant `right` once."""
     flat = left.reshape(len(left) * left.shape[1], len(right)) @ right
@@ -60,6 +66,8 @@ def product_rule(op: Operation) -> Kernel:
     multiply: Kernel = np.matmul
     if terms == 1:
         multiply = np.multiply
+    elif op.crowded and op.lead and max(rows, terms, columns) <= _TINY:
+        multiply = _across_points
     elif len(stack) == 1 and stack[0] >= _MANY and max(rows, terms, columns) <= _TINY:
         multiply = _tiny_products
     elif not stack and op.varies == (True, False) and rows < columns:
