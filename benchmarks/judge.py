@@ -65,6 +65,8 @@ def ratio(target: Target, results: Results) -> Ratio:
         result = results[run]
         if target.quantity == "memory":
             return result.peak_bytes and result.peak_bytes / 1e9
+        if target.quantity == "first call" and not run.is_peer:
+            return result.first
         return result.seconds and result.seconds * run.scale
 
     name, unit, value = f"{target.quantity}: {target.top.label}", " GB", amount(target.top)

@@ -120,6 +120,7 @@ def _calls(run: Run, out: Path, settings: Settings) -> Result:
         "rows": run.data.rows,
         "groups": run.data.groups,
         "replicates": run.replicates,
+        "resamples": run.resamples,
         "patience": PATIENCE,
     }
     (out / "job").write_text("".join(f"{key}: {value}\n" for key, value in job.items()))

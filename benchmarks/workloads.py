@@ -25,6 +25,7 @@ class Run:
     noise: str = ""
     family: str = "gaussian"
     replicates: int = 1  # how many of the data's replicates it fits
+    resamples: int = 0  # of a bootstrap
     scale: float = 1  # the whole workload over the part that it runs
     arguments: tuple[str, ...] = ()  # of the interpreter, when a whole process is timed
 
@@ -39,14 +40,17 @@ class Run:
 
 @dataclass(frozen=True)
 class Target:
-    """The ratio `top / bottom` of time or of peak memory; without `bottom`, `top` in GB."""
+    """The ratio `top / bottom` of time or of peak memory; without `bottom`, `top` in GB.
+
+    In a "first call", jaxsmooth's time is that of a fresh process, which traces and compiles.
+    """
 
     top: Run
     bottom: Run | None
     at_least: float | None = None
     at_most: float | None = None
     aim: float | None = None
-    quantity: Literal["time", "memory"] = "time"
+    quantity: Literal["time", "first call", "memory"] = "time"
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,7 @@ OTHER_CRITERION = 0.06  # REML shrinks the group effects less than GCV does
 OTHER_CRITERION_SMALL = 0.25  # the same at 100 rows, where the two also smooth differently
 OTHER_PRIOR = 0.2  # the peers give each group's line no correlation, and its bend other ends
 ROUNDED_X = 0.015  # few groups and many rows leave only bam's rounding of x
+OTHER_DRAWS = 0.2  # in a statistic's own sd: over three standard errors, with 1,000 on each side
 
 
 def ours(rows: float, groups: float) -> Run:
@@ -174,6 +179,25 @@ def replicates() -> Workload:
             Check(gam, us, OTHER_KNOTS),
             Check(gamrs, us, OTHER_CRITERION_SMALL),
         ),
+    )
+
+
+def bootstrap() -> Workload:
+    """The statistic is the fixed effects and the variances. Their quartiles are compared."""
+    formula, data = "Reaction ~ Days + (Days | Subject)", Dataset("sleepstudy")
+    us = Run("jaxsmooth", "jaxsmooth", "bootstrap", data, REML, formula=formula, resamples=1000)
+    bare = replace(us, label="jaxsmooth, the variances alone", method="bootstrap_variances")
+    lme4 = replace(peer("bootMer", us), label="lme4 bootMer")
+    return Workload(
+        f"1,000 bootstrap fits of sleepstudy, for the fixed effects and the variances: `{formula}`",
+        (us, bare, lme4),
+        (
+            Target(lme4, us, aim=20, quantity="first call"),
+            Target(lme4, us),
+            Target(lme4, bare, quantity="first call"),
+            Target(lme4, bare),
+        ),
+        (Check(lme4, us, OTHER_DRAWS),),
     )
 
 
@@ -438,6 +462,7 @@ WORKLOADS = {
         textbook,
         light_textbook,
         replicates,
+        bootstrap,
         study,
         rows_1e4,
         rows_1e5,

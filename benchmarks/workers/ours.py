@@ -1,7 +1,7 @@
 """The timed calls of jaxsmooth. Each function loads a draw, and returns the call to time."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import jax
@@ -87,7 +87,29 @@ def study(job: Job, draw: Path) -> Call:
     return call
 
 
+def _variances(fit: js.Fit) -> list[float]:
+    (intercept, covariance), (_, slope) = fit.variances["Subject"]
+    return [intercept, covariance, slope, fit.sigma2]
+
+
+def _estimates(fit: js.Fit) -> list[float]:
+    return [*fit.coefficients().estimate, *_variances(fit)]
+
+
+def bootstrap(statistic: Callable[[js.Fit], list[float]], job: Job, draw: Path) -> Call:
+    """The quartiles of each statistic stand for fitted values, and its variance for sigma2."""
+    fit = js.fit(job.formula, read_columns(draw), criterion=job.criterion)
+
+    def call() -> dict[str, np.ndarray]:
+        found = fit.bootstrap(statistic, job.resamples)
+        return {"fitted": np.quantile(found, [0.25, 0.5, 0.75], axis=0).T, "sigma2": found.var(0)}
+
+    return call
+
+
 if __name__ == "__main__":
     job = read_job()
     methods = {"frame": frame, "parquet": parquet, "batch": batch, "study": study}
+    methods["bootstrap"] = partial(bootstrap, _estimates)
+    methods["bootstrap_variances"] = partial(bootstrap, _variances)
     serve(job, methods[job.method], compiles=True)

@@ -51,6 +51,15 @@ peers <- list(
     curves <- y ~ s(x, bs = "cr", k = job$k) + s(x, g, bs = "fs", xt = "cr", k = 8)
     fitted(suppressWarnings(mgcv::bam(curves, data = data, discrete = TRUE, nthreads = 1)))
   })),
+  # The quartiles of each statistic stand for fitted values.
+  bootMer = list(package = "lme4", call = each(function(data) {
+    statistic <- function(fit) {
+      c(lme4::fixef(fit), lme4::VarCorr(fit)$Subject[c(1, 2, 4)], sigma(fit)^2)
+    }
+    fit <- lme4::lmer(as.formula(job$formula), data = data)
+    found <- lme4::bootMer(fit, statistic, job$resamples, seed = 1)$t
+    apply(found, 2, quantile, c(0.25, 0.5, 0.75))
+  })),
   lme4 = list(package = "lme4", call = each(function(data) {
     control <- lme4::lmerControl(calc.derivs = FALSE)
     fitted(lme4::lmer(as.formula(job$formula), data = data, control = control))

@@ -30,6 +30,7 @@ class Job:
     rows: int
     groups: int
     replicates: int
+    resamples: int
     patience: float
 
 
