@@ -34,7 +34,7 @@ from jaxsmooth._tuning.penalties import movable_space, space_of
 
 _MOST_CELLS = 40_000  # in the moments; with more, arithmetic outweighs the calls that a batch saves
 _MOST_PARAMS = 12
-_CELLS = 2_000_000  # most responses times the cells of their moments, or of their runners' Hessians
+_CELLS = 500_000  # most responses times the cells of their moments, or of their runners' Hessians
 _ROUNDED = 1e7  # a variance or a y'y this many times the noise brings rounding into the search
 _OFF_ZERO = 0.2  # the least u of a start: at zero the gradient vanishes, minimum or not
 _OWN = ("score", "edf", "rss", "sigma2", "fitted", "eta", "effects", "covariances", "coefficients")

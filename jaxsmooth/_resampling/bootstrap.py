@@ -37,12 +37,10 @@ def _as_numbers(value: Any) -> np.ndarray:
     return numbers
 
 
-def _outcome(record: FitRecord, value: np.ndarray | None) -> str | None:
+def _outcome(record: FitRecord) -> str | None:
     status = Status(int(record.estimates.status))
     if status not in FAILURES and not record.estimates.converged:
         status = Status.NOT_CONVERGED  # which a separated fit can be too
-    if status == Status.OK and value is not None and np.isnan(value).any():
-        return "gave a statistic with a NaN"
     return _OUTCOMES.get(status)
 
 
@@ -58,7 +56,6 @@ def statistics_of(
     first: dict[str, int] = {}
     with progress_bar("Bootstrap", n, progress, " fits") as advance:
         for i, record in enumerate(records):
-            value = None
             if int(record.estimates.status) not in FAILURES:
                 try:
                     value = _as_numbers(statistic(record))
@@ -74,7 +71,7 @@ def statistics_of(
                         f"and {value.shape} in replicate {i} (counting from 0)."
                     )
                 results[i] = value
-            if outcome := _outcome(record, value):
+            if outcome := _outcome(record):
                 amiss[outcome] += 1
                 first.setdefault(outcome, i)
             advance(1)

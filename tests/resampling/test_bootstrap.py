@@ -160,7 +160,7 @@ def test_one_warning_counts_all_that_went_amiss(data, monkeypatch):
         fit.bootstrap(lambda f: f.sigma2, 2)
 
 
-def test_separated_replicates_and_missing_statistics_are_counted():
+def test_separated_replicates_are_counted():
     fit = js.fit(
         "y ~ arm", {"arm": [*"aaaabbbb"], "y": [0, 0, 0, 1, 0, 1, 1, 1]}, family="binomial"
     )
@@ -168,8 +168,6 @@ def test_separated_replicates_and_missing_statistics_are_counted():
     count = (np.ptp(responses, axis=2) == 0).any(1).sum()
     with pytest.warns(UserWarning, match=f"replicates, {count} had a separated response"):
         fit.bootstrap(lambda f: f.fitted[0], 12)
-    with pytest.warns(UserWarning, match="2 gave a statistic with a NaN"):
-        js.fit("y ~ 1", {"y": [1, 2, 4]}).bootstrap(lambda f: np.nan, 2)
 
 
 def test_progress_counts_the_replicates(base_fit, capsys):
