@@ -8,9 +8,11 @@ from jaxsmooth._formula.hints import unknown_call
 from jaxsmooth._formula.steps import (
     FUNCTIONS,
     MAX_DEGREE,
+    PI,
     StackStep,
     Steps,
     columns_read,
+    evaluate,
     with_number,
 )
 from jaxsmooth._formula.syntax import MistakeError, Node
@@ -32,12 +34,20 @@ def not_a_column(node: Node, wanted: str = "the name of one column") -> MistakeE
 
 
 def read_number(node: Node, name: str) -> float:
-    sign = 1.0
-    if node.kind == "sum" and len(node.children) == 2:
-        sign, node = -1.0, node.children[1]
-    if node.kind != "number" or not math.isfinite(float(node.text)):
+    """A number, or arithmetic on numbers and pi."""
+    value = math.nan
+    if node.kind == "number":
+        value = float(node.text)
+    elif node.kind != "string":
+        steps: list[StackStep] = []
+        _write(node, steps)
+        if all(step.text in ("", PI) for step in steps):
+            value = float(
+                evaluate(tuple(steps), lambda column: math.pi if column == PI else math.nan)
+            )
+    if not math.isfinite(value):
         raise MistakeError(f"{name} must be written out as a finite number.", node.at)
-    return sign * float(node.text)
+    return value
 
 
 def read_arguments(call: Node, names: Sequence[str], usage: str) -> tuple[Node, dict[str, Node]]:

@@ -11,6 +11,7 @@ from jaxsmooth._formula.steps import PI, StackStep, columns_read
 from jaxsmooth._formula.syntax import FormulaError, MistakeError, Node, read_sum, read_tree
 
 MAX_EFFECTS = 20
+MAX_STEPS = 110_000  # of arithmetic: only a polynomial of a vast expression comes near
 
 
 @dataclass(frozen=True)
@@ -233,6 +234,11 @@ def _response(node: Node) -> tuple[Variable, Variable | None, Variable | None]:
     )
 
 
+def check_steps(formula: Formula, at: int) -> None:
+    if sum(len(variable.steps[0]) for variable in formula.expressions()) > MAX_STEPS:
+        raise MistakeError(f"A formula may take at most {MAX_STEPS:,} steps of arithmetic.", at)
+
+
 @lru_cache(maxsize=64)
 def _parse(text: str) -> Formula:
     left, right = read_tree(text)
@@ -260,6 +266,7 @@ def _parse(text: str) -> Formula:
     formula = Formula(
         text, response, terms, distinct, tuple(random), intercept, references, failures, trials
     )
+    check_steps(formula, right.at)
     for atom in formula.atoms():
         if response in (atom.variables if isinstance(atom, Smooth) else (atom,)):
             raise MistakeError(f"The response {response.name} is also a predictor.", left.at)

@@ -4,7 +4,14 @@ from dataclasses import replace
 
 from jaxsmooth._formula.algebra import note_reference, summands
 from jaxsmooth._formula.atoms import Variable, read_numeric, read_predictor
-from jaxsmooth._formula.formula import MAX_EFFECTS, Formula, NoiseTerms, Timeline, read_groups
+from jaxsmooth._formula.formula import (
+    MAX_EFFECTS,
+    Formula,
+    NoiseTerms,
+    Timeline,
+    check_steps,
+    read_groups,
+)
 from jaxsmooth._formula.syntax import FormulaError, MistakeError, Node, read_sum
 
 _AR1 = "ar1(t | g) for serial correlation within groups, or ar1(t) for one series"
@@ -77,9 +84,11 @@ def with_noise(formula: Formula, text: str | None) -> Formula:
     references = dict(formula.references)
     try:
         noise = _terms(text, formula.response, references)
+        formula = replace(formula, noise=noise, references=tuple(references.items()))
+        check_steps(formula, 0)
     except MistakeError as mistake:
         raise mistake.shown_in(text) from None
-    return replace(formula, noise=noise, references=tuple(references.items()))
+    return formula
 
 
 def parse_timeline(text: str) -> Timeline:

@@ -23,6 +23,7 @@ class Caption(NamedTuple):
     zero: bool  # whether zero is worth a line
     simultaneous: bool
     versus: Versus | None
+    holed: bool = False  # whether its grid lacks the steps at which a variable is not finite
 
 
 def unused_name(name: str, taken: Sequence[str]) -> str:

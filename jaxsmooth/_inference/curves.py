@@ -141,6 +141,7 @@ def _evaluate(
         bool(functional.order or versus) or functional.parts is not None,
         request.coverage.simultaneous,
         versus,
+        points.holed,
     )
     return CurveSet(shown, fit, se, lower, upper, request.coverage.level, caption)
 

@@ -43,10 +43,11 @@ class Points:
     n: int
     plain: dict[str, np.ndarray]
     codes: dict[str, np.ndarray]
+    holed: bool = False  # whether they are a whole grid, less some steps
 
     def take(self, rows: np.ndarray) -> "Points":
         plain, codes = ({k: v[rows] for k, v in own.items()} for own in (self.plain, self.codes))
-        return Points(len(rows), plain, codes)
+        return Points(len(rows), plain, codes, self.holed)
 
     def cross(self, column: str, values: np.ndarray) -> "Points":
         """All points at each value in turn: numbers, or the integer codes of a factor."""
@@ -57,6 +58,13 @@ class Points:
 
     def has(self, number: Number) -> bool:
         return all(column in self.plain for column in number.columns)
+
+    def defined(self, spec: Spec) -> np.ndarray:
+        """Where the fixed terms' variables are finite, of those that the points have."""
+        names = (name for m in spec.margins if m.kind != "factor" for name in m.variables)
+        numbers = filter(self.has, (spec.numbers[name] for name in names))
+        finite = (abs(variable_at(number, self.plain)) < LARGEST for number in numbers)
+        return np.logical_and.reduce([np.ones(self.n, bool), *finite])
 
     def values(self, spec: Spec) -> Values:
         """The model's variables. Those that the points lack get a harmless value."""
@@ -222,7 +230,9 @@ def where_defined(
                 if own
                 else f"{name} is not finite at {place}. Give other values in at."
             )
-    return points if kept.all() else points.take(np.flatnonzero(kept))
+    if kept.all():
+        return points
+    return replace(points.take(np.flatnonzero(kept)), holed=given.plain.keys().isdisjoint(along))
 
 
 def complete(layout: Layout, given: Points, along: Sequence[str], by: Sequence[str]) -> Points:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from jaxsmooth._spec.expressions import evaluate
+from jaxsmooth._formula.steps import evaluate
 from jaxsmooth._spec.spec import Number
 
 Function = Callable[[np.ndarray], np.ndarray]

@@ -100,7 +100,8 @@ def _surface(curves: CurveSet, ax: "Axes", split: Split, reach: float) -> None:
         raise ValueError(f"A surface needs one value of each of {split.varying}. Give it in at=.")
     steps = [np.unique(curves.at[column], return_inverse=True) for column in caption.along]
     (x, across), (y, up) = steps
-    height = np.full((len(y), len(x)), np.nan) if len(x) * len(y) <= len(up) else np.zeros((0, 0))
+    gridded = caption.holed or len(x) * len(y) <= len(up)
+    height = np.full((len(y), len(x)), np.nan) if gridded else np.zeros((0, 0))
     if min(height.shape) < 2:
         raise ValueError(f"A surface needs a full grid of {list(caption.along)}.")
     if np.isnan(curves.fit).all():

@@ -66,13 +66,13 @@ def draw_rows(drawing: Drawing, spec: Spec, values: Values, heights: np.ndarray 
         canvas.rug(ax, places[0], shades)
 
 
-def _at_curves(drawing: Drawing, spec: Spec, values: Values) -> Values:
+def _at_curves(drawing: Drawing, spec: Spec, values: Values) -> Points:
     """The rows, with the columns that the curves hold fixed set to those values."""
     split = drawing.split
     held = {column: np.full(values.n, split.order[column][0]) for column in split.held}
     codes = {column: held.pop(column) for column in split.held if held[column].dtype.kind == "i"}
     plain = {column: plain_column(spec, values, column)[1] for column in drawing.along}
-    return Points(values.n, plain | held, values.codes | codes).values(spec)
+    return Points(values.n, plain | held, values.codes | codes)
 
 
 def draw_fit(record: FitRecord, curves: CurveSet, ax: "Axes | None") -> "Axes":
@@ -83,7 +83,9 @@ def draw_fit(record: FitRecord, curves: CurveSet, ax: "Axes | None") -> "Axes":
         values = record.training.values.take(rows)
         heights = observed_values(spec, values)
         if len(drawing.along) < 2 and (drawing.split.held or spec.offsets):
-            moved = moved_responses(record, rows, _at_curves(drawing, spec, values))
+            points = _at_curves(drawing, spec, values)
+            moved = moved_responses(record, rows, points.values(spec))
+            moved = np.where(points.defined(spec), moved, np.nan)
             if not np.isnan(moved).all():  # or else there is no curve to be misread
                 heights, note = moved, "points are partial residuals"
         dash_beyond(drawing, spec, record.training.values)

@@ -131,7 +131,9 @@ class Catalog:
 
     def put_first(self, references: Iterable[tuple[str, str]]) -> None:
         """Make a level the first of its column, and so the reference of all that compares them."""
-        for name, label in references if self.n else ():
+        for name, label in references:
+            if name not in self.levels:  # its term was taken out again, or no row is in use
+                continue
             levels = self.levels[name]
             (place,) = positions(text_array([label]), levels)
             if place < 0:

@@ -2,44 +2,16 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from jaxsmooth._core.memory import check_bytes
 from jaxsmooth._core.names import quoted
-from jaxsmooth._formula.steps import FUNCTIONS, Steps, columns_read
+from jaxsmooth._formula.steps import Steps, columns_read, evaluate
 from jaxsmooth._spec.measures import LARGEST
 from jaxsmooth._spec.spec import Number, Values
 
 RowFinder = Callable[[int], int]  # from a position among some rows to that in the data
-
-_OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
-_OPERATIONS |= {name: getattr(np, name) for name in ("negative", *FUNCTIONS)}
-
-
-def _polynomial(x: Any, constants: tuple[float, ...]) -> Any:
-    """From b0, a1, b1, a2, ...: p0 = 1 / b0, and `b_k p_k = (x - a_k) p_k-1 - b_k-1 p_k-2`."""
-    centers, norms = constants[1::2], constants[::2]
-    earlier, last = 0.0, 1 / norms[0]
-    for center, before, norm in zip(centers, norms[:-1], norms[1:], strict=True):
-        earlier, last = last, ((x - center) * last - before * earlier) / norm
-    return last
-
-
-def evaluate(steps: Steps, column: Callable[[str], Any]) -> Any:
-    """The result of the steps, which may not be finite."""
-    stack: list[Any] = []
-    with np.errstate(all="ignore"):
-        for step in steps:
-            if step.op == "column":
-                stack.append(column(step.text))
-            elif step.op == "number":
-                stack.append(step.constants[0])
-            elif step.op == "polynomial":
-                stack.append(_polynomial(stack.pop(), step.constants))
-            else:
-                stack[-step.operands :] = [_OPERATIONS[step.op](*stack[-step.operands :])]
-    return stack[0]
 
 
 def finite_values(name: str, steps: Steps, values: Values, row_of: RowFinder | None) -> np.ndarray:
@@ -64,12 +36,16 @@ def with_expressions(
     values: Values, numbers: Mapping[str, Number], row_of: RowFinder | None = None
 ) -> Values:
     """The rows, with the values of the expressions among `numbers`."""
-    found = {k: finite_values(k, v.steps, values, row_of) for k, v in numbers.items() if v.steps}
+    steps = {name: number.steps for name, number in numbers.items() if number.steps}
+    check_bytes(8.0 * values.n * len(steps), f"Its expressions make {len(steps):,} columns.")
+    found = {name: finite_values(name, own, values, row_of) for name, own in steps.items()}
     return replace(values, numbers=values.numbers | found)
 
 
 def plain_names(numbers: Mapping[str, Number], names: Iterable[str]) -> list[str]:
     """These variables, with those of its columns in place of each expression."""
     return [
-        own for name in names for own in [*map(quoted, columns_read(numbers[name].steps))] or [name]
+        own
+        for name in names
+        for own in (map(quoted, numbers[name].columns) if numbers[name].steps else [name])
     ]

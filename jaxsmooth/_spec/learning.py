@@ -20,12 +20,13 @@ class _Quadrature:
     """A few weighted points that have the same moments as all the values added so far.
 
     Gauss's rule on `degree + 1` points keeps all that the orthogonal polynomials up to that degree
-    depend on, so one pass serves.
+    depend on, so one pass serves. `centers`, counted from `origin`, and `norms` are the
+    coefficients of their recurrence.
     """
 
     def __init__(self, degree: int) -> None:
         self.degree, self.n, self.origin = degree, 0, 0.0
-        self.points, self.weights = np.zeros((2, 0))
+        self.points, self.weights, self.centers, self.norms = np.zeros((4, 0))
 
     def add(self, x: np.ndarray) -> None:
         self.origin = self.origin if self.n else float(x[0])
@@ -33,12 +34,12 @@ class _Quadrature:
         points, codes = np.unique(np.append(self.points, x - self.origin), return_inverse=True)
         weights = np.bincount(codes, np.append(self.weights, np.ones(len(x))))
         self.points, self.weights = points, np.asarray(weights, float)
+        self.centers, self.norms = self._recurrence()
         if len(points) > self.degree + 1:
-            centers, norms = self.recurrence()
-            self.points, vectors = np.linalg.eigh(np.diag(centers) + np.diag(norms, -1))
+            self.points, vectors = np.linalg.eigh(np.diag(self.centers) + np.diag(self.norms, -1))
             self.weights = self.n * vectors[0] ** 2
 
-    def recurrence(self) -> tuple[np.ndarray, np.ndarray]:
+    def _recurrence(self) -> tuple[np.ndarray, np.ndarray]:
         """The diagonals of the Jacobi matrix, by Lanczos's steps."""
         size = abs(self.points).max() or 1.0
         x, basis = self.points / size, [np.sqrt(self.weights / self.n)]
@@ -55,8 +56,8 @@ class _Quadrature:
 
 def _scaling(step: StackStep, seen: _Quadrature) -> Steps:
     """As in R, the divisor is the root of a sum of squares over n - 1."""
-    (centered, scaled), (centers, norms) = step.constants, seen.recurrence()
-    mean = seen.origin + centers[0]
+    (centered, scaled), norms = step.constants, seen.norms
+    mean = seen.origin + seen.centers[0]
     size = math.hypot(*norms, 0.0 if centered else mean) * math.sqrt(seen.n / max(seen.n - 1, 1))
     if scaled and not size:
         raise ValueError(f"{step.text[:200]} needs its values to vary, but they are constant.")
@@ -66,7 +67,7 @@ def _scaling(step: StackStep, seen: _Quadrature) -> Steps:
 
 def _orthogonal(step: StackStep, seen: _Quadrature) -> Steps:
     """As in R, each column has length one and a positive leading coefficient."""
-    power, (centers, norms) = int(step.constants[1]), seen.recurrence()
+    power, centers, norms = int(step.constants[1]), seen.centers, seen.norms
     if len(norms) < seen.degree or norms.min() <= 1e-12 * norms.max():
         raise ValueError(
             f"{step.text[:200]} needs at least {seen.degree + 1} distinct values, but the rows in "

@@ -6,6 +6,7 @@ numbers, booleans, text or times.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Number:
     mean: float
     steps: Steps = ()
 
-    @property
+    @cached_property
     def columns(self) -> tuple[str, ...]:
         """Those of the data that it reads."""
         return columns_read(self.steps) or (self.column,)

@@ -28,7 +28,7 @@ Fields = dict[str, Any]
 NUMBER = ("column", "call", "kind", "origin", "zone", "lower", "upper", "mean")
 MARGIN = ("kind", "name", "variables", "knots", "theta", "period", "center", "coding")
 LATER_MARGIN = ("df", "centers")  # of format 4, and written only where they are not None
-STEP = ("op", "text", "constants")
+_STEP = ("op", "text", "constants")
 EFFECT = (
     "name",
     "columns",
@@ -89,7 +89,7 @@ def _unpack_margin(stored: Fields) -> MarginSpec:
 
 
 def _pack_number(number: Number) -> Fields:
-    steps = [pack(step, STEP) for step in number.steps]
+    steps = [pack(step, _STEP) for step in number.steps]
     return pack(number, NUMBER) | ({"steps": steps} if steps else {})
 
 

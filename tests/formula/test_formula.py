@@ -1,3 +1,4 @@
+import math
 import random
 
 import pytest
@@ -33,6 +34,11 @@ def terms(right):
 )
 def test_terms_expand_as_in_r(right, expected):
     assert terms(right) == expected
+
+
+def test_a_constant_may_be_arithmetic():
+    ((smooth,),) = parse("y ~ s(t, bs='periodic', period=2 * pi, knots=[-2^2, 1 / 2])").terms
+    assert (smooth.period, smooth.knots) == (math.tau, (-4, 0.5))
 
 
 def test_random_effects_expand_as_in_lme4():
@@ -75,6 +81,8 @@ def test_random_effects_expand_as_in_lme4():
         ("s(poly(x, 2))", "several columns"),
         ("poly(x, 1e9)", "at most 20"),
         ("poly(x, z)", "number"),
+        ("s(x, df=1 / 0)", "finite number"),
+        ("s(x, df=scale(pi))", "finite number"),
         ("poly(x, 2, degree=3)", "poly(x, 2)"),
         ("scale(x, center=3)", "TRUE or FALSE"),
         ("cbind(a, b)", "whole response"),
@@ -136,8 +144,9 @@ def test_the_caret_points_at_the_fault():
         " + ".join(f"(1 | g{i})" for i in range(100)),
         "I(x" + "^-x" * 5000 + ")",
         "(" + "+".join(f"x{i}" for i in range(60)) + ")^1000",
+        "poly(x" + "+x" * 3000 + ", 20)",
     ],
-    ids=["length", "brackets", "calls", "product", "sum", "effects", "powers", "crossed"],
+    ids=["length", "brackets", "calls", "product", "sum", "effects", "powers", "crossed", "steps"],
 )
 def test_limits(right):
     with pytest.raises(FormulaError, match="at most"):

@@ -153,3 +153,12 @@ def test_uncertainty_is_checked(fit):
     for draw in (fit.plot, fit.plot_terms):
         with pytest.raises(ValueError, match="uncertainty"):
             draw(uncertainty="some")
+
+
+def test_rows_are_left_out_where_an_expression_is_undefined_at_the_held_values():
+    rng = np.random.default_rng(0)
+    start, length = rng.uniform(0, 10, 80), rng.uniform(1, 3, 80)
+    data = {"start": start, "end": start + length, "y": np.log(length) + rng.normal(size=80) / 9}
+    fit = js.fit("y ~ log(end - start)", data)
+    assert np.isfinite(points(fit.plot(along="end"))[:, 1]).sum() == sum(data["end"] > start.mean())
+    assert fit.plot(along=["end", "start"]).get_ylabel() == "start"
