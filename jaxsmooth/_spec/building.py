@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 
@@ -39,12 +39,6 @@ def _names(formula: Formula) -> dict[Atom, str]:
             given = [f"{key}={value:g}" for key, value in options.items() if value is not None]
             names[atom] = f"{name[:-1]}, " + (given[0] if given else f'bs="{atom.kind}"') + ")"
     return names
-
-
-def _factor_test(catalog: Catalog) -> Callable[[Atom], bool]:
-    return lambda atom: (
-        isinstance(atom, Variable) and not atom.steps and atom.name not in catalog.numbers
-    )
 
 
 def _unpenalized(atom: Variable, how: str, catalog: Catalog) -> MarginSpec:
@@ -126,7 +120,7 @@ def _slopes(random: Random, catalog: Catalog) -> tuple[tuple[MarginSpec, ...], .
         assert isinstance(coding.atom, Variable)
         return _unpenalized(coding.atom, coding.how.replace("centered", "raw"), catalog)
 
-    coded = code_terms(random.slopes, _factor_test(catalog), random.intercept)
+    coded = code_terms(random.slopes, catalog.is_factor, random.intercept)
     return tuple(tuple(map(margin, product)) for _, product in coded)
 
 
@@ -211,7 +205,7 @@ def _effect_names(formula: Formula) -> list[str]:
 
 def _check_level(formula: Formula, catalog: Catalog) -> None:
     """A smooth is centred, so some other term must give it a level."""
-    if formula.intercept or carries_constant(formula.terms, _factor_test(catalog)):
+    if formula.intercept or carries_constant(formula.terms, catalog.is_factor):
         return
     for term in formula.terms:
         if all(isinstance(atom, Smooth) for atom in term):
@@ -246,7 +240,7 @@ def build_spec(
     places: dict[Hashable, int] = {}
     margins: list[MarginSpec] = []
     parts, widths = [], Counter[str]()
-    for term, product in code_terms(formula.terms, _factor_test(catalog), formula.intercept):
+    for term, product in code_terms(formula.terms, catalog.is_factor, formula.intercept):
         own = []
         for atom, how in product:
             key = _key(atom, how)

@@ -19,6 +19,7 @@ from jaxsmooth._data.labels import (
 from jaxsmooth._data.lookalikes import listed_pairs, respelled
 from jaxsmooth._data.plain import Column, kind_of
 from jaxsmooth._data.text import label_texts, listed, text_array
+from jaxsmooth._formula.atoms import Atom, Variable
 from jaxsmooth._spec.measures import KIND_NAMES, merge_numbers
 from jaxsmooth._spec.reading import Batch, by_column
 from jaxsmooth._spec.spec import Number, Seen, Tally
@@ -62,6 +63,7 @@ class Catalog:
     levels: dict[str, np.ndarray] = field(default_factory=dict)
     tally: Tally = field(default_factory=lambda: Tally(0, 0, 0, {}))
     saturable: bool = False  # whether a model may have a coefficient for each row
+    factors: frozenset[str] = frozenset()
     _orders: dict[str, Column] = field(default_factory=dict)
 
     def add(self, batch: Batch, tally: Tally) -> None:
@@ -78,7 +80,7 @@ class Catalog:
         if not self.n:
             self.numbers = {name: number for name, (_, number) in batch.numbers.items()}
             self.levels = {name: coded.levels for name, coded in batch.labels.items()}
-            self._orders = dict(batch.origins)
+            self._orders, self.factors = dict(batch.origins), batch.factors
         else:
             self._extend(batch)
         seen = self.tally.seen
@@ -89,6 +91,7 @@ class Catalog:
 
     def _extend(self, batch: Batch) -> None:
         changed = (self.numbers.keys() ^ batch.numbers) | (self.levels.keys() ^ batch.labels)
+        changed |= self.factors ^ batch.factors
         if changed:
             raise ValueError(
                 f"Column {min(changed)!r} holds numbers in some batches and labels in others. "
@@ -128,6 +131,9 @@ class Catalog:
         doubt = f"{cause}, so a label such as 007 may have lost its zeros. {remedy}"
         self.tally.seen[name] = replace(seen, doubt=doubt)
         return text_array(sorted(texts))
+
+    def is_factor(self, atom: Atom) -> bool:
+        return isinstance(atom, Variable) and atom.name in self.factors
 
     def put_first(self, references: Iterable[tuple[str, str]]) -> None:
         """Make a level the first of its column, and so the reference of all that compares them."""

@@ -59,9 +59,9 @@ def _along_number(atom: Variable, source: InMemory | Batched) -> tuple[MarginSpe
 
 def build_noise(terms: NoiseTerms, source: InMemory | Batched, tuned: bool) -> NoiseSpec:
     found = [
-        _along_number(atom, source)
-        if atom.name in source.catalog.numbers
-        else _by_level(atom, source, tuned)
+        _by_level(atom, source, tuned)
+        if source.catalog.is_factor(atom)
+        else _along_number(atom, source)
         for atom in terms.spreads
     ]
     time, series = (terms.serial.time.name, terms.serial.columns) if terms.serial else (None, ())

@@ -26,6 +26,7 @@ class Batch:
 
     `rows` are their positions in the frame, or None for all. `origins` has the columns behind
     `labels`, without their rows. `outcomes` are what 0 and 1 stand for in a binary response.
+    `factors` names the formula's variables that are labels.
     """
 
     n: int
@@ -35,6 +36,7 @@ class Batch:
     origins: dict[str, Column] = field(default_factory=dict)
     weights: np.ndarray | None = None
     outcomes: tuple[str, ...] = ()
+    factors: frozenset[str] = frozenset()
 
     def conform(self, numbers: Mapping[str, Number], levels: Mapping[str, np.ndarray]) -> Values:
         """The rows on the scales and levels of a model."""
@@ -115,12 +117,9 @@ def read_weights(column: Column, name: str, rows: np.ndarray | None, start: int 
     return weights
 
 
-def _roles(formula: Formula, table: Mapping[str, Column]) -> tuple[list[Variable], list[str]]:
-    """The numeric variables, with its columns in place of an expression; and those of labels."""
-    variables, labelled = [v for v in formula.numeric() if not v.steps], formula.grouping_columns()
-    read = [name for variable in formula.expressions() for name in variable.columns]
-    read += [name for name in formula.optional_columns() if name in table]
-    variables = list(dict.fromkeys([*variables, *map(Variable, read)]))
+def _roles(formula: Formula, table: Mapping[str, Column]) -> tuple[list[Variable], list[Variable]]:
+    """The numeric variables, with its columns in place of an expression; and the factors."""
+    variables, factors = [v for v in formula.numeric() if not v.steps], []
     for atom in formula.atoms():
         if not isinstance(atom, Variable) or atom.steps or atom in variables:
             continue
@@ -131,10 +130,12 @@ def _roles(formula: Formula, table: Mapping[str, Column]) -> tuple[list[Variable
                 f"numbers or dates, or write C({quoted(atom.column)}) if they are labels."
             )
         if atom.call == "C" or column.labels is not None or column.kind == "boolean":
-            labelled.append(atom.column)
+            factors.append(atom)
         else:
             variables.append(atom)
-    return variables, list(dict.fromkeys(labelled))
+    read = [name for variable in formula.expressions() for name in variable.columns]
+    read += [name for name in formula.optional_columns() if name in table]
+    return list(dict.fromkeys([*variables, *map(Variable, read)])), factors
 
 
 def columns_needed(formula: Formula, *keywords: str | ArrayLike | None) -> Sequence[str]:
@@ -191,7 +192,8 @@ def read_training(
         if not used.all():
             rows, positive = np.arange(n) if rows is None else rows, used > 0
             rows, weightless, used = rows[positive], rows[~positive], used[positive]
-    (variables, labelled), response = _roles(formula, table), formula.response.column
+    (variables, factors), response = _roles(formula, table), formula.response.column
+    labelled = dict.fromkeys([*formula.grouping_columns(), *(atom.column for atom in factors)])
     outcomes: tuple[str, ...] = ()
     binary = family is not None and family.name == "binomial" and formula.trials is None
     if family is not None and family.variable is not None:
@@ -203,7 +205,7 @@ def read_training(
         table[response], outcomes = as_binary(table[response], response, in_use)
     batch = convert(table, rows, n, variables, labelled, weights=used, start=start)
     return (
-        replace(batch, outcomes=outcomes),
+        replace(batch, outcomes=outcomes, factors=frozenset(atom.name for atom in factors)),
         convert(table, weightless, n, variables, labelled, start=None),
         Tally(n, n - complete, len(weightless), counts),
     )

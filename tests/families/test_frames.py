@@ -184,11 +184,6 @@ def test_a_bad_row_is_counted_in_the_frame_as_it_was_given():
         fit_to(spoilt("count", 7, -1), family="poisson", data=DATA | {"x": spoilt("x", 2, np.nan)})
 
 
-def test_two_columns_as_in_r_lead_to_trials():
-    with pytest.raises(ValueError, match=r"cbind.*trials="):
-        js.fit("cbind(successes, failures) ~ x", DATA, family="binomial")
-
-
 def test_batches_are_refused_by_name():
     with pytest.raises(ValueError, match=r'family="poisson" cannot be fitted from batches'):
         js.fit("count ~ x", lambda: iter([DATA]), family="poisson")

@@ -132,6 +132,11 @@ def test_only_the_rows_in_use_teach_an_expression(data):
     np.testing.assert_allclose(fit.fitted[:3], [complete.predict(data[:1]).fit[0], np.nan, np.nan])
 
 
+def test_a_categorical_stays_a_factor_though_arithmetic_reads_it(data):
+    found = js.fit("y / (dose + 1) ~ dose", data.astype({"dose": "category"}))
+    assert list(found.summary().coefficients) == ["Intercept", "dose[0.5]", "dose[2]"]
+
+
 def test_a_column_named_pi_hides_the_constant(data):
     named = data.assign(pi=data.z)
     expected = estimates(js.fit("y ~ z + log(z) + I(z * x)", data))
