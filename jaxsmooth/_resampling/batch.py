@@ -32,8 +32,9 @@ from jaxsmooth._shortcuts.kernels import is_wide
 from jaxsmooth._space.large import is_flat, reads_variances_off
 from jaxsmooth._tuning.penalties import movable_space, space_of
 
-_MOST_CELLS = 40_000  # in the moments; with more, arithmetic outweighs the calls that a batch saves
-_MOST_PARAMS = 12
+_MOST_CELLS = 10_000  # in the moments; with more, arithmetic outweighs the calls that a batch saves
+_SPECTRAL = 4  # times as many, if the one smooth is diagonalised
+_MOST_PARAMS, _RUNNERS = 12, 40  # and about how many starts a race has
 _CELLS = 500_000  # most responses times the cells of their moments, or of their runners' Hessians
 _ROUNDED = 1e7  # a variance or a y'y this many times the noise brings rounding into the search
 _OFF_ZERO = 0.2  # the least u of a start: at zero the gradient vanishes, minimum or not
@@ -48,7 +49,8 @@ def _is_plain(design: Design, rows: Rows) -> bool:
     """Whether the moments are small, and the same but for y at every step of every search."""
     if design.family is not None or design.moves or design.held.any() or design.linked:
         return False
-    small = _cells(design) <= _MOST_CELLS and len(rows.y) <= chunk_size(design.n_dense)
+    most = _MOST_CELLS * (_SPECTRAL if design.spectral else 1)
+    small = _cells(design) <= most and len(rows.y) <= chunk_size(design.n_dense)
     return small and 0 < design.n_params <= _MOST_PARAMS and not is_wide(design, rows)
 
 
@@ -68,15 +70,13 @@ class ResponseBatch:
         )
         forms = cheap_forms(design, problem.moments, criterion)
         space = movable_space(space_of(problem, criterion, np.ones(()), forms), problem, criterion)
-        self._columns = np.r_[
-            : counts.log_lambda + counts.log_sigma, counts.log_lambda + neighbours(design)[1]
-        ]
-        fitted = upright(space.place(like.roots[None]), self._columns)
-        self._space = space
+        diagonal = np.arange(counts.log_lambda + counts.log_sigma)
+        self._columns = np.r_[diagonal, counts.log_lambda + neighbours(design)[1]]
+        self._space, fitted = space, upright(space.place(like.roots[None]), self._columns)
         start = np.where(space.kind("cholesky"), fitted, np.maximum(fitted, _OFF_ZERO))
         self._starts = np.concatenate([coarse_points(space, False), start])
-        self._reach = space.reaching(fitted[0], getattr(criterion, "alpha", 2.0) >= 1.1)
-        self.size = max(_CELLS // max(_cells(design), 40 * design.n_params**2), 1)
+        self._reach = space.reaching(fitted[0], True)
+        self.size = max(_CELLS // max(_cells(design), _RUNNERS * design.n_params**2), 1)
         sums = response_sums(design, self._rows, self._rows.y[None])
         self._surfaces = Surfaces(problem, criterion, space, sums)
         self._solve = Mapped(self._solved, sums, self._rows.y[None], fitted)
@@ -117,13 +117,11 @@ class ResponseBatch:
         surfaces.use(sums)
         owners = np.arange(len(sums.yy))
         scan = surfaces.values(owners.repeat(len(starts)), np.tile(starts, (len(owners), 1)))
-        best = descend_together(
-            surfaces, space, owners, starts[scan.reshape(len(owners), -1).argmin(1)]
-        )
+        lowest = starts[scan.reshape(len(owners), -1).argmin(1)]
+        best = descend_together(surfaces, space, owners, lowest)
         u = upright(best.u, self._columns)
-        extreme = (np.abs(u) > space.upper - 1) | space.kind("log_sigma") & (
-            np.cosh(u) ** 2 > _ROUNDED
-        )
+        vast = space.kind("log_sigma") & (np.cosh(u) ** 2 > _ROUNDED)
+        extreme = vast | (np.abs(u) > space.upper - 1)
         if reads_variances_off(self._problem.design, self._criterion):
             extreme |= is_flat(space, u)
         best = best._replace(u=u, sharp=best.sharp & ~extreme.any(1))
@@ -135,7 +133,7 @@ class ResponseBatch:
             sums = response_sums(self._problem.design, self._rows, responses)
             u, sure = self._minima(sums)
             own = self._solve(sums, responses, u)
-        noisy = (own["rss"] * _ROUNDED > sums.yy) & (sums.yy > 1e-20 * sums.y_norm)
+        noisy = (own["rss"] * _ROUNDED > sums.yy) & (sums.yy * _ROUNDED**3 > sums.y_norm)
         sure &= noisy & np.isfinite(own["score"]) & (own["edf"] < responses.shape[1] - 1)
         leaves, structure = jax.tree.flatten((sums, own))
         for ordinary, *row in zip(sure, *map(np.array, leaves), strict=True):

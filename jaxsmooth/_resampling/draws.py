@@ -50,8 +50,10 @@ def _check_rows(record: FitRecord) -> None:
 
 
 class Simulator:
-    """Responses for the rows in use. Each effect and the noise has a random stream of its own, so
-    a response does not depend on how many are drawn with it."""
+    """Responses for the rows in use.
+
+    Each effect and the noise has a stream of its own, so that the size of a block changes no draw.
+    """
 
     def __init__(self, record: FitRecord, seed: int, random: bool | Names) -> None:
         _check_rows(record)

@@ -32,9 +32,22 @@ class _Challengers(NamedTuple):
         return _Challengers(self.owners[kept], self.u[kept])
 
 
+def upright(u: Array, columns: np.ndarray) -> np.ndarray:
+    """The same fits, with no negative entry on the diagonal of L.
+
+    `columns` has, for each coordinate, the one on the diagonal of its column.
+    """
+    return np.where(u[:, columns] < 0, -u, u)
+
+
+def _leading(owners: np.ndarray, values: Array, count: int) -> np.ndarray:
+    """The positions of each owner's lowest so many values."""
+    order = np.lexsort((values, owners))
+    return order[np.arange(len(order)) - owners[order].searchsorted(owners[order]) < count]
+
+
 class Rivalry:
-    """The look around one minimum for each owner. `columns` has, for each coordinate, the one on
-    the diagonal of its column of L."""
+    """The look around one `upright` minimum for each owner."""
 
     def __init__(self, surfaces: Surfaces, space: Space, columns: np.ndarray, best: Ends) -> None:
         self._surfaces, self._space, self._columns, self._best = surfaces, space, columns, best
@@ -89,13 +102,9 @@ class Rivalry:
                 runners = _step(cast(Surface, surface), space, runners)
                 lower = runners.value < best[owners]
                 kept = np.flatnonzero(lower | ~self._is_home(owners, runners.u))
-                if not left:  # the better half of each owner's runners go on
-                    kept, size = (
-                        kept[np.lexsort((runners.value[kept], owners[kept]))],
-                        -(-size // 2),
-                    )
-                    places = np.arange(len(kept)) - owners[kept].searchsorted(owners[kept])
-                    kept = kept[places < size]
+                if not left:
+                    size = (size + 1) // 2
+                    kept = kept[_leading(owners[kept], runners.value[kept], size)]
                 owners, runners = owners[kept], _Runners(*(own[kept] for own in runners))
                 if not len(owners):
                     return _Challengers(owners, runners.u)
@@ -119,8 +128,3 @@ class Rivalry:
             allowed = np.where(self._is_home(owners, ends.u), -1e-6, _RIVAL)
             sure[owners[ends.value < self._best.value[owners] + allowed]] = False
         return sure
-
-
-def upright(u: Array, columns: np.ndarray) -> np.ndarray:
-    """The same fits, with no negative entry on the diagonal of L."""
-    return np.where(u[:, columns] < 0, -u, u)

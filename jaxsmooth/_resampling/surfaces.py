@@ -12,7 +12,7 @@ from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import Criterion
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms, cheap_forms, find_pools
-from jaxsmooth._equations.system import System
+from jaxsmooth._equations.system import System, Tier
 from jaxsmooth._moments.moments import Moments
 from jaxsmooth._moments.responses import ResponseSums
 from jaxsmooth._replay.mapped import Mapped
@@ -45,7 +45,7 @@ def _with_pools(system: System) -> System:
     members[np.repeat(np.arange(len(first)), counts), pools.order] = 1.0
     rows = tier.rest.reshape(groups, width * size)
     outer = ((members * rows).swapaxes(1, 2) @ rows).reshape(-1, width, size, width, size)
-    merged = type(tier)(
+    merged = Tier(
         tier.own[first],
         tier.places if len(tier.places) == 1 else tier.places[first],
         multiplicity=counts * 1.0,

@@ -56,13 +56,13 @@ BATCHED = {
     "balanced slopes": ("y ~ t + (t | g)", {"criterion": "reml"}),
     "weights and an offset": ("y ~ offset(x) + (x || g)", {"criterion": "ml", "weights": "w"}),
     "crossed classes": ("y ~ (1 | gr(g, by=arm)) + (1 | h)", {"criterion": "ubre", "sigma2": 1}),
-    "nested": ("y ~ x + (1 | top/g)", {"criterion": "reml"}),
     "a smooth and groups": ("y ~ s(x, k=12) + (1 | g)", {}),
+    "nested": ("y ~ x + (1 | top/g)", {"criterion": "reml"}),
     "subject curves": ("y ~ s(t) + (s(t) | g)", {"criterion": "reml"}),
 }
 
 
-@pytest.mark.parametrize("name", BATCHED)
+@pytest.mark.parametrize("name", [*BATCHED][:4])
 def test_a_batch_agrees_with_single_fits(data, alone, name):
     formula, keywords = BATCHED[name]
     compared(formula, data, 12, **keywords)
@@ -71,9 +71,10 @@ def test_a_batch_agrees_with_single_fits(data, alone, name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", BATCHED)
-def test_a_large_batch_agrees_with_single_fits(data, name):
+def test_a_large_batch_agrees_with_single_fits(data, alone, name):
     formula, keywords = BATCHED[name]
     compared(formula, data, 300, **keywords)
+    assert len(alone) <= 150
 
 
 def test_a_batch_reaches_correlations_of_one_and_variances_of_zero(data, alone):
@@ -101,6 +102,7 @@ def test_blocks_change_nothing(data, monkeypatch):
     ("formula", "keywords"),
     [
         ("y ~ x", {}),
+        ("y ~ s(x, df=4) + (1 | g)", {}),
         ("y ~ s(x) + (1 | g)", {"params": js.Params(log_lambda=[-6.0], log_sigma=[0.0])}),
         ("y ~ x + (1 | g)", {"noise": "ar1(t | g) + variance(arm)"}),
         ("y ~ x + offset(w) + (1 | g)", {"family": "binomial", "trials": np.full(48, 9)}),
@@ -133,6 +135,24 @@ def test_a_replicate_is_a_whole_fit_and_so_is_that_of_a_loaded_one(data, tmp_pat
     fit.save(path)
     found, expected = (own.bootstrap(lambda f: f.edf, 9) for own in (js.load(path), fit))
     np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [("I(2 * y - h) ~ h", "gaussian"), ("cbind(h, top) ~ x", "binomial"), ("arm ~ x", "binomial")],
+)
+def test_a_derived_response_is_replaced_in_a_saved_replicate(data, tmp_path, formula, family):
+    data = data | {"top": data["top"] + 1}
+    fit, scale = js.fit(formula, data, family=family), 1
+
+    def response(own):
+        own.save(tmp_path / "fit.zip")
+        loaded = js.load(tmp_path / "fit.zip")
+        return loaded.fitted + loaded.residuals
+
+    if formula.startswith("cbind"):
+        scale = data["h"] + data["top"]
+    np.testing.assert_allclose(fit.bootstrap(response, 2) * scale, fit.simulate(2), atol=1e-9)
 
 
 def test_kept_effects_reach_the_responses(base_fit):
