@@ -1,9 +1,8 @@
 """A fit at given roots."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
-from typing import Annotated, NamedTuple, cast
+from typing import Annotated, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -71,6 +70,20 @@ class Estimates:
     aliased: Annotated[Array, "free"]
     noise: NoiseEstimates | None = None
     whitened_residuals: Annotated[Array, "rows"] | None = None
+
+
+def unflagged(design: Design, **numbers: Any) -> Estimates:
+    """The estimates with these other fields: status OK, nothing at a limit, and all identified."""
+    limits = {name: np.zeros(count, int) for name, count in design.counts._asdict().items()}
+    return Estimates(
+        status=np.zeros((), int),
+        converged=np.ones((), bool),
+        limits=Params(**limits),
+        identified=all_identified(design),
+        aliased=design.aliased,
+        design=design,
+        **numbers,
+    )
 
 
 def shifted(estimates: Estimates, offset: Array | None) -> Estimates:
@@ -193,8 +206,8 @@ def solve_system(
         own = statistics_for(criterion, forms.cheapest, roots)
         statistics = statistics._replace(log_det=own.log_det)
         sigma2 = own.penalized_rss / own.n
-    none = functools.partial(np.zeros, dtype=int)
-    return Estimates(
+    return unflagged(
+        design,
         params=from_roots(design, statistics.n, roots),
         score=criterion.score(statistics),
         edf=statistics.edf,
@@ -205,14 +218,8 @@ def solve_system(
         eta=eta,
         effects=effects,
         covariances=covariances(design, forms.whole, roots, sigma2),
-        status=none(()),
-        converged=np.ones((), bool),
-        limits=Params(**{name: none(m) for name, m in design.counts._asdict().items()}),
-        identified=all_identified(design),
-        aliased=design.aliased,
         coefficients=coefficients,
         roots=roots,
-        design=design,
         moments=moments,
         noise=None if noise is None else noise_estimates(noise, sigma2, rows),
         whitened_residuals=None if whitened is None else whitened * positive_or(sigma2) ** -0.5,

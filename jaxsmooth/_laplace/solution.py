@@ -1,7 +1,6 @@
 """The numbers of a fit with a family, from its coefficients."""
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +8,8 @@ import numpy as np
 from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._equations.criteria import GCV, Criterion
-from jaxsmooth._equations.estimates import Estimates, covariances, model_coefficients
-from jaxsmooth._equations.params import Params, from_roots
+from jaxsmooth._equations.estimates import Estimates, covariances, model_coefficients, unflagged
+from jaxsmooth._equations.params import from_roots
 from jaxsmooth._equations.row_values import row_values
 from jaxsmooth._families.family import CrossValidated
 from jaxsmooth._families.terms import RowTerms, row_deviances, row_terms
@@ -18,7 +17,6 @@ from jaxsmooth._laplace.columns import Sums
 from jaxsmooth._laplace.inner import Inner, typical_weight
 from jaxsmooth._laplace.penalized import Solved, trace_with
 from jaxsmooth._laplace.scores import laplace_score
-from jaxsmooth._moments.identified import all_identified
 from jaxsmooth._moments.moments import Moments
 
 _COLLAPSE = 25.0  # a row's weight has collapsed if a typical one is this many times as large
@@ -101,8 +99,8 @@ def laplace_estimates(
         score = score - inner.family.omitted(inner.outcomes) / inner.size
     else:  # the ridge is no part of the model
         score = score - (inner.ridge * mode.dense**2).sum()
-    none = functools.partial(np.zeros, dtype=int)
-    estimates = Estimates(
+    estimates = unflagged(
+        design,
         params=from_roots(design, positive_or(inner.pilot.n), penalties),
         score=score,
         edf=trace_with(system, system, penalties, inner.ridge),
@@ -113,14 +111,8 @@ def laplace_estimates(
         eta=found.eta,
         effects=effects,
         covariances=covariances(design, system, penalties, one),
-        status=none(()),
-        converged=np.ones((), bool),
-        limits=Params(**{name: none(m) for name, m in design.counts._asdict().items()}),
-        identified=all_identified(design),
-        aliased=design.aliased,
         coefficients=coefficients,
         roots=penalties,
-        design=design,
         moments=found.moments,
     )
     return estimates, _separated(inner, roots, found)

@@ -83,7 +83,7 @@ def measured(
     return Local(u, values[0], gradients[0], hessian)
 
 
-def completed(
+def completed_hessian(
     surface: Surface, space: Space, u: Array, gradient: Array, hessian: Array, unknown: np.ndarray
 ) -> Array:
     """A straightened Hessian, with its `unknown` rows and columns measured. NumPy only."""

@@ -39,7 +39,7 @@ _MOST_ROUNDS, _MOST_DESCENTS = 6, 6  # the latter in one round; most searches ta
 _MOST_RACING = 24  # parameters
 _CHEAP = 40_000  # an objective of up to this many cells is searched thoroughly
 _BETTER = 1e-5  # a smaller fall in the deviance is the same minimum, found again
-_WORSE = 1e-3  # a minimum must be lower by this much to displace Newton's, or earn a new round
+WORSE = 1e-3  # a minimum must be lower by this much to displace Newton's, or earn a new round
 _OFF_ZERO = 0.2  # the least u of a variance at which a guided descent starts
 _SPREAD = 30.0  # a criterion in unknown units is scaled to vary this much over the coarse scan
 
@@ -127,7 +127,7 @@ def _rounds(
     def play(state: _Round) -> _Round:
         best = _explore(surface, around(state.best), state.starts, state.best, optimizer)
         # A user's optimiser that could not finish one descent gets no other.
-        again = (best.value < state.best.value - _WORSE) & (best.converged | (optimizer is None))
+        again = (best.value < state.best.value - WORSE) & (best.converged | (optimizer is None))
         points, hopes = state.starts
         if xp is not np or again:
             points, hopes = _look(surface, around(best), best, state.number, thorough, again)
@@ -164,7 +164,13 @@ def is_sound(found: Found, space: Space) -> bool:
 
 
 def _better(found: Found, other: Found) -> Found:
-    return other if other.value < found.value - _WORSE else found
+    return other if other.value < found.value - WORSE else found
+
+
+def lifted(space: Space, u: Array) -> Array:
+    """A start off zero: where a variance of correlated effects is zero, so is the gradient."""
+    xp = namespace(u)
+    return xp.where(space.kind("log_sigma") & (xp.abs(u) < _OFF_ZERO), _OFF_ZERO, u)
 
 
 def _guided(objective: Objective, guide: Guide, space: Space) -> Surface:
@@ -177,9 +183,7 @@ def guided_minimize(objective: Objective, guides: Sequence[Objective], space: Sp
     """The descent by secants from the minimum of the sum of `guides`. For NumPy arrays only."""
     surface = _guided(objective, guide := Guide(guides, space), space)
     start = _rounds(guide, space, lowest_point(coarse_scan(guide, space), space), None).u
-    # Where a variance of correlated effects is zero, the gradient vanishes, minimum or not.
-    lifted = space.kind("log_sigma") & (np.abs(start) < _OFF_ZERO)
-    found = _rounds(surface, space, np.where(lifted, _OFF_ZERO, start), None)
+    found = _rounds(surface, space, lifted(space, start), None)
     if is_sound(found, space):
         return found
     return _better(_minimize(objective, space, None, None), found)

@@ -19,10 +19,10 @@ from jaxsmooth._laplace.inner import Inner
 from jaxsmooth._laplace.mode import Mode, at_base, find_mode, reweighed
 from jaxsmooth._laplace.scores import working_criterion
 from jaxsmooth._laplace.tilts import lean_at, tilt_count, tilt_stride
-from jaxsmooth._search.curvature import completed, measured
+from jaxsmooth._search.curvature import completed_hessian, measured
 from jaxsmooth._search.descent import Found, descend
 from jaxsmooth._search.follow import Optimizer
-from jaxsmooth._search.minimize import is_sound, minimize
+from jaxsmooth._search.minimize import WORSE, is_sound, lifted, minimize
 from jaxsmooth._search.mode_surface import ModeSurface, surface_of
 from jaxsmooth._search.modes import ModeObjective
 from jaxsmooth._search.objective import SystemObjective
@@ -40,9 +40,7 @@ from jaxsmooth._tuning.working import (
 
 _MOST_STAGES = 3
 _STALE = np.log(5.0)  # the ranges are set anew if the descent has moved the weights by more
-_OFF_ZERO = 0.2  # the least u of a variance at the start: at zero its gradient may vanish
 _SLIGHT = 120_000  # up to so many cells times parameters, GCV's own lines are scanned too
-_WORSE = 1e-3  # in deviance
 
 
 class Anchor(NamedTuple):
@@ -60,11 +58,6 @@ class _Stage(NamedTuple):
     anchor: Anchor
 
 
-def _lifted(space: Space, u: Array) -> Array:
-    xp = namespace(u)
-    return xp.where(space.kind("log_sigma") & (xp.abs(u) < _OFF_ZERO), _OFF_ZERO, u)
-
-
 def _by_secants(surface: ModeSurface, space: Space, start: Array, last: Round | None) -> Found:
     """The working model gives the start and the Hessian of the penalties. For NumPy arrays only."""
     objective, count = surface.objective, 0 if last is None else len(last.u)
@@ -78,11 +71,13 @@ def _by_secants(surface: ModeSurface, space: Space, start: Array, last: Round | 
         guide = Surface(SystemObjective(criterion, system), last.space)
         u = start[:count]
         if isinstance(criterion, LikelihoodCriterion):  # UBRE would run along its flat
-            u = _lifted(last.space, np.where(theta, u, descend(guide, last.space, u, True).u))
+            u = lifted(last.space, np.where(theta, u, descend(guide, last.space, u, True).u))
         known[:count, :count] = measured(guide, last.space, u).hessian
         start = np.r_[u, start[count:]]
     unknown = space.kind("theta", "log_dispersion", "likelihood") & ~tilts
-    surface.first_hessian = lambda u, slope: completed(surface, space, u, slope, known, unknown)
+    surface.first_hessian = lambda u, slope: completed_hessian(
+        surface, space, u, slope, known, unknown
+    )
     surface.secants = True
     found = descend(surface, space, start, True)
     surface.secants, surface.first_hessian = False, None  # or the two would keep the rows alive
@@ -150,7 +145,7 @@ def search_with_family(
         last = settled_rounds(inner, criterion, active, search, old.last)
         space = whole_space(last.space)
         lean = lean_at(inner.at(last.roots), count, last.roots, last.mode)
-        parts = [_lifted(last.space, last.u), own.place(inner.own(last.roots)[None])[0]]
+        parts = [lifted(last.space, last.u), own.place(inner.own(last.roots)[None])[0]]
         objective = ModeObjective(criterion, dataclasses.replace(inner, lean=lean), last.mode)
         start = xp.concatenate([*parts, np.zeros(count)])
         found, mode = _lowest(objective, space, start, optimizer, last)
@@ -160,7 +155,7 @@ def search_with_family(
             stale = xp.abs(xp.log(again.weights.sum() / last.mode.weights.sum())) > _STALE
             last = last._replace(number=0, roots=roots, mode=again, unsettled=stale)
         new = _Stage(old.number + 1, last, found, space, Anchor(mode, lean))
-        worse = old.found.converged & (~found.converged | (found.value > old.found.value + _WORSE))
+        worse = old.found.converged & (~found.converged | (found.value > old.found.value + WORSE))
         return new if guessed else choose(worse, old._replace(number=_MOST_STAGES), new)
 
     first, size = first_round(inner, criterion, active), inner.design.n_params + count
