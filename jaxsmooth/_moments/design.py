@@ -94,13 +94,24 @@ def spans(sizes: Sequence[int], first: int = 0) -> list[slice]:
 
 
 @pytree
+class Hold:
+    """Roots, of which a search keeps those of the held pieces.
+
+    With `stepwise` they are in units of one step's own serial noise, and so move with phi.
+    """
+
+    roots: Annotated[Array, "params"]
+    stepwise: bool = static(default=False)
+
+
+@pytree
 class Design:
     """Bases, their products and the groupings.
 
     `parents[i]` gives each group of `chain[i]` its group in `chain[i + 1]`. `mix` makes the
     unpenalised columns orthonormal on the training rows. Without `noise`, that is white, and
     without a `family`, Gaussian. `fixed_df` is empty, or has for each basis the degrees of freedom
-    that it must get, or None.
+    that it must get, or None. While a search runs, `hold` keeps the lambdas that give them.
     """
 
     bases: tuple[Basis, ...]
@@ -113,6 +124,7 @@ class Design:
     noise: Noise | None = None
     family: Family | None = None
     fixed_df: tuple[float | None, ...] = static(default=())
+    hold: Hold | None = None
 
     @functools.cached_property
     def pieces(self) -> tuple[Piece, ...]:

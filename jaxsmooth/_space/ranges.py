@@ -38,7 +38,7 @@ class _Range(NamedTuple):
     top: Array
 
 
-def _smooth_range(spectrum: Spectrum, n: Array, shallow: bool) -> _Range:
+def smooth_range(spectrum: Spectrum, n: Array, shallow: bool) -> _Range:
     """The range of a piece. A `shallow` one ends where the largest eigenvalue's rounding begins.
 
     The scan ends where the piece is all but unpenalised, or has about n / 2 degrees of freedom.
@@ -149,7 +149,7 @@ def make_space(
     """The space for pieces with these spectra. Unless `active`, it is the single point zero."""
     xp, counts = namespace(design, moments, active), design.counts
     shallow = wide or bool(design.theta_bases)
-    pieces = [_smooth_range(spectrum, moments.pilot.n, shallow) for spectrum in spectra]
+    pieces = [smooth_range(spectrum, moments.pilot.n, shallow) for spectrum in spectra]
     variances = _effect_ranges(design, moments)
     row, column = neighbours(design)
     custom, theta = np.ones(counts.custom), np.full(counts.theta, _THETA_BOUND)
@@ -166,6 +166,9 @@ def make_space(
     if design.noise is not None and spacing is not None:  # the chart scales them back
         step = xp.sqrt(correlations(design.noise.length, spacing.typical)[1])
         unit = xp.where(np.arange(len(unit)) < counts.in_factor, unit / step, unit)
+    held = np.flatnonzero(design.held) if design.hold is not None else np.zeros(0, int)
+    if len(held):  # their ranges do not matter, even if cut
+        top = top * ~np.isin(np.arange(len(top)), held)
     cut = ((upper > 0) & (top > upper + 3)).any() | moments.drowned(design) | _beyond_theta(design)
     upper, cut = active * upper, active * cut
     starts = [g.start for g in design.groupings if g.start is not None]
@@ -179,7 +182,7 @@ def make_space(
     power_of = {"log_lambda": 0.5, "log_sigma": effect_power, "theta": 0.5}
     powers = np.repeat([power_of.get(kind, 0.0) for kind in Counts._fields], counts)
     powers[counts.log_lambda + column] = 0.0  # the entries below it make the criterion uneven
-    return Space(
+    space = Space(
         unit,
         origin,
         upper,
@@ -192,3 +195,4 @@ def make_space(
         spacing,
         0 * cut,
     )
+    return space if design.hold is None else space.holding(held, design.hold)

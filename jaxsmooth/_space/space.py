@@ -13,7 +13,7 @@ from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array, Flag, Scalar
 from jaxsmooth._equations.params import Params, split
-from jaxsmooth._moments.design import Counts
+from jaxsmooth._moments.design import Counts, Hold
 from jaxsmooth._noise.series import Spacing, correlations
 from jaxsmooth._space.serial import SerialChart, is_walk, serial_place, serial_power
 
@@ -26,7 +26,7 @@ class Chart(NamedTuple):
 
     unit: Annotated[Array, "params"]
     squared: Annotated[Array, "params"] | None  # the thetas, if there are any
-    straight: tuple[Array, Array] | None  # a user's parameters and log sds; their origin
+    straight: tuple[Array, Array] | None  # those that are linear in u; their origin
     serial: SerialChart | None
 
     def roots(self, u: Array) -> Array:
@@ -60,6 +60,8 @@ class Space:
     rows: tuple[int, ...] = static()  # for each entry below a diagonal, the variance of its row
     spacing: Spacing | None = None  # of serial noise
     unseen: Scalar = 0.0  # whether the criterion is flat where a noise parameter moves
+    held: tuple[int, ...] = static(default=())  # the lambdas that stay at their `origin`
+    stepwise: bool = static(default=False)  # as in `Hold`
 
     def kind(self, *names: str) -> np.ndarray:
         """Which coordinates belong to these fields of `Params`."""
@@ -68,6 +70,19 @@ class Space:
     def only(self, movable: Array) -> "Space":
         """The space in which the other coordinates are held at zero."""
         return dataclasses.replace(self, upper=self.upper * movable, top=self.top * movable)
+
+    def holding(self, held: np.ndarray, hold: Hold) -> "Space":
+        """The space in which the coordinates at these positions stay where they are held."""
+        own = np.isin(np.arange(len(self.unit)), held)
+        origin = namespace(self, hold).where(own, hold.roots[: len(own)], self.origin)
+        return dataclasses.replace(
+            self.only(~own), origin=origin, held=tuple(held.tolist()), stepwise=hold.stepwise
+        )
+
+    def _unless_held(self, *names: str) -> np.ndarray:
+        found = self.kind(*names)
+        found[list(self.held)] = False
+        return found
 
     def reaching(self, u: Array, smooths: Flag) -> "Space":
         """The space whose scans go higher by as much as a variance at u is above their top.
@@ -84,6 +99,7 @@ class Space:
         counts = self.counts
         squared = self.kind("theta") if counts.theta else None
         straight, serial = self.kind("custom", "log_sd", "likelihood"), None
+        straight[list(self.held)] = True
         if self.spacing is not None:
             serial = SerialChart.of(self.spacing, self.kind("correlation_length"), self._in_factor)
         return Chart(
@@ -92,7 +108,8 @@ class Space:
 
     @property
     def _in_factor(self) -> np.ndarray:
-        return self.kind("log_lambda", "log_sigma", "cholesky", "log_dispersion")
+        chosen = self.kind if self.stepwise else self._unless_held
+        return chosen("log_lambda", "log_sigma", "cholesky", "log_dispersion")
 
     def roots(self, u: Array) -> Array:
         roots = self.chart.roots(u)
@@ -120,7 +137,8 @@ class Space:
 
     def at_zero(self, u: Array) -> Array:
         size = namespace(u).abs(u)
-        found = self.kind("log_lambda", "log_sigma", "theta", "log_dispersion") & (size < _AT_ZERO)
+        vanishing = self._unless_held("log_lambda", "log_sigma", "theta", "log_dispersion")
+        found = vanishing & (size < _AT_ZERO)
         if self.spacing is None:
             return found
         none = size ** serial_power(self.spacing) < _AT_ZERO**2

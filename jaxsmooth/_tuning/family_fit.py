@@ -12,13 +12,15 @@ from jaxsmooth._equations.params import Params, to_roots
 from jaxsmooth._equations.status import Status
 from jaxsmooth._families.family import LEAST_DISPERSION, dispersion_of
 from jaxsmooth._laplace.inner import Inner, make_inner
-from jaxsmooth._laplace.mode import moving_point
+from jaxsmooth._laplace.mode import at_base, moving_point
 from jaxsmooth._laplace.solution import laplace_estimates
-from jaxsmooth._moments.design import Design, Rows
+from jaxsmooth._moments.design import Design, Hold, Rows
 from jaxsmooth._search.follow import Optimizer
 from jaxsmooth._space.space import Space
+from jaxsmooth._tuning.degrees import require_host, with_fixed_df
 from jaxsmooth._tuning.finish import finished
 from jaxsmooth._tuning.optimum import argmin, search
+from jaxsmooth._tuning.working import working_problem
 
 _EXACT, _FAINT = 4 * LEAST_DISPERSION, 1e-13  # gamma dispersions: none, and one that rounding blurs
 _SWAMPING = 3e11  # a variance this far above a group's own error is lost in the equations' rounding
@@ -67,6 +69,30 @@ def fit_family(
 ) -> Estimates:
     """As `fit_design`. `eta` and `fitted` are on the link scale, and without the offset."""
     inner = make_inner(design, rows)
+    if params is not None or not design.fixed_df:
+        return _fit_inner(inner, criterion, params, optimizer, valid, differentiable)
+    require_host(inner, criterion, valid)
+
+    def tuned_at(hold: Hold) -> Estimates:
+        own = dataclasses.replace(inner, design=dataclasses.replace(inner.design, hold=hold))
+        return _fit_inner(own, criterion, None, optimizer, valid, False)
+
+    def solved_at(given: Params) -> Estimates:
+        return _fit_inner(inner, criterion, given, None, valid, False)
+
+    moments = working_problem(inner, at_base(inner)).moments
+    return with_fixed_df(inner.design, moments, tuned_at, solved_at)
+
+
+def _fit_inner(
+    inner: Inner,
+    criterion: Criterion,
+    params: Params | None,
+    optimizer: Optimizer | None,
+    valid: Flag,
+    differentiable: bool,
+) -> Estimates:
+    rows = inner.rows
     xp, n = namespace(inner, criterion, params, valid), inner.pilot.n
     valid, enough = xp.asarray(valid & criterion.valid()), n > 0
     if not inner.family.unitless:  # only the density knows which responses are possible

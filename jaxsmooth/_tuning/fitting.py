@@ -16,17 +16,18 @@ from jaxsmooth._equations.criteria import (
     under_noise,
 )
 from jaxsmooth._equations.estimates import Estimates, covariances, identified_at, shifted
-from jaxsmooth._equations.params import Params, checked, noise_values, to_roots
+from jaxsmooth._equations.params import Params, checked, from_roots, noise_values, to_roots
 from jaxsmooth._equations.problem import Problem, make_problem
 from jaxsmooth._equations.reduce import Forms, cheap_forms, pooled_forms
 from jaxsmooth._equations.status import Status
 from jaxsmooth._equations.system import build_system
 from jaxsmooth._laplace.scores import check_criterion
 from jaxsmooth._moments.chunks import Source
-from jaxsmooth._moments.design import Design, Rows
+from jaxsmooth._moments.design import Design, Hold, Rows
 from jaxsmooth._search.follow import Optimizer
 from jaxsmooth._space.large import beyond_bounds
 from jaxsmooth._space.ranges import log_sigma_floor
+from jaxsmooth._tuning.degrees import held_edf, require_host, with_fixed_df
 from jaxsmooth._tuning.family_fit import fit_family
 from jaxsmooth._tuning.finish import finished
 from jaxsmooth._tuning.optimum import argmin, search
@@ -155,7 +156,40 @@ def tune_problem(
     valid: Flag,
     differentiable: bool,
 ) -> Estimates:
-    """The fit at the criterion's minimum. If the data allow no search, its space is one point."""
+    """The fit at the criterion's minimum, with any degrees of freedom that the design fixes."""
+    design = problem.design
+    if not design.fixed_df:
+        return _minimum(problem, criterion, optimizer, valid, differentiable)
+    require_host(problem, criterion, valid)
+    n, spent = problem.moments.pilot.n, design.rank + held_edf(design)
+    past_pole = criterion.rows_needed(design.rank) < n <= criterion.rows_needed(spent)
+
+    def tuned_at(hold: Hold) -> Estimates:
+        if past_pole and design.n_params > design.held.sum():
+            raise ValueError(
+                f"With df=, the model has at least {spent:.4g} degrees of freedom: too many for "
+                f"{type(criterion).__name__} to tune the rest on {int(n):,} rows. Lower df or "
+                "alpha, or use REML."
+            )
+        if past_pole:  # nothing is tuned, so an infinite score does no harm
+            return _solve(problem, criterion, from_roots(design, n, hold.roots), valid)
+        own = dataclasses.replace(problem, design=dataclasses.replace(design, hold=hold))
+        return _minimum(own, criterion, optimizer, valid, False)
+
+    def solved_at(params: Params) -> Estimates:
+        return _solve(problem, criterion, params, valid)
+
+    return with_fixed_df(design, problem.moments, tuned_at, solved_at)
+
+
+def _minimum(
+    problem: Problem,
+    criterion: Criterion,
+    optimizer: Optimizer | None,
+    valid: Flag,
+    differentiable: bool,
+) -> Estimates:
+    """If the data allow no search, its space is one point."""
     design, moments = problem.design, problem.moments
     xp = namespace(problem, criterion, valid)
     valid = xp.asarray(valid & criterion.valid())
