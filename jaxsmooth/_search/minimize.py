@@ -167,7 +167,7 @@ def _better(found: Found, other: Found) -> Found:
     return other if other.value < found.value - WORSE else found
 
 
-def lifted(space: Space, u: Array) -> Array:
+def off_zero(space: Space, u: Array) -> Array:
     """A start off zero: where a variance of correlated effects is zero, so is the gradient."""
     xp = namespace(u)
     return xp.where(space.kind("log_sigma") & (xp.abs(u) < _OFF_ZERO), _OFF_ZERO, u)
@@ -183,7 +183,7 @@ def guided_minimize(objective: Objective, guides: Sequence[Objective], space: Sp
     """The descent by secants from the minimum of the sum of `guides`. For NumPy arrays only."""
     surface = _guided(objective, guide := Guide(guides, space), space)
     start = _rounds(guide, space, lowest_point(coarse_scan(guide, space), space), None).u
-    found = _rounds(surface, space, lifted(space, start), None)
+    found = _rounds(surface, space, off_zero(space, start), None)
     if is_sound(found, space):
         return found
     return _better(_minimize(objective, space, None, None), found)

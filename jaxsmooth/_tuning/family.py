@@ -22,7 +22,7 @@ from jaxsmooth._laplace.tilts import lean_at, tilt_count, tilt_stride
 from jaxsmooth._search.curvature import completed_hessian, measured
 from jaxsmooth._search.descent import Found, descend
 from jaxsmooth._search.follow import Optimizer
-from jaxsmooth._search.minimize import WORSE, is_sound, lifted, minimize
+from jaxsmooth._search.minimize import WORSE, is_sound, minimize, off_zero
 from jaxsmooth._search.mode_surface import ModeSurface, surface_of
 from jaxsmooth._search.modes import ModeObjective
 from jaxsmooth._search.objective import SystemObjective
@@ -71,7 +71,7 @@ def _by_secants(surface: ModeSurface, space: Space, start: Array, last: Round | 
         guide = Surface(SystemObjective(criterion, system), last.space)
         u = start[:count]
         if isinstance(criterion, LikelihoodCriterion):  # UBRE would run along its flat
-            u = lifted(last.space, np.where(theta, u, descend(guide, last.space, u, True).u))
+            u = off_zero(last.space, np.where(theta, u, descend(guide, last.space, u, True).u))
         known[:count, :count] = measured(guide, last.space, u).hessian
         start = np.r_[u, start[count:]]
     unknown = space.kind("theta", "log_dispersion", "likelihood") & ~tilts
@@ -145,7 +145,7 @@ def search_with_family(
         last = settled_rounds(inner, criterion, active, search, old.last)
         space = whole_space(last.space)
         lean = lean_at(inner.at(last.roots), count, last.roots, last.mode)
-        parts = [lifted(last.space, last.u), own.place(inner.own(last.roots)[None])[0]]
+        parts = [off_zero(last.space, last.u), own.place(inner.own(last.roots)[None])[0]]
         objective = ModeObjective(criterion, dataclasses.replace(inner, lean=lean), last.mode)
         start = xp.concatenate([*parts, np.zeros(count)])
         found, mode = _lowest(objective, space, start, optimizer, last)

@@ -69,7 +69,7 @@ def fit_family(
 ) -> Estimates:
     """As `fit_design`. `eta` and `fitted` are on the link scale, and without the offset."""
     inner = make_inner(design, rows)
-    if params is not None or not design.fixed_df:
+    if params is not None or not design.held.any():
         return _fit_inner(inner, criterion, params, optimizer, valid, differentiable)
     require_host(inner, criterion, valid)
 

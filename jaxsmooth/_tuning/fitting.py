@@ -158,7 +158,7 @@ def tune_problem(
 ) -> Estimates:
     """The fit at the criterion's minimum, with any degrees of freedom that the design fixes."""
     design = problem.design
-    if not design.fixed_df:
+    if not design.held.any():
         return _minimum(problem, criterion, optimizer, valid, differentiable)
     require_host(problem, criterion, valid)
     n, spent = problem.moments.pilot.n, design.rank + held_edf(design)

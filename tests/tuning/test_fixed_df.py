@@ -49,7 +49,6 @@ def test_it_is_the_smoothing_spline_of_r():
     x = steps**1.3 / 10
     fit = js.fit('y ~ s(x, k="all", df=4)', {"x": x, "y": np.sin(x) + 0.3 * np.cos(37 * steps)})
     assert fit.edf == pytest.approx(5, abs=1e-6)
-    # R's penalty has 0.3330 for a third.
     assert_allclose(fit.fitted[[0, 9, 19, 29, 39]], expected, atol=1e-4)
 
 
