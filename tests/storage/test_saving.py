@@ -95,6 +95,7 @@ MODELS = {
         noise="variance(u * 2)",
     ),
     "learnt_batches": lambda: js.fit("y / grown ~ poly(scale(u)^2, 3) + (1 | site)", batches),
+    "fixed_df": lambda: js.fit("log(y) ~ arm / s(u, df=3, k=6) + (1 | site)", DATA),
     "cbind": lambda: js.fit("cbind(k, 3 * m - k) ~ I(z^2) + (1 | site)", COUNTS, family="binomial"),
 }
 
@@ -183,7 +184,7 @@ def test_files_of_format_1_still_load(name):
     [
         *((2, name) for name in ("noise", "noise_batches")),
         *((3, name) for name in ("ml", "binary", "trials", "counts")),
-        *((4, name) for name in ("expressions", "learnt_batches", "cbind")),
+        *((4, name) for name in ("expressions", "learnt_batches", "cbind", "fixed_df")),
     ],
 )
 def test_files_of_later_formats_still_load(version, name):
