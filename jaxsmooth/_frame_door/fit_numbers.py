@@ -13,7 +13,7 @@ from jaxsmooth._inference.names import term_parts
 from jaxsmooth._inference.noise import FittedNoise, whitened_values
 from jaxsmooth._inference.random_effects import RandomEffects, group_effects, group_variance
 from jaxsmooth._record import FitRecord
-from jaxsmooth._report.likelihood import information, log_likelihood
+from jaxsmooth._report.likelihood import aic_and_bic, log_likelihood
 
 
 class FitNumbers:
@@ -99,7 +99,7 @@ class FitNumbers:
         >>> round(js.fit("Reaction ~ Days + (Days | Subject)", sleep, criterion="ml").aic, 1)
         1763.9
         """
-        return information(self._record, log_likelihood(self._record, "aic"))[0]
+        return aic_and_bic(self._record, log_likelihood(self._record, "aic"))[0]
 
     @property
     def bic(self) -> float:
@@ -110,7 +110,7 @@ class FitNumbers:
         >>> round(js.fit("Reaction ~ Days + (Days | Subject)", sleep, criterion="ml").bic, 1)
         1783.1
         """
-        return information(self._record, log_likelihood(self._record, "bic"))[1]
+        return aic_and_bic(self._record, log_likelihood(self._record, "bic"))[1]
 
     @property
     def n(self) -> int:

@@ -17,7 +17,7 @@ from jaxsmooth._equations.posterior import Loadings
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.estimable import undetermined
 from jaxsmooth._record import FitRecord
-from jaxsmooth._uncertainty.full import Spread, widened
+from jaxsmooth._uncertainty.full import Belief, widened
 from jaxsmooth._uncertainty.twin import by_reml
 
 _DRAWS = 10_000
@@ -32,8 +32,8 @@ class Linear(NamedTuple):
     columns: Annotated[Array, "rows _"]
     noise: Scalar = 0.0  # the variance that a new observation adds
 
-    def spread(self) -> Spread:
-        return Spread(self.mean, self.loadings.variance() + self.noise)
+    def belief(self) -> Belief:
+        return Belief(self.mean, self.loadings.variance() + self.noise)
 
 
 class Coverage(NamedTuple):
@@ -69,7 +69,7 @@ def chunks(design: Design, n: int) -> Iterator[slice]:
 
 def _largest_error(own: Linear, unknown: Array, coverage: Coverage) -> float:
     """A quantile of the largest standardised error, among rows with a positive, finite se."""
-    se = np.where(unknown, np.nan, np.sqrt(own.spread().variance))
+    se = np.where(unknown, np.nan, np.sqrt(own.belief().variance))
     finite, noise = np.isfinite(se), np.broadcast_to(own.noise, len(se))
     counted = finite & (se > 1e-12 * se[finite].max(initial=0))
     if counted.sum() < 2:
@@ -86,19 +86,19 @@ def _largest_error(own: Linear, unknown: Array, coverage: Coverage) -> float:
     return float(np.quantile(np.concatenate(largest), coverage.level))
 
 
-def _spread_of(target: Callable[[FitRecord, slice], Linear], rows: slice, fit: FitRecord) -> Spread:
-    return target(fit, rows).spread()
+def _belief_of(target: Callable[[FitRecord, slice], Linear], rows: slice, fit: FitRecord) -> Belief:
+    return target(fit, rows).belief()
 
 
 def _full(
-    record: FitRecord, spread_at: Callable[[FitRecord], Spread], own: Spread, multiplier: float
+    record: FitRecord, belief_at: Callable[[FitRecord], Belief], own: Belief, multiplier: float
 ) -> tuple[Array, Array, Array]:
     """The se and the limits, which are those of the fit by REML unless they would miss the mean."""
     from scipy.special import ndtr, stdtrit
 
     source = by_reml(record)
-    center = own if source is record else spread_at(source)
-    variance, df = widened(source, center, spread_at)
+    center = own if source is record else belief_at(source)
+    variance, df = widened(source, center, belief_at)
     half = -stdtrit(df, ndtr(-multiplier)) * np.sqrt(variance)
     lower, upper = (
         np.minimum(center.mean - half, own.mean),
@@ -123,17 +123,17 @@ def intervals(
     with jax.enable_x64(True):
         for rows in [slice(n)] if coverage.simultaneous and n else chunks(design, n):
             own = target(record, rows)
-            unknown, spread = undetermined(design, pilot, own.columns), own.spread()
+            unknown, belief = undetermined(design, pilot, own.columns), own.belief()
             if coverage.simultaneous:
                 joint = target(by_reml(record), rows) if coverage.full else own
                 multiplier = max(multiplier, _largest_error(joint, unknown, coverage))
             if coverage.full:
-                spread_at = partial(_spread_of, target, rows)
-                se, lower, upper = _full(record, spread_at, spread, multiplier)
+                belief_at = partial(_belief_of, target, rows)
+                se, lower, upper = _full(record, belief_at, belief, multiplier)
             else:
-                se = np.sqrt(spread.variance)
-                lower, upper = spread.mean - multiplier * se, spread.mean + multiplier * se
-            found[:, rows] = np.where(unknown, np.nan, [spread.mean, se, lower, upper])
+                se = np.sqrt(belief.variance)
+                lower, upper = belief.mean - multiplier * se, belief.mean + multiplier * se
+            found[:, rows] = np.where(unknown, np.nan, [belief.mean, se, lower, upper])
             lost += int(unknown.sum())
     if lost:
         warn(

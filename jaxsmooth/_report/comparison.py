@@ -17,8 +17,8 @@ from jaxsmooth._equations.status import Status
 from jaxsmooth._inference.names import criterion_name
 from jaxsmooth._record import FitRecord
 from jaxsmooth._report.likelihood import (
+    aic_and_bic,
     coding_constant,
-    information,
     log_likelihood,
     parameter_count,
     require_likelihood,
@@ -169,7 +169,7 @@ def comparison_of(records: Sequence[FitRecord]) -> Comparison:
     likelihoods = [
         log_likelihood(own) + (coding_constant(own) - coding_constant(first)) / 2 for own in records
     ]
-    aic, bic = np.array([*map(information, records, likelihoods)]).T
+    aic, bic = np.array([*map(aic_and_bic, records, likelihoods)]).T
     statistic, df, p = np.array([test[1:] for test in tests]).T
     return Comparison(
         tuple(map(_model, records)),

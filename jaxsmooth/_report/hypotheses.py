@@ -91,7 +91,7 @@ def _pieces(design: Design, parts: list[int]) -> list[int]:
     return [i for i, piece in enumerate(design.pieces) if piece.part in parts]
 
 
-def by_column(design: Design, by_piece: Array) -> Annotated[Array, "coefficients"]:
+def over_columns(design: Design, by_piece: Array) -> Annotated[Array, "coefficients"]:
     """Each piece's value in its columns, and zero in the unpenalised ones."""
     sizes = [piece.size for piece in design.pieces]
     return np.pad(np.repeat(by_piece[: len(sizes)], sizes), (0, len(design.free_parts)))
@@ -117,7 +117,7 @@ def lifted(estimates: Estimates, factors: Array) -> Estimates:
     if (factors == 1).all():
         return estimates
     roots = estimates.roots * np.r_[factors, np.ones(len(estimates.roots) - len(factors))]
-    grown = estimates.coefficients * (1 + by_column(estimates.design, factors**2 - 1))
+    grown = estimates.coefficients * (1 + over_columns(estimates.design, factors**2 - 1))
     return dataclasses.replace(estimates, roots=roots, coefficients=grown)
 
 
@@ -135,8 +135,8 @@ def hypothesis_of(
     """For the `lifted` estimates. `free` are the term's `type_two_rows`."""
     design = estimates.design
     pieces = _pieces(design, term_parts(record.spec)[term])
-    roots = by_column(design, estimates.roots[: len(design.pieces)])
-    own = by_column(design, np.isin(np.arange(len(design.pieces)), pieces))
+    roots = over_columns(design, estimates.roots[: len(design.pieces)])
+    own = over_columns(design, np.isin(np.arange(len(design.pieces)), pieces))
     columns = np.flatnonzero(own & (np.abs(roots) > _VANISHED))
     rough = (columns[:, None] == np.arange(len(roots))) / roots[columns, None]
     # In units of its prior sd, a direction's posterior variance is the share that is not kept.

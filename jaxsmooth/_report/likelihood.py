@@ -35,7 +35,7 @@ def parameter_count(record: FitRecord) -> int:
     return int(design.rank + tuned + (design.family is None))
 
 
-def information(record: FitRecord, likelihood: float) -> tuple[float, float]:
+def aic_and_bic(record: FitRecord, likelihood: float) -> tuple[float, float]:
     """AIC and BIC."""
     count = parameter_count(record)
     return 2 * (count - likelihood), float(count * np.log(record.estimates.n) - 2 * likelihood)

@@ -25,7 +25,7 @@ from jaxsmooth._inference.noise import noise_rows
 from jaxsmooth._inference.scales import as_given
 from jaxsmooth._record import FitRecord
 from jaxsmooth._report.family import dispersion_rows, family_line, overdispersion_notes
-from jaxsmooth._report.likelihood import information, log_likelihood
+from jaxsmooth._report.likelihood import aic_and_bic, log_likelihood
 from jaxsmooth._report.parameter_rows import Row, smooth_rows, variance_rows
 from jaxsmooth._report.table import coefficient_table, term_tests, untested_remark
 from jaxsmooth._spec.encoding import effect_names, free_names
@@ -112,7 +112,7 @@ def _head(record: FitRecord) -> Iterator[str]:
     yield f"{name}: {estimates.score:.6g}, {state}; total edf {estimates.edf:.2f}"
     if isinstance(record.criterion, LikelihoodCriterion):
         likelihood = log_likelihood(record)
-        aic, bic = information(record, likelihood)
+        aic, bic = aic_and_bic(record, likelihood)
         yield f"Log likelihood {likelihood:.2f}, AIC {aic:.2f}, BIC {bic:.2f}"
 
 

@@ -17,10 +17,10 @@ from jaxsmooth._moments.design import spans
 from jaxsmooth._record import FitRecord
 from jaxsmooth._report.hypotheses import (
     Hypothesis,
-    by_column,
     hypothesis_of,
     lifted,
     lifts,
+    over_columns,
     type_two_rows,
 )
 from jaxsmooth._spec.encoding import free_names
@@ -62,7 +62,7 @@ def _reader(rows: Array, rough: Array, factors: Array, scaled: bool) -> Callable
         moved = dataclasses.replace(moved, limits=jax.tree.map(np.zeros_like, moved.limits))
         moved = lifted(moved, factors)
         variances = Posterior.of(moved).loadings(rows).variance()
-        prior = moved.sigma2 * rows**2 @ by_column(moved.design, moved.roots) ** 2
+        prior = moved.sigma2 * rows**2 @ over_columns(moved.design, moved.roots) ** 2
         return np.stack([np.log(variances / np.where(rough, 1 - variances / prior, 1.0)), values])
 
     return read

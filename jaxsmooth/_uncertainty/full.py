@@ -25,7 +25,7 @@ _SKEW = 1 / 3  # between the nodes of a chi-square, its df seem lower by this mu
 _KEPT = 0.25  # the share of a fit's memory that its posterior takes
 
 
-class Spread(NamedTuple):
+class Belief(NamedTuple):
     mean: Annotated[Array, "rows"]
     variance: Annotated[Array, "rows"]
 
@@ -47,9 +47,9 @@ def _nodes(record: FitRecord) -> list[tuple[FitRecord, FitRecord]]:
 
 
 def widened(
-    record: FitRecord, own: Spread, spread_at: Callable[[FitRecord], Spread]
+    record: FitRecord, own: Belief, belief_at: Callable[[FitRecord], Belief]
 ) -> tuple[Array, Array]:
-    """From the spread at a fit by REML, the variance and the degrees of freedom of a t interval.
+    """From the belief of a fit by REML, the variance and the degrees of freedom of a t interval.
 
     What the nodes move an estimate by adds to its variance. If its variance rises on one side and
     falls on the other, that lowers the df, as in Satterthwaite's rule. If it rises on both sides,
@@ -57,7 +57,7 @@ def widened(
     """
     variance, doubt = own.variance, np.zeros(len(own.mean))
     for pair in _nodes(record):
-        one, other = map(spread_at, pair)
+        one, other = map(belief_at, pair)
         moves = ((one.mean - own.mean) ** 2 + (other.mean - own.mean) ** 2) / 2
         growth = np.maximum(np.minimum(one.variance, other.variance) - own.variance, 0.0)
         variance = variance + (moves + growth) / _RISE

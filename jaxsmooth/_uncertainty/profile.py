@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jaxsmooth._core.types import Array
-from jaxsmooth._uncertainty.vicinity import FLAT, Vicinity
+from jaxsmooth._uncertainty.vicinity import LEAST_CURVATURE, Vicinity
 
 Goal: TypeAlias = Callable[[Array, float], float]  # of u and sigma; smooth, and near unit scale
 
@@ -56,7 +56,7 @@ class Region:
         self._starts = [(x, self._at(x.tobytes())) for x in starts]
         # The search runs where the region is about a ball of radius 1.
         curvature, axes = near.axes
-        radii = np.minimum(np.sqrt(2 * rise / np.maximum(curvature, FLAT)), 1.0)
+        radii = np.minimum(np.sqrt(2 * rise / np.maximum(curvature, LEAST_CURVATURE)), 1.0)
         self._basis = np.pad(axes[:, moves].T * radii, (0, 1))
         self._basis[-1, -1] = width
         self._upper = np.r_[near.upper[moves], 100.0]

@@ -10,7 +10,7 @@ from jaxsmooth._core.linalg import eigh
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._laplace.tilts import free_information
-from jaxsmooth._uncertainty.vicinity import FLAT, STEP, FamilyVicinity, Vicinity
+from jaxsmooth._uncertainty.vicinity import LEAST_CURVATURE, STEP, FamilyVicinity, Vicinity
 
 _Reader: TypeAlias = Callable[[Estimates], Array]
 
@@ -70,8 +70,10 @@ def sensitivity(near: Vicinity, read: _Reader, warped: Array) -> Sensitivity:
     hessian, slopes = _differences(near, read)
     slopes[near.space.kind("theta")[near.inside]] *= ~warped
     curvature, vectors = eigh((hessian[:, near.inside] + hessian[:, near.inside].T) / 2)
-    kept, tilts = curvature > FLAT, near.tilts[near.inside]
+    kept, tilts = curvature > LEAST_CURVATURE, near.tilts[near.inside]
     errors = vectors[:, kept] * (2 / curvature[kept]) ** 0.5
     loadings = np.concatenate([np.tensordot(errors, slopes, (0, 0)), *(o[None] for o in others)])
-    maximal = (vectors[tilts][:, ~kept] ** 2).sum() < FLAT and np.isfinite(loadings).all()
+    maximal = (vectors[tilts][:, ~kept] ** 2).sum() < LEAST_CURVATURE and np.isfinite(
+        loadings
+    ).all()
     return Sensitivity(loadings, bool(tilts.any() and maximal))

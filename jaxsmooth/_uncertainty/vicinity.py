@@ -36,7 +36,7 @@ from jaxsmooth._tuning.around import objective_at_mode
 from jaxsmooth._tuning.penalties import space_of
 
 STEP = 1e-3  # of central differences in u
-FLAT = 1e-5  # a direction in which the deviance has less curvature than this is a ridge
+LEAST_CURVATURE = 1e-5  # a direction in which the deviance has less curvature than this is a ridge
 _RIM_STEPS, _RIM_ERROR = 12, 0.03  # a rise is sought in so many steps, to this share of its root
 
 
@@ -121,7 +121,7 @@ class Vicinity:
         No point lies beyond the search's bounds, or further from the centre than `farthest`.
         """
         curvature, axes = self.axes
-        ways, guess = np.r_[axes, -axes], np.sqrt(2 * rise / np.maximum(curvature, FLAT))
+        ways, guess = np.r_[axes, -axes], np.sqrt(2 * rise / np.maximum(curvature, LEAST_CURVATURE))
         lengths = np.minimum(np.tile(guess, 2), farthest)
         short, long, open_ = 0 * lengths, lengths + np.inf, np.ones(len(ways), bool)
         for _ in range(_RIM_STEPS):
