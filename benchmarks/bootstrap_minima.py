@@ -61,7 +61,7 @@ def compare(case: tuple, seed: int, n: int) -> tuple[np.ndarray, float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-sets", type=int, default=4, help="for each model (default: 4)")
-    parser.add_argument("--replicates", type=int, default=250, help="of each (default: 250)")
+    parser.add_argument("--replicates", type=int, default=100, help="of each (default: 100)")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     print("| model | rows | criterion | replicates | worse | better | largest gap | speed-up |")

@@ -27,6 +27,7 @@ from jaxsmooth._replay.operation import UnsupportedError
 from jaxsmooth._resampling.descents import descend_together
 from jaxsmooth._resampling.rivals import Rivalry, upright
 from jaxsmooth._resampling.surfaces import Surfaces, response_forms
+from jaxsmooth._search.minimize import off_zero
 from jaxsmooth._search.scans import coarse_points
 from jaxsmooth._shortcuts.kernels import is_wide
 from jaxsmooth._space.large import is_flat, reads_variances_off
@@ -37,7 +38,6 @@ _SPECTRAL = 4  # times as many, if the one smooth is diagonalised
 _MOST_PARAMS, _RUNNERS = 12, 40  # and about how many starts a race has
 _CELLS = 500_000  # most responses times the cells of their moments, or of their runners' Hessians
 _ROUNDED = 1e7  # a variance or a y'y this many times the noise brings rounding into the search
-_OFF_ZERO = 0.2  # the least u of a start: at zero the gradient vanishes, minimum or not
 _OWN = ("score", "edf", "rss", "sigma2", "fitted", "eta", "effects", "covariances", "coefficients")
 
 
@@ -73,8 +73,7 @@ class ResponseBatch:
         diagonal = np.arange(counts.log_lambda + counts.log_sigma)
         self._columns = np.r_[diagonal, counts.log_lambda + neighbours(design)[1]]
         self._space, fitted = space, upright(space.place(like.roots[None]), self._columns)
-        start = np.where(space.kind("cholesky"), fitted, np.maximum(fitted, _OFF_ZERO))
-        self._starts = np.concatenate([coarse_points(space, False), start])
+        self._starts = np.concatenate([coarse_points(space, False), off_zero(space, fitted)])
         self._reach = space.reaching(fitted[0], True)
         self.size = max(_CELLS // max(_cells(design), _RUNNERS * design.n_params**2), 1)
         sums = response_sums(design, self._rows, self._rows.y[None])

@@ -62,11 +62,11 @@ class Refitter:
         if int(estimates.status) in FAILURES:
             return record
         # The fits of a batch are all ordinary, but an exponential spline may swing in any of them.
-        alike = batched is not None and not any(m.kind == "exp" for m in spec.margins)
-        notes = self._of_batch if alike else None
-        notes = self._of_data + self._notes(record) if notes is None else notes
-        self._of_batch = notes if alike else self._of_batch
-        return replace(record, notes=notes) if notes else record
+        if batched is None or any(margin.kind == "exp" for margin in spec.margins):
+            return replace(record, notes=self._of_data + self._notes(record))
+        if self._of_batch is None:
+            self._of_batch = self._of_data + self._notes(record)
+        return replace(record, notes=self._of_batch)
 
     def records(self, simulator: Simulator, n: int) -> Iterator[FitRecord]:
         """Those for the simulator's next n responses."""
