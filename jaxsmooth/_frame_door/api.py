@@ -26,6 +26,7 @@ from jaxsmooth._spec.noise import build_noise
 from jaxsmooth._spec.reading import weights_name
 from jaxsmooth._spec.response import check_response
 from jaxsmooth._spec.sources import Batched, InMemory, is_batched
+from jaxsmooth._tuning.degrees import UnreachableError
 from jaxsmooth._tuning.fitting import fit_design
 
 
@@ -116,7 +117,10 @@ def fit(
         diagnosis.refuse_lone_rows(spec, source.catalog.n, chosen)
     with jax.enable_x64(True):
         design, rows = engine_input(spec, source, params, progress)
-        estimates = fit_design(design, rows, chosen, params, optimizer, progress=progress)
+        try:
+            estimates = fit_design(design, rows, chosen, params, optimizer, progress=progress)
+        except UnreachableError as error:
+            raise ValueError(f"In {spec.margins[error.basis].name}, {error}") from None
         diagnosis.raise_on_failure(spec, estimates)
         refuse_lost_levels(spec, estimates, source)
         notes = (

@@ -10,6 +10,7 @@ from jaxsmooth._core.linalg import ALIASED
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.posterior import Posterior
+from jaxsmooth._inference.coefficients import coefficient_columns
 from jaxsmooth._inference.names import term_parts
 from jaxsmooth._moments.design import Design, piece_spans
 from jaxsmooth._moments.estimable import superfluous
@@ -49,6 +50,17 @@ def _coordinates(estimates: Estimates) -> Annotated[Array, "rank free"]:
     return found * ~superfluous(design)
 
 
+def _uncentering(record: FitRecord) -> Annotated[Array, "free free"]:
+    """From the engine's coefficients to the formula's. With an intercept no test depends on it."""
+    spec, design = record.spec, record.estimates.design
+    change = np.eye(len(design.free_parts))
+    if not spec.intercept:
+        parts = (spec.parts[part].margins for part in design.free_parts)
+        plain = [not any(spec.margins[i].smooth for i in own) for own in parts]
+        change[np.array(plain, bool)] = coefficient_columns(record)[1][:, design.n_penalized :]
+    return change
+
+
 def _new_directions(columns: Array, collinear: bool) -> tuple[Array, np.ndarray]:
     """An orthonormal basis, made column by column, and the columns that added to it."""
     if not collinear:
@@ -69,7 +81,8 @@ def type_two_rows(record: FitRecord, order: np.ndarray) -> dict[str, Array]:
     term contains it. Satterthwaite's df depend a little on that choice, which is lmerTest's.
     """
     spec, design, terms = record.spec, record.estimates.design, term_parts(record.spec)
-    coordinates, owners = _coordinates(record.estimates), np.array(design.free_parts, int)[order]
+    change, owners = _uncentering(record), np.array(design.free_parts, int)[order]
+    coordinates = np.linalg.solve(change.T, _coordinates(record.estimates).T).T
     variables = {name: _variables(spec, parts) for name, parts in terms.items()}
     found: dict[str, Array] = {}
     for name, parts in terms.items():
@@ -83,7 +96,7 @@ def type_two_rows(record: FitRecord, order: np.ndarray) -> dict[str, Array]:
         leading = rows[:, columns[added[added >= len(others)]]]
         rows = rows / leading.diagonal()[:, None] if above else np.linalg.solve(leading, rows)
         rows[:, others] = 0.0
-        found[name] = np.pad(rows, ((0, 0), (design.n_penalized, 0)))
+        found[name] = np.pad(rows @ change, ((0, 0), (design.n_penalized, 0)))
     return found
 
 

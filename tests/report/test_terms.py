@@ -90,20 +90,25 @@ def test_smooths_are_close_to_mgcv():
     assert tests.p[2] == pytest.approx(0.308, abs=0.05)
 
 
-def test_without_random_effects_they_are_type_two_sums_of_squares():
+@pytest.mark.parametrize(
+    ("model", "others"),
+    [
+        (
+            "a * b + a * z",
+            {"a": "b + z", "b": "a * z", "z": "a * b", "a:b": "b + a * z", "a:z": "a * b + z"},
+        ),
+        (
+            "0 + z + a + poly(x, 2)",
+            {"z": "a + poly(x, 2)", "a": "0 + z + poly(x, 2)", "poly(x, 2)": "z + a"},
+        ),
+    ],
+)
+def test_without_random_effects_they_are_type_two_sums_of_squares(model, others):
     def rss(terms):
         fit = js.fit(f"y ~ {terms}", DATA, weights="w")
         return DATA["w"] @ fit.residuals**2, round(fit.edf)
 
-    whole, rank = rss("a * b + a * z")
-    others = {
-        "a": "b + z",
-        "b": "a * z",
-        "z": "a * b",
-        "a:b": "b + a * z",
-        "a:z": "a * b + z",
-    }
-    tests = js.fit("y ~ a * b + a * z", DATA, weights="w").tests()
+    (whole, rank), tests = rss(model), js.fit(f"y ~ {model}", DATA, weights="w").tests()
     assert set(tests.terms) == set(others)
     for term, found in zip(tests.terms, numbers(tests), strict=True):
         (without, low), (within, high) = rss(others[term]), rss(f"{others[term]} + {term}")
@@ -119,6 +124,13 @@ def test_a_smooths_statistic_is_the_penalised_sum_of_squares_that_it_saves():
     tests = fit.tests()
     assert tests.statistic[0] * tests.df[0] == pytest.approx(saved / fit.sigma2, rel=1e-6)
     assert fit.summary().edf["s(x)"] < tests.df[0] < 7
+
+
+def test_fixed_smoothing_has_the_mean_and_variance_of_its_quadratic_form():
+    fit = js.fit("y ~ s(x, df=4, k=12)", DATA, criterion="reml")
+    hat = js.smoothing_matrix(js.Model([js.cubic(DATA["x"], k=12)]), fit.params) - 1 / N
+    expected = DATA["y"] @ hat @ DATA["y"] / fit.sigma2 / 4, 4**2 / np.trace(hat @ hat), N - 2
+    assert_allclose(numbers(fit.tests())[0, :3], expected, rtol=1e-5)
 
 
 def test_units_origins_labels_and_the_order_of_rows_change_nothing():

@@ -172,5 +172,5 @@ def test_past_the_pole_of_gcv_only_tuning_is_refused():
 )
 def test_a_df_beyond_the_data_is_refused(terms, message):
     data = SMALL | {"pair": SMALL["x"] // 2, "late": SMALL["x"] > 2, "twin": SMALL["x"] ** 1.1}
-    with pytest.raises(degrees.UnreachableError, match=message):
+    with pytest.raises(ValueError, match=rf"^In s\(\w+\), .*{message}"):
         js.fit(f"y ~ {terms}", data, criterion="reml")
