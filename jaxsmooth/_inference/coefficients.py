@@ -1,16 +1,20 @@
 """The coefficients of the terms without a smooth, on the columns as the user gave them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 
-from jaxsmooth._moments.design import spans
+from jaxsmooth._moments.design import Design, spans
 from jaxsmooth._moments.estimable import as_share, undetermined
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.spec import MarginSpec, Spec
+
+_Columns: TypeAlias = tuple[tuple[str, ...], np.ndarray, np.ndarray]
+_known: WeakKeyDictionary[Design, dict[bool, _Columns]] = WeakKeyDictionary()
 
 
 class Coefficient(NamedTuple):
@@ -90,10 +94,7 @@ def _order_of_r(spec: Spec, products: list[list[MarginSpec]]) -> np.ndarray:
     return np.concatenate([np.zeros(0, int), *shifted])
 
 
-def coefficient_columns(
-    record: FitRecord, as_in_r: bool = False
-) -> tuple[tuple[str, ...], np.ndarray, np.ndarray]:
-    """Their names, each as a linear function of the fit's own, and which are not determined."""
+def _columns(record: FitRecord, as_in_r: bool) -> _Columns:
     spec, estimates = record.spec, record.estimates
     design = estimates.design
     products: dict[int, list[MarginSpec]] = {-1: []} if spec.intercept else {}
@@ -112,6 +113,17 @@ def coefficient_columns(
     pilot, names = estimates.moments.pilot, encoding.free_names(spec)
     lost = undetermined(design, pilot, as_share(design, pilot, columns))
     return tuple(names[i] for i in places), columns, np.asarray(lost)
+
+
+def coefficient_columns(record: FitRecord, as_in_r: bool = False) -> _Columns:
+    """Their names, each as a linear function of the fit's own, and which are not determined.
+
+    The replicates of a bootstrap share a design, and with it these arrays.
+    """
+    known = _known.setdefault(record.estimates.design, {})
+    if as_in_r not in known:
+        known[as_in_r] = _columns(record, as_in_r)
+    return known[as_in_r]
 
 
 def coefficients(record: FitRecord) -> dict[str, Coefficient]:

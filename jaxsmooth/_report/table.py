@@ -1,7 +1,8 @@
 """The coefficients and the terms, with their tests."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from jaxsmooth._data.display import Cells, Printed, cells_of
 from jaxsmooth._data.export import make_frame
 from jaxsmooth._data.text import text_array
 from jaxsmooth._equations.status import Status
+from jaxsmooth._host.calls import hosted
+from jaxsmooth._inference.coefficients import coefficient_columns
 from jaxsmooth._inference.names import term_parts
 from jaxsmooth._record import FitRecord
 from jaxsmooth._report.wald import TermTest, wald_of
@@ -26,6 +29,26 @@ _FAULTS = {
     Status.AT_BOUND: "A parameter is at its bound, and counts as known.",
     Status.IMPRECISE: "The noise is too faint for precise numbers.",
 }
+
+
+class _Errors(NamedTuple):
+    se: np.ndarray
+    df: np.ndarray
+    p: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    covariance: np.ndarray
+
+
+def _errors(source: FitRecord, level: float) -> _Errors:
+    from scipy.special import stdtr, stdtrit
+
+    found = wald_of(source)
+    estimate, covariance, df = map(np.array, (found.estimate, found.covariance, found.df))
+    with np.errstate(all="ignore"):  # an exact fit has no se
+        se, finite = np.sqrt(covariance.diagonal()), np.minimum(df, _NORMAL)
+        p, half = 2 * stdtr(finite, -abs(estimate / se)), se * stdtrit(finite, 0.5 + level / 2)
+    return _Errors(se, df, p, estimate - half, estimate + half, covariance)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,14 +67,23 @@ class Coefficients(Printed):
 
     names: tuple[str, ...]
     estimate: np.ndarray
-    se: np.ndarray
-    df: np.ndarray
-    p: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    covariance: np.ndarray
+    se: np.ndarray = field(init=False)
+    df: np.ndarray = field(init=False)
+    p: np.ndarray = field(init=False)
+    lower: np.ndarray = field(init=False)
+    upper: np.ndarray = field(init=False)
+    covariance: np.ndarray = field(init=False)
     level: float
-    note: str = ""
+    note: str
+    _source: FitRecord
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        """The errors are found at their first use, as a bootstrap may want only the estimates."""
+        if name not in _Errors._fields:
+            raise AttributeError(f"'Coefficients' object has no attribute {name!r}")
+        errors = hosted(_errors)(self._source, self.level)
+        vars(self).update(errors._asdict())
+        return getattr(errors, name)
 
     def _columns(self) -> dict[str, np.ndarray]:
         numbers = {k: getattr(self, k) for k in ("estimate", "se", "df", "p", "lower", "upper")}
@@ -130,16 +162,10 @@ def source_notes(record: FitRecord, source: FitRecord) -> Iterator[str]:
 
 
 def coefficient_table(record: FitRecord, level: float) -> Coefficients:
-    from scipy.special import stdtr, stdtrit
-
     level, source = positive(level, "level", below=1), by_likelihood(record)
-    found, note = wald_of(source), " ".join(source_notes(record, source))
-    estimate, covariance, df = map(np.array, (found.estimate, found.covariance, found.df))
-    with np.errstate(all="ignore"):
-        se, finite = np.sqrt(covariance.diagonal()), np.minimum(df, _NORMAL)
-        p, half = 2 * stdtr(finite, -abs(estimate / se)), se * stdtrit(finite, 0.5 + level / 2)
-    limits = estimate - half, estimate + half
-    return Coefficients(found.names, estimate, se, df, p, *limits, covariance, level, note)
+    names, columns, lost = coefficient_columns(source, as_in_r=True)
+    estimate = np.where(lost, np.nan, columns @ source.estimates.coefficients)
+    return Coefficients(names, estimate, level, " ".join(source_notes(record, source)), source)
 
 
 def term_tests(record: FitRecord) -> TermTests:

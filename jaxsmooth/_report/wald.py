@@ -40,7 +40,6 @@ class TermTest(NamedTuple):
 class Wald(NamedTuple):
     """The coefficients in R's order, NaN where they are not determined; and each term's test."""
 
-    names: tuple[str, ...]
     estimate: Annotated[Array, "coefficients"]
     covariance: Annotated[Array, "coefficients coefficients"]
     df: Annotated[Array, "coefficients"]
@@ -141,7 +140,6 @@ def wald_of(record: FitRecord) -> Wald:
     }
     loadings = record.posterior.loadings(columns).dense if complete is None else complete[first]
     return Wald(
-        names,
         np.where(lost, np.nan, columns @ record.estimates.coefficients),
         np.where(lost | lost[:, None], np.nan, loadings @ loadings.T),
         np.where(lost, np.nan, df[first]),

@@ -13,8 +13,8 @@ import numpy as np
 from jaxsmooth._core.types import Array
 from jaxsmooth._resampling.descents import Ends, descend_together
 from jaxsmooth._resampling.surfaces import Surfaces
-from jaxsmooth._search.race import _HEATS, _Runners, _starts, _step
-from jaxsmooth._search.scans import _CLEAR, _FAR, _LEVEL, _LONG, along, dips_along
+from jaxsmooth._search.race import HEATS, Runners, race_starts, race_step
+from jaxsmooth._search.scans import CLEAR_GAIN, FAR_OFF, LEVEL_RISE, LONG_RANGE, along, dips_along
 from jaxsmooth._search.surface import Surface
 from jaxsmooth._space.space import Space
 
@@ -75,9 +75,9 @@ class Rivalry:
         distances, (dip, depth) = np.abs(marks - here[:, :, None]), dips_along(heights, 2)
         far = distances > marks[:, 1:2] - marks[:, :1]
         hopeful = (dip & far & (heights - depth < _HOPE)) | (heights < 0)
-        level = ((distances > _FAR) & (heights < _LEVEL)).any(2) | (here > space.top[axes])
-        vague = space.kind("log_lambda")[axes] & (level | (space.top[axes] > _LONG))
-        doubt = ((heights[:, :, 0] < _CLEAR) | vague).any(1)
+        level = ((distances > FAR_OFF) & (heights < LEVEL_RISE)).any(2) | (here > space.top[axes])
+        vague = space.kind("log_lambda")[axes] & (level | (space.top[axes] > LONG_RANGE))
+        doubt = ((heights[:, :, 0] < CLEAR_GAIN) | vague).any(1)
         return points.take(hopeful.ravel()), owners[doubt]
 
     def _mirrored(self, owners: np.ndarray) -> _Challengers:
@@ -85,27 +85,29 @@ class Rivalry:
         space, count = self._space, len(self._columns)
         below = np.eye(count, dtype=bool)[space.kind("cholesky")].repeat(2, axis=0)
         rows = space.counts.log_lambda + np.repeat(space.rows, 2)
-        marks = np.maximum(self._best.u[owners][:, rows] - _FAR, 0) * np.resize([-1, 1], len(rows))
+        marks = np.maximum(self._best.u[owners][:, rows] - FAR_OFF, 0) * np.resize(
+            [-1, 1], len(rows)
+        )
         points = self._around(owners, np.where(below, marks[:, :, None], np.nan))
         return points.take(self._heights(points) < 0)
 
     def _raced(self, doubtful: np.ndarray) -> _Challengers:
         """The hopeful finishers of a race for each of these owners."""
         space, count, best = self._space, len(self._columns), self._best.value
-        moves = _starts(space, np.full(count, np.nan), 0, False)
+        moves = race_starts(space, np.full(count, np.nan), 0, False)
         (owners, u), size = self._around(doubtful, moves), len(moves)
         blank = np.zeros(u.shape), np.zeros((*u.shape, count)), np.zeros(len(u))
-        runners = _Runners(u, np.full(len(u), np.inf), *blank)
-        for steps in _HEATS:
+        runners = Runners(u, np.full(len(u), np.inf), *blank)
+        for steps in HEATS:
             for left in reversed(range(steps)):
                 surface = SimpleNamespace(xp=np, slopes=partial(self._surfaces.slopes, owners))
-                runners = _step(cast(Surface, surface), space, runners)
+                runners = race_step(cast(Surface, surface), space, runners)
                 lower = runners.value < best[owners]
                 kept = np.flatnonzero(lower | ~self._is_home(owners, runners.u))
                 if not left:
                     size = (size + 1) // 2
                     kept = kept[_leading(owners[kept], runners.value[kept], size)]
-                owners, runners = owners[kept], _Runners(*(own[kept] for own in runners))
+                owners, runners = owners[kept], Runners(*(own[kept] for own in runners))
                 if not len(owners):
                     return _Challengers(owners, runners.u)
         return _Challengers(owners, runners.u).take(runners.value < best[owners] + _HOPE)

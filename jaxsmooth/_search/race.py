@@ -18,11 +18,11 @@ from jaxsmooth._space.space import Space
 
 _SHARES = np.array([0.0, 0.25, 0.5, 0.8])  # of its range, to which each parameter is moved in turn
 _SCATTERED = 16  # starts that move all of them
-_HEATS = (3, 3, 5)  # steps
+HEATS = (3, 3, 5)  # steps
 _MARGIN = 1.0  # a finisher may hope for this much more
 
 
-class _Runners(NamedTuple):
+class Runners(NamedTuple):
     u: Annotated[Array, "runners params"]
     value: Annotated[Array, "runners"]
     gradient: Annotated[Array, "runners params"]
@@ -30,7 +30,7 @@ class _Runners(NamedTuple):
     reach: Annotated[Array, "runners"]  # the longest step that each may take
 
 
-def _starts(
+def race_starts(
     space: Space, u: Array, number: Array | int, few: bool
 ) -> Annotated[Array, "runners params"]:
     xp, count = namespace(space, u), len(u)
@@ -52,7 +52,7 @@ def _starts(
     return xp.concatenate([lines.reshape(-1, count), scattered])
 
 
-def _step(surface: Surface, space: Space, old: _Runners) -> _Runners:
+def race_step(surface: Surface, space: Space, old: Runners) -> Runners:
     xp, first = surface.xp, old.reach == 0
     step = -(old.inverse * old.gradient[:, None]).sum(2)
     length = xp.maximum(abs(step).max(1), 1e-12)
@@ -71,7 +71,7 @@ def _step(surface: Surface, space: Space, old: _Runners) -> _Runners:
     fresh = np.eye(u.shape[1]) / xp.maximum(abs(gradient), 1.0)[:, None]
     better = finite & (value < old.value)
     reach = xp.where(better, 1.5, xp.minimum(old.reach, length) / 3)
-    return _Runners(
+    return Runners(
         xp.where(better[:, None], u, old.u),
         xp.where(better, value, old.value),
         xp.where(better[:, None], gradient, old.gradient),
@@ -85,16 +85,16 @@ def race(surface: Surface, space: Space, found: Found, number: Array | int, want
     xp = surface.xp
 
     def run(best: Array) -> Starts:
-        u = _starts(space, best, number, surface.costly)
+        u = race_starts(space, best, number, surface.costly)
         size, count = u.shape
         nowhere = xp.full(size, np.inf, float), xp.zeros(u.shape), xp.zeros((size, count, count))
-        runners = _Runners(u, *nowhere, xp.zeros(size))
-        for steps in _HEATS:
-            runners = loop(steps, lambda _, own: _step(surface, space, own), runners)
+        runners = Runners(u, *nowhere, xp.zeros(size))
+        for steps in HEATS:
+            runners = loop(steps, lambda _, own: race_step(surface, space, own), runners)
             novel = apart(space, runners.u, best) | (runners.value < found.value - 1e-3)
             rank, size = xp.where(novel, runners.value, np.inf), (size + 1) // 2
             kept = ranking(rank)[:size]
-            runners, rank = _Runners(*(own[kept] for own in runners)), rank[kept]
+            runners, rank = Runners(*(own[kept] for own in runners)), rank[kept]
         return Starts.none(best).joined(Starts(runners.u, rank - _MARGIN)).best()
 
     return mended_if(wanted, run, found.u, Starts.none(found.u))

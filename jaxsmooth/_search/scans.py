@@ -16,9 +16,9 @@ _LINE_MARGIN = 2.0  # on a line the other parameters are held, and may have that
 _MOST_STARTS = 6
 _NEAR = 0.6  # a start this close to a minimum leads back to it
 SHALLOW = 1e-6  # on a flat line, rounding error alone makes dips shallower than this
-_CLEAR = 25.0  # a term that is worth this much deviance is in every rival minimum too
-_LONG = 12.0  # on a longer line the marks are too far apart to be trusted
-_FAR, _LEVEL = 2.5, 8.0  # a line that rises less than the latter over this distance is level
+CLEAR_GAIN = 25.0  # a term that is worth this much deviance is in every rival minimum too
+LONG_RANGE = 12.0  # on a longer line the marks are too far apart to be trusted
+FAR_OFF, LEVEL_RISE = 2.5, 8.0  # a line that rises less than the latter over this distance is level
 
 
 def ranking(values: Array) -> Array:
@@ -147,10 +147,10 @@ def line_dips(surface: Surface, space: Space, found: Found) -> tuple[Starts, Fla
     # A batch waits for any member in doubt, so a weak variance is no cause in a small traced model.
     small = xp is not np and smooth.any() and len(found.u) < 4
     counted = smooth | (not small) & ~space.kind("correlation_length")[axes]
-    weak = counted & (heights[:, 0] < _CLEAR)
+    weak = counted & (heights[:, 0] < CLEAR_GAIN)
     # Beyond its top a line is level, unless it is a likelihood's. If groups then mimic the curve,
     # their variance is weak.
     beyond = (found.u[axes] > space.top[axes]) & (small or not surface.likelihood)
-    level = ((distances > _FAR) & (heights < _LEVEL)).any(1) | beyond
-    coarse = space.top[axes] > _LONG
+    level = ((distances > FAR_OFF) & (heights < LEVEL_RISE)).any(1) | beyond
+    coarse = space.top[axes] > LONG_RANGE
     return Starts(points, hopes.ravel()), (weak | smooth & (level | coarse)).any()
