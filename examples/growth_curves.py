@@ -19,7 +19,7 @@ def main() -> None:
     print(fit.summary())
 
     figure = Figure(figsize=(6.4, 4), layout="constrained")
-    fit.plot(ax=figure.subplots())
+    fit.plot(ax=figure.subplots(), uncertainty="full")
     out.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(out)
     print(f"\nSaved {out}")

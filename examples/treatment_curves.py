@@ -25,8 +25,8 @@ def main() -> None:
 
     figure = Figure(figsize=(10, 4), layout="constrained")
     left, right = figure.subplots(1, 2)
-    fit.plot(ax=left)
-    fit.difference("Diet", simultaneous=True).plot(ax=right)
+    fit.plot(ax=left, uncertainty="full")
+    fit.difference("Diet", simultaneous=True, uncertainty="full").plot(ax=right)
     for ax in (left, right):
         ax.set_xlabel("Weeks since calving")
     out.parent.mkdir(parents=True, exist_ok=True)

@@ -6,16 +6,12 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._core.linalg import ALIASED
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.posterior import Posterior
-from jaxsmooth._inference.coefficients import coefficient_columns
 from jaxsmooth._inference.names import term_parts
 from jaxsmooth._moments.design import Design, piece_spans
-from jaxsmooth._moments.estimable import superfluous
 from jaxsmooth._record import FitRecord
-from jaxsmooth._spec.spec import Spec
 
 _LIFT = 1e-2  # of a root's unit: a smooth this large has some 1e-4 degrees of freedom
 _SEEN = 1e-10  # a direction that keeps less of its signal than this is rounding error
@@ -34,70 +30,6 @@ class Hypothesis(NamedTuple):
     weights: Annotated[Array, "directions"]
     rough: Annotated[Array, "directions"]  # whether it is penalised
     adaptive: bool  # whether the data chose the weights
-
-
-def _variables(spec: Spec, parts: list[int]) -> set[str]:
-    margins = (spec.margins[i] for part in parts if part >= 0 for i in spec.parts[part].margins)
-    return {name for margin in margins for name in margin.variables}
-
-
-def _coordinates(estimates: Estimates) -> Annotated[Array, "rank free"]:
-    """The unpenalised columns in an orthonormal basis. Superfluous ones are zero."""
-    design, mix = estimates.design, np.asarray(estimates.design.mix)
-    kept = ~np.asarray(design.aliased)
-    found = (mix.T @ estimates.moments.pilot.gram)[kept]
-    found[:, kept] = np.linalg.inv(mix[np.ix_(kept, kept)])  # which has more digits
-    return found * ~superfluous(design)
-
-
-def _uncentering(record: FitRecord) -> Annotated[Array, "free free"]:
-    """From the engine's coefficients to the formula's. With an intercept no test depends on it."""
-    spec, design = record.spec, record.estimates.design
-    change = np.eye(len(design.free_parts))
-    if not spec.intercept:
-        parts = (spec.parts[part].margins for part in design.free_parts)
-        plain = [not any(spec.margins[i].smooth for i in own) for own in parts]
-        change[np.array(plain, bool)] = coefficient_columns(record)[1][:, design.n_penalized :]
-    return change
-
-
-def _new_directions(columns: Array, collinear: bool) -> tuple[Array, np.ndarray]:
-    """An orthonormal basis, made column by column, and the columns that added to it."""
-    if not collinear:
-        return np.linalg.qr(columns)[0], np.arange(columns.shape[1])
-    basis, added = np.zeros((len(columns), 0)), list[int]()
-    for j, column in enumerate(columns.T):
-        new = column - basis @ (column @ basis)
-        new = new - basis @ (new @ basis)
-        if new @ new > ALIASED * (column @ column):
-            basis, added = np.c_[basis, new / np.linalg.norm(new)], [*added, j]
-    return basis, np.array(added, int)
-
-
-def type_two_rows(record: FitRecord, order: np.ndarray) -> dict[str, Array]:
-    """For each term, what its unpenalised columns add to those of all terms that do not contain it.
-
-    On a term's own columns, in this `order`, the rows are the identity, or triangular if another
-    term contains it. Satterthwaite's df depend a little on that choice, which is lmerTest's.
-    """
-    spec, design, terms = record.spec, record.estimates.design, term_parts(record.spec)
-    change, owners = _uncentering(record), np.array(design.free_parts, int)[order]
-    coordinates = np.linalg.solve(change.T, _coordinates(record.estimates).T).T
-    variables = {name: _variables(spec, parts) for name, parts in terms.items()}
-    found: dict[str, Array] = {}
-    for name, parts in terms.items():
-        if parts == [-1]:
-            continue
-        above = [p for other in terms if variables[name] < variables[other] for p in terms[other]]
-        others, own = order[~np.isin(owners, parts + above)], order[np.isin(owners, parts)]
-        columns = np.r_[others, own]
-        basis, added = _new_directions(coordinates[:, columns], bool(design.aliased.any()))
-        rows = basis[:, added >= len(others)].T @ coordinates
-        leading = rows[:, columns[added[added >= len(others)]]]
-        rows = rows / leading.diagonal()[:, None] if above else np.linalg.solve(leading, rows)
-        rows[:, others] = 0.0
-        found[name] = np.pad(rows @ change, ((0, 0), (design.n_penalized, 0)))
-    return found
 
 
 def _pieces(design: Design, parts: list[int]) -> list[int]:

@@ -21,9 +21,8 @@ from jaxsmooth._report.hypotheses import (
     lifted,
     lifts,
     over_columns,
-    type_two_rows,
 )
-from jaxsmooth._spec.encoding import free_names
+from jaxsmooth._report.type_two import type_two_rows
 from jaxsmooth._uncertainty.sensitivity import sensitivity
 from jaxsmooth._uncertainty.twin import remembered
 from jaxsmooth._uncertainty.vicinity import spare_rows, vicinity_of
@@ -108,15 +107,10 @@ def _test(
     return TermTest(float(total / size), float(freedom), _pooled_df(df, weights[: len(df)]))
 
 
-def _order_of_columns(record: FitRecord, names: tuple[str, ...]) -> np.ndarray:
-    place = {name: i for i, name in enumerate(names)}
-    return np.argsort([place.get(name, -1) for name in free_names(record.spec)], kind="stable")
-
-
 @remembered("Testing")
 def wald_of(record: FitRecord) -> Wald:
-    names, columns, lost = coefficient_columns(record, as_in_r=True)
-    free = type_two_rows(record, _order_of_columns(record, names))
+    _, columns, lost = coefficient_columns(record, as_in_r=True)
+    free = type_two_rows(record)
     factors = lifts(record, free)
     estimates = lifted(record.estimates, factors)
     posterior = record.posterior if estimates is record.estimates else Posterior.of(estimates)

@@ -22,6 +22,7 @@ DATA = {
     "w": RNG.uniform(0.5, 2, N),
 }
 DATA["y"] = np.sin(5 * DATA["x"]) + RNG.normal(size=18)[G] + RNG.normal(0, 0.5, N)
+DATA["few"] = np.where(DATA["a"] == "r", "u", DATA["b"])  # one cell is empty
 DATA["count"] = RNG.poisson(np.exp(DATA["y"] / 2))
 
 
@@ -97,12 +98,14 @@ def test_smooths_are_close_to_mgcv():
             "a * b + a * z",
             {"a": "b + z", "b": "a * z", "z": "a * b", "a:b": "b + a * z", "a:z": "a * b + z"},
         ),
+        ("a * few + z", {"a": "few + z", "few": "a + z", "z": "a * few", "a:few": "a + few + z"}),
         (
             "0 + z + a + poly(x, 2)",
             {"z": "a + poly(x, 2)", "a": "0 + z + poly(x, 2)", "poly(x, 2)": "z + a"},
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Some unpenalised columns")
 def test_without_random_effects_they_are_type_two_sums_of_squares(model, others):
     def rss(terms):
         fit = js.fit(f"y ~ {terms}", DATA, weights="w")
