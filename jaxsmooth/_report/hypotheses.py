@@ -29,6 +29,7 @@ class Hypothesis(NamedTuple):
     kept: Annotated[Array, "directions"]
     weights: Annotated[Array, "directions"]
     rough: Annotated[Array, "directions"]  # whether it is penalised
+    smooth: bool
     adaptive: bool  # whether the data chose the weights
 
 
@@ -99,5 +100,6 @@ def hypothesis_of(
         kept,
         np.where(np.arange(len(kept)) < whole, 1.0, kept),
         np.arange(len(kept)) >= len(free),
+        bool(pieces),
         record.tuned and not design.held[pieces].all(),
     )

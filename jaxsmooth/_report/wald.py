@@ -45,17 +45,12 @@ class Wald(NamedTuple):
     terms: dict[str, TermTest]
 
 
-def has_scale(record: FitRecord) -> bool:
-    """Whether the variance of the response has a parameter that scales it, as t and F allow for."""
-    return record.spec.family is None or record.spec.family.name == "gamma"
-
-
-def _reader(rows: Array, rough: Array, factors: Array, scaled: bool) -> Callable[..., Array]:
-    """The log of each row's variance as it would be without a penalty; and each row's value."""
+def _reader(rows: Array, rough: Array, factors: Array, spread: bool) -> Callable[..., Array]:
+    """The log of each row's variance without a penalty, if its `spread` counts; and its value."""
 
     def read(moved: Estimates) -> Array:
         values = rows @ moved.coefficients
-        if not scaled:
+        if not spread:
             return np.stack([0 * values, values])
         moved = dataclasses.replace(moved, limits=jax.tree.map(np.zeros_like, moved.limits))
         moved = lifted(moved, factors)
@@ -67,20 +62,23 @@ def _reader(rows: Array, rough: Array, factors: Array, scaled: bool) -> Callable
 
 
 def _errors(
-    record: FitRecord, rows: Array, rough: Array, factors: Array
+    record: FitRecord, rows: Array, rough: Array, smooth: Array, factors: Array
 ) -> tuple[Array, Array | None]:
-    """The df of each row; and loadings for their covariance, if the posterior's will not do."""
-    spare, scaled = spare_rows(record), has_scale(record)
+    """The df of each row; and loadings for their covariance, if the posterior's will not do.
+
+    Binomial and count responses have infinite df by custom. But a `smooth` of a few groups' own
+    covariate can soak up their variance, so its test cannot take that as known.
+    """
+    spec, spare = record.spec, spare_rows(record)
+    finite = (spec.family is None or spec.family.name == "gamma") | smooth & bool(spec.effects)
     exact = record.estimates.status == Status.EXACT_FIT
-    if exact or not (scaled or isinstance(record.criterion, ML)):
+    if exact or not (finite.any() or isinstance(record.criterion, ML)):
         return np.full(len(rows), spare), None
-    design = record.estimates.design
-    parts = [i for i, part in enumerate(design.parts) if design.theta_bases.keys() & set(part)]
-    warped = rows[:, design.n_penalized :][:, np.isin(design.free_parts, parts)].any(1) | rough
-    found = sensitivity(vicinity_of(record), _reader(rows, rough, factors, scaled), warped)
+    read = _reader(rows, rough, factors, bool(finite.any()))
+    found = sensitivity(vicinity_of(record), read, warped=smooth)
     of_variances, of_values = found.loadings.swapaxes(0, 1)
     df = 2 / (2 / spare + np.sum(of_variances**2, axis=0))
-    return df, of_values.T if found.complete else None
+    return np.where(finite, df, np.inf), of_values.T if found.complete else None
 
 
 def _pooled_df(df: Array, weights: Array) -> float:
@@ -98,10 +96,11 @@ def _test(
         return TermTest(np.nan, 0.0, np.nan)
     weights = own.weights
     total = (values**2 / (loadings**2).sum(1) * weights / own.kept).sum()
-    if complete is not None and not own.rough.any():
+    if complete is not None and not own.smooth:
         total = values @ np.linalg.solve(complete @ complete.T, values)
-    # Weights that the data chose flatter the term, which the larger df of Wood (2013) offset.
-    size = freedom = (weights * (2 - weights)).sum()
+    # Weights that the data chose flatter the term, which larger df offset. Wood (2013) has a
+    # square here, with which 5% tests of s(x):g reject over 6%.
+    size = freedom = (1 - (1 - weights) ** 3).sum()
     if not own.adaptive:
         size, freedom = weights.sum(), weights.sum() ** 2 / (weights @ weights)
     return TermTest(float(total / size), float(freedom), _pooled_df(df, weights[: len(df)]))
@@ -120,8 +119,9 @@ def wald_of(record: FitRecord) -> Wald:
     counted = [(own, own.weights > _COUNTS) for own in tested.values()]
     rows = np.concatenate([columns, *(own.rows[some] for own, some in counted)])
     rough = np.concatenate([np.zeros(len(columns), bool), *(o.rough[s] for o, s in counted)])
-    df, complete = _errors(record, rows, rough, factors)
-    first, *places = spans([len(columns), *(int(some.sum()) for _, some in counted)])
+    sizes = [len(columns), *(int(some.sum()) for _, some in counted)]
+    smooth = np.repeat([False, *(own.smooth for own in tested.values())], sizes)
+    (df, complete), (first, *places) = _errors(record, rows, rough, smooth, factors), spans(sizes)
     terms = {
         name: _test(
             own,
