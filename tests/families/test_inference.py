@@ -136,10 +136,13 @@ def test_pictures_show_the_data_on_the_scale_of_the_curve(fits):
         "logit": (DATA["successes"] / DATA["trials"], "share of successes"),
         "poisson": (DATA["count"] / DATA["time"], "mean count / time"),
     }
-    plain = js.fit("successes ~ x", DATA, family="binomial", trials="trials")
+    plain = {  # other columns would make them partial residuals
+        "logit": js.fit("successes ~ x", DATA, family="binomial", trials="trials"),
+        "poisson": js.fit("count ~ x + offset(log(time))", DATA, family="poisson"),
+    }
     assert fits["logit"].plot().get_ylabel() == "share of successes at offset 0"
     for name, (y, label) in expected.items():
-        ax = (plain if name == "logit" else fits[name]).plot()
+        ax = plain[name].plot()
         assert ax.get_ylabel() == label
         assert_allclose(ax.collections[-1].get_offsets()[:, 1], y)
     assert "logit scale" in fits["logit"].plot_random_effects().get_ylabel()
