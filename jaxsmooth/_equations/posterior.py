@@ -11,10 +11,12 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace, positive_or, safe_sqrt
+from jaxsmooth._core.lapack import invert_factor, lower_factor
 from jaxsmooth._core.linalg import diagonal_of, inverse_cholesky, times, transpose
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Members
-from jaxsmooth._equations.elimination import Pivot, eliminated
+from jaxsmooth._equations.criteria import ROUNDING
+from jaxsmooth._equations.elimination import Pivot, corner_of, eliminated
 from jaxsmooth._equations.estimates import Estimates, covariances
 from jaxsmooth._equations.factor import Factor
 from jaxsmooth._equations.params import patterns
@@ -86,6 +88,24 @@ def _scale(estimates: Estimates, system: System) -> Array:
         for own, unit in zip(estimates.covariances, units, strict=True)
     ]
     return xp.where(bound, xp.asarray(ratios).max(), estimates.sigma2)
+
+
+def unit_variances(
+    design: Design, system: System, roots: Array, columns: Array
+) -> tuple[Annotated[Array, "rows"], Array]:
+    """Those of `columns @ coefficients` over sigma2, and a constant multiple of its best value.
+
+    For NumPy. This takes one factorisation, of any form of the system but the spectral.
+    """
+    assert design.mix is not None
+    scaled, q, size = corner_of(system, roots).scaled, design.n_penalized, design.n_dense
+    minor, response = np.zeros((len(columns), design.n_minor)), np.zeros(len(columns))
+    dense = scaled.factor.after(np.c_[columns[:, :q], minor, columns[:, q:] @ design.mix, response])
+    kept = size + (design.family is None)  # with a family, y has no scale to give
+    lower, first = lower_factor(np.asarray(scaled.matrix[:kept, :kept])), int(dense.any(0).argmax())
+    loadings = dense[:, first:size] @ invert_factor(lower[first:size, first:size]).T
+    squares = np.maximum(lower[-1, -1] ** 2 - 1, 0.0) + ROUNDING
+    return (loadings**2).sum(1), np.ones(()) if design.family else system.scale * squares
 
 
 class Posterior(NamedTuple):

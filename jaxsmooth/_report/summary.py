@@ -127,10 +127,14 @@ def _coefficient_rows(
             yield name, f"{estimate:.5g}", f"{se:.4g}", *tests.get(name, ("", "")), ""
 
 
+def _short(number: float) -> str:
+    return f"{number:.0f}" if 1e3 < number < 1e9 else f"{number:.4g}"
+
+
 def _tests(record: FitRecord) -> tuple[dict[str, Row], list[Row], list[str]]:
     """The df and p of each coefficient, a row for each term, and why if there are none."""
     try:
-        table, terms = coefficient_table(record, 0.95), term_tests(record)
+        terms, table = term_tests(record), coefficient_table(record, 0.95)
     except ValueError as error:
         return {}, [], [f"There are no tests. {error}"]
     if record.estimates.status == Status.EXACT_FIT:
@@ -140,9 +144,9 @@ def _tests(record: FitRecord) -> tuple[dict[str, Row], list[Row], list[str]]:
     for name, *numbers, p in zip(
         terms.terms, terms.statistic, terms.df, terms.df_residual, terms.p, strict=True
     ):
-        texts = [""] * 3 if np.isnan(p) else [f"{number:.4g}" for number in numbers]
+        texts = [""] * 3 if np.isnan(p) else [*map(_short, numbers)]
         rows.append([name, *texts, p_text(p), untested_remark(numbers[1])])
-    return {name: (f"{df:.4g}", p_text(p)) for name, df, p in each}, rows, []
+    return {name: (_short(df), p_text(p)) for name, df, p in each}, rows, []
 
 
 def _notes(record: FitRecord) -> Iterator[str]:

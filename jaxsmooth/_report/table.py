@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from jaxsmooth._host.calls import hosted
 from jaxsmooth._inference.coefficients import coefficient_columns
 from jaxsmooth._inference.names import term_parts
 from jaxsmooth._record import FitRecord
+from jaxsmooth._report.tails import f_tail
 from jaxsmooth._report.wald import TermTest, wald_of
 from jaxsmooth._uncertainty.twin import by_likelihood
 
@@ -31,24 +31,22 @@ _FAULTS = {
 }
 
 
-class _Errors(NamedTuple):
-    se: np.ndarray
-    df: np.ndarray
-    p: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    covariance: np.ndarray
+def _errors(source: FitRecord) -> dict[str, np.ndarray]:
+    found = wald_of(source)
+    covariance, df = np.array(found.covariance), np.array(found.df)
+    with np.errstate(all="ignore"):  # an exact fit has no se
+        se = np.sqrt(covariance.diagonal())
+        p = np.array([*map(f_tail, (found.estimate / se) ** 2, np.ones(len(df)), df)])
+    return {"se": se, "df": df, "p": p, "covariance": covariance}
 
 
-def _errors(source: FitRecord, level: float) -> _Errors:
-    from scipy.special import stdtr, stdtrit
+def _limits(source: FitRecord, level: float) -> dict[str, np.ndarray]:
+    from scipy.special import stdtrit
 
     found = wald_of(source)
-    estimate, covariance, df = map(np.array, (found.estimate, found.covariance, found.df))
-    with np.errstate(all="ignore"):  # an exact fit has no se
-        se, finite = np.sqrt(covariance.diagonal()), np.minimum(df, _NORMAL)
-        p, half = 2 * stdtr(finite, -abs(estimate / se)), se * stdtrit(finite, 0.5 + level / 2)
-    return _Errors(se, df, p, estimate - half, estimate + half, covariance)
+    half = stdtrit(np.minimum(found.df, _NORMAL), 0.5 + level / 2)
+    half = half * np.sqrt(found.covariance.diagonal())
+    return {"lower": found.estimate - half, "upper": found.estimate + half}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,11 +77,13 @@ class Coefficients(Printed):
 
     def __getattr__(self, name: str) -> np.ndarray:
         """The errors are found at their first use, as a bootstrap may want only the estimates."""
-        if name not in _Errors._fields:
+        if name in ("lower", "upper"):
+            vars(self).update(hosted(_limits)(self._source, self.level))
+        elif name in ("se", "df", "p", "covariance"):
+            vars(self).update(hosted(_errors)(self._source))
+        else:
             raise AttributeError(f"'Coefficients' object has no attribute {name!r}")
-        errors = hosted(_errors)(self._source, self.level)
-        vars(self).update(errors._asdict())
-        return getattr(errors, name)
+        return vars(self)[name]
 
     def _columns(self) -> dict[str, np.ndarray]:
         numbers = {k: getattr(self, k) for k in ("estimate", "se", "df", "p", "lower", "upper")}
@@ -169,14 +169,11 @@ def coefficient_table(record: FitRecord, level: float) -> Coefficients:
 
 
 def term_tests(record: FitRecord) -> TermTests:
-    from scipy.special import chdtrc, fdtrc
-
     source = by_likelihood(record)
     terms = tuple(name for name, parts in term_parts(record.spec).items() if parts != [-1])
     found = dict.fromkeys(terms, TermTest(np.nan, np.nan, np.nan))
     if source.estimates.status != Status.EXACT_FIT:
         found |= wald_of(source).terms
     statistic, df, residual = np.reshape([*found.values()], (-1, 3)).T
-    with np.errstate(all="ignore"):
-        p = np.where(residual > 1e9, chdtrc(df, df * statistic), fdtrc(df, residual, statistic))
+    p = np.array([f_tail(*test) for test in found.values()])
     return TermTests(terms, statistic, df, residual, p, " ".join(source_notes(record, source)))

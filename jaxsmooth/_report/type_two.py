@@ -45,7 +45,7 @@ def _at_full_rank(mix: Array, own: np.ndarray, above: np.ndarray) -> Array:
     if not len(above):
         rows[:, own] = np.eye(len(own))
         return rows
-    upper = np.linalg.inv(np.linalg.qr(mix[columns[::-1]].T, "r").T[::-1, ::-1])[: len(own)]
+    upper = np.linalg.inv(np.linalg.qr(mix[columns[::-1]].T).R.T[::-1, ::-1])[: len(own)]
     rows[:, columns] = upper / upper.diagonal()[:, None]
     return rows
 
@@ -73,7 +73,7 @@ def type_two_rows(record: FitRecord) -> dict[str, Annotated[Array, "_ coefficien
     """
     spec, design, terms = record.spec, record.estimates.design, term_parts(record.spec)
     change, order, spare = _uncentering(record), _order_of_r(record), superfluous(design)
-    order, mix, coordinates = order[~spare[order]], change @ design.mix, None
+    order, mix, coordinates = order[~spare[order]], change @ np.asarray(design.mix), None
     if (design.aliased & ~spare).any():  # the columns, in an orthonormal basis
         centered = np.asarray(design.mix).T @ record.estimates.moments.pilot.gram * ~spare
         coordinates = np.linalg.solve(change.T, centered.T).T

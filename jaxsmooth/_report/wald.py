@@ -1,16 +1,13 @@
 """Wald's statistics for the coefficients and the terms, with Satterthwaite's degrees of freedom."""
 
-import dataclasses
-from collections.abc import Callable
+from functools import partial
 from typing import Annotated, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import ML
-from jaxsmooth._equations.estimates import Estimates
-from jaxsmooth._equations.posterior import Posterior
+from jaxsmooth._equations.posterior import Posterior, unit_variances
 from jaxsmooth._equations.status import Status
 from jaxsmooth._inference.coefficients import coefficient_columns
 from jaxsmooth._moments.design import spans
@@ -25,7 +22,7 @@ from jaxsmooth._report.hypotheses import (
 from jaxsmooth._report.type_two import type_two_rows
 from jaxsmooth._uncertainty.sensitivity import sensitivity
 from jaxsmooth._uncertainty.twin import remembered
-from jaxsmooth._uncertainty.vicinity import spare_rows, vicinity_of
+from jaxsmooth._uncertainty.vicinity import Vicinity, spare_rows, vicinity_of
 
 _COUNTS = 1e-3  # a direction of less weight has no say in the denominator's df
 
@@ -45,20 +42,13 @@ class Wald(NamedTuple):
     terms: dict[str, TermTest]
 
 
-def _reader(rows: Array, rough: Array, factors: Array, spread: bool) -> Callable[..., Array]:
-    """The log of each row's variance without a penalty, if its `spread` counts; and its value."""
-
-    def read(moved: Estimates) -> Array:
-        values = rows @ moved.coefficients
-        if not spread:
-            return np.stack([0 * values, values])
-        moved = dataclasses.replace(moved, limits=jax.tree.map(np.zeros_like, moved.limits))
-        moved = lifted(moved, factors)
-        variances = Posterior.of(moved).loadings(rows).variance()
-        prior = moved.sigma2 * rows**2 @ over_columns(moved.design, moved.roots) ** 2
-        return np.stack([np.log(variances / np.where(rough, 1 - variances / prior, 1.0)), values])
-
-    return read
+def _log_variances(near: Vicinity, rows: Array, rough: Array, factors: Array, u: Array) -> Array:
+    """Those that the rows would have without a penalty, but for a constant."""
+    (design, system), roots = near.system(u), near.space.roots(u)
+    roots = roots * np.r_[factors, np.ones(len(roots) - len(factors))]
+    variances, scale = unit_variances(design, system, roots, rows)
+    prior = rows**2 @ over_columns(design, roots) ** 2
+    return np.log(scale * variances / np.where(rough, 1 - variances / prior, 1.0))
 
 
 def _errors(
@@ -74,11 +64,11 @@ def _errors(
     exact = record.estimates.status == Status.EXACT_FIT
     if exact or not (finite.any() or isinstance(record.criterion, ML)):
         return np.full(len(rows), spare), None
-    read = _reader(rows, rough, factors, bool(finite.any()))
-    found = sensitivity(vicinity_of(record), read, warped=smooth)
-    of_variances, of_values = found.loadings.swapaxes(0, 1)
-    df = 2 / (2 / spare + np.sum(of_variances**2, axis=0))
-    return np.where(finite, df, np.inf), of_values.T if found.complete else None
+    near = vicinity_of(record)
+    read = partial(_log_variances, near, rows, rough, factors)
+    logs, values = sensitivity(near, rows, read if finite.any() else lambda _: 0.0 * rough, smooth)
+    df = 2 / (2 / spare + np.sum(logs**2, axis=0))
+    return np.where(finite, df, np.inf), None if values is None else values.T
 
 
 def _pooled_df(df: Array, weights: Array) -> float:

@@ -1,6 +1,5 @@
-"""What the error of the tuned parameters does to a quantity, by the delta method."""
+"""What the error of the tuned parameters does to estimates and variances, by the delta method."""
 
-import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Annotated, NamedTuple, TypeAlias
 
@@ -8,72 +7,71 @@ import numpy as np
 
 from jaxsmooth._core.linalg import eigh
 from jaxsmooth._core.types import Array
-from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._laplace.tilts import free_information
 from jaxsmooth._uncertainty.vicinity import LEAST_CURVATURE, STEP, FamilyVicinity, Vicinity
 
-_Reader: TypeAlias = Callable[[Estimates], Array]
+_Reader: TypeAlias = Callable[[Array], Array]  # of u
 
 
 class Sensitivity(NamedTuple):
-    """The loadings of some quantities on independent standard normal errors of the parameters.
+    """Loadings on independent standard normal errors of the parameters.
 
-    They are `complete` if the free coefficients are among those parameters.
+    The values have theirs only if the free coefficients are among those parameters, as with ML's
+    tilts. They then make up the values' whole error.
     """
 
-    loadings: Annotated[np.ndarray, "errors ..."]
-    complete: bool
+    of_log_variances: Annotated[Array, "errors rows"]
+    of_values: Annotated[Array, "_ rows"] | None
 
 
-def _differences(near: Vicinity, read: _Reader) -> Iterator[np.ndarray]:
-    """The derivatives of the gradient, and of what is read, along each coordinate that is inside.
+def _differences(near: Vicinity, rows: Array, log_variances: _Reader) -> Iterator[np.ndarray]:
+    """Along each coordinate that is inside: the derivatives of the gradient, and of the rows'.
 
-    The criterion is all but quadratic in a tilt, and they may be many, so one side will do.
+    One side will do for a tilt, in which the criterion is all but quadratic, and must do where
+    each point is costly.
     """
 
-    def both(step: Array) -> tuple[Array, Array]:
+    def read(step: Array) -> tuple[Array, Array, Array]:
         u = near.center + step
-        return near.surface.slopes(u[None])[1][0], read(near.at(u, solved=False))
+        gradient, logs = near.surface.slopes(u[None])[1][0], log_variances(u)
+        return gradient, logs, rows @ near.at(u).coefficients if near.tilts.any() else 0 * logs
 
     steps, changes = STEP * np.eye(len(near.center)), []
-    here = both(0 * near.center) if near.tilts.any() else None
+    one_sided = near.tilts | near.surface.large | near.surface.secants
+    here = read(0 * near.center) if one_sided.any() else None
     for axis in np.flatnonzero(near.inside):
-        if here is None or not near.tilts[axis]:
-            pairs, length = zip(both(steps[axis]), both(-steps[axis]), strict=True), 2 * STEP
+        if here is None or not one_sided[axis]:
+            pairs, length = zip(read(steps[axis]), read(-steps[axis]), strict=True), 2 * STEP
         else:
-            pairs, length = zip(both(steps[axis] / 10), here, strict=True), STEP / 10
+            pairs, length = zip(read(steps[axis] / 10), here, strict=True), STEP / 10
         changes.append([(above - below) / length for above, below in pairs])
     return map(np.stack, zip(*changes, strict=True))
 
 
-def _separated_errors(near: Vicinity, read: _Reader) -> list[Array]:
+def _separated_errors(near: FamilyVicinity) -> Annotated[Array, "_ coefficients"]:
     """No tilt moves the coefficients in a separated direction, so the posterior's error stands."""
-    if not (isinstance(near, FamilyVicinity) and near.tilts.any()):
-        return []
-    estimates, objective = near.estimates, near.surface.objective
-    inner, design, roots = objective.inner, estimates.design, near.space.roots(near.center)
+    objective, design = near.surface.objective, near.estimates.design
+    inner, roots = objective.inner, near.space.roots(near.center)
     assert inner.lean is not None and design.mix is not None
     information, directions = free_information(inner.at(roots), roots, objective.mode)
     steps = np.pad(design.mix @ directions / information**0.5, ((design.n_penalized, 0), (0, 0)))
-    moved = (estimates.coefficients + step for step in steps.T[~inner.lean.any(0)])
-    return [read(dataclasses.replace(estimates, coefficients=c)) - read(estimates) for c in moved]
+    return steps.T[~inner.lean.any(0)]
 
 
-def sensitivity(near: Vicinity, read: _Reader, warped: Array) -> Sensitivity:
-    """`read` gets the posterior at other roots, and with a family the coefficients there.
+def sensitivity(near: Vicinity, rows: Array, log_variances: _Reader, warped: Array) -> Sensitivity:
+    """For linear functions of the coefficients.
 
-    What is `warped` means something else at another theta, so that is held for it.
+    A `warped` row means something else at another theta, so that is held for its variance.
     """
     if not near.inside.any():
-        return Sensitivity(np.zeros((0, *read(near.estimates).shape)), False)
-    others = _separated_errors(near, read)
-    hessian, slopes = _differences(near, read)
-    slopes[near.space.kind("theta")[near.inside]] *= ~warped
+        return Sensitivity(np.zeros((0, len(rows))), None)
+    hessian, logs, values = _differences(near, rows, log_variances)
+    logs[near.space.kind("theta")[near.inside]] *= ~warped
     curvature, vectors = eigh((hessian[:, near.inside] + hessian[:, near.inside].T) / 2)
     kept, tilts = curvature > LEAST_CURVATURE, near.tilts[near.inside]
-    errors = vectors[:, kept] * (2 / curvature[kept]) ** 0.5
-    loadings = np.concatenate([np.tensordot(errors, slopes, (0, 0)), *(o[None] for o in others)])
-    maximal = (vectors[tilts][:, ~kept] ** 2).sum() < LEAST_CURVATURE and np.isfinite(
-        loadings
-    ).all()
-    return Sensitivity(loadings, bool(tilts.any() and maximal))
+    errors, whole = (vectors[:, kept] * (2 / curvature[kept]) ** 0.5).T, None
+    maximal = (vectors[tilts][:, ~kept] ** 2).sum() < LEAST_CURVATURE
+    if isinstance(near, FamilyVicinity) and tilts.any() and maximal:
+        whole = np.r_[errors @ values, _separated_errors(near) @ rows.T]
+        whole = whole if np.isfinite(whole).all() else None
+    return Sensitivity(errors @ logs, whole)

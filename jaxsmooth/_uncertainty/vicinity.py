@@ -15,9 +15,9 @@ from jaxsmooth._equations.elimination import likelihood_statistics
 from jaxsmooth._equations.estimates import Estimates, model_coefficients, solve_system
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms, cheap_forms
-from jaxsmooth._equations.system import build_system
+from jaxsmooth._equations.system import System, build_system
 from jaxsmooth._laplace.inner import outcomes_of
-from jaxsmooth._moments.design import Counts, Rows
+from jaxsmooth._moments.design import Counts, Design, Rows
 from jaxsmooth._moments.layers import make_layers
 from jaxsmooth._record import FitRecord
 from jaxsmooth._search.mode_surface import ModeSurface
@@ -86,9 +86,14 @@ class Vicinity:
         walks = (limits < 0) & (np.abs(self.center) < space.upper - STEP)
         self.inside = self.movable & ((limits == 0) | walks)
 
-    def at(self, u: Array, solved: bool = True) -> Estimates:
-        """What a posterior is made from at u. Unless `solved`, the coefficients may be stale."""
+    def at(self, u: Array) -> Estimates:
+        """The estimates, with all that a posterior is made from moved to u."""
         raise NotImplementedError
+
+    def system(self, u: Array) -> tuple[Design, System]:
+        """The equations at u, with every dense column."""
+        moved = self.at(u)
+        return moved.design, build_system(moved.design, moved.moments)
 
     def log_variance(self, u: Array) -> tuple[Array, Array]:
         """The log of the best sigma2 at u, but for a constant; and its gradient."""
@@ -171,31 +176,35 @@ class GaussianVicinity(Vicinity):
         values, slopes = self._residuals.slopes(u[None])
         return values[0], slopes[0]
 
-    def _equations(self, roots: Array) -> tuple[Problem, Forms, Array]:
-        own, forms = self._problem, self._forms
-        if forms is None:
-            own = own.at_roots(roots)
-            forms = Forms(build_system(own.design, own.moments))
-        return own, forms, likelihood_statistics(forms.cheapest, roots).penalized_rss
+    def _equations(self, roots: Array) -> tuple[Problem, Forms]:
+        if self._forms is not None:
+            return self._problem, self._forms
+        own = self._problem.at_roots(roots)
+        return own, Forms(build_system(own.design, own.moments))
+
+    def system(self, u: Array) -> tuple[Design, System]:
+        own, forms = self._equations(self.space.roots(u))
+        return own.design, forms.cheapest if forms.rotation is None else forms.whole
 
     @cached_property
     def _scale(self) -> Array:
-        return self.estimates.sigma2 / self._equations(self.estimates.roots)[2]
+        roots = self.estimates.roots
+        squares = likelihood_statistics(self._equations(roots)[1].cheapest, roots).penalized_rss
+        return self.estimates.sigma2 / squares
 
-    def at(self, u: Array, solved: bool = True) -> Estimates:
+    def at(self, u: Array) -> Estimates:
         roots = self.space.roots(u)
-        own, forms, squares = self._equations(roots)
-        moved = dataclasses.replace(
+        own, forms = self._equations(roots)
+        found = solve_system(own.design, own.moments, forms, roots, self._criterion, None)
+        return dataclasses.replace(
             self.estimates,
             design=own.design,
             moments=own.moments,
             roots=roots,
-            sigma2=squares * self._scale,
+            sigma2=likelihood_statistics(forms.cheapest, roots).penalized_rss * self._scale,
+            coefficients=found.coefficients,
+            effects=found.effects,
         )
-        if not solved:
-            return moved
-        found = solve_system(own.design, own.moments, forms, roots, self._criterion, None)
-        return dataclasses.replace(moved, coefficients=found.coefficients, effects=found.effects)
 
 
 class FamilyVicinity(Vicinity):
@@ -214,7 +223,7 @@ class FamilyVicinity(Vicinity):
         super().__init__(record, joined_spaces(space, steering), roots, rows)
         self.surface = ModeSurface(objective, self.space)
 
-    def at(self, u: Array, solved: bool = True) -> Estimates:
+    def at(self, u: Array) -> Estimates:
         roots, mode = self.space.roots(u), self.surface.settled(u).mode
         inner, (dense, tiers, _) = self.surface.objective.inner.at(roots), mode.point.coefficients
         coefficients, effects = model_coefficients(inner.design, inner.pilot, dense[:-1], [*tiers])

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxsmooth as js
+from jaxsmooth._report.tails import f_tail
 
 RNG = np.random.default_rng(3)
 N = 180
@@ -202,6 +203,24 @@ def test_a_periodic_smooth_that_was_tuned_away_is_tested_on_its_first_harmonic()
     assert fit.edf == pytest.approx(1, abs=1e-4)
     expected = 2 * 3.0**2 / 120 / fit.sigma2 / 2
     assert_allclose(numbers(fit.tests())[0, :3], [expected, 2, 119], rtol=1e-2)
+
+
+def test_the_tail_of_f_is_scipys():
+    rng = np.random.default_rng(0)
+    statistic, df, residual = np.exp(rng.uniform([-8, 0, 0], [7, 7, 14], (3000, 3))).T
+    statistic[::2] = 1 + rng.random(1500) * (8 / df[::2]) ** 0.5  # where the fraction is slowest
+    found, wanted = [*map(f_tail, statistic, df, residual)], stats.f.sf(statistic, df, residual)
+    assert_allclose(found, wanted, rtol=1e-7, atol=1e-280)
+    assert f_tail(2.5, 3, np.inf) == pytest.approx(stats.chi2.sf(7.5, 3), rel=1e-5)
+    edges = [f_tail(0, 1, 5), f_tail(np.inf, 1, 5), f_tail(np.nan, 0, np.nan), f_tail(1, 1, np.nan)]
+    assert_allclose(edges, [1, 0, np.nan, np.nan])
+
+
+def test_one_sided_differences_give_the_same_df(monkeypatch):
+    fits = [js.fit("y ~ s(x, k=8) + a + (z | g)", DATA, criterion="reml") for _ in range(2)]
+    central = fits[0].tests().df_residual
+    monkeypatch.setattr("jaxsmooth._search.surface.LARGE", 1)
+    assert 0 < abs(fits[1].tests().df_residual / central - 1).max() < 1e-3
 
 
 def rejections(count, effect):
