@@ -232,8 +232,8 @@ def variance_table(record: FitRecord, level: float) -> VarianceIntervals:
         names, rows = attended("Profiling", lambda: _intervals(source, level), None, False)
     if (lost := np.isnan(rows).any(1)).any():
         warn(
-            f"No limit was found for {listed(np.array(names, object)[lost])}, so it is NaN. That "
-            "happens where a parameter ended at its ceiling, and to the noise model of a fit from "
+            f"No limit was found for {listed(np.array(names, object)[lost])}, so it is NaN. The "
+            "usual causes are a parameter at its ceiling, and the noise model of a fit from "
             "batches, which keeps no rows."
         )
     (estimate, lower, upper), note = rows.T, " ".join(source_notes(record, source))

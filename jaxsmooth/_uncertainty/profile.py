@@ -18,7 +18,8 @@ Goal: TypeAlias = Callable[[Array, float], float]  # of u and sigma; smooth, and
 _FARTHEST = 6.0  # in u, of a first guess
 _NUDGE = 1e-6  # of the differences of a goal, which solves nothing
 _SLACK = 2e-3  # a point whose deviance is this share short of the bound, or over it, is on it
-_ROUNDS, _STEPS = 3, 80
+_SETTLED = 1e-4  # a round that moves the goal by less has found its end
+_ROUNDS, _STEPS, _HALVINGS = 4, 80, 20
 
 
 class Extreme(NamedTuple):
@@ -120,6 +121,15 @@ class Region:
         )
         return place(found.x)[0], bool(found.success)
 
+    def _pulled_in(self, outside: Array) -> Array:
+        """Where the line to the centre enters the region. At zero variance no slope leads in."""
+        inside = self._center
+        for _ in range(_HALVINGS):
+            middle = (inside + outside) / 2
+            within = self._at(middle.tobytes()).rise < self._rise
+            inside, outside = (middle, outside) if within else (inside, middle)
+        return inside
+
     def highest(self, goal: Goal) -> Extreme:
         """Where the goal is highest."""
         x, point = max(self._starts, key=lambda own: self._goal_at(goal, own[0], own[1].log_sigma))
@@ -128,9 +138,10 @@ class Region:
         for _ in range(_ROUNDS):
             before = self._goal_at(goal, x, point.log_sigma)
             x, found = self._climb(goal, x)
+            if not self._at(x.tobytes()).rise < self._rise * (1 + _SLACK):
+                x, found = self._pulled_in(x), False
             point = self._at(x.tobytes())
-            settled = abs(self._goal_at(goal, x, point.log_sigma) - before) < 1e-6
-            found = (found or settled) and point.rise < self._rise * (1 + _SLACK)
+            found = found or abs(self._goal_at(goal, x, point.log_sigma) - before) < _SETTLED
             if found:
                 break
         u = self._near.clipped(self._u(x))

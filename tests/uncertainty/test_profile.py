@@ -96,6 +96,24 @@ def test_an_effect_that_may_be_absent_may_have_any_correlation():
     assert (table.lower[2], table.upper[2]) == (-1, 1)
 
 
+@pytest.mark.parametrize("groups", [6, 30])
+def test_the_lower_limit_leaves_zero_just_where_the_likelihood_ratio_says(groups):
+    """One-way REML has a closed form in the ratio of the two mean squares."""
+    between, within, bound = groups - 1, 4 * groups, stats.chi2.ppf(0.95, 1)
+
+    def gain(ratio):
+        pooled = (between * ratio + within) / (between + within)
+        return (between + within) * np.log(pooled) - between * np.log(ratio)
+
+    g, means = np.repeat(np.arange(groups), 5), stats.zscore(np.arange(groups), ddof=1) / 5**0.5
+    noise, limits = np.tile(stats.zscore(np.arange(5), ddof=1), groups), []
+    for excess in (-0.05, 0.02, 0.05, 0.1, 0.3):
+        ratio = optimize.brentq(lambda r, excess=excess: gain(r) - bound - excess, 1, 100)
+        fit = js.fit("y ~ (1 | g)", {"g": g, "y": ratio**0.5 * means[g] + noise}, criterion="reml")
+        limits.append(fit.variance_intervals().lower[0])
+    assert limits[0] == 0 and (np.diff(limits) > 0).all()
+
+
 def test_variances_that_only_have_a_sum_run_from_zero_to_its_limit():
     rows = SLEEP.assign(twin=SLEEP["Subject"] + 1)
     one = js.fit("Reaction ~ Days + (1 | Subject)", rows, criterion="reml").variance_intervals()
