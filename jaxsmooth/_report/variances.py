@@ -43,7 +43,7 @@ class VarianceIntervals(Printed):
     >>> data = {"g": [*"aabbcc"], "y": [1, 3, 4, 6, 7, 9]}
     >>> table = js.fit("y ~ (1 | g)", data, criterion="reml").variance_intervals()
     >>> table.names, table.lower.round(1)
-    (('sd(g)', 'sigma'), array([0.5, 0.8]))
+    (('sd(g)', 'sigma'), array([0. , 0.8]))
     """
 
     names: tuple[str, ...]

@@ -215,11 +215,26 @@ def test_a_fit_takes_the_oldest_format_that_holds_it(options, version, tmp_path)
         assert json.loads(content["fit.json"])["version"] == version
 
 
-def test_a_loaded_fit_has_the_same_table_of_coefficients(fits, tmp_path):
+def test_a_loaded_fit_has_the_same_tables(fits, tmp_path):
     for name in ("trials", "ml", "noise"):
         fits[name].save(tmp_path / "fit.zip")
-        found = js.load(tmp_path / "fit.zip").coefficients()
-        np.testing.assert_equal(vars(found), vars(fits[name].coefficients()))
+        loaded, fit = js.load(tmp_path / "fit.zip"), fits[name]
+        assert loaded.coefficients().to_frame().equals(fit.coefficients().to_frame())
+        np.testing.assert_equal(loaded.coefficients().covariance, fit.coefficients().covariance)
+        assert loaded.tests().to_frame().equals(fit.tests().to_frame())
+
+
+def test_a_fit_of_the_first_format_does_what_its_contents_allow():
+    folder = Path(__file__).parent / "format_1"
+    rows, batches, theta = (js.load(folder / f"{n}.zip") for n in ("rows", "batches", "theta"))
+    np.testing.assert_allclose(batches.tests().statistic, rows.tests().statistic, rtol=1e-6)
+    assert "count as known" in rows.tests().note
+    table, curves = theta.variance_intervals(), theta.curves(uncertainty="full")
+    assert table.lower < theta.sigma2**0.5 < table.upper
+    assert (curves.lower < theta.curves().lower).all()
+    assert rows.bootstrap(lambda fit: fit.sigma2, 2).std() > 0
+    with pytest.raises(ValueError, match="batches keeps no rows"):
+        batches.simulate()
 
 
 @pytest.mark.parametrize(
