@@ -33,7 +33,7 @@ from jaxsmooth._equations.params import Params, as_params
 from jaxsmooth._equations.posterior import Posterior
 from jaxsmooth._equations.row_values import row_values
 from jaxsmooth._host.calls import hosted
-from jaxsmooth._search.follow import Optimizer
+from jaxsmooth._search.follow import GivenOptimizer, Optimizer, as_optimizer
 from jaxsmooth._tuning.fitting import fit_design
 
 AnyCriterion: TypeAlias = Criterion | Callable[[Solution], Scalar]
@@ -64,8 +64,8 @@ def _on_every_row(estimates: Estimates, model: Model, missing: float = np.nan) -
 
 @numpy_rules()
 def _fit(
-    optimizer: Optimizer | None,
     differentiable: bool,
+    optimizer: Optimizer | None,
     model: Model,
     y: Array,
     parents: Parents,
@@ -77,8 +77,8 @@ def _fit(
     return _on_every_row(found, model)
 
 
-def _tune(optimizer: Optimizer | None, *arguments: Tree) -> Solution:
-    quick, differentiable = (functools.partial(_fit, optimizer, flag) for flag in (False, True))
+def _tune(*arguments: Tree) -> Solution:
+    quick, differentiable = (functools.partial(_fit, flag) for flag in (False, True))
     if namespace(arguments) is np:
         return quick(*arguments)
     return blockwise(quick, differentiable, *arguments)
@@ -115,7 +115,7 @@ def _call(
     y: ArrayLike,
     criterion: AnyCriterion | None,
     params: Params | None,
-    optimizer: Optimizer | None,
+    optimizer: GivenOptimizer | None,
 ) -> Solution:
     if y is None:
         raise ValueError("y must be a vector, not None.")
@@ -133,8 +133,8 @@ def _call(
             f"not {criterion!r}."
         )
     if params is None:
-        return run(_tune, (optimizer,), model, y, parents, criterion, None)
-    return run(_fit, (None, True), model, y, parents, criterion, params)
+        return run(_tune, (), as_optimizer(optimizer), model, y, parents, criterion, None)
+    return run(_fit, (True,), None, model, y, parents, criterion, params)
 
 
 def _setting(value: ArrayLike) -> Array:
@@ -149,7 +149,7 @@ def tune(
     y: ArrayLike,
     criterion: AnyCriterion | None = None,
     *,
-    optimizer: Optimizer | None = None,
+    optimizer: GivenOptimizer | None = None,
 ) -> Solution:
     """The fit at the parameters that minimise `criterion`, by default `GCV(alpha=1.4)`.
 
@@ -165,8 +165,6 @@ def tune(
     >>> print(abs(solution.fitted - np.sin(x)).mean() < 0.03)
     True
     """
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise ValueError(f"optimizer must be like optax.adam(0.05), not {optimizer!r}.")
     return _call(model, y, criterion, None, optimizer)
 
 

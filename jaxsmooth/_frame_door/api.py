@@ -20,7 +20,7 @@ from jaxsmooth._frame_door.noise_notes import refuse_lost_levels
 from jaxsmooth._frame_door.result import Fit
 from jaxsmooth._host.calls import hosted
 from jaxsmooth._record import FitRecord
-from jaxsmooth._search.follow import Optimizer
+from jaxsmooth._search.follow import GivenOptimizer
 from jaxsmooth._spec.building import build_spec
 from jaxsmooth._spec.noise import build_noise
 from jaxsmooth._spec.reading import weights_name
@@ -44,7 +44,7 @@ def fit(
     weights: str | ArrayLike | None = None,
     noise: str | None = None,
     params: Params | None = None,
-    optimizer: Optimizer | None = None,
+    optimizer: GivenOptimizer | None = None,
     missing: str = "drop",
     progress: bool | None = None,
 ) -> Fit:
@@ -92,7 +92,7 @@ def fit(
     missing = choice(missing, "missing", ("drop", "raise"))
     if not (progress is None or isinstance(progress, bool)):
         raise ValueError(f"progress must be True, False or None, not {progress!r:.60}.")
-    options.check_optimizer(optimizer, params)
+    stepper = options.read_optimizer(optimizer, params)
     params = options.read_params(params)
     source: InMemory | Batched
     if is_batched(data):
@@ -118,7 +118,7 @@ def fit(
     with jax.enable_x64(True):
         design, rows = engine_input(spec, source, params, progress)
         try:
-            estimates = fit_design(design, rows, chosen, params, optimizer, progress=progress)
+            estimates = fit_design(design, rows, chosen, params, stepper, progress=progress)
         except UnreachableError as error:
             raise ValueError(f"In {spec.margins[error.basis].name}, {error}") from None
         diagnosis.raise_on_failure(spec, estimates)

@@ -10,6 +10,7 @@ from jaxsmooth._equations.criteria import GCV, ML, REML, UBRE, Criterion
 from jaxsmooth._equations.params import Params
 from jaxsmooth._families.built_in import FAMILIES
 from jaxsmooth._formula.formula import Formula
+from jaxsmooth._search.follow import GivenOptimizer, Optimizer, as_optimizer
 from jaxsmooth._spec.response import FamilyRequest
 
 
@@ -93,15 +94,10 @@ def read_criterion(
     return REML() if name == "reml" else ML()
 
 
-def check_optimizer(optimizer: object, params: object) -> None:
-    if optimizer is None:
-        return
-    if params is not None:
+def read_optimizer(optimizer: GivenOptimizer | None, params: object) -> Optimizer | None:
+    if optimizer is not None and params is not None:
         raise ValueError("Give params= to skip tuning, or optimizer= to tune, not both.")
-    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
-        raise ValueError(
-            f"optimizer must be one of optax, such as optax.adam(0.1), not {optimizer!r:.60}."
-        )
+    return as_optimizer(optimizer)
 
 
 def read_params(params: object) -> Params | None:

@@ -194,7 +194,7 @@ def polished(objective: Objective, guide: Objective, space: Space, start: Array)
     return descend(_guided(objective, Guide([guide], space), space), space, start, True)
 
 
-_compiled_minimize = quick_jit(_minimize, static_argnums=(3,))
+_compiled_minimize = quick_jit(_minimize)
 
 
 def minimize(

@@ -67,7 +67,7 @@ def search(
     return Optimum(u, space, found.converged * 1.0)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@jax.custom_jvp
 def argmin(
     optimizer: Optimizer | None, problem: Problem | Inner, criterion: Criterion, active: Array
 ) -> Optimum:
@@ -99,16 +99,14 @@ def _objective(problem: Problem | Inner, criterion: Criterion, anchor: Anchor | 
     )
 
 
-_Arguments: TypeAlias = tuple[Problem | Inner, Criterion, Array]
+_Arguments: TypeAlias = tuple[Optimizer | None, Problem | Inner, Criterion, Array]
 
 
 @argmin.defjvp
 @numpy_rules()
-def _(
-    optimizer: Optimizer | None, primals: _Arguments, tangents: _Arguments
-) -> tuple[Optimum, Optimum]:
-    (problem, criterion, active), (problem_change, criterion_change, _) = primals, tangents
-    optimum = argmin(optimizer, problem, criterion, active)
+def _(primals: _Arguments, tangents: _Arguments) -> tuple[Optimum, Optimum]:
+    (_, problem, criterion, _), (_, problem_change, criterion_change, _) = primals, tangents
+    optimum = argmin(*primals)
     u, space, _, anchor = optimum
     still = jax.tree.map(jnp.zeros_like, optimum)
     if not len(u):

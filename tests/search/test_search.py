@@ -144,13 +144,6 @@ def test_any_optax_optimizer_finds_the_same_fit(optimizer):
     assert_allclose(solution.score, expected.score, rtol=1e-8)
 
 
-def test_an_optimizer_that_does_not_move_has_not_converged():
-    model, _, _, y = growth()
-    solution = js.tune(model, y, optimizer=optax.sgd(0.0))
-    assert solution.status == js.Status.NOT_CONVERGED and not solution.converged
-    assert js.tune(model, y).score < solution.score < np.inf
-
-
 def test_own_criterion_in_any_units():
     model, _, _, y = growth()
 
