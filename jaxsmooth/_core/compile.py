@@ -7,6 +7,7 @@ from typing import ParamSpec, TypeVar
 import jax
 
 from jaxsmooth._core.threads import scipy_lapack
+from jaxsmooth._host.devices import placed, platform_of
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -20,20 +21,30 @@ _OPTIONS = {
 _refused: set[str] = set()  # jaxlib 0.12 has no switch for the fusion emitters
 
 
-def quick_jit(function: Callable[_P, _R], static_argnums: Sequence[int] = ()) -> Callable[_P, _R]:
-    """`jax.jit`, for calls outside any trace. An option that this jaxlib lacks is left out."""
+def quick_jit(
+    function: Callable[_P, _R], static_argnums: Sequence[int] = (), donated: Sequence[int] = ()
+) -> Callable[_P, _R]:
+    """`jax.jit`, for calls outside any trace. It runs where its arguments are `placed`.
+
+    The options go only to a CPU, and one that this jaxlib lacks is left out.
+    """
 
     @functools.cache
     def compiled(*names: str) -> Callable[..., _R]:
         chosen = {name: _OPTIONS[name] for name in names}
-        return jax.jit(function, static_argnums=static_argnums, compiler_options=chosen)
+        return jax.jit(
+            function, static_argnums=static_argnums, donate_argnums=donated, compiler_options=chosen
+        )
 
     def call(*arguments: _P.args, **keywords: _P.kwargs) -> _R:
         scipy_lapack()  # XLA calls it, so it must keep to the limit on threads
+        given = dict(enumerate(arguments))
+        arrays = placed({i: own for i, own in given.items() if i not in static_argnums})
+        wanted = _OPTIONS if platform_of(arrays) == "cpu" else ()
         while True:
-            names = tuple(name for name in _OPTIONS if name not in _refused)
+            names = tuple(name for name in wanted if name not in _refused)
             try:
-                return compiled(*names)(*arguments, **keywords)
+                return compiled(*names)(*(given | arrays).values(), **keywords)
             except jax.errors.JaxRuntimeError as error:
                 refused = [name for name in names if name in str(error)]
                 if not refused:

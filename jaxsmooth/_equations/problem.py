@@ -3,12 +3,16 @@
 import dataclasses
 from typing import Annotated
 
+import numpy as np
+
+from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
 from jaxsmooth._equations.estimates import Estimates, shifted, solve_system
 from jaxsmooth._equations.params import split
 from jaxsmooth._equations.reduce import Forms
+from jaxsmooth._host.devices import Devices
 from jaxsmooth._moments.chunks import Source
 from jaxsmooth._moments.collect import collect
 from jaxsmooth._moments.design import Design, Rows
@@ -45,6 +49,12 @@ class Problem:
         if all(tier.links is None for tier in self.moments.tiers):  # dense moments stay dense
             moments = moments.without_links(design)
         return dataclasses.replace(self, design=design, moments=moments)
+
+    def on_devices(self, devices: Devices) -> "Problem":
+        if self.rows is None or namespace(self.rows) is not np:
+            return self
+        rows, offset = self.rows.spread(devices), devices.spread(self.offset)
+        return dataclasses.replace(self, rows=rows, offset=offset)
 
     def at_roots(self, roots: Array) -> "Problem":
         counts = self.design.counts

@@ -1,8 +1,9 @@
 """The curve and the fitted value of each row, from the coefficients."""
 
-import functools
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
+
+from jax.tree_util import Partial
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.types import Array
@@ -52,4 +53,4 @@ def row_values(
     xp = namespace(design, coefficients, effects, inputs, groups)
     points = _Points(tuple(inputs), groups, xp.zeros(n, bool))
     size = chunk_size(design.n_penalized + len(design.free_parts))
-    return per_row(functools.partial(_chunk_values, design, coefficients, effects), points, size)
+    return per_row(Partial(_chunk_values, design, coefficients, effects), points, size)

@@ -1,6 +1,7 @@
 """The two ways to a `Fit`: from a formula and a frame, or from a file."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
@@ -19,6 +20,7 @@ from jaxsmooth._frame_door.engine_input import engine_input
 from jaxsmooth._frame_door.noise_notes import refuse_lost_levels
 from jaxsmooth._frame_door.result import Fit
 from jaxsmooth._host.calls import hosted
+from jaxsmooth._host.devices import working_on
 from jaxsmooth._record import FitRecord
 from jaxsmooth._search.follow import GivenOptimizer
 from jaxsmooth._spec.building import build_spec
@@ -47,6 +49,7 @@ def fit(
     optimizer: GivenOptimizer | None = None,
     missing: str = "drop",
     progress: bool | None = None,
+    device: jax.Device | Sequence[jax.Device] | None = None,
 ) -> Fit:
     """Fit smooth curves and random effects, tuning their penalties together.
 
@@ -75,6 +78,8 @@ def fit(
         missing: "drop" leaves out incomplete rows, with a warning; "raise" refuses them.
         progress: whether to show a progress bar. By default, only on long work in a terminal or
             a notebook.
+        device: a `jax.Device` or several, such as `jax.devices()`. The passes over the rows and
+            the search are then compiled, and run there. By default NumPy does them on the host.
 
     Raises:
         ValueError: if the formula, the data or a keyword is at fault, or the model is too large.
@@ -93,7 +98,7 @@ def fit(
     if not (progress is None or isinstance(progress, bool)):
         raise ValueError(f"progress must be True, False or None, not {progress!r:.60}.")
     stepper = options.read_optimizer(optimizer, params)
-    params = options.read_params(params)
+    params, devices = options.read_params(params), options.read_devices(device)
     source: InMemory | Batched
     if is_batched(data):
         smooths = (atom for atom in parsed.atoms() if isinstance(atom, Smooth))
@@ -118,7 +123,8 @@ def fit(
     with jax.enable_x64(True):
         design, rows = engine_input(spec, source, params, progress)
         try:
-            estimates = fit_design(design, rows, chosen, params, stepper, progress=progress)
+            with working_on(devices):
+                estimates = fit_design(design, rows, chosen, params, stepper, progress=progress)
         except UnreachableError as error:
             raise ValueError(f"In {spec.margins[error.basis].name}, {error}") from None
         diagnosis.raise_on_failure(spec, estimates)

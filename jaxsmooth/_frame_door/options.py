@@ -1,7 +1,10 @@
 """Checking the keywords of `fit`."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,6 +13,7 @@ from jaxsmooth._equations.criteria import GCV, ML, REML, UBRE, Criterion
 from jaxsmooth._equations.params import Params
 from jaxsmooth._families.built_in import FAMILIES
 from jaxsmooth._formula.formula import Formula
+from jaxsmooth._host.devices import Devices
 from jaxsmooth._search.follow import GivenOptimizer, Optimizer, as_optimizer
 from jaxsmooth._spec.response import FamilyRequest
 
@@ -98,6 +102,28 @@ def read_optimizer(optimizer: GivenOptimizer | None, params: object) -> Optimize
     if optimizer is not None and params is not None:
         raise ValueError("Give params= to skip tuning, or optimizer= to tune, not both.")
     return as_optimizer(optimizer)
+
+
+def read_devices(device: object) -> Devices | None:
+    if device is None:
+        return None
+    given = device.ravel().tolist() if isinstance(device, np.ndarray) else device
+    devices: list[Any] = list(given) if isinstance(given, Sequence) else [given]
+    if not devices or not all(isinstance(own, jax.Device) for own in devices):
+        raise ValueError(
+            'device must be a jax.Device or a sequence of them, such as jax.devices("gpu"), not '
+            f"{device!r:.60}. Leave it out for the host."
+        )
+    if len(set(devices)) < len(devices):
+        raise ValueError(f"device lists a device twice: {device!r:.100}.")
+    if len(platforms := sorted({own.platform for own in devices})) > 1:
+        raise ValueError(f"device must be of one platform, and not {' and '.join(platforms)}.")
+    if any(own.process_index != jax.process_index(own.client) for own in devices):
+        raise ValueError(
+            "device has devices of another process. Give jax.local_devices(), or for rows on "
+            "several hosts use tune."
+        )
+    return Devices.of(devices)
 
 
 def read_params(params: object) -> Params | None:

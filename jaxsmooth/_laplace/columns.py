@@ -1,19 +1,22 @@
 """The columns of all rows, kept for the many passes that a family's search makes."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.bands import Band, add_cross, read_cross
+from jaxsmooth._core.compile import quick_jit
 from jaxsmooth._core.memory import check_bytes
 from jaxsmooth._core.progress import tick
 from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array
-from jaxsmooth._moments.chunks import chunk_size
+from jaxsmooth._host.devices import Devices, chosen_devices, fetched
+from jaxsmooth._moments.chunks import chunk_size, fold, weighted_rows
 from jaxsmooth._moments.collect import dense_blocks
 from jaxsmooth._moments.design import Design, Rows, spans
 from jaxsmooth._moments.moments import GroupSums
@@ -21,6 +24,8 @@ from jaxsmooth._moments.moments import GroupSums
 _HOST_CELLS, _TRACED_CELLS = 30_000, 1_000_000  # with more rows times columns, bands pay
 _ROWS = 16_384  # so many keep a chunk's products in the cache
 _ROW_ARRAYS = 40  # numbers for each row that are alive at once in a search
+
+_Products: TypeAlias = dict[tuple[int, int], Array]  # by their two blocks
 
 
 class Sums(NamedTuple):
@@ -103,15 +108,29 @@ class Columns:
         """A group meets only one group of a coarser tier, so that needs no start."""
         return bands[block] if block < self._count else Band(bands[block].values)
 
-    def _products(self, weights: Array) -> dict[tuple[int, int], Array]:
+    def _products(self, weights: Array) -> _Products:
         xp, sizes = namespace(self, weights), self.sizes[: self._count] + self.widths
         totals = {(i, j): xp.zeros((self.sizes[i], sizes[j])) for i, j in self._pairs()}
         first = self.chunks[0]
         halved = [(i, i) for i in range(self._count) if xp is np and first[i].start is not None]
-        for rows, bands in self._by_chunk():
-            lefts = [Band(band.values * weights[rows, None], band.start) for band in bands]
-            for (i, j), total in totals.items():
-                totals[i, j] = add_cross(total, lefts[i], self._right(bands, j), (i, j) in halved)
+
+        def add(totals: _Products, rows: Rows) -> _Products:
+            """The inputs of these rows are their bands."""
+            bands = cast(tuple[Band, ...], rows.inputs)
+            lefts = [Band(weighted_rows(band.values, rows.weights), band.start) for band in bands]
+            return {
+                (i, j): add_cross(total, lefts[i], self._right(bands, j), (i, j) in halved)
+                for (i, j), total in totals.items()
+            }
+
+        widths = [band.values.shape[1] for band in first]
+        size = chunk_size(
+            max(widths)
+            * max((w for w, b in zip(widths, first, strict=True) if b.start is not None), default=1)
+        )
+        for span, bands in self._by_chunk():
+            rows = Rows(cast(tuple[Array, ...], bands), (), weights[span], weights[span])
+            totals = add(totals, rows) if xp is np else fold(add, totals, rows, size)
         for pair in halved:
             totals[pair] = totals[pair] + np.triu(totals[pair], 1).T
         return {(i, j): self._turned(i, self._turned(j, own.T).T) for (i, j), own in totals.items()}
@@ -157,7 +176,7 @@ class Columns:
         )
 
 
-def make_columns(design: Design, rows: Rows) -> Columns:
+def _columns_of(design: Design, rows: Rows) -> Columns:
     host, n = namespace(design, rows) is np, len(rows.y)
     banded = n * design.n_dense > (_HOST_CELLS if host else _TRACED_CELLS)
     chain = [design.groupings[i] for i in design.chain]
@@ -181,3 +200,28 @@ def make_columns(design: Design, rows: Rows) -> Columns:
         (*(block.n_columns for block in blocks), *(g.size for g in chain)),
         tuple(g.width for g in chain),
     )
+
+
+_compiled_columns, _compiled_sums = quick_jit(_columns_of), quick_jit(Columns.sums)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SpreadColumns:
+    """The rows of a NumPy problem and their columns, on devices. To a pytree they are one leaf."""
+
+    devices: Devices
+    rows: Rows
+    columns: Columns
+
+    def sums(self, weights: Array, pulls: Array | None = None) -> Sums:
+        tick()
+        sides = weights, 0 * weights if pulls is None else pulls  # so one program serves
+        return fetched(_compiled_sums(self.columns, *self.devices.spread(sides, zeros=True)))
+
+
+def make_columns(design: Design, rows: Rows) -> Columns | SpreadColumns:
+    devices = chosen_devices()
+    if devices is None or namespace(design, rows) is not np:
+        return _columns_of(design, rows)
+    rows = rows.spread(devices)
+    return SpreadColumns(devices, rows, _compiled_columns(design, rows))

@@ -12,7 +12,8 @@ from jaxsmooth._equations.params import split
 from jaxsmooth._equations.system import System, Turn, build_system
 from jaxsmooth._families.family import CrossValidated, Family, Outcomes
 from jaxsmooth._families.terms import RowTerms, row_kernels, row_terms
-from jaxsmooth._laplace.columns import Columns, Sums, make_columns
+from jaxsmooth._host.devices import Devices
+from jaxsmooth._laplace.columns import Columns, SpreadColumns, Sums, make_columns
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._moments.moments import Moments, make_moments
 from jaxsmooth._moments.pilot import Pilot, run_pilot
@@ -55,7 +56,7 @@ class Inner:
     design: Design
     rows: Rows
     pilot: Pilot
-    columns: Columns
+    columns: Columns | SpreadColumns
     base: Annotated[Array, "rows"]  # the offset, and the best constant
     constant: Scalar  # of the log likelihood
     free_log_det: Array
@@ -79,6 +80,17 @@ class Inner:
     def size(self) -> Scalar:
         family = self.family
         return family.size(self.outcomes) if isinstance(family, CrossValidated) else self.pilot.n
+
+    @property
+    def devices(self) -> Devices | None:
+        """Those that hold the columns of a NumPy problem."""
+        return self.columns.devices if isinstance(self.columns, SpreadColumns) else None
+
+    def on_devices(self, devices: Devices) -> "Inner":
+        if not isinstance(kept := self.columns, SpreadColumns):
+            return self
+        base = devices.spread(self.base)
+        return dataclasses.replace(self, rows=kept.rows, columns=kept.columns, base=base)
 
     def penalties(self, roots: Array) -> Array:
         return roots[: self.design.n_params]
@@ -112,6 +124,7 @@ class Inner:
         return row_kernels(self.family, self.base, self.outcomes, self.own(roots)).sum()
 
     def eta(self, dense: Array, tiers: tuple[Array, ...]) -> Array:
+        assert isinstance(self.columns, Columns)
         return self.columns.times(dense, tiers)
 
     def system_of(self, sums: Sums) -> System:

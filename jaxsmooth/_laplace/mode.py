@@ -10,10 +10,13 @@ import jax
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace, numpy_rules
+from jaxsmooth._core.compile import quick_jit
 from jaxsmooth._core.loops import choose, loop_while
+from jaxsmooth._core.progress import tick
 from jaxsmooth._core.types import Array, Flag, Scalar
 from jaxsmooth._equations.system import System
 from jaxsmooth._families.terms import RowTerms
+from jaxsmooth._host.devices import Devices, fetched
 from jaxsmooth._laplace.columns import Sums
 from jaxsmooth._laplace.inner import Equations, Inner
 from jaxsmooth._laplace.penalized import Solved, solve_penalized
@@ -38,6 +41,20 @@ class Mode(NamedTuple):
     weights: Annotated[Array, "rows"]
     sums: Sums
     converged: Array  # 1.0 or 0.0, since a derivative rule needs floats
+
+    def on_devices(self, devices: Devices) -> "Mode":
+        if namespace(self.weights) is not np:
+            return self
+        point = self.point._replace(eta=devices.spread(self.point.eta))
+        slopes, weights = devices.spread((self.slopes, self.weights), zeros=True)
+        return self._replace(point=point, slopes=slopes, weights=weights)
+
+    def on_host(self, n: int) -> "Mode":
+        """The way back, to the n rows that there were."""
+        tick()
+        found = fetched(self)
+        point = found.point._replace(eta=found.point.eta[:n])
+        return found._replace(point=point, slopes=found.slopes[:n], weights=found.weights[:n])
 
 
 class _Climb(NamedTuple):
@@ -74,6 +91,9 @@ def safe_weights(terms: RowTerms) -> Array:
 
 def reweighed(inner: Inner, roots: Array, point: Point) -> Mode:
     """A start at this point, with positive weights for the family's roots among these."""
+    if inner.devices is not None:
+        point = point._replace(eta=inner.devices.spread(point.eta))
+        return _compiled_start(inner, roots, point).on_host(len(inner.base))
     terms = inner.terms(point.eta, roots)
     weights = terms.weight if inner.family.concave else safe_weights(terms)
     sums = inner.columns.sums(weights, weights * point.eta + terms.slope)
@@ -98,11 +118,14 @@ def _length(inner: Inner, start: Scalar, end: Array, weights: Scalar) -> Array:
     return length if inner.family.unitless else length * xp.abs(weights).mean() ** 0.5
 
 
-def find_mode(inner: Inner, roots: Array, start: Mode, tolerance: float = _EXACT) -> Mode:
+def find_mode(inner: Inner, roots: Array, start: Mode, tolerance: Scalar = _EXACT) -> Mode:
     """The mode. The first step is that of `start`, and is judged against the constant fit."""
+    if inner.devices is not None:
+        return _compiled_mode(inner, roots, start, tolerance).on_host(len(inner.base))
     xp, ridge, tilt = namespace(inner, roots, start), inner.ridge, inner.tilt(roots)
     no, far = xp.zeros((), bool), xp.asarray(np.inf, float)
-    tolerance = max(tolerance, _EXACT_BY_ROW * len(inner.base))
+    tolerance = namespace(tolerance).maximum(tolerance, _EXACT_BY_ROW * len(inner.base))
+    squared = namespace(tolerance).minimum(tolerance**0.5, _SHORT)
 
     def unfinished(climb: _Climb) -> Flag:
         going = (climb.steps < _MOST_STEPS) & (climb.share > _LEAST_SHARE)
@@ -127,7 +150,7 @@ def find_mode(inner: Inner, roots: Array, start: Mode, tolerance: float = _EXACT
         last = xp.where(old.exact & (old.share == 1), old.length, np.inf)
         stalled = (length < _SHORT) & (length > last / 2)  # on rounding error
         # A Newton step leaves an error of about its square.
-        done = exact & ((length < tolerance) | (last < min(tolerance**0.5, _SHORT)) | stalled)
+        done = exact & ((length < tolerance) | (last < squared) | stalled)
         again = ~definite & ~old.careful & (not inner.family.concave)
         length = xp.where(definite, length, xp.where(again, 0.0, np.inf))
         best = Mode(point, terms.slope, weights, sums, 1.0 * done)
@@ -141,6 +164,9 @@ def find_mode(inner: Inner, roots: Array, start: Mode, tolerance: float = _EXACT
     length = xp.where(definite, _length(inner, 0.0, target.eta, inner.typical), 0.0)
     first = _Climb(0, origin, xp.where(value < far, value, far), target, 1.0, length, no, no)
     return loop_while(unfinished, turn, first).best
+
+
+_compiled_start, _compiled_mode = quick_jit(reweighed), quick_jit(find_mode)
 
 
 @jax.custom_jvp

@@ -8,21 +8,23 @@ bases nor the family, and serves every size.
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from jaxsmooth._core.arrays import stop_gradient
+from jaxsmooth._core.compile import quick_jit
 from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array, Scalar, Tree
 from jaxsmooth._equations.criteria import GCV, Criterion
 from jaxsmooth._equations.system import System
 from jaxsmooth._families.family import Family
 from jaxsmooth._families.terms import RowTerms, Tangents, row_tangents
+from jaxsmooth._host.devices import fetched
 from jaxsmooth._laplace.columns import Columns, Sums
 from jaxsmooth._laplace.inner import Inner
-from jaxsmooth._laplace.mode import Mode, Point, newton_point
+from jaxsmooth._laplace.mode import Mode, Point, moving_point, newton_point
 from jaxsmooth._laplace.scores import laplace_deviance, laplace_score
 from jaxsmooth._moments.moments import GroupSums
 from jaxsmooth._replay.native import native
@@ -101,7 +103,7 @@ def _from_eta(shapes: Tree, held: Any, change: Array) -> Tree:
 
 
 @pytree
-class Nearby:
+class _Expansion:
     """`Equations` at a mode, for a trace that NumPy will replay."""
 
     known: System
@@ -183,13 +185,41 @@ class Nearby:
         return laplace_deviance(criterion, score, self.size)
 
 
+class _Line(NamedTuple):
+    """The deviance itself to first order, as devices have found it."""
+
+    roots: Annotated[Array, "params"]
+    value: Array
+    slope: Annotated[Array, "params"]
+
+    def axes(self) -> Tree:
+        return "params", "", "params"
+
+    def deviance(self, criterion: Criterion, roots: Array) -> Array:
+        return self.value + (self.slope * (roots - self.roots)).sum()
+
+
+Nearby: TypeAlias = _Expansion | _Line
+
+
+@quick_jit
+@jax.value_and_grad
+def _with_slope(roots: Array, inner: Inner, criterion: Criterion, mode: Mode) -> Array:
+    eta, found = moving_point(inner, roots, mode)
+    terms = inner.terms(eta, roots, isinstance(criterion, GCV))
+    score = laplace_score(inner, criterion, roots, found, terms, inner.system(terms.weight))
+    return laplace_deviance(criterion, score, inner.size)
+
+
 def make_nearby(
     inner: Inner, criterion: Criterion, roots: Array, mode: Mode, exposed: System | None
 ) -> Nearby:
     """`exposed` is the problem's exposure, if the criterion is GCV."""
+    if not isinstance(inner.columns, Columns):
+        return _Line(roots, *fetched(_with_slope(roots, inner, criterion, mode)))
     gcv, own, count = isinstance(criterion, GCV), inner.own(roots), inner.design.n_params
     eta = inner.base + mode.point.eta
-    return Nearby(
+    return _Expansion(
         inner.system_of(mode.sums),
         mode.point,
         row_tangents(inner.family, eta, inner.outcomes, own, gcv),

@@ -1,7 +1,8 @@
 """Passes over rows, a chunk at a time, so that working memory does not grow with n.
 
 NumPy rows go through a Python loop, which on a CPU is as fast as a compiled one and starts at once.
-JAX rows go through `scan`.
+JAX rows go through `scan`. If devices were chosen, NumPy rows are sent there in chunks of one size,
+so that one program serves any number of rows.
 """
 
 import functools
@@ -13,8 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.compile import quick_jit
 from jaxsmooth._core.progress import tick
-from jaxsmooth._core.types import Array
+from jaxsmooth._core.types import Array, Tree
+from jaxsmooth._host.devices import Devices, chosen_devices, fetched, goes_to_devices
 from jaxsmooth._moments.design import Rows
 
 _T = TypeVar("_T")
@@ -49,11 +52,14 @@ def _padded_rows(rows: Rows, size: int) -> Rows:
     return repeat_last_row(rows, size)._replace(weights=xp.pad(weights, (0, size - n)))
 
 
+def _between(tree: _T, first: int, last: int) -> _T:
+    return jax.tree.map(lambda leaf: leaf[first:last], tree)
+
+
 def _slices(tree: _T, n: int, size: int) -> Iterator[_T]:
-    leaves, structure = jax.tree.flatten(tree)
     for first in range(0, n, size):
         tick()
-        yield jax.tree.unflatten(structure, [leaf[first : first + size] for leaf in leaves])
+        yield _between(tree, first, first + size)
 
 
 def strided(tree: _T, steps: int) -> _T:
@@ -75,12 +81,85 @@ def _filled(n: int, steps: int) -> int:
     return unit * -(-n // unit)
 
 
+def _regrouped(batches: Iterable[Rows], size: int) -> Iterator[Rows]:
+    """The same NumPy rows in runs of this size. Only the last may be shorter."""
+
+    def joined(parts: list[Rows]) -> Rows:
+        return jax.tree.map(lambda *own: np.concatenate(own), *parts) if parts[1:] else parts[0]
+
+    parts, room = list[Rows](), size
+    for rows in batches:
+        n, first = len(rows.y), 0
+        rows = rows._replace(weights=np.broadcast_to(1.0, n)) if rows.weights is None else rows
+        while n - first >= room:
+            yield joined([*parts, _between(rows, first, first + room)])
+            parts, first, room = [], first + room, size
+        if first < n:  # a copy, since a reader may use its arrays again
+            parts.append(jax.tree.map(np.array, _between(rows, first, n)))
+            room -= n - first
+    if parts:
+        yield joined(parts)
+
+
+def _add_shares(devices: Devices, step: Callable[[_T, Rows], _T], totals: _T, rows: Rows) -> _T:
+    """Each device adds its rows to a total of its own, so none waits for another."""
+
+    def own(step: Callable[[_T, Rows], _T], totals: _T, rows: Rows) -> _T:
+        total = step(jax.tree.map(lambda leaf: leaf[0], totals), rows)
+        return jax.tree.map(lambda leaf: leaf[None], total)
+
+    return devices.sharing(own, 2)(step, totals, rows)
+
+
+def _map_shares(devices: Devices, function: Callable[[_T], _R], rows: _T) -> _R:
+    return devices.sharing(lambda function, rows: function(rows), 1)(function, rows)
+
+
+_added = quick_jit(_add_shares, static_argnums=(0,), donated=(2,))
+_mapped = quick_jit(_map_shares, static_argnums=(0,))
+
+
+def _fold_on(devices: Devices, step: Tree, total: _T, batches: Iterable[Rows], size: int) -> _T:
+    size, step = devices.filled(size), devices.copied(step)
+    totals = devices.spread(jax.tree.map(lambda leaf: np.asarray(leaf)[None], total), zeros=True)
+    for rows in _regrouped(batches, size):
+        tick()
+        chunk = devices.spread(_padded_rows(rows._replace(noise=None), size))
+        # The next chunk is made ready while this one is summed, but no queue builds up.
+        totals = _added(devices, step, jax.block_until_ready(totals), chunk)
+    return jax.tree.map(lambda leaf: leaf.sum(0), jax.device_get(totals))
+
+
+def _map_on(devices: Devices, function: Tree, chunks: Iterable[_T], size: int) -> Iterator[Tree]:
+    size, function = devices.filled(size), devices.copied(function)
+    for chunk in chunks:
+        results = fetched(_mapped(devices, function, devices.spread(repeat_last_row(chunk, size))))
+        yield _between(results, 0, len(jax.tree.leaves(chunk)[0]))
+
+
+def _devices_for(function: object, *arguments: Tree) -> Devices | None:
+    """A `Partial` can go to the chosen devices, as its arrays are no part of its program."""
+    sent = goes_to_devices(function) and namespace(function, arguments) is np
+    return chosen_devices() if sent else None
+
+
+def fold_batches(
+    step: Callable[[_T, Rows], _T], total: _T, batches: Iterable[Rows], size: int
+) -> _T:
+    """`fold` over the rows of all the batches. On devices, `step` must add to the total."""
+    if devices := _devices_for(step, total):
+        return _fold_on(devices, step, total, batches, size)
+    return functools.reduce(lambda total, rows: fold(step, total, rows, size), batches, total)
+
+
 def fold(step: Callable[[_T, Rows], _T], total: _T, rows: Rows, size: int) -> _T:
     """`total = step(total, chunk)` over the chunks. `total` may be overwritten.
 
     If `step` closes over JAX arrays, `total` or `rows` must hold one too.
     """
     n = len(rows.y)
+    if devices := _devices_for(step, total, rows):
+        return _fold_on(devices, step, total, [rows], size)
     if 0 < n <= size:
         return step(total, rows)
     if namespace(total, rows) is np:
@@ -96,16 +175,17 @@ def per_row(function: Callable[[_T], _R], rows: _T, size: int) -> _R:
 
     If it closes over JAX arrays, `rows` must hold one too.
     """
-    n = len(jax.tree.leaves(rows)[0])
-    if n <= size:
+    n, devices = len(jax.tree.leaves(rows)[0]), _devices_for(function, rows)
+    if n <= size and not (devices and n):
         return function(rows)
     if namespace(rows) is jnp:
         steps = -(-n // size)
         chunks = strided(repeat_last_row(rows, _filled(n, steps)), steps)
         results = jax.lax.map(jax.checkpoint(function), chunks)
         return unstrided(results, n)
-    for number, chunk in enumerate(_slices(rows, n, size)):
-        part = function(chunk)
+    slices = _slices(rows, n, size)
+    parts = _map_on(devices, function, slices, size) if devices else map(function, slices)
+    for number, part in enumerate(parts):
         if not number:
             whole = jax.tree.map(lambda leaf: np.empty((n, *leaf.shape[1:]), leaf.dtype), part)
         for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
@@ -118,6 +198,13 @@ Source = Rows | Callable[[], Iterable[Rows]]
 
 def batches_of(source: Source) -> Iterable[Rows]:
     return [source] if isinstance(source, Rows) else source()
+
+
+def large_batches(source: Source) -> Iterable[Rows]:
+    """The batches. For devices, which take whole chunks, they are regrouped into those."""
+    if isinstance(source, Rows) or chosen_devices() is None:
+        return batches_of(source)
+    return _regrouped(source(), CHUNK)
 
 
 def weighted_rows(values: Array, weights: Array | None) -> Array:

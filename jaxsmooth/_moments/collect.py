@@ -8,11 +8,14 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.bands import Band, add_cross
+from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array, Tree
-from jaxsmooth._moments.chunks import Source, batches_of, chunk_size, fold, weighted_rows
+from jaxsmooth._host.devices import goes_to_devices
+from jaxsmooth._moments.chunks import Source, batches_of, chunk_size, fold_batches, weighted_rows
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._moments.links import Links, LinkSums, join_links
 from jaxsmooth._moments.moments import GroupSums, Moments, make_moments
@@ -89,11 +92,12 @@ def dense_blocks(design: Design, rows: Rows, banded: bool, linked: bool) -> list
     return merged
 
 
-class _Plan(NamedTuple):
+@pytree
+class _Plan:
     design: Design
     shift: Array
-    banded: bool
-    linked: bool
+    banded: bool = static()
+    linked: bool = static()
 
     def _columns(self, rows: Rows) -> tuple[list[_Block], list[_Block]]:
         """The blocks of the dense columns and y, and one for each tier."""
@@ -140,6 +144,11 @@ def _add(total: Tree, key: _Key, left: _Block, right: _Block, host: bool) -> Tre
     return total
 
 
+def _add_rows(plan: _Plan, total: dict[_Key, Tree], rows: Rows) -> dict[_Key, Tree]:
+    host = namespace(plan, rows) is np
+    return {key: _add(total[key], key, a, b, host) for key, (a, b) in plan.pairs(rows).items()}
+
+
 def collect(design: Design, source: Source, pilot: Pilot) -> Moments:
     """The moments of all rows."""
     batches = iter(batches_of(source))
@@ -151,13 +160,15 @@ def collect(design: Design, source: Source, pilot: Pilot) -> Moments:
         # Dense columns are the same at every step of a search.
         banded &= design.n_dense > _REWEIGHTED
     plan = _Plan(design, pilot.shift, banded, host and design.linked)
+    sent = host and goes_to_devices(plan) and not plan.linked  # only the host can sum links
     # A sample gives the shapes. A few rows are their own sample, which then serves for the sums.
-    few = len(first.y) * design.n_dense <= _FEW_CELLS
+    few = not sent and len(first.y) * design.n_dense <= _FEW_CELLS
     sample = plan.pairs(first if few else jax.tree.map(lambda leaf: leaf[:1], first))
 
     def step(total: dict[_Key, Tree], rows: Rows) -> dict[_Key, Tree]:
-        pairs = sample if few and rows is first else plan.pairs(rows)
-        return {key: _add(total[key], key, a, b, host) for key, (a, b) in pairs.items()}
+        if not (few and rows is first):
+            return _add_rows(plan, total, rows)
+        return {key: _add(total[key], key, a, b, host) for key, (a, b) in sample.items()}
 
     xp = np if host else jax.numpy
     total = {
@@ -165,14 +176,14 @@ def collect(design: Design, source: Source, pilot: Pilot) -> Moments:
         for key, (a, b) in sample.items()
     }
     size = chunk_size(max(a.band.values.shape[1] * _fan_out(a, b) for a, b in sample.values()))
-    for rows in itertools.chain([first], batches):
-        total = fold(step, total, rows, size)
+    batches = itertools.chain([first], batches)
+    total = fold_batches(Partial(_add_rows, plan) if sent else step, total, batches, size)
     linked = [total.pop(key) for key in sample if key[0] == "links"]
     sums = {}
     for key in [*total]:
         left, right = sample[key]
         product = xp.asarray(total.pop(key))
-        if _halved(key, right, host):
+        if _halved(key, right, host and not sent):
             product = product + np.triu(product, 1).T
         product = product if right.transform is None else product @ right.transform
         sums[key] = product if left.transform is None else left.transform.T @ product

@@ -23,6 +23,7 @@ from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import EffectCounts, Grouping, Members
 from jaxsmooth._families.family import Family
+from jaxsmooth._host.devices import Devices, placed
 from jaxsmooth._noise.covariance import Noise, NoiseRows
 
 # Links pay from this many minor columns, and this many terms in their dense product with a tier.
@@ -43,6 +44,15 @@ class Rows(NamedTuple):
     noise: NoiseRows | None = None
     lag: "Lag | None" = None
     offset: Annotated[Array, "rows"] | None = None
+
+    def spread(self, devices: Devices) -> "Rows":
+        """NumPy rows on the devices. Those that fill them up have no weight and no predecessor."""
+        weights = np.ones(len(self.y)) if self.weights is None else self.weights
+        rows = devices.spread(self._replace(weights=None))
+        if self.noise and self.noise.series and rows.noise and rows.noise.series:
+            series = rows.noise.series._replace(gaps=devices.spread(self.noise.series.gaps, True))
+            rows = rows._replace(noise=rows.noise._replace(series=series))
+        return rows._replace(weights=devices.spread(weights, True))
 
 
 class Lag(NamedTuple):
@@ -336,8 +346,8 @@ class Design:
         """
         directions = dict(margins if isinstance(margins, Mapping) else dict.fromkeys(margins, 1.0))
         kept = None if only is None else tuple(only)
-        result = _derivative(self, tuple(inputs), directions, order, kept)
-        return namespace(self, inputs).asarray(result)
+        arrays, xp = (self, tuple(inputs), directions), namespace(self, inputs)
+        return xp.asarray(_derivative(*(placed(arrays) if xp is np else arrays), order, kept))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

@@ -8,12 +8,13 @@ import functools
 from typing import Annotated, NamedTuple
 
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._core.linalg import orthonormalizer
 from jaxsmooth._core.loops import mended_if
 from jaxsmooth._core.types import Array
-from jaxsmooth._moments.chunks import Source, batches_of, chunk_size, fold, weighted_rows
+from jaxsmooth._moments.chunks import Source, batches_of, chunk_size, fold_batches, weighted_rows
 from jaxsmooth._moments.collinear import careful_mix, is_doubtful, preconditioner
 from jaxsmooth._moments.design import Design, Rows
 
@@ -50,25 +51,23 @@ def _pilot_step(design: Design, total: _Sums, rows: Rows) -> _Sums:
     )
 
 
+def _second_step(design: Design, first: Array, total: Array, rows: Rows) -> Array:
+    free = design.free(rows.inputs, len(rows.y)) @ first
+    return total + weighted_rows(free, rows.weights).T @ free
+
+
 def _second_pass(design: Design, source: Source, gram: Array) -> Array:
-    first = preconditioner(gram)
-
-    def step(total: Array, rows: Rows) -> Array:
-        free = design.free(rows.inputs, len(rows.y)) @ first
-        return total + weighted_rows(free, rows.weights).T @ free
-
-    total = 0 * gram
-    for rows in batches_of(source):
-        total = fold(step, total, stop_gradient(rows), chunk_size(len(gram)))
-    return careful_mix(gram, first, total)
+    first, batches = preconditioner(gram), map(stop_gradient, batches_of(source))
+    step = Partial(_second_step, design, first)
+    return careful_mix(gram, first, fold_batches(step, 0 * gram, batches, chunk_size(len(gram))))
 
 
 def run_pilot(design: Design, source: Source) -> tuple[Design, Pilot]:
     """The design with its unpenalised columns made orthonormal, and the fit of y on them."""
     xp, n_free = namespace(design), len(design.free_parts)
     total = _Sums(xp.zeros((n_free, n_free)), xp.zeros(n_free), *np.zeros(3))
-    for rows in batches_of(source):
-        total = fold(functools.partial(_pilot_step, design), total, rows, chunk_size(n_free))
+    step = Partial(_pilot_step, design)
+    total = fold_batches(step, total, batches_of(source), chunk_size(n_free))
     # The fit does not depend on the shift or on `mix`, so neither needs a derivative.
     held = stop_gradient(total)
     mix = orthonormalizer(held.gram)

@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+from jax.tree_util import Partial
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.types import Array
@@ -19,14 +20,14 @@ def rows_at(rows: Rows, positions: Array) -> Rows:
     return jax.tree.map(lambda leaf: xp.asarray(leaf)[positions], plain)
 
 
+def _add_gram(design: Design, total: Array, rows: Rows) -> Array:
+    free = design.mixed(rows.inputs, len(rows.y))
+    return total + weighted_rows(free, rows.weights).T @ free
+
+
 def white_log_det(design: Design, rows: Rows) -> Array:
     """That of the unpenalised columns' Gram matrix, under the weights alone."""
-
-    def step(total: Array, rows: Rows) -> Array:
-        free = design.mixed(rows.inputs, len(rows.y))
-        return total + weighted_rows(free, rows.weights).T @ free
-
-    size = len(design.free_parts)
+    size, step = len(design.free_parts), Partial(_add_gram, design)
     gram = fold(step, namespace(design).zeros((size, size)), rows, chunk_size(size))
     return inverse_of_free(design, gram)[1]
 

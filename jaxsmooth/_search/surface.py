@@ -15,10 +15,12 @@ from jaxsmooth._core.compile import quick_jit
 from jaxsmooth._core.progress import tick
 from jaxsmooth._core.types import Array, Scalar, Tree
 from jaxsmooth._equations.criteria import GCV, is_likelihood
+from jaxsmooth._host.devices import goes_to_devices, placed
 from jaxsmooth._moments.chunks import repeat_last_row
 from jaxsmooth._replay.replay import Replay, replay_of
 from jaxsmooth._search.modes import NearbyObjective
 from jaxsmooth._search.objective import Objective
+from jaxsmooth._search.placing import with_round_pools
 from jaxsmooth._space.space import Chart, Space
 
 LARGE = 300  # from this many dense columns, the search takes few points
@@ -89,10 +91,12 @@ class Surface:
 
     def _prepare(self) -> None:
         chart, objective = self._arguments
-        if objective.rows <= _MOST_ROWS and objective.rows * objective.size <= _MOST_ROWS * 100:
+        if goes_to_devices(objective):
+            self._arguments = (chart, with_round_pools(objective))
+        elif objective.rows <= _MOST_ROWS and objective.rows * objective.size <= _MOST_ROWS * 100:
             self._replay = replay_at(chart, objective)
         if self._replay is None:
-            self._arguments = jax.device_put(self._arguments)
+            self._arguments = placed(self._arguments)
 
     def rounding(self, u: Array, value: Array) -> Array:
         """The relative rounding error near u, which grows as y or a group's columns cancel."""

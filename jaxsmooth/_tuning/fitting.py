@@ -21,6 +21,7 @@ from jaxsmooth._equations.problem import Problem, make_problem
 from jaxsmooth._equations.reduce import Forms, cheap_forms, pooled_forms
 from jaxsmooth._equations.status import Status
 from jaxsmooth._equations.system import build_system
+from jaxsmooth._host.devices import chosen_devices
 from jaxsmooth._laplace.scores import check_criterion
 from jaxsmooth._moments.chunks import Source
 from jaxsmooth._moments.design import Design, Hold, Rows
@@ -97,7 +98,7 @@ def fit_design(
             return fit(None)
         # Batches have bars of their own, and their reader stays in the caller's thread.
         read = None if isinstance(source, Rows) else make_problem(design, source, offset)
-        heavy = may_compile or design.moves or design.n_dense >= HEAVY
+        heavy = may_compile or design.moves or design.n_dense >= HEAVY or bool(chosen_devices())
         return attended("Fitting", lambda: fit(read), progress, heavy)
 
 

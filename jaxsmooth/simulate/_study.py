@@ -20,6 +20,7 @@ from jaxsmooth._equations.criteria import GCV, REML, UBRE, Criterion, SolutionCr
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.problem import make_problem
 from jaxsmooth._host.calls import hosted
+from jaxsmooth._host.devices import platform_of
 from jaxsmooth._tuning.fitting import tune_problem
 from jaxsmooth.simulate import _losses
 from jaxsmooth.simulate._designs import Sample
@@ -106,7 +107,8 @@ def study(
     status, and the parameters (log_lambda_0, ...). With `oracle` each replicate has a row for the
     oracle too, and efficacy is the oracle's loss over the row's.
 
-    Replicate i uses `jax.random.fold_in(key, i)`. At most `batch_size` run at a time.
+    Replicate i uses `jax.random.fold_in(key, i)`. At most `batch_size` run at a time, on the
+    key's device.
 
     >>> import jax, jaxsmooth as js
     >>> def design(key):
@@ -144,13 +146,14 @@ def study(
 
         return jax.vmap(fit)(which, np.nan_to_num(values, nan=1.0))
 
+    key = jnp.asarray(key)  # the study runs on its device
+    on_cpu = platform_of(key) == "cpu"
+
     @quick_jit
     def run(key: jax.Array, indexes: Array) -> dict[str, Array]:
         one = functools.partial(replicate, key)
         # One replicate's fits already fill a CPU's cache.
-        return (
-            jax.lax.map(one, indexes) if jax.default_backend() == "cpu" else jax.vmap(one)(indexes)
-        )
+        return jax.lax.map(one, indexes) if on_cpu else jax.vmap(one)(indexes)
 
     size = -(-replicates // -(-replicates // batch_size))
     batches = []

@@ -1,0 +1,50 @@
+"""Objectives in the shapes that go to devices, so that like data share a compiled program."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jaxsmooth._core.types import Array
+from jaxsmooth._equations.system import System
+from jaxsmooth._search.objective import LayeredObjective, Objective, SystemObjective
+
+_POOLS = 128  # the sizes of groups seldom take more values
+_CHEAP = 2_000_000  # entries, up to which so many pools cost next to nothing
+
+
+def _lengthened(array: Array, growth: tuple[int, int], axis: int = 0) -> Array:
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = (0, array.shape[axis] // growth[0] * (growth[1] - growth[0]))
+    return np.pad(array, widths)
+
+
+def _growth(system: System) -> tuple[int, int] | None:
+    """The number of pools, which follows the data, and the round one that it is raised to."""
+    if len(system.tiers) != 1 or system.tiers[0].multiplicity is None:
+        return None
+    (tier,) = system.tiers
+    count, cells = len(tier.own), sum(leaf.size for leaf in jax.tree.leaves(tier))
+    least = max(count, min(_POOLS, _CHEAP * count // cells))
+    return count, 1 << (least - 1).bit_length()
+
+
+def _grown(system: System, growth: tuple[int, int]) -> System:
+    (tier,) = system.tiers
+    places = np.broadcast_to(tier.places, (growth[0], *tier.places.shape[1:]))
+    tier = jax.tree.map(lambda leaf: _lengthened(leaf, growth), tier._replace(places=places))
+    return dataclasses.replace(system, tiers=(tier,))
+
+
+def with_round_pools(objective: Objective) -> Objective:
+    """The same objective, with empty pools added."""
+    if isinstance(objective, SystemObjective) and (growth := _growth(objective.system)):
+        return dataclasses.replace(objective, system=_grown(objective.system, growth))
+    if isinstance(objective, LayeredObjective) and (growth := _growth(objective.layered.like)):
+        corner, *by_group = objective.layered.stacks
+        layered = objective.layered._replace(
+            like=_grown(objective.layered.like, growth),
+            stacks=(corner, *(_lengthened(stack, growth, 1) for stack in by_group)),
+        )
+        return dataclasses.replace(objective, layered=layered)
+    return objective
