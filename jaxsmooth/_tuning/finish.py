@@ -1,6 +1,7 @@
 """Giving a fit its status."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -33,10 +34,11 @@ def finished(
     """The solution with the first status that applies. A failure makes its numbers NaN."""
     xp = namespace(estimates, failures, flags)
     broken = ~xp.isfinite(estimates.edf + estimates.rss + estimates.coefficients.sum())
-    status = xp.zeros((), int)
-    for applies, code in reversed([*failures, (broken, Status.SINGULAR), *flags]):
+    failures, status = [*failures, (broken, Status.SINGULAR)], xp.zeros((), int)
+    for applies, code in reversed([*failures, *flags]):
         status = xp.where(applies, int(code), status)
-    failed = (status >= Status.BAD_INPUT) & (status <= Status.SINGULAR)
+    # Not from the status, so that a program which reads only numbers need not compile the flags.
+    failed = functools.reduce(xp.logical_or, (applies for applies, _ in failures))
     numbers = {name: getattr(estimates, name) for name in (*_NUMBERS, "params", "coefficients")}
 
     def blank(leaf: Array) -> Array:

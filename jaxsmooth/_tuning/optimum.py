@@ -6,6 +6,7 @@ from typing import Annotated, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxsmooth._core.arrays import numpy_rules
 from jaxsmooth._core.linalg import eigh, inverse
@@ -24,6 +25,7 @@ from jaxsmooth._tuning.noise import search_with_noise
 from jaxsmooth._tuning.penalties import search_penalties
 from jaxsmooth._tuning.theta import search_with_theta
 
+KEPT = "jaxsmooth_minimum"  # names what a derivative stores, since finding it again takes a search
 _RIDGE = 1e-5  # a direction in which the deviance has less curvature than this is flat
 _RIDGE_SHARE = 1e-7  # the same for a criterion in unknown units, over its largest curvature
 
@@ -106,7 +108,7 @@ _Arguments: TypeAlias = tuple[Optimizer | None, Problem | Inner, Criterion, Arra
 @numpy_rules()
 def _(primals: _Arguments, tangents: _Arguments) -> tuple[Optimum, Optimum]:
     (_, problem, criterion, _), (_, problem_change, criterion_change, _) = primals, tangents
-    optimum = argmin(*primals)
+    optimum = jax.tree.map(lambda leaf: checkpoint_name(leaf, KEPT), argmin(*primals))
     u, space, _, anchor = optimum
     still = jax.tree.map(jnp.zeros_like, optimum)
     if not len(u):

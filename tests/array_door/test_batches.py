@@ -1,14 +1,19 @@
 """`jit`, `vmap`, `scan` and export."""
 
+import re
 import subprocess
 import sys
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsmooth as js
+from jaxsmooth._array_door.blocks import blockwise
 
 N, GROUPS = 40, 5
 
@@ -84,31 +89,49 @@ def test_responses_and_alphas_in_nested_batches_inside_scan():
         assert_allclose(found[step, i, j], predict(ys[step, i], alphas[j]), atol=1e-7)
 
 
-def equations(jaxpr):
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jax.tree.leaves(equation.params):
-            if hasattr(inner, "eqns"):
-                yield from equations(inner)
+def shapes_in(text):
+    found = re.findall(r"tensor<((?:\d+x)+)f64>", text)
+    return {tuple(map(int, shape.split("x")[:-1])) for shape in found}
 
 
 def test_a_batch_of_responses_prepares_the_design_once():
     x, codes, y = draw(4, 13)
-    jaxpr = jax.make_jaxpr(jax.vmap(js.tune, (None, 0)))(model(x[0], codes[0]), y).jaxpr
-    shapes = {v.aval.shape for equation in equations(jaxpr) for v in equation.invars}
+    batch = jax.jit(jax.vmap(lambda model, y: js.tune(model, y).fitted, (None, 0)))
+    shapes = shapes_in(batch.lower(model(x[0], codes[0]), y).as_text())
     design = [shape for shape in shapes if shape[-2:] in [(N, 8), (N, 15), (8, 8)]]
     assert design and not any(13 in shape for shape in design)
 
 
 @pytest.mark.parametrize("differentiate", [False, True])
-def test_batches_and_their_gradients_lower_for_cuda(differentiate):
+def test_batches_and_their_gradients_go_whole_on_cuda_and_in_blocks_on_a_cpu(differentiate):
     def score(x, codes, y):
         return js.tune(model(x, codes), y).edf
 
     function = jax.vmap(jax.grad(score, (0, 2)) if differentiate else score)
-    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*draw(5, 4))
-    text = exported.mlir_module()
-    assert "cusolver" in text and "lapack" not in text and "callback" not in text
+    traced = jax.jit(function).trace(*draw(5, 93))
+    cuda, cpu = (traced.lower(lowering_platforms=(own,)).as_text() for own in ("cuda", "cpu"))
+    assert "cusolver" in cuda and "lapack" not in cuda and "callback" not in cuda
+    for text, together, other in ((cuda, 93, 31), (cpu, 31, 93)):
+        assert (together, 8, 8) in shapes_in(text) and (other, 8, 8) not in shapes_in(text)
+
+
+def test_blocks_have_the_derivatives_of_a_plain_vmap():
+    def member(shared, own, scale):
+        return jnp.sin(shared @ own) * scale, (own * scale > 0).sum()
+
+    def total(function, shared, own, scales):
+        grid = jax.vmap(jax.vmap(function, (None, None, 0)), (None, 1, None))
+        values, counts = grid(shared, own, scales)
+        return (values**2 * counts[..., None]).sum()
+
+    rng = np.random.default_rng(0)
+    point = rng.normal(size=(4, 3)), rng.normal(size=(3, 37)), rng.normal(size=5)
+    blocked = partial(total, partial(blockwise, member, member))
+    for derivative in (jax.grad, jax.jacfwd, jax.hessian):
+        found, expected = (
+            jax.jit(derivative(own, (0, 1, 2)))(*point) for own in (blocked, partial(total, member))
+        )
+        assert_allclose(ravel_pytree(found)[0], ravel_pytree(expected)[0], 1e-10, 1e-10)
 
 
 THOUSAND = """
@@ -126,7 +149,9 @@ def slope(x, y):
     return jax.grad(lambda y: tune(x, y).edf)(y)
 
 if {differentiate}:
-    assert np.isfinite(jax.jit(jax.vmap(slope))(x, y)).all()
+    slopes = jax.jit(jax.vmap(slope)).lower(x, y).compile()
+    assert np.isfinite(slopes(x, y)).all()
+    assert slopes.memory_analysis().temp_size_in_bytes < 100e6
 else:
     fits = jax.jit(jax.vmap(tune))(x, y)
     assert fits.converged.all() and 0.24 < np.median(fits.sigma2) < 0.26
