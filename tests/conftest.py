@@ -24,6 +24,14 @@ def pytest_configure(config):
         perturb.perturb(patches, config.getoption("perturb"))
 
 
+@pytest.fixture
+def x64_off():
+    """JAX's default, under which most programs run."""
+    jax.config.update("jax_enable_x64", False)
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
 @pytest.fixture(scope="session")
 def base():
     """20 groups of 10 rows, with x on a grid so that some values tie. Tests must not change it."""

@@ -20,12 +20,13 @@ from jaxsmooth._array_door.model import (
     known_parents,
     prepare_model,
 )
+from jaxsmooth._array_door.precision import is_single
 from jaxsmooth._array_door.prediction import determined, on_scale, screened, without_nan
 from jaxsmooth._array_door.solution import Solution, as_solution
 from jaxsmooth._core.arrays import namespace, numpy_rules
 from jaxsmooth._core.checks import as_real
 from jaxsmooth._core.memory import amount, check_bytes
-from jaxsmooth._core.tree import hoist
+from jaxsmooth._core.tree import engine_types, hoist, wide_kinds
 from jaxsmooth._core.types import Array, Scalar, Tree
 from jaxsmooth._equations.criteria import GCV, REML, Criterion, UserCriterion
 from jaxsmooth._equations.estimates import Estimates
@@ -94,19 +95,26 @@ def _hoisted(
         criterion = GCV() if design.family is None else REML()
         return fit_design(design, rows, criterion, params, None, valid, offset)
 
-    def scalar(estimates: Estimates) -> Array:
+    def scalar(estimates: Estimates, model: Model | None) -> Array:
         with numpy_rules():  # zeros, as a NaN in padding would spoil any sum over the rows
-            solution = _on_every_row(estimates, model, 0.0)
+            solution = _on_every_row(estimates, model or Model(), 0.0)
         value = jnp.asarray(function(solution))
         if value.shape or value.dtype != np.float64:
             raise ValueError(
-                f"A criterion must return one float64, not {value.dtype} of shape {value.shape}."
+                f"A criterion must return one float64, not {value.dtype} of shape {value.shape}. "
+                "It gets a float64 solution, even with x64 off."
             )
         return value
 
-    with jax.enable_x64(True):
-        pure, constants, _ = hoist(scalar, jax.eval_shape(example, model, y, parents))
-    return UserCriterion(pure, constants)
+    with engine_types():
+        shapes = jax.eval_shape(example, *wide_kinds((model, y, parents)))
+    weighted = None if model.weights is None else model
+    pure, constants, *_ = hoist(scalar, shapes, wide_kinds(weighted))
+    return UserCriterion(lambda fit, own: pure(own[0], fit, own[1]), [constants, weighted])
+
+
+def _in_single(model: Model, y: Array) -> bool:
+    return is_single((y, given_rows(model), model.weights, model.offset))
 
 
 @hosted
@@ -132,9 +140,9 @@ def _call(
             "criterion must be GCV(), UBRE(sigma2), REML(), ML() or a function of the solution, "
             f"not {criterion!r}."
         )
-    if params is None:
-        return run(_tune, (), as_optimizer(optimizer), model, y, parents, criterion, None)
-    return run(_fit, (True,), None, model, y, parents, criterion, params)
+    arrays = as_optimizer(optimizer), model, y, parents, criterion, params
+    function, options = (_tune, ()) if params is None else (_fit, (True,))
+    return run(function, options, *arrays, single=_in_single(model, y))
 
 
 def _setting(value: ArrayLike) -> Array:
@@ -236,4 +244,5 @@ def smoothing_matrix(model: Model, params: Params) -> Array:
         )
     copies = 5 if model.noise else 3.2 if model.effects else 2  # with its temporaries
     check_bytes(size * copies, remedy, subject)
-    return run(_matrix, (), model, y, known_parents(model), as_params(params))
+    arrays = model, y, known_parents(model), as_params(params)
+    return run(_matrix, (), *arrays, single=_in_single(model, y))

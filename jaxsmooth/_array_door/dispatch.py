@@ -1,4 +1,4 @@
-"""Where a call runs: at once on the host, or traced."""
+"""Where a call runs: at once on the host, traced, or traced within a seal."""
 
 import functools
 from collections.abc import Callable
@@ -7,10 +7,14 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxsmooth._core.checks import PrecisionError, as_array
+from jaxsmooth._array_door.precision import in_float32, widened, with_digits
+from jaxsmooth._core.checks import PrecisionError, as_array, x64_is_on
+from jaxsmooth._core.tree import engine_types
 from jaxsmooth._core.types import Tree
 from jaxsmooth._host.calls import hosted
 from jaxsmooth._host.forks import xla_is_lost
+from jaxsmooth._seal.meshes import typed_by_mesh
+from jaxsmooth._seal.sealed import sealed
 
 _R = TypeVar("_R")
 
@@ -31,32 +35,44 @@ def is_eager(*trees: Tree) -> bool:
 
 
 def require_x64() -> None:
-    if not jax.config.read("jax_enable_x64"):
+    if not x64_is_on():
         raise PrecisionError(
-            "jaxsmooth needs float64 inside JAX transformations. Call "
+            "Outside a study, simulations need float64. Call "
             'jax.config.update("jax_enable_x64", True) before making arrays.'
         )
 
 
 @functools.cache
-def _compiled(function: Callable[..., Tree], count: int) -> Callable[..., Tree]:
-    return jax.jit(function, static_argnums=tuple(range(count)))
+def _traced(function: Callable[..., Tree], narrow: bool, *options: object) -> Callable[..., Tree]:
+    def in_float64(*arrays: Tree) -> Tree:
+        result = function(*options, *widened(arrays))
+        return in_float32(result) if narrow else result
+
+    return jax.jit(in_float64)
 
 
 @hosted
-def run(function: Callable[..., _R], options: tuple[object, ...], *arrays: Tree) -> _R:
-    """`function(*options, *arrays)`, where the options are static.
+def run(
+    function: Callable[..., _R], options: tuple[object, ...], *arrays: Tree, single: bool = False
+) -> _R:
+    """`function(*options, *arrays)` in float64, where the options are static.
 
-    Plain values go through NumPy, so that little is compiled. With float64 off the results stay
-    NumPy arrays, since JAX would round them. So they do in a fork that has lost XLA.
+    Plain values go through NumPy, so that little is compiled. With x64 off the results are rounded
+    to float32 if they are traced, or if the data are `single`. If not, they stay NumPy arrays,
+    since JAX would round them. So they do in a fork that has lost XLA.
     """
+    narrow = not x64_is_on()
     if not is_eager(arrays):
-        require_x64()
-        return _compiled(function, len(options))(*options, *arrays)
+        traced = _traced(function, narrow, *options)
+        if not narrow and not typed_by_mesh(arrays):
+            return traced(*arrays)
+        return sealed(traced, narrow, *jax.tree.map(as_array, arrays))
     if xla_is_lost():  # an array that was still being computed will never come
         arrays = jax.tree.map(as_array, arrays)
-    with jax.enable_x64(True):
-        result = function(*options, *jax.tree.map(np.asarray, arrays))
-    if jax.config.read("jax_enable_x64") and not xla_is_lost():
-        return jax.device_put(result)
-    return jax.tree.map(np.asarray, result)
+    with engine_types():
+        result = function(*options, *widened(jax.tree.map(np.asarray, arrays)))
+    if narrow or xla_is_lost():
+        result = jax.tree.map(np.asarray, result)
+    if narrow:
+        result = in_float32(result) if single else with_digits(result)
+    return result if xla_is_lost() or (narrow and not single) else jax.device_put(result)

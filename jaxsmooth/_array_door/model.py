@@ -13,10 +13,11 @@ from jaxsmooth._array_door.family import GivenFamily, checked_family, prepare_fa
 from jaxsmooth._array_door.noise import GivenNoise, noise_vectors, prepare_noise, serial_term
 from jaxsmooth._array_door.sizes import check_design, check_shapes
 from jaxsmooth._bases.cubic import sorted_knots
+from jaxsmooth._bases.custom import with_closures
 from jaxsmooth._bases.parametric import mean_of_used
 from jaxsmooth._bases.term import Term, concatenate
 from jaxsmooth._core.arrays import namespace, put, stop_gradient
-from jaxsmooth._core.checks import as_real
+from jaxsmooth._core.checks import as_real, is_readable
 from jaxsmooth._core.threads import one_blas_thread
 from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array, Flag, Given, Scalar
@@ -127,6 +128,7 @@ def checked_model(model: Model, y: ArrayLike | None, tuned: bool) -> tuple[Model
         sizes = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         raise ValueError(f"Every input needs the same number of rows, at least one: {sizes}.")
     check_shapes(terms, effects, noise, tuned)
+    terms = tuple(Term(tuple(map(with_closures, term.margins)), term.parts) for term in terms)
     model = Model(
         terms, effects, vectors.get("weights"), vectors.get("offset"), model.nested, noise, family
     )
@@ -155,7 +157,7 @@ def known_parents(model: Model) -> Parents:
             arrays = (fine.members.codes, coarse.members.codes, model.weights)
             if i == j or not sizes[0] >= sizes[1] > 1:
                 continue
-            if not all(map(_readable, arrays)):
+            if not all(map(is_readable, arrays)):
                 if arrays[0] is arrays[1] and sizes[0] == sizes[1]:
                     found[i, j] = np.arange(sizes[0])
                 continue
@@ -175,17 +177,11 @@ def known_parents(model: Model) -> Parents:
 
 def _holds(groups: Array, series: Array | None, weights: Array | None) -> bool:
     """Whether each series is known to lie within one group."""
-    if series is None or not (_readable(groups) and _readable(series)):
+    if series is None or not (is_readable(groups) and is_readable(series)):
         return groups is series
-    used = np.asarray(weights) > 0 if weights is not None and _readable(weights) else slice(None)
+    used = np.asarray(weights) > 0 if weights is not None and is_readable(weights) else slice(None)
     labels, codes = np.unique(np.asarray(series)[used], return_inverse=True)
     return find_parents(codes, np.asarray(groups)[used], len(labels)) is not None
-
-
-def _readable(array: Array | None) -> bool:
-    if isinstance(array, jax.core.Tracer):
-        return False
-    return not isinstance(array, jax.Array) or array.is_fully_addressable
 
 
 @one_blas_thread()

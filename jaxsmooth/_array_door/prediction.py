@@ -1,6 +1,7 @@
 """Predictions at inputs that may be invalid."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxsmooth._array_door.dispatch import run
 from jaxsmooth._array_door.model import finite_rows, replace_rows
+from jaxsmooth._array_door.precision import is_single, unrounded
 from jaxsmooth._bases.parametric import FactorBasis
 from jaxsmooth._core.arrays import namespace, safe_sqrt, stop_gradient
 from jaxsmooth._core.checks import as_codes, as_real, choice
@@ -140,8 +142,11 @@ def predict_at(
         for i, (basis, x) in enumerate(zip(design.bases, inputs, strict=True))
     ]
     groups = _members(design, effects)
+    at = functools.partial(
+        run, _predict, options, unrounded(estimates), single=is_single(estimates.edf)
+    )
     if arrays and effects is None and all(x.ndim == 0 for x in arrays):
-        return run(_predict, options, estimates, [x[None] for x in arrays], groups)[0]
+        return at([x[None] for x in arrays], groups)[0]
     shapes = [x.shape[:1] for x in arrays] + [m.codes.shape for m in groups if m is not None]
     if len(set(shapes)) != 1 or not shapes[0]:
         raise ValueError(f"The inputs must have one entry for each new row, not shapes {shapes}.")
@@ -150,4 +155,4 @@ def predict_at(
             raise ValueError(
                 f"Each row of input {i} must have shape {basis.point_shapes[0]}, not {x.shape[1:]}."
             )
-    return run(_predict, options, estimates, arrays, groups)
+    return at(arrays, groups)

@@ -4,7 +4,10 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
+from jaxsmooth._array_door.dispatch import run
+from jaxsmooth._array_door.precision import is_single, unrounded
 from jaxsmooth._array_door.prediction import NewEffects, predict_at
+from jaxsmooth._core.checks import as_array
 from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Groups
@@ -40,6 +43,8 @@ class Solution(Estimates):
     >>> print(solution.fitted, f"{solution.edf:.1f} {solution.sigma2:.1f}")
     [1.3 3.1 4.9 6.7] 2.0 0.9
     """
+
+    digits: Estimates | None = None  # with x64 off: what predictions read, as `Wide` arrays
 
     @property
     def dispersion(self) -> Array:
@@ -92,7 +97,14 @@ class Solution(Estimates):
         >>> print(solution.evaluate([np.array([0.0, 10.0])]))
         [ 1.3 19.3]
         """
-        return values_at(self, inputs, groups, n)
+        arrays = [*map(as_array, inputs)]
+        return run(_evaluate, (n,), unrounded(self), arrays, groups, single=is_single(self.edf))
+
+
+def _evaluate(
+    n: int | None, estimates: Estimates, inputs: Sequence[Array], groups: Groups | None
+) -> Array:
+    return values_at(estimates, inputs, groups, n)
 
 
 def as_solution(estimates: Estimates) -> Solution:

@@ -6,15 +6,16 @@ from typing import Annotated, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from jaxsmooth._bases.knots import affordable
-from jaxsmooth._bases.term import PenalizedBasis, Term, single
+from jaxsmooth._bases.term import Margin, PenalizedBasis, Term, single
 from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._core.bands import Band
 from jaxsmooth._core.checks import as_real, as_size
 from jaxsmooth._core.linalg import eigh, split_penalty
-from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._core.tree import as_data, is_key, pytree, static, wide_kinds
 from jaxsmooth._core.types import Array, Tree
 
 
@@ -80,8 +81,8 @@ class KernelBasis(PenalizedBasis):
     arguments: tuple[Tree, ...]
     transform: Array
     log_unit: Array
-    function: Callable[..., Array] = static()
-    null_space: Callable[[Array], Array] | None = static()
+    function: Partial
+    null_space: Partial | None
     width: int = static()
     needs_constant: ClassVar[bool] = False
 
@@ -104,7 +105,7 @@ def _null_columns(null_space: Callable[[Array], Array] | None, x: Array) -> Arra
     if null_space is None:
         return namespace(x).zeros((len(x), 0))
     columns = jax.vmap(lambda point: jnp.asarray(null_space(point), float).ravel())(x)
-    return namespace(x).asarray(columns)
+    return namespace(x, null_space).asarray(columns)
 
 
 def _gram(
@@ -113,19 +114,19 @@ def _gram(
     gram = jax.vmap(lambda a: jax.vmap(lambda b: function(a, b, *arguments))(right))(left)
     if gram.ndim != 2:
         raise ValueError("The kernel must map two single points to one number.")
-    return namespace(left, right, arguments).asarray(gram)
+    return namespace(function, left, right, arguments).asarray(gram)
 
 
 def _kernel(
     x: Array,
     used: Array,
     arguments: tuple[Tree, ...],
-    function: Callable[..., Array],
-    null_space: Callable[[Array], Array] | None,
+    function: Partial,
+    null_space: Partial | None,
     k: int | None,
     seed: int,
 ) -> KernelBasis:
-    xp = namespace(x, used, arguments)
+    xp = namespace(x, used, arguments, function, null_space)
     # Each row in use draws its place in the queue by its rank, so padding changes nothing.
     lots = xp.asarray(np.random.default_rng(seed).random(len(x)))[xp.cumsum(used) - 1]
     chosen = xp.argsort(xp.where(used, lots, 2.0))[: affordable(min(k or len(x), len(x)))]
@@ -149,7 +150,7 @@ def kernel(
     Both functions are written in `jax.numpy` for single points, that is, rows of x.
     `null_space(x1)` returns the unpenalised functions, the constant among them if it is wanted.
     The kernel is centred on every row, or on k rows drawn with `seed` (Kim and Gu, 2004).
-    Arrays in `args` can be differentiated and batched.
+    Arrays in `args`, and those that the functions close over, can be differentiated and batched.
 
     >>> import jax.numpy as jnp, jaxsmooth as js, numpy as np
     >>> x = np.linspace(0, 6, 50)
@@ -158,8 +159,26 @@ def kernel(
     >>> print(solution.predict([np.pi / 2]).round(1))
     [1.]
     """
+    if not callable(function) or not (null_space is None or callable(null_space)):
+        raise ValueError("The kernel and its null_space must be functions of single points.")
     options = (function, null_space, None if k is None else as_size(k, "k"), seed)
     return single(as_real(x, "x"), _kernel, (tuple(args),), options)
+
+
+def with_closures(margin: Margin) -> Margin:
+    """The margin of one data set, with a kernel's functions moved from its options to its arrays."""
+    if margin.build is not _kernel or len(margin.arrays) > 1:
+        return margin
+    options: Tree = margin.options
+    (arguments,), (function, null_space, *rest) = margin.arrays, options
+    point = jax.ShapeDtypeStruct(margin.x.shape[1:], np.float64)
+    if any(map(is_key, jax.tree.leaves(arguments))):
+        keyed, given, arguments = function, arguments, ()
+        function = as_data(lambda a, b: keyed(a, b, *given), point, point)
+    else:
+        function = as_data(function, point, point, *wide_kinds(arguments))
+    null_space = None if null_space is None else as_data(null_space, point)
+    return Margin(margin.x, _kernel, (arguments, function, null_space), tuple(rest))
 
 
 def cubic_kernel(x1: Array, x2: Array) -> Array:

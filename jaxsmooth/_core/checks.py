@@ -16,7 +16,7 @@ from jaxsmooth._host.forks import fork_error, xla_is_lost
 
 
 class PrecisionError(TypeError, ValueError):
-    """Raised for single precision, in which the normal equations lose every digit."""
+    """Raised where float64 is needed, and has been lost."""
 
 
 def as_array(value: ArrayLike) -> Array:
@@ -34,19 +34,36 @@ def as_array(value: ArrayLike) -> Array:
     return np.asarray(value)
 
 
+def is_readable(array: Array | None) -> bool:
+    """Whether this process can have the values."""
+    if isinstance(array, jax.core.Tracer):
+        return False
+    return not isinstance(array, jax.Array) or array.is_fully_addressable
+
+
+def x64_is_on() -> bool:
+    return jax.config.read("jax_enable_x64")
+
+
 def as_real(value: ArrayLike, name: str) -> Array:
-    """`value` in float64. Integers are converted; floats of lower precision are refused."""
+    """`value` in float64. With x64 off, narrower floats are in float32, as is all that is traced."""
     array = as_array(value)
-    if jnp.issubdtype(array.dtype, jnp.floating):
-        if array.dtype.itemsize < 8:
-            raise PrecisionError(
-                f"{name} is {array.dtype}, but jaxsmooth needs float64. Call "
-                'jax.config.update("jax_enable_x64", True) before making arrays, and convert '
-                "existing ones with .astype(float)."
-            )
-    elif array.dtype.kind not in "biu":
+    floating = jnp.issubdtype(array.dtype, jnp.floating)
+    if not floating and array.dtype.kind not in "biu":
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}.")
+    if not x64_is_on():
+        if floating and array.dtype.itemsize < 8:
+            return array if array.dtype == np.float32 else array.astype(np.float32)
+        if isinstance(array, jax.Array) and not floating and not is_readable(array):
+            return _counted_in_float32(array)
+        array = np.asarray(array) if is_readable(array) else array
     return array if array.dtype == np.float64 else array.astype(float)
+
+
+def _counted_in_float32(whole: jax.Array) -> Array:
+    """An integer that float32 would round becomes NaN, which a fit reports."""
+    real = whole.astype(np.float32)
+    return jnp.where(real.astype(whole.dtype) == whole, real, np.nan)
 
 
 def as_codes(value: ArrayLike, name: str) -> Array:

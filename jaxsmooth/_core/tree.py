@@ -1,14 +1,19 @@
-"""The one way this package declares a pytree."""
+"""The one way this package declares a pytree, and how a user's function becomes one."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
-from typing import Any, TypeVar, dataclass_transform
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
+from jax.tree_util import Partial
 
 from jaxsmooth._core.types import Array, Tree
 
 _T = TypeVar("_T")
+
+_NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
 def static(**options: Any) -> Any:
@@ -22,19 +27,81 @@ def pytree(cls: type[_T]) -> type[_T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
-def hoist(
-    function: Callable[[Tree], Tree], example: Tree
-) -> tuple[Callable[..., Tree], list[Array], object]:
-    """`pure` and `constants`, with `pure(x, constants) == function(x)`; and the trace.
+def is_traced(tree: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
-    Custom derivative and batching rules see only their arguments, so whatever a user's criterion
-    closes over has to become one.
+
+def is_key(value: object) -> bool:
+    """Whether it is a typed PRNG key, which neither NumPy nor a derivative rule can take."""
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def filled_in(flags: Sequence[bool], chosen: Iterable[Tree], others: Iterable[Tree]) -> list[Tree]:
+    """`others`, with the chosen ones in the flagged places."""
+    queue = iter(chosen)
+    return [next(queue) if flag else other for flag, other in zip(flags, others, strict=True)]
+
+
+@contextlib.contextmanager
+def engine_types() -> Iterator[None]:
+    """The settings under which the engine is traced: x64 on, and no mesh."""
+    with jax.enable_x64(True), jax.sharding.use_abstract_mesh(_NO_MESH):
+        yield
+
+
+def wide_dtype(dtype: Any) -> np.dtype:
+    """What the engine holds such an array in: 64 bits, if it is a float or a signed integer."""
+    if dtype.kind in "buc":
+        return dtype
+    return np.dtype(np.int64 if dtype.kind == "i" else np.float64)
+
+
+def wide_kinds(tree: Tree) -> Tree:
+    """The shapes and dtypes that the leaves will have in the engine."""
+
+    def kind(leaf: Tree) -> jax.ShapeDtypeStruct:
+        leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        return jax.ShapeDtypeStruct(leaf.shape, wide_dtype(leaf.dtype))
+
+    return jax.tree.map(kind, tree)
+
+
+class Hoisted(NamedTuple):
+    pure: Callable[..., Tree]  # of the constants, and then the function's own arguments
+    constants: list[Array]
+    trace: object
+    closes: bool  # over a tracer or a key, so that the function itself cannot be static
+
+
+def hoist(function: Callable[..., Tree], *examples: Tree) -> Hoisted:
+    """The function, with whatever it closes over as arguments, of any width. Keys become bits.
+
+    Custom derivative and batching rules see only their arguments, and so does a seal.
     """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+    with engine_types():
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+    # Not the constants themselves, which would keep a tracer alive for as long as `pure` is cached.
+    kinds = [(c.dtype, jax.random.key_impl(c) if is_key(c) else None) for c in closed.consts]
 
-    def pure(x: Tree, constants: list[Array]) -> Tree:
-        flat = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x))
+    def restored(constant: Array, dtype: Any, generator: Any) -> Array:
+        if generator is not None:
+            return jax.random.wrap_key_data(constant, impl=generator)
+        return constant if constant.dtype == dtype else constant.astype(dtype)
+
+    def pure(constants: list[Array], *arguments: Tree) -> Tree:
+        constants = [restored(own, *kind) for own, kind in zip(constants, kinds, strict=True)]
+        flat = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(structure, flat)
 
-    return pure, list(closed.consts), jaxpr
+    constants = [jax.random.key_data(own) if is_key(own) else own for own in closed.consts]
+    return Hoisted(pure, constants, jaxpr, is_traced(constants) or any(map(is_key, closed.consts)))
+
+
+def as_data(function: Callable[..., Tree], *examples: Tree) -> Partial:
+    """A user's function as a pytree. It is hoisted only if it must be, as that takes a new trace."""
+    try:
+        pure, constants, _, closes = hoist(function, *examples)
+    except jax.errors.JAXTypeError:  # it is written for NumPy, which may be all that it meets
+        return Partial(function)
+    return Partial(pure, constants) if closes else Partial(function)

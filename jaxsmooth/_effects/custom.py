@@ -2,16 +2,20 @@
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsmooth._core.checks import as_real
+from jaxsmooth._core.tree import as_data
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Effect, Grouping, Members
+from jaxsmooth._host.calls import hosted
 
 _STRUCTURES = ("shared", "diagonal", "full")
 
 
+@hosted
 def random_columns(
     columns: ArrayLike,
     sigma: str | Callable[[Array], Array] = "shared",
@@ -45,4 +49,5 @@ def random_columns(
     assert start is not None
     start = as_real(start, "start")
     start = start if start.ndim else start[None]
-    return Effect(members, Grouping(1, False, center, "full", penalty=sigma, start=start))
+    penalty = as_data(sigma, jax.ShapeDtypeStruct(start.shape[-1:], np.float64))
+    return Effect(members, Grouping(1, False, center, "full", penalty=penalty, start=start))

@@ -1,9 +1,10 @@
 """What the engine knows of a random effect."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxsmooth._bases.cubic import CubicBasis
 from jaxsmooth._core.arrays import namespace, row_products
@@ -47,7 +48,7 @@ class Grouping:
     structure: str = static(default="diagonal")
     classes: Annotated[Array, "groups"] | None = None
     n_classes: int = static(default=1)
-    penalty: Callable[[Array], Array] | None = static(default=None)
+    penalty: Partial | None = None
     start: Array | None = None
     basis: CubicBasis | None = None
 

@@ -212,7 +212,7 @@ class UserCriterion(SolutionCriterion):
     """A user's function, with the arrays that it closed over."""
 
     function: Callable[..., Array] = static()
-    constants: list[Array]
+    constants: Tree
 
     def score(self, fit: Statistics) -> Array:
         return GCV().score(fit)

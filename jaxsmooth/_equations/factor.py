@@ -8,6 +8,7 @@ import numpy as np
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.linalg import transpose
 from jaxsmooth._core.types import Array
+from jaxsmooth._replay.native import is_recording
 
 _Pair: TypeAlias = tuple[Array, Array]
 
@@ -50,7 +51,12 @@ class Factor(NamedTuple):
 
 @jax.custom_jvp
 def _held(diagonal: Array, norms: Array) -> _Pair:
-    return diagonal, namespace(diagonal).ones_like(diagonal)
+    ones = namespace(diagonal).ones_like(diagonal)
+    if is_recording():
+        return diagonal, ones
+    # `vmap` must batch each result whenever it batches its tangent, which reads both arguments.
+    either = diagonal > norms
+    return jax.lax.select(either, diagonal, diagonal), jax.lax.select(either, ones, ones)
 
 
 @_held.defjvp

@@ -22,6 +22,7 @@ class Status(IntEnum):
     AT_BOUND = 7
     IMPRECISE = 8
     SEPARATED = 9
+    BEYOND_FLOAT32 = 10
 
     @property
     def message(self) -> str:
@@ -77,5 +78,9 @@ _MESSAGES = {
         "The response is separated: on some rows the model can bring the mean as close to its "
         "limit as it likes, so their estimates and standard errors are arbitrary. Merge or drop "
         "levels without events, make their factor a random effect, or simplify the model."
+    ),
+    Status.BEYOND_FLOAT32: (
+        "The fit is sound, but float32 cannot hold its numbers: one is above 3e38, or the noise "
+        "variance is below 1e-38. Rescale y, x or the weights, or turn on jax_enable_x64."
     ),
 }

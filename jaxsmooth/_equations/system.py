@@ -70,12 +70,13 @@ class Tier(NamedTuple):
         return xp.concatenate(blocks, axis=2)
 
 
-class _CustomSigma(NamedTuple):
+@pytree
+class _CustomSigma:
     """A user's function from some parameters to a `width` x `width` Sigma."""
 
     function: Callable[[Array], Array]
-    roots: range
-    width: int
+    roots: range = static()
+    width: int = static()
 
 
 @pytree
@@ -91,14 +92,15 @@ class System:
     scale: Array
     base: Statistics  # n and rank; and what is added to the edf and the log determinant
     starts: tuple[int, ...] = static()  # the first column of each of `blocks`
-    custom_sigmas: tuple[_CustomSigma, ...] = static()
+    custom_sigmas: tuple[_CustomSigma, ...]
 
     def entries(self, roots: Array) -> Array:
         """The numbers that L is made of: 0, 1, the roots, and the factors of custom Sigmas."""
         xp = namespace(self, roots)
         parts = [np.arange(2.0), roots]
-        for function, own, width in self.custom_sigmas:
-            sigma = namespace(roots).asarray(function(roots[own.start : own.stop]), float)
+        for custom in self.custom_sigmas:
+            own, width = custom.roots, custom.width
+            sigma = xp.asarray(custom.function(roots[own.start : own.stop]), float)
             if sigma.shape != (width, width):
                 raise ValueError(
                     f"The function sigma must return a {width} x {width} matrix, "

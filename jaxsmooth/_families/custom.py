@@ -79,7 +79,7 @@ class OwnFamily(Family):
 
     def kernel(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
         def row(y: Array, eta: Array) -> Array:
-            return self.density.pure((y, eta, own), self.constants)
+            return self.density.pure(self.constants, y, eta, own)
 
         # A row without weight may lie where the density is not finite.
         used = outcomes.weights > 0
@@ -124,8 +124,7 @@ def own_family(given: Likelihood, row_shape: tuple[int, ...]) -> OwnFamily:
     leaves, structure = jax.tree.flatten(given.start)
     edges = np.cumsum([0, *(leaf.size for leaf in leaves)])
 
-    def row(arguments: tuple[Array, Array, Array]) -> Array:
-        y, eta, own = arguments
+    def row(y: Array, eta: Array, own: Array) -> Array:
         parts = (own[edges[i] : edges[i + 1]].reshape(x.shape) for i, x in enumerate(leaves))
         value = jnp.asarray(given.function(y, eta, jax.tree.unflatten(structure, parts)))
         if value.size != 1 or value.dtype != np.float64:
@@ -136,8 +135,7 @@ def own_family(given: Likelihood, row_shape: tuple[int, ...]) -> OwnFamily:
         return value.reshape(())
 
     shapes = tuple(jax.ShapeDtypeStruct(own, np.float64) for own in (row_shape, (), edges[-1:]))
-    with jax.enable_x64(True):
-        pure, constants, program = hoist(row, shapes)
+    pure, constants, program, _ = hoist(row, *shapes)
     start = namespace(leaves).concatenate([np.zeros(0), *(leaf.ravel() for leaf in leaves)])
     density = _Density(id(given.function), str(program), given.function, pure)
     return OwnFamily(density, constants, start)

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsmooth._core.tree import pytree, static
+from jaxsmooth._core.tree import is_key, is_traced, pytree, static
 from jaxsmooth._core.types import Array, Tree
 
 _DEEPEST = 30  # closures within closures
@@ -87,10 +87,6 @@ def _fixed(value: object) -> _Fixed:
     return _Fixed(value, type(value))
 
 
-def is_traced(tree: Tree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def _function(function: FunctionType, floats: bool, within: tuple[object, ...]) -> _Node:
     """A user's own function stays whole, as `jit` would take it, unless it holds a tracer."""
     if function in within or len(within) > _DEEPEST:
@@ -116,7 +112,7 @@ def opened(tree: Tree, floats: bool, within: tuple[object, ...] = ()) -> Tree:
             return _function(value, floats, within)
         if type(value) is functools.partial:
             return _Partial(opened((value.func, value.args, value.keywords), floats, within))
-        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        if is_key(value):
             return _Key(jax.random.key_data(value), jax.random.key_impl(value))
         if is_traced(value):
             return value

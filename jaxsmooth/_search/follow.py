@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth._core.loops import choose
-from jaxsmooth._core.tree import pytree
+from jaxsmooth._core.tree import is_traced, pytree
 from jaxsmooth._core.types import Array, Flag, Scalar, Tree
-from jaxsmooth._search.closures import closed, codes_in, is_traced, opened
+from jaxsmooth._search.closures import closed, codes_in, opened
 from jaxsmooth._search.curvature import unpressed
 from jaxsmooth._search.descent import Found
 from jaxsmooth._search.surface import Surface

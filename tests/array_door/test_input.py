@@ -1,8 +1,5 @@
 """Wrong shapes and types raise; wrong values give a status."""
 
-import subprocess
-import sys
-
 import dense
 import jax
 import numpy as np
@@ -57,7 +54,8 @@ def test_an_indefinite_penalty_fails():
     [
         (lambda: js.tune(MODEL, Y[:-1]), "y has 59"),
         (lambda: js.tune(MODEL, Y[:, None]), "y must be a vector"),
-        (lambda: js.tune(MODEL, Y.astype(np.float32)), "jax_enable_x64"),
+        (lambda: js.tune(MODEL, Y + 0j), "real numbers"),
+        (lambda: js.kernel(X, "cubic"), "must be functions"),
         (lambda: js.tune(MODEL, Y, "gcv"), "criterion must be"),
         (lambda: js.tune(MODEL, Y, js.GCV), "criterion must be"),
         (lambda: js.tune(MODEL, Y, js.GCV([1.0, 1.4])), "single numbers"),
@@ -76,27 +74,6 @@ def test_an_indefinite_penalty_fails():
 def test_a_misuse_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
-
-
-WITHOUT_X64 = """
-import jax, numpy as np, jaxsmooth as js
-x = np.linspace(0, 1, 30)
-model, y = js.Model([js.cubic(x, k=8)]), np.sin(5 * x) + np.cos(90 * x) / 9
-solution = js.tune(model, y)
-assert solution.converged and solution.predict(x).dtype == np.float64
-assert not jax.config.jax_enable_x64
-try:
-    jax.jit(js.tune)(model, y)
-except ValueError as error:
-    print(error)
-"""
-
-
-def test_with_float64_off_plain_calls_work_and_tracing_is_refused():
-    done = subprocess.run(
-        [sys.executable, "-c", WITHOUT_X64], capture_output=True, text=True, timeout=120
-    )
-    assert "jax_enable_x64" in done.stdout, done.stderr
 
 
 def test_a_mask_is_not_dropped_in_silence():

@@ -1,0 +1,76 @@
+"""Into float64 for the engine, and back to float32 for a program that has x64 off."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.checks import PrecisionError
+from jaxsmooth._core.tree import wide_dtype
+from jaxsmooth._core.types import Array, Flag, Tree
+from jaxsmooth._equations.estimates import NO_ROWS, Estimates
+from jaxsmooth._equations.status import Status
+from jaxsmooth._seal.wide import pack_wide, unpack_wide
+
+_SINGLE = np.finfo(np.float32)
+_NARROWER = {np.dtype(np.float64): np.float32, np.dtype(np.int64): np.int32}
+_SHOWN = ("params", "score", "rss", "sigma2", "fitted", "eta", "effects", "covariances", "noise")
+
+
+def is_single(tree: Tree) -> bool:
+    """Whether any of the arrays is in float32."""
+    return any(leaf.dtype == np.float32 for leaf in jax.tree.leaves(tree))
+
+
+def _cast(leaf: Array, dtype: Any) -> Array:
+    return leaf if leaf.dtype == dtype else leaf.astype(dtype)
+
+
+def widened(tree: Tree) -> Tree:
+    """`tree` with 64 bits in every float and signed integer. x64 must be on."""
+    return jax.tree.map(lambda leaf: _cast(leaf, wide_dtype(leaf.dtype)), unpack_wide(tree))
+
+
+def with_digits(result: Tree) -> Tree:
+    """A solution with its `digits`: all that a prediction reads, safe from rounding."""
+    if not isinstance(result, Estimates):
+        return result
+    fields = {own.name: getattr(result, own.name) for own in dataclasses.fields(Estimates)}
+    fields |= {"fitted": NO_ROWS, "eta": NO_ROWS, "noise": None, "whitened_residuals": None}
+    solution: Any = result
+    return dataclasses.replace(solution, digits=pack_wide(Estimates(**fields)))
+
+
+def unrounded(solution: Any) -> Estimates:
+    """What to predict from."""
+    if solution.edf.dtype == np.float64:
+        return dataclasses.replace(solution, digits=None)
+    if solution.digits is None:
+        raise PrecisionError(
+            "This solution was made in float64 and then rounded to float32, which is too coarse to "
+            "predict from. Close over it instead of passing it, or make it with x64 off."
+        )
+    return solution.digits
+
+
+def _beyond_float32(fit: Estimates) -> Flag:
+    """Whether a number would become infinite, or the noise would vanish."""
+    xp = namespace(fit)
+    leaves = jax.tree.leaves([getattr(fit, name) for name in _SHOWN])
+    sizes = [abs(leaf) for leaf in leaves if leaf.size and leaf.dtype == np.float64]
+    vast = [((size > _SINGLE.max) & (size < np.inf)).any() for size in sizes]
+    least = xp.minimum(fit.sigma2, fit.rss)
+    faint = (least > 0) & (least < _SINGLE.tiny) & (fit.status != Status.EXACT_FIT)
+    return xp.stack([faint, *vast]).any()
+
+
+def in_float32(result: Tree) -> Tree:
+    """A result in float32 and int32. A solution that does not fit them says so in its status."""
+    if isinstance(result, Estimates):
+        beyond = _beyond_float32(result)
+        status = namespace(result).where(beyond, int(Status.BEYOND_FLOAT32), result.status)
+        result = with_digits(result)
+        result = dataclasses.replace(result, status=status, converged=result.converged & ~beyond)
+    return jax.tree.map(lambda leaf: _cast(leaf, _NARROWER.get(leaf.dtype, leaf.dtype)), result)
