@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxsmooth._array_door.precision import in_float32, widened, with_digits
+from jaxsmooth._array_door.precision import in_float32, in_float64, with_digits
 from jaxsmooth._core.checks import PrecisionError, as_array, x64_is_on
 from jaxsmooth._core.tree import engine_types
 from jaxsmooth._core.types import Tree
@@ -44,11 +44,11 @@ def require_x64() -> None:
 
 @functools.cache
 def _traced(function: Callable[..., Tree], narrow: bool, *options: object) -> Callable[..., Tree]:
-    def in_float64(*arrays: Tree) -> Tree:
-        result = function(*options, *widened(arrays))
+    def program(*arrays: Tree) -> Tree:
+        result = function(*options, *in_float64(arrays))
         return in_float32(result) if narrow else result
 
-    return jax.jit(in_float64)
+    return jax.jit(program)
 
 
 @hosted
@@ -70,7 +70,7 @@ def run(
     if xla_is_lost():  # an array that was still being computed will never come
         arrays = jax.tree.map(as_array, arrays)
     with engine_types():
-        result = function(*options, *widened(jax.tree.map(np.asarray, arrays)))
+        result = function(*options, *in_float64(jax.tree.map(np.asarray, arrays)))
     if narrow or xla_is_lost():
         result = jax.tree.map(np.asarray, result)
     if narrow:

@@ -28,7 +28,7 @@ def _cast(leaf: Array, dtype: Any) -> Array:
     return leaf if leaf.dtype == dtype else leaf.astype(dtype)
 
 
-def widened(tree: Tree) -> Tree:
+def in_float64(tree: Tree) -> Tree:
     """`tree` with 64 bits in every float and signed integer. x64 must be on."""
     return jax.tree.map(lambda leaf: _cast(leaf, wide_dtype(leaf.dtype)), unpack_wide(tree))
 

@@ -166,7 +166,7 @@ def kernel(
 
 
 def with_closures(margin: Margin) -> Margin:
-    """The margin of one data set, with a kernel's functions moved from its options to its arrays."""
+    """One data set's margin, with a kernel's functions moved from its options to its arrays."""
     if margin.build is not _kernel or len(margin.arrays) > 1:
         return margin
     options: Tree = margin.options

@@ -46,7 +46,7 @@ def x64_is_on() -> bool:
 
 
 def as_real(value: ArrayLike, name: str) -> Array:
-    """`value` in float64. With x64 off, narrower floats are in float32, as is all that is traced."""
+    """`value` in float64. With x64 off, narrower floats and traced arrays are in float32."""
     array = as_array(value)
     floating = jnp.issubdtype(array.dtype, jnp.floating)
     if not floating and array.dtype.kind not in "biu":

@@ -99,7 +99,7 @@ def hoist(function: Callable[..., Tree], *examples: Tree) -> Hoisted:
 
 
 def as_data(function: Callable[..., Tree], *examples: Tree) -> Partial:
-    """A user's function as a pytree. It is hoisted only if it must be, as that takes a new trace."""
+    """A user's function as a pytree. Hoisted, it equals no other, so that is done only at need."""
     try:
         pure, constants, _, closes = hoist(function, *examples)
     except jax.errors.JAXTypeError:  # it is written for NumPy, which may be all that it meets

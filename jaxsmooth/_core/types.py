@@ -13,6 +13,8 @@ Array: TypeAlias = np.ndarray | jax.Array  # tracers are JAX arrays too
 Scalar: TypeAlias = Array | np.number | float
 Flag: TypeAlias = Array | np.bool_ | bool
 
+Primitive: Any = type(jax.lax.add_p)  # `jax.extend` has the class, but is slow to import
+
 # What a type checker cannot follow.
 Tree: TypeAlias = Any  # any pytree
 Frame: TypeAlias = Any  # a table or a column from a library that need not be installed

@@ -1,4 +1,4 @@
-"""A function traced with x64 on and no mesh, and the programs that JAX's transformations make of it.
+"""A function traced with x64 on and no mesh, and what JAX's transformations make of it.
 
 Each is made once, by JAX's own `vmap`, `linearize` or `linear_transpose` under those same settings.
 """
@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import Var, jaxpr_as_fun
+from jax.interpreters import partial_eval as pe
 
 from jaxsmooth._core.tree import engine_types, filled_in, is_traced
 from jaxsmooth._core.types import Tree
@@ -20,7 +20,7 @@ from jaxsmooth._seal.wide import pack_wide, unpack_wide
 
 Flags: TypeAlias = tuple[bool, ...]  # one for each argument, or for each result
 
-KEPT = 128  # programs of each kind
+KEPT_PROGRAMS = 128  # of each kind
 
 
 @contextlib.contextmanager
@@ -32,6 +32,13 @@ def within_seal() -> Iterator[None]:
 def kinds_of(tree: Tree) -> Tree:
     """The shapes and dtypes of the leaves, and no more of their types."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), tree)
+
+
+def _evaluator(jaxpr: Tree, constants: Sequence[Tree]) -> Callable[..., list[Tree]]:
+    def jaxsmooth(*arguments: Tree) -> list[Tree]:
+        return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
+
+    return jaxsmooth
 
 
 class Program:
@@ -48,12 +55,22 @@ class Program:
                 "A traced value is held where jaxsmooth cannot pass it on. Give it as an array "
                 "argument, or close a criterion, likelihood, kernel or sigma function over it."
             )
-        self.call = jax.jit(jaxpr_as_fun(self.jaxpr))
+        self.call = jax.jit(_evaluator(self.jaxpr.jaxpr, self.jaxpr.consts))
         self.arguments, self.narrow = [*kinds], narrow
         self.results, self.structure = jax.tree.flatten(kinds_of(shapes))
 
     def __repr__(self) -> str:
         return f"Program({len(self.arguments)} arguments, {len(self.results)} results)"
+
+
+@functools.lru_cache(KEPT_PROGRAMS)
+def pruned(program: Program, wanted: Flags) -> tuple[Program, Flags]:
+    """The program for only these results, and which arguments it still reads."""
+    with within_seal():
+        whole = jax.make_jaxpr(lambda *own: program.call(*own))(*program.arguments)
+        jaxpr, read = pe.dce_jaxpr(whole.jaxpr, wanted)
+    kinds = [*compress(program.arguments, read)]
+    return Program(_evaluator(jaxpr, whole.consts), kinds, program.narrow), tuple(read)
 
 
 def _without_zeros(linear: Program, first: int) -> tuple[Program, Flags]:
@@ -62,11 +79,11 @@ def _without_zeros(linear: Program, first: int) -> tuple[Program, Flags]:
     Passed on as arrays, such zeros would have their own derivatives traced, and meet infinities.
     """
     jaxpr = linear.jaxpr.jaxpr
-    reached = set(jaxpr.invars[first:])
+    reached = {*map(id, jaxpr.invars[first:])}  # a literal has no hash
     for equation in jaxpr.eqns:
-        if any(isinstance(atom, Var) and atom in reached for atom in equation.invars):
-            reached.update(equation.outvars)
-    live = tuple(isinstance(atom, Var) and atom in reached for atom in jaxpr.outvars)
+        if not reached.isdisjoint(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    live = tuple(id(own) in reached for own in jaxpr.outvars)
 
     def function(*arguments: Tree) -> Tree:
         return [*compress(linear.call(*arguments), live)]
@@ -90,7 +107,7 @@ class Derivative(NamedTuple):
     live: Flags
 
 
-@functools.lru_cache(KEPT)
+@functools.lru_cache(KEPT_PROGRAMS)
 def linearized(program: Program, moving: Flags) -> Derivative:
     floats = tuple(jax.dtypes.issubdtype(own.dtype, jax.numpy.inexact) for own in program.results)
 
@@ -112,7 +129,7 @@ def linearized(program: Program, moving: Flags) -> Derivative:
     return Derivative(first, second, tuple(filled_in(floats, live, floats)))
 
 
-@functools.lru_cache(KEPT)
+@functools.lru_cache(KEPT_PROGRAMS)
 def transposed(program: Program, linear: Flags, given: Flags) -> tuple[Program, Flags]:
     """From the other arguments, and then the given cotangents, to those of the linear arguments.
 
@@ -132,7 +149,7 @@ def transposed(program: Program, linear: Flags, given: Flags) -> tuple[Program, 
     return found, tuple(filled_in(linear, live, linear))
 
 
-@functools.lru_cache(KEPT)
+@functools.lru_cache(KEPT_PROGRAMS)
 def vectorized(program: Program, mapped: Flags, size: int) -> tuple[Program, Flags]:
     """The program on a batch, and which results have its axis. The others are not repeated."""
     kinds = [

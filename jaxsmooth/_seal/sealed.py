@@ -11,18 +11,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.interpreters import partial_eval as pe
 
+from jaxsmooth._core.checks import is_readable
 from jaxsmooth._core.tree import filled_in
-from jaxsmooth._core.types import Array, Tree
+from jaxsmooth._core.types import Array, Primitive, Tree
 from jaxsmooth._host.settings import usual_settings
 from jaxsmooth._seal.meshes import batch_type, result_types, varying_alike
 from jaxsmooth._seal.program import (
-    KEPT,
+    KEPT_PROGRAMS,
     Program,
     kinds_of,
     linearized,
+    pruned,
     transposed,
     vectorized,
     within_seal,
@@ -36,7 +38,7 @@ _seal.multiple_results = True
 _seal.def_effectful_abstract_eval(lambda *_, program, types: (types, program.jaxpr.effects))
 
 
-@functools.lru_cache(KEPT)
+@functools.lru_cache(KEPT_PROGRAMS)
 def _program(function: Callable[..., Tree], narrow: bool, structure: Any, *kinds: Tree) -> Program:
     return Program(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), kinds, narrow)
 
@@ -47,14 +49,16 @@ def sealed(function: Callable[..., Tree], narrow: bool, *arguments: Tree) -> Tre
     If the caller is `narrow`, with x64 off, the function gets a `Wide` for each constant of 64
     bits, and must return nothing of 64 bits.
     """
-    leaves, structure = jax.tree.flatten(pack_wide(arguments) if narrow else arguments)
+    if narrow:
+        arguments = jax.tree.map(lambda a: pack_wide(a) if is_readable(a) else a, arguments)
+    leaves, structure = jax.tree.flatten(arguments)
     program = _program(function, narrow, structure, *kinds_of(leaves))
     leaves = varying_alike(leaves)
     results = _seal.bind(*leaves, program=program, types=result_types(program.results, leaves))
     return jax.tree.unflatten(program.structure, results)
 
 
-@functools.lru_cache(KEPT)
+@functools.lru_cache(KEPT_PROGRAMS)
 def _alone(program: Program, types: _Types) -> Callable[..., list[Array]]:
     return jax.jit(functools.partial(_seal.bind, program=program, types=types))
 
@@ -117,6 +121,19 @@ def _batch(
     return found, [0 if flag else None for flag in batched]
 
 
+def _used_part(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
+    equation = others[-1]  # JAX 0.12 passes one more argument before it
+    if not (any(used) or equation.effects):
+        return [False] * len(equation.invars), None
+    program, read = pruned(equation.params["program"], tuple(used))
+    return [*read], equation.replace(
+        invars=[*compress(equation.invars, read)],
+        outvars=[*compress(equation.outvars, used)],
+        params={"program": program, "types": (*compress(equation.params["types"], used),)},
+    )
+
+
+pe.dce_rules[_seal] = _used_part
 mlir.register_lowering(_seal, _lower)
 ad.primitive_jvps[_seal] = _tangents
 ad.primitive_transposes[_seal] = _cotangents

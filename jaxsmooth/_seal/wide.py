@@ -9,12 +9,11 @@ from typing import Annotated, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.tree import pytree, static
-from jaxsmooth._core.types import Array, Tree
+from jaxsmooth._core.types import Array, Primitive, Tree
 
 _LIMBS = 4  # of 16 bits each, so at least 49 bits are kept
 

@@ -1,5 +1,6 @@
 """Fits on several CPU devices, or as one of two processes. Run by test_sharding.py."""
 
+import contextlib
 import functools
 import sys
 
@@ -59,6 +60,72 @@ def replicates():
         check(jax.tree.map(lambda leaf, i=i: leaf[i], found), tune(*(a[i] for a in data)))
 
 
+def explicit(x64, context):
+    """On the mesh of `jax.make_mesh`, whose axes are part of each array's type."""
+    jax.config.update("jax_num_cpu_devices", 4)
+    jax.config.update("jax_enable_x64", x64 == "x64")
+    mesh, spec = jax.make_mesh((4,), ("data",)), PartitionSpec("data")
+    x, codes, y = draw(120)
+    x, ys = np.float32(x), np.float32([np.roll(y, shift) for shift in range(4)])
+    close = functools.partial(assert_allclose, rtol=1e-5, atol=1e-5)
+
+    def put(array):
+        return jax.device_put(array, NamedSharding(mesh, spec))
+
+    def model(x):
+        return js.Model([js.linear(x)], [js.intercepts(codes, GROUPS)])
+
+    def loss(x, y):
+        params = js.Params(log_sigma=[0.0])
+        return js.score(model(x), y, params, lambda fit: ((fit.fitted - y) ** 2).sum())
+
+    def total(x, ys):
+        return jax.vmap(loss, (None, 0))(x, ys).sum()
+
+    def by_shards(x, ys):
+        own = jax.vmap(loss, (None, 0))
+        return jax.shard_map(own, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec)(
+            x, ys
+        ).sum()
+
+    x64s, step = (x.astype(float), ys.astype(float)), 1e-6 * y
+    rest = np.eye(120) - js.smoothing_matrix(model(x64s[0]), js.Params(log_sigma=[0.0]))
+    in_y = 2 * x64s[1] @ rest.T @ rest
+    in_x = sum(loss(x64s[0] + step, own) - loss(x64s[0] - step, own) for own in x64s[1]) / 2e-6
+    with jax.set_mesh(mesh) if context == "set_mesh" else contextlib.nullcontext():
+        close(jax.jit(jax.grad(loss, 1))(put(x), put(ys[0])), in_y[0])
+        for function in (total, by_shards):
+            found = jax.jit(jax.grad(function, (0, 1)))(x, put(ys))
+            close(np.asarray(found[0]) @ y, in_x)
+            close(found[1], in_y)
+            assert not found[1].is_fully_replicated
+        found = js.tune(js.Model(effects=[js.intercepts(put(codes), GROUPS)]), put(ys[0]))
+        expected = js.tune(js.Model(effects=model(x).effects), x64s[1][0])
+        close(found.fitted, expected.fitted)
+        assert jax.typeof(found.fitted).sharding.spec == spec
+        assert found.fitted.dtype == jax.dtypes.canonicalize_dtype(float)
+
+
+def explicit_batch(x64):
+    jax.config.update("jax_num_cpu_devices", 4)
+    jax.config.update("jax_enable_x64", x64 == "x64")
+    mesh = jax.make_mesh((4,), ("data",))
+    x, codes, y = map(np.array, zip(*(draw(120, seed) for seed in range(72)), strict=True))
+    x, y = (np.float32(own).astype(float) for own in (x, y))
+
+    def value(x, codes, y):
+        return tune(x, codes, y).predict(0.5)
+
+    with jax.set_mesh(mesh):
+        data = jax.device_put((x, codes, y), PartitionSpec("data"))
+        values, slopes = jax.jit(jax.vmap(jax.value_and_grad(value, 2)))(*data)
+    assert not values.is_fully_replicated
+    for i in (0, 40, 71):
+        low, mid, high = (value(x[i], codes[i], y[i] + h * y[1]) for h in (-1e-4, 0, 1e-4))
+        assert_allclose(np.asarray(values)[i], mid, atol=1e-6)
+        assert_allclose(np.asarray(slopes)[i] @ y[1], (high - low) / 2e-4, atol=1e-4)
+
+
 def host(rank, port):
     address, rank = f"127.0.0.1:{port}", int(rank)
     # The collectives listen at the host's name unless told otherwise, and JAX has no option for it.
@@ -77,4 +144,4 @@ def host(rank, port):
 
 
 if __name__ == "__main__":
-    {"rows": rows, "replicates": replicates, "host": host}[sys.argv[1]](*sys.argv[2:])
+    globals()[sys.argv[1]](*sys.argv[2:])

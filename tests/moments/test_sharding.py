@@ -16,6 +16,26 @@ def test_four_devices(axis):
     subprocess.run([*WORKER, axis], check=True, timeout=300)
 
 
+@pytest.mark.parametrize(
+    "case",
+    [
+        "explicit x32 set_mesh",
+        *(
+            pytest.param(case, marks=pytest.mark.slow)
+            for case in (
+                "explicit x32 bare",
+                "explicit x64 set_mesh",
+                "explicit x64 bare",
+                "explicit_batch x32",
+                "explicit_batch x64",
+            )
+        ),
+    ],
+)
+def test_a_mesh_with_explicit_axes(case):
+    subprocess.run([*WORKER, *case.split()], check=True, timeout=300)
+
+
 def test_two_processes_with_unequal_shards_and_groups_that_span_them():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
