@@ -73,18 +73,38 @@ class Hoisted(NamedTuple):
     closes: bool  # over a tracer or a key, so that the function itself cannot be static
 
 
+def varying_axes(kind: Any) -> frozenset[str]:
+    """The axes of a `shard_map` along which JAX knows an array of this type to vary."""
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def _traced(function: Callable[..., Tree], examples: Sequence[Tree]) -> tuple[Any, Tree]:
+    def trace() -> tuple[Any, Tree]:
+        return jax.make_jaxpr(lambda *own: function(*own), return_shape=True)(*examples)
+
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        with jax.enable_x64(True):
+            constants = trace()[0].consts
+        if any(varying_axes(jax.typeof(own)) for own in constants):
+            raise ValueError(
+                "A function of yours closes over an array that differs between the shards of a "
+                "shard_map. That needs shard_map(..., check_vma=False)."
+            )
+    with engine_types():
+        return trace()
+
+
 def hoist(function: Callable[..., Tree], *examples: Tree) -> Hoisted:
     """The function, with whatever it closes over as arguments, of any width. Keys become bits.
 
     Custom derivative and batching rules see only their arguments, and so does a seal.
     """
-    with engine_types():
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    closed, shapes = _traced(function, examples)
     jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
     # Not the constants themselves, which would keep a tracer alive for as long as `pure` is cached.
     kinds = [(c.dtype, jax.random.key_impl(c) if is_key(c) else None) for c in closed.consts]
 
-    def restored(constant: Array, dtype: Any, generator: Any) -> Array:
+    def restored(constant: Any, dtype: Any, generator: Any) -> Array:
         if generator is not None:
             return jax.random.wrap_key_data(constant, impl=generator)
         return constant if constant.dtype == dtype else constant.astype(dtype)

@@ -10,11 +10,8 @@ from typing import Any
 import jax
 from jax.sharding import AxisType, PartitionSpec
 
+from jaxsmooth._core.tree import varying_axes
 from jaxsmooth._core.types import Array, Tree
-
-
-def _varying(kind: Any) -> frozenset[str]:
-    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
 
 def _types(arrays: Tree) -> list[Any]:
@@ -25,15 +22,15 @@ def typed_by_mesh(arrays: Tree) -> bool:
     kinds = _types(arrays)
     meshes = {jax.sharding.get_abstract_mesh(), *(kind.sharding.mesh for kind in kinds)}
     explicit = any(AxisType.Explicit in mesh.axis_types for mesh in meshes if not mesh.empty)
-    return explicit or any(map(_varying, kinds))
+    return explicit or any(map(varying_axes, kinds))
 
 
 def varying_alike(arrays: Sequence[Array]) -> list[Array]:
     """Under `shard_map`, the derivative in an array that the shards share is then their sum."""
-    axes = frozenset[str]().union(*map(_varying, _types(arrays)))
+    axes = frozenset[str]().union(*map(varying_axes, _types(arrays)))
 
     def cast(array: Array) -> Array:
-        lacking = tuple(axes - _varying(jax.typeof(array))) if axes else ()
+        lacking = tuple(axes - varying_axes(jax.typeof(array))) if axes else ()
         return jax.lax.pcast(array, lacking, to="varying") if lacking else array
 
     return [*map(cast, arrays)]
@@ -47,7 +44,7 @@ def _retyped(like: Any, shape: tuple[int, ...], dtype: Any, *spec: object) -> An
 def result_types(results: Sequence[Any], arguments: Sequence[Array]) -> tuple[Any, ...]:
     """A result with as many rows as a sharded argument is sharded alike; any other is whole."""
     kinds = _types(arguments) or [jax.typeof(0)]
-    like = max(kinds, key=lambda kind: (len(_varying(kind)), not kind.sharding.mesh.empty))
+    like = max(kinds, key=lambda kind: (len(varying_axes(kind)), not kind.sharding.mesh.empty))
     rows = {own.shape[:1]: own.sharding.spec[:1] for own in kinds if any(own.sharding.spec[:1])}
     return tuple(_retyped(like, r.shape, r.dtype, *rows.get(r.shape[:1], ())) for r in results)
 

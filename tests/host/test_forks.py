@@ -55,6 +55,7 @@ for work in [
     lambda: first.predict({"x": x, "g": g}, simultaneous=True).se.all(),
     lambda: tune(*on_device).edf == edf,
     lambda: solution.standard_error(0.5) > 0,
+    lambda: np.allclose(solution.evaluate([x]), solution.eta),
     lambda: forked(lambda: fit().converged) == "finished",
 ]:
     assert forked(work) == "finished"
@@ -63,7 +64,6 @@ for work in [
     lambda: fit(optimizer=type("Optimizer", (), {"init": abs, "update": abs})),
     lambda: tune(x, g, y, lambda solution: solution.rss),
     lambda: js.tune(js.Model([js.kernel(x, js.cubic_kernel, k=5)]), y),
-    lambda: solution.evaluate([x]),
     lambda: js.simulate.real(key),
     lambda: js.simulate.study(js.simulate.real, key, 1),
     lambda: jax.jit(lambda y: tune(x, g, y).edf)(y),

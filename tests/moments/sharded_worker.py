@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxlib import _jax
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_raises_regex
 
 import jaxsmooth as js
 
@@ -75,18 +75,17 @@ def explicit(x64, context):
     def model(x):
         return js.Model([js.linear(x)], [js.intercepts(codes, GROUPS)])
 
-    def loss(x, y):
-        params = js.Params(log_sigma=[0.0])
-        return js.score(model(x), y, params, lambda fit: ((fit.fitted - y) ** 2).sum())
+    def loss(x, y, closes=True):
+        criterion = (lambda fit: ((fit.fitted - y) ** 2).sum()) if closes else (lambda fit: fit.rss)
+        return js.score(model(x), y, js.Params(log_sigma=[0.0]), criterion)
 
     def total(x, ys):
         return jax.vmap(loss, (None, 0))(x, ys).sum()
 
-    def by_shards(x, ys):
-        own = jax.vmap(loss, (None, 0))
-        return jax.shard_map(own, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec)(
-            x, ys
-        ).sum()
+    def by_shards(x, ys, closes=False):
+        own = jax.vmap(functools.partial(loss, closes=closes), (None, 0))
+        shared = jax.shard_map(own, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec)
+        return shared(x, ys).sum()
 
     x64s, step = (x.astype(float), ys.astype(float)), 1e-6 * y
     rest = np.eye(120) - js.smoothing_matrix(model(x64s[0]), js.Params(log_sigma=[0.0]))
@@ -99,6 +98,8 @@ def explicit(x64, context):
             close(np.asarray(found[0]) @ y, in_x)
             close(found[1], in_y)
             assert not found[1].is_fully_replicated
+        with assert_raises_regex(ValueError, "check_vma=False"):
+            jax.jit(by_shards, static_argnums=2)(x, put(ys), True)
         found = js.tune(js.Model(effects=[js.intercepts(put(codes), GROUPS)]), put(ys[0]))
         expected = js.tune(js.Model(effects=model(x).effects), x64s[1][0])
         close(found.fitted, expected.fitted)
