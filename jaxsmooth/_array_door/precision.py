@@ -15,6 +15,7 @@ from jaxsmooth._equations.status import Status
 from jaxsmooth._seal.wide import pack_wide, unpack_wide
 
 _SINGLE = np.finfo(np.float32)
+_ROUNDING = 1e-20  # a smaller share of the squares of y is no noise, and may well become zero
 _NARROWER = {np.dtype(np.float64): np.float32, np.dtype(np.int64): np.int32}
 _SHOWN = ("params", "score", "rss", "sigma2", "fitted", "eta", "effects", "covariances", "noise")
 
@@ -61,8 +62,7 @@ def _beyond_float32(fit: Estimates) -> Flag:
     leaves = jax.tree.leaves([getattr(fit, name) for name in _SHOWN])
     sizes = [abs(leaf) for leaf in leaves if leaf.size and leaf.dtype == np.float64]
     vast = [((size > _SINGLE.max) & (size < np.inf)).any() for size in sizes]
-    least = xp.minimum(fit.sigma2, fit.rss)
-    faint = (least > 0) & (least < _SINGLE.tiny) & (fit.status != Status.EXACT_FIT)
+    faint = (fit.sigma2 < _SINGLE.tiny) & (fit.rss > _ROUNDING * xp.nansum(fit.fitted**2))
     return xp.stack([faint, *vast]).any()
 
 

@@ -122,6 +122,8 @@ def as_data(function: Callable[..., Tree], *examples: Tree) -> Partial:
     """A user's function as a pytree. Hoisted, it equals no other, so that is done only at need."""
     try:
         pure, constants, _, closes = hoist(function, *examples)
-    except jax.errors.JAXTypeError:  # it is written for NumPy, which may be all that it meets
+    except Exception:  # it may be written for NumPy; if that will not do, the engine reports it
+        if jax.sharding.get_abstract_mesh().manual_axes:
+            raise
         return Partial(function)
     return Partial(pure, constants) if closes else Partial(function)

@@ -85,7 +85,7 @@ def _packed(x: Array) -> Array | Wide:
     if x.dtype not in (np.float64, np.int64):
         return x
     if not isinstance(x, jax.core.Tracer):
-        return Wide(np.array(x, order="C")[..., None].view(np.uint32), None, x.dtype)
+        return Wide(np.asarray(x)[..., None].view(np.uint32), None, x.dtype)
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x), np.uint32)
     return Wide(bits, _carrier(x) if x.dtype == np.float64 else None, x.dtype)
 
