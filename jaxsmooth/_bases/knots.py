@@ -2,6 +2,8 @@
 
 import math
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth._core.arrays import count_at_most, namespace
@@ -10,6 +12,7 @@ from jaxsmooth._core.ties import TIE, even_ranks, rises
 from jaxsmooth._core.types import Array, Flag, Scalar
 
 MOST_KNOTS = 10_000
+_LONG = 2048  # from so many values, a quicker sort repays what it adds to a trace
 
 
 def default_size(n: int) -> int:
@@ -33,10 +36,25 @@ def knot_positions(ordered: Array, tolerance: Scalar, k: int) -> Array:
     return count_at_most(seen, even_ranks(seen[-1], k)) * (seen[-1] > 0)
 
 
+@jax.custom_jvp
+def _sorted_as_integers(x: Array) -> Array:
+    """XLA sorts integers four times as fast as floats, whose bits are in nearly the same order."""
+
+    def reflected(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ np.iinfo(np.int64).max, bits)
+
+    keys = reflected(jax.lax.bitcast_convert_type(x, np.int64))
+    return jax.lax.bitcast_convert_type(reflected(jax.lax.sort(keys)), np.float64)
+
+
+_sorted_as_integers.defjvp(lambda primals, tangents: jax.jvp(jnp.sort, primals, tangents))
+
+
 def place_knots(x: Array, used: Flag, k: int) -> Array:
     """k knots for the rows in use. With fewer distinct values than that, the last knot repeats."""
     xp = namespace(x, used)
-    ordered = xp.sort(xp.where(used, x, xp.inf))
+    sort = _sorted_as_integers if xp is jnp and len(x) >= _LONG else xp.sort
+    ordered = sort(xp.where(used, x, xp.inf))
     span = xp.max(xp.where(used, x, -xp.inf)) - ordered[0]
     knots = ordered[knot_positions(ordered, TIE * span, k)]
     return xp.where(xp.isfinite(knots), knots, 0.0)

@@ -19,6 +19,7 @@ from jaxsmooth._replay.native import is_recording
 _T = TypeVar("_T")
 
 _BINS = 2048
+_COMPARED = 16_384  # up to so many pairs, a trace compares them all
 _PLAIN = (np.ndarray, np.generic, float, int)  # far quicker to recognise than a `jax.Array`
 
 
@@ -102,6 +103,21 @@ def _count_by_bins(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
     return counts
 
 
+def _count_by_halving(ordered: Array, values: Array) -> jax.Array:
+    """Steps of fixed lengths need no bounds, which is five times faster than `searchsorted`.
+
+    They stay in a loop, or XLA would repeat the last one for each use of the result.
+    """
+    table, length = jnp.asarray(ordered), len(ordered)
+    steps = [((length >> i) + 1) // 2 for i in range(length.bit_length())]
+
+    def halve(counts: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
+        met = table.take(counts + (step - 1), mode="clip")
+        return counts + step * (met <= values), None
+
+    return jax.lax.scan(halve, jnp.zeros(values.shape, int), np.array(steps, int))[0]
+
+
 def side_by_side(columns: list[Array]) -> Array:
     """The matrix of these columns. In NumPy each stays contiguous, for speed."""
     xp = namespace(columns)
@@ -112,10 +128,9 @@ def count_at_most(ordered: Array, values: Array) -> Array:
     """For each value, how many entries of the sorted array do not exceed it."""
     if not isinstance(ordered, jax.Array) and not isinstance(values, jax.Array):
         return _count_by_bins(ordered, values)
-    if is_recording():
+    if is_recording() or len(ordered) * values.size <= _COMPARED:
         return (ordered <= values[..., None]).sum(-1)
-    method = "compare_all" if len(ordered) * values.size <= 16_384 else "scan_unrolled"
-    return jnp.searchsorted(ordered, values, side="right", method=method).astype(int)
+    return _count_by_halving(*stop_gradient((ordered, values)))
 
 
 def segment_sum(values: Array, codes: Array, count: int) -> Array:

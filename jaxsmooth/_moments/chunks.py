@@ -6,8 +6,9 @@ so that one program serves any number of rows.
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ _T = TypeVar("_T")
 _R = TypeVar("_R")
 
 CHUNK = 32_768
+_CACHED = 4096  # compiled for a CPU, so many rows stay in its cache, and are not split among threads
 _CELLS = 4_000_000  # most entries in the dense columns of one chunk
 
 
@@ -75,10 +77,41 @@ def unstrided(tree: _T, n: int) -> _T:
     )
 
 
-def _filled(n: int, steps: int) -> int:
-    """The rows, padding included, for chunks that the devices can share equally."""
-    unit = steps * jax.device_count()
-    return unit * -(-n // unit)
+class _Cut(NamedTuple):
+    """Traced rows in chunks. Each takes a run from each device, so sharded rows stay there."""
+
+    devices: int
+    chunks: int
+    run: int
+
+    @property
+    def filled(self) -> int:
+        return math.prod(self)
+
+    def apart(self, leaf: Array) -> Array:
+        runs = leaf.reshape(*self, *leaf.shape[1:]).swapaxes(0, 1)
+        return runs.reshape(self.chunks, self.devices * self.run, *leaf.shape[1:])
+
+    def together(self, leaf: Array) -> Array:
+        runs = leaf.reshape(self.chunks, self.devices, self.run, *leaf.shape[2:]).swapaxes(0, 1)
+        return runs.reshape(self.filled, *leaf.shape[2:])
+
+
+def _in_chunks(work: Callable[[_Cut], _R], n: int, size: int) -> _R:
+    """`work` on chunks of at most this size. Only a CPU gains by smaller ones.
+
+    A trace cannot tell how many devices share the rows. Too many costs only a little padding.
+    """
+    chosen = chosen_devices()
+    devices = jax.device_count() if chosen is None else chosen.mesh.size
+
+    def cut(size: int) -> _R:
+        chunks = -(-n // size)
+        return work(_Cut(devices, chunks, -(-n // (devices * chunks))))
+
+    if size <= _CACHED * devices:
+        return cut(size)
+    return jax.lax.platform_dependent(cpu=lambda: cut(_CACHED * devices), default=lambda: cut(size))
 
 
 def _regrouped(batches: Iterable[Rows], size: int) -> Iterator[Rows]:
@@ -164,10 +197,12 @@ def fold(step: Callable[[_T, Rows], _T], total: _T, rows: Rows, size: int) -> _T
         return step(total, rows)
     if namespace(total, rows) is np:
         return functools.reduce(step, _slices(rows, n, size), total)
-    steps = -(-n // size)
-    chunks = strided(_padded_rows(rows, _filled(n, steps)), steps)
     body = jax.checkpoint(lambda total, chunk: (step(total, chunk), None))
-    return jax.lax.scan(body, total, chunks)[0]
+
+    def scanned(cut: _Cut) -> _T:
+        return jax.lax.scan(body, total, jax.tree.map(cut.apart, _padded_rows(rows, cut.filled)))[0]
+
+    return _in_chunks(scanned, n, size)
 
 
 def per_row(function: Callable[[_T], _R], rows: _T, size: int) -> _R:
@@ -179,10 +214,13 @@ def per_row(function: Callable[[_T], _R], rows: _T, size: int) -> _R:
     if n <= size and not (devices and n):
         return function(rows)
     if namespace(rows) is jnp:
-        steps = -(-n // size)
-        chunks = strided(repeat_last_row(rows, _filled(n, steps)), steps)
-        results = jax.lax.map(jax.checkpoint(function), chunks)
-        return unstrided(results, n)
+
+        def mapped(cut: _Cut) -> _R:
+            chunks = jax.tree.map(cut.apart, repeat_last_row(rows, cut.filled))
+            results = jax.lax.map(jax.checkpoint(function), chunks)
+            return jax.tree.map(lambda leaf: cut.together(leaf)[:n], results)
+
+        return _in_chunks(mapped, n, size)
     slices = _slices(rows, n, size)
     parts = _map_on(devices, function, slices, size) if devices else map(function, slices)
     for number, part in enumerate(parts):
