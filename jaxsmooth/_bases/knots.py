@@ -32,8 +32,9 @@ def affordable(k: int, name: str = "A basis") -> int:
 
 def knot_positions(ordered: Array, tolerance: Scalar, k: int) -> Array:
     """The positions of k knots in a sorted array, whose unused entries are +inf."""
-    seen = rises(ordered, tolerance).cumsum()  # distinct values, up to each position
-    return count_at_most(seen, even_ranks(seen[-1], k)) * (seen[-1] > 0)
+    kind = np.int32 if _LONG <= len(ordered) < 2**31 else int
+    seen = rises(ordered, tolerance).cumsum(dtype=kind)  # distinct values, up to each position
+    return count_at_most(seen, even_ranks(seen[-1].astype(int), k)) * (seen[-1] > 0)
 
 
 @jax.custom_jvp

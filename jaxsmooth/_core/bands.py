@@ -12,6 +12,7 @@ from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.types import Array
 
 _NARROW = 3  # so few dense columns are read one by one
+_TALL = 2048  # from so many rows, XLA does better to sum the blocks of each start side by side
 
 
 class Band(NamedTuple):
@@ -46,6 +47,9 @@ def add_cross(total: Array, left: Band, right: Band, upper: bool = False) -> Arr
     )
     if namespace(total, left, right) is jnp:
         blocks = left.values[:, :, None] * right.values[:, None, :]
+        if left.start is right.start and len(blocks) >= max(_TALL, 8 * len(total)):
+            blocks = jax.ops.segment_sum(blocks, starts[0], len(total))
+            starts = (np.arange(len(total)),) * 2
         numbers = jax.lax.ScatterDimensionNumbers((1, 2), (), axes)
         return jax.lax.scatter_add(total, jnp.stack(starts, axis=1), blocks, numbers)
     strides = (total.shape[1], 1)

@@ -106,7 +106,8 @@ def _in_chunks(work: Callable[[_Cut], _R], n: int, size: int) -> _R:
     devices = jax.device_count() if chosen is None else chosen.mesh.size
 
     def cut(size: int) -> _R:
-        chunks = -(-n // size)
+        least = -(-n // size)  # a few more may divide the rows, and save copying them to pad
+        chunks = next((c for c in range(least, 2 * least) if n % (devices * c) == 0), least)
         return work(_Cut(devices, chunks, -(-n // (devices * chunks))))
 
     if size <= _CACHED * devices:
@@ -200,7 +201,8 @@ def fold(step: Callable[[_T, Rows], _T], total: _T, rows: Rows, size: int) -> _T
     body = jax.checkpoint(lambda total, chunk: (step(total, chunk), None))
 
     def scanned(cut: _Cut) -> _T:
-        return jax.lax.scan(body, total, jax.tree.map(cut.apart, _padded_rows(rows, cut.filled)))[0]
+        whole = rows if cut.filled == n else _padded_rows(rows, cut.filled)
+        return jax.lax.scan(body, total, jax.tree.map(cut.apart, whole))[0]
 
     return _in_chunks(scanned, n, size)
 
