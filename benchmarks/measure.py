@@ -46,6 +46,7 @@ class Settings:
     scratch: Path
     timeout: float
     peer_python: str
+    device: str  # empty for the default
 
     def limit(self, run: Run) -> float:
         """The seconds after which a run's process is stopped."""
@@ -122,6 +123,7 @@ def _calls(run: Run, out: Path, settings: Settings) -> Result:
         "replicates": run.replicates,
         "resamples": run.resamples,
         "patience": PATIENCE,
+        "device": settings.device or "default",
     }
     (out / "job").write_text("".join(f"{key}: {value}\n" for key, value in job.items()))
     command = [program, str(WORKERS / script), str(out), *map(str, draws)]

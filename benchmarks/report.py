@@ -5,21 +5,27 @@ import platform
 import subprocess
 import sys
 from collections.abc import Iterable
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 
 from judge import Agreement, Ratio, Results
-from measure import Result
+from measure import WORKERS, Result
 from workloads import Run, Workload
 
 PACKAGES = ("jaxsmooth", "jax", "jaxlib", "optax", "numpy", "pandas", "pyarrow")
 FLAG_PREFIXES = ("JAX_", "XLA_", "OMP_", "OPENBLAS_", "MKL_")
 
 
-def machine() -> dict[str, str]:
-    """Hardware and versions. JAX is asked in a subprocess, so that this one holds no device."""
-    ask = "import jax; d = jax.devices(); print(f'{len(d)} x {d[0].device_kind}')"
-    device = subprocess.run([sys.executable, "-c", ask], capture_output=True, text=True).stdout
+@cache
+def devices(name: str) -> str:
+    """What `--device` names, if JAX has it. A subprocess asks, so that this one holds no device."""
+    command = [sys.executable, str(WORKERS / "devices.py"), name]
+    return subprocess.run(command, capture_output=True, text=True).stdout.strip()
+
+
+def machine(device: str) -> dict[str, str]:
+    """Hardware and versions."""
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
@@ -29,7 +35,8 @@ def machine() -> dict[str, str]:
     return {
         "hardware": f"{next(names, platform.machine())}, {cores} cores, {memory:.0f} GB",
         "system": f"{platform.system()}, Python {platform.python_version()}",
-        "JAX device": device.strip() or "none",
+        "JAX device": devices("") or "none",
+        "--device": f"{device}, {devices(device)}" if device else "none, so js.fit is on the host",
         "versions": ", ".join(f"{name} {_version(name)}" for name in PACKAGES),
         "environment flags": " ".join(flags) or "none",
         "load average at the start": f"{os.getloadavg()[0]:.1f}",

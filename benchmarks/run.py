@@ -24,6 +24,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--json", type=Path, metavar="FILE", help="also write every measurement here")
     add("--no-peers", action="store_true", help="time jaxsmooth alone")
     add("--peer-python", default=sys.executable, metavar="PATH", help="has gamrs, glmm and mssm")
+    add("--device", default="", help='all of a platform, as "gpu", or one, as "gpu:0"')
     arguments = parser.parse_args()
     for name in arguments.workloads:
         if name not in WORKLOADS:
@@ -32,6 +33,8 @@ def parse_arguments() -> argparse.Namespace:
         parser.error("--timeout must be positive")
     if arguments.json and not arguments.json.parent.is_dir():
         parser.error(f"--json: no folder {arguments.json.parent}")
+    if arguments.device and not report.devices(arguments.device):
+        parser.error(f'--device: JAX has no {arguments.device!r}; try "cpu", "gpu" or "gpu:0"')
     if os.sep in arguments.peer_python:  # not resolved: a virtual environment's Python is a link
         arguments.peer_python = os.path.abspath(arguments.peer_python)
     return arguments
@@ -94,12 +97,14 @@ def summarise(records: dict[str, dict[str, Any]]) -> bool:
 
 def main() -> int:
     arguments = parse_arguments()
-    machine = report.machine()
+    machine = report.machine(arguments.device)
     print("# Benchmarks\n", *(f"- {key}: {value}" for key, value in machine.items()), "", sep="\n")
     results: judge.Results = {}
     records = {}
     with tempfile.TemporaryDirectory(prefix="jaxsmooth-benchmarks-") as scratch:
-        settings = Settings(Path(scratch), arguments.timeout, arguments.peer_python)
+        settings = Settings(
+            Path(scratch), arguments.timeout, arguments.peer_python, arguments.device
+        )
         for name in arguments.workloads or WORKLOADS:
             workload = without_peers(WORKLOADS[name]) if arguments.no_peers else WORKLOADS[name]
             records[name] = run_workload(name, workload, results, settings)

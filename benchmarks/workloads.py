@@ -269,6 +269,19 @@ def many_groups() -> Workload:
     )
 
 
+def traced_rows() -> Workload:
+    def run(method: str, call: str, groups: int) -> Run:
+        return replace(ours(1e6, groups), label=f"{call}, {groups:,} groups", method=method)
+
+    pairs = [(run("traced", "jit(tune)", g), run("plain", "tune", g)) for g in (100, 10_000)]
+    return Workload(
+        "js.tune on 1e6 rows, k = 50: with x, y and the codes traced, and as a plain call",
+        tuple(own for pair in pairs for own in pair),
+        tuple(Target(*pair, at_most=1.5, aim=1) for pair in pairs),
+        tuple(Check(*pair, SAME_MODEL) for pair in pairs),
+    )
+
+
 def insteval() -> Workload:
     us = Run("jaxsmooth", "jaxsmooth", "frame", Dataset("InstEval"), REML, formula=CROSSED)
     lme4, glmm = peer("lme4", us), peer("glmm", us)
@@ -468,6 +481,7 @@ WORKLOADS = {
         rows_1e5,
         rows_1e6,
         many_groups,
+        traced_rows,
         insteval,
         crossed_scaling,
         star,

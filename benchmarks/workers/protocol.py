@@ -32,6 +32,7 @@ class Job:
     replicates: int
     resamples: int
     patience: float
+    device: str  # "default", or as devices.py reads it
 
 
 def read_job() -> Job:

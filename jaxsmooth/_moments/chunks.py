@@ -25,7 +25,9 @@ _T = TypeVar("_T")
 _R = TypeVar("_R")
 
 CHUNK = 32_768
-_CACHED = 4096  # compiled for a CPU, so many rows stay in its cache, and are not split among threads
+_CACHED = (
+    4096  # compiled for a CPU, so many rows stay in its cache, and are not split among threads
+)
 _CELLS = 4_000_000  # most entries in the dense columns of one chunk
 
 
@@ -115,26 +117,6 @@ def _in_chunks(work: Callable[[_Cut], _R], n: int, size: int) -> _R:
     return jax.lax.platform_dependent(cpu=lambda: cut(_CACHED * devices), default=lambda: cut(size))
 
 
-def _regrouped(batches: Iterable[Rows], size: int) -> Iterator[Rows]:
-    """The same NumPy rows in runs of this size. Only the last may be shorter."""
-
-    def joined(parts: list[Rows]) -> Rows:
-        return jax.tree.map(lambda *own: np.concatenate(own), *parts) if parts[1:] else parts[0]
-
-    parts, room = list[Rows](), size
-    for rows in batches:
-        n, first = len(rows.y), 0
-        rows = rows._replace(weights=np.broadcast_to(1.0, n)) if rows.weights is None else rows
-        while n - first >= room:
-            yield joined([*parts, _between(rows, first, first + room)])
-            parts, first, room = [], first + room, size
-        if first < n:  # a copy, since a reader may use its arrays again
-            parts.append(jax.tree.map(np.array, _between(rows, first, n)))
-            room -= n - first
-    if parts:
-        yield joined(parts)
-
-
 def _add_shares(devices: Devices, step: Callable[[_T, Rows], _T], totals: _T, rows: Rows) -> _T:
     """Each device adds its rows to a total of its own, so none waits for another."""
 
@@ -156,11 +138,12 @@ _mapped = quick_jit(_map_shares, static_argnums=(0,))
 def _fold_on(devices: Devices, step: Tree, total: _T, batches: Iterable[Rows], size: int) -> _T:
     size, step = devices.filled(size), devices.copied(step)
     totals = devices.spread(jax.tree.map(lambda leaf: np.asarray(leaf)[None], total), zeros=True)
-    for rows in _regrouped(batches, size):
-        tick()
-        chunk = devices.spread(_padded_rows(rows._replace(noise=None), size))
-        # The next chunk is made ready while this one is summed, but no queue builds up.
-        totals = _added(devices, step, jax.block_until_ready(totals), chunk)
+    for batch in batches:
+        for rows in _slices(batch._replace(noise=None), len(batch.y), size):
+            # A chunk is sent while the one before is summed, but no queue builds up.
+            chunk = devices.spread(_padded_rows(rows, size))
+            totals = _added(devices, step, jax.block_until_ready(totals), chunk)
+        jax.block_until_ready(totals)  # the reader may write the next batch over this one
     return jax.tree.map(lambda leaf: leaf.sum(0), jax.device_get(totals))
 
 
@@ -238,13 +221,6 @@ Source = Rows | Callable[[], Iterable[Rows]]
 
 def batches_of(source: Source) -> Iterable[Rows]:
     return [source] if isinstance(source, Rows) else source()
-
-
-def large_batches(source: Source) -> Iterable[Rows]:
-    """The batches. For devices, which take whole chunks, they are regrouped into those."""
-    if isinstance(source, Rows) or chosen_devices() is None:
-        return batches_of(source)
-    return _regrouped(source(), CHUNK)
 
 
 def weighted_rows(values: Array, weights: Array | None) -> Array:

@@ -21,7 +21,7 @@ import numpy as np
 from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.memory import check_bytes
 from jaxsmooth._core.types import Array, Tree
-from jaxsmooth._moments.chunks import Source, large_batches
+from jaxsmooth._moments.chunks import Source, batches_of
 from jaxsmooth._moments.collect import collect
 from jaxsmooth._moments.design import Design, Lag, Rows
 from jaxsmooth._moments.moments import Moments, make_moments
@@ -150,7 +150,7 @@ def make_layers(design: Design, source: Source, pilot: Pilot) -> Layers | None:
     noise, found, pairs = design.noise, dict[_Key, Moments](), dict[_Key, int]()
     assert noise is not None
     cells = design.n_dense * (design.n_dense + sum(design.groupings[i].size for i in design.chain))
-    for rows in large_batches(source):
+    for rows in batches_of(source):
         sorting = _Sorting(noise, rows)
         worth = max(_CELLS_PER_ROW * len(rows.y), _FEW_CELLS) / cells
         if rows is source and len(sorting) > np.clip(worth, _FEW, _MOST):

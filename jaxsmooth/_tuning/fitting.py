@@ -26,6 +26,7 @@ from jaxsmooth._laplace.scores import check_criterion
 from jaxsmooth._moments.chunks import Source
 from jaxsmooth._moments.design import Design, Hold, Rows
 from jaxsmooth._search.follow import Optimizer
+from jaxsmooth._shortcuts.traced_pools import with_traced_pools
 from jaxsmooth._space.large import beyond_bounds
 from jaxsmooth._space.ranges import log_sigma_floor
 from jaxsmooth._tuning.degrees import held_edf, require_host, with_fixed_df
@@ -205,7 +206,10 @@ def _minimum(
         if differentiable:
             u, space, done, _ = argmin(optimizer, problem, criterion, active)
         else:
-            u, space, done, _ = search(optimizer, problem, criterion, active, forms)
+            pooled = (
+                with_traced_pools(forms, problem.rows) if forms and optimizer is None else forms
+            )
+            u, space, done, _ = search(optimizer, problem, criterion, active, pooled)
         roots, converged, limits = space.roots(u), done > 0, space.limits(u)
         bound, unseen = space.binds(u, design.rank), space.undetermined(active)
     if forms is None:

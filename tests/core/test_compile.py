@@ -32,3 +32,18 @@ def test_other_errors_come_through():
 
     with pytest.raises(jax.errors.JaxRuntimeError, match="out of memory"):
         compiling.quick_jit(failing)(1.0)
+
+
+def test_the_options_follow_the_data_and_numpy_stays_on_the_cpu(monkeypatch):
+    given, jit = [], jax.jit
+
+    def spy(function, **options):
+        given.append(options["compiler_options"])
+        return jit(function, **options)
+
+    monkeypatch.setattr(jax, "jit", spy)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    result = compiling.quick_jit(lambda x: 2 * x)(np.float64(3))
+    assert result.committed and result.device.platform == "cpu" and given[-1]
+    monkeypatch.setattr(compiling, "platform_of", lambda arrays: "gpu")
+    assert compiling.quick_jit(lambda x: 2 * x)(result) == 12 and not given[-1]
