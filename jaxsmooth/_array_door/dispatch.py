@@ -12,6 +12,7 @@ from jaxsmooth._core.checks import PrecisionError, as_array, x64_is_on
 from jaxsmooth._core.tree import engine_types
 from jaxsmooth._core.types import Tree
 from jaxsmooth._host.calls import hosted
+from jaxsmooth._host.devices import kept_on_host
 from jaxsmooth._host.forks import xla_is_lost
 from jaxsmooth._seal.meshes import typed_by_mesh
 from jaxsmooth._seal.sealed import sealed
@@ -75,4 +76,4 @@ def run(
         result = jax.tree.map(np.asarray, result)
     if narrow:
         result = in_float32(result) if single else with_digits(result)
-    return result if xla_is_lost() or (narrow and not single) else jax.device_put(result)
+    return result if xla_is_lost() or (narrow and not single) else kept_on_host(result)

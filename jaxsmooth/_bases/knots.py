@@ -41,10 +41,10 @@ def knot_positions(ordered: Array, tolerance: Scalar, k: int) -> Array:
 def _sorted_as_integers(x: Array) -> Array:
     """XLA sorts integers four times as fast as floats, whose bits are in nearly the same order."""
 
-    def reflected(bits: Array) -> Array:
+    def reflected(bits: jax.Array) -> jax.Array:
         return jnp.where(bits < 0, bits ^ np.iinfo(np.int64).max, bits)
 
-    keys = reflected(jax.lax.bitcast_convert_type(x, np.int64))
+    keys = reflected(jax.lax.bitcast_convert_type(x.astype(np.float64), np.int64))
     return jax.lax.bitcast_convert_type(reflected(jax.lax.sort(keys)), np.float64)
 
 

@@ -111,7 +111,7 @@ def _count_by_halving(ordered: Array, values: Array) -> jax.Array:
     table, length = jnp.asarray(ordered), len(ordered)
     steps = [((length >> i) + 1) // 2 for i in range(length.bit_length())]
 
-    def halve(counts: jax.Array, step: jax.Array) -> tuple[jax.Array, None]:
+    def halve(counts: jax.Array, step: Array) -> tuple[jax.Array, None]:
         met = table.take(counts + (step - 1), mode="clip")
         return counts + step * (met <= values), None
 

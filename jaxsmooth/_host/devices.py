@@ -74,7 +74,7 @@ def working_on(devices: Devices | None) -> Iterator[None]:
         yield
 
 
-def host_device() -> Any:
+def _host_device() -> Any:
     """The CPU if JAX would choose an accelerator, and else None, which leaves the choice to it."""
     default = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
     if getattr(default, "platform", default) == "cpu":
@@ -83,6 +83,12 @@ def host_device() -> Any:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS has left it out
         return None
+
+
+def kept_on_host(tree: _T) -> _T:
+    """NumPy's results as JAX arrays: on the CPU, but free to follow any others that they meet."""
+    with jax.default_device(_host_device() or jax.config.jax_default_device):  # type: ignore[attr-defined]
+        return jax.device_put(tree)
 
 
 def _has_rows(node: object) -> bool:
@@ -104,7 +110,7 @@ def _beside(leaves: list[Any], devices: Devices | None) -> Sharding | Any:
         if isinstance(leaf, jax.Array):
             own = leaf.sharding
             return NamedSharding(own.mesh, PartitionSpec()) if hasattr(own, "mesh") else own
-    return host_device() if devices is None else devices.mesh.devices[0]
+    return _host_device() if devices is None else devices.mesh.devices[0]
 
 
 def placed(tree: _T) -> _T:
