@@ -25,7 +25,7 @@ from jaxsmooth._host.settings import usual_settings
 from jaxsmooth._moments.chunks import repeat_last_row, strided, unstrided
 from jaxsmooth._tuning.optimum import KEPT
 
-_BLOCK = 32
+_BLOCK = 8  # more compile more slowly, and fewer pay more for each call of a loop
 
 _Flat: TypeAlias = Callable[..., list[jax.Array]]
 

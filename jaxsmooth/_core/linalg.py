@@ -85,38 +85,36 @@ def _svd(matrix: jax.Array) -> tuple[Array, Array]:
 
 class _Sweep(NamedTuple):
     matrix: Annotated[Array, "order order stack"]
-    row: Annotated[Array, "order stack"]  # the next pivot's, less one on the diagonal
-    ratio: Annotated[Array, "order stack"]  # that row over the pivot
-    pivot: Annotated[Array, "stack"]
-    determinant: Annotated[Array, "stack"]  # the product of the pivots so far
+    root: Annotated[Array, "stack"]  # of the product of the pivots so far
+
+
+def _root(pivot: Array) -> Array:
+    return jnp.sqrt(jnp.where(pivot > 0, pivot, np.nan))
+
+
+def _sweep(j: Array, state: _Sweep) -> _Sweep:
+    """On a unit diagonal a sweep can be one rank-one update, without cancellation."""
+    row = jax.lax.dynamic_index_in_dim(state.matrix, j, 0, False, allow_negative_indices=False)
+    root = _root(jax.lax.dynamic_index_in_dim(row, j, 0, False, allow_negative_indices=False))
+    row = (row - (np.arange(len(row))[:, None] == j)) / root
+    return _Sweep(state.matrix - row[:, None] * row, state.root * root)
 
 
 @_stackable
 def _by_sweeps(stack: Array) -> tuple[Array, Array]:
     """Inverses and log determinants by symmetric sweeps, with the stack as the fastest axis."""
-    order = stack.shape[-1]
-    matrix = jnp.moveaxis(stack, 0, -1)
-    # On a unit diagonal a sweep can be one rank-one update, without cancellation.
-    diagonal = jnp.moveaxis(diagonal_of(stack), 0, -1)
+    order, twice = stack.shape[-1], 2 * np.eye(stack.shape[-1])[:, :, None]
+    diagonal = diagonal_of(stack).T
     unit = jax.lax.rsqrt(diagonal)
-    units = unit[:, None] * unit[None]
-
-    def pivot_row(matrix: Array, j: Array | int) -> tuple[Array, Array, Array]:
-        row = jax.lax.dynamic_index_in_dim(matrix, j, keepdims=False, allow_negative_indices=False)
-        pivot = jax.lax.dynamic_index_in_dim(row, j, allow_negative_indices=False)
-        row = row - (np.arange(order)[:, None] == j)
-        return row, row / pivot, pivot[0]
-
-    def sweep(j: Array, state: _Sweep) -> _Sweep:
-        matrix = state.matrix - state.row[:, None] * state.ratio[None]
-        determinant = jnp.where(state.pivot > 0, state.determinant * state.pivot, np.nan)
-        return _Sweep(matrix, *pivot_row(matrix, j + 1), determinant)
-
-    matrix = matrix * units
-    first = _Sweep(matrix, *pivot_row(matrix, 0), jnp.ones(len(stack)))
-    swept = jax.lax.fori_loop(0, order, sweep, first)
-    inverted = (2 * np.eye(order)[:, :, None] - swept.matrix) * units + 0 * swept.determinant
-    return jnp.moveaxis(inverted, -1, 0), jnp.log(swept.determinant) + jnp.log(diagonal).sum(0)
+    units = unit[:, None] * unit
+    matrix = jnp.moveaxis(stack, 0, -1) * units
+    if order == 2:
+        root = _root(1 - matrix[0, 1] ** 2)
+        inverted = (twice - matrix) / root**2
+    else:
+        swept, root = jax.lax.fori_loop(0, order, _sweep, _Sweep(matrix, 1 + 0 * unit[0]))
+        inverted = twice - swept
+    return jnp.moveaxis(inverted * units, -1, 0), 2 * jnp.log(root) + jnp.log(diagonal).sum(0)
 
 
 @jax.custom_vjp

@@ -133,8 +133,11 @@ def _rounds(
             points, hopes = _look(surface, around(best), best, state.number, thorough, again)
         return _Round(state.number + 1, Starts(points, xp.where(again, hopes, np.inf)), best)
 
-    given = start if isinstance(start, Starts) else Starts(start[None], xp.full(1, -np.inf))
-    first = given.joined(Starts.none(given.points[0])).best()
+    first = (
+        start.joined(Starts.none(start.points[0])).best()
+        if isinstance(start, Starts)
+        else Starts.only(start)
+    )
     return loop_while(unfinished, play, _Round(0, first, _nothing(first.points[0]))).best
 
 

@@ -44,6 +44,11 @@ class Starts(NamedTuple):
         xp = namespace(u)
         return cls(xp.broadcast_to(u, (_MOST_STARTS, len(u))), xp.full(_MOST_STARTS, np.inf, float))
 
+    @classmethod
+    def only(cls, u: Array) -> "Starts":
+        points, hopes = cls.none(u)
+        return cls(points, namespace(u).where(np.arange(_MOST_STARTS) == 0, -np.inf, hopes))
+
     def joined(self, other: "Starts") -> "Starts":
         return Starts(*map(namespace(self, other).concatenate, zip(self, other, strict=True)))
 
@@ -104,8 +109,8 @@ def dips_along(values: Array, axis: int) -> tuple[Array, Array]:
     xp, values = namespace(values), values.swapaxes(0, axis)
     if len(values) == 1:
         return xp.ones(values.shape, bool).swapaxes(0, axis), 0 * values.swapaxes(0, axis)
-    before = xp.concatenate([values[1:2], values[:-1]])
-    after = xp.concatenate([values[1:], values[-2:-1]])
+    mirrored = xp.concatenate([values[1:2], values, values[-2:-1]])
+    before, after = mirrored[:-2], mirrored[2:]
     dip = values + SHALLOW < xp.minimum(before, after)
     depth = (after - before) ** 2 / (8 * (after + before - 2 * values))
     depth = xp.where(dip & xp.isfinite(depth), depth, 0.0)

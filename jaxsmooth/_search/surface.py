@@ -27,6 +27,7 @@ LARGE = 300  # from this many dense columns, the search takes few points
 _CELLS = 400_000  # points go together while their largest arrays stay below this many entries
 _THRIFTY = 5_000  # with more entries than this, a point costs more than a call
 _MOST_ROWS = 20_000  # an objective that reads more, or as much as these with 100 columns, compiles
+_LOT = 10  # points of a traced scan that go together: one line
 _MOST_VALUES, _MOST_SLOPES = 20, 8  # points in one compiled call from NumPy
 
 
@@ -120,10 +121,19 @@ class Surface:
         size = min(self._count + 1, _MOST_SLOPES) if slopes else _MOST_VALUES
         return size if size <= self._room and not (slopes and self.secants) else 1
 
+    def _in_trace(self, slopes: bool, points: Array) -> Sequence[Array]:
+        """Scans go in lots of one size, since XLA compiles each shape of a step only once."""
+        count = len(points)
+        if slopes or count <= _LOT or self._room < _LOT:
+            return jax.tree.leaves(_traced(slopes, count <= self._room, points, *self._arguments))
+        lots = repeat_last_row(points, count + -count % _LOT).reshape(-1, _LOT, self._count)
+        values = jax.lax.map(lambda lot: _traced(False, True, lot, *self._arguments), lots)
+        return [values.ravel()[:count]]
+
     def _at(self, slopes: bool, points: Array) -> Sequence[Array]:
         count = len(points)
         if self.xp is not np:
-            return jax.tree.leaves(_traced(slopes, count <= self._room, points, *self._arguments))
+            return self._in_trace(slopes, points)
         calls = np.array_split(points, -(-count // self._together(slopes)))
         results = zip(*(self._on_host(slopes, some) for some in calls), strict=True)
         return [np.concatenate(parts) for parts in results]

@@ -15,10 +15,21 @@ from jaxsmooth._core.types import Array, Flag, Scalar
 from jaxsmooth._equations.params import Params, split
 from jaxsmooth._moments.design import Counts, Hold
 from jaxsmooth._noise.series import Spacing, correlations
+from jaxsmooth._replay.native import is_recording
 from jaxsmooth._space.serial import SerialChart, is_walk, serial_place, serial_power
 
 _AT_ZERO = 2e-3  # within this of zero, a parameter is at its limit
 _INFINITE = 1e-7  # the u that stands for an infinite penalty, so that its log is finite
+
+
+def _sinh(u: Array) -> Array:
+    """XLA would compile four loops for its own, and two more for the derivative."""
+    xp = namespace(u)
+    if xp is np or is_recording():
+        return xp.sinh(u)
+    sign = xp.where(u < 0, -1.0, 1.0)
+    growth = xp.expm1(sign * u)
+    return sign * (growth + growth / (growth + 1)) / 2
 
 
 class Chart(NamedTuple):
@@ -31,7 +42,7 @@ class Chart(NamedTuple):
 
     def roots(self, u: Array) -> Array:
         xp = namespace(self, u)
-        stretched = xp.sinh(u)
+        stretched = _sinh(u)
         if self.squared is not None:
             stretched = xp.where(self.squared, stretched**2, stretched)
         if self.straight is None:
