@@ -59,7 +59,7 @@ class _Program(NamedTuple):
     def results(self) -> list[Any]:
         return [own.aval for own in self.jaxpr.outvars]
 
-    def __call__(self, *operands: jax.Array) -> list[jax.Array]:
+    def run(self, *operands: jax.Array) -> list[jax.Array]:
         count = len(self.jaxpr.constvars)
         return jax.core.eval_jaxpr(self.jaxpr, operands[:count], *operands[count:])
 
@@ -71,7 +71,9 @@ def _apply(
     function: _Flat, shapes: Sequence[Any], operands: Sequence[jax.Array], axes: Sequence[_Axis]
 ) -> list[jax.Array]:
     """`function`, which takes members of these shapes, over the axes of the operands."""
-    with usual_settings(), jax.enable_x64(True):
+    # JAX names the mesh when it traces a derivative, and its caches tell an empty one from none.
+    mesh = jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh())
+    with usual_settings(), jax.enable_x64(True), mesh:
         closed = jax.make_jaxpr(function)(*shapes)
     shared = (False,) * len(closed.consts)
     axes = tuple(_Axis(size, shared + tuple(flags)) for size, flags in axes)
@@ -104,7 +106,7 @@ def _over(function: _Flat, axis: _Axis, block: int, *operands: jax.Array) -> lis
 def _in_blocks(
     block: int, *operands: jax.Array, program: _Program, axes: tuple[_Axis, ...]
 ) -> list[jax.Array]:
-    function: _Flat = program
+    function: _Flat = program.run
     for axis in axes:  # the innermost first
         function = functools.partial(_over, function, axis, block)
         block = max(block // max(axis.size, 1), 1)
@@ -159,7 +161,7 @@ def _jvp(
 
     def forwards(*operands: jax.Array) -> list[jax.Array]:
         def of_moving(*own: jax.Array) -> tuple[list[jax.Array], list[jax.Array]]:
-            results = program(*_merged(moving, own, operands))
+            results = program.run(*_merged(moving, own, operands))
             return [*compress(results, smooth)], results
 
         policy = jax.checkpoint_policies.save_only_these_names(KEPT)
@@ -203,7 +205,7 @@ def _transposed(
     def backwards(*own: jax.Array) -> list[jax.Array]:
         given = _merged(known, own, program.operands)
         transposed = jax.linear_transpose(
-            lambda *unknown: program(*_merged(linear, unknown, given)), *compress(given, linear)
+            lambda *unknown: program.run(*_merged(linear, unknown, given)), *compress(given, linear)
         )
         return [*transposed([*own[sum(known) :]])]
 

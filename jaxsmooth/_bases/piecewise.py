@@ -44,19 +44,23 @@ def local_band(knots: Array, cells: Array, t: Array) -> Band:
     return Band(side_by_side([left, bend(left), right, bend(right)]), 2 * cells)
 
 
-def _at_both_ends(cells: Array) -> Array:
-    """For each knot, the sum over the cells on its two sides."""
-    xp = namespace(cells)
-    return xp.concatenate([np.zeros(1), cells]) + xp.concatenate([cells, np.zeros(1)])
+def _gaps_around(knots: Array) -> tuple[Array, Array]:
+    """The length of the cell before each knot, and of that after it; zero beyond the ends."""
+    gaps = namespace(knots).pad(knots[1:] - knots[:-1], 1)
+    return gaps[:-1], gaps[1:]
+
+
+def _offsets(knots: Array) -> Array:
+    """How far each entry of a square matrix lies to the right of the diagonal."""
+    places = namespace(knots).arange(len(knots), dtype=np.int32)
+    return places - places[:, None]
 
 
 def roughness(knots: Array) -> Array:
     """The matrix of the integral of f''^2, in terms of f'' at the knots."""
-    xp = namespace(knots)
-    gaps = knots[1:] - knots[:-1]
-    own = _at_both_ends(gaps / 3)
-    above = xp.eye(len(knots), k=1) * xp.pad(gaps, (1, 0)) / 6
-    return xp.eye(len(knots)) * own + above + above.T
+    xp, (before, after), offsets = namespace(knots), _gaps_around(knots), _offsets(knots)
+    beside = xp.where(offsets == 1, before / 6, xp.where(offsets == -1, after / 6, 0.0))
+    return xp.where(offsets == 0, before / 3 + after / 3, beside)
 
 
 def integrate(knots: Array, curvature: Array) -> Array:
@@ -64,9 +68,8 @@ def integrate(knots: Array, curvature: Array) -> Array:
 
     Those are the side conditions of the usual smoothing spline ANOVA (Gu, 2002, section 2.3).
     """
-    xp = namespace(knots, curvature)
-    green = xp.minimum(knots[:, None], knots) * (xp.maximum(knots[:, None], knots) - 1)
+    xp, (before, after), column = namespace(knots, curvature), _gaps_around(knots), knots[:, None]
+    green = xp.where(_offsets(knots) > 0, column * (knots - 1), knots * (column - 1))
     values = green @ (roughness(knots) @ curvature)
-    gaps = knots[1:] - knots[:-1]
-    mean = _at_both_ends(gaps / 2) @ values - _at_both_ends(gaps**3 / 24) @ curvature
+    mean = (before / 2 + after / 2) @ values - (before**3 / 24 + after**3 / 24) @ curvature
     return xp.stack([values - mean, curvature], axis=1).reshape(2 * len(knots), curvature.shape[1])

@@ -84,20 +84,28 @@ def _svd(matrix: jax.Array) -> tuple[Array, Array]:
 
 
 class _Sweep(NamedTuple):
+    """On a unit diagonal a sweep can be one rank-one update, without cancellation."""
+
     matrix: Annotated[Array, "order order stack"]
+    row: Annotated[
+        Array, "order stack"
+    ]  # the next pivot's, less one on the diagonal, over its root
     root: Annotated[Array, "stack"]  # of the product of the pivots so far
+
+    def swept(self) -> Array:
+        return self.matrix - self.row[:, None] * self.row
 
 
 def _root(pivot: Array) -> Array:
     return jnp.sqrt(jnp.where(pivot > 0, pivot, np.nan))
 
 
-def _sweep(j: Array, state: _Sweep) -> _Sweep:
-    """On a unit diagonal a sweep can be one rank-one update, without cancellation."""
-    row = jax.lax.dynamic_index_in_dim(state.matrix, j, 0, False, allow_negative_indices=False)
+def _next_sweep(j: Array, state: _Sweep) -> _Sweep:
+    """The row is carried from step to step, so that XLA updates the matrix in place."""
+    matrix = state.swept()
+    row = jax.lax.dynamic_index_in_dim(matrix, j, 0, False, allow_negative_indices=False)
     root = _root(jax.lax.dynamic_index_in_dim(row, j, 0, False, allow_negative_indices=False))
-    row = (row - (np.arange(len(row))[:, None] == j)) / root
-    return _Sweep(state.matrix - row[:, None] * row, state.root * root)
+    return _Sweep(matrix, (row - (np.arange(len(row))[:, None] == j)) / root, state.root * root)
 
 
 @_stackable
@@ -112,8 +120,9 @@ def _by_sweeps(stack: Array) -> tuple[Array, Array]:
         root = _root(1 - matrix[0, 1] ** 2)
         inverted = (twice - matrix) / root**2
     else:
-        swept, root = jax.lax.fori_loop(0, order, _sweep, _Sweep(matrix, 1 + 0 * unit[0]))
-        inverted = twice - swept
+        first = _Sweep(matrix, matrix[0] - twice[0] / 2, jnp.ones(len(stack)))
+        last = jax.lax.fori_loop(1, order, _next_sweep, first)
+        inverted, root = twice - last.swept(), last.root
     return jnp.moveaxis(inverted * units, -1, 0), 2 * jnp.log(root) + jnp.log(diagonal).sum(0)
 
 

@@ -12,6 +12,8 @@ from jaxsmooth._core.types import Array, Flag
 
 _T = TypeVar("_T")
 
+_PACKED = 256  # a state of so few numbers loops as one vector, which batches and compiles sooner
+
 
 def choose(condition: Flag, chosen: _T, other: _T) -> _T:
     """One of two pytrees."""
@@ -31,11 +33,22 @@ def loop(count: int, step: Callable[[Array | int, _T], _T], state: _T, unroll: b
 
 def loop_while(unfinished: Callable[[_T], Flag], step: Callable[[_T], _T], state: _T) -> _T:
     """`state = step(state)` for as long as it is unfinished."""
-    if namespace(state) is jnp:
+    if namespace(state) is np:
+        while unfinished(state):
+            state = step(state)
+        return state
+    if sum(map(np.size, jax.tree.leaves(state))) > _PACKED:
         return jax.lax.while_loop(unfinished, step, state)
-    while unfinished(state):
-        state = step(state)
-    return state
+    from jax.flatten_util import ravel_pytree
+
+    packed, unpacked = ravel_pytree(state)
+    return unpacked(
+        jax.lax.while_loop(
+            lambda own: unfinished(unpacked(own)),
+            lambda own: ravel_pytree(step(unpacked(own)))[0],
+            packed,
+        )
+    )
 
 
 def mended_if(condition: Flag, mend: Callable[[Array], _T], given: Array, usual: _T) -> _T:

@@ -198,12 +198,15 @@ def polished(objective: Objective, guide: Objective, space: Space, start: Array)
 
 
 _compiled_minimize = quick_jit(_minimize)
+_traced_minimize = jax.jit(_minimize)  # so that a fit and its derivative share one trace
 
 
 def minimize(
     objective: Objective, space: Space, start: Array | Starts | None, optimizer: Optimizer | None
 ) -> Found:
     """The lowest point found, from `start` or else from a scan."""
-    if optimizer is not None and namespace(objective, space) is np:
+    if namespace(objective, space) is not np:
+        return _traced_minimize(objective, space, start, optimizer)
+    if optimizer is not None:
         return jax.tree.map(np.asarray, _compiled_minimize(objective, space, start, optimizer))
     return _minimize(objective, space, start, optimizer)

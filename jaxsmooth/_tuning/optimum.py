@@ -7,10 +7,11 @@ from typing import Annotated, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
+from jax.custom_derivatives import SymbolicZero
 
 from jaxsmooth._core.arrays import numpy_rules
 from jaxsmooth._core.linalg import eigh, inverse
-from jaxsmooth._core.types import Array
+from jaxsmooth._core.types import Array, Tree
 from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
 from jaxsmooth._equations.problem import Problem
 from jaxsmooth._equations.reduce import Forms
@@ -101,27 +102,46 @@ def _objective(problem: Problem | Inner, criterion: Criterion, anchor: Anchor | 
     )
 
 
+def _curvatures(
+    optimum: Optimum, data: tuple[Problem | Inner, Criterion], changes: Tree
+) -> tuple[Array, Array]:
+    """The Hessian in u, and the gradient's change with the data. One program serves for both."""
+    leaves, structure = jax.tree.flatten(data)
+    moving = {
+        i: change
+        for i, change in enumerate(jax.tree.leaves(changes))
+        if not isinstance(change, SymbolicZero)
+    }
+
+    def deviance(u: Array, moved: dict[int, Array]) -> Array:
+        own = jax.tree.unflatten(structure, [moved.get(*pair) for pair in enumerate(leaves)])
+        return _objective(*own, optimum.anchor)(optimum.space.roots(u))
+
+    hessian, mixed = jax.jacrev(jax.grad(deviance), (0, 1))(
+        optimum.u, {i: leaves[i] for i in moving}
+    )
+    pulls = (jnp.tensordot(mixed[i], change, change.ndim) for i, change in moving.items())
+    return hessian, sum(pulls, jnp.zeros(len(optimum.u)))
+
+
 _Arguments: TypeAlias = tuple[Optimizer | None, Problem | Inner, Criterion, Array]
 
 
-@argmin.defjvp
+@functools.partial(argmin.defjvp, symbolic_zeros=True)
 @numpy_rules()
 def _(primals: _Arguments, tangents: _Arguments) -> tuple[Optimum, Optimum]:
-    (_, problem, criterion, _), (_, problem_change, criterion_change, _) = primals, tangents
+    (_, problem, criterion, _), changes = primals, tangents[1:3]
     optimum = jax.tree.map(lambda leaf: checkpoint_name(leaf, KEPT), argmin(*primals))
-    u, space, _, anchor = optimum
-    still = jax.tree.map(jnp.zeros_like, optimum)
+    u, space, *_ = optimum
+    still = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), optimum)
     if not len(u):
         return optimum, still
-
-    def gradient(u: Array, problem: Problem | Inner, criterion: Criterion) -> Array:
-        objective = _objective(problem, criterion, anchor)
-        return jax.grad(lambda u: objective(space.roots(u)))(u)
-
-    hessian = jax.jacfwd(gradient)(u, problem, criterion)
-    _, pull = jax.jvp(
-        functools.partial(gradient, u), (problem, criterion), (problem_change, criterion_change)
-    )
+    if isinstance(problem, Problem) and not (
+        problem.design.moves or isinstance(criterion, SolutionCriterion)
+    ):  # the moments are all that it reads
+        held = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf)), problem)
+        changes = dataclasses.replace(held, moments=changes[0].moments), changes[1]
+    hessian, pull = _curvatures(optimum, (problem, criterion), changes)
     movable = space.interior(u) & ~(
         is_flat(space, u) & reads_variances_off(problem.design, criterion)
     )

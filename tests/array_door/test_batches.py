@@ -95,11 +95,11 @@ def shapes_in(text):
 
 
 def test_a_batch_of_responses_prepares_the_design_once():
-    x, codes, y = draw(4, 13)
+    x, codes, y = draw(4, 7)
     batch = jax.jit(jax.vmap(lambda model, y: js.tune(model, y).fitted, (None, 0)))
     shapes = shapes_in(batch.lower(model(x[0], codes[0]), y).as_text())
     design = [shape for shape in shapes if shape[-2:] in [(N, 8), (N, 15), (8, 8)]]
-    assert design and not any(13 in shape for shape in design)
+    assert design and not any(7 in shape for shape in design)
 
 
 @pytest.mark.parametrize("differentiate", [False, True])
@@ -108,10 +108,10 @@ def test_batches_and_their_gradients_go_whole_on_cuda_and_in_blocks_on_a_cpu(dif
         return js.tune(model(x, codes), y).edf
 
     function = jax.vmap(jax.grad(score, (0, 2)) if differentiate else score)
-    traced = jax.jit(function).trace(*draw(5, 93))
+    traced = jax.jit(function).trace(*draw(5, 21))
     cuda, cpu = (traced.lower(lowering_platforms=(own,)).as_text() for own in ("cuda", "cpu"))
     assert "cusolver" in cuda and "lapack" not in cuda and "callback" not in cuda
-    for text, together, other in ((cuda, 93, 31), (cpu, 31, 93)):
+    for text, together, other in ((cuda, 21, 7), (cpu, 7, 21)):
         assert (together, 8, 8) in shapes_in(text) and (other, 8, 8) not in shapes_in(text)
 
 
