@@ -84,10 +84,10 @@ def _apply(
 def _shapes(*_: Any, program: _Program, axes: tuple[_Axis, ...]) -> tuple[list[Any], Any]:
     from jax.extend import core
 
-    unmapped = getattr(core, "unmapped_aval", None) or jax.core.unmapped_aval
+    home: Any = core if hasattr(core, "unmapped_aval") else jax.core  # before JAX 0.10
     results = program.results
     for axis in axes:
-        results = [unmapped(axis.size, 0, own) for own in results]
+        results = [home.unmapped_aval(axis.size, 0, own) for own in results]
     return results, program.jaxpr.effects
 
 
@@ -243,7 +243,7 @@ def blockwise(value: Callable[..., Tree], differentiable: Callable[..., Tree], *
         def of_moving(*own: Tree) -> Tree:
             return differentiable(*jax.tree.unflatten(structure, _merged(moving, own, primals)))
 
-        return jax.jvp(of_moving, *(tuple(compress(side, moving)) for side in (primals, tangents)))
+        return jax.jvp(of_moving, (*compress(primals, moving),), (*compress(tangents, moving),))
 
     def flat(*leaves: jax.Array) -> list[jax.Array]:
         results, shape = jax.tree.flatten(call(*leaves))

@@ -10,6 +10,7 @@ from types import CellType, CodeType, FunctionType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth._core.tree import is_key, is_traced, pytree, static
@@ -48,7 +49,7 @@ class _Key:
     kind: Any = static()
 
     def whole(self) -> jax.Array:
-        return jax.random.wrap_key_data(self.data, impl=self.kind)
+        return jax.random.wrap_key_data(jnp.asarray(self.data), impl=self.kind)
 
 
 @pytree

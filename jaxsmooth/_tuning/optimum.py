@@ -114,8 +114,9 @@ def _curvatures(
     }
 
     def deviance(u: Array, moved: dict[int, Array]) -> Array:
-        own = jax.tree.unflatten(structure, [moved.get(*pair) for pair in enumerate(leaves)])
-        return _objective(*own, optimum.anchor)(optimum.space.roots(u))
+        own = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+        problem, criterion = jax.tree.unflatten(structure, own)
+        return _objective(problem, criterion, optimum.anchor)(optimum.space.roots(u))
 
     hessian, mixed = jax.jacrev(jax.grad(deviance), (0, 1))(
         optimum.u, {i: leaves[i] for i in moving}
