@@ -44,7 +44,7 @@ def _side(values: Array) -> Band:
 class Columns:
     """Blocks of columns: the dense ones, then one for each tier. Each is `band @ transform`.
 
-    On NumPy the bands come in chunks of rows. A trace has one chunk.
+    On NumPy the bands come in chunks of rows. A trace has one, and cuts it for the products.
     """
 
     chunks: tuple[tuple[Band, ...], ...]
@@ -123,11 +123,8 @@ class Columns:
                 for (i, j), total in totals.items()
             }
 
-        widths = [band.values.shape[1] for band in first]
-        size = chunk_size(
-            max(widths)
-            * max((w for w, b in zip(widths, first, strict=True) if b.start is not None), default=1)
-        )
+        banded = max((band.values.shape[1] for band in first if band.start is not None), default=1)
+        size = chunk_size(banded * max(band.values.shape[1] for band in first))
         for span, bands in self._by_chunk():
             rows = Rows(cast(tuple[Array, ...], bands), (), weights[span], weights[span])
             totals = add(totals, rows) if xp is np else fold(add, totals, rows, size)

@@ -2,7 +2,7 @@
 
 JAX differentiates the criterion through this stand-in, and a replay runs the gradient. Whatever the
 rows give is known already, so they are read only on the way back. The trace knows neither the
-bases nor the family, and serves every size.
+bases nor the family, and serves every size. If the rows are on devices, those find the gradient.
 """
 
 import dataclasses

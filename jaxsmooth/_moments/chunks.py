@@ -25,9 +25,7 @@ _T = TypeVar("_T")
 _R = TypeVar("_R")
 
 CHUNK = 32_768
-_CACHED = (
-    4096  # compiled for a CPU, so many rows stay in its cache, and are not split among threads
-)
+_CACHED = 4096  # on a CPU, XLA keeps so many rows in the cache, and in one thread
 _CELLS = 4_000_000  # most entries in the dense columns of one chunk
 
 
@@ -163,7 +161,7 @@ def _devices_for(function: object, *arguments: Tree) -> Devices | None:
 def fold_batches(
     step: Callable[[_T, Rows], _T], total: _T, batches: Iterable[Rows], size: int
 ) -> _T:
-    """`fold` over the rows of all the batches. On devices, `step` must add to the total."""
+    """`fold` over the rows of all the batches."""
     if devices := _devices_for(step, total):
         return _fold_on(devices, step, total, batches, size)
     return functools.reduce(lambda total, rows: fold(step, total, rows, size), batches, total)
@@ -172,7 +170,8 @@ def fold_batches(
 def fold(step: Callable[[_T, Rows], _T], total: _T, rows: Rows, size: int) -> _T:
     """`total = step(total, chunk)` over the chunks. `total` may be overwritten.
 
-    If `step` closes over JAX arrays, `total` or `rows` must hold one too.
+    If `step` closes over JAX arrays, `total` or `rows` must hold one too. A `Partial` runs on any
+    chosen devices, and must add to the total.
     """
     n = len(rows.y)
     if devices := _devices_for(step, total, rows):
@@ -193,7 +192,7 @@ def fold(step: Callable[[_T, Rows], _T], total: _T, rows: Rows, size: int) -> _T
 def per_row(function: Callable[[_T], _R], rows: _T, size: int) -> _R:
     """`function(rows)`, for a function that treats each row by itself.
 
-    If it closes over JAX arrays, `rows` must hold one too.
+    If it closes over JAX arrays, `rows` must hold one too. A `Partial` runs on any chosen devices.
     """
     n, devices = len(jax.tree.leaves(rows)[0]), _devices_for(function, rows)
     if n <= size and not (devices and n):

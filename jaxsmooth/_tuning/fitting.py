@@ -206,10 +206,8 @@ def _minimum(
         if differentiable:
             u, space, done, _ = argmin(optimizer, problem, criterion, active)
         else:
-            pooled = (
-                with_traced_pools(forms, problem.rows) if forms and optimizer is None else forms
-            )
-            u, space, done, _ = search(optimizer, problem, criterion, active, pooled)
+            own = with_traced_pools(forms, problem.rows) if forms and optimizer is None else forms
+            u, space, done, _ = search(optimizer, problem, criterion, active, own)
         roots, converged, limits = space.roots(u), done > 0, space.limits(u)
         bound, unseen = space.binds(u, design.rank), space.undetermined(active)
     if forms is None:
