@@ -70,7 +70,8 @@ def working_on(devices: Devices | None) -> Iterator[None]:
     with ExitStack() as stack:
         stack.callback(_chosen.reset, _chosen.set(devices))
         if devices is not None and not jax.sharding.get_abstract_mesh().empty:
-            stack.enter_context(jax.set_mesh(None))  # the caller's would claim our programs
+            # The caller's mesh would claim our programs. JAX 0.8 takes an empty one, but not None.
+            stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
         yield
 
 
