@@ -37,7 +37,9 @@ def draw(n: int) -> Rows:
 
 class Feature(nnx.Module):
     def __init__(self, rngs: nnx.Rngs) -> None:
-        self.hidden = nnx.Linear(INPUTS, HIDDEN, kernel_init=nnx.initializers.normal(0.1), rngs=rngs)
+        self.hidden = nnx.Linear(
+            INPUTS, HIDDEN, kernel_init=nnx.initializers.normal(0.1), rngs=rngs
+        )
         self.output = nnx.Linear(HIDDEN, 1, use_bias=False, rngs=rngs)
 
     def __call__(self, inputs: jax.Array) -> jax.Array:

@@ -38,8 +38,10 @@ def test_intervals_cover_in_simulation(monkeypatch, capsys):
 
 
 @pytest.mark.slow
-def test_a_feature_map_learns_through_the_smoother(monkeypatch, capsys):
-    printed = run("examples/feature_map.py", monkeypatch, capsys)
+def test_a_float32_network_learns_through_the_smoother(monkeypatch, capsys, x64_off):
+    pytest.importorskip("flax", reason="needs the extra .[flax]")
+    printed = run("examples/flax_model.py", monkeypatch, capsys)
+    assert "The error is in float32." in printed
     errors = [float(value) for value in re.findall(r"held-out error (\S+)", printed)]
     assert errors[0] > 1 and errors[-1] < 0.08
 

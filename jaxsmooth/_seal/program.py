@@ -12,8 +12,9 @@ from typing import NamedTuple, TypeAlias
 import jax
 from jax.custom_batching import custom_vmap
 from jax.interpreters import partial_eval as pe
+from jax.tree_util import Partial
 
-from jaxsmooth._core.tree import engine_types, filled_in, is_traced
+from jaxsmooth._core.tree import engine_types, filled_in, hoist, is_traced
 from jaxsmooth._core.types import Tree
 from jaxsmooth._host.settings import usual_settings
 from jaxsmooth._seal.wide import pack_wide, unpack_wide
@@ -114,7 +115,8 @@ def linearized(program: Program, moving: Flags) -> Derivative:
     def forward(*arguments: Tree) -> Tree:
         function = _of_some(program, arguments, moving, floats)
         _, linear, results = jax.linearize(function, *compress(arguments, moving), has_aux=True)
-        return results, pack_wide(linear) if program.narrow else linear
+        pure, residuals, *_ = hoist(linear, *compress(program.arguments, moving))
+        return results, Partial(pure, pack_wide(residuals) if program.narrow else residuals)
 
     first = Program(forward, program.arguments, program.narrow)
     residuals = first.results[len(program.results) :]

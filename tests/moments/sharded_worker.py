@@ -6,7 +6,7 @@ import sys
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxlib import _jax
 from numpy.testing import assert_allclose, assert_raises_regex
 
@@ -60,11 +60,15 @@ def replicates():
         check(jax.tree.map(lambda leaf, i=i: leaf[i], found), tune(*(a[i] for a in data)))
 
 
-def explicit(x64, context):
-    """On the mesh of `jax.make_mesh`, whose axes are part of each array's type."""
+def explicit_mesh(x64):
+    """Its axes are part of each array's type, as they are by default from JAX 0.9 on."""
     jax.config.update("jax_num_cpu_devices", 4)
     jax.config.update("jax_enable_x64", x64 == "x64")
-    mesh, spec = jax.make_mesh((4,), ("data",)), PartitionSpec("data")
+    return jax.make_mesh((4,), ("data",), axis_types=(AxisType.Explicit,))
+
+
+def explicit(x64, context):
+    mesh, spec = explicit_mesh(x64), PartitionSpec("data")
     x, codes, y = draw(120)
     x, ys = np.float32(x), np.float32([np.roll(y, shift) for shift in range(4)])
     close = functools.partial(assert_allclose, rtol=1e-5, atol=1e-5)
@@ -108,9 +112,7 @@ def explicit(x64, context):
 
 
 def explicit_batch(x64):
-    jax.config.update("jax_num_cpu_devices", 4)
-    jax.config.update("jax_enable_x64", x64 == "x64")
-    mesh = jax.make_mesh((4,), ("data",))
+    mesh = explicit_mesh(x64)
     x, codes, y = map(np.array, zip(*(draw(120, seed) for seed in range(72)), strict=True))
     x, y = (np.float32(own).astype(float) for own in (x, y))
 
