@@ -138,7 +138,9 @@ def _(primals: _Arguments, tangents: _Arguments) -> tuple[Optimum, Optimum]:
     if not len(u):
         return optimum, still
     if isinstance(problem, Problem) and not (
-        problem.design.moves or isinstance(criterion, SolutionCriterion)
+        problem.design.moves
+        or problem.design.counts.custom  # a user's Sigma may close over arrays
+        or isinstance(criterion, SolutionCriterion)
     ):  # the moments are all that it reads
         held = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf)), problem)
         changes = dataclasses.replace(held, moments=changes[0].moments), changes[1]
