@@ -70,6 +70,11 @@ def _(*arguments: Array, program: Program, types: _Types) -> list[Array]:
 
 
 def _lower(context: Any, *arguments: Any, program: Program, types: _Types) -> Any:
+    if program.narrow and context.dim_var_values:  # JAX passes them on in the default integer type
+        raise ValueError(
+            "With x64 off, jaxsmooth can be lowered or exported only for one platform at a time, "
+            "and for fixed shapes. Name one platform, or turn on jax_enable_x64."
+        )
     with within_seal():
         inner = context.replace(avals_in=program.jaxpr.in_avals)
         results = mlir.lower_fun(program.call)(inner, *arguments)

@@ -160,6 +160,8 @@ def test_it_lowers_for_cuda():
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "xf64>" in text and "cusolver" in text
     assert "lapack" not in text and "callback" not in text
+    with pytest.raises(ValueError, match="one platform at a time"):
+        traced.lower(lowering_platforms=("cpu", "cuda"))
 
 
 def _kernel(a, b):
