@@ -25,8 +25,8 @@ from jaxsmooth._array_door.prediction import determined, on_scale, screened, wit
 from jaxsmooth._array_door.solution import Solution, as_solution
 from jaxsmooth._core.arrays import namespace, numpy_rules
 from jaxsmooth._core.checks import as_real
+from jaxsmooth._core.hoisting import engine_types, hoist, wide_kinds
 from jaxsmooth._core.memory import amount, check_bytes
-from jaxsmooth._core.tree import engine_types, hoist, wide_kinds
 from jaxsmooth._core.types import Array, Scalar, Tree
 from jaxsmooth._equations.criteria import GCV, REML, Criterion, UserCriterion
 from jaxsmooth._equations.estimates import Estimates

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.checks import PrecisionError
-from jaxsmooth._core.tree import wide_dtype
+from jaxsmooth._core.hoisting import wide_dtype
 from jaxsmooth._core.types import Array, Flag, Tree
 from jaxsmooth._equations.estimates import NO_ROWS, Estimates
 from jaxsmooth._equations.status import Status

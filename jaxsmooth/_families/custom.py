@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.checks import as_real
+from jaxsmooth._core.hoisting import hoist
 from jaxsmooth._core.loops import loop, stacked
-from jaxsmooth._core.tree import hoist, pytree, static
+from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array, Flag, Scalar, Tree
 from jaxsmooth._families.family import Family, FamilyCounts, Outcomes, log_mean
 from jaxsmooth._families.terms import row_kernels

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jax.sharding import AxisType, PartitionSpec
 
-from jaxsmooth._core.tree import varying_axes
+from jaxsmooth._core.hoisting import varying_axes
 from jaxsmooth._core.types import Array, Tree
 
 

@@ -50,7 +50,8 @@ def likelihood(draw):
     return js.solve(js.Model(effects=GROUPED.effects, family=family), Y, PARAMS).edf
 
 
-SLOW = [pytest.param(use, marks=pytest.mark.slow) for use in (tuned, tuned_sigma, likelihood)]
+def slow(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
 def drawn(key):
@@ -61,17 +62,15 @@ def at(use, number):
     return use(lambda: float(number))
 
 
-@pytest.mark.parametrize("use", [criterion, kernel, sigma, likelihood, *SLOW[:2]])
+@pytest.mark.parametrize("use", [criterion, kernel, sigma, likelihood, *slow(tuned, tuned_sigma)])
 def test_a_concrete_key(use):
     expected = at(use, drawn(jax.random.key(0))())
     for key in (jax.random.key(0), jax.random.PRNGKey(0)):
         assert_allclose(use(drawn(key)), expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "make", [jax.random.key, pytest.param(jax.random.PRNGKey, marks=pytest.mark.slow)]
-)
-@pytest.mark.parametrize("use", [criterion, kernel, sigma, *SLOW])
+@pytest.mark.parametrize("make", [jax.random.key, *slow(jax.random.PRNGKey)])
+@pytest.mark.parametrize("use", [criterion, sigma, *slow(kernel, tuned, tuned_sigma, likelihood)])
 def test_batched_keys_and_a_gradient_with_x64_off(use, make, x64_off):
     def value(scale, key):
         return use(lambda: scale * drawn(key)())
@@ -84,7 +83,7 @@ def test_batched_keys_and_a_gradient_with_x64_off(use, make, x64_off):
     assert_allclose(slopes[1], (high - low) / 2e-3, rtol=1e-4)
 
 
-@pytest.mark.parametrize("use", [criterion, SLOW[0]])
+@pytest.mark.parametrize("use", [criterion, *slow(tuned)])
 def test_batched_keys_with_x64_on(use):
     keys = jax.random.split(jax.random.key(0))
     values = jax.vmap(lambda key: use(drawn(key)))(keys)

@@ -104,11 +104,16 @@ def explicit(x64, context):
             assert not found[1].is_fully_replicated
         with assert_raises_regex(ValueError, "check_vma=False"):
             jax.jit(by_shards, static_argnums=2)(x, put(ys), True)
-        found = js.tune(js.Model(effects=[js.intercepts(put(codes), GROUPS)]), put(ys[0]))
-        expected = js.tune(js.Model(effects=model(x).effects), x64s[1][0])
-        close(found.fitted, expected.fitted)
-        assert jax.typeof(found.fitted).sharding.spec == spec
-        assert found.fitted.dtype == jax.dtypes.canonicalize_dtype(float)
+        found = js.solve(model(put(x)), put(ys[0]), js.Params(log_sigma=[0.0])).fitted
+    close(found, ys[0] - rest @ ys[0])
+    assert jax.typeof(found).sharding.spec == spec
+    assert found.dtype == jax.dtypes.canonicalize_dtype(float)
+
+
+def explicit_rows(x64):
+    sharding, (x, codes, y) = NamedSharding(explicit_mesh(x64), PartitionSpec("data")), draw(120)
+    data = np.float32(x).astype(float), codes, np.float32(y).astype(float)
+    assert_allclose(tune(*jax.device_put(data, sharding)).fitted, tune(*data).fitted, atol=1e-6)
 
 
 def explicit_batch(x64):

@@ -26,6 +26,8 @@ def test_four_devices(axis):
                 "explicit x32 bare",
                 "explicit x64 set_mesh",
                 "explicit x64 bare",
+                "explicit_rows x32",
+                "explicit_rows x64",
                 "explicit_batch x32",
                 "explicit_batch x64",
             )
