@@ -25,7 +25,6 @@ from jaxsmooth._array_door.prediction import determined, on_scale, screened, wit
 from jaxsmooth._array_door.solution import Solution, as_solution
 from jaxsmooth._core.arrays import namespace, numpy_rules
 from jaxsmooth._core.checks import as_real
-from jaxsmooth._core.hoisting import engine_types, hoist, wide_kinds
 from jaxsmooth._core.memory import amount, check_bytes
 from jaxsmooth._core.types import Array, Scalar, Tree
 from jaxsmooth._equations.criteria import GCV, REML, Criterion, UserCriterion
@@ -34,6 +33,7 @@ from jaxsmooth._equations.params import Params, as_params
 from jaxsmooth._equations.posterior import Posterior
 from jaxsmooth._equations.row_values import row_values
 from jaxsmooth._host.calls import hosted
+from jaxsmooth._seal.hoisting import engine_types, hoist, wide_kinds
 from jaxsmooth._search.follow import GivenOptimizer, Optimizer, as_optimizer
 from jaxsmooth._tuning.fitting import fit_design
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxsmooth._array_door.precision import in_float32, in_float64, with_digits
 from jaxsmooth._core.checks import PrecisionError, as_array, x64_is_on
-from jaxsmooth._core.hoisting import engine_types
 from jaxsmooth._core.types import Tree
 from jaxsmooth._host.calls import hosted
 from jaxsmooth._host.devices import kept_on_host
 from jaxsmooth._host.forks import xla_is_lost
+from jaxsmooth._seal.hoisting import engine_types
 from jaxsmooth._seal.meshes import typed_by_mesh
 from jaxsmooth._seal.sealed import sealed
 

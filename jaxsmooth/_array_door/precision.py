@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.checks import PrecisionError
-from jaxsmooth._core.hoisting import wide_dtype
 from jaxsmooth._core.types import Array, Flag, Tree
 from jaxsmooth._equations.estimates import NO_ROWS, Estimates
 from jaxsmooth._equations.status import Status
+from jaxsmooth._seal.hoisting import wide_dtype
 from jaxsmooth._seal.wide import pack_wide, unpack_wide
 
 _SINGLE = np.finfo(np.float32)

@@ -14,10 +14,10 @@ from jaxsmooth._bases.term import Margin, PenalizedBasis, Term, single
 from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._core.bands import Band
 from jaxsmooth._core.checks import as_real, as_size
-from jaxsmooth._core.hoisting import as_data, wide_kinds
 from jaxsmooth._core.linalg import eigh, split_penalty
 from jaxsmooth._core.tree import is_key, pytree, static
 from jaxsmooth._core.types import Array, Tree
+from jaxsmooth._seal.hoisting import as_data, wide_kinds
 
 
 @pytree

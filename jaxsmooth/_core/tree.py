@@ -1,4 +1,4 @@
-"""The one way this package declares a pytree, and small questions about leaves."""
+"""The one way this package declares a pytree, and a few helpers for its leaves."""
 
 import dataclasses
 from collections.abc import Iterable, Sequence

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsmooth._core.checks import as_real
-from jaxsmooth._core.hoisting import as_data
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Effect, Grouping, Members
 from jaxsmooth._host.calls import hosted
+from jaxsmooth._seal.hoisting import as_data
 
 _STRUCTURES = ("shared", "diagonal", "full")
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.checks import as_real
-from jaxsmooth._core.hoisting import hoist
 from jaxsmooth._core.loops import loop, stacked
 from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array, Flag, Scalar, Tree
 from jaxsmooth._families.family import Family, FamilyCounts, Outcomes, log_mean
 from jaxsmooth._families.terms import row_kernels
 from jaxsmooth._host.calls import hosted
+from jaxsmooth._seal.hoisting import hoist
 
 _MOVES = np.r_[0.0, np.outer([1, 2, 4, 7, 11, 16, 22, 29, 37, 45], [-1, 1]).ravel()]  # from `start`
 _TOLL = 0.1  # what each unit of such a move must gain, in the log density of a row

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 from jax.sharding import AxisType, PartitionSpec
 
-from jaxsmooth._core.hoisting import varying_axes
 from jaxsmooth._core.types import Array, Tree
+from jaxsmooth._seal.hoisting import varying_axes
 
 
 def _types(arrays: Tree) -> list[Any]:

@@ -14,10 +14,10 @@ from jax.custom_batching import custom_vmap
 from jax.interpreters import partial_eval as pe
 from jax.tree_util import Partial
 
-from jaxsmooth._core.hoisting import engine_types, hoist
 from jaxsmooth._core.tree import filled_in, is_traced
 from jaxsmooth._core.types import Tree
 from jaxsmooth._host.settings import usual_settings
+from jaxsmooth._seal.hoisting import engine_types, hoist
 from jaxsmooth._seal.wide import pack_wide, unpack_wide
 
 Flags: TypeAlias = tuple[bool, ...]  # one for each argument, or for each result
