@@ -173,7 +173,7 @@ def replicates() -> Workload:
     return Workload(
         "1,000 replicates, each with its own x: 100 rows, 10 groups, k = 30",
         (us, gss, gam, gamrs),
-        (Target(gss, us, at_least=20, aim=100), Target(gamrs, us, at_least=4), Target(gam, us)),
+        (Target(gss, us, at_least=40, aim=100), Target(gamrs, us, at_least=5), Target(gam, us)),
         (
             Check(gss, us, OTHER_KNOTS),
             Check(gam, us, OTHER_KNOTS),
