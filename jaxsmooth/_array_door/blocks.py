@@ -19,17 +19,21 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters import ad, batching, mlir
 from jax.interpreters import partial_eval as pe
+from jax.sharding import PartitionSpec
 
-from jaxsmooth._core.types import Tree
+from jaxsmooth._core.tree import filled_in
+from jaxsmooth._core.types import Primitive, Tree
 from jaxsmooth._host.settings import usual_settings
 from jaxsmooth._moments.chunks import repeat_last_row, strided, unstrided
+from jaxsmooth._seal.hoisting import hoist
 from jaxsmooth._tuning.optimum import KEPT
 
 _BLOCK = 8  # more compile more slowly, and fewer pay more for each call of a loop
 
 _Flat: TypeAlias = Callable[..., list[jax.Array]]
+_Jaxpr: TypeAlias = Any  # the trace of one member, whose constants are its first operands
 
-_member = type(jax.lax.add_p)("jaxsmooth_fits")  # `jax.extend` has the class, but is slow to import
+_member = Primitive("jaxsmooth_fits")
 _member.multiple_results = True
 
 
@@ -40,31 +44,21 @@ class _Axis(NamedTuple):
     flags: tuple[bool, ...]
 
 
-def _merged(flags: Sequence[bool], chosen: Sequence[Tree], others: Sequence[Tree]) -> list[Tree]:
-    """`others`, with the chosen ones in the flagged places."""
-    queue = iter(chosen)
-    return [next(queue) if flag else other for flag, other in zip(flags, others, strict=True)]
+def _operands(jaxpr: _Jaxpr) -> list[Any]:
+    return [own.aval for own in (*jaxpr.constvars, *jaxpr.invars)]
 
 
-class _Program(NamedTuple):
-    """The trace of one member. Its constants are its first operands."""
+def _results(jaxpr: _Jaxpr) -> list[Any]:
+    return [own.aval for own in jaxpr.outvars]
 
-    jaxpr: Any
 
-    @property
-    def operands(self) -> list[Any]:
-        return [own.aval for own in (*self.jaxpr.constvars, *self.jaxpr.invars)]
+def _evaluated(jaxpr: _Jaxpr) -> _Flat:
+    count = len(jaxpr.constvars)
+    return lambda *operands: jax.core.eval_jaxpr(jaxpr, operands[:count], *operands[count:])
 
-    @property
-    def results(self) -> list[Any]:
-        return [own.aval for own in self.jaxpr.outvars]
 
-    def run(self, *operands: jax.Array) -> list[jax.Array]:
-        count = len(self.jaxpr.constvars)
-        return jax.core.eval_jaxpr(self.jaxpr, operands[:count], *operands[count:])
-
-    def giving(self, wanted: Sequence[bool]) -> "_Program":
-        return _Program(pe.dce_jaxpr(self.jaxpr, list(wanted), instantiate=True)[0])
+def _giving(jaxpr: _Jaxpr, wanted: Sequence[bool]) -> _Jaxpr:
+    return pe.dce_jaxpr(jaxpr, list(wanted), instantiate=True)[0]
 
 
 def _apply(
@@ -77,18 +71,19 @@ def _apply(
         closed = jax.make_jaxpr(function)(*shapes)
     shared = (False,) * len(closed.consts)
     axes = tuple(_Axis(size, shared + tuple(flags)) for size, flags in axes)
-    return _member.bind(*closed.consts, *operands, program=_Program(closed.jaxpr), axes=axes)
+    return _member.bind(*closed.consts, *operands, jaxpr=closed.jaxpr, axes=axes)
 
 
 @_member.def_effectful_abstract_eval
-def _shapes(*_: Any, program: _Program, axes: tuple[_Axis, ...]) -> tuple[list[Any], Any]:
-    from jax.extend import core
+def _shapes(*_: Any, jaxpr: _Jaxpr, axes: tuple[_Axis, ...]) -> tuple[list[Any], Any]:
+    def stacked(member: Any, size: int) -> Any:
+        sharding = member.sharding.update(spec=PartitionSpec(None, *member.sharding.spec))
+        return member.update(shape=(size, *member.shape), sharding=sharding)
 
-    home: Any = core if hasattr(core, "unmapped_aval") else jax.core  # before JAX 0.10
-    results = program.results
+    results = _results(jaxpr)
     for axis in axes:
-        results = [home.unmapped_aval(axis.size, 0, own) for own in results]
-    return results, program.jaxpr.effects
+        results = [stacked(own, axis.size) for own in results]
+    return results, jaxpr.effects
 
 
 def _over(function: _Flat, axis: _Axis, block: int, *operands: jax.Array) -> list[jax.Array]:
@@ -100,13 +95,15 @@ def _over(function: _Flat, axis: _Axis, block: int, *operands: jax.Array) -> lis
     blocks = strided(
         repeat_last_row([*compress(operands, flags)], steps * -(-size // steps)), steps
     )
-    return unstrided(jax.lax.map(lambda own: batched(*_merged(flags, own, operands)), blocks), size)
+    return unstrided(
+        jax.lax.map(lambda own: batched(*filled_in(flags, own, operands)), blocks), size
+    )
 
 
 def _in_blocks(
-    block: int, *operands: jax.Array, program: _Program, axes: tuple[_Axis, ...]
+    block: int, *operands: jax.Array, jaxpr: _Jaxpr, axes: tuple[_Axis, ...]
 ) -> list[jax.Array]:
-    function: _Flat = program.run
+    function = _evaluated(jaxpr)
     for axis in axes:  # the innermost first
         function = functools.partial(_over, function, axis, block)
         block = max(block // max(axis.size, 1), 1)
@@ -134,7 +131,7 @@ def _batched(
         moved = [
             jnp.moveaxis(a, i, 0) for a, i in zip(operands, places, strict=True) if i is not None
         ]
-        operands = _merged(flags, moved, operands)
+        operands = filled_in(flags, moved, operands)
         params["axes"] += (_Axis(axis.size, flags),)
     results = _member.bind(*operands, **params)
     return results, [0 if any(flags) else None] * len(results)
@@ -144,7 +141,7 @@ def _pruned(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     equation = others[-1]  # JAX 0.12 passes one more argument before it
     if not (any(used) or equation.effects):
         return [False] * len(equation.invars), None
-    params = equation.params | {"program": equation.params["program"].giving(used)}
+    params = equation.params | {"jaxpr": _giving(equation.params["jaxpr"], used)}
     kept = equation.replace(outvars=[*compress(equation.outvars, used)], params=params)
     return [True] * len(equation.invars), kept
 
@@ -152,66 +149,67 @@ def _pruned(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
 def _jvp(
     primals: Sequence[jax.Array],
     tangents: Sequence[Any],
-    program: _Program,
+    jaxpr: _Jaxpr,
     axes: tuple[_Axis, ...],
 ) -> tuple[list[jax.Array], list[Any]]:
     moving = [not isinstance(own, ad.Zero) for own in tangents]
-    smooth = [jnp.issubdtype(own.dtype, jnp.floating) for own in program.results]
+    smooth = [jnp.issubdtype(own.dtype, jnp.floating) for own in _results(jaxpr)]
     found: dict[str, Any] = {}
 
     def forwards(*operands: jax.Array) -> list[jax.Array]:
         def of_moving(*own: jax.Array) -> tuple[list[jax.Array], list[jax.Array]]:
-            results = program.run(*_merged(moving, own, operands))
+            results = _evaluated(jaxpr)(*filled_in(moving, own, operands))
             return [*compress(results, smooth)], results
 
         policy = jax.checkpoint_policies.save_only_these_names(KEPT)
         lean = jax.checkpoint(of_moving, policy=policy, prevent_cse=False)
         _, linear, results = jax.linearize(lean, *compress(operands, moving), has_aux=True)
-        leaves, found["linear"] = jax.tree.flatten(linear)
+        found["linear"], leaves, *_ = hoist(linear, *compress(_operands(jaxpr), moving))
         # An operand is not kept a second time, and a constant not for each member.
         kept = [own for own in leaves if isinstance(own, jax.core.Tracer)]
         kept = [own for own in kept if not any(own is other for other in operands)]
         places = {id(own): i for i, own in enumerate((*operands, *kept))}
-        found["leaves"] = [(places.get(id(own)), own) for own in leaves]
+        found["leaves"] = [places.get(id(own), own) for own in leaves]
         found["shapes"] = [jax.typeof(own) for own in kept]
         return [*results, *kept]
 
-    results = _apply(forwards, program.operands, primals, axes)
+    results = _apply(forwards, _operands(jaxpr), primals, axes)
     results, kept = results[: len(smooth)], results[len(smooth) :]
 
     def linear(*operands: jax.Array) -> list[jax.Array]:
-        leaves = [own if place is None else operands[place] for place, own in found["leaves"]]
-        return jax.tree.unflatten(found["linear"], leaves)(*operands[len(primals) + len(kept) :])
+        leaves = [operands[own] if type(own) is int else own for own in found["leaves"]]
+        return found["linear"](leaves, *operands[len(primals) + len(kept) :])
 
     changes = _apply(
         linear,
-        [*program.operands, *found["shapes"], *compress(program.operands, moving)],
+        [*_operands(jaxpr), *found["shapes"], *compress(_operands(jaxpr), moving)],
         [*primals, *kept, *compress(tangents, moving)],
         [_Axis(n, (*flags, *[True] * len(kept), *compress(flags, moving))) for n, flags in axes],
     )
     still = [ad.Zero(jax.typeof(own).to_tangent_aval()) for own in results]
-    return results, _merged(smooth, changes, still)
+    return results, filled_in(smooth, changes, still)
 
 
 def _transposed(
-    cotangents: Sequence[Any], *operands: Any, program: _Program, axes: tuple[_Axis, ...]
+    cotangents: Sequence[Any], *operands: Any, jaxpr: _Jaxpr, axes: tuple[_Axis, ...]
 ) -> list[jax.Array | None]:
     linear = [ad.is_undefined_primal(own) for own in operands]
     known, live = [not own for own in linear], [not isinstance(own, ad.Zero) for own in cotangents]
     if not any(live):
         return [None] * len(operands)
-    program = program.giving(live)
+    jaxpr = _giving(jaxpr, live)
 
     def backwards(*own: jax.Array) -> list[jax.Array]:
-        given = _merged(known, own, program.operands)
+        given = filled_in(known, own, _operands(jaxpr))
         transposed = jax.linear_transpose(
-            lambda *unknown: program.run(*_merged(linear, unknown, given)), *compress(given, linear)
+            lambda *unknown: _evaluated(jaxpr)(*filled_in(linear, unknown, given)),
+            *compress(given, linear),
         )
         return [*transposed([*own[sum(known) :]])]
 
     changes = _apply(
         backwards,
-        [*compress(program.operands, known), *program.results],
+        [*compress(_operands(jaxpr), known), *_results(jaxpr)],
         [*compress(operands, known), *compress(cotangents, live)],
         [_Axis(size, (*compress(flags, known), *[True] * sum(live))) for size, flags in axes],
     )
@@ -221,7 +219,7 @@ def _transposed(
         for i in compress(range(len(operands)), linear)
     ]
     sums = [own.sum(over) for own, over in zip(changes, shared, strict=True)]
-    return _merged(linear, sums, [None] * len(operands))
+    return filled_in(linear, sums, [None] * len(operands))
 
 
 batching.fancy_primitive_batchers[_member] = _batched
@@ -241,7 +239,7 @@ def blockwise(value: Callable[..., Tree], differentiable: Callable[..., Tree], *
         moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
 
         def of_moving(*own: Tree) -> Tree:
-            return differentiable(*jax.tree.unflatten(structure, _merged(moving, own, primals)))
+            return differentiable(*jax.tree.unflatten(structure, filled_in(moving, own, primals)))
 
         return jax.jvp(of_moving, (*compress(primals, moving),), (*compress(tangents, moving),))
 

@@ -137,13 +137,6 @@ def _(primals: _Arguments, tangents: _Arguments) -> tuple[Optimum, Optimum]:
     still = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), optimum)
     if not len(u):
         return optimum, still
-    if isinstance(problem, Problem) and not (
-        problem.design.moves
-        or problem.design.counts.custom  # a user's Sigma may close over arrays
-        or isinstance(criterion, SolutionCriterion)
-    ):  # the moments are all that it reads
-        held = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf)), problem)
-        changes = dataclasses.replace(held, moments=changes[0].moments), changes[1]
     hessian, pull = _curvatures(optimum, (problem, criterion), changes)
     movable = space.interior(u) & ~(
         is_flat(space, u) & reads_variances_off(problem.design, criterion)
