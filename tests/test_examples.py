@@ -59,3 +59,12 @@ def test_a_censored_likelihood_recovers_the_curve(monkeypatch, capsys):
     printed = run("examples/censored_response.py", monkeypatch, capsys)
     careful, naive = map(float, re.findall(r"error of the curve (\S+), .*OK", printed))
     assert careful < 0.1 < 0.25 < naive
+
+
+@pytest.mark.slow
+def test_the_power_study_comes_near_the_best_test(monkeypatch, capsys, x64_off):
+    printed = run("examples/power_study.py", monkeypatch, capsys)
+    rows = [[float(cell) for cell in line.split()] for line in printed.splitlines()[2:]]
+    assert "; 0 did not converge" in printed and len(rows) == 5
+    for _, power, ideal in rows:
+        assert abs(power - ideal) < 4 * (ideal * (1 - ideal) / 1000) ** 0.5

@@ -162,7 +162,7 @@ def tune(
     """The fit at the parameters that minimise `criterion`, by default `GCV(alpha=1.4)`.
 
     With a noise model or a family the default is `REML()`. The criterion may also be `ML`, `UBRE`
-    or a differentiable function from a `Solution` to a number. `optimizer` is any optax optimiser;
+    or a differentiable function from a `Solution` to a number. `optimizer` is an optax optimiser;
     the default is Newton's method. Derivatives of the result include the movement of the tuned
     parameters, and with a family that of the mode.
 

@@ -28,7 +28,7 @@ from jaxsmooth._moments.chunks import repeat_last_row, strided, unstrided
 from jaxsmooth._seal.hoisting import hoist
 from jaxsmooth._tuning.optimum import KEPT
 
-_BLOCK = 8  # more compile more slowly, and fewer pay more for each call of a loop
+_BLOCK = 16  # more wait longer for one another, and fewer pay more for each call of a loop
 
 _Flat: TypeAlias = Callable[..., list[jax.Array]]
 _Jaxpr: TypeAlias = Any  # the trace of one member, whose constants are its first operands

@@ -12,7 +12,7 @@ from jaxsmooth._core.ties import TIE, even_ranks, rises
 from jaxsmooth._core.types import Array, Flag, Scalar
 
 MOST_KNOTS = 10_000
-_LONG = 2048  # from so many values, a quicker sort repays what it adds to a trace
+_LONG = 2048  # from so many values, counting in 32 bits repays what it adds to a trace
 
 
 def default_size(n: int) -> int:
@@ -54,7 +54,7 @@ _sorted_as_integers.defjvp(lambda primals, tangents: jax.jvp(jnp.sort, primals, 
 def place_knots(x: Array, used: Flag, k: int) -> Array:
     """k knots for the rows in use. With fewer distinct values than that, the last knot repeats."""
     xp = namespace(x, used)
-    sort = _sorted_as_integers if xp is jnp and len(x) >= _LONG else xp.sort
+    sort = _sorted_as_integers if xp is jnp else np.sort
     ordered = sort(xp.where(used, x, xp.inf))
     span = xp.max(xp.where(used, x, -xp.inf)) - ordered[0]
     knots = ordered[knot_positions(ordered, TIE * span, k)]

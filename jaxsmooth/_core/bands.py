@@ -10,10 +10,8 @@ import numpy as np
 
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.types import Array
-from jaxsmooth._replay.native import is_recording
 
 _NARROW = 3  # so few dense columns are read one by one
-_SPELT_OUT = 16_384  # a traced band of so few entries compiles far sooner as a dense matrix
 _TALL = 2048  # from so many rows, XLA does better to sum the blocks of each start side by side
 
 
@@ -31,13 +29,6 @@ class Band(NamedTuple):
         if self.start is None:
             return self.values @ matrix
         matrix = namespace(self, matrix).asarray(matrix)
-        traced = isinstance(matrix, jax.Array) and not is_recording()
-        if traced and len(self.values) * len(matrix) <= _SPELT_OUT:
-            places = np.arange(len(matrix)) - self.start[:, None]
-            runs = (
-                jnp.where(places == j, own[:, None], 0.0) for j, own in enumerate(self.values.T)
-            )
-            return functools.reduce(operator.add, runs) @ matrix
         values = self.values if matrix.ndim == 1 else self.values[:, :, None]
         rows = (matrix[j:].take(self.start, axis=0, mode="clip") for j in range(values.shape[1]))
         return functools.reduce(operator.add, (values[:, j] * row for j, row in enumerate(rows)))

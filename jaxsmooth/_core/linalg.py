@@ -55,7 +55,8 @@ def _lapack(kernel: Callable[[jax.Array], Tree]) -> Callable[[Array], Tree]:
     def one_by_one(stack: jax.Array) -> Tree:
         if len(stack) == 1:
             return jax.tree.map(lambda result: result[None], kernel(stack[0]))
-        return jax.lax.map(kernel, stack)
+        # Calls side by side can share the cores, and none of them waits for a thread.
+        return jax.lax.scan(lambda _, matrix: (None, kernel(matrix)), None, stack, unroll=4)[1]
 
     return _stackable(
         lambda stack: jax.lax.platform_dependent(stack, cpu=one_by_one, default=jax.vmap(kernel))
@@ -268,7 +269,9 @@ def _inverse(matrix: Array) -> tuple[Array, Array]:
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
     result, log_det = _inverse(*primals)
     (change,) = tangents
-    return (result, log_det), (-result @ change @ result, (result * change).sum((-2, -1)))
+    # With both products from the left, XLA has a quicker kernel for their transposes.
+    moved = transpose(result @ transpose(result @ change))
+    return (result, log_det), (-moved, (result * change).sum((-2, -1)))
 
 
 def inverse(matrix: Array) -> tuple[Array, Array]:

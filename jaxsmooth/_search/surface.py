@@ -27,7 +27,7 @@ LARGE = 300  # from this many dense columns, the search takes few points
 _CELLS = 400_000  # points go together while their largest arrays stay below this many entries
 _THRIFTY = 5_000  # with more entries than this, a point costs more than a call
 _MOST_ROWS = 20_000  # an objective that reads more, or as much as these with 100 columns, compiles
-_LOT = 10  # points of a traced scan that go together: one line
+_LOT = 4  # points of a traced scan that go together
 _MOST_VALUES, _MOST_SLOPES = 20, 8  # points in one compiled call from NumPy
 
 

@@ -108,10 +108,10 @@ def test_batches_and_their_gradients_go_whole_on_cuda_and_in_blocks_on_a_cpu(dif
         return js.tune(model(x, codes), y).edf
 
     function = jax.vmap(jax.grad(score, (0, 2)) if differentiate else score)
-    traced = jax.jit(function).trace(*draw(5, 21))
+    traced = jax.jit(function).trace(*draw(5, 39))
     cuda, cpu = (traced.lower(lowering_platforms=(own,)).as_text() for own in ("cuda", "cpu"))
     assert "cusolver" in cuda and "lapack" not in cuda and "callback" not in cuda
-    for text, together, other in ((cuda, 21, 7), (cpu, 7, 21)):
+    for text, together, other in ((cuda, 39, 13), (cpu, 13, 39)):
         assert (together, 8, 8) in shapes_in(text) and (other, 8, 8) not in shapes_in(text)
 
 
