@@ -33,6 +33,7 @@ def inner_product(gradients, direction):
     return sum(np.sum(g * d) for g, d in zip(gradients, direction, strict=True))
 
 
+@pytest.mark.slow
 def test_a_batch_of_gradients_matches_finite_differences_of_plain_fits():
     def found(x, offset, weights, y):
         solution = js.tune(model(js.Binomial(DATA["trials"]), x, offset=offset, weights=weights), y)

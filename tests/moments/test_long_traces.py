@@ -19,7 +19,9 @@ def test_knots_are_the_hosts_and_move_with_their_rows():
     assert slopes.sum() == 30 and np.array_equal(np.sort(x[slopes > 0]), knots)
 
 
-@pytest.mark.parametrize("n", [36_000, 36_007], ids=["divides", "padded"])
+@pytest.mark.parametrize(
+    "n", [pytest.param(36_000, marks=pytest.mark.slow), 36_007], ids=["divides", "padded"]
+)
 def test_chunks_give_the_plain_fit_and_its_derivative(n):
     rng = np.random.default_rng(1)
     x, codes, change = rng.normal(size=n), rng.integers(0, 30, n), rng.normal(size=n)

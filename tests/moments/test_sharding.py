@@ -11,7 +11,7 @@ import pytest
 WORKER = [sys.executable, str(Path(__file__).with_name("sharded_worker.py"))]
 
 
-@pytest.mark.parametrize("axis", ["rows", "replicates"])
+@pytest.mark.parametrize("axis", ["rows", pytest.param("replicates", marks=pytest.mark.slow)])
 def test_four_devices(axis):
     subprocess.run([*WORKER, axis], check=True, timeout=300)
 
@@ -38,6 +38,7 @@ def test_a_mesh_with_explicit_axes(case):
     subprocess.run([*WORKER, *case.split()], check=True, timeout=300)
 
 
+@pytest.mark.slow
 def test_two_processes_with_unequal_shards_and_groups_that_span_them():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
