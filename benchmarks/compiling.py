@@ -1,8 +1,9 @@
 """What `jit(vmap(tune))` and its gradient cost before they run, beside an earlier commit.
 
-    python benchmarks/compiling.py [--against b4fd5d4] [--repeats 3]
+    python benchmarks/compiling.py [--against b4fd5d4] [--repeats 3] [--cached]
 
-Each time is the fastest of some fresh processes, in which the two sides take turns.
+Each time is the fastest of some fresh processes, in which the two sides take turns. With
+`--cached` they keep JAX's persistent compilation cache, which the first of them fills.
 """
 
 import argparse
@@ -58,9 +59,13 @@ def measure(differentiated: bool, replicates: int, k: int) -> dict[str, float]:
     }
 
 
-def in_fresh_process(checkout: Path, case: str) -> dict[str, float]:
+def in_fresh_process(checkout: Path, case: str, cache: Path | None) -> dict[str, float]:
     command = [sys.executable, __file__, "--case", case]
-    environment = os.environ | {"PYTHONPATH": str(checkout), "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    environment = os.environ | {
+        "PYTHONPATH": str(checkout),
+        "JAX_ENABLE_COMPILATION_CACHE": "1" if cache else "0",
+        "JAX_COMPILATION_CACHE_DIR": str(cache or ""),
+    }
     return json.loads(subprocess.check_output(command, env=environment, timeout=600))
 
 
@@ -68,6 +73,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--against", default="b4fd5d4", metavar="COMMIT")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--cached", action="store_true", help="needs two repeats or more")
     parser.add_argument("--case", choices=CASES, help="measure this one here, and print JSON")
     options = parser.parse_args()
     if options.case:
@@ -77,9 +83,10 @@ def main() -> None:
     print(f"| case | quantity | now | {options.against} | ratio |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(earlier, filter="data")
+        cache = Path(earlier, "cache") if options.cached else None
         for case in CASES:
             runs = [
-                [in_fresh_process(side, case) for side in (ROOT, Path(earlier))]
+                [in_fresh_process(side, case, cache) for side in (ROOT, Path(earlier))]
                 for _ in range(options.repeats)
             ]
             for name in runs[0][0]:

@@ -88,9 +88,7 @@ class _Sweep(NamedTuple):
     """On a unit diagonal a sweep can be one rank-one update, without cancellation."""
 
     matrix: Annotated[Array, "order order stack"]
-    row: Annotated[
-        Array, "order stack"
-    ]  # the next pivot's, less one on the diagonal, over its root
+    row: Annotated[Array, "order stack"]  # the next pivot's, less 1 on the diagonal, over its root
     root: Annotated[Array, "stack"]  # of the product of the pivots so far
 
     def swept(self) -> Array:
