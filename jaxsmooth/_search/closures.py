@@ -77,7 +77,20 @@ class _Function:
         return found
 
 
-_Node = _Fixed | _Key | _Partial | _Function
+@pytree
+class _Schedule:
+    """The object in which `inject_hyperparams` keeps a schedule."""
+
+    parts: dict[str, Tree]
+    kind: type = static()
+
+    def whole(self) -> Any:
+        found: Any = object.__new__(self.kind)
+        vars(found).update(closed(self.parts))
+        return found
+
+
+_Node = _Fixed | _Key | _Partial | _Function | _Schedule
 
 
 def _fixed(value: object) -> _Fixed:
@@ -113,6 +126,8 @@ def opened(tree: Tree, floats: bool, within: tuple[object, ...] = ()) -> Tree:
             return _function(value, floats, within)
         if type(value) is functools.partial:
             return _Partial(opened((value.func, value.args, value.keywords), floats, within))
+        if type(value).__module__.startswith("optax.") and hasattr(value, "schedule_fn"):
+            return _Schedule(opened(vars(value), floats, within), type(value))
         if is_key(value):
             return _Key(jax.random.key_data(value), jax.random.key_impl(value))
         if is_traced(value):

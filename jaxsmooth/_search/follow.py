@@ -65,6 +65,8 @@ class _Stepper:
         change, own = self._update(
             gradient, own, params, value=value, grad=gradient, **self._extras
         )
+        if (shapes := {own.shape for own in jax.tree.leaves(change)}) != {u.shape}:
+            raise ValueError(f"Its updates have shape {shapes.pop()}, and the vector {u.shape}.")
         longest = jnp.maximum(abs(jnp.asarray(jax.tree.leaves(change))).max(), 1.0)
         if self._pair is None:
             return change / longest, (own, None)

@@ -26,6 +26,7 @@ def structure(optimizer):
         optax.adam,
         optax.lbfgs,
         optax.inject_hyperparams(optax.adamw),
+        lambda rate: optax.inject_hyperparams(optax.adam)(optax.cosine_decay_schedule(rate, 99)),
         lambda rate: optax.chain(optax.clip(rate), optax.sgd(optax.linear_schedule(rate, 0.0, 9))),
         lambda rate: optax.noisy_sgd(rate, key=jax.random.key(int(100 * rate))),
     ],
@@ -51,7 +52,8 @@ def test_a_function_that_reads_a_global_is_never_taken_for_an_earlier_one():
 
 def test_a_batch_of_learning_rates():
     def status(rate):
-        optimizer = optax.chain(optax.adam(rate), optax.scale_by_schedule(lambda step: 1 + rate))
+        adam = optax.inject_hyperparams(optax.adam)(optax.constant_schedule(rate), b1=0.9 - rate)
+        optimizer = optax.chain(adam, optax.scale_by_schedule(lambda step: 1 + rate))
         solution = js.tune(MODEL, Y, optimizer=optimizer)
         return solution.score, solution.converged
 
@@ -77,6 +79,8 @@ def test_an_optimizer_that_wants_more_is_refused():
 
     with pytest.raises(ValueError, match=r"This optimizer cannot be used.*examples"):
         js.tune(MODEL, Y, optimizer=optax.GradientTransformationExtraArgs(lambda u: (), update))
+    with pytest.raises(ValueError, match=r"This optimizer cannot be used.*shape \(\)"):
+        js.tune(MODEL, Y, optimizer=optax.contrib.dpsgd(0.1, 1.0, 1.0, 0))
 
 
 def test_a_traced_rate_that_is_out_of_reach_is_refused():
