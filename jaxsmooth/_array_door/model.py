@@ -136,7 +136,7 @@ def checked_model(model: Model, y: ArrayLike | None, tuned: bool) -> tuple[Model
 
 
 def finite_rows(x: Array) -> Array:
-    return namespace(x).isfinite(x).reshape(len(x), -1).all(1)
+    return namespace(x).isfinite(x).all(tuple(range(1, x.ndim)))
 
 
 def replace_rows(x: Array, keep: Array, filler: Scalar = 0) -> Array:

@@ -105,3 +105,11 @@ def test_strict_promotion_rules_under_transformations():
 def test_an_empty_batch_is_empty():
     edf = jax.eval_shape(jax.vmap(lambda y: js.tune(MODEL, y).edf), np.zeros((0, 60)))
     assert edf.shape == (0,)
+
+
+def test_a_prediction_at_no_rows_is_empty():
+    x = np.random.default_rng(0).random((20, 3))
+    model = js.Model([js.cubic(x[:, 0], k=5), js.thin_plate(x[:, 1:], k=5)])
+    solution = js.solve(model, x.sum(1), js.Params([0.0, 0.0]))
+    for at in (solution.predict, solution.standard_error):
+        assert at(x[:0, 0], x[:0, 1:]).shape == (0,)
