@@ -33,8 +33,8 @@ def test_examples_print_and_draw(name, expected, tmp_path, monkeypatch, capsys):
 @pytest.mark.slow
 def test_intervals_cover_in_simulation(monkeypatch, capsys):
     table = run("benchmarks/interval_coverage.py", monkeypatch, capsys, "--replicates", "20")
-    (row,) = (line for line in table.splitlines() if "new observation" in line)
-    assert all(92 < float(cell) < 98 for cell in row.split("|")[2:-2])
+    default, full = (line for line in table.splitlines() if "new observation" in line)
+    assert all(92 < float(cell) < 98 for row in (default, full) for cell in row.split("|")[2:-2])
 
 
 @pytest.mark.slow
