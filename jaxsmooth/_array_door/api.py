@@ -33,6 +33,7 @@ from jaxsmooth._equations.params import Params, as_params
 from jaxsmooth._equations.posterior import Posterior
 from jaxsmooth._equations.row_values import row_values
 from jaxsmooth._host.calls import hosted
+from jaxsmooth._host.views import OnViews
 from jaxsmooth._seal.hoisting import engine_types, hoist, wide_kinds
 from jaxsmooth._search.follow import GivenOptimizer, Optimizer, as_optimizer
 from jaxsmooth._tuning.fitting import fit_design
@@ -98,7 +99,7 @@ def _hoisted(
     def scalar(estimates: Estimates, model: Model | None) -> Array:
         with numpy_rules():  # zeros, as a NaN in padding would spoil any sum over the rows
             solution = _on_every_row(estimates, model or Model(), 0.0)
-        value = jnp.asarray(function(solution))
+        value = jnp.asarray(OnViews(function)(solution))
         if value.shape or value.dtype != np.float64:
             raise ValueError(
                 f"A criterion must return one float64, not {value.dtype} of shape {value.shape}. "

@@ -13,6 +13,7 @@ from jaxsmooth._core.types import Tree
 from jaxsmooth._host.calls import hosted
 from jaxsmooth._host.devices import kept_on_host
 from jaxsmooth._host.forks import xla_is_lost
+from jaxsmooth._host.views import viewed
 from jaxsmooth._seal.hoisting import engine_types
 from jaxsmooth._seal.meshes import typed_by_mesh
 from jaxsmooth._seal.sealed import sealed
@@ -71,7 +72,7 @@ def run(
     if xla_is_lost():  # an array that was still being computed will never come
         arrays = jax.tree.map(as_array, arrays)
     with engine_types():
-        result = function(*options, *in_float64(jax.tree.map(np.asarray, arrays)))
+        result = function(*options, *in_float64(viewed(jax.tree.map(np.asarray, arrays))))
     if narrow or xla_is_lost():
         result = jax.tree.map(np.asarray, result)
     if narrow:

@@ -16,6 +16,7 @@ from jaxsmooth._core.types import Array, Flag, Scalar, Tree
 from jaxsmooth._families.family import Family, FamilyCounts, Outcomes, log_mean
 from jaxsmooth._families.terms import row_kernels
 from jaxsmooth._host.calls import hosted
+from jaxsmooth._host.views import OnViews
 from jaxsmooth._seal.hoisting import hoist
 
 _MOVES = np.r_[0.0, np.outer([1, 2, 4, 7, 11, 16, 22, 29, 37, 45], [-1, 1]).ravel()]  # from `start`
@@ -127,7 +128,7 @@ def own_family(given: Likelihood, row_shape: tuple[int, ...]) -> OwnFamily:
 
     def row(y: Array, eta: Array, own: Array) -> Array:
         parts = (own[edges[i] : edges[i + 1]].reshape(x.shape) for i, x in enumerate(leaves))
-        value = jnp.asarray(given.function(y, eta, jax.tree.unflatten(structure, parts)))
+        value = jnp.asarray(OnViews(given.function)(y, eta, jax.tree.unflatten(structure, parts)))
         if value.size != 1 or value.dtype != np.float64:
             raise ValueError(
                 "A likelihood must return one float64, the log density of one row, not "

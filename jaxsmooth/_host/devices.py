@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, Sharding
 
 from jaxsmooth._host.forks import fork_error, xla_is_lost
+from jaxsmooth._host.views import viewed
 
 _T = TypeVar("_T")
 
@@ -41,11 +42,11 @@ class Devices(NamedTuple):
             widths = [(0, self.filled(len(leaf)) - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
             return np.pad(leaf, widths, "constant" if zeros else "edge") if widths[0][1] else leaf
 
-        return jax.device_put(jax.tree.map(pad, tree), NamedSharding(self.mesh, _BY_ROWS))
+        return jax.device_put(viewed(jax.tree.map(pad, tree)), NamedSharding(self.mesh, _BY_ROWS))
 
     def copied(self, tree: _T) -> _T:
         """The whole of it on each device."""
-        return jax.device_put(tree, NamedSharding(self.mesh, PartitionSpec()))
+        return jax.device_put(viewed(tree), NamedSharding(self.mesh, PartitionSpec()))
 
     def sharing(self, function: Callable[..., _T], count: int) -> Callable[..., _T]:
         """`function` of something copied and `count` spread trees, on each device's own rows."""
@@ -127,7 +128,7 @@ def placed(tree: _T) -> _T:
             is_leaf=_has_rows,
         )
     leaves, structure = jax.tree.flatten(tree)
-    plain = [leaf for leaf in leaves if not isinstance(leaf, jax.Array)]
+    plain = [viewed(leaf) for leaf in leaves if not isinstance(leaf, jax.Array)]
     moved = iter(jax.device_put(plain, _beside(leaves, devices)))
     return jax.tree.unflatten(
         structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]

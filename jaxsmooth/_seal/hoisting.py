@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 
 from jaxsmooth._core.tree import is_key, is_traced
 from jaxsmooth._core.types import Array, Tree
+from jaxsmooth._host.views import OnViews
 
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 
@@ -92,6 +93,7 @@ def hoist(function: Callable[..., Tree], *examples: Tree) -> Hoisted:
 
 def as_data(function: Callable[..., Tree], *examples: Tree) -> Partial:
     """A user's function as a pytree. Hoisted, it equals no other, so that is done only at need."""
+    function = OnViews(function)
     try:
         pure, constants, _, closes = hoist(function, *examples)
     except Exception:  # it may be written for NumPy; if that will not do, the engine reports it

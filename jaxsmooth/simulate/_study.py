@@ -21,6 +21,7 @@ from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.problem import make_problem
 from jaxsmooth._host.calls import hosted
 from jaxsmooth._host.devices import platform_of
+from jaxsmooth._host.views import OnViews
 from jaxsmooth._tuning.fitting import tune_problem
 from jaxsmooth.simulate import _losses
 from jaxsmooth.simulate._designs import Sample
@@ -123,7 +124,7 @@ def study(
     which = np.array([(*_NAMES, "oracle").index(label) for label in labels])
 
     def replicate(key: jax.Array, index: Array) -> dict[str, Array]:
-        sample = design(jax.random.fold_in(key, index))
+        sample = OnViews(design)(jax.random.fold_in(key, index))
         if not isinstance(sample, Sample):
             raise ValueError(f"design must return a Sample, not {type(sample).__name__}.")
 
