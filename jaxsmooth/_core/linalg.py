@@ -6,6 +6,7 @@ code produces. So on CPU each factorisation here takes one matrix at a time, und
 NumPy arrays, and traces that NumPy will replay, go to `lapack.py`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Annotated, NamedTuple, TypeAlias
 
@@ -51,12 +52,15 @@ def _stackable(kernel: Callable[[jax.Array], Tree]) -> Callable[[Array], Tree]:
     return run
 
 
-def _lapack(kernel: Callable[[jax.Array], Tree]) -> Callable[[Array], Tree]:
+def _lapack(kernel: Callable[[jax.Array], Tree], whole: int = 0) -> Callable[[Array], Tree]:
+    """A stack of up to `whole` large matrices takes no loop, which would hold the calls back."""
+
     def one_by_one(stack: jax.Array) -> Tree:
         if len(stack) == 1:
             return jax.tree.map(lambda result: result[None], kernel(stack[0]))
         # Calls side by side can share the cores, and none of them waits for a thread.
-        return jax.lax.scan(lambda _, matrix: (None, kernel(matrix)), None, stack, unroll=4)[1]
+        abreast = len(stack) if 0 < len(stack) <= whole and stack.shape[-1] > SMALL else 4
+        return jax.lax.scan(lambda _, own: (None, kernel(own)), None, stack, unroll=abreast)[1]
 
     return _stackable(
         lambda stack: jax.lax.platform_dependent(stack, cpu=one_by_one, default=jax.vmap(kernel))
@@ -72,7 +76,7 @@ def _lapack_inverse_cholesky(matrix: jax.Array) -> Array:
     ).T
 
 
-@_lapack
+@functools.partial(_lapack, whole=16)  # a block of fits spends a quarter of its time here
 def _eigh(matrix: jax.Array) -> tuple[Array, Array]:
     vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
     return values, vectors
