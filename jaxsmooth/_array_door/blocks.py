@@ -24,7 +24,7 @@ from jax.sharding import PartitionSpec
 from jaxsmooth._core.tree import filled_in
 from jaxsmooth._core.types import Primitive, Tree
 from jaxsmooth._host.settings import usual_settings
-from jaxsmooth._moments.chunks import repeat_last_row, strided, unstrided
+from jaxsmooth._moments.chunks import Cut, repeat_last_row
 from jaxsmooth._seal.hoisting import hoist
 from jaxsmooth._tuning.optimum import KEPT
 
@@ -92,12 +92,10 @@ def _over(function: _Flat, axis: _Axis, block: int, *operands: jax.Array) -> lis
     if size <= block:
         return batched(*operands)
     steps = -(-size // block)
-    blocks = strided(
-        repeat_last_row([*compress(operands, flags)], steps * -(-size // steps)), steps
-    )
-    return unstrided(
-        jax.lax.map(lambda own: batched(*filled_in(flags, own, operands)), blocks), size
-    )
+    cut = Cut(shares=-(-size // steps), chunks=steps, run=1)
+    blocks = [*map(cut.apart, repeat_last_row([*compress(operands, flags)], cut.filled))]
+    results = jax.lax.map(lambda own: batched(*filled_in(flags, own, operands)), blocks)
+    return jax.tree.map(lambda own: cut.together(own)[:size], results)
 
 
 def _in_blocks(

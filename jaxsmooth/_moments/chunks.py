@@ -64,23 +64,10 @@ def _slices(tree: _T, n: int, size: int) -> Iterator[_T]:
         yield _between(tree, first, first + size)
 
 
-def strided(tree: _T, steps: int) -> _T:
-    """Chunks of every `steps`-th row, so that sharded rows stay on their devices."""
-    return jax.tree.map(
-        lambda a: a.reshape(len(a) // steps, steps, *a.shape[1:]).swapaxes(0, 1), tree
-    )
+class Cut(NamedTuple):
+    """Traced rows in chunks. Each takes a run from each share, so sharded rows stay put."""
 
-
-def unstrided(tree: _T, n: int) -> _T:
-    return jax.tree.map(
-        lambda a: a.swapaxes(0, 1).reshape(a.shape[0] * a.shape[1], *a.shape[2:])[:n], tree
-    )
-
-
-class _Cut(NamedTuple):
-    """Traced rows in chunks. Each takes a run from each device, so sharded rows stay there."""
-
-    devices: int
+    shares: int  # of equal length, such as one for each device
     chunks: int
     run: int
 
@@ -90,14 +77,14 @@ class _Cut(NamedTuple):
 
     def apart(self, leaf: Array) -> Array:
         runs = leaf.reshape(*self, *leaf.shape[1:]).swapaxes(0, 1)
-        return runs.reshape(self.chunks, self.devices * self.run, *leaf.shape[1:])
+        return runs.reshape(self.chunks, self.shares * self.run, *leaf.shape[1:])
 
     def together(self, leaf: Array) -> Array:
-        runs = leaf.reshape(self.chunks, self.devices, self.run, *leaf.shape[2:]).swapaxes(0, 1)
+        runs = leaf.reshape(self.chunks, self.shares, self.run, *leaf.shape[2:]).swapaxes(0, 1)
         return runs.reshape(self.filled, *leaf.shape[2:])
 
 
-def _in_chunks(work: Callable[[_Cut], _R], n: int, size: int) -> _R:
+def _in_chunks(work: Callable[[Cut], _R], n: int, size: int) -> _R:
     """`work` on chunks of at most this size. Only a CPU gains by smaller ones.
 
     A trace cannot tell how many devices share the rows. Too many costs only a little padding.
@@ -108,7 +95,7 @@ def _in_chunks(work: Callable[[_Cut], _R], n: int, size: int) -> _R:
     def cut(size: int) -> _R:
         least = -(-n // size)  # a few more may divide the rows, and save copying them to pad
         chunks = next((c for c in range(least, 2 * least) if n % (devices * c) == 0), least)
-        return work(_Cut(devices, chunks, -(-n // (devices * chunks))))
+        return work(Cut(devices, chunks, -(-n // (devices * chunks))))
 
     if size <= _CACHED * devices:
         return cut(size)
@@ -182,7 +169,7 @@ def fold(step: Callable[[_T, Rows], _T], total: _T, rows: Rows, size: int) -> _T
         return functools.reduce(step, _slices(rows, n, size), total)
     body = jax.checkpoint(lambda total, chunk: (step(total, chunk), None))
 
-    def scanned(cut: _Cut) -> _T:
+    def scanned(cut: Cut) -> _T:
         whole = rows if cut.filled == n else _padded_rows(rows, cut.filled)
         return jax.lax.scan(body, total, jax.tree.map(cut.apart, whole))[0]
 
@@ -199,7 +186,7 @@ def per_row(function: Callable[[_T], _R], rows: _T, size: int) -> _R:
         return function(rows)
     if namespace(rows) is jnp:
 
-        def mapped(cut: _Cut) -> _R:
+        def mapped(cut: Cut) -> _R:
             chunks = jax.tree.map(cut.apart, repeat_last_row(rows, cut.filled))
             results = jax.lax.map(jax.checkpoint(function), chunks)
             return jax.tree.map(lambda leaf: cut.together(leaf)[:n], results)
