@@ -128,7 +128,7 @@ def placed(tree: _T) -> _T:
             is_leaf=_has_rows,
         )
     leaves, structure = jax.tree.flatten(tree)
-    plain = [viewed(leaf) for leaf in leaves if not isinstance(leaf, jax.Array)]
+    plain = viewed([leaf for leaf in leaves if not isinstance(leaf, jax.Array)])
     moved = iter(jax.device_put(plain, _beside(leaves, devices)))
     return jax.tree.unflatten(
         structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]
