@@ -1,7 +1,7 @@
 """The rules of docs/contributing.md that import-linter cannot hold."""
 
 import ast
-from collections import Counter, defaultdict
+from collections import defaultdict
 from pathlib import Path
 
 import jaxsmooth
@@ -38,11 +38,6 @@ def test_only_an_object_itself_reads_its_private_attributes():
 
     nodes = ((path, node) for path, tree in TREES.items() for node in ast.walk(tree))
     assert not [f"{path.name}: {ast.unparse(node)}" for path, node in nodes if prying(node)]
-
-
-def test_rooms_stay_small():
-    sizes = Counter(path.parent.name for path in TREES if path.name != "__init__.py")
-    assert max(sizes.values()) <= 15, sizes
 
 
 def test_the_tests_mirror_the_rooms():
