@@ -28,7 +28,7 @@ from jaxsmooth._moments.moments import Moments, make_moments
 from jaxsmooth._moments.pilot import Pilot
 from jaxsmooth._moments.whitened import rows_at
 from jaxsmooth._noise.covariance import Noise, NoiseRows
-from jaxsmooth._noise.series import correlations
+from jaxsmooth._noise.series import Spacing, correlations, step_signs
 
 _MOST = 200  # layers of rows in memory, each of which takes a call
 _FEW = 8  # so many always pay
@@ -47,12 +47,13 @@ class Couplings(NamedTuple):
     own: Annotated[Array, "layers params"]  # times the vector, a log sd
     other: Annotated[Array, "layers params"]
     gaps: Annotated[Array, "layers"]
+    signs: Annotated[Array, "layers"]  # of the correlation over each gap, if phi is negative
     pairs: Annotated[Array, "layers"]  # how many it holds; none in a layer of sides
 
     def weights(self, values: Array) -> tuple[Annotated[Array, "layers"], Array]:
         """The weights, and `log det W`."""
         xp = namespace(self, values)
-        rho, room = correlations((self.serial * values).sum(), self.gaps)
+        rho, room = correlations((self.serial * values).sum(), self.gaps, self.signs)
         own, other = xp.exp(-self.own @ values), xp.exp(-self.other @ values)
         level = xp.where(rho > 0, room / (1 + rho) ** 2, (1 - rho) ** 2 / room)
         side = own * (own * level / 2 + rho / room * (own - other))
@@ -152,7 +153,7 @@ def make_layers(design: Design, source: Source, pilot: Pilot) -> Layers | None:
     cells = design.n_dense * (design.n_dense + sum(design.groupings[i].size for i in design.chain))
     for rows in batches_of(source):
         sorting = _Sorting(noise, rows)
-        worth = max(_CELLS_PER_ROW * len(rows.y), _FEW_CELLS) / cells
+        worth = max(_CELLS_PER_ROW * len(rows.y), _FEW_CELLS) / max(cells, 1)
         if rows is source and len(sorting) > np.clip(worth, _FEW, _MOST):
             return None
         count = max(len(sorting), len(found))
@@ -166,7 +167,8 @@ def make_layers(design: Design, source: Source, pilot: Pilot) -> Layers | None:
     _, gaps, *sides = (np.array(own, float) for own in zip(*found, strict=True))
     here, there = (np.pad(side, ((0, 0), (noise.n_serial, 0))) for side in sides)
     serial = 1.0 * (np.arange(len(noise.values)) < noise.n_serial)
-    couplings = Couplings(serial, here, there, gaps, np.array([*pairs.values()], float))
+    n_pairs = np.array([*pairs.values()], float)
+    couplings = Couplings(serial, here, there, gaps, noise.signs(gaps), n_pairs)
     return Layers(couplings, tuple(found.values()))
 
 
@@ -177,19 +179,25 @@ def _binned(values: Array, count: int, kinds: Array | int = 0) -> np.ndarray:
     return (np.bincount(codes, values) / np.maximum(np.bincount(codes), 1))[codes]
 
 
+def _rounded_gaps(gaps: Array, spacing: Spacing, count: int) -> np.ndarray:
+    """Positive gaps that take few values, and keep the signs that a negative phi gives them."""
+    if not spacing.signed:
+        return np.exp(_binned(np.log(gaps), count))
+    step = spacing.step
+    signs = step_signs(gaps, step)
+    odd = (signs < 0).astype(int)
+    means = np.exp(_binned(np.log(gaps), count, odd))
+    nearest_alike = step * (odd + 2 * np.round((means / step - odd) / 2))
+    return np.where(step_signs(means, step) == signs, means, nearest_alike)
+
+
 def _rounded(noise: Noise, rows: NoiseRows, count: int) -> NoiseRows:
     terms, series = zip(noise.spreads, rows.inputs, strict=True), rows.series
     inputs = tuple(x if spread.by_level else _binned(x, count) for spread, x in terms)
     if series is None or noise.spacing is None or not noise.spacing.n_pairs:
         return NoiseRows(series, inputs)
     gaps, paired = np.array(series.gaps), series.gaps > 0
-    if noise.spacing.signed:  # a negative phi needs whole gaps, and tells odd from even
-        odd = gaps[paired].round().astype(int) % 2
-        gaps[paired] = (
-            odd + 2 * ((np.exp(_binned(np.log(gaps[paired]), count, odd)) - odd) / 2).round()
-        )
-    else:
-        gaps[paired] = np.exp(_binned(np.log(gaps[paired]), count))
+    gaps[paired] = _rounded_gaps(gaps[paired], noise.spacing, count)
     return NoiseRows(series._replace(gaps=gaps), inputs)
 
 

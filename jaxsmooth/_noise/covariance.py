@@ -7,7 +7,7 @@ import numpy as np
 from jaxsmooth._core.arrays import namespace, positive_or, safe_sqrt, segment_sum
 from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array
-from jaxsmooth._noise.series import Series, Spacing, correlations
+from jaxsmooth._noise.series import Series, Spacing, correlations, step_signs
 
 
 @pytree
@@ -73,7 +73,16 @@ class Noise:
 
     @property
     def phi(self) -> Array:
-        return correlations(self.length, np.ones(()))[0]
+        """The size of the correlation over one unit of time, with the sign over one step."""
+        return correlations(self.length, np.ones(()), -1.0)[0]
+
+    def signs(self, gaps: Array) -> Array:
+        """Those of the correlations over these gaps, if phi is negative."""
+        return step_signs(gaps, 1.0 if self.spacing is None else self.spacing.step)
+
+    def correlations(self, gaps: Array) -> tuple[Array, Array]:
+        """The correlation over each gap, and one less its square."""
+        return correlations(self.length, gaps, self.signs(gaps))
 
     @property
     def valid(self) -> Array:
@@ -101,7 +110,7 @@ class Noise:
         precision = precision if weights is None else precision * safe_sqrt(weights)
         if rows.series is None:
             return Whitening(precision**2, None, xp.zeros(()))
-        rho, room = correlations(self.length, rows.series.gaps)
+        rho, room = self.correlations(rows.series.gaps)
         shares = rho * precision[rows.series.previous] / positive_or(precision)
         return Whitening(precision**2 / room, shares, xp.log(room).sum())
 

@@ -50,7 +50,7 @@ class LayeredSystem(NamedTuple):
         for i in range(len(self.like.tiers)):
             others = [f"width{i}", "dense", *(f"width{j}" for j in range(i + 1, len(system[2])))]
             flat += [f"groups{i}*width{i}*{other}" for other in others]
-        couplings = "params", "layers params", "layers params", "layers", "layers"
+        couplings = "params", "layers params", "layers params", "layers", "layers", "layers"
         return system, "", couplings, [f"layers {own}" for own in flat]
 
 
@@ -90,8 +90,12 @@ def layered_system(design: Design, moments: Moments, layers: Layers) -> LayeredS
     systems = _pooled([build_system(design, own, turns, like.scale) for own in layers.moments])
     like = dataclasses.replace(like, tiers=systems[0].tiers)
     stacks = zip(*(jax.tree.leaves(_linear(own)) for own in systems), strict=True)
-    (serial, own, other, gaps, pairs), before = layers.couplings, design.counts.before_noise
-    own, other = (np.pad(side, ((0, 0), (before, 0))) for side in (own, other))
-    couplings = Couplings(np.pad(serial, (before, 0)), own, other, gaps, pairs)
+    couplings = layers.couplings
+    before = design.counts.before_noise
+    couplings = couplings._replace(
+        serial=np.pad(couplings.serial, (before, 0)),
+        own=np.pad(couplings.own, ((0, 0), (before, 0))),
+        other=np.pad(couplings.other, ((0, 0), (before, 0))),
+    )
     flat = tuple(np.stack(stack).reshape(len(systems), -1) for stack in stacks)
     return LayeredSystem(like, moments.noise_log_det, couplings, flat)

@@ -47,9 +47,15 @@ def is_walk(spacing: Spacing, u: Array) -> Array:
 
 
 def length_marks(spacing: Spacing) -> Annotated[Array, "marks"]:
-    """Where a search may start: from all but no correlation to a slow drift, which is last."""
+    """Where a search may start: from all but no correlation to a slow drift, which is last.
+
+    The first is negative if phi may be. Unless the least gap is one step, the criterion is level
+    at zero and a descent from the other side would stop there. So that mark is then close to zero.
+    """
     xp, least, typical = namespace(spacing), spacing.least, spacing.typical
-    other = xp.where(spacing.signed > 0, -1.2 * least, xp.sqrt(least * typical) / 2)
+    sloped = (spacing.regular > 0) & (spacing.step < 1.5 * least)
+    negative = xp.where(sloped, -1.2 * least, -xp.maximum(spacing.step, least) / 3)
+    other = xp.where(spacing.signed > 0, negative, xp.sqrt(least * typical) / 2)
     slow = xp.maximum(100 * typical, spacing.duration / 10)
     return xp.concatenate([xp.stack([other, least / 3]), _MARKS * typical, slow[None]])
 

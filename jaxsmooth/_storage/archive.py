@@ -18,7 +18,7 @@ from jaxsmooth._core.memory import TooLargeError
 from jaxsmooth._storage.members import ARRAY_KINDS, MemberReader
 
 FORMAT = "jaxsmooth fit"
-VERSION = 4  # the newest; each is the one before with more fields and values
+VERSION = 5  # the newest; each is the one before with more fields and values
 _DOCUMENT = "fit.json"
 # How a system says that it does not let a folder be opened, or be synced.
 _NO_SYNC = (errno.EACCES, errno.EPERM, errno.EINVAL, errno.EBADF, errno.ENOTSUP, errno.ENOSYS)

@@ -30,6 +30,7 @@ from jaxsmooth._spec.spec import Spec, Tally, Training
 from jaxsmooth._storage import agreement, archive, fields, schema
 from jaxsmooth._storage.fields import Fields, unpack
 from jaxsmooth._storage.members import check_room
+from jaxsmooth._storage.steps import with_saved_step
 
 _UNTUNED = 0.5  # the share of a fit's memory that it needs without its search
 
@@ -67,6 +68,8 @@ def _estimates(
     noise = noise_rows = None
     if spec.noise is not None:
         noise, noise_rows = noise_model(spec, training.values if training else None)
+        if noise_rows and noise_rows.series and np.any(params.correlation_length < 0):
+            noise = with_saved_step(noise, np.asarray(noise_rows.series.gaps), stored.get("step"))
     design = _design(spec, params, stored, noise)
     coefficients, effects = stored["coefficients"], tuple(results["effects"])
     agreement.check_estimates(spec, design, document)

@@ -10,6 +10,7 @@ from jaxsmooth._moments.moments import Moments
 from jaxsmooth._record import FitRecord
 from jaxsmooth._storage import archive, fields
 from jaxsmooth._storage.fields import Fields, pack
+from jaxsmooth._storage.steps import step_to_save
 
 
 def _scalars(source: object, names: tuple[str, ...]) -> Fields:
@@ -51,11 +52,15 @@ def write_record(record: FitRecord, path: str | os.PathLike[str]) -> None:
     if estimates.noise is not None:
         content["results"]["noise_identified"] = bool(estimates.noise.identified)
         content["basis"]["free_log_det"] = float(estimates.moments.free_log_det)
+    if (step := step_to_save(record)) is not None:
+        content["basis"]["step"] = step
     archive.write(archive.as_path(path), content, _version(record, content))
 
 
 def _version(record: FitRecord, content: Fields) -> int:
     spec, estimates = record.spec, record.estimates
+    if "step" in content["basis"]:
+        return 5
     fixed = any(margin.df is not None for margin in spec.margins)
     if fixed or not spec.intercept or any(number.steps for number in spec.numbers.values()):
         return 4

@@ -178,7 +178,7 @@ _NOISY = {
     "params": dict.fromkeys(fields.NOISE_PARAMS, _finites),
     "limits": dict.fromkeys(fields.NOISE_PARAMS, _signs),
     "results": {"noise_identified": _flag},
-    "basis": {"free_log_det": _finite},
+    "basis": {"free_log_det": _finite, "step?": _positive},
 }
 _WITH_FAMILY = {
     "model": {

@@ -133,8 +133,8 @@ def test_what_cannot_go_with_a_noise_model_is_refused():
     with pytest.raises(ValueError, match=r"ubre.*noise="):
         js.fit(FORMULA, DATA, noise=SERIAL, criterion="ubre", sigma2=1)
     negative = js.Params([0.0], [0.0], correlation_length=[-1.0])
-    with pytest.raises(ValueError, match="negative only if all gaps in t are whole"):
-        js.fit(FORMULA, DATA | {"t": DATA["t"] / 3}, noise=SERIAL, params=negative)
+    with pytest.raises(ValueError, match="negative only if"):
+        js.fit(FORMULA, DATA | {"t": DATA["t"] ** 0.5}, noise=SERIAL, params=negative)
 
 
 @pytest.mark.parametrize("criterion", ["reml", "gcv"])
@@ -196,8 +196,8 @@ def test_only_a_prediction_interval_needs_the_columns_of_the_variance():
 
 
 def test_phi_at_zero_is_an_ordinary_limit(same):
-    data = simulated(-0.4, 30, 10)
-    data["t"] = data["t"] / 2  # so that phi cannot be negative
+    data = simulated(-0.1, 30, 10)
+    data["t"] = data["t"] ** 1.5  # on no grid, so that phi cannot be negative
     fit = js.fit(FORMULA, data, noise=SERIAL)
     assert fit.converged and fit.noise.phi == 0 and "at 0" in str(fit.summary())
     same(fit, js.fit(FORMULA, data, criterion="reml"))

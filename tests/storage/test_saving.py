@@ -364,7 +364,7 @@ def test_foreign_files_are_refused(fits, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d, m: d.update(version=5), "format 5.*Upgrade"),
+        (lambda d, m: d.update(version=6), "format 6.*Upgrade"),
         (lambda d, m: d.update(version="one"), "damaged"),
         (lambda d, m: d.update(format="other"), "not a jaxsmooth fit"),
         (lambda d, m: d.pop("results"), "lacks 'results'"),
