@@ -9,7 +9,7 @@ from numpy.random import Generator
 from jaxsmooth._core.arrays import namespace, positive_or, side_by_side
 from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array, Flag, Given, Scalar
-from jaxsmooth._families.family import CrossValidated, Outcomes, is_count
+from jaxsmooth._families.family import CrossValidated, Outcomes, half_row, is_count
 from jaxsmooth._families.links import log_chances
 from jaxsmooth._families.special import log_factorial
 
@@ -80,7 +80,7 @@ class BinomialFamily(CrossValidated):
 
     def level(self, outcomes: Outcomes, offset: Array) -> Array:
         ones = 1 + 0 * offset
-        half = outcomes.total(ones) / len(ones) / 2  # of a row, in case all rows are alike
+        half = half_row(outcomes)  # in case all rows are alike
         chance = (outcomes.total(outcomes.y[:, 0]) + half) / (self.size(outcomes) + 2 * half)
         return self._eta_of(chance) - outcomes.total(offset) / outcomes.total(ones)
 

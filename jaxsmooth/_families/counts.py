@@ -14,6 +14,7 @@ from jaxsmooth._families.family import (
     FamilyCounts,
     Outcomes,
     dispersion_of,
+    half_row,
     is_count,
     log_mean,
 )
@@ -63,10 +64,9 @@ class _Counts(Family):
         return is_count(y)
 
     def level(self, outcomes: Outcomes, offset: Array) -> Array:
-        mean = outcomes.total(outcomes.y) / outcomes.total(1 + 0 * offset)
-        return namespace(mean).log(positive_or(mean, 0.5 / len(offset))) - log_mean(
-            offset, outcomes
-        )
+        events = positive_or(outcomes.total(outcomes.y), half_row(outcomes))
+        mean = events / outcomes.total(1 + 0 * offset)
+        return namespace(mean).log(mean) - log_mean(offset, outcomes)
 
 
 @pytree

@@ -127,6 +127,11 @@ def is_count(y: Array) -> Array:
     return (y >= 0) & (y < 2**53) & (y == namespace(y).floor(y))
 
 
+def half_row(outcomes: Outcomes) -> Array:
+    """Half the weight of one observation. A row of a weight above 1 stands for several."""
+    return namespace(outcomes).minimum(outcomes.weights.mean(), 1.0) / 2
+
+
 def log_mean(values: Array, outcomes: Outcomes) -> Array:
     """The log of the weighted mean of `exp(values)`, without overflow."""
     xp, top = namespace(values, outcomes), values.max()

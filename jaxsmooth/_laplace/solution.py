@@ -67,7 +67,11 @@ def row_fit(
 
 
 def _separated(inner: Inner, roots: Array, found: RowFit) -> Flag:
-    """Whether all weights have collapsed, or some rows' have, and their variance is vast."""
+    """Whether some rows' weights have collapsed and their variance is vast, or all are certain.
+
+    A row is certain if its weight has collapsed and its own response is the likely one. Where
+    events are merely rare, the rows that hold them are not.
+    """
     if not inner.family.separable:
         return np.False_
     inner, roots, found = stop_gradient((inner, roots, found))
@@ -82,7 +86,9 @@ def _separated(inner: Inner, roots: Array, found: RowFit) -> Flag:
     marked = inner.system(rows * xp.minimum(prior, 1.0))  # small weights excuse a large variance
     total = trace_with(inner.system_of(found.sums), marked, inner.penalties(roots), inner.ridge)
     vast = _VAST / (1.0 if inner.family.unitless else 4 * typical)
-    return (total > vast * rows.sum()) | (rows | (prior == 0)).all()
+    expected = found.terms.slope**2 <= xp.abs(found.terms.weight) * prior  # Pearson's residual
+    certain = (rows & expected) | (prior == 0)
+    return (total > vast * rows.sum()) | certain.all()
 
 
 def laplace_estimates(
