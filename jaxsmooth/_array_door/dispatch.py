@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsmooth._array_door.precision import in_float32, in_float64, with_digits
 from jaxsmooth._core.checks import PrecisionError, as_array, x64_is_on
+from jaxsmooth._core.compile import bounded_jit
 from jaxsmooth._core.types import Tree
 from jaxsmooth._host.calls import hosted
 from jaxsmooth._host.devices import kept_on_host
@@ -19,6 +20,8 @@ from jaxsmooth._seal.meshes import typed_by_mesh
 from jaxsmooth._seal.sealed import sealed
 
 _R = TypeVar("_R")
+
+_KEPT_FITS = 8  # under a bare `vmap` or `grad`, each is compiled whole, into 1,000 maps or more
 
 
 def _on_host(leaf: object) -> bool:
@@ -44,13 +47,13 @@ def require_x64() -> None:
         )
 
 
-@functools.cache
+@functools.lru_cache(16)
 def _traced(function: Callable[..., Tree], narrow: bool, *options: object) -> Callable[..., Tree]:
     def program(*arrays: Tree) -> Tree:
         result = function(*options, *in_float64(arrays))
         return in_float32(result) if narrow else result
 
-    return jax.jit(program)
+    return bounded_jit(program, kept=_KEPT_FITS)
 
 
 @hosted

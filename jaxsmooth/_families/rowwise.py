@@ -14,12 +14,14 @@ from jaxsmooth._replay.replay import replayed
 _ROWS = 16_384  # so many keep a function's arrays in the cache
 
 
-@functools.cache
+@functools.lru_cache(64)
 def _bound(function: Callable[..., Tree], options: tuple[object, ...]) -> Callable[..., Tree]:
     return lambda rows, others: function(*options, *rows, *others)
 
 
-_compiled = functools.cache(quick_jit)
+@functools.partial(quick_jit, static_argnums=(0,))
+def _compiled(function: Callable[..., Tree], rows: Tree, others: Tree) -> Tree:
+    return function(rows, others)
 
 
 def _words(shape: tuple[int, ...]) -> str:
@@ -35,7 +37,7 @@ def _once(function: Callable[..., Tree], rows: Tree, others: Tree) -> Tree:
     if found is not None:
         return found
     with jax.enable_x64(True):
-        return jax.tree.map(np.asarray, _compiled(function)(rows, others))
+        return jax.tree.map(np.asarray, _compiled(function, rows, others))
 
 
 def by_rows(

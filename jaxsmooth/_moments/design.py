@@ -18,6 +18,7 @@ from jaxsmooth._bases.cubic import CubicBasis
 from jaxsmooth._bases.term import Basis, PenalizedBasis
 from jaxsmooth._core.arrays import namespace, row_products
 from jaxsmooth._core.bands import Band
+from jaxsmooth._core.compile import bounded_jit
 from jaxsmooth._core.linalg import diagonal_of
 from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array
@@ -350,11 +351,11 @@ class Design:
         return xp.asarray(_derivative(*(placed(arrays) if xp is np else arrays), order, kept))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(bounded_jit, static_argnums=(3, 4))
 def _derivative(
     design: Design,
     inputs: tuple[Array, ...],
-    directions: dict[int, Array],
+    directions: Mapping[int, Array | float],
     order: int,
     only: tuple[int, ...] | None,
 ) -> Array:

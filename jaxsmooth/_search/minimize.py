@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace, positive_or
-from jaxsmooth._core.compile import quick_jit
+from jaxsmooth._core.compile import bounded_jit, quick_jit
 from jaxsmooth._core.loops import choose, loop_while
 from jaxsmooth._core.types import Array, Flag
 from jaxsmooth._equations.criteria import SolutionCriterion
@@ -198,7 +198,7 @@ def polished(objective: Objective, guide: Objective, space: Space, start: Array)
 
 
 _compiled_minimize = quick_jit(_minimize)
-_traced_minimize = jax.jit(_minimize)  # so that a fit and its derivative share one trace
+_traced_minimize = bounded_jit(_minimize)  # so that a fit and its derivative share one trace
 
 
 def minimize(

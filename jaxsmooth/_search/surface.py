@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxsmooth._core.arrays import namespace
-from jaxsmooth._core.compile import quick_jit
+from jaxsmooth._core.compile import bounded_jit, quick_jit
 from jaxsmooth._core.progress import tick
 from jaxsmooth._core.types import Array, Scalar, Tree
 from jaxsmooth._equations.criteria import GCV, is_likelihood
@@ -35,7 +35,7 @@ def _objective_at(u: Array, chart: Chart, objective: Objective) -> Array:
     return objective(chart.roots(u))
 
 
-_value = jax.jit(_objective_at)  # so that its three uses are traced once
+_value = bounded_jit(_objective_at)  # so that its three uses are traced once
 
 
 def _at_points(
@@ -51,7 +51,7 @@ def _at_points(
     return jax.lax.map(function, points)
 
 
-_traced = jax.jit(_at_points, static_argnums=(0, 1))
+_traced = bounded_jit(_at_points, static_argnums=(0, 1))
 _compiled = quick_jit(_at_points, static_argnums=(0, 1))
 
 
