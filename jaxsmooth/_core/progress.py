@@ -9,14 +9,15 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import wait
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 
 from jaxsmooth._host.calls import hosted
+from jaxsmooth._host.workers import start_worker
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -25,6 +26,8 @@ _R = TypeVar("_R")
 
 _PATIENCE = 2.0  # seconds before an automatic bar appears
 _GLANCE = 0.1  # seconds between looks at work in another thread
+# What a stream raises if it is closed or broken, or is a host's stand-in that lacks a method.
+_STREAM_ERRORS = (AttributeError, OSError, ValueError)
 _listener: ContextVar[Callable[[], None] | None] = ContextVar("listener", default=None)
 
 
@@ -38,12 +41,18 @@ def _bar_class() -> "type[tqdm]":
     class Bar(auto.tqdm):
         monitor_interval = 0
 
+        def display(self, *arguments: Any, **keywords: Any) -> None:
+            with suppress(*_STREAM_ERRORS):  # tqdm would keep its lock, which all bars share
+                super().display(*arguments, **keywords)
+
     Bar.set_lock(threading.RLock())
     return Bar
 
 
 def _watched() -> bool:
-    return "ipykernel" in sys.modules or sys.stderr.isatty()
+    with suppress(*_STREAM_ERRORS):
+        return "ipykernel" in sys.modules or sys.stderr.isatty()
+    return False
 
 
 @contextmanager
@@ -53,23 +62,30 @@ def progress_bar(
     """Yield `advance(count)`. Work that ends before its bar is due never imports tqdm.
 
     With `show=None` the bar appears only in a terminal or a notebook, and only on long work.
+    If the bar cannot be drawn, the work goes on without it.
     """
     wanted = sys.stderr is not None and (_watched() if show is None else show)
     due = time.monotonic() + (0.0 if show else _PATIENCE)
     done, bar = 0, None
 
     def advance(count: int) -> None:
-        nonlocal done, bar
+        nonlocal done, bar, wanted
         done += count
         if bar is not None:
             bar.update(count)
         elif wanted and time.monotonic() >= due:
-            opened = _bar_class()(desc=label, total=total, initial=done, unit=unit, miniters=0)
-            bar = stack.enter_context(opened)
+            try:
+                bar = _bar_class()(desc=label, total=total, initial=done, unit=unit, miniters=0)
+            except _STREAM_ERRORS:
+                wanted = False
 
-    with ExitStack() as stack:
+    try:
         advance(0)
         yield advance
+    finally:
+        if bar is not None:
+            with suppress(*_STREAM_ERRORS):
+                bar.close()
 
 
 def tick() -> None:
@@ -86,7 +102,6 @@ def _listened_to(listener: Callable[[], None], work: Callable[[], _R]) -> _R:
 
 def _in_thread(work: Callable[[], _R], advance: Callable[[int], None]) -> _R:
     """If the wait is interrupted, the work ends at its next step."""
-    outcome: Future[_R] = Future()
     steps, shown, abandoned = 0, 0, False
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
@@ -96,16 +111,12 @@ def _in_thread(work: Callable[[], _R], advance: Callable[[int], None]) -> _R:
             raise KeyboardInterrupt
         steps += 1
 
-    def run() -> None:
-        try:
-            with jax.enable_x64(True), jax.default_device(device):
-                result = hosted(_listened_to)(count, work)
-            outcome.set_result(result)
-        except BaseException as error:
-            outcome.set_exception(error)
+    def run() -> _R:
+        with jax.enable_x64(True), jax.default_device(device):
+            return hosted(_listened_to)(count, work)
 
     try:
-        threading.Thread(target=copy_context().run, args=(run,), name="jaxsmooth").start()
+        outcome = start_worker(copy_context().run, run)
         while not outcome.done():
             wait([outcome], _GLANCE)
             new = steps - shown

@@ -4,16 +4,20 @@ A fork copies one thread. XLA's are lost, so the child can replay but not compil
 thread may hold locks of Python or JAX, so a fork first gives such calls a moment to end.
 """
 
-import concurrent.futures.thread  # noqa: F401  # first, so that its lock is taken after our wait
 import os
 import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import jax
+
+# Loaded first, its lock is taken after our wait at a fork. It cannot be loaded once the main thread
+# has ended, and pandas and polars, which `to_frame` may import later still, need it.
+with suppress(RuntimeError):
+    import concurrent.futures.thread  # noqa: F401
 
 _GRACE = 1.0  # seconds that a fork waits
 _NEVER_EXECUTED = 0x40  # Linux's flag on a process that is a bare fork
