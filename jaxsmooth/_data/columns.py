@@ -10,7 +10,7 @@ from jaxsmooth._data.arrow import from_arrow
 from jaxsmooth._data.hashing import find_equal
 from jaxsmooth._data.objects import from_distinct, from_entries, from_objects
 from jaxsmooth._data.plain import Column, UnreadableError, from_values, is_from, looked_up, refusal
-from jaxsmooth._data.zones import zone_name
+from jaxsmooth._data.zones import column_zone, zone_name
 
 
 def _categorical(codes: np.ndarray, categories: Column) -> Column:
@@ -51,7 +51,8 @@ def _from_pandas(series: Frame) -> Column:
     if isinstance(dtype, pandas.ArrowDtype):
         return from_arrow(array.__arrow_array__())
     if isinstance(dtype, pandas.DatetimeTZDtype):
-        return from_values(array.tz_convert(None).to_numpy(), zone=zone_name(dtype.tz))
+        instants = array.tz_convert(None).to_numpy()
+        return from_values(instants, zone=column_zone(dtype.tz, instants))
     if isinstance(dtype, pandas.PeriodDtype):
         return from_values(array.to_timestamp().to_numpy())
     if isinstance(dtype, pandas.SparseDtype):

@@ -13,7 +13,7 @@ import numpy as np
 from jaxsmooth._data.lookalikes import listed_pairs, respelled
 from jaxsmooth._data.plain import Column, UnreadableError, from_values, is_from, looked_up, refusal
 from jaxsmooth._data.text import label_text, text_array
-from jaxsmooth._data.zones import MOST_ZONES, zone_name
+from jaxsmooth._data.zones import joined_zones, zones_of
 
 # The first that fits counts: to Python a bool is a number, and so is a timedelta64.
 _KINDS: tuple[tuple[str, Any], ...] = (
@@ -56,7 +56,7 @@ def _instant(value: Any) -> np.datetime64:
     if hasattr(value, "to_datetime64"):
         return value.to_datetime64()
     if getattr(value, "tzinfo", None) is not None:
-        value = value.astimezone(datetime.UTC).replace(tzinfo=None)
+        value = value.replace(tzinfo=None) - (value.utcoffset() or datetime.timedelta(0))
     return np.datetime64(value)
 
 
@@ -67,16 +67,14 @@ def _duration(value: Any) -> np.timedelta64:
 
 
 def _times(items: list[Any], kind: str) -> Column:
-    own = (getattr(item, "tzinfo", None) for item in items)
-    zones = list(dict.fromkeys(map(zone_name, {id(zone): zone for zone in own}.values())))
+    zones = zones_of(items)
     if None in zones and zones[1:]:
         raise UnreadableError("mixes times with and without a zone")
     if kind == "duration":
         if zones[1:]:
             raise UnreadableError(f"holds times of day in several zones ({zones[0]}, {zones[1]})")
         return from_values(np.array([_duration(item) for item in items]))
-    zone = ",".join(name or "" for name in zones[:MOST_ZONES])
-    return from_values(np.array([_instant(item) for item in items]), zone=zone or None)
+    return from_values(np.array([_instant(item) for item in items]), zone=joined_zones(zones))
 
 
 def _numbers(items: list[Any], types: set[type]) -> Column:
