@@ -13,6 +13,7 @@ from jaxsmooth._data.zones import zone_name
 
 _TEXT = ("string", "large_string", "string_view")
 _BYTES = ("binary", "large_binary", "binary_view", "fixed_size_binary")
+_MOST_BYTES = 2**31 - 2  # in one array of strings or bytes that is not of a large type
 _INTERVAL = np.dtype([("months", "i4"), ("days", "i4"), ("nanoseconds", "i8")])
 
 
@@ -25,9 +26,10 @@ def _nulls(array: Frame) -> np.ndarray | None:
     return array.is_null().to_numpy(False) if array.null_count else None
 
 
-def _codes(array: Frame) -> np.ndarray:
-    """The indexes of a dictionary array, with -1 for a null."""
-    indices = array.indices if _is(array.indices.type, "int32") else array.indices.cast("int64")
+def _codes(indices: Frame) -> np.ndarray:
+    """The indices of a dictionary array, with -1 for a null."""
+    if not _is(indices.type, "int32"):
+        indices = indices.cast("int64")
     return (indices.fill_null(-1) if indices.null_count else indices).to_numpy()
 
 
@@ -52,10 +54,10 @@ def _from_dictionaries(chunks: list[Frame]) -> Column:
     sizes = np.array([len(dictionary) for dictionary in dictionaries])
     order = np.argsort(-sizes, kind="stable")
     starts = (np.cumsum(sizes[order]) - sizes[order])[np.argsort(order)]
-    codes = [
-        np.where(own < 0, -1, own + starts[owner]) if starts[owner] else own
-        for own, owner in zip(map(_codes, chunks), owners, strict=True)
-    ]
+    codes = []
+    for chunk, start in zip(chunks, starts[owners], strict=True):
+        within = _codes(chunk.indices)
+        codes.append(np.where(within < 0, -1, within + start) if start else within)
     entries = from_arrow(sys.modules["pyarrow"].chunked_array([dictionaries[i] for i in order]))
     declared = not _is_encoding(chunks[0].type)
     ordered = declared and (len(dictionaries) == 1 or not all(map(_in_order, dictionaries)))
@@ -106,14 +108,19 @@ def _from_extension(array: Frame) -> Column:
     return from_objects(array.to_pylist())
 
 
-def _from_text(array: Frame) -> Column:
+def _from_text(text: Frame) -> Column:
+    """The chunks are encoded where they lie, by one dictionary that they all share."""
+    if _is(text.type, "string", "binary") and text.nbytes > _MOST_BYTES:
+        text = text.cast(f"large_{text.type}")  # or that dictionary might overflow
     try:
-        array = array.dictionary_encode()
+        chunks = text.dictionary_encode().chunks
     except NotImplementedError:  # views, in an old pyarrow
-        return from_objects(array.to_pylist())
-    entries, plain = array.dictionary, _is(array.type.value_type, "string", "large_string")
+        return from_objects(text.to_pylist())
+    entries = chunks[-1].dictionary
+    plain = _is(entries.type, "string", "large_string")
     items = entries.to_numpy(False).tolist() if plain else entries.to_pylist()
-    return looked_up(_codes(array), from_entries(items))
+    indices = sys.modules["pyarrow"].concat_arrays([chunk.indices for chunk in chunks])
+    return looked_up(_codes(indices), from_entries(items))
 
 
 def _from_array(array: Frame) -> Column:
@@ -127,14 +134,10 @@ def _from_array(array: Frame) -> Column:
     if _is(dtype, "time"):
         ticks = array.view(f"int{dtype.bit_width}").fill_null(0).to_numpy()
         return from_values(ticks.astype(f"m8[{dtype.unit}]"), _nulls(array))
-    if _is(dtype, *_TEXT, *_BYTES):
-        return _from_text(array)
     if _is(dtype, "decimal", "null"):
         return from_objects(array.to_pylist())
     if _is(dtype, "interval"):
         return _from_intervals(array)
-    if hasattr(dtype, "extension_name"):
-        return _from_extension(array)
     raise refusal(dtype)
 
 
@@ -152,7 +155,13 @@ def from_arrow(array: Frame) -> Column:
         return _from_dictionaries(chunks)
     if runs:
         return _from_runs(chunks)
-    return _from_array(sys.modules["pyarrow"].concat_arrays(chunks) if chunks[1:] else chunks[0])
+    arrow = sys.modules["pyarrow"]
+    # Text is never joined, since together its chunks may hold more than one array can.
+    if _is(dtype, *_TEXT, *_BYTES):
+        return _from_text(arrow.chunked_array(chunks))
+    if hasattr(dtype, "extension_name"):
+        return _from_extension(arrow.chunked_array(chunks))
+    return _from_array(arrow.concat_arrays(chunks) if chunks[1:] else chunks[0])
 
 
 def table_column(table: Frame, index: int) -> Frame:
