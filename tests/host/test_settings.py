@@ -36,8 +36,8 @@ y = np.sin(6 * x) + np.cos(g) + np.cos(999 * x) / 3
 data = {"x": x, "g": g, "y": y, "z": np.cos(77 * x)}
 js.fit("y ~ s(x, k=6) + s(z, k=4) + (1 | g)", data).save("fit.zip")
 fit = js.load("fit.zip")
-assert fit.converged and str(fit.summary()) and fit.random_effects["g"].se.all()
-assert fit.predict(data, simultaneous=True).se.all()
+assert fit.converged and str(fit.summary()) and (fit.random_effects["g"].se > 0).all()
+assert (fit.predict(data, simultaneous=True).se > 0).all()
 curves, slopes = fit.curves(), fit.curves(along="x", derivative=1)
 np.testing.assert_allclose(np.gradient(curves.fit, curves.at["x"]), slopes.fit, 0, 0.1)
 for plot in (fit.plot, fit.plot_residuals, fit.plot_random_effects, fit.plot_criterion):
@@ -46,13 +46,16 @@ model = js.Model([js.cubic(x, k=6), js.cubic(data["z"], k=4)], [js.intercepts(g,
 with jax.enable_x64(True):
     solution = js.tune(model, y)
     np.testing.assert_allclose(jax.device_get(solution.fitted), fit.fitted, 0, 1e-6)
-    assert jax.device_get(solution.standard_error(x, x)).all()
+    assert (jax.device_get(solution.standard_error(x, x)) > 0).all()
     assert jax.device_get(js.tune(model, y * np.nan).status) == js.Status.BAD_INPUT
 assert state() == before
 
 rng = np.random.default_rng(0)
 crossed = {name: rng.integers(400, size=3000) for name in "aby"}  # these go sparse
-assert js.fit("y ~ (1 | a) + (1 | b)", crossed, params=js.Params(log_sigma=[0, 0])).edf
+fit = js.fit("y ~ (1 | a) + (1 | b)", crossed, params=js.Params(log_sigma=[0, 0]))
+columns = np.hstack([np.ones((3000, 1)), np.eye(400)[crossed["a"]], np.eye(400)[crossed["b"]]])
+gram, penalty = columns.T @ columns, np.diag([0] + [1] * 800)
+np.testing.assert_allclose(fit.edf, np.trace(np.linalg.solve(gram + penalty, gram)), rtol=1e-9)
 """
 
 

@@ -21,7 +21,7 @@ def after_the_main_thread():
     threading.main_thread().join()
     js.fit("y ~ s(x, k=6) + (1 | g)", data, progress=True).save("fit.zip")
     fit = js.load("fit.zip")
-    assert str(fit.summary()) and fit.curves(along="x", derivative=1).se.all()
+    assert str(fit.summary()) and (fit.curves(along="x", derivative=1).se > 0).all()
     assert len(fit.predict(data).to_frame()) == 60
     print(f"{fit.edf:.3f}")
 

@@ -80,7 +80,13 @@ def test_gcv_gives_slopes_their_variance_or_says_that_it_is_arbitrary():
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             fit = js.fit("y ~ x + (x | g)", {name: own[order] for name, own in data.items()})
-        assert caught or fit.variances["g"][1, 1] < 1000
+        said = [str(warning.message) for warning in caught]
+        variance = fit.variances["g"][1, 1]
+        if said:
+            assert len(said) == 1 and "vast variance for g" in said[0] and "arbitrary" in said[0]
+            assert variance > 1000
+        else:
+            assert 3 < variance < 27  # 9 in truth
 
 
 def test_the_same_in_a_batch():
