@@ -1,5 +1,6 @@
 """Counts, with the log link."""
 
+import math
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from jaxsmooth._families.family import (
 from jaxsmooth._families.special import log_factorial, stirling_error
 
 _NEVER = -40.0  # an eta that stands for a mean of zero
+_LARGE = 1e4  # from this count on, Stirling's series has more digits than a difference of logs
 
 
 @pytree
@@ -60,6 +62,14 @@ class _Counts(Family):
     def best_eta(self, y: Array) -> Array:
         return jnp.where(y > 0, jnp.log(positive_or(y)), _NEVER)
 
+    def constant(self, outcomes: Outcomes) -> Scalar:
+        """Poisson's log likelihood where each mean is its count."""
+        xp, y = namespace(outcomes), outcomes.y
+        count = positive_or(y)
+        direct = y * (xp.log(count) - 1) - log_factorial(y)
+        by_stirling = -xp.log(2 * math.pi * count) / 2 - 1 / (12 * count)
+        return outcomes.total(xp.where(y > _LARGE, by_stirling, direct))
+
     def accepts(self, y: Array) -> Flag:
         return is_count(y)
 
@@ -82,9 +92,6 @@ class PoissonFamily(_Counts, CrossValidated):
 
     def omitted(self, outcomes: Outcomes) -> Scalar:
         return outcomes.total(outcomes.y * (namespace(outcomes).log(positive_or(outcomes.y)) - 1))
-
-    def constant(self, outcomes: Outcomes) -> Scalar:
-        return self.omitted(outcomes) - outcomes.total(log_factorial(outcomes.y))
 
     def variance(self, mean: Array, outcomes: Outcomes, dispersion: float) -> Array:
         return mean / outcomes.weights
@@ -117,18 +124,24 @@ class NegativeBinomialFamily(_Counts):
         return FamilyCounts(log_dispersion=1)
 
     def kernel(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
-        """Written so that it becomes Poisson's, to rounding error, as the dispersion vanishes."""
+        """The log density, less Poisson's at a mean of y.
+
+        So no term grows with a large count, whose rounding error would hide the changes. Nor does
+        one grow with theta, so that this becomes Poisson's kernel as the dispersion vanishes.
+        """
         y, dispersion = outcomes.y, dispersion_of(own)
         theta = 1 / dispersion
-        # lgamma(y + theta) - lgamma(theta) - y log theta
-        rising = (y + theta - 0.5) * jnp.log1p(y * dispersion) - y
-        rising += stirling_error(y + theta) - stirling_error(theta)
-        return outcomes.weights * (
-            rising + y * eta - (y + theta) * jnp.log1p(dispersion * jnp.exp(eta))
+        gap = eta - jnp.log(positive_or(y))
+        # The next terms stay the same if y and theta swap places, and the gap changes its sign.
+        smaller = jnp.where(y < theta, y, theta)
+        gap = jnp.where(y < theta, gap, -gap)
+        # At y = 0, the second forms keep the derivative in y.
+        linear = jnp.where(y > 0, smaller * gap, y * (eta + 1))
+        excess = jnp.where(y > 0, smaller / (y + theta) * jnp.expm1(gap), dispersion * jnp.exp(eta))
+        at_mean_y = (
+            stirling_error(y + theta) - stirling_error(theta) - jnp.log1p(y * dispersion) / 2
         )
-
-    def constant(self, outcomes: Outcomes) -> Scalar:
-        return -outcomes.total(log_factorial(outcomes.y))
+        return outcomes.weights * (linear - (y + theta) * jnp.log1p(excess) + at_mean_y)
 
     def guess(self, outcomes: Outcomes, eta: Array, spent: Scalar, own: Array | None) -> Array:
         """Each row's own estimate, weighted by its precision at the earlier guess."""
