@@ -71,7 +71,7 @@ def step_signs(gaps: Array, step: Scalar) -> Array:
 def _count_off_grid(gaps: Array, steps: Array, tolerances: Array) -> Annotated[Array, "steps"]:
     """For each step, how many gaps are further than its tolerance from a multiple of it."""
     steps = steps[:, None]
-    distances = abs(gaps / steps - _count_steps(gaps, steps))
+    distances = namespace(gaps, steps).abs(gaps / steps - _count_steps(gaps, steps))
     return ((gaps > 0) & (distances > tolerances[:, None])).sum(1)
 
 
@@ -121,6 +121,12 @@ def link_rows(t: Array, codes: Array | None, used: Array) -> Linked:
     gaps, slack = t - t[previous], _ROUNDING * stop_gradient(xp.abs(t) * used).max()
     tied = (previous != xp.arange(len(t))) & (gaps <= slack)
     return Linked(Series(previous, gaps), _spacing(stop_gradient(gaps), used.sum(), slack), tied)
+
+
+def in_visit_order(series: Series) -> tuple[Series, Spacing]:
+    """The same series with a gap of one between neighbours. All rows are in use."""
+    gaps = 1.0 * (series.gaps > 0)
+    return series._replace(gaps=gaps), _spacing(gaps, np.array(len(gaps)), np.zeros(()))
 
 
 def correlations(length: Scalar, gaps: Array, signs: Scalar = 1.0) -> tuple[Array, Array]:

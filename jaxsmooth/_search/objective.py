@@ -207,7 +207,8 @@ class ProblemObjective:
 
     @property
     def cells(self) -> int:
-        return self.rows * self.size + (_cells(self.forms.cheapest) if self.forms else self.size**2)
+        of_rows = self.rows * max(self.size, 1)  # a model may have no dense column
+        return of_rows + (_cells(self.forms.cheapest) if self.forms else self.size**2)
 
     def axes(self) -> Tree:
         return None

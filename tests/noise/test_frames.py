@@ -196,8 +196,8 @@ def test_only_a_prediction_interval_needs_the_columns_of_the_variance():
 
 
 def test_phi_at_zero_is_an_ordinary_limit(same):
-    data = simulated(-0.1, 30, 10)
-    data["t"] = data["t"] ** 1.5  # on no grid, so that phi cannot be negative
+    data = simulated(-0.15, 30, 10)
+    data["t"] = data["t"] + 0.6 * (data["t"] % 3 == 1)  # on no grid, so phi cannot be negative
     fit = js.fit(FORMULA, data, noise=SERIAL)
     assert fit.converged and fit.noise.phi == 0 and "at 0" in str(fit.summary())
     same(fit, js.fit(FORMULA, data, criterion="reml"))
