@@ -17,8 +17,7 @@ from jaxsmooth._equations.posterior import Loadings
 from jaxsmooth._moments.design import Design
 from jaxsmooth._moments.estimable import undetermined
 from jaxsmooth._record import FitRecord
-from jaxsmooth._uncertainty.full import Belief, widened
-from jaxsmooth._uncertainty.twin import by_reml
+from jaxsmooth._uncertainty.full import Belief, full_source, widened
 
 _DRAWS = 10_000
 _CELLS = 2**21  # entries of an array that is built a piece at a time
@@ -93,10 +92,10 @@ def _belief_of(target: Callable[[FitRecord, slice], Linear], rows: slice, fit: F
 def _full(
     record: FitRecord, belief_at: Callable[[FitRecord], Belief], own: Belief, multiplier: float
 ) -> tuple[Array, Array, Array]:
-    """The se and the limits, which are those of the fit by REML unless they would miss the mean."""
+    """The se and the limits: those of the `full_source`, stretched if they would miss the mean."""
     from scipy.special import ndtr, stdtrit
 
-    source = by_reml(record)
+    source = full_source(record)
     center = own if source is record else belief_at(source)
     variance, df = widened(source, center, belief_at)
     half = -stdtrit(df, ndtr(-multiplier)) * np.sqrt(variance)
@@ -125,7 +124,7 @@ def intervals(
             own = target(record, rows)
             unknown, belief = undetermined(design, pilot, own.columns), own.belief()
             if coverage.simultaneous:
-                joint = target(by_reml(record), rows) if coverage.full else own
+                joint = target(full_source(record), rows) if coverage.full else own
                 multiplier = max(multiplier, _largest_error(joint, unknown, coverage))
             if coverage.full:
                 belief_at = partial(_belief_of, target, rows)

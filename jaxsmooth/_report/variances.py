@@ -16,6 +16,7 @@ from jaxsmooth._core.warn import warn
 from jaxsmooth._data.display import Cells, Printed, cells_of
 from jaxsmooth._data.export import make_frame
 from jaxsmooth._data.text import label_text, listed, text_array
+from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.params import FIRST_ROOT, patterns
 from jaxsmooth._equations.status import Status
 from jaxsmooth._inference.names import class_names, variance_name
@@ -30,14 +31,16 @@ from jaxsmooth._uncertainty.vicinity import Vicinity, vicinity_of
 
 _BLUR = 0.3  # in u: below an sd of this size, its goal is like its square, and above, like its log
 _NONE = 1e-2  # an sd below this share of that one is zero
+_VAST = 25.0  # a variance on the scale of the link
+_NO_MISFIT = 1.0  # a residual deviance; one success and one failure in a cell leave 2.8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class VarianceIntervals(Printed):
     """Each sd, correlation and noise parameter, with its profile likelihood interval.
 
-    A lower limit of 0 says that the data allow an effect to be absent. `note` says where the
-    numbers come from, if not the fit.
+    A lower limit of 0 says that the data allow an effect to be absent, and an infinite limit that
+    they set no bound. `note` says where the numbers come from, if not the fit.
 
     >>> import jaxsmooth as js
     >>> data = {"g": [*"aabbcc"], "y": [1, 3, 4, 6, 7, 9]}
@@ -97,6 +100,32 @@ def _sd(name: str, near: Vicinity, value: Goal, reads: Sequence[int]) -> _Quanti
     return _Quantity(name, value, goal, (0.0, np.inf), reads, _NONE * blur)
 
 
+def _correlation(
+    name: str, near: Vicinity, pair: Callable[[Array], Array], reads: Sequence[int]
+) -> _Quantity:
+    """That of two effects, whose rows of the factor of their covariance are `pair(u)`.
+
+    It is the cosine of the angle between those rows. With an intercept far outside the data, as
+    at the year 0, all of its range is within a hair of -1 or 1. So its goal is like Fisher's z,
+    but blurred so that it stays finite.
+    """
+
+    def cosine_and_sine(u: Array) -> tuple[float, float]:
+        first, second = (row / max(np.linalg.norm(row), 1e-150) for row in pair(u))
+        cosine = float(np.clip(first @ second, -1.0, 1.0))
+        return cosine, float(np.linalg.norm(first - cosine * second))
+
+    variances = near.space.kind("log_sigma")
+    regular = np.where(variances & (np.abs(near.center) < _BLUR), _BLUR, near.center)
+    blur = max(cosine_and_sine(regular)[1], 1e-150)
+
+    def goal(u: Array, _: float) -> float:
+        cosine, sine = cosine_and_sine(u)
+        return float(np.arcsinh(cosine / np.hypot(sine, blur)))
+
+    return _Quantity(name, lambda u, _: cosine_and_sine(u)[0], goal, (-1.0, 1.0), reads)
+
+
 def _effect_quantities(record: FitRecord, near: Vicinity) -> Iterator[_Quantity]:
     spec, design = record.spec, record.estimates.design
 
@@ -105,10 +134,6 @@ def _effect_quantities(record: FitRecord, near: Vicinity) -> Iterator[_Quantity]
 
     def sd(own: Callable[[Array], Array], j: int, u: Array, sigma: float) -> float:
         return sigma * float(np.linalg.norm(own(u)[j]))
-
-    def correlation(own: Callable[[Array], Array], i: int, j: int, u: Array, _: float) -> float:
-        first, second = own(u)[[i, j]]
-        return float(first @ second / max(np.sqrt((first @ first) * (second @ second)), 1e-300))
 
     for effect, grouping, by_class in zip(
         spec.effects, design.groupings, patterns(design), strict=True
@@ -124,11 +149,11 @@ def _effect_quantities(record: FitRecord, near: Vicinity) -> Iterator[_Quantity]
                 yield _sd(label, near, partial(sd, own, j), reads[j])
             pairs = combinations(range(len(names) * grouping.correlated), 2)
             for count, (i, j) in enumerate(pairs):
-                value, back = partial(correlation, own, i, j), len(names) + count
                 label = f"corr({group} {names[i]}, {names[j]})"
-                yield _Quantity(
-                    label, value, value, (-1.0, 1.0), reads[i] + reads[j], sds=(back - i, back - j)
-                )
+                pair = partial(factor, mix[[i, j]], places)
+                back = len(names) + count
+                found = _correlation(label, near, pair, reads[i] + reads[j])
+                yield found._replace(sds=(back - i, back - j))
 
 
 def _logarithm(name: str, value: Goal, reads: Sequence[int]) -> _Quantity:
@@ -208,7 +233,8 @@ def _intervals(record: FitRecord, level: float) -> tuple[tuple[str, ...], np.nda
     spanned = (near.space.upper == 0) & near.space.kind("log_sigma", "correlation_length")
     for own in quantities:
         estimate = own.value(near.center, float(record.estimates.sigma2) ** 0.5)
-        at_zero = estimate < _NONE * own.least
+        near_zero = np.abs(near.center[list(own.reads)]) < _NONE**2 * _BLUR
+        at_zero = np.isfinite(own.least) and near_zero.all()
         if spanned[list(own.reads)].any() or any(rows[-back][1] == 0 for back in own.sds):
             limits = own.ends  # an effect that may be absent may have any correlation
         elif not near.movable[list(own.reads)].all():
@@ -220,13 +246,24 @@ def _intervals(record: FitRecord, level: float) -> tuple[tuple[str, ...], np.nda
     return tuple(own.name for own in quantities), np.reshape(rows, (-1, 3))
 
 
+def _is_wholly_separated(estimates: Estimates) -> bool:
+    """Whether separation leaves no rows to learn from, or is the work of the random effects.
+
+    Otherwise, as with one cell that has no events, the other rows give the variances their limits.
+    """
+    if estimates.status != Status.SEPARATED:
+        return False
+    effects = estimates.fitted - estimates.eta
+    return bool(estimates.rss < _NO_MISFIT or np.mean(effects**2) > _VAST)
+
+
 def variance_table(record: FitRecord, level: float) -> VarianceIntervals:
     level = positive(level, "level", below=1)
     if not record.tuned and record.estimates.design.n_params:
         raise ValueError("The variances were given in params=, so they have no intervals.")
     source = by_likelihood(record)
     status = Status(int(source.estimates.status))
-    if status in (Status.EXACT_FIT, Status.SEPARATED):
+    if status == Status.EXACT_FIT or _is_wholly_separated(source.estimates):
         raise ValueError(f"The variances of this fit have no intervals. {status.message}")
     with in_engine(source.estimates.design):
         names, rows = attended("Profiling", lambda: _intervals(source, level), None, False)
@@ -235,6 +272,11 @@ def variance_table(record: FitRecord, level: float) -> VarianceIntervals:
             f"No limit was found for {listed(np.array(names, object)[lost])}, so it is NaN. The "
             "usual causes are a parameter at its ceiling, and the noise model of a fit from "
             "batches, which keeps no rows."
+        )
+    if (unbounded := np.isinf(rows).any(1)).any():
+        warn(
+            f"The data do not bound {listed(np.array(names, object)[unbounded])}, so a limit is "
+            "infinite: the likelihood stays within reach of its maximum as far as the search goes."
         )
     (estimate, lower, upper), note = rows.T, " ".join(source_notes(record, source))
     return VarianceIntervals(names, estimate, lower, upper, level, note)

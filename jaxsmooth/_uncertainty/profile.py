@@ -37,6 +37,18 @@ class _Point(NamedTuple):
     log_sigma_slope: Array
 
 
+def _mirrored(near: Vicinity, rise: float) -> Array:
+    """The fit with the other sign of phi, if that is within the bound too; else no point.
+
+    Where few gaps are an odd number of steps, the likelihood has a second maximum there.
+    """
+    spacing, serial = near.space.spacing, near.space.kind("correlation_length") & near.movable
+    points = np.where(serial, -near.center, near.center)[None]
+    if spacing is None or not (spacing.signed and serial.any()):
+        return points[:0]
+    return points[near.rise(points) < rise]
+
+
 class Region:
     """Where the deviance is within `rise` of its least.
 
@@ -50,7 +62,7 @@ class Region:
         self._first_log = near.log_variance(near.center)[0]
         self._at = functools.lru_cache(4)(self._evaluate)
         self._center = np.r_[near.center[moves], 0.0]
-        rim = near.rim(rise, _FARTHEST)
+        rim = np.r_[near.rim(near.axes, rise, _FARTHEST), _mirrored(near, rise)]
         width = self._scaled * (2 * rise / self._count) ** 0.5
         starts = [np.r_[u[moves], 0.0] for u in rim]
         starts += [self._center + np.r_[0 * self._center[1:], end] for end in (-width / 2, width)]
@@ -121,14 +133,28 @@ class Region:
         )
         return place(found.x)[0], bool(found.success)
 
-    def _pulled_in(self, outside: Array) -> Array:
-        """Where the line to the centre enters the region. At zero variance no slope leads in."""
-        inside = self._center
+    def _crossing(self, inside: Array, outside: Array) -> Array:
+        """Where the line between these points leaves the region."""
         for _ in range(_HALVINGS):
             middle = (inside + outside) / 2
             within = self._at(middle.tobytes()).rise < self._rise
             inside, outside = (middle, outside) if within else (inside, middle)
         return inside
+
+    def _pushed_out(self, goal: Goal, x: Array) -> Array:
+        """A point further from the centre if the goal is higher there, and else x itself.
+
+        Rounding error can stall a climb short of the bound, which would pass for no limit at all.
+        """
+        log_sigma = self._at(x.tobytes()).log_sigma
+        height = self._goal_at(goal, x, log_sigma)
+        further = np.clip(2 * x - self._center, -self._upper, self._upper)
+        if self._goal_at(goal, further, log_sigma) < height + _SETTLED:
+            return x
+        if self._at(further.tobytes()).rise >= self._rise:
+            further = self._crossing(x, further)
+        higher = self._goal_at(goal, further, self._at(further.tobytes()).log_sigma) > height
+        return further if higher else x
 
     def highest(self, goal: Goal) -> Extreme:
         """Where the goal is highest."""
@@ -138,8 +164,12 @@ class Region:
         for _ in range(_ROUNDS):
             before = self._goal_at(goal, x, point.log_sigma)
             x, found = self._climb(goal, x)
-            if not self._at(x.tobytes()).rise < self._rise * (1 + _SLACK):
-                x, found = self._pulled_in(x), False
+            rise = self._at(x.tobytes()).rise
+            if not rise < self._rise * (1 + _SLACK):  # at zero variance no slope leads back in
+                x, found = self._crossing(self._center, x), False
+            elif rise < self._rise * (1 - _SLACK):
+                stalled, x = x, self._pushed_out(goal, x)
+                found = found and x is stalled
             point = self._at(x.tobytes())
             found = found or abs(self._goal_at(goal, x, point.log_sigma) - before) < _SETTLED
             if found:

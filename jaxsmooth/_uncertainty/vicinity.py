@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -62,6 +62,13 @@ class _LogResidual(LikelihoodCriterion):
         return namespace(fit).log(fit.penalized_rss)
 
 
+class Axes(NamedTuple):
+    """Directions in u, and the second derivative of the deviance along each."""
+
+    curvature: Annotated[Array, "axes"]
+    directions: Annotated[Array, "axes params"]
+
+
 class Vicinity:
     """The deviance, and the posterior, at points around the fit's own, which is `center`.
 
@@ -73,6 +80,9 @@ class Vicinity:
 
     def __init__(self, record: FitRecord, space: Space, roots: Array, rows: Rows | None) -> None:
         estimates, design = record.estimates, record.estimates.design
+        if space.spacing is not None and estimates.params.correlation_length < 0:
+            # A phi that was given may be negative where the search would not go.
+            space = dataclasses.replace(space, spacing=space.spacing._replace(signed=np.ones(())))
         self.estimates, self.space, self.center = estimates, space, _placed(space, roots)
         self.upper = np.maximum(space.upper, np.abs(self.center))
         self.spare, count = spare_rows(record), len(estimates.roots)
@@ -110,23 +120,35 @@ class Vicinity:
         return np.clip(u, -self.upper, self.upper)
 
     @cached_property
-    def axes(self) -> tuple[Array, Annotated[Array, "axes params"]]:
-        """The curvature of the deviance along each of its principal axes, and those axes."""
+    def hessian(self) -> Annotated[Array, "movable movable"]:
+        """That of the deviance."""
         moves = np.eye(len(self.center))[self.movable]
         if not len(moves):
-            return np.zeros(0), moves
+            return np.zeros((0, 0))
         _, slopes = self.surface.slopes(self.center + STEP * np.r_[moves, -moves])
         hessian = np.subtract(*np.split(slopes, 2)) @ moves.T / (2 * STEP)
-        curvature, vectors = eigh(np.nan_to_num(hessian + hessian.T) / 2)
-        return curvature, vectors.T @ moves
+        return np.nan_to_num(hessian + hessian.T) / 2
 
-    def rim(self, rise: float, farthest: float) -> Annotated[Array, "2*axes params"]:
+    def principal_axes(self, basis: Annotated[Array, "axes movable"]) -> Axes:
+        """Those of the deviance within the span of these directions."""
+        moves = basis @ np.eye(len(self.center))[self.movable]
+        if not len(moves):
+            return Axes(np.zeros(0), moves)
+        curvature, vectors = eigh(basis @ self.hessian @ basis.T)
+        return Axes(curvature, vectors.T @ moves)
+
+    @cached_property
+    def axes(self) -> Axes:
+        """The principal axes of all the movable coordinates."""
+        return self.principal_axes(np.eye(len(self.hessian)))
+
+    def rim(self, axes: Axes, rise: float, farthest: float) -> Annotated[Array, "2*axes params"]:
         """Where the deviance has risen so far along each axis, one way and then the other.
 
         No point lies beyond the search's bounds, or further from the centre than `farthest`.
         """
-        curvature, axes = self.axes
-        ways, guess = np.r_[axes, -axes], np.sqrt(2 * rise / np.maximum(curvature, LEAST_CURVATURE))
+        ways = np.r_[axes.directions, -axes.directions]
+        guess = np.sqrt(2 * rise / np.maximum(axes.curvature, LEAST_CURVATURE))
         lengths = np.minimum(np.tile(guess, 2), farthest)
         short, long, open_ = 0 * lengths, lengths + np.inf, np.ones(len(ways), bool)
         for _ in range(_RIM_STEPS):
@@ -158,7 +180,7 @@ class GaussianVicinity(Vicinity):
         self._forms = None if rows else cheap_forms(design, estimates.moments, record.criterion)
         space = space_of(self._problem, record.criterion, np.ones(()), self._forms)
         super().__init__(record, space, estimates.roots, rows)
-        self.surface = Surface(self._objective(record.criterion), space)
+        self.surface = Surface(self._objective(record.criterion), self.space)
 
     def _objective(self, criterion: Criterion) -> Objective:
         design, moments, layers = self._problem.design, self._problem.moments, self._problem.layers
