@@ -277,6 +277,11 @@ def eliminated(system: System, roots: Array) -> tuple[tuple[Pivot, ...], Array]:
     return pivots, matrix[:-1, :-1]
 
 
+def absorbed_gram(system: System, roots: Array) -> Annotated[Array, "dense dense"]:
+    """The cross products of the dense columns, less what the effects of the tiers absorb."""
+    return _eliminate(system, system.entries(roots), False).corner.value[:-1, :-1]
+
+
 def evaluate_system(system: System, roots: Array) -> Evaluation:
     """Solve (2.3) for the dense coefficients, and find all that the criteria need."""
     xp, entries = namespace(system, roots), system.entries(roots)

@@ -33,7 +33,21 @@ class Hypothesis(NamedTuple):
     adaptive: bool  # whether the data chose the weights
 
 
-def _pieces(design: Design, parts: list[int]) -> list[int]:
+class Evidence(NamedTuple):
+    """A hypothesis, with the estimate of each of its rows and the posterior variance of that."""
+
+    hypothesis: Hypothesis
+    values: Annotated[Array, "directions"]
+    variances: Annotated[Array, "directions"]
+
+    @property
+    def squares(self) -> float:
+        """The weighted sum of the squared scores, each of which is standard normal if null."""
+        shares = self.hypothesis.weights / self.hypothesis.kept
+        return float((self.values**2 / self.variances * shares).sum())
+
+
+def pieces_of(design: Design, parts: list[int]) -> list[int]:
     return [i for i, piece in enumerate(design.pieces) if piece.part in parts]
 
 
@@ -51,7 +65,7 @@ def lifts(record: FitRecord, free_rows: dict[str, Array]) -> Annotated[Array, "p
     estimates, design, terms = record.estimates, record.estimates.design, term_parts(record.spec)
     factors, norms = np.ones(len(design.pieces)), estimates.moments.gram.diagonal()
     for name in (name for name, rows in free_rows.items() if not len(rows)):
-        for i in _pieces(design, terms[name]):
+        for i in pieces_of(design, terms[name]):
             root, size = abs(estimates.roots[i]), norms[piece_spans(design)[i]].sum()
             if root > _VANISHED and size > 0:
                 factors[i] = max(_LIFT / size**0.5 / root, 1.0)
@@ -67,7 +81,7 @@ def lifted(estimates: Estimates, factors: Array) -> Estimates:
     return dataclasses.replace(estimates, roots=roots, coefficients=grown)
 
 
-def _smoothest(record: FitRecord, first: int) -> int:
+def smoothest_count(record: FitRecord, first: int) -> int:
     """How many directions tie for the smoothest: one for each curve, or a sine and a cosine."""
     design = record.estimates.design
     piece = design.pieces[first]
@@ -75,12 +89,11 @@ def _smoothest(record: FitRecord, first: int) -> int:
     return 2**cycles * math.prod(design.bases[i].n_free for i in design.margins(piece, False))
 
 
-def hypothesis_of(
+def _hypothesis(
     record: FitRecord, estimates: Estimates, posterior: Posterior, term: str, free: Array
 ) -> Hypothesis:
-    """For the `lifted` estimates. `free` are the term's `type_two_rows`."""
     design = estimates.design
-    pieces = _pieces(design, term_parts(record.spec)[term])
+    pieces = pieces_of(design, term_parts(record.spec)[term])
     roots = over_columns(design, estimates.roots[: len(design.pieces)])
     own = over_columns(design, np.isin(np.arange(len(design.pieces)), pieces))
     columns = np.flatnonzero(own & (np.abs(roots) > _VANISHED))
@@ -94,7 +107,7 @@ def hypothesis_of(
         free = np.linalg.svd(posterior.loadings(free).dense, False)[0].T @ free
     seen = np.flatnonzero(kept > _SEEN)[::-1]
     kept = np.r_[np.ones(len(free)), kept[seen]]
-    whole = len(free) or (_smoothest(record, pieces[0]) if pieces else 0)
+    whole = len(free) or (smoothest_count(record, pieces[0]) if pieces else 0)
     return Hypothesis(
         np.r_[free, rough[seen]],
         kept,
@@ -103,3 +116,12 @@ def hypothesis_of(
         bool(pieces),
         record.tuned and not design.held[pieces].all(),
     )
+
+
+def evidence_of(
+    record: FitRecord, estimates: Estimates, posterior: Posterior, term: str, free: Array
+) -> Evidence:
+    """For the `lifted` estimates. `free` are the term's `type_two_rows`."""
+    hypothesis = _hypothesis(record, estimates, posterior, term, free)
+    values = hypothesis.rows @ estimates.coefficients
+    return Evidence(hypothesis, values, posterior.loadings(hypothesis.rows).variance())

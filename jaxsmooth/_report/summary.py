@@ -27,8 +27,14 @@ from jaxsmooth._record import FitRecord
 from jaxsmooth._report.family import dispersion_rows, family_line, overdispersion_notes
 from jaxsmooth._report.likelihood import aic_and_bic, log_likelihood
 from jaxsmooth._report.parameter_rows import Row, smooth_rows, variance_rows
-from jaxsmooth._report.table import coefficient_table, term_tests, untested_remark
+from jaxsmooth._report.table import (
+    coefficient_table,
+    confounding_notes,
+    term_tests,
+    untested_remark,
+)
 from jaxsmooth._spec.encoding import effect_names, free_names
+from jaxsmooth._uncertainty.twin import by_likelihood
 
 _MOST_ROWS = 12
 _NAMES = 18  # the least width of a table's first column
@@ -62,7 +68,8 @@ class Contents(NamedTuple):
 class Summary:
     """A fit on one screen. Print it.
 
-    coefficients: `(estimate, se)` by name, for the terms without a smooth.
+    coefficients: `(estimate, se)` by name, for the terms without a smooth. They are the fit's own,
+        where the printed table is that of `Fit.coefficients`.
     edf: the degrees of freedom of each term, and of each random effect as "(1 | g)".
 
     >>> import jaxsmooth as js
@@ -116,37 +123,47 @@ def _head(record: FitRecord) -> Iterator[str]:
         yield f"Log likelihood {likelihood:.2f}, AIC {aic:.2f}, BIC {bic:.2f}"
 
 
-def _coefficient_rows(
-    record: FitRecord, found: dict[str, Coefficient], tests: dict[str, Row]
-) -> Iterator[Row]:
+def _coefficient_rows(record: FitRecord, tests: dict[str, Row]) -> Iterator[Row]:
+    """`tests` has the texts of each tested coefficient's estimate, se, df and p."""
     left_out = set(compress(free_names(record.spec), record.estimates.aliased))
-    for name, (estimate, se) in found.items():
+    for name, (estimate, se) in coefficients(record).items():
         if math.isnan(estimate):
             yield name, *[""] * 4, "left out: collinear" if name in left_out else "not determined"
         else:
-            yield name, f"{estimate:.5g}", f"{se:.4g}", *tests.get(name, ("", "")), ""
+            yield name, *tests.get(name, (f"{estimate:.5g}", f"{se:.4g}", "", "")), ""
 
 
 def _short(number: float) -> str:
     return f"{number:.0f}" if 1e3 < number < 1e9 else f"{number:.4g}"
 
 
-def _tests(record: FitRecord) -> tuple[dict[str, Row], list[Row], list[str]]:
-    """The df and p of each coefficient, a row for each term, and why if there are none."""
+class _Tests(NamedTuple):
+    coefficients: dict[str, Row]
+    terms: list[Row]
+    notes: list[str]
+
+
+def _tests(record: FitRecord) -> _Tests:
+    """The rows of `coefficients()` and of `tests()`, or a note on why there are none."""
     try:
         terms, table = term_tests(record), coefficient_table(record, 0.95)
     except ValueError as error:
-        return {}, [], [f"There are no tests. {error}"]
+        return _Tests({}, [], [f"There are no tests. {error}"])
     if record.estimates.status == Status.EXACT_FIT:
-        return {}, [], []
-    each = zip(table.names, table.df, table.p, strict=True)
-    rows: list[Row] = []
+        return _Tests({}, [], [])
+    of_coefficients: dict[str, Row] = {
+        name: (f"{estimate:.5g}", f"{se:.4g}", _short(df), p_text(p))
+        for name, estimate, se, df, p in zip(
+            table.names, table.estimate, table.se, table.df, table.p, strict=True
+        )
+    }
+    of_terms: list[Row] = []
     for name, *numbers, p in zip(
         terms.terms, terms.statistic, terms.df, terms.df_residual, terms.p, strict=True
     ):
         texts = [""] * 3 if np.isnan(p) else [*map(_short, numbers)]
-        rows.append([name, *texts, p_text(p), untested_remark(numbers[1])])
-    return {name: (_short(df), p_text(p)) for name, df, p in each}, rows, []
+        of_terms.append([name, *texts, p_text(p), untested_remark(numbers[1])])
+    return _Tests(of_coefficients, of_terms, confounding_notes(by_likelihood(record)))
 
 
 def _notes(record: FitRecord) -> Iterator[str]:
@@ -176,10 +193,10 @@ def _notes(record: FitRecord) -> Iterator[str]:
 
 
 def contents_of(record: FitRecord) -> Contents:
-    found, (edf, by_piece, by_effect) = coefficients(record), _freedom(record)
-    of_coefficients, of_terms, failures = _tests(record)
+    edf, by_piece, by_effect = _freedom(record)
+    tests = _tests(record)
     borrowed = record.tuned and not isinstance(record.criterion, LikelihoodCriterion)
-    p = "p (REML)" if borrowed else "p"
+    source = ", by REML" if borrowed and (tests.coefficients or tests.terms) else ""
     counts = ("groups", "edf") if record.spec.effects else ("", "")
     tables = [
         _table(
@@ -188,13 +205,11 @@ def contents_of(record: FitRecord) -> Contents:
             "summary().edf and params",
         ),
         _table(
-            ("Coefficient", "estimate", "se", "df", p),
-            _coefficient_rows(record, found, of_coefficients),
-            "summary().coefficients",
+            ("Coefficient" + source, "estimate", "se", "df", "p"),
+            _coefficient_rows(record, tests.coefficients),
+            "coefficients()",
         ),
-        _table(
-            ("Test" + ", by REML" * borrowed, "F", "df", "df_residual", "p"), of_terms, "tests()"
-        ),
+        _table(("Test" + source, "F", "df", "df_residual", "p"), tests.terms, "tests()"),
         _table(
             ("Variance", "estimate", "sd", *counts),
             variance_rows(record, by_effect),
@@ -204,7 +219,7 @@ def contents_of(record: FitRecord) -> Contents:
         _table(("Family", "estimate"), dispersion_rows(record), "dispersion"),
     ]
     shown = [table for table in tables if table.rows]
-    return Contents([*_head(record)], shown, [*failures, *_notes(record)])
+    return Contents([*_head(record)], shown, [*tests.notes, *_notes(record)])
 
 
 def _freedom(record: FitRecord) -> _Freedom:

@@ -1,6 +1,6 @@
 """The coefficients and the terms, with their tests."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,8 +13,9 @@ from jaxsmooth._data.text import text_array
 from jaxsmooth._equations.status import Status
 from jaxsmooth._host.calls import hosted
 from jaxsmooth._inference.coefficients import coefficient_columns
-from jaxsmooth._inference.names import term_parts
+from jaxsmooth._inference.names import piece_names, term_parts
 from jaxsmooth._record import FitRecord
+from jaxsmooth._report.hypotheses import pieces_of
 from jaxsmooth._report.tails import f_tail
 from jaxsmooth._report.wald import TermTest, wald_of
 from jaxsmooth._uncertainty.twin import by_likelihood
@@ -93,7 +94,8 @@ class Coefficients(Printed):
         return cells_of(self._columns())
 
     def _notes(self) -> Sequence[str]:
-        return [f"{100 * self.level:g}% intervals. {self.note}".strip()]
+        first = f"{100 * self.level:g}% intervals. {self.note}".strip()
+        return [first, *hosted(misled_coefficient_notes)(self._source)]
 
     def to_frame(self) -> Frame:
         """The columns name, estimate, se, df, p, lower and upper.
@@ -161,6 +163,35 @@ def source_notes(record: FitRecord, source: FitRecord) -> Iterator[str]:
         yield fault
 
 
+def _blamed(source: FitRecord, terms: Iterable[str]) -> str:
+    """The smooths that these terms are confounded with."""
+    names = piece_names(source.spec, source.estimates.design)
+    pieces = {piece for term in terms for piece in wald_of(source).confounded[term]}
+    return " and ".join(names[piece] for piece in sorted(pieces))
+
+
+def misled_coefficient_notes(source: FitRecord) -> list[str]:
+    """For each term without a smooth whose coefficients may be some smooth's curvature."""
+    design, parts = source.estimates.design, term_parts(source.spec)
+    return [
+        f"The coefficients of {term} may stand in for curvature of {_blamed(source, [term])}, "
+        "and their errors leave that out. Go by the test of the term."
+        for term in wald_of(source).confounded
+        if not pieces_of(design, parts[term])
+    ]
+
+
+def confounding_notes(source: FitRecord) -> list[str]:
+    if source.estimates.status == Status.EXACT_FIT or not wald_of(source).confounded:
+        return []
+    confounded = wald_of(source).confounded
+    return [
+        f"Other terms can mimic {_blamed(source, confounded)}, and the fit may have shared the "
+        f"curve out wrongly. The tests of {', '.join(confounded)} allow for that.",
+        *misled_coefficient_notes(source),
+    ]
+
+
 def coefficient_table(record: FitRecord, level: float) -> Coefficients:
     level, source = positive(level, "level", below=1), by_likelihood(record)
     names, columns, lost = coefficient_columns(source, as_in_r=True)
@@ -172,8 +203,9 @@ def term_tests(record: FitRecord) -> TermTests:
     source = by_likelihood(record)
     terms = tuple(name for name, parts in term_parts(record.spec).items() if parts != [-1])
     found = dict.fromkeys(terms, TermTest(np.nan, np.nan, np.nan))
+    notes = [*source_notes(record, source), *confounding_notes(source)]
     if source.estimates.status != Status.EXACT_FIT:
         found |= wald_of(source).terms
     statistic, df, residual = np.reshape([*found.values()], (-1, 3)).T
     p = np.array([f_tail(*test) for test in found.values()])
-    return TermTests(terms, statistic, df, residual, p, " ".join(source_notes(record, source)))
+    return TermTests(terms, statistic, df, residual, p, " ".join(notes))

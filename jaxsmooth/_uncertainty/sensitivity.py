@@ -58,15 +58,16 @@ def _separated_errors(near: FamilyVicinity) -> Annotated[Array, "_ coefficients"
     return steps.T[~inner.lean.any(0)]
 
 
-def sensitivity(near: Vicinity, rows: Array, log_variances: _Reader, warped: Array) -> Sensitivity:
+def sensitivity(near: Vicinity, rows: Array, log_variances: _Reader, smooth: Array) -> Sensitivity:
     """For linear functions of the coefficients.
 
-    A `warped` row means something else at another theta, so that is held for its variance.
+    The variance of a `smooth` term's row holds theta, at another value of which it means something
+    else. It holds the lambdas too, as the test of a smooth allows for their choice in other ways.
     """
     if not near.inside.any():
         return Sensitivity(np.zeros((0, len(rows))), None)
     hessian, logs, values = _differences(near, rows, log_variances)
-    logs[near.space.kind("theta")[near.inside]] *= ~warped
+    logs[near.space.kind("theta", "log_lambda")[near.inside]] *= ~smooth
     curvature, vectors = eigh((hessian[:, near.inside] + hessian[:, near.inside].T) / 2)
     kept, tilts = curvature > LEAST_CURVATURE, near.tilts[near.inside]
     errors, whole = (vectors[:, kept] * (2 / curvature[kept]) ** 0.5).T, None
