@@ -24,6 +24,7 @@ class Caption(NamedTuple):
     simultaneous: bool
     versus: Versus | None
     holed: bool = False  # whether its grid lacks the steps at which a variable is not finite
+    near: np.ndarray | None = None  # of a surface whose rows are known: the points near one
 
 
 def unused_name(name: str, taken: Sequence[str]) -> str:

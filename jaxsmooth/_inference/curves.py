@@ -1,8 +1,9 @@
 """Curves, single terms and differences between treatments, or their derivatives."""
 
+import math
 import numbers
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,14 +21,19 @@ from jaxsmooth._inference.grid import (
     column_names,
     complete,
     read_points,
+    warn_of_unused,
     where_defined,
     with_group_values,
 )
 from jaxsmooth._inference.intervals import Coverage, Linear, intervals
 from jaxsmooth._inference.names import Names, chosen_effects, term_parts
 from jaxsmooth._inference.response import link_for, mean_derivative, quantity_name, through_link
+from jaxsmooth._inference.support import near_rows
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec.spec import EffectSpec, Spec
+
+_MOST_CURVES = 16  # that a picture shows unasked, with a legend
+_MOST_INTERVALS = 200  # the same, where there is no number to run along
 
 
 class Request(NamedTuple):
@@ -53,7 +59,7 @@ def _axes(layout: Layout, request: Request, default: list[str]) -> tuple[list[st
         raise ValueError(f"derivative must be 0, 1 or 2, not {order!r:.60}.")
     if request.along is not None:
         along = column_names(request.along, "along", layout.numbers, "a numeric")
-        if len(along) not in (1, 2):
+        if len(along) > 2:
             raise ValueError("along must name one column, or two for a surface.")
     elif order and len(layout.smooth or layout.numbers) > 1:
         raise ValueError(
@@ -133,6 +139,10 @@ def _evaluate(
         shown[versus.reference] = spec.levels[baseline.factor][baseline.codes]
         order.append(baseline.codes)
         quantity = f"difference in {quantity}"
+    training = functional.record.training
+    near = None
+    if len(along) == 2 and training is not None:
+        near = near_rows(layout, along, points, training.values)
     caption = Caption(
         quantity,
         along,
@@ -142,6 +152,7 @@ def _evaluate(
         request.coverage.simultaneous,
         versus,
         points.holed,
+        near,
     )
     return CurveSet(shown, fit, se, lower, upper, request.coverage.level, caption)
 
@@ -159,6 +170,7 @@ def whole_curves(record: FitRecord, request: Request, random: bool | Names, scal
     layout = _layout(spec, None, effects)
     along, order = _axes(layout, request, list(layout.numbers)[:1])
     given = read_points(layout, request.at, effects)
+    warn_of_unused(layout, request.at, given.columns, offsets_matter=True)
     if effects and record.training is not None:
         by = (
             [] if request.by is None else column_names(request.by, "by", layout.factors, "a factor")
@@ -175,12 +187,50 @@ def whole_curves(record: FitRecord, request: Request, random: bool | Names, scal
     return _evaluate(functional, layout, request, along, points, quantity, groups, link=link)
 
 
-def picture_axes(spec: Spec) -> tuple[list[str] | None, list[str] | None]:
-    """`along` and `by` for a plot that names neither. A slice would misrepresent a thin plate."""
+def _picture_factors(layout: Layout, along: list[str]) -> list[str]:
+    """The `treatments`, and as far as there is room, the factors that interact with them.
+
+    One level of such a factor says nothing of the others. So an interaction goes before a factor
+    that only shifts the curves.
+    """
+    most = _MOST_CURVES if along else _MOST_INTERVALS
+
+    def with_partners(first: list[str]) -> list[str]:
+        chosen = list(first)
+        for factor in chosen:  # which grows, and so reaches the partners of partners
+            for partner in layout.partners([factor]):
+                count = math.prod(len(layout.spec.levels[name]) for name in [*chosen, partner])
+                if partner not in chosen and count <= most:
+                    chosen.append(partner)
+        return chosen
+
+    if not layout.partners(along):
+        for factor in layout.factors:
+            if len(interacting := with_partners([factor])) > 1:
+                return interacting
+    return with_partners(layout.treatments(along))
+
+
+def picture_axes(spec: Spec, request: Request) -> Request:
+    """Fill in `along` and `by` for a plot. A slice would misrepresent a thin plate."""
+    if request.by is not None:
+        return request
     layout = _layout(spec, None)
-    first = next((m for own in layout.products for m in own if m.smooth), None)
+    smooths = (margin for product in layout.products for margin in product if margin.smooth)
+    first = next(smooths, None)
     columns = [] if first is None else list(dict.fromkeys(layout.columns(first)))
-    return (columns, []) if len(columns) == 2 and not layout.partners(columns) else (None, None)
+    if request.along is None and len(columns) == 2 and not layout.partners(columns):
+        return request._replace(along=columns, by=[])
+    along, _ = _axes(layout, request, list(layout.numbers)[:1])
+    if len(along) == 2:  # a surface is of one level
+        return request._replace(by=layout.partners(along))
+    by = _picture_factors(layout, along)
+    if request.along is None and not layout.smooth and not layout.partners(along):
+        # An interaction with too many cells for a line each matters more than a common slope.
+        cells = _picture_factors(layout, [])
+        if len(cells) > len(by):
+            return request._replace(along=[], by=cells)
+    return request._replace(by=by)
 
 
 def term_curves(record: FitRecord, request: Request, name: str) -> CurveSet:
@@ -192,7 +242,14 @@ def term_curves(record: FitRecord, request: Request, name: str) -> CurveSet:
         raise ValueError(f"The model has no term {name!r:.60}. Its terms are {list(terms)}.")
     layout = _layout(record.spec, terms[name])
     along, order = _axes(layout, request, list(layout.numbers)[:2])
-    points = _points(layout, request, read_points(layout, request.at), along, layout.factors)
+    given = read_points(layout, request.at)
+    if isinstance(request.at, Mapping):
+        # Whole rows, like those of any frame, may be given to each term in turn.
+        whole = _layout(record.spec, None)
+        fixed = [*whole.numbers, *whole.factors]
+        expected = fixed if set(fixed) <= set(request.at) else given.columns
+        warn_of_unused(layout, request.at, expected, offsets_matter=False)
+    points = _points(layout, request, given, along, layout.factors)
     functional = Functional(record, order, along, parts=terms[name])
     return _evaluate(functional, layout, request, along, points, name)
 
@@ -209,6 +266,7 @@ def difference_curves(
     linked = [name for name in layout.numbers if factor in layout.partners([name])]
     along, order = _axes(layout, request, (linked or list(layout.numbers))[:1])
     given = read_points(layout, request.at)
+    warn_of_unused(layout, request.at, given.columns, offsets_matter=False)
     others = [name for name in layout.partners([factor]) if name != factor]
     points = _points(layout, request, given, along, others)
     count = len(spec.levels[factor])

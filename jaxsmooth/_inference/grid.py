@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsmooth._core.memory import check_bytes
 from jaxsmooth._core.types import Frame
+from jaxsmooth._core.warn import warn
 from jaxsmooth._data.tables import read_table
 from jaxsmooth._formula.atoms import Variable
 from jaxsmooth._inference.scales import CALLS, as_given, variable_at
@@ -21,6 +22,10 @@ from jaxsmooth._spec.reading import by_column, find_missing
 from jaxsmooth._spec.spec import EffectSpec, MarginSpec, Number, Spec, Values
 
 _STEPS = {1: 101, 2: 41}  # points on each axis, by the number of axes
+_STEPS_A_CYCLE = {1: 25, 2: 10}
+_MOST_STEPS = {1: 100_001, 2: 401}
+_LEAST_STEPS_A_CYCLE = 4
+_PROBES = 20_000  # points at which the cycles of an expression are counted
 _FEW_LEVELS = 12
 
 
@@ -55,6 +60,10 @@ class Points:
         own = grown.codes if values.dtype.kind == "i" else grown.plain
         own[column] = np.repeat(values, self.n)
         return grown
+
+    @property
+    def columns(self) -> list[str]:
+        return [*self.plain, *self.codes]
 
     def has(self, number: Number) -> bool:
         return all(column in self.plain for column in number.columns)
@@ -112,6 +121,32 @@ class Layout:
         few = [name for name in self.factors if len(self.spec.levels[name]) <= _FEW_LEVELS]
         return self.partners(along) or few[:1]
 
+    def cycles(self, column: str) -> float:
+        """How often a periodic smooth, or a sine or a cosine, repeats over a column's range."""
+        cycles = [0.0]
+        for margin in {margin for product in self.products for margin in product}:
+            if margin.kind == "factor" or column not in self.columns(margin):
+                continue
+            for number in (self.spec.numbers[name] for name in margin.variables):
+                if margin.period:
+                    cycles.append((number.upper - number.lower) / margin.period)
+                elif any(step.op in ("sin", "cos") for step in number.steps):
+                    cycles.append(self._oscillations(number, column))
+        return max(cycles)
+
+    def _oscillations(self, number: Number, column: str) -> float:
+        """Half the turning points of an expression along a column, with its others held."""
+        axis = self.numbers[column]
+        # At random, since even steps could fall in step with the cycle.
+        probes = np.sort(np.random.default_rng(0).uniform(axis.lower, axis.upper, _PROBES))
+        plain = {
+            name: np.full(_PROBES, CALLS[other.call].undo(np.array(other.mean)))
+            for name, other in self.numbers.items()
+        }
+        plain[column] = CALLS[axis.call].undo(probes)
+        rising = np.diff(_variable(number, plain)) > 0
+        return np.count_nonzero(np.diff(rising)) / 2
+
     def shown(self, points: Points) -> dict[str, np.ndarray]:
         """The points in the user's own values."""
         numbers = {c: as_given(number, points.plain[c]) for c, number in self.numbers.items()}
@@ -128,6 +163,40 @@ def column_names(given: object, keyword: str, allowed: Collection[str], kind: st
     return list(dict.fromkeys(map(str, names)))
 
 
+def _model_columns(spec: Spec) -> list[str]:
+    """Every column of the data that the fit read, but for its weights."""
+    numeric = [name for number in spec.numbers.values() for name in number.columns]
+    return list(dict.fromkeys([*numeric, *spec.levels]))
+
+
+def warn_of_unused(
+    layout: Layout, at: Frame | None, expected: Collection[str], *, offsets_matter: bool
+) -> None:
+    """Name the model's columns, beyond those `expected`, that `at` sets to no effect.
+
+    Columns that come with the response are data rather than a request. Of those, only an offset
+    is named, if the result would differ with it.
+    """
+    spec = layout.spec
+    unread = [column for column in _model_columns(spec) if column not in expected]
+    if at is None or not unread:
+        return
+    unused = list(read_table(at, [], unread)[0])
+    in_offsets = {column for name in spec.offsets for column in spec.numbers[name].columns}
+    offsets = [column for column in unused if offsets_matter and column in in_offsets]
+    if offsets:
+        warn(
+            f"at gives {offsets[0]!r}, but curves leave offsets out. To include them, call "
+            "predict(new, random=False)."
+        )
+    others = [column for column in unused if column not in offsets]
+    if others and set(unused).isdisjoint(spec.numbers[spec.response].columns):
+        warn(
+            f"at gives {', '.join(map(repr, others))}, which this result does not depend on. The "
+            f"columns in use here are {[*layout.numbers, *layout.factors]}."
+        )
+
+
 def read_points(layout: Layout, at: Frame | None, effects: Sequence[EffectSpec] = ()) -> Points:
     """The columns of the layout that `at` has, and the groups of `effects`."""
     spec = layout.spec
@@ -142,8 +211,7 @@ def read_points(layout: Layout, at: Frame | None, effects: Sequence[EffectSpec] 
     if absent := [name for name in grouping if name not in table]:
         raise ValueError(f"With random effects, at must say which group: it lacks {absent[0]!r}.")
     unused = [key for key in at if str(key) not in table] if isinstance(at, Mapping) else []
-    known = {name for number in spec.numbers.values() for name in number.columns} | {*spec.levels}
-    unknown = [key for key in unused if key not in known]
+    unknown = [key for key in unused if key not in _model_columns(spec)]
     if unknown or (wanted and not table and not isinstance(at, Mapping)):
         cause = f"has the column {unknown[0]!r}" if unknown else "has no column in use"
         raise ValueError(f"at {cause}. The columns in use here are {wanted}.")
@@ -235,6 +303,19 @@ def where_defined(
     return replace(points.take(np.flatnonzero(kept)), holed=given.plain.keys().isdisjoint(along))
 
 
+def _step_count(layout: Layout, column: str, axes: int) -> int:
+    """The points along one of a grid's axes: enough to follow every cycle."""
+    cycles = layout.cycles(column)
+    count = max(_STEPS[axes], 1 + round(cycles * _STEPS_A_CYCLE[axes]))
+    count = min(count, _MOST_STEPS[axes])
+    if count < cycles * _LEAST_STEPS_A_CYCLE:
+        warn(
+            f"The model has {cycles:,.0f} cycles along {column!r}, which a grid of {count:,} steps "
+            "cannot follow. Ask curves or term for a shorter stretch, with at=."
+        )
+    return count
+
+
 def complete(layout: Layout, given: Points, along: Sequence[str], by: Sequence[str]) -> Points:
     """Every given point at each step of `along` and each level of `by`, where it has none.
 
@@ -249,7 +330,8 @@ def complete(layout: Layout, given: Points, along: Sequence[str], by: Sequence[s
                 )
             steps = np.array([number.mean])
             if column in along:
-                steps = np.linspace(number.lower, number.upper, _STEPS[len(along)])
+                count = _step_count(layout, column, len(along))
+                steps = np.linspace(number.lower, number.upper, count)
             axes[column] = CALLS[number.call].undo(steps)
     for column in reversed(layout.factors):
         if column not in given.codes:

@@ -1,6 +1,6 @@
 """Residuals of a fit with a family, for the rows in use."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,8 +15,6 @@ from jaxsmooth._laplace.inner import outcomes_of
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec import encoding
 
-_TAIL = 1e-16  # a probability is no nearer than this to 0 or 1
-
 
 @dataclass(frozen=True)
 class Residuals:
@@ -25,7 +23,7 @@ class Residuals:
     eta: Array
     mean: Array
     dispersion: float
-    own: Array  # the family's roots
+    parameters: Array  # the family's roots
 
     @classmethod
     def of(cls, record: FitRecord) -> "Residuals":
@@ -36,9 +34,9 @@ class Residuals:
         )
         assert family is not None
         outcomes = outcomes_of(encoding.response_rows(record.spec, record.kept_rows().values))
-        own = estimates.roots[estimates.design.counts.before_family :]
+        parameters = estimates.roots[estimates.design.counts.before_family :]
         dispersion = float(fitted_dispersion(estimates))
-        return cls(family, outcomes, eta, mean_at(family.link, eta), dispersion, own)
+        return cls(family, outcomes, eta, mean_at(family.link, eta), dispersion, parameters)
 
     @property
     def errors(self) -> Array:
@@ -51,18 +49,21 @@ class Residuals:
             found = self.family.variance(self.mean, self.outcomes, self.dispersion)
         return np.where(np.isnan(found), np.inf, found)
 
+    @property
+    def repeats(self) -> np.ndarray:
+        """How many rows each one stands for. A gamma's weight is a precision instead."""
+        ones = np.ones(len(self.eta))
+        return ones if self.family.name == "gamma" else ones * self.outcomes.weights
+
+    @property
+    def informative(self) -> np.ndarray:
+        """False for a row without trials."""
+        return np.isfinite(replace(self, mean=np.full(len(self.eta), 0.5)).variances)
+
     def pearson(self) -> np.ndarray:
         return np.asarray(self.errors * positive_or(self.variances, np.inf) ** -0.5)
 
     def deviance(self) -> np.ndarray:
-        squares = row_deviances(self.family, self.eta, self.outcomes, self.own)
-        return np.asarray(np.sign(self.errors) * np.sqrt(squares))
-
-    def quantile(self) -> np.ndarray:
-        """Standard normal under the model, with ties broken at random (Dunn and Smyth, 1996)."""
-        from scipy.special import ndtri
-
-        lower, upper = self.family.limits(self.mean, self.outcomes, self.dispersion)
-        # The seed is unlike those that simulate data, whose draws these must not repeat.
-        shares = np.random.default_rng([1996, len(lower)]).random(len(lower))
-        return np.asarray(ndtri(np.clip(lower + shares * (upper - lower), _TAIL, 1 - _TAIL)))
+        """That of one repeat of each row."""
+        squares = row_deviances(self.family, self.eta, self.outcomes, self.parameters)
+        return np.asarray(np.sign(self.errors) * np.sqrt(squares / self.repeats))

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 MOST_POINTS = 20_000
 NOTE_COLOR = "0.35"
 _LETTER = 0.58  # the width of a letter, as a share of the font's size
+_LINE = 1.0  # the height of a line of text, in the same unit
+_FILL = 0.88  # of an axis, that labels may take: the rest is margins, and what a layout may cut
 _MANY = 2000  # marks, which a vector file then holds as pixels
 _SHORT = 24  # letters of a label that is cut
 _NARROW = 45  # letters along axes that need fewer dates and smaller dots
@@ -93,19 +95,40 @@ def shortened(labels: Sequence[str]) -> list[str]:
     return cut if len(set(cut)) == len(set(labels)) else list(labels)
 
 
+def _points_wide(texts: Sequence[str], size: str) -> float:
+    """The width of the widest line among some texts, as they will be drawn."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    font = FontProperties(size=size)
+    lines = {line for text in texts for line in text.splitlines()}
+    sizes = (text_to_path.get_text_width_height_descent(line, font, False) for line in lines)
+    return max((width for width, _, _ in sizes), default=0.0)
+
+
 def label_levels(ax: "Axes", labels: Sequence[str]) -> None:
     """Name the places 0, 1, ...: across if there is room, else upright, and of too many a few."""
-    count, longest = len(labels), max(map(len, labels))
-    word = max((len(word) for label in labels for word in label.split()), default=0)
-    share, small = letters(ax) // count, letters(ax, "small") // count
-    if longest < share:
-        ax.set_xticks(range(count), [literal(label) for label in labels])
-    elif word < small and longest < 4 * small:
-        ax.set_xticks(range(count), [wrapped(own, small) for own in labels], fontsize="small")
-    else:
-        places = range(0, count, math.ceil(1.8 * count / letters(ax, "x-small")))
-        texts = [literal(text) for text in shortened([labels[place] for place in places])]
-        ax.set_xticks(places, texts, rotation=90, fontsize="small" if small > 2 else "x-small")
+    from matplotlib.font_manager import FontProperties
+
+    count = len(labels)
+    room = _FILL * 72 * ax.bbox.width / ax.figure.dpi / count  # in points, for each label
+    small_line, least_line = (
+        _LINE * FontProperties(size=size).get_size_in_points() for size in ("small", "x-small")
+    )
+    if room >= least_line:
+        texts = [literal(label) for label in labels]
+        if _points_wide(texts, "medium") < room:
+            ax.set_xticks(range(count), texts)
+            return
+        longest_word = max(len(word) for label in labels for word in [*label.split(), " "])
+        width = max(letters(ax, "small") // count - 1, longest_word)
+        texts = [wrapped(label, width) for label in labels]
+        if _points_wide(texts, "small") < room and max(text.count("\n") for text in texts) < 4:
+            ax.set_xticks(range(count), texts, fontsize="small")
+            return
+    places = range(0, count, math.ceil(least_line / room))
+    texts = [literal(text) for text in shortened([labels[place] for place in places])]
+    ax.set_xticks(places, texts, rotation=90, fontsize="small" if room > small_line else "x-small")
 
 
 def colors(count: int) -> list["ColorType"]:
@@ -149,9 +172,9 @@ def sample(n: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(n, MOST_POINTS, replace=False))
 
 
-def jitter(places: np.ndarray) -> np.ndarray:
-    """Whole numbers, spread a little so that the dots of one level can be told apart."""
-    return places + np.random.default_rng(0).uniform(-0.2, 0.2, len(places))
+def jitter(places: np.ndarray, room: float = 1.0) -> np.ndarray:
+    """Places that are `room` apart, spread a little so that the dots at one can be told apart."""
+    return places + room * np.random.default_rng(0).uniform(-0.2, 0.2, len(places))
 
 
 def dots(ax: "Axes", x: np.ndarray, y: np.ndarray, color: "ColorType | np.ndarray") -> None:

@@ -1,14 +1,16 @@
 """Pictures for checking a fit: residuals and random effects."""
 
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxsmooth._core.checks import one_of, positive
 from jaxsmooth._data.text import short_text
 from jaxsmooth._inference.autocorrelation import autocorrelation
+from jaxsmooth._inference.drawn_residuals import quantile_residuals
 from jaxsmooth._inference.fitted import fitted_in_use
+from jaxsmooth._inference.leverage import standardized_residuals
 from jaxsmooth._inference.noise import whitened_in_use
 from jaxsmooth._inference.random_effects import group_effects
 from jaxsmooth._inference.residuals import Residuals
@@ -21,44 +23,64 @@ if TYPE_CHECKING:
 
 
 _MOST_LABELS = 50
+_EXTREMES = 200  # at each end of a Q-Q plot, which are drawn however many rows there are
 
 
 def _label_levels(ax: "Axes", labels: np.ndarray) -> None:
     if len(labels) <= _MOST_LABELS:
-        texts = [canvas.literal(short_text(label)) for label in labels]
-        crowded: dict[str, Any] = {"rotation": 90, "fontsize": "x-small"}
-        ax.set_xticks(range(len(texts)), texts, **(crowded if len("".join(texts)) > 40 else {}))
+        canvas.label_levels(ax, [short_text(label) for label in labels])
+
+
+def _draw_quantiles(record: FitRecord, ax: "Axes | None") -> "Axes":
+    """Residuals that are standard normal if the model holds, against the normal's quantiles."""
+    if record.spec.family is None:
+        residuals = standardized_residuals(record)
+        kind = "standardised whitened" if record.spec.noise else "standardised"
+    else:
+        residuals = quantile_residuals(record)
+        kind = "quantile"
+    count = len(residuals)
+    extremes = np.r_[:_EXTREMES, count - _EXTREMES : count].clip(0, count - 1)
+    ranks = np.union1d(canvas.sample(count), extremes)
+    normal = np.array([NormalDist().inv_cdf((rank + 0.5) / count) for rank in ranks])
+    ax = canvas.axes(ax)
+    ax.plot(normal, np.sort(residuals)[ranks], ".", color="C0", markersize=4)
+    ax.plot(normal[[0, -1]], normal[[0, -1]], color="0.5", linewidth=0.8)
+    ax.set_xlabel("normal quantile")
+    canvas.name_quantity(ax, f"{kind} residual of {record.spec.response}")
+    return ax
+
+
+def _residuals(record: FitRecord) -> tuple[np.ndarray, str]:
+    """One for each row in use, and their name."""
+    spec, values = record.spec, record.kept_rows().values
+    if spec.family is not None:
+        residuals = Residuals.of(record)
+        return np.where(residuals.informative, residuals.deviance(), np.nan), "deviance residual"
+    if spec.noise is not None:
+        return whitened_in_use(record), "whitened residual"
+    errors = values.numbers[spec.response] - fitted_in_use(record)
+    if values.weights is not None:
+        return errors * np.sqrt(values.weights), "weighted residual"
+    return errors, "residual"
 
 
 def draw_residuals(record: FitRecord, against: str | None, qq: bool, ax: "Axes | None") -> "Axes":
     spec, values = record.spec, record.kept_rows().values
-    numbers = {own.column: name for name, own in reversed(spec.numbers.items())}
+    numbers = {number.column: name for name, number in reversed(spec.numbers.items())}
     if against is not None:
         one_of(against, "against", list(dict.fromkeys([*reversed(numbers), *spec.levels])))
     if not isinstance(qq, bool | np.bool_) or (qq and against is not None):
         raise ValueError("qq must be True or False, and cannot go with against=.")
-    fitted = fitted_in_use(record)
-    errors, quantity = values.numbers[spec.response] - fitted, f"residual of {spec.response}"
-    if spec.family is not None:
-        found, kind = Residuals.of(record), "quantile" if qq else "deviance"
-        errors, quantity = found.quantile() if qq else found.deviance(), f"{kind} {quantity}"
-    elif spec.noise is not None:
-        errors, quantity = whitened_in_use(record), f"whitened {quantity}"
-    elif values.weights is not None:
-        errors, quantity = errors * np.sqrt(values.weights), f"weighted {quantity}"
-    ax, rows, color = canvas.axes(ax), canvas.sample(values.n), "C0"
-    ax.set_ylabel(canvas.literal(quantity))
     if qq:
-        rows = np.union1d(rows, np.r_[:200, values.n - 200 : values.n].clip(0, values.n - 1))
-        x = np.array([NormalDist().inv_cdf((rank + 0.5) / values.n) for rank in rows])
-        ax.plot(x, np.sort(errors)[rows], ".", color=color, markersize=4)
-        slope = errors.std() if spec.family is None else 1.0
-        ax.plot(x[[0, -1]], x[[0, -1]] * slope, color="0.5", linewidth=0.8)
-        ax.set_xlabel("normal quantile")
-        return ax
+        return _draw_quantiles(record, ax)
+    errors, kind = _residuals(record)
+    rows = canvas.sample(values.n)
+    ax = canvas.axes(ax)
+    ax.set_ylabel(canvas.literal(f"{kind} of {spec.response}"))
     zone = None
     if against is None:
-        x, against = fitted[rows], f"fitted {spec.response}"
+        x, against = fitted_in_use(record)[rows], f"fitted {spec.response}"
     elif against in numbers:
         number = spec.numbers[numbers[against]]
         plain = CALLS[number.call].undo(values.numbers[numbers[against]][rows])
@@ -66,7 +88,7 @@ def draw_residuals(record: FitRecord, against: str | None, qq: bool, ax: "Axes |
     else:
         x = canvas.jitter(values.codes[against][rows])
         _label_levels(ax, spec.levels[against])
-    canvas.dots(ax, canvas.drawable(x), errors[rows], color)
+    canvas.dots(ax, canvas.drawable(x), errors[rows], "C0")
     canvas.zero_line(ax)
     canvas.name_axis(ax.xaxis, against, x, zone)
     return ax
@@ -76,15 +98,15 @@ def draw_autocorrelation(
     record: FitRecord, series: str | None, lags: int | None, level: float, ax: "Axes | None"
 ) -> "Axes":
     level = positive(level, "level", below=1)
-    name, observed, expected, pairs = autocorrelation(record, series, lags)
+    name, observed, expected, sd, pairs = autocorrelation(record, series, lags)
     ax, steps = canvas.axes(ax), 1 + np.arange(len(pairs))
-    half = NormalDist().inv_cdf(0.5 + level / 2) / np.sqrt(pairs)
+    half = NormalDist().inv_cdf(0.5 + level / 2) * sd
     label = f"{100 * level:g}% range if the model holds"
+    ax.use_sticky_edges = False
     ax.bar(steps, 2 * half, 1.0, expected - half, color="0.87", linewidth=0, label=label)
     ax.vlines(steps, expected, observed, color="C0")
     ax.plot(steps, observed, "o", color="C0", markersize=4)
     canvas.zero_line(ax)
-    ax.use_sticky_edges = False
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.set_xlim(0.5, len(steps) + 0.5)
     ax.legend(fontsize="small")

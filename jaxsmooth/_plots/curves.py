@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _MOST_CURVES = 400
 _MOST_NAMED = 16
 _MOST_BARS = 20_000
+_MOST_BESIDE = 8  # intervals at one tick
 _LEGEND_SHARE = 0.15  # of the axes, that a legend may cover
 _HANDLE = 4  # the width of a legend's sample of a line, in letters
 
@@ -33,6 +34,28 @@ def _text(value: object) -> str:
 def _ranks(keys: list[np.ndarray], n: int) -> np.ndarray:
     """For each of n rows, its position among the distinct combinations of the keys."""
     return np.unique(np.stack([np.zeros(n), *keys], axis=1), axis=0, return_inverse=True)[1].ravel()
+
+
+class _Slots(NamedTuple):
+    """Where intervals stand, if they run along no number.
+
+    The columns `across` have a tick for each combination of levels. At each tick, the levels of
+    the columns `beside` stand side by side, each in a colour of its own.
+    """
+
+    across: list[str]
+    beside: list[str]
+    ticks: np.ndarray
+    shades: np.ndarray
+
+    @property
+    def width(self) -> float:
+        """The room for one interval and its rows, where ticks are 1 apart."""
+        return 0.7 / (self.shades.max() + 1) if self.beside else 1.0
+
+    @property
+    def places(self) -> np.ndarray:
+        return self.ticks + (self.shades - self.shades.max() / 2) * self.width
 
 
 class Split:
@@ -61,6 +84,23 @@ class Split:
             if len(set(codes)) == len(codes) and 0 <= min(codes) <= max(codes) < 10:
                 return [canvas.colors(10)[code] for code in codes]
         return canvas.colors(len(self.rows))
+
+    def slots(self) -> _Slots:
+        """Of several columns, the one with the fewest levels is told apart by colour."""
+        firsts = [rows[0] for rows in self.rows]
+        keys = {column: self.order[column][firsts] for column in self.varying}
+        counts = {column: len(np.unique(key)) for column, key in keys.items()}
+        beside = []
+        if (
+            len(keys) > 1
+            and not self.curves.caption.versus
+            and min(counts.values()) <= _MOST_BESIDE
+        ):
+            beside = [min(reversed(counts), key=counts.__getitem__)]
+        across = [column for column in keys if column not in beside]
+        ticks = _ranks([keys[column] for column in across], len(firsts))
+        shades = _ranks([keys[column] for column in beside], len(firsts))
+        return _Slots(across, beside, ticks, shades)
 
     def owners(self, values: Values) -> np.ndarray:
         """The curve of each row of the data. There is one for each combination of levels."""
@@ -94,6 +134,12 @@ def _bars(
     return ax.plot(x, curves.fit[rows], "o", color=color, markersize=1 + 1.5 * width, zorder=3)[0]
 
 
+def supported_heights(curves: CurveSet) -> np.ndarray:
+    """Those of a surface, with NaN far from the rows, so that extrapolation gets no colour."""
+    near = curves.caption.near
+    return curves.fit if near is None else np.where(near, curves.fit, np.nan)
+
+
 def _surface(curves: CurveSet, ax: "Axes", split: Split, reach: float) -> None:
     caption = curves.caption
     if len(split.rows) > 1:
@@ -106,7 +152,9 @@ def _surface(curves: CurveSet, ax: "Axes", split: Split, reach: float) -> None:
         raise ValueError(f"A surface needs a full grid of {list(caption.along)}.")
     if np.isnan(curves.fit).all():
         raise ValueError("No point of this surface can be estimated.")
-    height[up, across] = curves.fit
+    height[up, across] = supported_heights(curves)
+    if np.isnan(height).all():  # the caption says so
+        height[up, across] = curves.fit
     top = max(np.nanmax(abs(height)), reach) or 1.0
     scale: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if caption.zero else {}
     filled = ax.contourf(canvas.drawable(x), canvas.drawable(y), height, 14, **scale)
@@ -116,19 +164,27 @@ def _surface(curves: CurveSet, ax: "Axes", split: Split, reach: float) -> None:
         canvas.name_axis(axis, column, values, caption.zones.get(column))
 
 
-def _levels(curves: CurveSet, ax: "Axes", split: Split) -> "Line2D":
+def _levels(curves: CurveSet, ax: "Axes", split: Split) -> list["Line2D"]:
     """With no numeric column to run along, a bar for each combination of levels."""
-    rows = np.array([own[0] for own in split.rows])
-    line = _bars(ax, np.arange(len(rows)), curves, rows, "0.15")
-    canvas.label_levels(ax, [split.label(row, split.varying) for row in rows])
-    ax.set_xlim(-0.5, len(rows) - 0.5)
-    ax.set_xlabel(canvas.wrapped(split.heading(split.varying), canvas.letters(ax)))
-    return line
+    rows = np.array([level[0] for level in split.rows])
+    slots = split.slots()
+    colors = canvas.colors(slots.shades.max() + 1) if slots.beside else ["0.15"]
+    lines, names = [], []
+    for shade, color in enumerate(colors):
+        chosen = slots.shades == shade
+        lines.append(_bars(ax, slots.places[chosen], curves, rows[chosen], color))
+        names.append(split.label(rows[chosen][0], slots.beside))
+    if slots.beside:
+        _legend(ax, lines, names, split.heading(slots.beside))
+    _, firsts = np.unique(slots.ticks, return_index=True)
+    canvas.label_levels(ax, [split.label(row, slots.across) for row in rows[firsts]])
+    ax.set_xlim(-0.5, len(firsts) - 0.5)
+    ax.set_xlabel(canvas.wrapped(split.heading(slots.across), canvas.letters(ax)))
+    return lines
 
 
-def _legend(ax: "Axes", split: Split, lines: list["Line2D"]) -> None:
+def _legend(ax: "Axes", lines: list["Line2D"], names: list[str], heading: str) -> None:
     """Within the axes; or beside them, if it would hide much and a layout will make room."""
-    names = [split.label(rows[0], split.varying) for rows in split.rows]
     room, fitting = canvas.letters(ax, "small"), canvas.letters(ax, "small", upright=True) // 3
     width = max(room // 2, 20)
     labels = [canvas.wrapped(name, width) for name in names]
@@ -140,7 +196,7 @@ def _legend(ax: "Axes", split: Split, lines: list["Line2D"]) -> None:
     if height > fitting:
         labels = [canvas.literal(name) for name in canvas.shortened(names)]
         options |= {"fontsize": "x-small", "labelspacing": 0.2, "handlelength": 1}
-    title = canvas.wrapped(split.heading(split.varying), width)
+    title = canvas.wrapped(heading, width)
     # Named afterwards, because matplotlib 3.9 drops a label that starts with an underscore.
     legend = ax.legend(lines, ["-"] * len(lines), title=title, **options)
     for text, label in zip(legend.get_texts(), labels, strict=True):
@@ -159,7 +215,8 @@ def _lines(curves: CurveSet, ax: "Axes", split: Split, column: str) -> list["Lin
             lines += ax.plot(x[rows], curves.fit[rows], color=color, linewidth=1.8, zorder=3)
         lines[-1].set_label(canvas.literal(split.label(rows[0], split.varying)))
     if split.varying and len(lines) <= _MOST_NAMED:
-        _legend(ax, split, lines)
+        names = [split.label(rows[0], split.varying) for rows in split.rows]
+        _legend(ax, lines, names, split.heading(split.varying))
     canvas.name_axis(ax.xaxis, column, curves.at[column], curves.caption.zones.get(column))
     return lines
 
@@ -175,7 +232,23 @@ class Drawing(NamedTuple):
     @property
     def shades(self) -> list["ColorType"]:
         """The colour of each curve's rows."""
-        return self.split.colors() if self.along else canvas.colors(1) * len(self.split.rows)
+        if self.along:
+            return self.split.colors()
+        shades = self.split.slots().shades
+        colors = canvas.colors(shades.max() + 1)
+        return [colors[shade] for shade in shades]
+
+    @property
+    def blank_note(self) -> str:
+        """What a surface's caption says of extrapolation."""
+        curves = self.split.curves
+        if len(self.along) < 2:
+            return ""
+        if curves.caption.near is None:
+            return "colours may be far from the data"
+        if np.isnan(supported_heights(curves)).all():
+            return "the whole surface is far from the data"
+        return "" if curves.caption.near.all() else "blank far from the data"
 
     def caption(self, note: str = "") -> None:
         """Say what the bands are, where the other columns are held, and a further note."""
@@ -183,7 +256,8 @@ class Drawing(NamedTuple):
         kind = "simultaneous" if curves.caption.simultaneous else "pointwise"
         start = f"{100 * curves.level:g}% {kind} {'bands' if self.along else 'intervals'}"
         start = start if self.lines else self.split.label(0, self.split.varying)
-        canvas.write_caption(self.ax, [f"{start} {self.split.held_at()}".strip(), note])
+        first_line = f"{start} {self.split.held_at()}".strip()
+        canvas.write_caption(self.ax, [first_line, self.blank_note, note])
 
 
 def drawing_of(curves: CurveSet, ax: "Axes | None", reach: float = 0.0) -> Drawing:
@@ -198,7 +272,7 @@ def drawing_of(curves: CurveSet, ax: "Axes | None", reach: float = 0.0) -> Drawi
     if len(along) == 2:
         _surface(curves, ax, split, reach)
         return Drawing(ax, split, along, [])
-    lines = _lines(curves, ax, split, along[0]) if along else [_levels(curves, ax, split)]
+    lines = _lines(curves, ax, split, along[0]) if along else _levels(curves, ax, split)
     if caption.zero:
         canvas.zero_line(ax)
     canvas.name_quantity(ax, caption.quantity)

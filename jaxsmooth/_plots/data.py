@@ -10,7 +10,7 @@ from jaxsmooth._inference.grid import Points
 from jaxsmooth._inference.scales import CALLS, as_given
 from jaxsmooth._plots import canvas
 from jaxsmooth._plots.curves import Drawing, drawing_of
-from jaxsmooth._plots.partial import moved_responses
+from jaxsmooth._plots.partial import is_binary, moved_responses
 from jaxsmooth._record import FitRecord
 from jaxsmooth._spec.spec import Number, Spec, Values
 
@@ -60,8 +60,11 @@ def draw_rows(drawing: Drawing, spec: Spec, values: Values, heights: np.ndarray 
         return
     owners = drawing.split.owners(values)
     shades = to_rgba_array(drawing.shades)[owners]
-    if heights is not None:
-        canvas.dots(ax, places[0] if places else canvas.jitter(owners), heights, shades)
+    if heights is not None and places:
+        canvas.dots(ax, places[0], heights, shades)
+    elif heights is not None:
+        slots = drawing.split.slots()
+        canvas.dots(ax, canvas.jitter(slots.places[owners], slots.width), heights, shades)
     elif places:
         canvas.rug(ax, places[0], shades)
 
@@ -82,7 +85,10 @@ def draw_fit(record: FitRecord, curves: CurveSet, ax: "Axes | None") -> "Axes":
         rows = canvas.sample(record.training.values.n)
         values = record.training.values.take(rows)
         heights = observed_values(spec, values)
-        if len(drawing.along) < 2 and (drawing.split.held or spec.offsets):
+        adjusted = len(drawing.along) < 2 and (drawing.split.held or spec.offsets)
+        if adjusted and is_binary(record):
+            note = "points are as observed"
+        elif adjusted:
             points = _at_curves(drawing, spec, values)
             moved = moved_responses(record, rows, points.values(spec))
             moved = np.where(points.defined(spec), moved, np.nan)

@@ -13,9 +13,9 @@ from jaxsmooth._inference.grid import Layout
 from jaxsmooth._inference.intervals import Coverage
 from jaxsmooth._inference.names import term_parts
 from jaxsmooth._plots import canvas
-from jaxsmooth._plots.curves import Drawing, drawing_of
+from jaxsmooth._plots.curves import Drawing, drawing_of, supported_heights
 from jaxsmooth._plots.data import dash_beyond, draw_rows
-from jaxsmooth._plots.partial import term_residuals
+from jaxsmooth._plots.partial import is_binary, term_residuals
 from jaxsmooth._record import FitRecord
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def _panels(record: FitRecord, name: str, parts: list[int], coverage: Coverage) 
     chosen = itertools.islice(itertools.product(*slices.values()), _MOST_SURFACES)
     places = ({c: [value] for c, value in zip(slices, own, strict=True)} for own in chosen)
     surfaces = [term_curves(record, request._replace(at=at or None), name) for at in places]
-    reach = max(np.nanmax(abs(own.fit), initial=0) for own in surfaces)
+    reach = max(np.nanmax(abs(supported_heights(surface)), initial=0) for surface in surfaces)
     return [_Panel(parts, own, layout.factors, reach, note) for own in surfaces]
 
 
@@ -71,9 +71,7 @@ def _trim(ax: "Axes", curves: CurveSet, heights: np.ndarray) -> str:
 
 
 def _has_residuals(record: FitRecord) -> bool:
-    family = record.spec.family
-    binary = family is not None and family.name == "binomial" and family.trials is None
-    return record.training is not None and not binary
+    return record.training is not None and not is_binary(record)
 
 
 def _add_rows(record: FitRecord, panel: _Panel, drawing: Drawing) -> str:
@@ -94,24 +92,26 @@ def _write_instead(ax: "Axes", text: str) -> None:
     ax.text(0.5, 0.5, canvas.wrapped(text, canvas.letters(ax)), ha="center", va="center")
 
 
-def _draw_panel(record: FitRecord, panel: _Panel, ax: "Axes") -> bool:
-    """Returns whether it has bands, as a surface does not."""
+def _draw_panel(record: FitRecord, panel: _Panel, ax: "Axes") -> Drawing | None:
+    """None for a term that cannot be drawn."""
     try:
         drawing = drawing_of(panel.curves, ax, panel.reach)
     except ValueError as error:  # one term that cannot be drawn should not cost the others
         reason = str(error).split(". ")[0].rstrip(".")
         _write_instead(ax, f"{panel.curves.caption.quantity} is not drawn. {reason}.")
-        return False
+        return None
     note = "" if record.training is None else _add_rows(record, panel, drawing)
     canvas.write_caption(ax, [drawing.split.held_at(), panel.note, note])
-    return bool(drawing.lines)
+    return drawing
 
 
-def _footnote(record: FitRecord, coverage: Coverage, banded: bool) -> str:
+def _footnote(record: FitRecord, coverage: Coverage, drawings: list[Drawing]) -> str:
+    banded = any(drawing.lines for drawing in drawings)
     family, kind = record.spec.family, "simultaneous" if coverage.simultaneous else "pointwise"
     scale = f"the {family.link} scale" if family else record.spec.response
     parts = [f"Effects on {scale}", f"{100 * coverage.level:g}% {kind} intervals" * banded]
     parts.append("points are partial residuals" * (banded and _has_residuals(record)))
+    parts.extend(dict.fromkeys(drawing.blank_note for drawing in drawings))
     return "; ".join(filter(None, parts))
 
 
@@ -138,8 +138,8 @@ def draw_terms(record: FitRecord, coverage: Coverage) -> "Figure":
     if not panels:
         _write_instead(axes[0], "The model has no terms to draw.")
         return figure
-    banded = [_draw_panel(record, own, ax) for own, ax in zip(panels, axes, strict=True)]
-    footnote = _footnote(record, coverage, any(banded))
+    drawings = [_draw_panel(record, panel, ax) for panel, ax in zip(panels, axes, strict=True)]
+    footnote = _footnote(record, coverage, [drawing for drawing in drawings if drawing])
     footnote = canvas.wrapped(footnote, across * canvas.letters(axes[0], "x-small"))
     figure.supxlabel(footnote, fontsize="small", color=canvas.NOTE_COLOR)
     _grow(figure, axes, (across, down))

@@ -27,6 +27,14 @@ def _heights(record: FitRecord, values: Values, parts: list[int] | None = None) 
     return np.concatenate(found)
 
 
+def is_binary(record: FitRecord) -> bool:
+    """Whether no row has more than one trial. Such rows are drawn only as they were observed."""
+    family = record.spec.family
+    if family is None or family.name != "binomial":
+        return False
+    return family.trials is None or record.spec.numbers[family.trials].upper <= 1
+
+
 def moved_responses(record: FitRecord, rows: np.ndarray, to: Values) -> np.ndarray:
     """The responses of these rows, had they been at other values and without an offset.
 

@@ -227,8 +227,8 @@ def test_the_summary_shows_the_parameters():
 
 def outside(fit):
     """The largest distance of the autocorrelation from its expectation, in standard errors."""
-    _, observed, expected, pairs = autocorrelation(fit._record, None, 5)
-    return (np.abs(observed - expected) * np.sqrt(pairs)).max()
+    _, observed, expected, sd, _ = autocorrelation(fit._record, None, 5)
+    return (np.abs(observed - expected) / sd).max()
 
 
 def test_the_autocorrelation_shows_whether_ar1_is_needed_and_enough():

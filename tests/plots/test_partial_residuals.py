@@ -84,8 +84,8 @@ def test_counts_are_scaled():
 
 
 def test_a_moved_share_has_the_mean_of_its_new_place():
-    both = pd.concat([DATA.assign(won=0), DATA.assign(won=1), DATA], ignore_index=True)
-    fit = js.fit("won ~ x + z + offset(v)", both, family="binomial")
+    both = pd.concat([DATA.assign(wins=0), DATA.assign(wins=8), DATA], ignore_index=True)
+    fit = js.fit("wins ~ x + z + offset(v)", both, family="binomial", trials="trials")
     lost, won, _ = points(fit.plot())[:, 1].reshape(3, N)
     chance, there = fit.fitted[:N], fit.predict(DATA.assign(z=DATA.z.mean(), v=0.0)).fit
     assert_allclose(chance * won + (1 - chance) * lost, there)

@@ -12,6 +12,8 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 import jaxsmooth as js
+from jaxsmooth._inference.autocorrelation import autocorrelation
+from jaxsmooth._inference.leverage import standardized_residuals
 from jaxsmooth._plots import canvas
 
 FORMULA = "log(size) ~ s(day, k=6) * arm + (1 | mouse)"
@@ -126,9 +128,9 @@ def test_residuals(fit, mice, ax):
     across = dots(fit.plot_residuals("mouse", ax=ax)).get_offsets()[:, 0]
     np.testing.assert_array_equal(across.round(), mice["mouse"])
     ax.clear()
-    np.testing.assert_allclose(
-        fit.plot_residuals(qq=True, ax=ax).lines[0].get_ydata(), np.sort(weighted)
-    )
+    points, diagonal = fit.plot_residuals(qq=True, ax=ax).lines
+    np.testing.assert_allclose(points.get_ydata(), np.sort(standardized_residuals(fit._record)))
+    np.testing.assert_array_equal(*diagonal.get_data())
 
 
 def test_a_noise_model_shows_whitened_residuals_and_its_own_criterion(ax):
@@ -140,7 +142,8 @@ def test_a_noise_model_shows_whitened_residuals_and_its_own_criterion(ax):
     ax.clear()
     fit.plot_autocorrelation(lags=4, ax=ax)
     assert ax.lines[0].get_xdata().tolist() == [1, 2, 3, 4] and len(ax.patches) == 4
-    assert ax.patches[0].get_height() == pytest.approx(2 * 1.96 / 63**0.5, rel=1e-3)
+    sd = autocorrelation(fit._record, None, 4).sd[0]
+    assert ax.patches[0].get_height() == pytest.approx(2 * 1.96 * sd, rel=1e-3)
     ax.clear()
     steps, scores = fit.plot_criterion("s(t)", ax=ax).lines[0].get_data()
     params = dataclasses.replace(fit.params, log_lambda=steps[:1])
