@@ -72,7 +72,7 @@ def sample(n):
 
 
 def many_rows(size):
-    js.fit("y ~ (1 | g)", sample(size), noise="variance(x)")
+    js.fit("y ~ x + (1 | g)", sample(300 + size), noise="variance(x)")
 
 
 def derivative(size):
