@@ -16,6 +16,7 @@ from jaxsmooth._equations.criteria import REML
 from jaxsmooth._equations.status import Status
 from jaxsmooth._inference.names import criterion_name
 from jaxsmooth._record import FitRecord
+from jaxsmooth._report.common_rows import different_data, same_offsets
 from jaxsmooth._report.likelihood import (
     aic_and_bic,
     coding_constant,
@@ -23,7 +24,7 @@ from jaxsmooth._report.likelihood import (
     parameter_count,
     require_likelihood,
 )
-from jaxsmooth._report.nesting import different_data, edges_between, same_offsets, spans_columns
+from jaxsmooth._report.nesting import edges_between, same_unpenalized_span
 from jaxsmooth._uncertainty.twin import in_engine
 
 _NUMBERS = ("parameters", "log_likelihood", "aic", "bic", "statistic", "df", "p")
@@ -104,7 +105,7 @@ def _check(first: FitRecord, other: FitRecord, number: int) -> None:
         return
     links = {own.spec.family and own.spec.family.link for own in (first, other)}
     same = len(links) == 1 and same_offsets(first, other)
-    if not (same and spans_columns(first, other) and spans_columns(other, first)):
+    if not (same and same_unpenalized_span(first, other)):
         raise ValueError(
             f"{start} differ in their unpenalised terms, offsets or link, so their REML "
             'likelihoods are of different data. Fit both with criterion="ml".'

@@ -1,6 +1,6 @@
 """From a `Spec` and its `Values` to what the engine takes."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import product
@@ -144,11 +144,21 @@ def product_names(spec: Spec, margins: Collection[MarginSpec]) -> list[str]:
     return [":".join(names) for names in product(*(_free_names(spec, m) for m in margins))]
 
 
+def _distinct(names: Iterable[str]) -> list[str]:
+    """A name that is taken, as a column's called Intercept is, gets an underscore."""
+    distinct: dict[str, None] = {}
+    for name in names:
+        while name in distinct:
+            name += "_"
+        distinct[name] = None
+    return list(distinct)
+
+
 def free_names(spec: Spec) -> list[str]:
     """The names of the model's unpenalised columns."""
     parts = ([spec.margins[i] for i in part.margins] for part in spec.parts)
     names = [name for part in parts for name in product_names(spec, part)]
-    return ["Intercept"] * spec.intercept + names
+    return _distinct(["Intercept"] * spec.intercept + names)
 
 
 def effect_names(spec: Spec, effect: EffectSpec) -> tuple[str, ...]:
@@ -156,4 +166,4 @@ def effect_names(spec: Spec, effect: EffectSpec) -> tuple[str, ...]:
     if effect.bend:
         return (effect.bend.name,)
     slopes = (name for slope in effect.slopes for name in product_names(spec, slope))
-    return ("Intercept",) * effect.intercept + tuple(slopes)
+    return tuple(_distinct([*["Intercept"] * effect.intercept, *slopes]))
