@@ -39,7 +39,7 @@ _MESSAGES = {
     Status.OK: "The fit succeeded.",
     Status.NOT_CONVERGED: (
         "The search stopped before the gradient vanished; this is the best point it found. "
-        "Try the default optimizer, or a simpler model."
+        "If you gave an optimizer, try the default one; otherwise simplify the model."
     ),
     Status.BAD_INPUT: (
         "A row with weight holds a NaN, an infinity or a code out of range, a weight is negative, "
@@ -47,8 +47,8 @@ _MESSAGES = {
         "setting is invalid. Mend it, or give the row weight zero."
     ),
     Status.TOO_FEW_ROWS: (
-        "There are too few rows for the unpenalised terms: GCV needs more than alpha rows for "
-        "each of their columns. Remove terms, lower alpha, or use REML."
+        "There are too few rows for the unpenalised terms: REML needs more than one for each of "
+        "their columns, and GCV more than alpha. Remove terms, or use REML if that is enough."
     ),
     Status.SINGULAR: (
         "The normal equations or the criterion could not be evaluated at these parameters. "
@@ -77,7 +77,7 @@ _MESSAGES = {
     Status.SEPARATED: (
         "The response is separated: on some rows the model can bring the mean as close to its "
         "limit as it likes, so their estimates and standard errors are arbitrary. Merge or drop "
-        "levels without events, make their factor a random effect, or simplify the model."
+        "levels or cells without events, make them a random effect, or simplify the model."
     ),
     Status.BEYOND_FLOAT32: (
         "The fit is sound, but float32 cannot hold its numbers: one is above 3e38, or the noise "

@@ -5,7 +5,7 @@ from typing import Annotated, ClassVar, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.arrays import namespace, stop_gradient
 from jaxsmooth._core.types import Array, Flag, Scalar
 
 LEAST_DISPERSION = 1e-16  # is added to each, so that a root of zero is an ordinary point
@@ -121,6 +121,17 @@ class CrossValidated(Family):
 
     def cost(self, reach: Array, edf: Array, misfit: Scalar, size: Scalar) -> Array:
         raise NotImplementedError
+
+
+def whole_counts(counts: Array, trials: Scalar = 0.0) -> Array:
+    """Counts that are whole but for rounding, made whole. Other values stay as they are.
+
+    A share in float32 times its trials is off by some 1e-7 of the trials.
+    """
+    xp = namespace(counts, trials)
+    error = stop_gradient(xp.round(counts) - counts)
+    tolerance = xp.clip(1e-6 * xp.maximum(counts, trials), 1e-12, 0.1)
+    return counts + xp.where(abs(error) <= tolerance, error, 0.0)
 
 
 def is_count(y: Array) -> Array:

@@ -176,7 +176,7 @@ def _kind(node: Node | None, call: Node, dimension: int) -> str:
     elif bs == "re":
         hint = f"Write a random slope as (0 + {x} | {g}), with the grouping column after the bar."
     elif bs in ("fs", "sz"):
-        hint = f"Write s({x}) + (s({x}) | {g}) for random curves, or s({x}) * {g} for fixed ones."
+        hint = f"Write s({x}) + (s({x}) | {g}) for random curves, or s({x}) * C({g}) for fixed."
     elif bs in ("cc", "cp", "per"):
         hint = f'Write a periodic spline as s({x}, bs="periodic", period=24), with its own period.'
     elif bs in _BASES:

@@ -4,18 +4,26 @@ from jaxsmooth._core.names import quoted
 from jaxsmooth._formula.steps import FUNCTIONS
 from jaxsmooth._formula.syntax import MistakeError, Node
 
+_MOST_MARGINS = 4  # that a hint spells out
+
 
 def spelled(node: Node, position: int, fallback: str) -> str:
     """An argument of a call, to show in a message."""
-    found = node.children[position:]
-    return quoted(found[0].text) if found and found[0].kind == "name" else fallback
+    if position >= len(node.children):
+        return fallback
+    argument = node.children[position]
+    if argument.kind == "call" and argument.text in FUNCTIONS:
+        return f"{argument.text}({spelled(argument, 0, fallback)})"
+    return quoted(argument.text) if argument.kind == "name" else fallback
 
 
 def unknown_call(node: Node) -> MistakeError:
     name, x, z = node.text, spelled(node, 0, "x"), spelled(node, 1, "z")
     short = name.rpartition(".")[2].lower()
     if name in ("te", "ti", "t2"):
-        hint = f"Write a tensor product, with its main effects, as s({x}) * s({z})."
+        further = filter(None, (spelled(node, i, "") for i in range(2, _MOST_MARGINS)))
+        product = " * ".join(f"s({margin})" for margin in (x, z, *further))
+        hint = f"Write a tensor product, with its main effects, as {product}."
     elif name in ("bs", "ns", "cr", "lo", "S"):
         hint = f"Write a curve as s({x}), or as s({x}, df=4) to fix its smoothing."
     elif name in ("c", "ordered", "Categorical"):

@@ -15,7 +15,7 @@ from jaxsmooth._formula.atoms import Smooth
 from jaxsmooth._formula.formula import parse
 from jaxsmooth._formula.noise import with_noise
 from jaxsmooth._frame_door import diagnosis, options
-from jaxsmooth._frame_door.data_notes import data_notes, weight_notes
+from jaxsmooth._frame_door.data_notes import category_notes, data_notes, weight_notes
 from jaxsmooth._frame_door.engine_input import engine_input
 from jaxsmooth._frame_door.noise_notes import refuse_lost_levels
 from jaxsmooth._frame_door.result import Fit
@@ -26,7 +26,7 @@ from jaxsmooth._search.follow import GivenOptimizer
 from jaxsmooth._spec.building import build_spec
 from jaxsmooth._spec.noise import build_noise
 from jaxsmooth._spec.reading import weights_name
-from jaxsmooth._spec.response import check_response
+from jaxsmooth._spec.response import checked_response
 from jaxsmooth._spec.sources import Batched, InMemory, is_batched
 from jaxsmooth._tuning.degrees import UnreachableError
 from jaxsmooth._tuning.fitting import fit_design
@@ -114,7 +114,7 @@ def fit(
         parsed, source.catalog, weights_name(weights), source.read_rows, source.family
     )
     if isinstance(source, InMemory) and spec.family is not None:
-        check_response(spec, source.values, source.positions, parsed.failures)
+        source.values = checked_response(spec, source.values, source.positions, parsed.failures)
     tuned, tally = params is None, source.catalog.tally
     if parsed.noise is not None:
         spec = replace(spec, noise=build_noise(parsed.noise, source, tuned))
@@ -128,11 +128,13 @@ def fit(
         except UnreachableError as error:
             raise ValueError(f"In {spec.margins[error.basis].name}, {error}") from None
         diagnosis.raise_on_failure(spec, estimates)
-        refuse_lost_levels(spec, estimates, source)
+        refuse_lost_levels(spec, estimates, chosen, source)
         notes = (
             *data_notes(spec, tally),
+            *category_notes(spec, source.catalog.categories),
             *weight_notes(spec, source.read_rows),
             *diagnosis.fit_notes(spec, estimates, chosen, tuned, source.read_rows),
+            *diagnosis.model_notes(spec, estimates, chosen, tuned, source.read_rows),
         )
     for note in notes:
         warn(note)

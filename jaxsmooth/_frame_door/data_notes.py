@@ -1,6 +1,6 @@
 """Warnings about the columns, which need no fit."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jaxsmooth._formula.steps import PI
 from jaxsmooth._spec.clocks import clock_notes
 from jaxsmooth._spec.measures import KIND_NAMES
 from jaxsmooth._spec.reading import by_column
-from jaxsmooth._spec.spec import Number, RowReader, Seen, Spec, Tally
+from jaxsmooth._spec.spec import RowReader, Seen, Spec, Tally
 
 _MANY_LEVELS = 10
 
@@ -78,14 +78,6 @@ def _label_notes(spec: Spec, tally: Tally) -> Iterator[str]:
         yield from _text_notes(spec.numbers[spec.response].column, [*spec.family.labels], True)
 
 
-def _has_outliers(knots: np.ndarray, number: Number) -> bool:
-    span = number.upper - number.lower
-    if len(knots) > 2:
-        return bool(np.diff(knots).max() > 0.999 * span and knots[-1] - knots[0] < 1.001 * span)
-    # Beside a value far enough out, all the others count as ties.
-    return min(number.mean - number.lower, number.upper - number.mean) < 0.05 * span
-
-
 def _pi_notes(spec: Spec) -> Iterator[str]:
     for name, number in spec.numbers.items():
         cyclic = any(step.op in ("sin", "cos") for step in number.steps)
@@ -94,6 +86,21 @@ def _pi_notes(spec: Spec) -> Iterator[str]:
                 f"In {name[:200]}, pi is the data's column of that name. If the constant is meant, "
                 "rename the column, or write 3.141592653589793."
             )
+
+
+def category_notes(spec: Spec, categories: Mapping[str, np.ndarray]) -> Iterator[str]:
+    """`categories` has the labels of the response's column, if that is categorical."""
+    for column, labels in categories.items():
+        remedy = (
+            "There is no ordinal or multinomial family, but one split of the categories can be "
+            'fitted as a column of booleans, with family="binomial".'
+        )
+        if len(labels) == 2 and spec.family is None:
+            remedy = 'For the probability of the second, use family="binomial".'
+        yield (
+            f"Column {column!r} is categorical ({listed(labels, 5)}), but as a response its labels "
+            f"were taken as measured numbers. If that is meant, convert it to numbers. {remedy}"
+        )
 
 
 def weight_notes(spec: Spec, read_rows: RowReader) -> Iterator[str]:
@@ -116,12 +123,3 @@ def data_notes(spec: Spec, tally: Tally) -> Iterator[str]:
     yield from _label_notes(spec, tally)
     yield from _pi_notes(spec)
     yield from clock_notes(spec, spec.numbers)
-    splines = {m.variables[0]: m.knots for m in spec.margins if m.kind in ("cubic", "exp")}
-    for name, knots in splines.items():
-        number = spec.numbers[name]
-        if knots is not None and _has_outliers(knots, number):
-            yield (
-                f"{name} runs from {number.lower:g} to {number.upper:g}, but some values lie so "
-                "far from the rest that one lambda can hardly suit its whole spline. Look for "
-                "codes of missing values, or take a log."
-            )

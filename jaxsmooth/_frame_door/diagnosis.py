@@ -6,12 +6,15 @@ from itertools import compress, islice
 import numpy as np
 
 from jaxsmooth._data.text import listed
-from jaxsmooth._equations.criteria import UBRE, Criterion
+from jaxsmooth._equations.criteria import GCV, UBRE, Criterion
 from jaxsmooth._equations.estimates import Estimates, values_at
 from jaxsmooth._equations.status import Status
 from jaxsmooth._families.links import mean_at
-from jaxsmooth._frame_door.noise_notes import noise_bounds, noise_notes
+from jaxsmooth._frame_door.laplace_notes import laplace_notes
+from jaxsmooth._frame_door.noise_notes import gcv_notes, noise_bounds, noise_notes
+from jaxsmooth._frame_door.population_notes import population_notes
 from jaxsmooth._frame_door.separation import separation_note
+from jaxsmooth._frame_door.spline_notes import spline_notes
 from jaxsmooth._frame_door.variance_notes import slope_notes, variance_notes
 from jaxsmooth._inference.names import piece_names
 from jaxsmooth._inference.response import link_for
@@ -40,10 +43,10 @@ def refuse_lone_rows(spec: Spec, n: int, criterion: Criterion) -> None:
 def raise_on_failure(spec: Spec, estimates: Estimates) -> None:
     status = Status(int(estimates.status))
     if status == Status.TOO_FEW_ROWS:
-        free = int(estimates.design.rank)
+        free, n = int(estimates.design.rank), int(estimates.n)
+        remedy = status.message if n > free else "It needs more rows than that. Remove terms."
         raise ValueError(
-            f"The model has {free:,} unpenalised coefficients, too many for {int(estimates.n):,} "
-            f"rows. {status.message}"
+            f"The model has {free:,} unpenalised coefficients, too many for {n:,} rows. {remedy}"
         )
     if status in (Status.BAD_INPUT, Status.SINGULAR):
         raise ValueError(f"{spec.formula.strip()[:200]} could not be fitted. {status.message}")
@@ -94,15 +97,22 @@ def _at_ceiling(spec: Spec, estimates: Estimates) -> str:
 
 
 def _at_bounds(spec: Spec, estimates: Estimates) -> Iterator[str]:
+    """Each parameter that ended at a bound, with what frees it."""
     limits, design = estimates.limits, estimates.design
     for name, limit in zip(piece_names(spec, design), limits.log_lambda, strict=True):
         if limit < 0:
-            yield f"The lambda of {name} is at its floor, so the curve may be too smooth."
+            yield (
+                f"The lambda of {name} is at its floor, so the curve may be too smooth. If its "
+                "values lie in tight clusters or far apart, transform them to spread evenly."
+            )
     for index, limit in zip(design.theta_bases, limits.theta, strict=True):
         if limit < 0:
             yield f"The theta of {spec.margins[index].name} is at its ceiling."
     if names := _at_ceiling(spec, estimates):
-        yield f"The variance of {names} is at its ceiling."
+        yield (
+            f"The variance of {names} is at its ceiling. Make groups that differ so vastly a fixed "
+            "factor."
+        )
     if (limits.log_dispersion < 0).any():
         yield "The dispersion is at its ceiling."
     yield from noise_bounds(spec, estimates)
@@ -113,19 +123,24 @@ def _status_note(spec: Spec, estimates: Estimates) -> str:
     if status == Status.EXACT_FIT and names:
         return (
             f"{status.message} Beyond the other terms, {spec.response} is constant within the "
-            f"groups of {names}. Fit one row for each."
+            f"groups of {names}. Fit one row for each, without that random effect."
         )
     if status != Status.AT_BOUND:
         return status.message
-    return " ".join([*_at_bounds(spec, estimates), status.message])
+    causes = list(_at_bounds(spec, estimates))
+    if spec.weights is not None and estimates.moments.drowned(estimates.design):
+        causes = ["A few weights dwarf the rest. Cap them."]
+    if not causes:
+        return status.message
+    return " ".join(["A bound of the search limits the fit.", *causes])
 
 
 def fit_notes(
     spec: Spec, estimates: Estimates, criterion: Criterion, tuned: bool, read_rows: RowReader
 ) -> Iterator[str]:
     yield from slope_notes(spec, read_rows)
-    separated = estimates.status == Status.SEPARATED  # its weights say nothing of the variances
-    if tuned and not separated:
+    separation = spec.family and separation_note(spec, estimates, next(read_rows()), criterion)
+    if tuned and not separation:  # the weights of a separated fit say nothing of the variances
         yield from variance_notes(spec, estimates, read_rows)
     yield from noise_notes(spec, estimates)
     yield from _curve_notes(spec, estimates)
@@ -141,8 +156,8 @@ def fit_notes(
             f"These params give {float(estimates.edf):,.1f} degrees of freedom, beyond the pole of "
             "GCV at n / alpha, so the score is infinite."
         )
-    if separated:
-        yield separation_note(spec, estimates, next(read_rows()), criterion)
+    if separation:
+        yield separation
         if not estimates.converged:
             yield Status.NOT_CONVERGED.message
     elif int(estimates.status) not in (Status.OK, Status.UNIDENTIFIED):
@@ -153,3 +168,17 @@ def fit_notes(
             "were a fixed factor. The fitted values hold, but that variance is arbitrary, and the "
             'intervals of the population curve are far too wide. Use criterion="reml".'
         )
+
+
+def model_notes(
+    spec: Spec, estimates: Estimates, criterion: Criterion, tuned: bool, read_rows: RowReader
+) -> Iterator[str]:
+    """Whether the model and the method suit the data. A bootstrap does not ask that again."""
+    yield from spline_notes(spec, estimates, read_rows)
+    if estimates.status == Status.SEPARATED:
+        return
+    yield from population_notes(spec, estimates)
+    if tuned and isinstance(criterion, GCV):
+        yield from gcv_notes(spec, estimates, read_rows)
+    if spec.family is not None:
+        yield from laplace_notes(spec, estimates, criterion, tuned, next(read_rows()))

@@ -25,9 +25,9 @@ from jaxsmooth._tuning.fitting import HEAVY
 def _check_slopes(spec: Spec, n: int) -> None:
     """A random slope on a factor spells out its columns for every row, and then joins them."""
     count = sum(len(effect.center) for effect in spec.effects if effect.center is not None)
-    check_bytes(
-        16.0 * n * count, f"Its random slopes have {count:,} columns. Pass the data in batches."
-    )
+    needs_rows = spec.family is not None or (spec.noise is not None and spec.noise.time is not None)
+    remedy = "Use fewer." if needs_rows else "Pass the data in batches."
+    check_bytes(16.0 * n * count, f"Its random slopes have {count:,} columns. {remedy}")
 
 
 @one_blas_thread()

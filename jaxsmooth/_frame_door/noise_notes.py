@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsmooth._core.names import quoted
+from jaxsmooth._equations.criteria import GCV, Criterion
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.params import Params
 from jaxsmooth._noise.covariance import Noise
@@ -15,6 +16,7 @@ from jaxsmooth._spec.sources import Batched, InMemory
 from jaxsmooth._spec.spec import RowReader, Spec
 
 _NO_FREEDOM = 1e-6
+_SHRUNK = 0.7  # a variance over the truth: its sd is then a sixth too small
 
 
 def check_series(spec: Spec, noise: Noise, params: Params | None) -> None:
@@ -41,7 +43,9 @@ def _freedom(spec: Spec, estimates: Estimates, column: str, read_rows: RowReader
     return total
 
 
-def refuse_lost_levels(spec: Spec, estimates: Estimates, source: InMemory | Batched) -> None:
+def refuse_lost_levels(
+    spec: Spec, estimates: Estimates, criterion: Criterion, source: InMemory | Batched
+) -> None:
     """For a tuned fit: a level whose rows leave no noise has no sd to estimate."""
     noise, found = estimates.design.noise, estimates.noise
     if spec.noise is None or noise is None or found is None:
@@ -54,21 +58,53 @@ def refuse_lost_levels(spec: Spec, estimates: Estimates, source: InMemory | Batc
         freedom = _freedom(spec, estimates, column, source.read_rows)
         code = np.argmin(np.r_[0, slopes])
         cause = f"has next to no noise beside the others, as when {spec.response} is constant there"
+        remedy = "Merge it with another level, or drop its rows."
         if freedom.min() < _NO_FREEDOM:
             code, cause = freedom.argmin(), "is fitted exactly by the unpenalised terms"
         elif not bound:
             continue
+        elif isinstance(criterion, GCV) and estimates.design.counts.before_family:
+            cause = "has next to no noise under GCV, which gains by passing through a level's rows"
+            remedy = 'Use criterion="reml".'
         raise ValueError(
             f"{level_place(source, column, int(code))} {cause}, so variance({margin.name}) cannot "
-            "estimate its sd. Merge it with another level, or drop its rows."
+            f"estimate its sd. {remedy}"
         )
+
+
+def gcv_notes(spec: Spec, estimates: Estimates, read_rows: RowReader) -> Iterator[str]:
+    """GCV charges all rows alike for the degrees of freedom, though the precise ones use the most.
+
+    With leverage h where the mean is m, a variance comes out near `(1 - h) / (1 - m)` of the truth.
+    A row's leverage is about in proportion to its precision.
+    """
+    noise = estimates.design.noise
+    if spec.noise is None or noise is None:
+        return
+    mean_leverage = float(estimates.edf / estimates.n)
+    for margin, center, slopes in zip(
+        spec.spreads, spec.noise.centers, noise.slopes(), strict=True
+    ):
+        if margin.kind == "factor":
+            precisions = np.exp(-2 * np.r_[0, slopes])
+            highest = precisions.max() / (np.r_[1 - center.sum(), center] @ precisions)
+        else:
+            x = next(read_rows()).numbers[margin.variables[0]]
+            precisions = np.exp(-2 * slopes[0] * (x - center[0]))
+            highest = np.quantile(precisions, 0.9) / precisions.mean()
+        if 1 - highest * mean_leverage < _SHRUNK * (1 - mean_leverage):
+            yield (
+                f"GCV exaggerates the differences in variance({margin.name}): the fit follows the "
+                "rows of least noise so closely that their sd comes out too small. Use "
+                'criterion="reml".'
+            )
 
 
 def noise_bounds(spec: Spec, estimates: Estimates) -> Iterator[str]:
     if (estimates.limits.log_sd < 0).any():
         yield "The noise sd changes by a factor of 1e5, which is the most that variance() allows."
     if (estimates.limits.correlation_length < 0).any() and spec.noise and spec.noise.series:
-        groups = ":".join(spec.noise.series)
+        groups = ":".join(map(quoted, spec.noise.series))
         yield f"phi is at its ceiling. Give each series a level of its own: (1 | {groups})."
 
 

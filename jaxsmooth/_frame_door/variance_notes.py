@@ -5,11 +5,12 @@ from itertools import combinations
 
 import numpy as np
 
+from jaxsmooth._core.names import quoted
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._inference.names import class_names, variance_name
 from jaxsmooth._moments.moments import SPANNED
-from jaxsmooth._spec.encoding import effect_names
+from jaxsmooth._spec.encoding import effect_names, margin_columns
 from jaxsmooth._spec.groups import group_codes, parents, value_of_group
 from jaxsmooth._spec.spec import EffectSpec, MarginSpec, RowReader, Spec
 
@@ -54,6 +55,18 @@ def _causes(
         )
 
 
+def _slope_remedy(spec: Spec, effect: EffectSpec, margin: MarginSpec) -> str:
+    """`by=` takes a column of labels. A measurement would give each group a variance of its own."""
+    remedy = "Leave it out of the random effect."
+    column = margin_columns(spec, margin)[0]
+    classes = f"write (1 | gr({':'.join(map(quoted, effect.columns))}, by={quoted(column)}))."
+    if margin.kind == "factor":
+        return f"{remedy} For a variance at each level of it, {classes}"
+    if margin.name == quoted(column):
+        return f"{remedy} If its numbers label a few classes, each with a variance, {classes}"
+    return remedy
+
+
 def slope_notes(spec: Spec, read_rows: RowReader) -> Iterator[str]:
     for effect in spec.effects:
         for margin, *others in effect.slopes if effect.intercept else ():
@@ -61,8 +74,7 @@ def slope_notes(spec: Spec, read_rows: RowReader) -> Iterator[str]:
                 yield (
                     f"{margin.name} is constant within each group of {effect.name}, so its random "
                     "slopes cannot be told from the intercepts, and only let their variance change "
-                    f"with it. For a variance at each level of it, write (1 | gr({effect.name}, "
-                    f"by={margin.name}))."
+                    f"with it. {_slope_remedy(spec, effect, margin)}"
                 )
 
 

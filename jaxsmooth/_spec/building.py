@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsmooth._bases.knots import default_size
 from jaxsmooth._core.memory import check_columns, check_parameters
+from jaxsmooth._core.names import quoted
 from jaxsmooth._data.labels import factorize, merge
 from jaxsmooth._data.text import label_text, listed
 from jaxsmooth._effects.curves import CURVE_KNOTS
@@ -147,7 +148,7 @@ def _bend_center(margin: MarginSpec, name: str) -> np.ndarray:
     if len(margin.knots) < 3:
         raise ValueError(
             f"The curves of {name} need at least three distinct values of {margin.variables[0]}, "
-            f"but the rows in use have two. For lines, write ({margin.variables[0]} | g)."
+            f"but the rows in use have two. For lines, write ({margin.variables[0]} | {name})."
         )
     return np.zeros(len(margin.knots) - 2)
 
@@ -167,7 +168,7 @@ def _effect(
         center = _center(random, slopes, catalog) if slopes else None
     else:
         slopes = ((smooths["bend", _key(random.bend)],),)
-        center = _bend_center(slopes[0][0], ":".join(random.columns))
+        center = _bend_center(slopes[0][0], ":".join(map(quoted, random.columns)))
     effect = EffectSpec(
         name, random.columns, n_groups, keys, random.intercept, slopes, random.correlated, center
     )
@@ -183,10 +184,11 @@ def _effect(
     )
     classes, mixed = value_of_group(pairs, n_groups)
     if mixed is not None:
+        nested = ":".join(map(quoted, (*random.columns, random.by)))
         raise ValueError(
             f"gr(..., by=) needs one level of {random.by!r} in each group, but {name} "
             f"{label_text(group_labels(effect, levels)[mixed])!r} has several. If labels are "
-            f"reused across levels, write gr({name}:{random.by}, by={random.by})."
+            f"reused across levels, write gr({nested}, by={quoted(random.by)})."
         )
     return replace(effect, by=random.by, classes=classes)
 

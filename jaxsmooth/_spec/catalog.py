@@ -64,6 +64,7 @@ class Catalog:
     tally: Tally = field(default_factory=lambda: Tally(0, 0, 0, {}))
     saturable: bool = False  # whether a model may have a coefficient for each row
     factors: frozenset[str] = frozenset()
+    categories: dict[str, np.ndarray] = field(default_factory=dict)  # as in a `Batch`
     _orders: dict[str, Column] = field(default_factory=dict)
 
     def add(self, batch: Batch, tally: Tally) -> None:
@@ -83,6 +84,7 @@ class Catalog:
             self._orders, self.factors = dict(batch.origins), batch.factors
         else:
             self._extend(batch)
+        self.categories = batch.categories | self.categories
         seen = self.tally.seen
         for name, coded in batch.labels.items():
             own = _seen(batch.origins[name], coded)

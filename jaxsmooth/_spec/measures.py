@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +24,28 @@ KIND_NAMES = {
 }
 
 
+class Remedies(NamedTuple):
+    """What helps if a column holds text, or a zero under a log. `{0}` stands for its name."""
+
+    text: str = "Convert it to numbers or dates."
+    zero: str = ""
+
+
+TERM_REMEDIES = Remedies(
+    "Convert it to numbers or dates; labels go in a formula as C({0}) or (1 | {0}).",
+    " log1p({0}) and sqrt({0}) allow zeros.",
+)
+OFFSET_REMEDIES = Remedies(
+    zero=" A row without exposure says nothing of the rate: drop it, or give it weight zero."
+)
+RESPONSE_REMEDIES = Remedies(
+    'Convert it to numbers. A response of two labels needs family="binomial"; there is no ordinal '
+    "or multinomial family.",
+    ' For counts, fit {0} itself with family="negative_binomial". Otherwise log1p({0}) and '
+    "sqrt({0}) allow zeros.",
+)
+
+
 def _reads_as_number(text: str) -> bool:
     try:
         float(text)
@@ -30,18 +54,19 @@ def _reads_as_number(text: str) -> bool:
     return True
 
 
-def _without_labels(column: Column, name: str) -> np.ndarray:
+def _without_labels(column: Column, name: str, remedies: Remedies) -> np.ndarray:
     if column.labels is None:
         return column.values
     if column.kind != "text":
         return column.labels[column.values]
     used = column.labels[np.flatnonzero(np.bincount(column.values))].tolist()
-    shown = next((text for text in used if not _reads_as_number(text)), used[0])
+    # The text that kept a reader from seeing numbers may be in a row that was dropped.
+    labels = chain(used, column.labels.tolist())
+    shown = next((text for text in labels if not _reads_as_number(text)), used[0])
     held = f"objects of type {column.foreign}," if column.foreign else "text"
     raise ValueError(
         f"Column {name!r} must hold numbers here, but it holds {held} such as {shown[:40]!r}. "
-        f"Convert it to numbers or dates; labels go in a formula as C({quoted(name)}) or "
-        f"(1 | {quoted(name)})."
+        + remedies.text.format(quoted(name))
     )
 
 
@@ -61,13 +86,17 @@ def _days(values: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 def measure(
-    column: Column, variable: Variable, row_of: Callable[[int], int] | None
+    column: Column,
+    variable: Variable,
+    row_of: Callable[[int], int] | None,
+    remedies: Remedies | None = None,
 ) -> tuple[np.ndarray, Number]:
     """A fresh array of a variable's values, and its description. The column is complete.
 
     A value that is not finite is an error at the row `row_of(i)`, or without `row_of` a NaN.
     """
-    raw = _without_labels(column, variable.column)
+    remedies = remedies or Remedies()
+    raw = _without_labels(column, variable.column, remedies)
     kind = {"M": "time", "m": "duration"}.get(raw.dtype.kind, "number")
     if kind == "time" and variable.call:
         raise ValueError(f"{variable.name} has no meaning: {variable.column!r} holds dates.")
@@ -81,22 +110,22 @@ def measure(
         bad = ~(abs(values) < LARGEST)
         if row_of is not None:
             first = int(bad.argmax())
-            raise ValueError(_not_finite(variable, given[first], row_of(first), int(bad.sum())))
+            row, count = row_of(first), int(bad.sum())
+            raise ValueError(_not_finite(variable, given[first], row, count, remedies))
         values[bad] = np.nan
     return values, Number(
         variable.column, variable.call, kind, origin, column.zone, lower, upper, mean
     )
 
 
-def _not_finite(variable: Variable, value: float, row: int, count: int) -> str:
+def _not_finite(variable: Variable, value: float, row: int, count: int, remedies: Remedies) -> str:
     place = f"Column {variable.column!r} is {value:g} in row {row:,} (counting from 0)"
     others = f" {count:,} rows are affected." if count > 1 else ""
     if not np.isfinite(value):
         return f"{place}.{others} Mend such values, or set them to NaN to drop their rows."
     if not variable.call:
         return f"{place}, too large to square.{others} Rescale it."
-    name = quoted(variable.column)
-    hint = f" log1p({name}) and sqrt({name}) allow zeros." if value == 0 else ""
+    hint = remedies.zero.format(quoted(variable.column)) if value == 0 else ""
     return f"{place}, so {variable.name} is not finite.{others}{hint}"
 
 

@@ -13,11 +13,19 @@ from jaxsmooth._data.plain import Column
 from jaxsmooth._data.tables import read_table
 from jaxsmooth._formula.atoms import Variable
 from jaxsmooth._formula.formula import Formula
-from jaxsmooth._spec.measures import measure, origin_gap
+from jaxsmooth._spec.measures import (
+    OFFSET_REMEDIES,
+    RESPONSE_REMEDIES,
+    TERM_REMEDIES,
+    Remedies,
+    measure,
+    origin_gap,
+)
 from jaxsmooth._spec.response import TRIALS, FamilyRequest, as_binary
 from jaxsmooth._spec.spec import Number, Tally, Values
 
 WEIGHTS = "weights="  # the name in messages of weights that are given as an array
+_FEW_LABELS = 11  # as on a scale from 0 to 10
 
 
 @dataclass(frozen=True)
@@ -26,7 +34,8 @@ class Batch:
 
     `rows` are their positions in the frame, or None for all. `origins` has the columns behind
     `labels`, without their rows. `outcomes` are what 0 and 1 stand for in a binary response.
-    `factors` names the formula's variables that are labels.
+    `factors` names the formula's variables that are labels. `categories` has the labels of a
+    categorical response that is taken as numbers, by its column.
     """
 
     n: int
@@ -37,6 +46,7 @@ class Batch:
     weights: np.ndarray | None = None
     outcomes: tuple[str, ...] = ()
     factors: frozenset[str] = frozenset()
+    categories: dict[str, np.ndarray] = field(default_factory=dict)
 
     def conform(self, numbers: Mapping[str, Number], levels: Mapping[str, np.ndarray]) -> Values:
         """The rows on the scales and levels of a model."""
@@ -72,6 +82,7 @@ def convert(
     *,
     weights: np.ndarray | None = None,
     start: int | None = 0,
+    remedies: Mapping[Variable, Remedies] | None = None,
 ) -> Batch:
     """The given rows of a table of n, whose first is row `start` of the data.
 
@@ -85,7 +96,8 @@ def convert(
         return table[name] if rows is None else table[name].take(rows)
 
     row_of = None if start is None else row_finder(rows, start)
-    numbers = {v.name: measure(column(v.column), v, row_of) for v in variables}
+    remedies = remedies or {}
+    numbers = {v.name: measure(column(v.column), v, row_of, remedies.get(v)) for v in variables}
     labels = {name: code(column(name)) for name in labelled}
     for name, (levels, codes) in labels.items():
         if row_of is not None and levels.dtype.kind == "f" and np.isinf(levels).any():
@@ -136,6 +148,29 @@ def _roles(formula: Formula, table: Mapping[str, Column]) -> tuple[list[Variable
     read = [name for variable in formula.expressions() for name in variable.columns]
     read += [name for name in formula.optional_columns() if name in table]
     return list(dict.fromkeys([*variables, *map(Variable, read)])), factors
+
+
+def _remedies(formula: Formula) -> dict[Variable, Remedies]:
+    """What mends a variable depends on its place in the formula."""
+    return (
+        dict.fromkeys(formula.numeric(), TERM_REMEDIES)
+        | dict.fromkeys(formula.offsets, OFFSET_REMEDIES)
+        | {formula.response: RESPONSE_REMEDIES}
+    )
+
+
+def _categories(response: Variable, table: Mapping[str, Column]) -> dict[str, np.ndarray]:
+    """The labels of the response's column, if it has just one and that is categorical.
+
+    An Arrow dictionary may only save room, so it counts if its labels are few.
+    """
+    if len(response.columns) != 1:
+        return {}
+    (name,) = response.columns
+    column = table[name]
+    if column.labels is None or column.kind != "number":
+        return {}
+    return {name: column.labels} if column.declared or len(column.labels) <= _FEW_LABELS else {}
 
 
 def columns_needed(formula: Formula, *keywords: str | ArrayLike | None) -> Sequence[str]:
@@ -203,9 +238,16 @@ def read_training(
     elif binary:
         in_use = np.arange(n) if rows is None else rows
         table[response], outcomes = as_binary(table[response], response, in_use)
-    batch = convert(table, rows, n, variables, labelled, weights=used, start=start)
+    batch = convert(
+        table, rows, n, variables, labelled, weights=used, start=start, remedies=_remedies(formula)
+    )
     return (
-        replace(batch, outcomes=outcomes, factors=frozenset(atom.name for atom in factors)),
+        replace(
+            batch,
+            outcomes=outcomes,
+            factors=frozenset(atom.name for atom in factors),
+            categories=_categories(formula.response, table),
+        ),
         convert(table, weightless, n, variables, labelled, start=None),
         Tally(n, n - complete, len(weightless), counts),
     )

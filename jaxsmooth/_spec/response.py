@@ -1,5 +1,6 @@
 """A response that has a family: reading it, and refusing what the family cannot take."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxsmooth._data.labels import all_levels, code, positions
 from jaxsmooth._data.plain import Column
 from jaxsmooth._data.text import label_texts, listed
+from jaxsmooth._families.family import whole_counts
 from jaxsmooth._formula.atoms import Variable
 from jaxsmooth._formula.formula import Formula
 from jaxsmooth._spec.spec import FamilySpec, Spec, Values
@@ -80,36 +82,55 @@ def _refuse(
         raise ValueError(f"{place}, but {why}" + f" {count:,} rows are affected." * (count > 1))
 
 
-def check_response(
+def _rounded(spec: Spec, values: Values, failures: Variable | None) -> Values:
+    """The rows, with the counts that are whole but for rounding made whole."""
+    assert spec.family is not None
+    names = [spec.response, failures.name] if failures else [spec.response]
+    trials: np.ndarray | float = float(spec.family.name == "binomial")
+    if spec.family.trials is not None:
+        names.append(spec.family.trials)
+        trials = values.numbers[spec.family.trials]
+    counts = {name: np.asarray(whole_counts(values.numbers[name], trials)) for name in names}
+    return replace(values, numbers=values.numbers | counts)
+
+
+def checked_response(
     spec: Spec, values: Values, rows: np.ndarray | None, failures: Variable | None
-) -> None:
-    """`rows` are the positions of the values in the frame, unless they are all of it."""
-    family, y = spec.family, values.numbers[spec.response]
+) -> Values:
+    """The values, with whole counts. `rows` are their positions in the frame, unless all of it."""
+    family = spec.family
     assert family is not None
+    if family.name != "gamma":
+        values = _rounded(spec, values, failures)
+    y = values.numbers[spec.response]
 
     def refuse(bad: np.ndarray, why: str, name: str = spec.response) -> None:
         _refuse(spec, values, rows, name, bad, why)
 
     def counts(name: str, remedy: str = "") -> np.ndarray:
-        own = values.numbers[name]
-        refuse(own < 0, "a count cannot be negative.", name)
-        refuse(own != np.floor(own), f"a count must be a whole number.{remedy}", name)
-        refuse(own >= 2**53, "a count must be below 2^53.", name)
-        return own
+        given = values.numbers[name]
+        refuse(given < 0, "a count cannot be negative.", name)
+        refuse(given != np.floor(given), f"a count must be a whole number.{remedy}", name)
+        refuse(given >= 2**53, "a count must be below 2^53.", name)
+        return given
 
     if family.name == "gamma":
         refuse(y <= 0, "a gamma response must be positive.")
     elif family.name != "binomial":
         counts(spec.response, " For a rate, model the count with offset(log(exposure)).")
     elif family.trials is None:
+        remedy = "For counts of successes, give trials=, or write cbind(successes, failures)."
+        if y.min() >= 0 and y.max() <= 1:
+            remedy = "For a share p of n trials, write cbind(p * n, (1 - p) * n)."
+        elif y.max() - y.min() == 1 and np.isin(y, (y.min(), y.max())).all():
+            remedy = f"If {y.max():g} is the success, subtract {y.min():g}. {remedy}"
         refuse(
             (y != 0) & (y != 1),
-            "a binary response must be 0 or 1, a boolean, or a factor of two levels. For counts of "
-            "successes, give trials=, or write cbind(successes, failures).",
+            f"a binary response must be 0 or 1, a boolean, or a factor of two levels. {remedy}",
         )
     else:
         for name in (spec.response, failures.name) if failures else ():
-            counts(name)
+            counts(name, " If it comes from a rounded share, round it too.")
         if spec.numbers[family.trials].kind != "number":
             raise ValueError(f"{family.trials} holds times, which cannot be trials.")
         trials = counts(family.trials)
@@ -118,3 +139,4 @@ def check_response(
         refuse(y > trials, f"that is more successes than its {most:,.0f} trials.")
         if not trials.any():
             raise ValueError(f"{family.trials} is zero in every row, so there is nothing to fit.")
+    return values

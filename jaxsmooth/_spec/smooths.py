@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from decimal import ROUND_DOWN, Context
 
 import numpy as np
 
@@ -104,9 +105,9 @@ class KnotFinder:
         if self.straight:
             return MarginSpec("cubic", self.name, self.variables, knots)
         if smooth.theta and smooth.theta * (knots[-1] - knots[0]) > 30:
+            most = Context(prec=3, rounding=ROUND_DOWN).create_decimal(30 / (knots[-1] - knots[0]))
             raise ValueError(
                 f"theta={smooth.theta:g} is too large for {self.name}: exp(-theta x) vanishes "
-                f"within its range. Use at most {30 / (knots[-1] - knots[0]):.3g}, or leave "
-                "theta out to tune it."
+                f"within its range. Use at most {float(most):g}, or leave theta out to tune it."
             )
         return MarginSpec(smooth.kind, self.name, self.variables, knots, smooth.theta)
