@@ -15,6 +15,7 @@ from jaxsmooth._formula.atoms import Smooth
 from jaxsmooth._formula.formula import parse
 from jaxsmooth._formula.noise import with_noise
 from jaxsmooth._frame_door import diagnosis, options
+from jaxsmooth._frame_door.alternation import alternation_notes
 from jaxsmooth._frame_door.data_notes import category_notes, data_notes, weight_notes
 from jaxsmooth._frame_door.engine_input import engine_input
 from jaxsmooth._frame_door.noise_notes import refuse_lost_levels
@@ -135,6 +136,7 @@ def fit(
             *weight_notes(spec, source.read_rows),
             *diagnosis.fit_notes(spec, estimates, chosen, tuned, source.read_rows),
             *diagnosis.model_notes(spec, estimates, chosen, tuned, source.read_rows),
+            *(alternation_notes(spec, design, rows, chosen, estimates) if tuned else ()),
         )
     for note in notes:
         warn(note)
