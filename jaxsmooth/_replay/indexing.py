@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsmooth._replay.operation import Kernel, Operation, Shape, UnsupportedError
@@ -19,11 +19,11 @@ def _positions(
     window_axes: Sequence[int],
     collapsed: Sequence[int],
     indexed: Sequence[int],
-    mode: Any,
+    clips: bool,
 ) -> Kernel:
     """From XLA's indices to the operand's flat position for each entry of an array of `shape`.
 
-    A window that is out of bounds, unless it is clipped, points one past the operand's end.
+    A window that is out of bounds is moved inside if it `clips`, and else points one past the end.
     """
     strides = np.array([math.prod(operand[i + 1 :]) for i in range(len(operand))], int)
     kept = [i for i in range(len(operand)) if i not in collapsed]
@@ -39,7 +39,7 @@ def _positions(
         starts = np.minimum(np.maximum(indices, 0), last)
         corners = sum(starts[..., i] * step for i, step in enumerate(steps))
         flat = np.reshape(corners, lead + stretched) + window
-        if mode.name == "FILL_OR_DROP":
+        if not clips:
             outside = (starts != indices).any(-1).reshape(lead + stretched)
             flat = np.where(outside, math.prod(operand), flat)
         return flat
@@ -52,8 +52,18 @@ def flat_positions(op: Operation) -> Kernel:
     numbers, operand, shape = op.params["dimension_numbers"], op.params["operand"], op.shape
     if numbers.operand_batching_dims or not numbers[2]:
         raise UnsupportedError("a gather or scatter that is batched, or has no index")
+    if 0 in operand:
+        raise UnsupportedError("a gather or scatter in an empty array")
+    if op.dtypes[0].kind != "i" or max(operand) > np.iinfo(op.dtypes[0]).max:
+        raise UnsupportedError("indices that are unsigned, or too narrow for the operand")
+    mode = op.params["mode"].name
+    if mode not in ("CLIP", "FILL_OR_DROP", "PROMISE_IN_BOUNDS"):
+        raise UnsupportedError(f"the mode {mode}")
+    # If the promise is broken, XLA clips a gather but drops a scatter.
+    gathers = isinstance(numbers, jax.lax.GatherDimensionNumbers)
+    clips = mode == "CLIP" or (gathers and mode == "PROMISE_IN_BOUNDS")
     window_axes, collapsed, indexed = numbers[:3]
-    find = _positions(operand, shape, window_axes, collapsed, indexed, op.params["mode"])
+    find = _positions(operand, shape, window_axes, collapsed, indexed, clips)
 
     def positions(indices: np.ndarray) -> np.ndarray:
         if op.lead and (indices == indices[0]).all():  # as is usual
@@ -87,7 +97,7 @@ def gather_rule(op: Operation) -> Kernel:
 
 def scatter_add_rule(op: Operation) -> Kernel:
     if op.dtype != float:
-        raise UnsupportedError("a scatter of whole numbers")
+        raise UnsupportedError("a scatter in another type than float64")
     size, rank = math.prod(op.shape), len(op.shapes[2])
 
     def scatter_add(operand: np.ndarray, positions: np.ndarray, updates: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsmooth._replay.operation import UnsupportedError
 from jaxsmooth._replay.plan import make_plan, perform
 from jaxsmooth._replay.trace import trace_steps, traced_apart
 
@@ -20,10 +21,12 @@ class Mapped:
         leaves, structure = jax.tree.flatten(samples)
         kinds = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves]
 
-        def flat(*own: Any) -> Any:
-            return function(*jax.tree.unflatten(structure, own))
+        def flat(*arrays: Any) -> Any:
+            return function(*jax.tree.unflatten(structure, arrays))
 
         trace = traced_apart(trace_steps, flat, kinds)
+        if trace is None:
+            raise UnsupportedError("a function that cannot be traced for NumPy")
         self._plan = plan = make_plan(trace, {}, len(leaves))
         self._shapes = [trace.types[i].shape for i in trace.results]
         self._constants = perform(plan.once, list(plan.start))[len(leaves) :]

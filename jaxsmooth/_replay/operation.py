@@ -22,6 +22,7 @@ class Operation(NamedTuple):
 
     params: Mapping[str, Any]
     shapes: tuple[Shape, ...]
+    dtypes: tuple[np.dtype, ...]
     varies: tuple[bool, ...]
     shape: Shape
     dtype: np.dtype

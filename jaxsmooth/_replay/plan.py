@@ -13,6 +13,8 @@ from jaxsmooth._replay.rules import ELEMENTWISE, STRUCTURAL
 from jaxsmooth._replay.trace import Step, Trace, length_of
 
 _LARGE = 1000  # from this many entries, a new array costs more than the call that fills it
+# In others, such as float16 and complex numbers, XLA and NumPy round or compare differently.
+_DTYPES = set(map(np.dtype, ["bool", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]))
 _SIZED = (  # the parameters that can hold a symbolic length
     "dim",
     "limit_indices",
@@ -132,19 +134,28 @@ class _Planner:
             rewritten.append(call)
         return rewritten
 
+    def _put_off(self, axes: Sequence[int], operand: int, result: int) -> None:
+        """A broadcast that takes the operand's axes to these."""
+        if list(axes) != sorted(axes):
+            raise UnsupportedError("a broadcast that transposes")
+        lengths = dict(zip(axes, self.held[operand], strict=True))
+        self.held[result] = tuple(lengths.get(axis, 1) for axis in range(len(self.shapes[result])))
+        self._emit(reshaper(self.held[result], operand in self.varying), (operand,), result)
+
     def add(self, step: Step) -> None:
         name, params, operands, result = step
         shape = self.shapes[result]
+        dtype = self._types[result].dtype
+        dtypes = tuple([self._types[i].dtype for i in operands])
+        if not _DTYPES.issuperset((dtype, *dtypes)):
+            raise UnsupportedError(f"{name} from {dtypes} to {dtype}")
         if name == "broadcast_in_dim":
-            lengths = dict(zip(params["broadcast_dimensions"], self.held[operands[0]], strict=True))
-            self.held[result] = tuple(lengths.get(axis, 1) for axis in range(len(shape)))
-            kernel = reshaper(self.held[result], operands[0] in self.varying)
-            return self._emit(kernel, operands, result)
+            return self._put_off(params["broadcast_dimensions"], operands[0], result)
         if name in ELEMENTWISE:
             operands = tuple([self._ranked(i, len(shape)) for i in operands])
             held = [self.held[i] for i in operands if self.held[i]]
             self.held[result] = tuple(map(_broadcast_length, *held)) if held else ()
-            if math.prod(self.held[result]) >= _LARGE and self._types[result].dtype == float:
+            if math.prod(self.held[result]) >= _LARGE and dtype == np.float64:
                 self._arithmetic.add(result)
         elif name in STRUCTURAL:
             operands = tuple([self.whole(i) for i in operands])
@@ -155,8 +166,7 @@ class _Planner:
             self._fresh.add(result)
         shapes = tuple([self.shapes[i] for i in operands])
         varies = tuple([i in self.varying for i in operands])
-        dtype = self._types[result].dtype
-        operation = Operation(params, shapes, varies, shape, dtype, self._crowded)
+        operation = Operation(params, shapes, dtypes, varies, shape, dtype, self._crowded)
         return self._emit((ELEMENTWISE.get(name) or STRUCTURAL[name])(operation), operands, result)
 
 
@@ -170,6 +180,6 @@ def make_plan(trace: Trace, sizes: Mapping[str, int], mapped: int = 0) -> Plan:
     each = [call for call in planner.calls if call.result in varying]
     shared = {*results, *(i for call in each for i in call.operands)} - varying
     once = _leading_to([*shared], planner.calls, shared)
-    value, gradient = (_leading_to(own, each, shared) for own in (results[:1], results))
-    value, gradient = planner.in_place(value), planner.in_place(gradient)
+    value = planner.in_place(_leading_to(results[:1], each, shared))
+    gradient = planner.in_place(_leading_to(results, each, shared))
     return Plan(start, once, value, gradient, results, trace.structure)

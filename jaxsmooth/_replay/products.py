@@ -2,9 +2,10 @@
 
 import math
 
+import jax
 import numpy as np
 
-from jaxsmooth._replay.operation import Kernel, Operation, Shape
+from jaxsmooth._replay.operation import Kernel, Operation, Shape, UnsupportedError
 
 _TINY, _MANY = 4, 48  # a stack of this many matrices of such an order does without BLAS
 
@@ -52,7 +53,15 @@ def _as_columns(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return _as_rows(right.swapaxes(1, 2), left.T).swapaxes(1, 2)
 
 
+def _check_types(op: Operation) -> None:
+    if np.result_type(*op.dtypes) != op.dtype:
+        raise UnsupportedError("a product into another type")
+    if isinstance(op.params["precision"], jax.lax.DotAlgorithm | jax.lax.DotAlgorithmPreset):
+        raise UnsupportedError("a product that rounds its operands")
+
+
 def product_rule(op: Operation) -> Kernel:
+    _check_types(op)
     inner, shared = (tuple(map(list, pair)) for pair in op.params["dimension_numbers"])
     outer = [
         [axis for axis in range(len(op.shapes[i])) if axis not in inner[i] + shared[i]]
@@ -63,12 +72,13 @@ def product_rule(op: Operation) -> Kernel:
         math.prod(op.shapes[i][axis] for axis in axes)
         for i, axes in ((0, outer[0]), (0, inner[0]), (1, outer[1]))
     )
+    tiny = terms > 0 and max(rows, terms, columns) <= _TINY
     multiply: Kernel = np.matmul
     if terms == 1:
         multiply = np.multiply
-    elif op.crowded and op.lead and max(rows, terms, columns) <= _TINY:
+    elif op.crowded and op.lead and tiny:
         multiply = _across_points
-    elif len(stack) == 1 and stack[0] >= _MANY and max(rows, terms, columns) <= _TINY:
+    elif len(stack) == 1 and stack[0] >= _MANY and tiny:
         multiply = _tiny_products
     elif not stack and op.varies == (True, False) and rows < columns:
         multiply = _as_rows

@@ -1,6 +1,8 @@
 """A function of a point and its gradient, at many points in one pass; or any function, once.
 
 Tracing takes a tenth of the time that compiling does. With named axes one trace serves every size.
+Traces are kept by function and by the structure of the arguments, so the function must read
+nothing else that can change. A user's function is in that structure as a `Snapshot`.
 """
 
 import functools
@@ -34,14 +36,17 @@ def _trace_here(
 
 
 @functools.lru_cache(maxsize=64)
-def _trace(*traced: Any) -> Trace:
+def _trace(*traced: Any) -> Trace | None:
     return traced_apart(_trace_here, *traced)
 
 
 @functools.lru_cache(maxsize=256)
 def _plan(sizes: tuple[tuple[str, int], ...], *traced: Any) -> Plan | None:
+    trace = _trace(*traced)
+    if trace is None:
+        return None
     try:
-        return make_plan(_trace(*traced), dict(sizes))
+        return make_plan(trace, dict(sizes))
     except UnsupportedError:
         return None
 
@@ -70,8 +75,8 @@ def _planned(
     words = jax.tree.leaves(axes) if axes else [" ".join(map(str, shape)) for shape in shapes]
     sizes = {
         name: length
-        for own, shape in zip(words, shapes, strict=True)
-        for name, length in zip(own.split(), shape, strict=True)
+        for names, shape in zip(words, shapes, strict=True)
+        for name, length in zip(names.split(), shape, strict=True)
         if name.isidentifier()
     }
     dtypes = (getattr(leaf, "dtype", _FLOAT) for leaf in leaves)

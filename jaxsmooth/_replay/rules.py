@@ -1,4 +1,7 @@
-"""What each JAX primitive does, in NumPy."""
+"""What each JAX primitive does, in NumPy.
+
+A rule gives what XLA gives, up to rounding, or raises `UnsupportedError` when it is planned.
+"""
 
 import functools
 import itertools
@@ -33,16 +36,12 @@ _PLAIN: dict[str, Kernel] = {
     "lt": np.less,
     "max": np.maximum,
     "min": np.minimum,
-    "mul": np.multiply,
     "ne": np.not_equal,
     "neg": np.negative,
     "not": np.invert,
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "or": np.bitwise_or,
-    "polynomial": lambda x, *terms: functools.reduce(lambda sum_, c: sum_ * x + c, terms[::-1], 0),
-    "pow": np.power,
-    "rem": np.fmod,
-    "rsqrt": lambda x: x**-0.5,
+    "rsqrt": lambda x: 1 / np.sqrt(x),
     "sign": np.sign,
     "sin": np.sin,
     "sinh": np.sinh,
@@ -59,7 +58,6 @@ _SPECIAL = {
     "erf": "erf",
     "erf_inv": "erfinv",
     "erfc": "erfc",
-    "lgamma": "gammaln",
     "logistic": "expit",
 }
 
@@ -68,6 +66,60 @@ def _special(name: str, op: Operation) -> Kernel:
     from scipy import special
 
     return getattr(special, name)
+
+
+def _log_gamma(op: Operation) -> Kernel:
+    log_gamma = _special("gammaln", op)
+    return lambda x: log_gamma(np.where(x == -np.inf, np.inf, x))
+
+
+def _multiply(op: Operation) -> Kernel:
+    if set(op.dtypes) != {op.dtype}:
+        raise UnsupportedError("a product into another type")
+    return np.multiply
+
+
+def _polynomial(op: Operation) -> Kernel:
+    """Horner's rule, on coefficients that begin with the constant."""
+    if len(op.shapes) == 2:
+        return lambda x, constant: constant + np.zeros_like(x)
+    return lambda x, *terms: functools.reduce(lambda total, term: total * x + term, terms[::-1])
+
+
+def _remainder(op: Operation) -> Kernel:
+    if op.dtype.kind == "f":
+        return np.fmod
+    return lambda x, divisor: np.where(divisor == 0, x, np.fmod(x, divisor))
+
+
+def _power(op: Operation) -> Kernel:
+    """A whole exponent takes the type of the base."""
+    if op.dtypes[1] == op.dtype:
+        return np.power
+    return lambda x, exponent: np.power(x, exponent.astype(op.dtype))
+
+
+def _integer_power(op: Operation) -> Kernel:
+    exponent = op.params["y"]
+    if op.dtype.kind != "f" and not 0 <= exponent <= np.iinfo(op.dtype).max:
+        raise UnsupportedError("an exponent beyond the type of its base")
+    return lambda x: x**exponent
+
+
+def _convert(op: Operation) -> Kernel:
+    """A float beyond an integer type becomes its nearest end, and NaN becomes zero."""
+    if op.dtypes[0].kind != "f" or op.dtype.kind not in "iu":
+        return lambda x: x.astype(op.dtype)
+    ends = np.iinfo(op.dtype)
+    lowest = op.dtype.type(ends.min)
+    highest = op.dtype.type(ends.max)
+
+    def saturate(x: np.ndarray) -> np.ndarray:
+        whole = np.where(np.isnan(x), 0, x).astype(op.dtype)
+        whole = np.where(x <= float(lowest), lowest, whole)
+        return np.where(x >= float(highest), highest, whole)
+
+    return saturate
 
 
 def _divide(op: Operation) -> Kernel:
@@ -85,23 +137,30 @@ def _bitcast(op: Operation) -> Kernel:
 def _select(op: Operation) -> Kernel:
     if len(op.shapes) != 3:
         raise UnsupportedError("a choice among more than two")
+    if op.dtypes[0].kind == "i":
+        return lambda which, otherwise, chosen: np.where(which > 0, chosen, otherwise)
     return lambda which, otherwise, chosen: np.where(which, chosen, otherwise)
 
 
 # Their operands may have length 1 where the trace says more.
 ELEMENTWISE: dict[str, Callable[[Operation], Kernel]] = {
-    **{name: functools.partial(lambda own, op: own, own) for name, own in _PLAIN.items()},
+    **{key: functools.partial(lambda kernel, op: kernel, _PLAIN[key]) for key in _PLAIN},
     **{key: functools.partial(_special, _SPECIAL[key]) for key in _SPECIAL},
     "bitcast_convert_type": _bitcast,
-    "convert_element_type": lambda op: lambda x: x.astype(op.dtype),
+    "convert_element_type": _convert,
     "div": _divide,
-    "integer_pow": lambda op: lambda x: x ** op.params["y"],
+    "integer_pow": _integer_power,
+    "lgamma": _log_gamma,
+    "mul": _multiply,
+    "polynomial": _polynomial,
+    "pow": _power,
+    "rem": _remainder,
     "select_n": _select,
 }
 
 
 def _reduce(ufunc: np.ufunc, op: Operation) -> Kernel:
-    if 0 in op.shapes[0] and ufunc.identity is None:
+    if ufunc.identity is None and any(op.shapes[0][axis] == 0 for axis in op.params["axes"]):
         raise UnsupportedError("the extreme of nothing")
     axes = tuple(axis + op.lead for axis in op.params["axes"] if op.shapes[0][axis] != 1)
     if len(axes) == len(op.params["axes"]):
@@ -130,10 +189,15 @@ def _window(op: Operation, shape: Shape, first: int) -> Callable[..., tuple[Any,
     """From the operands that give its start, the index of a window of this shape."""
     if any(op.varies[first:]):
         raise UnsupportedError("a window that moves")
+    if any(dtype.kind == "u" for dtype in op.dtypes[first:]):
+        raise UnsupportedError("an unsigned start, which XLA may read as a signed one")
+
+    def span(start: np.ndarray, length: int, whole: int) -> slice:
+        inside = min(max(int(start), 0), whole - length)
+        return slice(inside, inside + length)
 
     def index(starts: tuple[np.ndarray, ...]) -> tuple[Any, ...]:
-        corner = np.clip(starts, 0, np.subtract(op.shapes[0], shape))
-        return (..., *map(slice, corner, corner + shape))
+        return (..., *map(span, starts, shape, op.shapes[0]))
 
     return index
 
@@ -192,7 +256,7 @@ def _unstack(op: Operation) -> Kernel:
 
 def _iota(op: Operation) -> Kernel:
     axis = op.params["dimension"]
-    line = np.arange(op.shape[axis], dtype=op.dtype).reshape(-1, *[1] * len(op.shape[axis + 1 :]))
+    line = np.arange(op.shape[axis]).astype(op.dtype).reshape(-1, *[1] * len(op.shape[axis + 1 :]))
     return lambda: np.broadcast_to(line, op.shape)
 
 

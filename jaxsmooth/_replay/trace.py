@@ -1,14 +1,15 @@
 """From JAX's trace of a function and its gradient to a flat list of steps."""
 
+import functools
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxsmooth._host.workers import start_worker
 from jaxsmooth._replay.native import recording
 from jaxsmooth._replay.operation import UnsupportedError
 
@@ -70,16 +71,17 @@ def _add_primitive(trace: Trace, equation: Any, operands: list[int]) -> list[int
     kinds = [result.aval for result in equation.outvars]
     if _CALLS.get(name) in params:
         return _inline(trace, params[_CALLS[name]], operands)
-    if name in ("dot_general", "mul") and all(
-        trace.types[i].dtype != kinds[0].dtype for i in operands
-    ):
-        name = f"{name} into another type"  # which no rule knows
+    if name == "call_hi_primitive":  # a function with a custom derivative, under jax_custom_vjp3
+        body = functools.partial(equation.primitive.to_lojax, **params)
+        program = jax.make_jaxpr(body)(*[atom.aval for atom in equation.invars])
+        return _inline(trace, program, operands)
     same = name == "convert_element_type" and trace.types[operands[0]].dtype == kinds[0].dtype
     if same or name in _IDENTITIES:
         return operands
-    if name == "mul":  # forward derivatives begin with ones
+    if name == "mul" and kinds[0].dtype == float:  # forward derivatives begin with ones
         for one, other in (operands, operands[::-1]):
-            if one in trace.ones and trace.types[other].shape == kinds[0].shape:
+            kind = trace.types[other]
+            if one in trace.ones and kind.shape == kinds[0].shape and kind.dtype == float:
                 return [other]
     if name == "broadcast_in_dim" and operands[0] in trace.ones:
         trace.ones.add(len(trace.types))
@@ -110,21 +112,31 @@ def trace_steps(function: Callable[..., Any], kinds: Sequence[jax.ShapeDtypeStru
     """The steps of a function, on flat arguments of these kinds."""
     with recording():
         program, shapes = jax.make_jaxpr(function, return_shape=True)(*kinds)
-    if program.effects:
-        raise UnsupportedError("a side effect, such as printing")
-    trace = Trace([], list(kinds), {}, [], jax.tree.structure(shapes), set())
-    trace.results.extend(_inline(trace, program, range(len(kinds))))
+        if program.effects:
+            raise UnsupportedError("a side effect, such as printing")
+        trace = Trace([], list(kinds), {}, [], jax.tree.structure(shapes), set())
+        trace.results.extend(_inline(trace, program, range(len(kinds))))
     return trace._replace(steps=trace.needed())
 
 
-def traced_apart(make: Callable[..., Trace], *arguments: Any) -> Trace:
-    """The trace, made in a thread of its own, which a forked process can do too.
+def traced_apart(make: Callable[..., Trace], *arguments: Any) -> Trace | None:
+    """The trace, or None if there is none for NumPy, whatever the reason.
 
+    A function may need to know a length, or hold a random key. If it is at fault itself, the
+    compiled program that takes the replay's place raises its error again.
+
+    It is made in a thread of its own, which a forked process can do too.
     Symbolic lengths leave cycles of caught exceptions behind. Their frames would keep the callers'
     frames alive, and with them all the rows, until the next full garbage collection.
     """
-    with ThreadPoolExecutor(1, "jaxsmooth") as pool:
-        return pool.submit(make, *arguments).result()
+
+    def attempt() -> Trace | None:
+        try:
+            return make(*arguments)
+        except Exception:
+            return None
+
+    return start_worker(attempt).result()
 
 
 def length_of(polynomial: str, sizes: Mapping[str, int]) -> int:

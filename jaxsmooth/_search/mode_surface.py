@@ -56,8 +56,8 @@ class ModeSurface(Surface):
                 inner, criterion, inner.whole(roots), objective.mode, self._exposed
             )
             replay = replay_at(self._chart, NearbyObjective(criterion, nearby, inner.given))
-            assert replay is not None
-            return replay(np.asarray(u)[None], True)
+            if replay is not None:
+                return replay(np.asarray(u)[None], True)
         surface = Surface(objective, self._space)
         surface.secants = True  # so that a compiled call takes one point
         return surface.slopes(u[None])[: 1 + slopes]

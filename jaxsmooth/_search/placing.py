@@ -1,12 +1,13 @@
-"""Objectives in the shapes that go to devices, so that like data share a compiled program."""
+"""Objectives as XLA takes them: dense, and in round shapes that like data share."""
 
 import dataclasses
 
 import jax
 import numpy as np
 
-from jaxsmooth._core.types import Array
-from jaxsmooth._equations.system import System
+from jaxsmooth._core.memory import check_bytes
+from jaxsmooth._core.types import Array, Tree
+from jaxsmooth._equations.system import System, Tier
 from jaxsmooth._search.objective import LayeredObjective, Objective, SystemObjective
 
 _POOLS = 128  # the sizes of groups seldom take more values
@@ -34,6 +35,26 @@ def _grown(system: System, growth: tuple[int, int]) -> System:
     places = np.broadcast_to(tier.places, (growth[0], *tier.places.shape[1:]))
     tier = jax.tree.map(lambda leaf: _lengthened(leaf, growth), tier._replace(places=places))
     return dataclasses.replace(system, tiers=(tier,))
+
+
+def _dense(tier: Tier) -> Tier:
+    if tier.sparse is None:
+        return tier
+    groups, width, _ = tier.sparse.others.shape
+    check_bytes(
+        6 * 8 * groups * width * tier.sparse.size,  # with the temporaries of a gradient
+        "This criterion must be compiled, and then crossed effects cannot be kept sparse.",
+    )
+    return tier._replace(rest=tier.sparse.rows(np.arange(groups)), sparse=None)
+
+
+def with_dense_tiers(tree: Tree) -> Tree:
+    """The same tree, without the sparse matrices that only a replay can read."""
+
+    def is_tier(node: object) -> bool:
+        return isinstance(node, Tier)
+
+    return jax.tree.map(lambda node: _dense(node) if is_tier(node) else node, tree, is_leaf=is_tier)
 
 
 def with_round_pools(objective: Objective) -> Objective:

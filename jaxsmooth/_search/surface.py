@@ -20,7 +20,7 @@ from jaxsmooth._moments.chunks import repeat_last_row
 from jaxsmooth._replay.replay import Replay, replay_of
 from jaxsmooth._search.modes import NearbyObjective
 from jaxsmooth._search.objective import Objective
-from jaxsmooth._search.placing import with_round_pools
+from jaxsmooth._search.placing import with_dense_tiers, with_round_pools
 from jaxsmooth._space.space import Chart, Space
 
 LARGE = 300  # from this many dense columns, the search takes few points
@@ -97,7 +97,7 @@ class Surface:
         elif objective.rows <= _MOST_ROWS and objective.rows * objective.size <= _MOST_ROWS * 100:
             self._replay = replay_at(chart, objective)
         if self._replay is None:
-            self._arguments = placed(self._arguments)
+            self._arguments = placed(with_dense_tiers(self._arguments))
 
     def rounding(self, u: Array, value: Array) -> Array:
         """The relative rounding error near u, which grows as y or a group's columns cancel."""
