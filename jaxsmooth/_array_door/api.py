@@ -34,7 +34,8 @@ from jaxsmooth._equations.posterior import Posterior
 from jaxsmooth._equations.row_values import row_values
 from jaxsmooth._host.calls import hosted
 from jaxsmooth._host.views import OnViews
-from jaxsmooth._seal.hoisting import engine_types, hoist, wide_kinds
+from jaxsmooth._seal.hoisting import engine_types, wide_kinds
+from jaxsmooth._seal.snapshots import snapshot
 from jaxsmooth._search.follow import GivenOptimizer, Optimizer, as_optimizer
 from jaxsmooth._tuning.fitting import fit_design
 
@@ -86,7 +87,12 @@ def _tune(*arguments: Tree) -> Solution:
     return blockwise(quick, differentiable, *arguments)
 
 
-def _hoisted(
+def _judge(estimates: Estimates, given: tuple[Callable[..., Array], Model | None]) -> Array:
+    criterion, weighted = given
+    return criterion(estimates, weighted)
+
+
+def _user_criterion(
     function: Callable[[Solution], Scalar], model: Model, y: Array, parents: Parents
 ) -> UserCriterion:
     @numpy_rules()
@@ -110,8 +116,7 @@ def _hoisted(
     with engine_types():
         shapes = jax.eval_shape(example, *wide_kinds((model, y, parents)))
     weighted = None if model.weights is None else model
-    pure, constants, *_ = hoist(scalar, shapes, wide_kinds(weighted))
-    return UserCriterion(lambda fit, own: pure(own[0], fit, own[1]), [constants, weighted])
+    return UserCriterion(_judge, (snapshot(scalar, shapes, wide_kinds(weighted)), weighted))
 
 
 def _in_single(model: Model, y: Array) -> bool:
@@ -135,7 +140,7 @@ def _call(
     if isinstance(criterion, Criterion):
         criterion = type(criterion)(*map(_setting, vars(criterion).values()))
     elif callable(criterion) and not isinstance(criterion, type):
-        criterion = _hoisted(criterion, model, y, parents)
+        criterion = _user_criterion(criterion, model, y, parents)
     else:
         raise ValueError(
             "criterion must be GCV(), UBRE(sigma2), REML(), ML() or a function of the solution, "

@@ -162,7 +162,7 @@ def _jvp(
         policy = jax.checkpoint_policies.save_only_these_names(KEPT)
         lean = jax.checkpoint(of_moving, policy=policy, prevent_cse=False)
         _, linear, results = jax.linearize(lean, *compress(operands, moving), has_aux=True)
-        found["linear"], leaves, *_ = hoist(linear, *compress(_operands(jaxpr), moving))
+        found["linear"], leaves = hoist(linear, *compress(_operands(jaxpr), moving))
         # An operand is not kept a second time, and a constant not for each member.
         kept = [own for own in leaves if isinstance(own, jax.core.Tracer)]
         kept = [own for own in kept if not any(own is other for other in operands)]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from jaxsmooth._array_door.family import GivenFamily, checked_family, prepare_family
@@ -22,6 +23,7 @@ from jaxsmooth._core.threads import one_blas_thread
 from jaxsmooth._core.tree import pytree, static
 from jaxsmooth._core.types import Array, Flag, Given, Scalar
 from jaxsmooth._effects.curves import GroupCurves, bend_basis, bend_columns
+from jaxsmooth._effects.custom import with_current_sigma
 from jaxsmooth._effects.grouping import Effect, Members
 from jaxsmooth._families.binomial import Binomial
 from jaxsmooth._families.custom import OwnFamily
@@ -129,6 +131,7 @@ def checked_model(model: Model, y: ArrayLike | None, tuned: bool) -> tuple[Model
         raise ValueError(f"Every input needs the same number of rows, at least one: {sizes}.")
     check_shapes(terms, effects, noise, tuned)
     terms = tuple(Term(tuple(map(with_closures, term.margins)), term.parts) for term in terms)
+    effects = tuple(map(with_current_sigma, effects))
     model = Model(
         terms, effects, vectors.get("weights"), vectors.get("offset"), model.nested, noise, family
     )
@@ -211,8 +214,10 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
         accepted = basis.accepts(x)
         inputs.append(x if accepted is True else mended(x, accepted))
         bases.append(basis)
-        for leaf in jax.tree.leaves(basis):
-            valid = valid & xp.isfinite(leaf).all()
+        # What a kernel closes over may well hold an infinity that it never returns.
+        for leaf in jax.tree.leaves(basis, is_leaf=lambda node: isinstance(node, Partial)):
+            if not isinstance(leaf, Partial):
+                valid = valid & xp.isfinite(leaf).all()
     groupings, groups = [], []
     for effect in plain_effects(model.effects):
         grouping, (codes, covariates, _) = effect.grouping, effect.members

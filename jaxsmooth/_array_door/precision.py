@@ -12,11 +12,11 @@ from jaxsmooth._core.types import Array, Flag, Tree
 from jaxsmooth._equations.estimates import NO_ROWS, Estimates
 from jaxsmooth._equations.status import Status
 from jaxsmooth._seal.hoisting import wide_dtype
-from jaxsmooth._seal.wide import pack_wide, unpack_wide
+from jaxsmooth._seal.wide import pack_wide, unpack_wide, with_carriers
 
 _SINGLE = np.finfo(np.float32)
 _ROUNDING = 1e-20  # a smaller share of the squares of y is no noise, and may well become zero
-_NARROWER = {np.dtype(np.float64): np.float32, np.dtype(np.int64): np.int32}
+_NARROWER = {np.dtype(f"{kind}8"): np.dtype(f"{kind}4") for kind in "fiu"}
 _SHOWN = ("params", "score", "rss", "sigma2", "fitted", "eta", "effects", "covariances", "noise")
 
 
@@ -38,22 +38,22 @@ def with_digits(result: Tree) -> Tree:
     """A solution with its `digits`: all that a prediction reads, safe from rounding."""
     if not isinstance(result, Estimates):
         return result
-    fields = {own.name: getattr(result, own.name) for own in dataclasses.fields(Estimates)}
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(Estimates)}
     fields |= {"fitted": NO_ROWS, "eta": NO_ROWS, "noise": None, "whitened_residuals": None}
     solution: Any = result
-    return dataclasses.replace(solution, digits=pack_wide(Estimates(**fields)))
+    return dataclasses.replace(solution, digits=with_carriers(pack_wide(Estimates(**fields))))
 
 
 def unrounded(solution: Any) -> Estimates:
-    """What to predict from."""
-    if solution.edf.dtype == np.float64:
-        return dataclasses.replace(solution, digits=None)
-    if solution.digits is None:
+    """What to predict from: any `digits`, so that it does not matter if `jit` rounds the rest."""
+    if solution.digits is not None:
+        return unpack_wide(solution.digits) if namespace(solution.digits) is np else solution.digits
+    if solution.edf.dtype != np.float64:
         raise PrecisionError(
             "This solution was made in float64 and then rounded to float32, which is too coarse to "
             "predict from. Close over it instead of passing it, or make it with x64 off."
         )
-    return solution.digits
+    return solution
 
 
 def _beyond_float32(fit: Estimates) -> Flag:

@@ -17,7 +17,8 @@ from jaxsmooth._core.checks import as_real, as_size
 from jaxsmooth._core.linalg import eigh, split_penalty
 from jaxsmooth._core.tree import is_key, pytree, static
 from jaxsmooth._core.types import Array, Tree
-from jaxsmooth._seal.hoisting import as_data, wide_kinds
+from jaxsmooth._seal.hoisting import wide_kinds
+from jaxsmooth._seal.snapshots import as_data
 
 
 @pytree
@@ -166,16 +167,22 @@ def kernel(
     return single(as_real(x, "x"), _kernel, (tuple(args),), options)
 
 
+def _with_arguments(
+    function: Callable[..., Array], arguments: tuple[Tree, ...]
+) -> Callable[[Array, Array], Array]:
+    return lambda x1, x2: function(x1, x2, *arguments)
+
+
 def with_closures(margin: Margin) -> Margin:
-    """One data set's margin, with a kernel's functions moved from its options to its arrays."""
+    """One data set's margin, with snapshots of a kernel's functions among its arrays."""
     if margin.build is not _kernel or len(margin.arrays) > 1:
         return margin
     options: Tree = margin.options
     (arguments,), (function, null_space, *rest) = margin.arrays, options
     point = jax.ShapeDtypeStruct(margin.x.shape[1:], np.float64)
     if any(map(is_key, jax.tree.leaves(arguments))):
-        keyed, given, arguments = function, arguments, ()
-        function = as_data(lambda a, b: keyed(a, b, *given), point, point)
+        function = as_data(_with_arguments(function, arguments), point, point)
+        arguments = ()
     else:
         function = as_data(function, point, point, *wide_kinds(arguments))
     null_space = None if null_space is None else as_data(null_space, point)

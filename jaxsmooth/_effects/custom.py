@@ -1,16 +1,20 @@
 """A user's own Z and Sigma."""
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from jaxsmooth._core.checks import as_real
+from jaxsmooth._core.tree import is_traced
 from jaxsmooth._core.types import Array
 from jaxsmooth._effects.grouping import Effect, Grouping, Members
 from jaxsmooth._host.calls import hosted
-from jaxsmooth._seal.hoisting import as_data
+from jaxsmooth._host.views import OnViews
+from jaxsmooth._seal.snapshots import as_data
 
 _STRUCTURES = ("shared", "diagonal", "full")
 
@@ -49,5 +53,22 @@ def random_columns(
     assert start is not None
     start = as_real(start, "start")
     start = start if start.ndim else start[None]
-    penalty = as_data(sigma, jax.ShapeDtypeStruct(start.shape[-1:], np.float64))
+    penalty = _snapshot_of(sigma, start)
+    # Traced values must become leaves here, for the effect may outlive their trace.
+    if not is_traced(penalty):
+        penalty = Partial(OnViews(sigma))
     return Effect(members, Grouping(1, False, center, "full", penalty=penalty, start=start))
+
+
+def _snapshot_of(sigma: Callable[[Array], Array], start: Array) -> Partial:
+    return as_data(sigma, jax.ShapeDtypeStruct(start.shape[-1:], np.float64))
+
+
+def with_current_sigma(effect: Effect) -> Effect:
+    """The effect, with a snapshot in place of any function sigma."""
+    grouping = effect.grouping
+    if grouping.penalty is None or not isinstance(grouping.penalty.func, OnViews):
+        return effect
+    assert grouping.start is not None
+    penalty = _snapshot_of(grouping.penalty.func.function, grouping.start)
+    return dataclasses.replace(effect, grouping=dataclasses.replace(grouping, penalty=penalty))

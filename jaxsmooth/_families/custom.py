@@ -1,12 +1,12 @@
 """A family from a user's log density."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.checks import as_real
@@ -17,7 +17,7 @@ from jaxsmooth._families.family import Family, FamilyCounts, Outcomes, log_mean
 from jaxsmooth._families.terms import row_kernels
 from jaxsmooth._host.calls import hosted
 from jaxsmooth._host.views import OnViews
-from jaxsmooth._seal.hoisting import hoist
+from jaxsmooth._seal.snapshots import snapshot
 
 _MOVES = np.r_[0.0, np.outer([1, 2, 4, 7, 11, 16, 22, 29, 37, 45], [-1, 1]).ravel()]  # from `start`
 _TOLL = 0.1  # what each unit of such a move must gain, in the log density of a row
@@ -54,16 +54,6 @@ def likelihood(f: Callable[[Array, Array, Tree], Scalar], start: Tree = None) ->
     return Likelihood(f, as_real(np.zeros(0) if start is None else start, "start"))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Density:
-    """A hoisted function. Equal ones share their traces."""
-
-    address: int  # of the user's function, which need not be hashable
-    program: str
-    given: Callable[..., Scalar] = dataclasses.field(compare=False)  # keeps that address its own
-    pure: Callable[..., Array] = dataclasses.field(compare=False)
-
-
 @pytree
 class OwnFamily(Family):
     name: ClassVar[str] = "likelihood"
@@ -71,8 +61,7 @@ class OwnFamily(Family):
     concave: ClassVar[bool] = False
     unitless: ClassVar[bool] = False
 
-    density: _Density = static()
-    constants: list[Array]  # that the function closed over
+    density: Partial  # of one row's y and eta, and of the parameters as a vector
     start: Array
 
     @property
@@ -81,7 +70,7 @@ class OwnFamily(Family):
 
     def kernel(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
         def row(y: Array, eta: Array) -> Array:
-            return self.density.pure(self.constants, y, eta, own)
+            return self.density(y, eta, own)
 
         # A row without weight may lie where the density is not finite.
         used = outcomes.weights > 0
@@ -137,7 +126,5 @@ def own_family(given: Likelihood, row_shape: tuple[int, ...]) -> OwnFamily:
         return value.reshape(())
 
     shapes = tuple(jax.ShapeDtypeStruct(own, np.float64) for own in (row_shape, (), edges[-1:]))
-    pure, constants, program, _ = hoist(row, *shapes)
     start = namespace(leaves).concatenate([np.zeros(0), *(leaf.ravel() for leaf in leaves)])
-    density = _Density(id(given.function), str(program), given.function, pure)
-    return OwnFamily(density, constants, start)
+    return OwnFamily(snapshot(row, *shapes), start)

@@ -1,16 +1,16 @@
-"""Tracing a user's function in the engine's types, so that what it closes over becomes data."""
+"""Tracing a function in the engine's types, so that what it closes over becomes data."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
-from jaxsmooth._core.tree import is_key, is_traced
+from jaxsmooth._core.arrays import namespace
+from jaxsmooth._core.tree import is_key
 from jaxsmooth._core.types import Array, Tree
-from jaxsmooth._host.views import OnViews
 
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 
@@ -39,13 +39,6 @@ def wide_kinds(tree: Tree) -> Tree:
     return jax.tree.map(kind, tree)
 
 
-class Hoisted(NamedTuple):
-    pure: Callable[..., Tree]  # of the constants, and then the function's own arguments
-    constants: list[Array]
-    trace: object
-    closes: bool  # over a tracer or a key, so that the function itself cannot be static
-
-
 def varying_axes(kind: Any) -> frozenset[str]:
     """The axes of a `shard_map` along which JAX knows an array of this type to vary."""
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
@@ -53,12 +46,13 @@ def varying_axes(kind: Any) -> frozenset[str]:
 
 def _traced(function: Callable[..., Tree], examples: Sequence[Tree]) -> tuple[Any, Tree]:
     def trace() -> tuple[Any, Tree]:
-        return jax.make_jaxpr(lambda *own: function(*own), return_shape=True)(*examples)
+        # A fresh function, since JAX would answer for a known one from its cache.
+        return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
 
     if jax.sharding.get_abstract_mesh().manual_axes:
         with jax.enable_x64(True):
             constants = trace()[0].consts
-        if any(varying_axes(jax.typeof(own)) for own in constants):
+        if any(varying_axes(jax.typeof(constant)) for constant in constants):
             raise ValueError(
                 "A function of yours closes over an array that differs between the shards of a "
                 "shard_map. That needs shard_map(..., check_vma=False)."
@@ -67,37 +61,46 @@ def _traced(function: Callable[..., Tree], examples: Sequence[Tree]) -> tuple[An
         return trace()
 
 
-def hoist(function: Callable[..., Tree], *examples: Tree) -> Hoisted:
-    """The function, with whatever it closes over as arguments, of any width. Keys become bits.
+def _real(constant: Array) -> Array:
+    """A key as its bits and a complex array as its two parts, which the engine can carry."""
+    if is_key(constant):
+        return jax.random.key_data(constant)
+    if constant.dtype.kind == "c":
+        return namespace(constant).stack([constant.real, constant.imag])
+    return constant
+
+
+def _restored(constant: Any, dtype: Any, generator: Any) -> Array:
+    if generator is not None:
+        return jax.random.wrap_key_data(constant, impl=generator)
+    if dtype.kind == "c":
+        constant = jax.lax.complex(constant[0], constant[1])
+    return constant if constant.dtype == dtype else constant.astype(dtype)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Hoisted:
+    """A trace, as a function of its constants and then of its arguments.
+
+    It does not hold the constants, which would keep a tracer alive for as long as it is cached.
+    """
+
+    jaxpr: Any
+    kinds: tuple[tuple[Any, Any], ...]  # each constant's dtype, and if it is a key its generator
+    structure: Any  # of the results
+
+    def __call__(self, constants: Sequence[Array], *arguments: Tree) -> Tree:
+        pairs = zip(constants, self.kinds, strict=True)
+        restored = [_restored(constant, *kind) for constant, kind in pairs]
+        results = jax.core.eval_jaxpr(self.jaxpr, restored, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self.structure, results)
+
+
+def hoist(function: Callable[..., Tree], *examples: Tree) -> tuple[Hoisted, list[Array]]:
+    """The function, and whatever it closes over, which it then takes in any width.
 
     Custom derivative and batching rules see only their arguments, and so does a seal.
     """
     closed, shapes = _traced(function, examples)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
-    # Not the constants themselves, which would keep a tracer alive for as long as `pure` is cached.
-    kinds = [(c.dtype, jax.random.key_impl(c) if is_key(c) else None) for c in closed.consts]
-
-    def restored(constant: Any, dtype: Any, generator: Any) -> Array:
-        if generator is not None:
-            return jax.random.wrap_key_data(constant, impl=generator)
-        return constant if constant.dtype == dtype else constant.astype(dtype)
-
-    def pure(constants: list[Array], *arguments: Tree) -> Tree:
-        constants = [restored(own, *kind) for own, kind in zip(constants, kinds, strict=True)]
-        flat = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
-        return jax.tree.unflatten(structure, flat)
-
-    constants = [jax.random.key_data(own) if is_key(own) else own for own in closed.consts]
-    return Hoisted(pure, constants, jaxpr, is_traced(constants) or any(map(is_key, closed.consts)))
-
-
-def as_data(function: Callable[..., Tree], *examples: Tree) -> Partial:
-    """A user's function as a pytree. Hoisted, it equals no other, so that is done only at need."""
-    function = OnViews(function)
-    try:
-        pure, constants, _, closes = hoist(function, *examples)
-    except Exception:  # it may be written for NumPy; if that will not do, the engine reports it
-        if jax.sharding.get_abstract_mesh().manual_axes:
-            raise
-        return Partial(function)
-    return Partial(pure, constants) if closes else Partial(function)
+    kinds = tuple((c.dtype, jax.random.key_impl(c) if is_key(c) else None) for c in closed.consts)
+    return Hoisted(closed.jaxpr, kinds, jax.tree.structure(shapes)), [*map(_real, closed.consts)]

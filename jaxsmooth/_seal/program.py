@@ -116,7 +116,7 @@ def linearized(program: Program, moving: Flags) -> Derivative:
     def forward(*arguments: Tree) -> Tree:
         function = _of_some(program, arguments, moving, floats)
         _, linear, results = jax.linearize(function, *compress(arguments, moving), has_aux=True)
-        pure, residuals, *_ = hoist(linear, *compress(program.arguments, moving))
+        pure, residuals = hoist(linear, *compress(program.arguments, moving))
         return results, Partial(pure, pack_wide(residuals) if program.narrow else residuals)
 
     first = Program(forward, program.arguments, program.narrow)

@@ -20,7 +20,7 @@ _LIMBS = 4  # of 16 bits each, so at least 49 bits are kept
 
 @pytree
 class Wide:
-    """A float64 array, or an int64 one. A constant needs no carrier."""
+    """An array of 64 bits. Integers and constants need no carrier."""
 
     bits: Annotated[Array, "... 2"]
     carrier: Annotated[Array, "... limbs"] | None
@@ -82,7 +82,7 @@ _carried.defjvp(lambda primals, tangents: (_carried(*primals), _limbs.bind(tange
 
 
 def _packed(x: Array) -> Array | Wide:
-    if x.dtype not in (np.float64, np.int64):
+    if x.dtype not in (np.float64, np.int64, np.uint64):
         return x
     if not isinstance(x, jax.core.Tracer):
         return Wide(np.asarray(x)[..., None].view(np.uint32), None, x.dtype)
@@ -91,8 +91,24 @@ def _packed(x: Array) -> Array | Wide:
 
 
 def pack_wide(tree: Tree) -> Tree:
-    """`tree`, with a `Wide` for each float64 or int64 array. A traced one needs x64 to be on."""
+    """`tree`, with a `Wide` for each real array of 64 bits. A traced one needs x64 to be on."""
     return jax.tree.map(_packed, tree)
+
+
+def _is_wide(node: object) -> bool:
+    return isinstance(node, Wide)
+
+
+def with_carriers(tree: Tree) -> Tree:
+    """`tree`, with a carrier for every float, so that one structure serves, traced or not."""
+
+    def carried(leaf: Array | Wide) -> Array | Wide:
+        if not isinstance(leaf, Wide) or leaf.carrier is not None or leaf.dtype != np.float64:
+            return leaf
+        zeros = np.zeros((*leaf.bits.shape[:-1], _LIMBS), np.float32)
+        return Wide(leaf.bits, zeros, leaf.dtype)
+
+    return jax.tree.map(carried, tree, is_leaf=_is_wide)
 
 
 def _unpacked(leaf: Array | Wide) -> Array:
@@ -106,4 +122,4 @@ def _unpacked(leaf: Array | Wide) -> Array:
 
 def unpack_wide(tree: Tree) -> Tree:
     """The way back, with x64 on."""
-    return jax.tree.map(_unpacked, tree, is_leaf=lambda node: isinstance(node, Wide))
+    return jax.tree.map(_unpacked, tree, is_leaf=_is_wide)

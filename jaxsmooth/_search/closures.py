@@ -148,10 +148,26 @@ def closed(tree: Tree) -> Tree:
     return jax.tree.map(lambda own: own.whole() if _is_node(own) else own, tree, is_leaf=_is_node)
 
 
+def _is_constant(value: object) -> bool:
+    """A function of optax that was left whole may hold anything, and one of JAX only by closure."""
+    if isinstance(value, FunctionType):
+        return str(value.__globals__.get("__name__")).startswith("jax.") and not value.__closure__
+    return isinstance(value, int | float | str | type | np.generic | np.dtype)
+
+
+def _nodes_in(tree: Tree) -> Iterator[_Node]:
+    for node in filter(_is_node, jax.tree.leaves(tree, is_leaf=_is_node)):
+        yield node
+        if isinstance(node, _Function | _Partial | _Schedule):
+            yield from _nodes_in(node.parts)
+
+
+def may_change(tree: Tree) -> bool:
+    """Whether it holds something, such as a user's schedule, that may come to compute otherwise."""
+    fixed = (node.value for node in _nodes_in(tree) if isinstance(node, _Fixed))
+    return not all(map(_is_constant, fixed))
+
+
 def codes_in(tree: Tree) -> Iterator[CodeType]:
     """The code of each opened function."""
-    for node in jax.tree.leaves(tree, is_leaf=_is_node):
-        if isinstance(node, _Function):
-            yield node.code
-        if isinstance(node, _Function | _Partial):
-            yield from codes_in(node.parts)
+    return (node.code for node in _nodes_in(tree) if isinstance(node, _Function))

@@ -1,7 +1,8 @@
 """A descent by a user's optax optimiser. Its steps are capped, and the best point is kept."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Annotated, Any, NamedTuple, Protocol
 
 import jax
@@ -9,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth._core.loops import choose
-from jaxsmooth._core.tree import is_traced, pytree
+from jaxsmooth._core.tree import is_traced, pytree, static
 from jaxsmooth._core.types import Array, Flag, Scalar, Tree
-from jaxsmooth._search.closures import closed, codes_in, opened
+from jaxsmooth._seal.fingerprints import fingerprint
+from jaxsmooth._search.closures import closed, codes_in, may_change, opened
 from jaxsmooth._search.curvature import unpressed
 from jaxsmooth._search.descent import Found
 from jaxsmooth._search.surface import Surface
@@ -37,6 +39,7 @@ class Optimizer:
     """Its two functions, opened, so that it passes through JAX's transformations as data."""
 
     functions: Tree
+    steps: Hashable = static(default=None)  # their fingerprint, if they hold code of the user's
 
 
 class _Stepper:
@@ -86,27 +89,35 @@ class _Walk(NamedTuple):
     best: _Visit
 
 
-@functools.lru_cache(256)
-def _trial(structure: Any, *shapes: jax.ShapeDtypeStruct) -> bool:
-    """Whether an optimiser can take steps while its leaves are traced."""
+def _trial(structure: Any, *shapes: jax.ShapeDtypeStruct) -> Any:
+    """The trace of an optimiser's steps, or None if it can take none on traced leaves."""
 
     def walk(u: Array, *leaves: Array) -> Tree:
         stepper = _Stepper(jax.tree.unflatten(structure, leaves), lambda u: u @ u)
-        return jax.lax.fori_loop(
-            0, 2, lambda _, s: stepper.step(u, u @ u, u, s)[1], stepper.start(u)
-        )
+
+        def step(_: Array, carried: tuple[Array, Tree]) -> tuple[Array, Tree]:
+            point, state = carried
+            change, state = stepper.step(point, point @ point, point, state)
+            return point + change, state
+
+        return jax.lax.fori_loop(0, 2, step, (u, stepper.start(u)))
 
     try:
         with jax.enable_x64(True):
-            constants = jax.make_jaxpr(walk)(np.ones(2), *shapes).consts
+            trace = jax.make_jaxpr(walk)(np.ones(2), *shapes)
     except Exception:  # the search itself reports it, if it fails there too
-        return False
-    if is_traced(constants):
+        return None
+    if is_traced(trace.consts):
         raise ValueError(
             "The optimizer holds a traced value in an object or a global variable. Pass that "
             "value to optax itself, as in optax.adam(rate), or close a function over it."
         )
-    return True
+    return trace
+
+
+@functools.lru_cache(256)
+def _can_step(structure: Any, *shapes: jax.ShapeDtypeStruct) -> bool:
+    return _trial(structure, *shapes) is not None
 
 
 def as_optimizer(given: GivenOptimizer | None) -> Optimizer | None:
@@ -123,9 +134,14 @@ def as_optimizer(given: GivenOptimizer | None) -> Optimizer | None:
     for floats in (True, False):
         found = Optimizer(opened(functions, floats))
         leaves, structure = jax.tree.flatten(found)
-        if _trial(structure, *(jax.ShapeDtypeStruct(own.shape, own.dtype) for own in leaves)):
-            break
-    return found
+        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
+        if not may_change(found.functions):
+            if _can_step(structure, *shapes):
+                return found
+        elif (trace := _trial(structure, *shapes)) is not None:
+            return dataclasses.replace(found, steps=fingerprint(trace))
+    # Nothing is known of what it computes, so it is never taken for another.
+    return dataclasses.replace(found, steps=object())
 
 
 def _refusing(function: Callable[..., Tree], *arguments: Tree) -> Tree:

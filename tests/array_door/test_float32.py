@@ -1,5 +1,7 @@
 """Programs with x64 off, against plain calls on the same numbers in float64."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -235,3 +237,37 @@ def test_training_steps_in_a_scan():
     with jax.enable_x64(True):
         expected = jax.device_get(jax.jit(jax.value_and_grad(train))(0.125))
     agree(found, expected, 1e-5)
+
+
+@pytest.mark.parametrize("name", ["noise", "likelihood"])
+def test_a_solution_has_one_structure_however_it_was_made(name):
+    def kinds(solution):
+        leaves, structure = jax.tree.flatten(solution)
+        return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
+
+    assert kinds(FITS[name](X, Y)) == kinds(jax.eval_shape(lambda y: FITS[name](X, y), Y))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_replacing_a_field_changes_neither_a_plain_nor_a_traced_prediction(dtype):
+    def predict(solution):
+        return solution.predict(effects=[js.intercepts([0, 1], 5)])
+
+    solution = js.solve(js.Model(effects=[GROUPS]), Y.astype(dtype), js.Params(log_sigma=[0.0]))
+    changed = dataclasses.replace(solution, effects=(solution.effects[0] + 100,))
+    for found in (predict(changed), jax.jit(predict)(changed)):
+        assert_allclose(found, solution.fitted[:9:8], 1e-6)
+
+
+def test_wide_constants_of_a_sigma_keep_their_digits():
+    """In 32 bits, both differences would be zero."""
+    waves, counts = np.array([1e9 + 2j, 1e9 + 1]), np.uint64([2**40, 2**41])
+
+    def sigma(p):
+        scale = jnp.diff(waves)[0].real * jnp.diff(counts)[0] / 2**40
+        return jnp.exp(p[0]) * scale * jnp.eye(5)
+
+    model = js.Model(effects=[js.random_columns(np.eye(5)[CODES], sigma, start=[0.0])])
+    found = jax.jit(lambda y: js.solve(model, y, js.Params(custom=[1.0])).fitted)(Y)
+    expected = js.solve(js.Model(effects=[GROUPS]), double(Y), js.Params(log_sigma=[1.0]))
+    agree(found, expected.fitted)
