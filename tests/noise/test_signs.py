@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsmooth as js
-from jaxsmooth._frame_door.alternation import alternation_notes
 from jaxsmooth._noise.series import link_rows
 
 SUBJECT, VISIT = np.divmod(np.arange(160), 8)
@@ -135,23 +134,17 @@ def test_traced_times_give_the_plain_fit_in_any_unit():
             assert_allclose(found, (score, -((-phi) ** (1 / unit))), rtol=1e-4)
 
 
-def notes_of(fit):
-    record = fit._record
-    design, rows = record.estimates.design, record.engine_rows()
-    with jax.enable_x64(True):
-        return [*alternation_notes(record.spec, design, rows, record.criterion, record.estimates)]
-
-
-@pytest.mark.filterwarnings("ignore:The noise has a negative")
 @pytest.mark.parametrize("criterion", ["reml", "gcv"])
 def test_alternation_at_uneven_times_is_named_with_a_remedy_that_helps(criterion):
     y = response(-0.6)
-    fit, remedy = fit_to(y, UNEVEN, criterion=criterion), fit_to(y, VISIT, criterion=criterion)
-    (note,) = notes_of(fit)
-    assert f"correlation of {remedy.noise.phi:.2f}" in note and "ar1(visit | g)" in note
-    assert remedy.score < fit.score and not notes_of(remedy)
+    remedy = fit_to(y, VISIT, criterion=criterion)
+    note = rf"correlation of {remedy.noise.phi:.2f}.*ar1\(visit \| g\)"
+    with pytest.warns(UserWarning, match=note):
+        fit = fit_to(y, UNEVEN, criterion=criterion)
+    assert remedy.score < fit.score
 
 
+@pytest.mark.filterwarnings("error")
 def test_the_correlation_that_fitting_causes_is_not_called_alternation():
     for seed in range(5):
-        assert not notes_of(fit_to(response(0.0, seed), UNEVEN))
+        assert fit_to(response(0.0, seed), UNEVEN).converged
