@@ -48,7 +48,8 @@ def bounded_jit(
     """
 
     def jit_a_copy(shapes: Hashable) -> Callable[..., _R]:
-        return jax.jit(functools.partial(function), static_argnums=static_argnums, **options)
+        copy = functools.wraps(function)(functools.partial(function))
+        return jax.jit(copy, static_argnums=static_argnums, **options)
 
     @functools.lru_cache(_KEPT_STATICS)
     def programs_for(*statics: Hashable) -> Callable[[Hashable], Callable[..., _R]]:
