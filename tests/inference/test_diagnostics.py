@@ -92,11 +92,13 @@ def test_a_true_model_passes_both_checks(name, count):
         data = frequencies(data) if "repeats" in design else data
         fit = js.fit(FORMULA, data, weights="w", **OPTIONS[kind])
         lags.extend(distances(fit))
-        residuals.extend(quantiles(fit))
+        residuals.append(quantiles(fit))
     assert np.mean(np.abs(lags) > 1.96) < 0.05 + 3 * (0.05 * 0.95 / len(lags)) ** 0.5
     assert abs(np.mean(lags)) < 0.5 and 0.55 < np.std(lags) < 1.3
-    assert abs(np.std(residuals) - 1) < 0.04
-    assert stats.kstest(residuals, "norm").pvalue > 0.001
+    assert abs(np.std(residuals) - 1) < 0.04 and abs(np.mean(residuals)) < 0.04
+    # Each plot is tested alone. Pooled, a hundred would show the bias of Laplace's estimates.
+    rejected = sum(stats.kstest(plot, "norm").pvalue < 0.05 for plot in residuals)
+    assert rejected <= stats.binom.ppf(0.99, count, 0.05)
 
 
 def test_the_band_allows_for_the_bias_of_gcv():
