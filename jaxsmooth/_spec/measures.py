@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsmooth._core.names import quoted
+from jaxsmooth._data.culprits import text_held
 from jaxsmooth._data.plain import Column
 from jaxsmooth._data.zones import MOST_ZONES
 from jaxsmooth._formula.atoms import Variable
@@ -46,26 +46,13 @@ RESPONSE_REMEDIES = Remedies(
 )
 
 
-def _reads_as_number(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
-
-
 def _without_labels(column: Column, name: str, remedies: Remedies) -> np.ndarray:
     if column.labels is None:
         return column.values
     if column.kind != "text":
         return column.labels[column.values]
-    used = column.labels[np.flatnonzero(np.bincount(column.values))].tolist()
-    # The text that kept a reader from seeing numbers may be in a row that was dropped.
-    labels = chain(used, column.labels.tolist())
-    shown = next((text for text in labels if not _reads_as_number(text)), used[0])
-    held = f"objects of type {column.foreign}," if column.foreign else "text"
     raise ValueError(
-        f"Column {name!r} must hold numbers here, but it holds {held} such as {shown[:40]!r}. "
+        f"Column {name!r} must hold numbers here, but it holds {text_held(column)}. "
         + remedies.text.format(quoted(name))
     )
 
