@@ -9,7 +9,6 @@ from jaxsmooth._equations.criteria import GCV, Criterion
 from jaxsmooth._equations.estimates import Estimates
 from jaxsmooth._equations.params import Params
 from jaxsmooth._noise.covariance import Noise
-from jaxsmooth._noise.series import correlations
 from jaxsmooth._spec import encoding
 from jaxsmooth._spec.noise import level_place
 from jaxsmooth._spec.sources import Batched, InMemory
@@ -30,7 +29,7 @@ def check_series(spec: Spec, noise: Noise, params: Params | None) -> None:
             "cannot be estimated. After the bar, name the column whose labels repeat over time."
         )
     if params is not None and (params.correlation_length < 0).any() and not spacing.whole:
-        raise ValueError(f"phi can be negative only if all gaps in {time} are whole numbers.")
+        raise ValueError(f"phi can be negative only if the times in {time} are evenly spaced.")
 
 
 def _freedom(spec: Spec, estimates: Estimates, column: str, read_rows: RowReader) -> np.ndarray:
@@ -127,7 +126,7 @@ def noise_notes(spec: Spec, estimates: Estimates) -> Iterator[str]:
             "their effects from this noise, or an sd may be heading for zero. Simplify the model."
         )
     if noise.spacing is not None and not 0 < abs(float(found.phi)) < 1 - 1e-12:
-        typical = float(correlations(noise.length, noise.spacing.typical)[0])
+        typical = float(noise.correlations(noise.spacing.typical)[0])
         if 1e-3 < abs(typical) < 1 - 1e-6:
             yield (
                 f"In the units of {spec.noise.time}, phi rounds to {found.phi:g}, though rows a "

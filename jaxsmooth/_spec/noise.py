@@ -50,7 +50,8 @@ def _along_number(atom: Variable, source: InMemory | Batched) -> tuple[MarginSpe
         by_level = Variable(atom.columns[0], "C").name
         raise ValueError(
             f"variance({atom.name}) along a number needs the rows in memory, as every step reads "
-            f"them. Batches can have a variance for each level: variance({by_level})."
+            f"them. If it has few values, batches can have a variance for each: "
+            f"variance({by_level})."
         )
     if number.lower == number.upper:
         raise ValueError(f"variance({atom.name}) needs {atom.name} to vary, but it is constant.")
