@@ -114,6 +114,12 @@ def spline_prior(x, knots):
     return columns @ allowed @ np.linalg.solve(allowed.T @ penalty @ allowed, (columns @ allowed).T)
 
 
+def orthogonal_to(lines, root, weights=1.0):
+    """The columns of `root`, less their weighted least squares fit on `lines`."""
+    scale = np.sqrt(weights * np.ones(len(lines)))[:, None]
+    return root - lines @ np.linalg.lstsq(lines * scale, root * scale)[0]
+
+
 class Marginal(NamedTuple):
     matrix: np.ndarray
     fitted: np.ndarray

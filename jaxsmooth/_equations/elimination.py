@@ -230,6 +230,15 @@ def _scaled(system: System, entries: Array, corner: _Rated) -> _Scaled:
     return _Scaled(matrix, rate, penalty, factor._replace(diagonal=held), shrink)
 
 
+def without_overlap(system: System, matrix: Array, factor: Factor) -> Array:
+    """A scaled corner for ML's columns, in which each smooth's bend is orthogonal to its line."""
+    if system.overlap is None:
+        return matrix
+    picks, shares = system.overlap.picks, system.overlap.shares * factor.diagonal
+    matrix = matrix - (matrix @ picks.T) @ shares
+    return matrix - shares.T @ (picks @ matrix)
+
+
 def _likelihood(system: System, log_det: Scalar, last: Array) -> Statistics:
     xp, base = namespace(last), system.base
     return base._replace(
@@ -249,7 +258,8 @@ def likelihood_statistics(system: System, roots: Array, restricted: bool = True)
     statistics = _likelihood(system, log_det + dense_log_det, last)
     if restricted:
         return statistics
-    penalized_log_det, _ = log_det_and_last_pivot(among(scaled.matrix, system.penalized))
+    block = among(without_overlap(system, scaled.matrix, scaled.factor), system.penalized)
+    penalized_log_det, _ = log_det_and_last_pivot(block)
     return statistics._replace(log_det=system.base.noise_log_det + log_det + penalized_log_det)
 
 

@@ -20,7 +20,7 @@ from jaxsmooth._equations.elimination import Pivot, corner_of, eliminated
 from jaxsmooth._equations.estimates import Estimates, covariances
 from jaxsmooth._equations.factor import Factor
 from jaxsmooth._equations.params import patterns
-from jaxsmooth._equations.system import System, build_system
+from jaxsmooth._equations.system import Overlap, System, build_system
 from jaxsmooth._moments.design import Design, piece_spans
 
 
@@ -191,6 +191,18 @@ class Posterior(NamedTuple):
         scaled = tuple(entry._replace(load=entry.load * self.sigma) for entry in grouped)
         return Loadings(self._whiten(dense) * self.sigma, scaled)
 
+    def left_by_ml(self, columns: Array) -> Annotated[Array, "rows _"]:
+        """The loadings of `columns @ coefficients`, given the coefficients that ML holds fixed.
+
+        Those have each bend's overlap in them, so they leave the line itself some error.
+        """
+        overlap = Overlap.of(self.design)
+        if overlap is None:
+            return np.zeros((len(columns), 0))
+        fixed, _ = np.linalg.qr(self._whiten((overlap.picks + overlap.shares)[:, :-1]).T)
+        loadings = self.loadings(columns).dense
+        return loadings - loadings @ fixed @ fixed.T
+
     def edf(self) -> tuple[Array, Array]:
         """The degrees of freedom of each piece and of each grouping.
 
@@ -218,11 +230,14 @@ class Posterior(NamedTuple):
         dense = whitened @ whitened.T
         for i, pivot in zip(design.chain[:0:-1], self.pivots[:0:-1], strict=True):
             rest = pivot.tier.rows(np.arange(len(pivot.gain)))[..., :-1]
-            spread = (rest[..., -size:].reshape(-1, size) @ dense).reshape(*rest.shape[:2], size)
+            groups, width, columns = rest.shape
+            first = columns - size  # a model may have no dense column, and -0 is no end
+            spread = rest[..., first:].reshape(groups * width, size) @ dense
+            spread = spread.reshape(groups, width, size)
             if joint is not None:
                 above = joint[pivot.tier.ancestors[0]]
-                own_part = rest[..., -size:] @ transpose(above[..., -size:])
-                spread = xp.concatenate([own_part, spread], axis=2) + rest[..., :-size] @ above
+                own_part = rest[..., first:] @ transpose(above[..., first:])
+                spread = xp.concatenate([own_part, spread], axis=2) + rest[..., :first] @ above
             middle = spread @ transpose(rest)
             remains = pivot.inverted + transpose(pivot.half) @ middle @ pivot.half
             effects[i] = (1 - remains.diagonal(0, 1, 2)).sum()
@@ -230,7 +245,7 @@ class Posterior(NamedTuple):
             own = pivot.gain + pivot.gain @ middle @ pivot.gain
             top = xp.concatenate([own, across], axis=2)
             if joint is not None:
-                below = xp.concatenate([transpose(across[..., :-size]), above], axis=2)
+                below = xp.concatenate([transpose(across[..., :first]), above], axis=2)
                 top = xp.concatenate([top, below], axis=1)
             joint = top
         return effects

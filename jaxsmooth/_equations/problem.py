@@ -8,7 +8,7 @@ import numpy as np
 from jaxsmooth._core.arrays import namespace
 from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array
-from jaxsmooth._equations.criteria import Criterion, SolutionCriterion
+from jaxsmooth._equations.criteria import ML, Criterion, SolutionCriterion
 from jaxsmooth._equations.estimates import Estimates, shifted, solve_system
 from jaxsmooth._equations.params import split
 from jaxsmooth._equations.reduce import Forms
@@ -18,6 +18,7 @@ from jaxsmooth._moments.collect import collect
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._moments.layers import Layers, make_layers
 from jaxsmooth._moments.moments import Moments
+from jaxsmooth._moments.overlap import with_overlap
 from jaxsmooth._moments.pilot import run_pilot
 from jaxsmooth._moments.whitened import moments_of
 
@@ -41,6 +42,9 @@ class Problem:
         if design is self.design:
             return self
         known = self.moments.free_log_det if design.bases is self.design.bases else None
+        if known is None and design.overlap is not None:  # theta has moved the bends
+            assert self.rows is not None
+            design = with_overlap(design, self.rows._replace(noise=None))
         if self.layers is not None:
             moments = self.layers.at(design, known)
         else:
@@ -70,13 +74,20 @@ class Problem:
 
 
 def make_problem(
-    design: Design, source: Source, offset: Array | None = None, layered: bool = False
+    design: Design,
+    source: Source,
+    offset: Array | None = None,
+    layered: bool = False,
+    criterion: Criterion | None = None,
 ) -> Problem:
     """The problem at white noise, which is how a design must come.
 
     Batches with a noise model get layers. So do NumPy rows, if `layered` and if those pay.
+    If the `criterion` is ML, the design gets its overlap.
     """
     design, pilot = run_pilot(design, source)
+    if isinstance(criterion, ML):
+        design = with_overlap(design, source)
     rows, layers = source if isinstance(source, Rows) else None, None
     if design.noise is not None and (layered or rows is None):
         layers = make_layers(design, source, pilot)

@@ -79,6 +79,21 @@ class _CustomSigma:
     width: int = static()
 
 
+class Overlap(NamedTuple):
+    """The coefficients that ML holds fixed are `(picks + shares) @ dense coefficients`."""
+
+    picks: Annotated[Array, "free dense+1"]  # of the unpenalised columns
+    shares: Annotated[Array, "free dense+1"]  # of those in the penalised ones
+
+    @classmethod
+    def of(cls, design: Design) -> "Overlap | None":
+        if design.overlap is None:
+            return None
+        picks = np.eye(len(design.free_parts), design.n_dense + 1, design.first_free)
+        after = design.n_dense + 1 - design.n_penalized
+        return cls(picks, namespace(design).pad(design.overlap, ((0, 0), (0, after))))
+
+
 @pytree
 class System:
     """C, with y in units of `sqrt(scale)`, and the places of the roots in L."""
@@ -93,6 +108,7 @@ class System:
     base: Statistics  # n and rank; and what is added to the edf and the log determinant
     starts: tuple[int, ...] = static()  # the first column of each of `blocks`
     custom_sigmas: tuple[_CustomSigma, ...]
+    overlap: Overlap | None = None
 
     def entries(self, roots: Array) -> Array:
         """The numbers that L is made of: 0, 1, the roots, and the factors of custom Sigmas."""
@@ -133,7 +149,8 @@ class System:
                 "unturn": f"{groups} {width} {width}",
             }
             tiers.append([named[name] for name, own in tier._asdict().items() if own is not None])
-        return "dense dense", ["dense"] * 3, tiers, "", [""] * len(self.base)
+        overlap = None if self.overlap is None else ["free dense"] * 2
+        return "dense dense", ["dense"] * 3, tiers, "", [""] * len(self.base), overlap
 
 
 def by_group(design: Design, index: int, by_class: Array) -> Array:
@@ -257,4 +274,5 @@ def build_system(
         base_statistics(design, moments.pilot, moments.free_log_det, moments.noise_log_det),
         tuple(blocks),
         _custom_sigmas(design),
+        Overlap.of(design),
     )

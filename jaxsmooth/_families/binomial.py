@@ -108,8 +108,11 @@ class BinomialFamily(CrossValidated):
     def size(self, outcomes: Outcomes) -> Array:
         return outcomes.total(outcomes.y[:, 1])
 
-    def exposure(self, outcomes: Outcomes) -> Array:
+    def observations(self, outcomes: Outcomes) -> Array:
         return outcomes.weights * outcomes.y[:, 1]
+
+    def exposure(self, outcomes: Outcomes) -> Array:
+        return self.observations(outcomes)
 
     def misfit(self, eta: Array, outcomes: Outcomes) -> Array:
         """`y (y - mu)` of each trial. Other links multiply it by the logit's slope, squared."""

@@ -80,6 +80,10 @@ class Family:
         """The root below which a dispersion is as good as zero, and whether fits may end there."""
         raise NotImplementedError
 
+    def observations(self, outcomes: Outcomes) -> Array:
+        """How many each row stands for: its weight, times any trials."""
+        return outcomes.weights
+
     def observed(self, y: Array) -> Annotated[Array, "rows"]:
         """The response on the scale of the mean."""
         return y

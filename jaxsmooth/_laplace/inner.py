@@ -9,13 +9,14 @@ from jaxsmooth._core.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._core.tree import pytree
 from jaxsmooth._core.types import Array, Scalar
 from jaxsmooth._equations.params import split
-from jaxsmooth._equations.system import System, Turn, build_system
+from jaxsmooth._equations.system import Overlap, System, Turn, build_system
 from jaxsmooth._families.family import CrossValidated, Family, Outcomes
 from jaxsmooth._families.terms import RowTerms, row_kernels, row_terms
 from jaxsmooth._host.devices import Devices
 from jaxsmooth._laplace.columns import Columns, SpreadColumns, Sums, make_columns
 from jaxsmooth._moments.design import Design, Rows
 from jaxsmooth._moments.moments import Moments, make_moments
+from jaxsmooth._moments.overlap import with_overlap
 from jaxsmooth._moments.pilot import Pilot, run_pilot
 from jaxsmooth._moments.whitened import white_log_det
 
@@ -99,7 +100,17 @@ class Inner:
         return roots[self.design.counts.before_family : self.design.n_params]
 
     def tilt(self, roots: Array) -> Scalar:
-        return 0.0 if self.lean is None else self.lean @ roots[self.design.n_params :]
+        """It is linear in ML's unpenalised coefficients, to which the bends add their overlap."""
+        if self.lean is None:
+            return 0.0
+        tilt, overlap = self.lean @ roots[self.design.n_params :], Overlap.of(self.design)
+        return tilt if overlap is None else tilt + overlap.shares.T @ (overlap.picks @ tilt)
+
+    def for_ml(self) -> "Inner":
+        """The problem with the design's `overlap`, in which each trial counts as a row."""
+        counts = self.family.observations(self.outcomes)
+        rows = self.rows._replace(weights=counts + namespace(self).zeros(len(self.rows.y)))
+        return dataclasses.replace(self, design=with_overlap(self.design, rows))
 
     def whole(self, roots: Array) -> Array:
         """From the roots that a search moves."""
@@ -113,7 +124,8 @@ class Inner:
             return self
         design = self.design.at(split(self.design.counts, roots).theta)
         columns, log_det = make_columns(design, self.rows), white_log_det(design, self.rows)
-        return dataclasses.replace(self, design=design, columns=columns, free_log_det=log_det)
+        moved = dataclasses.replace(self, design=design, columns=columns, free_log_det=log_det)
+        return moved if design.overlap is None else moved.for_ml()
 
     def terms(self, eta: Array, roots: Array, gcv: bool = False) -> RowTerms:
         return row_terms(self.family, self.base + eta, self.outcomes, self.own(roots), gcv)

@@ -217,7 +217,7 @@ def make_nearby(
     """`exposed` is the problem's exposure, if the criterion is GCV."""
     if not isinstance(inner.columns, Columns):
         return _Line(roots, *fetched(_with_slope(roots, inner, criterion, mode)))
-    gcv, own, count = isinstance(criterion, GCV), inner.own(roots), inner.design.n_params
+    gcv, own = isinstance(criterion, GCV), inner.own(roots)
     eta = inner.base + mode.point.eta
     return _Expansion(
         inner.system_of(mode.sums),
@@ -225,7 +225,7 @@ def make_nearby(
         row_tangents(inner.family, eta, inner.outcomes, own, gcv),
         inner.own(np.eye(len(roots))) if len(own) else None,
         own if len(own) else None,
-        None if inner.lean is None else inner.lean @ np.eye(len(roots))[count:],
+        None if inner.lean is None else np.asarray(inner.tilt(np.eye(len(roots)))),
         inner.ridge,
         inner.constant,
         inner.free_log_det,

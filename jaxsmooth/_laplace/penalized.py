@@ -13,7 +13,7 @@ from jaxsmooth._core.linalg import (
     total_product,
 )
 from jaxsmooth._core.types import Array, Scalar
-from jaxsmooth._equations.elimination import Corner, among, corner_of, solve_tiers
+from jaxsmooth._equations.elimination import Corner, among, corner_of, solve_tiers, without_overlap
 from jaxsmooth._equations.system import System
 
 
@@ -37,7 +37,7 @@ def solve_penalized(
     corner, kept = corner_of(system, roots), 1 - system.response
     matrix, scaled = _matrix(corner, ridge, kept), corner.scaled
     inverted, log_det = inverse(matrix)
-    pulls = last_of(scaled.matrix) * kept - tilt
+    pulls = last_of(scaled.matrix) * kept - tilt * scaled.factor.diagonal
     found = inverted @ pulls
     found = found + inverted @ (pulls - matrix @ found)  # an inverse alone is not backward stable
     dense = scaled.factor.times(found)
@@ -51,7 +51,9 @@ def solve_penalized(
 def penalized_log_det(system: System, roots: Array, ridge: Array, restricted: bool) -> Array:
     """`log det M`: over all columns if `restricted`, and else over the penalised ones."""
     corner = corner_of(system, roots)
-    matrix = _matrix(corner, ridge, 1 - system.response if restricted else system.penalized)
+    matrix = _matrix(corner, ridge, 1 - system.response)
+    if not restricted:
+        matrix = among(without_overlap(system, matrix, corner.scaled.factor), system.penalized)
     return corner.log_det + corner.scaled.log_det + log_det_and_last_pivot(matrix)[0]
 
 

@@ -5,13 +5,11 @@ they follow the other parameters by themselves, so the criterion is nearly a sum
 those parameters, and the squares of the tilts.
 """
 
-import numpy as np
-
 from jaxsmooth._core.arrays import namespace
-from jaxsmooth._core.linalg import eigh, inverse_cholesky
+from jaxsmooth._core.linalg import diagonal_matrix, eigh, inverse_cholesky
 from jaxsmooth._core.types import Array
 from jaxsmooth._equations.criteria import ML, Criterion
-from jaxsmooth._equations.elimination import eliminated
+from jaxsmooth._equations.elimination import corner_of, without_overlap
 from jaxsmooth._laplace.inner import Inner
 from jaxsmooth._laplace.mode import Mode
 
@@ -26,8 +24,10 @@ def tilt_count(inner: Inner, criterion: Criterion) -> int:
 
 def free_information(inner: Inner, roots: Array, mode: Mode) -> tuple[Array, Array]:
     """The eigenvalues and vectors of the free coefficients' precision, the least first."""
-    _, matrix = eliminated(inner.system_of(mode.sums), inner.penalties(roots))
-    matrix, first = matrix + inner.ridge[:-1] * np.eye(len(matrix)), inner.design.first_free
+    system, first = inner.system_of(mode.sums), inner.design.first_free
+    scaled = corner_of(system, inner.penalties(roots)).scaled
+    matrix = scaled.matrix + diagonal_matrix(inner.ridge)
+    matrix = without_overlap(system, matrix, scaled.factor)[:-1, :-1]
     lower = (matrix @ inverse_cholesky(matrix).T)[first:, first:]
     return eigh(lower @ lower.T)
 

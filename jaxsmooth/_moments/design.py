@@ -123,6 +123,7 @@ class Design:
     unpenalised columns orthonormal on the training rows. Without `noise`, that is white, and
     without a `family`, Gaussian. `fixed_df` is empty, or has for each basis the degrees of freedom
     that it must get, or None. While a search runs, `hold` keeps the lambdas that give them.
+    For ML, `overlap` has the share of the orthonormal columns in each penalised one.
     """
 
     bases: tuple[Basis, ...]
@@ -136,6 +137,7 @@ class Design:
     family: Family | None = None
     fixed_df: tuple[float | None, ...] = static(default=())
     hold: Hold | None = None
+    overlap: Annotated[Array, "free penalized"] | None = None
 
     @functools.cached_property
     def pieces(self) -> tuple[Piece, ...]:

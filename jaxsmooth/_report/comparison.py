@@ -12,7 +12,7 @@ from jaxsmooth._core.warn import warn
 from jaxsmooth._data.display import Cells, Printed, p_text
 from jaxsmooth._data.export import make_frame
 from jaxsmooth._data.text import text_array
-from jaxsmooth._equations.criteria import REML
+from jaxsmooth._equations.criteria import ML, REML
 from jaxsmooth._equations.status import Status
 from jaxsmooth._inference.names import criterion_name
 from jaxsmooth._record import FitRecord
@@ -159,6 +159,22 @@ def _notes(records: Sequence[FitRecord], tests: Sequence[_Test]) -> Iterator[str
             yield f"Fit {number}: {status.message}"
 
 
+def _check_bends(records: Sequence[FitRecord]) -> None:
+    """A file of format 3 or 4 has an ML likelihood in which the bends overlap their lines."""
+    designs = {number: record.estimates.design for number, record in enumerate(records, 1)}
+    overlapping = {
+        number: design.overlap is None
+        for number, design in designs.items()
+        if design.pieces and design.free_parts
+    }
+    if isinstance(records[0].criterion, ML) and len(set(overlapping.values())) > 1:
+        number = next(number for number, old in overlapping.items() if old)
+        warn(
+            f"Fit {number} was saved by a version that gave smooths a lower ML likelihood, so it "
+            "is at a disadvantage here. Fit it again."
+        )
+
+
 def comparison_of(records: Sequence[FitRecord]) -> Comparison:
     for record in records:
         require_likelihood(record, "compare")
@@ -166,6 +182,7 @@ def comparison_of(records: Sequence[FitRecord]) -> Comparison:
     with in_engine(first.estimates.design):
         for number, record in enumerate(records[1:], 2):
             _check(first, record, number)
+        _check_bends(records)
         tests = [_Test(""), *map(_test, records, records[1:])]
     likelihoods = [
         log_likelihood(own) + (coding_constant(own) - coding_constant(first)) / 2 for own in records

@@ -72,7 +72,7 @@ class Concurvity:
     def _with_lines(self, rows: Array, piece: int) -> float:
         """How closely a piece's shapes follow the unpenalised columns that these rows test."""
         design = self._record.estimates.design
-        rows = rows[:, design.n_penalized :] @ design.mix
+        rows = rows[:, design.n_penalized :] @ np.asarray(design.mix)
         variances, axes = eigh(rows @ self._covariance @ rows.T)
         seen = variances > 1e-15 * variances[-1]
         standardized = (axes[:, seen] / np.sqrt(variances[seen])).T @ rows
@@ -94,7 +94,7 @@ class Concurvity:
         tested = pieces_of(design, parts[term])
         higher = [part for name in containing_terms(spec, term) for part in parts[name]]
         excluded = [*tested, *pieces_of(design, higher)]
-        others = [piece for piece in np.flatnonzero(~design.held) if piece not in excluded]
+        others = sorted(set(np.flatnonzero(~design.held).tolist()) - set(excluded))
         if len(rows):
             return [piece for piece in others if self._with_lines(rows, piece) > _CONFOUNDED]
         if tested:

@@ -41,7 +41,7 @@ def _unpenalized(model: _Model, values: Values) -> Array:
     """The aliased columns too, which on made-up rows the others may not span."""
     design = model.design
     columns = design.free(encoding.inputs(model.spec, values), values.n)
-    return np.c_[columns @ design.mix, columns[:, np.asarray(design.aliased)]]
+    return np.c_[columns @ np.asarray(design.mix), columns[:, np.asarray(design.aliased)]]
 
 
 def _spans_mean(large: _Model, small: _Model) -> bool:
@@ -88,7 +88,7 @@ def _smooths(model: _Model) -> Iterator[Component]:
 
 
 def _log_sd_columns(model: _Model) -> np.ndarray:
-    columns = [np.ones((model.values.n, 1))]
+    columns: list[Array] = [np.ones((model.values.n, 1))]
     if model.spec.noise is not None and model.design.noise is not None:
         inputs = spread_inputs(model.spec.noise, model.values)
         pairs = zip(model.design.noise.spreads, inputs, strict=True)

@@ -76,7 +76,7 @@ class Undersmoother:
 
     def _freeing_root(self, piece: int, edf: float) -> float:
         """That at which a piece is all but free in `edf` more directions than it uses."""
-        root = abs(self._estimates.roots[piece])
+        root = abs(float(self._estimates.roots[piece]))
         eigenvalues = self._concurvity.eigenvalues(piece)
         if not len(eigenvalues):
             return root
@@ -107,5 +107,5 @@ class Undersmoother:
                 continue
             apart = self._pieces([term, *higher])
             rivals = [piece for piece in involved if piece not in apart]
-            edf = sum(plain[name].hypothesis.kept.sum() for name in [term, *higher])
+            edf = sum(float(plain[name].hypothesis.kept.sum()) for name in [term, *higher])
             yield term, self._evidence(term, rivals, edf), involved

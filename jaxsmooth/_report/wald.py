@@ -72,7 +72,8 @@ def _errors(
     logs, values = sensitivity(near, rows, read if finite.any() else lambda _: 0.0 * rough, smooth)
     # No estimate of a variance is worse than one square, whatever the delta method says on a ridge.
     df = np.maximum(2 / (2 / spare + np.sum(logs**2, axis=0)), 1.0)
-    return np.where(finite, df, np.inf), None if values is None else values.T
+    complete = None if values is None else np.c_[values.T, record.posterior.left_by_ml(rows)]
+    return np.where(finite, df, np.inf), complete
 
 
 def _pooled_df(df: Array, weights: Array) -> float:
@@ -92,7 +93,7 @@ def _test(evidence: Evidence, df_residual: float, complete: Array | None) -> Ter
     weights = hypothesis.weights
     total = evidence.squares
     if complete is not None and not hypothesis.smooth:
-        total = values @ np.linalg.solve(complete @ complete.T, values)
+        total = float(values @ np.linalg.solve(complete @ complete.T, values))
     # Weights that the data chose flatter the term, which larger df offset. Wood (2013) has a
     # square here, with which 5% tests of s(x):g reject over 6%.
     size = freedom = (1 - (1 - weights) ** 3).sum()
@@ -137,7 +138,9 @@ def wald_of(record: FitRecord) -> Wald:
     confounded = _confounded(record, estimates, free, plain)
 
     # One pass of differences gives the df of the coefficients, and then those of each term's rows.
-    rows, rough, smooth = [columns], [np.zeros(len(columns), bool)], [False]
+    rows: list[Array] = [columns]
+    rough: list[Array] = [np.zeros(len(columns), bool)]
+    smooth = [False]
     for term, (hypothesis, *_) in plain.items():
         counted = hypothesis.weights > _COUNTS
         rows.append(hypothesis.rows[counted])

@@ -88,7 +88,7 @@ class ResponseBatch:
         if not _is_plain(design, rows):
             return None
         with one_blas_thread():
-            problem = make_problem(design, rows)
+            problem = make_problem(design, rows, criterion=criterion)
             design, moments = problem.design, problem.moments
             # What the data determine when all variances are zero, they determine at any others.
             known = identified_at(design, moments, np.zeros(design.n_params), criterion)

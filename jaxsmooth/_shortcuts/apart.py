@@ -6,6 +6,7 @@ Together these cost far less, and have their minimum and their curvature near th
 import dataclasses
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 from jaxsmooth._equations.params import patterns
@@ -42,6 +43,7 @@ def taken_apart(design: Design, system: System) -> list[System]:
         starts=(),
         penalized=system.penalized[kept],
         response=system.response[kept],
+        overlap=jax.tree.map(lambda rows: rows[:, kept], system.overlap),
     )
     systems = (dataclasses.replace(bare, tiers=(t,)) for t in _lone_tiers(design, system, kept))
     return [pooled_forms(own).cheapest for own in systems]

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from jaxsmooth._core.types import Array
@@ -50,4 +51,5 @@ def with_padded_shapes(system: System) -> System:
         penalized=np.pad(system.penalized, (extra, 0), constant_values=1.0),
         response=np.pad(system.response, (extra, 0)),
         tiers=tuple(tiers),
+        overlap=jax.tree.map(lambda rows: _grown(rows, (extra,), 0), system.overlap),
     )

@@ -244,6 +244,9 @@ def check_estimates(spec: Spec, design: Design, document: Fields) -> None:
     require(_shaped(results["covariances"], squares), "estimates")
     arrays = [stored[name] for name in ("mix", "free_gram", "shift")]
     require(_shaped(arrays, [(free, free), (free, free), (free,)]), "coordinates")
+    if design.overlap is not None:
+        fits = _shaped([stored["overlap"]], [(free, design.n_penalized)])
+        require(fits and document["criterion"]["name"] == "ml", "coordinates")
     names = fields.param_names(spec)
     counts = [(getattr(design.counts, name),) for name in names]
     for key in ("params", "limits"):

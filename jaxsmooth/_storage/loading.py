@@ -55,7 +55,8 @@ def _design(spec: Spec, params: Params, stored: Fields, noise: Noise | None) -> 
         basis if transform is None else replace(basis, transform=transform)  # type: ignore[type-var]
         for basis, transform in zip(design.bases, stored["transforms"], strict=True)
     )
-    return replace(design, bases=bases, **unpack(stored, ("mix", "chain", "parents")))
+    design = replace(design, bases=bases, overlap=stored.get("overlap"))
+    return replace(design, **unpack(stored, ("mix", "chain", "parents")))
 
 
 def _estimates(

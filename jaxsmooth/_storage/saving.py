@@ -54,12 +54,14 @@ def write_record(record: FitRecord, path: str | os.PathLike[str]) -> None:
         content["basis"]["free_log_det"] = float(estimates.moments.free_log_det)
     if (step := step_to_save(record)) is not None:
         content["basis"]["step"] = step
+    if design.overlap is not None:
+        content["basis"]["overlap"] = design.overlap
     archive.write(archive.as_path(path), content, _version(record, content))
 
 
 def _version(record: FitRecord, content: Fields) -> int:
     spec, estimates = record.spec, record.estimates
-    if "step" in content["basis"]:
+    if "step" in content["basis"] or "overlap" in content["basis"]:
         return 5
     fixed = any(margin.df is not None for margin in spec.margins)
     if fixed or not spec.intercept or any(number.steps for number in spec.numbers.values()):

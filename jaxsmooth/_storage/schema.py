@@ -146,6 +146,7 @@ _DOCUMENT = {
         "transforms": [(_finites,)],
         **dict.fromkeys(("mix", "coefficients", "shift", "free_gram"), _finites),
         "roots": _reals,
+        "overlap?": _finites,
         "chain": [_count],
         "parents": [_integers],
         **dict.fromkeys(("y_norm", "log_weights"), _real),

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsmooth._core.arrays import namespace, positive_or
 from jaxsmooth._core.types import Array, Flag
-from jaxsmooth._equations.criteria import GCV, Criterion, SolutionCriterion
+from jaxsmooth._equations.criteria import GCV, ML, Criterion, SolutionCriterion
 from jaxsmooth._equations.estimates import Estimates, identified_at, shifted
 from jaxsmooth._equations.params import Params, to_roots
 from jaxsmooth._equations.status import Status
@@ -69,6 +69,8 @@ def fit_family(
 ) -> Estimates:
     """As `fit_design`. `eta` and `fitted` are on the link scale, and without the offset."""
     inner = make_inner(design, rows)
+    if isinstance(criterion, ML):
+        inner = inner.for_ml()
     if params is not None or not design.held.any():
         return _fit_inner(inner, criterion, params, optimizer, valid, differentiable)
     require_host(inner, criterion, valid)

@@ -59,8 +59,8 @@ def fit_design(
     """The fit at `params`, or else the tuned fit.
 
     Every value in the rows must be finite and in range; `valid` is false if they had to be mended
-    for that. A source of batches is read twice. `offset` is added to `eta` and `fitted`; it has
-    been taken off y already, or with a family is in the rows.
+    for that. A source of batches is read twice, or for ML three times. `offset` is added to `eta`
+    and `fitted`; it has been taken off y already, or with a family is in the rows.
     A tuned fit has the right derivatives only if it is `differentiable`, which rules out shortcuts.
     """
     criterion = criterion if design.noise is None else under_noise(criterion)
@@ -87,7 +87,7 @@ def fit_design(
             assert isinstance(source, Rows)
             found = fit_family(design, source, criterion, params, optimizer, valid, differentiable)
             return shifted(found, offset)
-        problem = problem or make_problem(design, source, offset, layered)
+        problem = problem or make_problem(design, source, offset, layered, criterion)
         if may_compile:
             problem = dataclasses.replace(problem, moments=problem.moments.without_links(design))
         if params is None:
@@ -98,7 +98,9 @@ def fit_design(
         if not host:
             return fit(None)
         # Batches have bars of their own, and their reader stays in the caller's thread.
-        read = None if isinstance(source, Rows) else make_problem(design, source, offset)
+        read = None
+        if not isinstance(source, Rows):
+            read = make_problem(design, source, offset, criterion=criterion)
         heavy = may_compile or design.moves or design.n_dense >= HEAVY or bool(chosen_devices())
         return attended("Fitting", lambda: fit(read), progress, heavy)
 

@@ -42,7 +42,7 @@ class Round(NamedTuple):
 def working_problem(inner: Inner, mode: Mode) -> Problem:
     y, weights, moments = working_model(inner, mode.point.eta, mode.slopes, mode.weights, mode.sums)
     moments = dataclasses.replace(moments, pilot=inner.pilot._replace(shift=0 * inner.pilot.shift))
-    design = dataclasses.replace(inner.design, family=None)
+    design = dataclasses.replace(inner.design, family=None, overlap=None)
     return Problem(design, moments, inner.rows._replace(y=y, weights=weights, offset=None))
 
 
