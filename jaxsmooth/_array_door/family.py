@@ -13,7 +13,7 @@ from jaxsmooth._families.counts import (
     Poisson,
 )
 from jaxsmooth._families.custom import Likelihood, OwnFamily, own_family
-from jaxsmooth._families.family import Family
+from jaxsmooth._families.family import Family, whole_counts
 from jaxsmooth._families.gamma import Gamma
 from jaxsmooth._families.links import BINOMIAL_LINKS
 
@@ -57,9 +57,11 @@ def prepare_family(
     xp = namespace(given, y, offset, used)
     if isinstance(given, Binomial):
         family = FAMILIES["binomial"][given.link]
-        y = with_trials(y, given.trials)
+        y = with_trials(whole_counts(y, given.trials), whole_counts(given.trials))
     else:
         family = given if isinstance(given, OwnFamily) else FAMILIES[_NAMES[type(given)]]["log"]
+    if isinstance(given, Poisson | NegativeBinomial):
+        y = whole_counts(y)
 
     def filled(x: Array, good: Array) -> Array:
         """Another row's value is one that the family can take."""

@@ -112,7 +112,10 @@ def _head(record: FitRecord) -> Iterator[str]:
         yield family_line(record.spec.family)
     if record.spec.noise is not None:
         yield "Noise: " + " ".join(record.spec.noise.text.split())
-    yield counts + (f", {tally.weightless:,} of weight zero" if tally.weightless else "")
+    if tally.weightless:
+        counts += f", {tally.weightless:,} of weight zero"
+        counts += " or without trials" if record.spec.family and record.spec.family.trials else ""
+    yield counts
     state = "converged" if estimates.converged else "NOT CONVERGED"
     state = state if record.tuned else "at the given parameters"
     name = criterion_name(record.criterion)

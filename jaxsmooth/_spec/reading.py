@@ -204,8 +204,12 @@ def read_training(
     missing: str,
     start: int = 0,
     family: FamilyRequest | None = None,
+    unused: np.ndarray | None = None,
 ) -> tuple[Batch, Batch, Tally]:
-    """The rows to fit, the complete rows of weight zero, and the count of all rows."""
+    """The rows to fit, the complete rows of weight zero, and the count of all rows.
+
+    Rows at the positions `unused` count as of weight zero.
+    """
     trials = family and family.trials
     given = {WEIGHTS: weights, TRIALS: trials}
     extra = {k: own for k, own in given.items() if not (own is None or isinstance(own, str))}
@@ -222,11 +226,15 @@ def read_training(
     rows = None if incomplete is None else np.flatnonzero(~incomplete)
     complete = n if rows is None else len(rows)
     used, weightless = None, np.zeros(0, int)
+    positive = np.ones(1, bool)
     if (name := weights_name(weights)) is not None and complete:
         used = read_weights(table[name], name, rows, start)
-        if not used.all():
-            rows, positive = np.arange(n) if rows is None else rows, used > 0
-            rows, weightless, used = rows[positive], rows[~positive], used[positive]
+        positive = used > 0
+    if unused is not None or not positive.all():
+        rows = np.arange(n) if rows is None else rows
+        positive = positive & ~np.isin(rows, () if unused is None else unused)
+        rows, weightless = rows[positive], rows[~positive]
+        used = None if used is None else used[positive]
     (variables, factors), response = _roles(formula, table), formula.response.column
     labelled = dict.fromkeys([*formula.grouping_columns(), *(atom.column for atom in factors)])
     outcomes: tuple[str, ...] = ()

@@ -1,6 +1,7 @@
 """The rows to fit, from one frame or from batches that can be read again."""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -35,10 +36,14 @@ class InMemory:
         missing: str,
         family: FamilyRequest | None = None,
     ) -> None:
-        self._used, self._weightless, tally = read_training(
-            formula, data, weights, missing, family=family
-        )
+        read = partial(read_training, formula, data, weights, missing, family=family)
+        self._take(formula, *read())
         self.family = family and family.spec(formula, self._used.outcomes)
+        if len(empty := self._without_trials(formula)):
+            self._take(formula, *read(unused=empty))
+
+    def _take(self, formula: Formula, used: Batch, weightless: Batch, tally: Tally) -> None:
+        self._used, self._weightless = used, weightless
         self.catalog = Catalog()
         self.catalog.add(self._used, tally)
         self.catalog.put_first(formula.references)
@@ -47,6 +52,18 @@ class InMemory:
         if plain.n:
             numbers |= learn(formula.expressions(), numbers, lambda: [(plain, row_of)])
         self.values = with_expressions(plain, numbers)
+
+    def _without_trials(self, formula: Formula) -> np.ndarray:
+        """The positions of rows with no successes in no trials, which are as good as weightless.
+
+        If that is all of them they stay, for the error that says so.
+        """
+        if self.family is None or self.family.trials is None or not self.values.n:
+            return np.zeros(0, int)
+        numbers = self.values.numbers
+        empty = (numbers[self.family.trials] == 0) & (numbers[formula.response.name] == 0)
+        rows = np.flatnonzero(empty & ~empty.all())
+        return rows if self.positions is None else self.positions[rows]
 
     def read_rows(self) -> Iterator[Values]:
         yield self.values
