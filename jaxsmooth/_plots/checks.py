@@ -7,10 +7,7 @@ import numpy as np
 
 from jaxsmooth._core.checks import one_of, positive
 from jaxsmooth._data.text import short_text
-from jaxsmooth._inference.autocorrelation import autocorrelation
-from jaxsmooth._inference.drawn_residuals import quantile_residuals
 from jaxsmooth._inference.fitted import fitted_in_use
-from jaxsmooth._inference.leverage import standardized_residuals
 from jaxsmooth._inference.noise import whitened_in_use
 from jaxsmooth._inference.random_effects import group_effects
 from jaxsmooth._inference.residuals import Residuals
@@ -33,6 +30,10 @@ def _label_levels(ax: "Axes", labels: np.ndarray) -> None:
 
 def _draw_quantiles(record: FitRecord, ax: "Axes | None") -> "Axes":
     """Residuals that are standard normal if the model holds, against the normal's quantiles."""
+    # These load parts of SciPy, which are slow to import and which the other pictures do without.
+    from jaxsmooth._inference.drawn_residuals import quantile_residuals
+    from jaxsmooth._inference.leverage import standardized_residuals
+
     if record.spec.family is None:
         residuals = standardized_residuals(record)
         kind = "standardised whitened" if record.spec.noise else "standardised"
@@ -97,6 +98,8 @@ def draw_residuals(record: FitRecord, against: str | None, qq: bool, ax: "Axes |
 def draw_autocorrelation(
     record: FitRecord, series: str | None, lags: int | None, level: float, ax: "Axes | None"
 ) -> "Axes":
+    from jaxsmooth._inference.autocorrelation import autocorrelation
+
     level = positive(level, "level", below=1)
     name, observed, expected, sd, pairs = autocorrelation(record, series, lags)
     ax, steps = canvas.axes(ax), 1 + np.arange(len(pairs))

@@ -123,7 +123,7 @@ def test_rows_without_trials_are_left_out(response, tmp_path):
 def test_successes_without_trials_are_still_refused():
     data = sample(0)
     data.loc[5, ["successes", "trials"]] = 2, 0
-    with pytest.raises(ValueError, match="in row 5 .* more successes"):
+    with pytest.raises(ValueError, match=r"in row 5 .* more successes"):
         js.fit("successes ~ x", data, family="binomial", trials="trials")
 
 
