@@ -144,7 +144,7 @@ def _select(op: Operation) -> Kernel:
 
 # Their operands may have length 1 where the trace says more.
 ELEMENTWISE: dict[str, Callable[[Operation], Kernel]] = {
-    **{key: functools.partial(lambda kernel, op: kernel, _PLAIN[key]) for key in _PLAIN},
+    **{name: functools.partial(lambda kernel, op: kernel, _PLAIN[name]) for name in _PLAIN},
     **{key: functools.partial(_special, _SPECIAL[key]) for key in _SPECIAL},
     "bitcast_convert_type": _bitcast,
     "convert_element_type": _convert,

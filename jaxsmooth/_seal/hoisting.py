@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -61,21 +61,36 @@ def _traced(function: Callable[..., Tree], examples: Sequence[Tree]) -> tuple[An
         return trace()
 
 
-def _real(constant: Array) -> Array:
-    """A key as its bits and a complex array as its two parts, which the engine can carry."""
-    if is_key(constant):
-        return jax.random.key_data(constant)
-    if constant.dtype.kind == "c":
-        return namespace(constant).stack([constant.real, constant.imag])
-    return constant
+class _Kind(NamedTuple):
+    """What a constant was, before it became a plain array of real numbers."""
 
+    dtype: Any
+    generator: Any  # of a key
+    mutable: bool  # whether it was a `jax.Ref`
 
-def _restored(constant: Any, dtype: Any, generator: Any) -> Array:
-    if generator is not None:
-        return jax.random.wrap_key_data(constant, impl=generator)
-    if dtype.kind == "c":
-        constant = jax.lax.complex(constant[0], constant[1])
-    return constant if constant.dtype == dtype else constant.astype(dtype)
+    @classmethod
+    def of(cls, constant: Any) -> "_Kind":
+        generator = jax.random.key_impl(constant) if is_key(constant) else None
+        return cls(constant.dtype, generator, isinstance(constant, jax.Ref))
+
+    def plain(self, constant: Any) -> Array:
+        """A key becomes its bits, and a complex array its two parts."""
+        if self.generator is not None:
+            return jax.random.key_data(constant)
+        value = constant[...] if self.mutable else constant
+        if jax.dtypes.issubdtype(self.dtype, np.complexfloating):
+            xp = namespace(value)
+            return xp.stack([xp.real(value), xp.imag(value)])
+        return value
+
+    def restored(self, value: Any) -> Any:
+        if self.generator is not None:
+            return jax.random.wrap_key_data(value, impl=self.generator)
+        if jax.dtypes.issubdtype(self.dtype, np.complexfloating):
+            value = jax.lax.complex(value[0], value[1])
+        if value.dtype != self.dtype:
+            value = value.astype(self.dtype)
+        return jax.new_ref(value) if self.mutable else value
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -86,12 +101,12 @@ class Hoisted:
     """
 
     jaxpr: Any
-    kinds: tuple[tuple[Any, Any], ...]  # each constant's dtype, and if it is a key its generator
+    kinds: tuple[_Kind, ...]  # of the constants
     structure: Any  # of the results
 
     def __call__(self, constants: Sequence[Array], *arguments: Tree) -> Tree:
         pairs = zip(constants, self.kinds, strict=True)
-        restored = [_restored(constant, *kind) for constant, kind in pairs]
+        restored = [kind.restored(constant) for constant, kind in pairs]
         results = jax.core.eval_jaxpr(self.jaxpr, restored, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.structure, results)
 
@@ -102,5 +117,6 @@ def hoist(function: Callable[..., Tree], *examples: Tree) -> tuple[Hoisted, list
     Custom derivative and batching rules see only their arguments, and so does a seal.
     """
     closed, shapes = _traced(function, examples)
-    kinds = tuple((c.dtype, jax.random.key_impl(c) if is_key(c) else None) for c in closed.consts)
-    return Hoisted(closed.jaxpr, kinds, jax.tree.structure(shapes)), [*map(_real, closed.consts)]
+    kinds = tuple(map(_Kind.of, closed.consts))
+    constants = [kind.plain(constant) for kind, constant in zip(kinds, closed.consts, strict=True)]
+    return Hoisted(closed.jaxpr, kinds, jax.tree.structure(shapes)), constants

@@ -33,6 +33,8 @@ from jaxsmooth._seal.wide import pack_wide
 
 _Types = tuple[Any, ...]  # of the results, as the caller sees them
 
+_KEPT_COMPILED = 32  # fewer than of traces, since a compiled search holds a thousand memory maps
+
 _seal = Primitive("jaxsmooth")
 _seal.multiple_results = True
 _seal.def_effectful_abstract_eval(lambda *_, program, types: (types, program.jaxpr.effects))
@@ -58,7 +60,7 @@ def sealed(function: Callable[..., Tree], narrow: bool, *arguments: Tree) -> Tre
     return jax.tree.unflatten(program.structure, results)
 
 
-@functools.lru_cache(KEPT_PROGRAMS)
+@functools.lru_cache(_KEPT_COMPILED)
 def _alone(program: Program, types: _Types) -> Callable[..., list[Array]]:
     return jax.jit(functools.partial(_seal.bind, program=program, types=types))
 

@@ -56,23 +56,25 @@ def _on_host(constant: Array) -> Array:
     return np.array(as_array(constant))
 
 
+def _snapshot(hoisted: Hoisted, constants: list[Array], source: tuple[Any, ...] = ()) -> Partial:
+    key = fingerprint(hoisted.jaxpr, hoisted=True), hoisted.kinds, hoisted.structure
+    copy = dataclasses.replace(hoisted, jaxpr=with_copied_arrays(hoisted.jaxpr))
+    return Partial(Snapshot(key, copy, source), [*map(_on_host, constants)])
+
+
 def snapshot(function: Callable[..., Tree], *examples: Tree) -> Partial:
     """The function as a pytree, for arguments like these. Its leaves are the arrays it reads."""
-    hoisted, constants = hoist(function, *examples)
-    key = fingerprint(hoisted.jaxpr, hoisted=True), hoisted.kinds, hoisted.structure
-    hoisted = dataclasses.replace(hoisted, jaxpr=with_copied_arrays(hoisted.jaxpr))
-    return Partial(Snapshot(key, hoisted), [*map(_on_host, constants)])
+    return _snapshot(*hoist(function, *examples))
 
 
 def as_data(function: Callable[..., Tree], *examples: Tree) -> Partial:
     """The snapshot of a kernel or a Sigma, or the function itself if JAX cannot trace it."""
     try:
-        taken = snapshot(OnViews(function), *examples)
+        hoisted, constants = hoist(OnViews(function), *examples)
     except Exception:  # it may be written for NumPy; if that will not do, the engine reports it
         if jax.sharding.get_abstract_mesh().manual_axes:
             raise
         return Partial(OnViews(function))
-    if is_traced(taken):
-        return taken
-    assert isinstance(taken.func, Snapshot)
-    return Partial(dataclasses.replace(taken.func, source=(function, *examples)), *taken.args)
+    # A function that closes over a tracer would keep it alive.
+    source = () if is_traced(constants) else (function, *examples)
+    return _snapshot(hoisted, constants, source)

@@ -122,6 +122,14 @@ def test_a_sigma_in_numpy_is_solved_at_given_parameters():
     assert_allclose(found.fitted, expected.fitted, 1e-10)
 
 
+def test_a_sigma_may_read_a_ref():
+    scale = jax.new_ref(jnp.ones(()))
+    model = with_sigma(lambda p: jnp.exp(p[0]) * scale[...] * jnp.eye(4))
+    first = js.solve(model, Y, js.Params(custom=[2.0]))
+    scale[...] = jnp.exp(1.0)
+    assert_allclose(js.solve(model, Y, js.Params(custom=[1.0])).fitted, first.fitted, 1e-10)
+
+
 def test_a_sigma_with_a_loop_is_compiled():
     def looped(p):
         def add(i, sigma):

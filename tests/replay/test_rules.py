@@ -250,7 +250,7 @@ def loop(x):
 
 
 DECLINED = {
-    "float16": (jnp.exp, odd("f2")),
+    "float16": (jnp.exp, np.float16(MATRIX)),
     "by way of bfloat16": (lambda x: x.astype(jnp.bfloat16).astype(float), MATRIX),
     "complex": (lambda x: abs(x + 1j), MATRIX),
     "a key": (lambda x: x + jax.random.normal(jax.random.key(0), x.shape), MATRIX),

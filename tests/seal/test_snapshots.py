@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from jaxsmooth._seal.snapshots import as_data
+from jaxsmooth._seal.snapshots import Snapshot, as_data
 
 ONE = np.ones(())
 NUMBER = jax.ShapeDtypeStruct((), float)
@@ -91,6 +91,7 @@ def test_a_cache_keyed_by_structure_is_never_stale(place, order, holder):
 
     write(2)
     first = through_cache()
+    assert isinstance(as_data(function, NUMBER).func, Snapshot)
     assert first(ONE) == 2
     through_cache()
     assert len(kept) == 1
