@@ -51,7 +51,7 @@ def _on_host(constant: Array) -> Array:
     """A copy in NumPy, so that a plain call stays one. What is traced or sharded is left."""
     if not is_readable(constant):
         return constant
-    if isinstance(constant, jax.Array) and len(constant.sharding.device_set) > 1:
+    if isinstance(constant, jax.Array) and not constant.is_fully_replicated:
         return constant
     return np.array(as_array(constant))
 
