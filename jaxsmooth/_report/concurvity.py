@@ -87,16 +87,19 @@ class Concurvity:
     def rivals(self, term: str, rows: Array) -> list[int]:
         """The tuned pieces that a term is confounded with. `rows` are its `type_two_rows`.
 
-        A periodic smooth has no such rows, and is judged by its smoothest shapes.
+        A term is judged by those lines. Its bends count too against the smooths within it, as when
+        one level of g has nearly all the information on `s(x):g`; and if it has no lines.
         """
         spec, design = self._record.spec, self._record.estimates.design
-        parts = term_parts(spec)
-        tested = pieces_of(design, parts[term])
-        higher = [part for name in containing_terms(spec, term) for part in parts[name]]
-        excluded = [*tested, *pieces_of(design, higher)]
-        others = sorted(set(np.flatnonzero(~design.held).tolist()) - set(excluded))
-        if len(rows):
-            return [piece for piece in others if self._with_lines(rows, piece) > _CONFOUNDED]
-        if tested:
-            return [piece for piece in others if self._with_bend(tested[0], piece) > _CONFOUNDED]
-        return []
+        pieces = {name: pieces_of(design, parts) for name, parts in term_parts(spec).items()}
+        apart = [term, *containing_terms(spec, term)]
+        found = []
+        for other in (name for name in pieces if name not in apart):
+            by_bends = term in containing_terms(spec, other) or not len(rows)
+            for piece in (piece for piece in pieces[other] if not design.held[piece]):
+                overlaps = [self._with_lines(rows, piece)] if len(rows) else []
+                if by_bends:
+                    overlaps += [self._with_bend(bend, piece) for bend in pieces[term]]
+                if max(overlaps, default=0.0) > _CONFOUNDED:
+                    found.append(piece)
+        return found

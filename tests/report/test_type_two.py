@@ -132,3 +132,15 @@ def test_confounded_tests_do_not_depend_on_units_or_order():
     formula = "y ~ s(x, k=6) * s(z, k=6)"
     first, second = (js.fit(formula, one, criterion="reml").tests() for one in (data, moved))
     assert_allclose([second.statistic, second.df], [first.statistic, first.df], rtol=1e-3)
+
+
+def test_a_contrast_is_not_credited_with_the_curve_of_the_precise_level():
+    """At the fit's own lambdas, one in twenty of these p-values is below 0.005."""
+    level = np.arange(80) % 2 == 0
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        x = rng.random(80)
+        data = {"x": x, "g": level, "y": rng.normal(np.sin(2 * np.pi * x), np.where(level, 2, 0.5))}
+        tests = js.fit("y ~ s(x, k=10) * g", data, noise="variance(g)").tests()
+        assert "can mimic s(x)" in tests.note
+        assert tests.p[0] < 0.01 < 10 * tests.p[2]
