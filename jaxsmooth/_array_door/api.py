@@ -23,6 +23,7 @@ from jaxsmooth._array_door.model import (
 from jaxsmooth._array_door.precision import is_single
 from jaxsmooth._array_door.prediction import determined, on_scale, screened, without_nan
 from jaxsmooth._array_door.solution import Solution, as_solution
+from jaxsmooth._array_door.subclasses import as_it_scores_now
 from jaxsmooth._core.arrays import namespace, numpy_rules
 from jaxsmooth._core.checks import as_real
 from jaxsmooth._core.memory import amount, check_bytes
@@ -138,7 +139,7 @@ def _call(
     if criterion is None:
         criterion = REML() if model.noise or model.family is not None else GCV()
     if isinstance(criterion, Criterion):
-        criterion = type(criterion)(*map(_setting, vars(criterion).values()))
+        criterion = as_it_scores_now(type(criterion)(*map(_setting, vars(criterion).values())))
     elif callable(criterion) and not isinstance(criterion, type):
         criterion = _user_criterion(criterion, model, y, parents)
     else:

@@ -40,3 +40,11 @@ def test_the_summary_gives_the_range_of_the_rows_sds(noise, weights):
     fit = js.fit("y ~ t + (1 | g)", DATA, noise=noise, weights=weights)
     (ends,) = re.findall(r"runs from (\S+) to (\S+)", str(fit.summary()))
     assert_allclose(sorted(map(float, ends)), [fit.noise.sd.min(), fit.noise.sd.max()], rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:The random effects")
+def test_curves_without_a_fixed_column_have_a_summary():
+    data = dense.serial_data(0)
+    fit = js.fit("y ~ 0 + (s(t) | g)", data, criterion="reml")
+    assert sum(fit.summary().edf.values()) == pytest.approx(fit.edf)
+    assert min(fit.summary().edf.values()) > 1

@@ -81,10 +81,11 @@ def test_ml_with_a_smooth_is_the_dense_maximum(groups):
     fit = js.fit(
         f"y ~ s(x, knots={knots.tolist()}) + (1 | g)", {"x": x, "y": y, "g": codes}, criterion="ml"
     )
+    bend = dense.orthogonal_to(null, dense.root_of(dense.spline_prior(x, knots)))
 
     def likelihood(logs):
         covariance = np.eye(80) + np.equal.outer(codes, codes) * np.exp(-logs[1])
-        covariance += dense.spline_prior(x, knots) * np.exp(-logs[0]) / 80
+        covariance += bend @ bend.T * np.exp(-logs[0]) / 80
         weighted = np.linalg.solve(covariance, null).T
         errors = y - null @ np.linalg.solve(weighted @ null, weighted @ y)
         sigma2 = errors @ np.linalg.solve(covariance, errors) / 80
