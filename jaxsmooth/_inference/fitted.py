@@ -38,6 +38,14 @@ def observed_values(spec: Spec, values: Values) -> np.ndarray:
         return y / values.numbers[trials] if trials else y
 
 
+def rows_without_trials(record: FitRecord) -> np.ndarray:
+    """Their positions in the input. They are not in use, but their response is known to be zero."""
+    kept, trials = record.kept_rows(), record.spec.family and record.spec.family.trials
+    if not trials or kept.weightless is None or kept.weightless_rows is None:
+        return np.zeros(0, int)
+    return kept.weightless_rows[kept.weightless.numbers[trials] == 0]
+
+
 def _predicted(record: FitRecord, values: Values) -> np.ndarray:
     estimates, rows = record.estimates, encoding.rows(record.spec, values)
     design, pilot = estimates.design, estimates.moments.pilot

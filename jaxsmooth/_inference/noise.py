@@ -9,7 +9,7 @@ import numpy as np
 from jaxsmooth._core.arrays import positive_or
 from jaxsmooth._data.text import label_text
 from jaxsmooth._host.calls import hosted_methods
-from jaxsmooth._inference.fitted import at_rows, fitted_in_use
+from jaxsmooth._inference.fitted import at_rows, fitted_in_use, rows_without_trials
 from jaxsmooth._inference.residuals import Residuals
 from jaxsmooth._noise.covariance import Noise
 from jaxsmooth._record import FitRecord
@@ -50,7 +50,9 @@ def whitened_in_use(record: FitRecord) -> np.ndarray:
 
 
 def whitened_values(record: FitRecord) -> np.ndarray:
-    return at_rows(whitened_in_use(record).copy(), record.kept_rows().rows, record.tally.rows)
+    whitened = at_rows(whitened_in_use(record).copy(), record.kept_rows().rows, record.tally.rows)
+    whitened[rows_without_trials(record)] = 0.0
+    return whitened
 
 
 @hosted_methods
@@ -96,7 +98,9 @@ class FittedNoise:
         array([ 1.,  1.,  1., 10., 10., 10.])
         """
         record, kept = self._record, self._record.kept_rows()
-        return at_rows(np.sqrt(variances_in_use(record)), kept.rows, record.tally.rows)
+        sd = at_rows(np.sqrt(variances_in_use(record)), kept.rows, record.tally.rows)
+        sd[rows_without_trials(record)] = np.inf
+        return sd
 
 
 def _phi_rows(record: FitRecord, noise: Noise, time: str) -> Iterator[tuple[str, str, str]]:

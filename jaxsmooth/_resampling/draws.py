@@ -12,6 +12,7 @@ from jaxsmooth._equations.estimates import Estimates, fitted_dispersion, values_
 from jaxsmooth._equations.params import factors
 from jaxsmooth._equations.system import by_group
 from jaxsmooth._families.links import mean_at
+from jaxsmooth._inference.fitted import rows_without_trials
 from jaxsmooth._inference.names import Names, chosen_effects
 from jaxsmooth._laplace.inner import outcomes_of
 from jaxsmooth._record import FitRecord
@@ -100,6 +101,7 @@ def simulated(record: FitRecord, n: int, seed: int, random: bool | Names) -> np.
     simulator, rows = Simulator(record, seed, random), record.kept_rows().rows
     check_bytes(8.0 * n * record.tally.rows, "Draw fewer at a time.", "The simulation")
     responses, done = np.full((n, record.tally.rows), np.nan), 0
+    responses[:, rows_without_trials(record)] = 0.0
     for block in simulator.blocks(n):
         responses[done : done + len(block), slice(None) if rows is None else rows] = block
         done += len(block)

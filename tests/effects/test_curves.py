@@ -135,6 +135,7 @@ def test_the_array_door_agrees_traced_or_not(fit):
         assert_allclose(function(t, g), [expected.fit, expected.se], rtol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:The random effects of g")
 def test_each_class_of_groups_has_variances_of_its_own():
     params = js.Params(log_sigma=[0, 2] * 3 + [1, 2, 30], cholesky=[0] * 3)
     fit = js.fit("y ~ (s(t, k=5) | gr(g, by=arm))", DATA, params=params)

@@ -162,6 +162,7 @@ def test_the_picture_of_the_criterion_has_its_minimum_at_the_fit(criterion):
     assert_allclose(scores[25] - fit.score, moved.score - fit.score, rtol=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:Each group of row")
 def test_the_summary_warns_of_overdispersion_only_where_there_is_some(fits):
     def warns(fit):
         return "Overdispersion" in str(fit.summary())

@@ -117,6 +117,8 @@ def test_rows_without_trials_are_left_out(response, tmp_path):
     fit, without = js.load(tmp_path / "fit.zip"), js.fit(formula, data[data.trials > 0], **options)
     assert_allclose([fit.n, fit.bic, fit.edf], [without.n, without.bic, without.edf], rtol=1e-9)
     assert_allclose(fit.fitted, without.predict(data).fit, rtol=1e-9)
+    empty = (data.trials == 0).to_numpy()
+    assert (fit.simulate(2)[:, empty] == 0).all() and np.isinf(fit.noise.sd[empty]).all()
     assert "or without trials" in str(fit.summary())
 
 

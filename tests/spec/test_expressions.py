@@ -199,6 +199,7 @@ def test_a_factor_takes_the_place_of_the_intercept_beside_a_smooth(data):
     np.testing.assert_allclose(estimates(without), [first, first + b, first + c, z], rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The random effects of id")
 def test_a_model_may_have_no_fixed_term(data):
     fit = js.fit("y ~ 0 + (1 | id)", data, criterion="reml")
     assert fit.terms == fit.coefficients().names == ()

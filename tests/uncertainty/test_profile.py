@@ -127,7 +127,8 @@ def test_variances_that_only_have_a_sum_run_from_zero_to_its_limit():
 def test_a_variance_that_the_terms_hide_is_unbounded():
     with pytest.warns(UserWarning, match="not identified"):
         fit = js.fit("Reaction ~ C(Subject) + (1 | Subject)", SLEEP, criterion="reml")
-    table = fit.variance_intervals()
+    with pytest.warns(UserWarning, match="do not bound"):
+        table = fit.variance_intervals()
     assert (table.lower[0], table.upper[0]) == (0, np.inf)
 
 
