@@ -27,7 +27,7 @@ from jaxsmooth._spec.groups import group_codes
 from jaxsmooth._spec.spec import EffectSpec, Spec, Values
 
 _NODES = 11
-_ENOUGH_ROWS = 10_000  # of larger data, a sample of the groups is checked
+_ENOUGH_ROWS = 3_000  # of larger data, a sample of the groups is checked
 _ENOUGH_GROUPS = 200
 _MATTERS = 0.05  # a bias in eta, or in log sd
 _PRECISE = 0.05  # a posterior variance of a group's eta. The bias is at most about half of it

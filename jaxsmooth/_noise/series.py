@@ -71,8 +71,11 @@ def step_signs(gaps: Array, step: Scalar) -> Array:
 def _count_off_grid(gaps: Array, steps: Array, tolerances: Array) -> Annotated[Array, "steps"]:
     """For each step, how many gaps are further than its tolerance from a multiple of it."""
     steps = steps[:, None]
+    repeats: Scalar = 1
+    if namespace(gaps) is np:  # a schedule has few distinct gaps
+        gaps, repeats = np.unique(gaps, return_counts=True)
     distances = namespace(gaps, steps).abs(gaps / steps - _count_steps(gaps, steps))
-    return ((gaps > 0) & (distances > tolerances[:, None])).sum(1)
+    return (repeats * ((gaps > 0) & (distances > tolerances[:, None]))).sum(1)
 
 
 def _spacing(gaps: Array, n: Array, slack: Array) -> Spacing:
