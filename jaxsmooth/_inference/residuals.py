@@ -1,6 +1,6 @@
 """Residuals of a fit with a family, for the rows in use."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -58,7 +58,7 @@ class Residuals:
     @property
     def informative(self) -> np.ndarray:
         """False for a row without trials."""
-        return np.isfinite(replace(self, mean=np.full(len(self.eta), 0.5)).variances)
+        return np.broadcast_to(self.family.observations(self.outcomes) > 0, len(self.eta))
 
     def pearson(self) -> np.ndarray:
         return np.asarray(self.errors * positive_or(self.variances, np.inf) ** -0.5)

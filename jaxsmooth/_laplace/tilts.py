@@ -12,13 +12,13 @@ from jaxsmooth._equations.criteria import ML, Criterion
 from jaxsmooth._equations.elimination import corner_of, without_overlap
 from jaxsmooth._laplace.inner import Inner
 from jaxsmooth._laplace.mode import Mode
+from jaxsmooth._moments.design import Design
 
 _RIDGED = 1e3  # with less information than this many ridges, a direction is separated
 
 
-def tilt_count(inner: Inner, criterion: Criterion) -> int:
+def tilt_count(design: Design, criterion: Criterion) -> int:
     """Without penalised columns there is no approximation for the others to be outside of."""
-    design = inner.design
     return len(design.free_parts) * (isinstance(criterion, ML) and design.counts.before_family > 0)
 
 

@@ -16,7 +16,6 @@ from jaxsmooth._report.type_two import containing_terms
 
 _SHAPES = 3  # a curve's smoothest shapes, which a rival is judged by
 _CONFOUNDED = 0.25  # the squared canonical correlation from which a smooth is a rival
-_FREED = 10.0  # an undersmoothed direction has a prior variance this many times its error's
 _ROUNDING = 1e-10  # a direction with less than this share of a piece's information has none
 
 
@@ -59,6 +58,7 @@ class Concurvity:
         information = self._gram[unpenalized, unpenalized] + np.diag(design.aliased)
         self._covariance = np.linalg.pinv(information, 1e-15, hermitian=True)
         self._overlaps = [self._gram[unpenalized] @ bend.shapes for bend in self._bends]
+        self._grams = [self._beyond_unpenalized(piece, piece) for piece in range(len(self._bends))]
 
     def eigenvalues(self, piece: int) -> Array:
         """Those of the information on a piece that are not zero, the largest first."""
@@ -69,20 +69,24 @@ class Concurvity:
         whole = self._bends[first].shapes.T @ self._gram @ self._bends[second].shapes
         return whole - self._overlaps[first].T @ self._covariance @ self._overlaps[second]
 
-    def _with_lines(self, rows: Array, piece: int) -> float:
-        """How closely a piece's shapes follow the unpenalised columns that these rows test."""
+    def _scores(self, rows: Array) -> Annotated[Array, "_ free"]:
+        """From products with the unpenalised columns to the standardised estimates of `rows`."""
         design = self._record.estimates.design
         rows = rows[:, design.n_penalized :] @ np.asarray(design.mix)
         variances, axes = eigh(rows @ self._covariance @ rows.T)
         seen = variances > 1e-15 * variances[-1]
         standardized = (axes[:, seen] / np.sqrt(variances[seen])).T @ rows
-        across = standardized @ self._covariance @ self._overlaps[piece]
-        shapes = self._beyond_unpenalized(piece, piece) + across.T @ across
+        return standardized @ self._covariance
+
+    def _with_lines(self, scores: Array, piece: int) -> float:
+        """How closely a piece's shapes follow the unpenalised columns that have these `_scores`."""
+        across = scores @ self._overlaps[piece]
+        shapes = self._grams[piece] + across.T @ across
         return _squared_correlation(np.eye(len(across)), across, shapes)
 
     def _with_bend(self, tested: int, piece: int) -> float:
-        pairs = (tested, tested), (tested, piece), (piece, piece)
-        return _squared_correlation(*(self._beyond_unpenalized(*pair) for pair in pairs))
+        across = self._beyond_unpenalized(tested, piece)
+        return _squared_correlation(self._grams[tested], across, self._grams[piece])
 
     def rivals(self, term: str, rows: Array) -> list[int]:
         """The tuned pieces that a term is confounded with. `rows` are its `type_two_rows`.
@@ -93,11 +97,12 @@ class Concurvity:
         spec, design = self._record.spec, self._record.estimates.design
         pieces = {name: pieces_of(design, parts) for name, parts in term_parts(spec).items()}
         apart = [term, *containing_terms(spec, term)]
+        scores = self._scores(rows) if len(rows) else None
         found = []
         for other in (name for name in pieces if name not in apart):
-            by_bends = term in containing_terms(spec, other) or not len(rows)
+            by_bends = term in containing_terms(spec, other) or scores is None
             for piece in (piece for piece in pieces[other] if not design.held[piece]):
-                overlaps = [self._with_lines(rows, piece)] if len(rows) else []
+                overlaps = [] if scores is None else [self._with_lines(scores, piece)]
                 if by_bends:
                     overlaps += [self._with_bend(bend, piece) for bend in pieces[term]]
                 if max(overlaps, default=0.0) > _CONFOUNDED:

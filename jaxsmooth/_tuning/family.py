@@ -112,7 +112,8 @@ def search_at_given(
     """At the `given` roots, only ML has anything left to search for."""
     assert inner.given is not None
     xp, at = namespace(inner, criterion, active), inner.at(inner.given)
-    mode, count = find_mode(at, inner.given, at_base(at)), tilt_count(inner, criterion)
+    mode = find_mode(at, inner.given, at_base(at))
+    count = tilt_count(inner.design, criterion)
     space, lean = tilt_space(count, active), lean_at(at, count, inner.given, mode)
     found = Found(xp.zeros(count), xp.zeros(()), mode.converged > 0)
     if count:
@@ -129,7 +130,7 @@ def search_with_family(
     search: GaussianSearch,
 ) -> tuple[Found, Space, Anchor]:
     """The minimum, its space, and the mode there. `search` tunes a working model."""
-    xp, count = namespace(inner, criterion, active), tilt_count(inner, criterion)
+    xp, count = namespace(inner, criterion, active), tilt_count(inner.design, criterion)
     own = family_space(inner.family, inner.outcomes, inner.first_own, active)
     guessed = not inner.design.counts.likelihood  # or else the weights may be far off
 

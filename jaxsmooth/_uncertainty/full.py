@@ -18,9 +18,8 @@ from jaxsmooth._core.arrays import positive_or
 from jaxsmooth._core.linalg import eigh
 from jaxsmooth._core.memory import check_bytes
 from jaxsmooth._core.types import Array
-from jaxsmooth._equations.criteria import ML
 from jaxsmooth._equations.status import Status
-from jaxsmooth._laplace.tilts import free_information
+from jaxsmooth._laplace.tilts import free_information, tilt_count
 from jaxsmooth._record import FitRecord
 from jaxsmooth._uncertainty.twin import by_reml, remembered
 from jaxsmooth._uncertainty.vicinity import (
@@ -53,8 +52,7 @@ class _Nodes(NamedTuple):
 
 def _has_tilts(record: FitRecord) -> bool:
     design = record.estimates.design
-    approximate = design.family is not None and design.counts.before_family > 0
-    return approximate and isinstance(record.criterion, ML)
+    return design.family is not None and tilt_count(design, record.criterion) > 0
 
 
 def full_source(record: FitRecord) -> FitRecord:
