@@ -9,28 +9,28 @@ True
 
 import typing as _typing
 
-from jaxsmooth._array_door.api import score, smoothing_matrix, solve, tune
-from jaxsmooth._array_door.model import Model
-from jaxsmooth._array_door.solution import Solution
-from jaxsmooth._bases.cubic import cubic, exponential
-from jaxsmooth._bases.custom import cubic_kernel, kernel, penalized
-from jaxsmooth._bases.parametric import factor, linear
-from jaxsmooth._bases.periodic import periodic
-from jaxsmooth._bases.term import product
-from jaxsmooth._bases.thin_plate import thin_plate
-from jaxsmooth._effects.curves import curves
-from jaxsmooth._effects.custom import random_columns
-from jaxsmooth._effects.grouped import intercepts, slopes
-from jaxsmooth._equations.criteria import GCV, ML, REML, UBRE
-from jaxsmooth._equations.params import Params
-from jaxsmooth._equations.status import Status
-from jaxsmooth._families.binomial import Binomial
-from jaxsmooth._families.counts import NegativeBinomial, Poisson
-from jaxsmooth._families.custom import likelihood
-from jaxsmooth._families.gamma import Gamma
-from jaxsmooth._frame_door.api import fit, load
-from jaxsmooth._frame_door.result import Fit, compare
-from jaxsmooth._noise.terms import ar1, variance
+from jaxsmooth._api.arrays.api import score, smoothing_matrix, solve, tune
+from jaxsmooth._api.arrays.model import Model
+from jaxsmooth._api.arrays.solution import Solution
+from jaxsmooth._api.frames.api import fit, load
+from jaxsmooth._api.frames.result import Fit, compare
+from jaxsmooth._fit.status import Status
+from jaxsmooth._model.bases.cubic import cubic, exponential
+from jaxsmooth._model.bases.custom import cubic_kernel, kernel, penalized
+from jaxsmooth._model.bases.parametric import factor, linear
+from jaxsmooth._model.bases.periodic import periodic
+from jaxsmooth._model.bases.term import product
+from jaxsmooth._model.bases.thin_plate import thin_plate
+from jaxsmooth._model.effects.curves import curves
+from jaxsmooth._model.effects.custom import random_columns
+from jaxsmooth._model.effects.grouped import intercepts, slopes
+from jaxsmooth._model.families.binomial import Binomial
+from jaxsmooth._model.families.counts import NegativeBinomial, Poisson
+from jaxsmooth._model.families.custom import likelihood
+from jaxsmooth._model.families.gamma import Gamma
+from jaxsmooth._model.noise.terms import ar1, variance
+from jaxsmooth._model.params import Params
+from jaxsmooth._solve.criteria import GCV, ML, REML, UBRE
 
 if _typing.TYPE_CHECKING:
     from jaxsmooth import simulate

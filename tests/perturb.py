@@ -10,8 +10,8 @@ import jax
 import numpy as np
 import scipy.stats  # noqa: F401  # it makes generators as it loads, so that must come first
 
-from jaxsmooth._core.arrays import namespace
-from jaxsmooth._moments import chunks
+from jaxsmooth._backend.arrays import namespace
+from jaxsmooth._solve.products import chunks
 
 plain_rng, plain_fold = np.random.default_rng, chunks.fold
 

@@ -8,7 +8,7 @@ import jaxsmooth
 
 PACKAGE, TESTS = Path(jaxsmooth.__file__).parent, Path(__file__).parent
 TREES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
-ROOMS = {path.parent for path in TREES} - {PACKAGE}
+FOLDERS = {path.parent.relative_to(PACKAGE) for path in TREES} - {Path()}
 
 
 def defined_names(tree):
@@ -40,6 +40,12 @@ def test_only_an_object_itself_reads_its_private_attributes():
     assert not [f"{path.name}: {ast.unparse(node)}" for path, node in nodes if prying(node)]
 
 
-def test_the_tests_mirror_the_rooms():
-    folders = {path.parent.name for path in TESTS.glob("*/test_*.py")}
-    assert folders == {room.name.lstrip("_") for room in ROOMS}
+def test_the_tests_mirror_the_packages():
+    tested = {path.parent.relative_to(TESTS).as_posix() for path in TESTS.glob("*/**/test_*.py")}
+    folders = {folder.as_posix().lstrip("_") for folder in FOLDERS}
+    assert tested <= folders
+    assert {name.split("/")[0] for name in tested} == {name.split("/")[0] for name in folders}
+
+
+def test_there_are_at_most_ten_packages():
+    assert len({folder.parts[0] for folder in FOLDERS}) <= 10

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth._array_door.dispatch import require_x64
-from jaxsmooth._array_door.model import Model
-from jaxsmooth._bases.cubic import cubic
-from jaxsmooth._core.checks import as_size
-from jaxsmooth._core.tree import pytree, static
-from jaxsmooth._core.types import Array, Given, Scalar
-from jaxsmooth._effects.grouped import intercepts
-from jaxsmooth._effects.grouping import Effect
-from jaxsmooth._host.calls import hosted
+from jaxsmooth._api.arrays.dispatch import require_x64
+from jaxsmooth._api.arrays.model import Model
+from jaxsmooth._backend.checks import as_size
+from jaxsmooth._backend.host.calls import hosted
+from jaxsmooth._backend.tree import pytree, static
+from jaxsmooth._backend.types import Array, Given, Scalar
+from jaxsmooth._model.bases.cubic import cubic
+from jaxsmooth._model.effects.grouped import intercepts
+from jaxsmooth._model.effects.grouping import Effect
 
 
 @pytree

@@ -8,17 +8,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsmooth._array_door.api import smoothing_matrix, tune
-from jaxsmooth._array_door.dispatch import require_x64
-from jaxsmooth._array_door.solution import Solution
-from jaxsmooth._core.arrays import namespace, positive_or, segment_sum
-from jaxsmooth._core.checks import as_real
-from jaxsmooth._core.linalg import orthonormalizer
-from jaxsmooth._core.types import Array
-from jaxsmooth._effects.curves import GroupCurves
-from jaxsmooth._effects.grouping import Effect
-from jaxsmooth._equations.params import Params
-from jaxsmooth._host.calls import hosted
+from jaxsmooth._api.arrays.api import smoothing_matrix, tune
+from jaxsmooth._api.arrays.dispatch import require_x64
+from jaxsmooth._api.arrays.solution import Solution
+from jaxsmooth._backend.arrays import namespace, positive_or, segment_sum
+from jaxsmooth._backend.checks import as_real
+from jaxsmooth._backend.host.calls import hosted
+from jaxsmooth._backend.linalg import orthonormalizer
+from jaxsmooth._backend.types import Array
+from jaxsmooth._model.effects.curves import GroupCurves
+from jaxsmooth._model.effects.grouping import Effect
+from jaxsmooth._model.params import Params
 from jaxsmooth.simulate._designs import Sample
 
 

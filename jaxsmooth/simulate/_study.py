@@ -8,21 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsmooth._array_door.model import checked_model, known_parents, prepare_model
-from jaxsmooth._array_door.solution import as_solution
-from jaxsmooth._core.checks import as_size
-from jaxsmooth._core.compile import quick_jit
-from jaxsmooth._core.progress import progress_bar
-from jaxsmooth._core.threads import one_blas_thread
-from jaxsmooth._core.tree import pytree, static
-from jaxsmooth._core.types import Array, Flag, Scalar
-from jaxsmooth._equations.criteria import GCV, REML, UBRE, Criterion, SolutionCriterion, Statistics
-from jaxsmooth._equations.estimates import Estimates
-from jaxsmooth._equations.problem import make_problem
-from jaxsmooth._host.calls import hosted
-from jaxsmooth._host.devices import platform_of
-from jaxsmooth._host.views import OnViews
-from jaxsmooth._tuning.fitting import tune_problem
+from jaxsmooth._api.arrays.model import checked_model, known_parents, prepare_model
+from jaxsmooth._api.arrays.solution import as_solution
+from jaxsmooth._backend.checks import as_size
+from jaxsmooth._backend.compile import quick_jit
+from jaxsmooth._backend.host.calls import hosted
+from jaxsmooth._backend.host.devices import platform_of
+from jaxsmooth._backend.host.views import OnViews
+from jaxsmooth._backend.progress import progress_bar
+from jaxsmooth._backend.threads import one_blas_thread
+from jaxsmooth._backend.tree import pytree, static
+from jaxsmooth._backend.types import Array, Flag, Scalar
+from jaxsmooth._fit.fitting import tune_problem
+from jaxsmooth._solve.criteria import GCV, REML, UBRE, Criterion, SolutionCriterion, Statistics
+from jaxsmooth._solve.equations.estimates import Estimates
+from jaxsmooth._solve.equations.problem import make_problem
 from jaxsmooth.simulate import _losses
 from jaxsmooth.simulate._designs import Sample
 

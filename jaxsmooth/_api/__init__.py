@@ -1,0 +1,1 @@
+"""The public functions and classes, for arrays and for frames."""

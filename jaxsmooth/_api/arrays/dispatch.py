@@ -1,0 +1,83 @@
+"""Where a call runs: at once on the host, traced, or traced within a seal."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxsmooth._api.arrays.precision import in_float32, in_float64, with_digits
+from jaxsmooth._backend.checks import PrecisionError, as_array, x64_is_on
+from jaxsmooth._backend.compile import bounded_jit
+from jaxsmooth._backend.float64.closure_conversion import engine_types
+from jaxsmooth._backend.float64.meshes import typed_by_mesh
+from jaxsmooth._backend.float64.sealed import sealed
+from jaxsmooth._backend.host.calls import hosted
+from jaxsmooth._backend.host.devices import kept_on_host
+from jaxsmooth._backend.host.forks import xla_is_lost
+from jaxsmooth._backend.host.views import viewed
+from jaxsmooth._backend.types import Tree
+
+_R = TypeVar("_R")
+
+_KEPT_FITS = 8  # under a bare `vmap` or `grad`, each is compiled whole, into 1,000 maps or more
+
+
+def _on_host(leaf: object) -> bool:
+    if not isinstance(leaf, jax.Array):
+        return True
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    devices: Any = leaf.sharding.device_set
+    return len(devices) == 1 and next(iter(devices)).platform == "cpu"
+
+
+def is_eager(*trees: Tree) -> bool:
+    """Whether the arrays are plain values in host memory, with no `jit` or `scan` around us."""
+    probe = jax.lax.stop_gradient(np.float32(0))  # outside a trace it does not start XLA
+    return not isinstance(probe, jax.core.Tracer) and all(map(_on_host, jax.tree.leaves(trees)))
+
+
+def require_x64() -> None:
+    if not x64_is_on():
+        raise PrecisionError(
+            "Outside a study, simulations need float64. Call "
+            'jax.config.update("jax_enable_x64", True) before making arrays.'
+        )
+
+
+@functools.lru_cache(16)
+def _traced(function: Callable[..., Tree], narrow: bool, *options: object) -> Callable[..., Tree]:
+    def program(*arrays: Tree) -> Tree:
+        result = function(*options, *in_float64(arrays))
+        return in_float32(result) if narrow else result
+
+    return bounded_jit(program, kept=_KEPT_FITS)
+
+
+@hosted
+def run(
+    function: Callable[..., _R], options: tuple[object, ...], *arrays: Tree, single: bool = False
+) -> _R:
+    """`function(*options, *arrays)` in float64, where the options are static.
+
+    Plain values go through NumPy, so that little is compiled. With x64 off the results are rounded
+    to float32 if they are traced, or if the data are `single`. If not, they stay NumPy arrays,
+    since JAX would round them. So they do in a fork that has lost XLA.
+    """
+    narrow = not x64_is_on()
+    if not is_eager(arrays):
+        traced = _traced(function, narrow, *options)
+        if not narrow and not typed_by_mesh(arrays):
+            return traced(*arrays)
+        return sealed(traced, narrow, *jax.tree.map(as_array, arrays))
+    if xla_is_lost():  # an array that was still being computed will never come
+        arrays = jax.tree.map(as_array, arrays)
+    with engine_types():
+        result = function(*options, *in_float64(viewed(jax.tree.map(np.asarray, arrays))))
+    if narrow or xla_is_lost():
+        result = jax.tree.map(np.asarray, result)
+    if narrow:
+        result = in_float32(result) if single else with_digits(result)
+    return result if xla_is_lost() or (narrow and not single) else kept_on_host(result)

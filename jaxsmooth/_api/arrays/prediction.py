@@ -1,0 +1,158 @@
+"""Predictions at inputs that may be invalid."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxsmooth._api.arrays.dispatch import run
+from jaxsmooth._api.arrays.model import finite_rows, replace_rows
+from jaxsmooth._api.arrays.precision import is_single, unrounded
+from jaxsmooth._backend.arrays import namespace, safe_sqrt, stop_gradient
+from jaxsmooth._backend.checks import as_codes, as_real, choice
+from jaxsmooth._backend.types import Array, Flag
+from jaxsmooth._model.bases.parametric import FactorBasis
+from jaxsmooth._model.design import Design
+from jaxsmooth._model.effects.curves import GroupCurves, bend_columns
+from jaxsmooth._model.effects.grouping import Effect, Groups, Members
+from jaxsmooth._model.families.links import SCALES, mean_at
+from jaxsmooth._solve.equations.estimates import Estimates, values_at
+from jaxsmooth._solve.equations.posterior import Posterior
+from jaxsmooth._solve.identification.estimable import breaks_relations
+
+NewEffects = Sequence[Effect | GroupCurves | None] | None
+
+
+def screened(
+    design: Design, inputs: Sequence[Array], groups: Groups
+) -> tuple[list[Array], list[Members | None], Flag, Flag]:
+    """Safe inputs and members, and which rows have valid inputs and valid members."""
+    safe_inputs, safe_groups = [], []
+    good_x: Flag = np.True_
+    good_z: Flag = np.True_
+    for basis, x in zip(design.bases, inputs, strict=True):
+        good = finite_rows(x) & basis.accepts(x)
+        safe_inputs.append(replace_rows(x, good))
+        good_x = good_x & good
+    for grouping, members in zip(design.groupings, groups, strict=True):
+        if members is not None:
+            good, covariates = members.codes < grouping.n_groups, members.covariates
+            if covariates is not None:
+                good = good & finite_rows(covariates)
+                covariates = replace_rows(covariates, good)
+                if grouping.basis is not None:
+                    covariates = bend_columns(grouping.basis, covariates[:, 0])
+            members = Members(replace_rows(members.codes, good), covariates, members.classes)
+            good_z = good_z & good
+        safe_groups.append(members)
+    return safe_inputs, safe_groups, good_x, good_z
+
+
+def determined(estimates: Estimates, inputs: Sequence[Array], n: int) -> Flag:
+    """Which rows of safe inputs have a value that the data determine."""
+    design = estimates.design
+    if namespace(design) is np and not design.aliased.any():
+        return np.True_
+    design, pilot, inputs = stop_gradient((design, estimates.moments.pilot, inputs))
+    return ~breaks_relations(design, pilot, design.free(inputs, n))
+
+
+def without_nan(estimates: Estimates) -> tuple[Estimates, Array]:
+    """The solution with zeros if it failed, and whether it did not.
+
+    A failed fit predicts NaN, but NaN factors would spoil the gradient of a whole batch.
+    """
+    xp = namespace(estimates)
+    good = ~xp.isnan(estimates.edf)
+    numbers = {name: getattr(estimates, name) for name in ("coefficients", "effects", "sigma2")}
+    numbers = jax.tree.map(lambda leaf: xp.where(good, leaf, 0.0), numbers)
+    return dataclasses.replace(estimates, **numbers), good
+
+
+def on_scale(estimates: Estimates, eta: Array, scale: str = "response", order: int = 0) -> Array:
+    """The value at eta, or its derivative."""
+    family = estimates.design.family
+    return mean_at("identity" if family is None or scale == "link" else family.link, eta, order)
+
+
+def _predict(
+    se: bool, scale: str, estimates: Estimates, inputs: Sequence[Array], groups: Groups
+) -> Array:
+    xp, design = namespace(estimates, inputs, groups), estimates.design
+    inputs, groups, good_x, good_z = screened(design, inputs, groups)
+    estimates, good = without_nan(estimates)
+    good = good & good_x & good_z
+    good = good & determined(estimates, inputs, len(good))
+    eta = values_at(estimates, inputs, groups)
+    if not se:
+        return xp.where(good, on_scale(estimates, eta, scale), np.nan)
+    for grouping, members in zip(design.groupings, groups, strict=True):
+        if members is not None and grouping.n_classes > 1:
+            good = good & (members.codes >= 0)  # a new group has no class, so no variance
+    columns = design.columns(inputs, n=len(good))
+    variance = Posterior.of(estimates).loadings(columns, groups).variance()
+    return xp.where(good, safe_sqrt(variance) * on_scale(estimates, eta, scale, 1), np.nan)
+
+
+def _members(design: Design, effects: NewEffects) -> list[Members | None]:
+    if effects is None:
+        return [None] * len(design.groupings)
+    # A bend follows its line, and the two were given as one.
+    bent = [g.basis is not None for g in design.groupings] + [False]
+    given = [(g, bent[i + 1]) for i, g in enumerate(design.groupings) if not bent[i]]
+    if (
+        not isinstance(effects, list | tuple)
+        or len(effects) != len(given)
+        or not all(isinstance(effect, Effect | GroupCurves | None) for effect in effects)
+    ):
+        raise ValueError(
+            f"effects must be a list of the model's {len(given)} random effects on the "
+            "new rows, such as [intercepts(codes, n_groups)], with None for any to leave out."
+        )
+    found: list[Members | None] = []
+    for i, (effect, (fitted, bends)) in enumerate(zip(effects, given, strict=True)):
+        own = effect.line if isinstance(effect, GroupCurves) else effect
+        columns = fitted.width, fitted.intercept, bends
+        if own and (own.grouping.width, own.grouping.intercept, own is not effect) != columns:
+            raise ValueError(f"Effect {i} does not have the columns that it had in the model.")
+        found += [own.members if own else None] * (1 + bends)
+    return found
+
+
+def predict_at(
+    estimates: Estimates,
+    inputs: Sequence[ArrayLike],
+    effects: NewEffects,
+    scale: str,
+    se: bool,
+) -> Array:
+    """The prediction, or with `se` its standard error."""
+    design, options = estimates.design, (se, choice(scale, "scale", SCALES))
+    if np.ndim(estimates.edf):
+        raise ValueError("This solution is a batch. Predict inside jax.vmap.")
+    if len(inputs) != len(design.bases):
+        raise ValueError(
+            f"The model's terms have {len(design.bases)} inputs, but {len(inputs)} were given."
+        )
+    arrays = [
+        (as_codes if isinstance(basis, FactorBasis) else as_real)(x, f"Input {i}")
+        for i, (basis, x) in enumerate(zip(design.bases, inputs, strict=True))
+    ]
+    groups = _members(design, effects)
+    at = functools.partial(
+        run, _predict, options, unrounded(estimates), single=is_single(estimates.edf)
+    )
+    if arrays and effects is None and all(x.ndim == 0 for x in arrays):
+        return at([x[None] for x in arrays], groups)[0]
+    shapes = [x.shape[:1] for x in arrays] + [m.codes.shape for m in groups if m is not None]
+    if len(set(shapes)) != 1 or not shapes[0]:
+        raise ValueError(f"The inputs must have one entry for each new row, not shapes {shapes}.")
+    for i, (basis, x) in enumerate(zip(design.bases, arrays, strict=True)):
+        if x.shape[1:] not in basis.point_shapes:
+            raise ValueError(
+                f"Each row of input {i} must have shape {basis.point_shapes[0]}, not {x.shape[1:]}."
+            )
+    return at(arrays, groups)

@@ -1,0 +1,61 @@
+"""Refusing a model that is too large, from its shapes and before any basis is built."""
+
+import math
+
+from jaxsmooth._api.arrays.noise import GivenNoise
+from jaxsmooth._backend.memory import check_bytes, check_parameters, least_bytes
+from jaxsmooth._model.bases.cubic import knot_count
+from jaxsmooth._model.bases.knots import affordable
+from jaxsmooth._model.bases.term import Margin, Term
+from jaxsmooth._model.design import Design
+from jaxsmooth._model.effects.grouping import Effect
+from jaxsmooth._model.noise.terms import Variance
+
+_MOST_BYTES = 16 * 2**30
+
+
+def _width(margin: Margin) -> int:
+    """The columns that a margin's basis will have, less at most a few."""
+    x, n = margin.x, len(margin.x)
+    match margin.options:
+        case ():  # given columns, which a penalty splits into two sets of that size
+            return math.prod(x.shape[1:]) * (2 if margin.arrays else 1)
+        case (int(levels),) if x.dtype.kind != "f":
+            return levels - 1
+        case (function, _, int() | None as k, _) if callable(function):  # a kernel
+            return affordable(min(k or n, n))
+        case (int() | None as k, *_):  # a spline
+            knots = margin.arrays[0]
+            return (knot_count(k, n) if knots is None else affordable(len(knots))) - 1
+    return 0
+
+
+def check_shapes(
+    terms: tuple[Term, ...], effects: tuple[Effect, ...], noise: GivenNoise, tuned: bool
+) -> None:
+    """A lower bound, since how the effects nest is not yet known."""
+    columns = 0
+    for term in terms:
+        widths = [_width(margin) for margin in term.margins]
+        columns += sum(math.prod(widths[i] for i in part) for part in term.parts)
+    groupings = [effect.grouping for effect in effects]
+    columns += sum(own.width for own in groupings if own.n_groups == 1)
+    grouped = [(own.n_groups, own.width) for own in groupings if own.n_groups > 1]
+    check_bytes(
+        least_bytes(columns, grouped),
+        f"It has {columns:,} dense columns and {sum(count for count, _ in grouped):,} groups. "
+        "Lower k, n_levels or n_groups.",
+        most=_MOST_BYTES,
+    )
+    if tuned:
+        levels = sum(own.n_levels or 1 for own in noise if isinstance(own, Variance))
+        check_parameters(levels + sum(sum(own.counts) for own in groupings))
+
+
+def check_design(design: Design, sparse: bool) -> None:
+    check_bytes(
+        design.bytes_needed(sparse),
+        f"It has {design.n_dense:,} dense columns. Lower k, or, if effects are nested and their "
+        "codes are traced, say nested=True.",
+        most=_MOST_BYTES,
+    )

@@ -1,0 +1,150 @@
+"""Checking the keywords of `fit`."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxsmooth._backend.checks import choice, positive
+from jaxsmooth._backend.host.devices import Devices
+from jaxsmooth._fit.search.follow import GivenOptimizer, Optimizer, as_optimizer
+from jaxsmooth._frames.formula.formula import Formula
+from jaxsmooth._frames.spec.response import FamilyRequest
+from jaxsmooth._model.families.built_in import FAMILIES
+from jaxsmooth._model.params import Params
+from jaxsmooth._solve.criteria import GCV, ML, REML, UBRE, Criterion
+
+
+def read_family(
+    family: str, link: str | None, trials: str | ArrayLike | None, noisy: bool, batched: bool
+) -> FamilyRequest | None:
+    if not isinstance(family, str | None):
+        raise ValueError(
+            f'family must be a name, such as "binomial", not {type(family).__name__}. Objects such '
+            "as Binomial() and likelihood(f) go with Model and tune."
+        )
+    name = choice(family, "family", ("gaussian", *FAMILIES))
+    links = list(FAMILIES.get(name, ["identity"]))
+    link = links[0] if link is None else choice(link, f'With family="{name}", link', links)
+    if trials is not None and name != "binomial":
+        raise ValueError(f'trials= goes with family="binomial", and not with "{name}".')
+    if name == "gaussian":
+        return None
+    if noisy:
+        raise ValueError(
+            f'noise= describes Gaussian noise, so it cannot go with family="{name}". For '
+            "correlation within groups, use random effects, such as (s(t) | g)."
+        )
+    if batched:
+        raise ValueError(
+            f'family="{name}" cannot be fitted from batches, as every step reads all the rows. '
+            "Read the columns that the model needs into one frame."
+        )
+    return FamilyRequest(name, link, trials)
+
+
+def check_formula(formula: Formula, family: FamilyRequest | None) -> None:
+    if family is not None and not (formula.intercept or formula.terms):
+        raise ValueError(f'family="{family.name}" needs the intercept, or some other fixed term.')
+    if formula.trials is None:
+        return
+    if family is None or family.name != "binomial":
+        raise ValueError(
+            'cbind(successes, failures) goes with family="binomial". Fit several responses one '
+            "at a time."
+        )
+    if family.trials is not None:
+        raise ValueError("Give cbind(successes, failures) or trials=, not both.")
+
+
+def read_criterion(
+    criterion: str | None,
+    alpha: float | None,
+    sigma2: float | None,
+    noisy: bool,
+    family: FamilyRequest | None,
+) -> Criterion:
+    if criterion is None:
+        criterion = "reml" if noisy or family else "gcv"
+    name = choice(criterion, "criterion", ("gcv", "ubre", "reml", "ml"))
+    usual = 1.0 if family and family.name == "binomial" else 1.4
+    given, alpha = alpha is not None, usual if alpha is None else positive(alpha, "alpha")
+    if family and (name == "ubre" or sigma2 is not None):
+        raise ValueError(
+            f'criterion="ubre" and sigma2= are for Gaussian noise, not family="{family.name}".'
+        )
+    if alpha < 1:
+        raise ValueError(
+            f"alpha must be at least 1, not {alpha:g}. It multiplies the cost of each degree of "
+            "freedom; the level of an interval is an option of predict."
+        )
+    if noisy and (name == "ubre" or sigma2 is not None):
+        raise ValueError(
+            'criterion="ubre" and sigma2= take the noise as known, so noise= cannot go with them.'
+        )
+    if name == "ubre":
+        if sigma2 is None:
+            raise ValueError('criterion="ubre" needs the known noise variance, sigma2=.')
+        return UBRE(positive(sigma2, "sigma2"), alpha)
+    if sigma2 is not None:
+        raise ValueError(f'sigma2= goes with criterion="ubre"; {name} estimates the variance.')
+    if name == "gcv":
+        return GCV(alpha)
+    if given and (name == "ml" or family or alpha not in (1, 1.4)):
+        raise ValueError(f'alpha= goes with criterion="gcv" or "ubre"; {name.upper()} has none.')
+    return REML() if name == "reml" else ML()
+
+
+def read_optimizer(optimizer: GivenOptimizer | None, params: object) -> Optimizer | None:
+    if optimizer is not None and params is not None:
+        raise ValueError("Give params= to skip tuning, or optimizer= to tune, not both.")
+    return as_optimizer(optimizer)
+
+
+def read_devices(device: object) -> Devices | None:
+    if device is None:
+        return None
+    given = device.ravel().tolist() if isinstance(device, np.ndarray) else device
+    devices: list[Any] = list(given) if isinstance(given, Sequence) else [given]
+    if not devices or not all(isinstance(own, jax.Device) for own in devices):
+        raise ValueError(
+            'device must be a jax.Device or a sequence of them, such as jax.devices("gpu"), not '
+            f"{device!r:.60}. Leave it out for the host."
+        )
+    if len(set(devices)) < len(devices):
+        raise ValueError(f"device lists a device twice: {device!r:.100}.")
+    if len(platforms := sorted({own.platform for own in devices})) > 1:
+        raise ValueError(f"device must be of one platform, and not {' and '.join(platforms)}.")
+    if any(own.process_index != jax.process_index(own.client) for own in devices):
+        raise ValueError(
+            "device has devices of another process. Give jax.local_devices(), or for rows on "
+            "several hosts use tune."
+        )
+    return Devices.of(devices)
+
+
+def read_params(params: object) -> Params | None:
+    """`params` as NumPy vectors. The engine checks their lengths against the model."""
+    if params is None:
+        return None
+    if not isinstance(params, Params):
+        raise ValueError(
+            "params must be a Params, such as Params(log_lambda=[0.0], log_sigma=[0.0]) or the "
+            f"params of another fit, not {type(params).__name__}."
+        )
+    vectors = {}
+    for field in dataclasses.fields(params):
+        given = getattr(params, field.name)
+        try:
+            vector = np.atleast_1d(np.array(() if given is None else given, float))
+        except (TypeError, ValueError):
+            vector = np.array([np.nan])
+        if vector.ndim != 1 or not np.isfinite(vector).all():
+            raise ValueError(f"params.{field.name} must be a vector of finite numbers.")
+        vectors[field.name] = vector
+    if (vectors["theta"] < 0).any():
+        raise ValueError("params.theta cannot be negative.")
+    return Params(**vectors)

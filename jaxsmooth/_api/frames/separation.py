@@ -1,0 +1,176 @@
+"""The warning about a separated response, which names the terms and the cells at fault."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsmooth._backend.names import quoted
+from jaxsmooth._fit.status import Status
+from jaxsmooth._frames.data.text import listed
+from jaxsmooth._frames.spec import encoding
+from jaxsmooth._frames.spec.groups import group_codes, value_of_group
+from jaxsmooth._frames.spec.spec import MarginSpec, Spec, Values
+from jaxsmooth._post.inference.names import term_parts
+from jaxsmooth._solve.criteria import GCV, Criterion
+from jaxsmooth._solve.equations.estimates import Estimates
+from jaxsmooth._solve.equations.posterior import Posterior
+
+_ROWS = 500  # of each kind are looked at: the highest, the lowest, and some of all
+_VAST = 25.0  # a variance on the scale of the link
+_MOST_NAMES = 8
+
+
+def _variances(spec: Spec, estimates: Estimates, values: Values) -> dict[str, float]:
+    """The largest posterior variance of each term and random effect, on a sample of the rows."""
+    order, design = np.argsort(estimates.fitted), estimates.design
+    picked = np.concatenate([order[:_ROWS], order[-_ROWS:], order[:: 1 + values.n // _ROWS]])
+    rows, posterior = encoding.rows(spec, values.take(np.unique(picked))), Posterior.of(estimates)
+    found = {}
+    for term, parts in term_parts(spec).items():
+        columns = design.columns(rows.inputs, parts, len(rows.y))
+        found[term] = float(posterior.loadings(columns).variance().max())
+    for i, effect in enumerate(spec.effects):
+        groups = [members if j == i else None for j, members in enumerate(rows.groups)]
+        variance = posterior.loadings(0 * columns, groups).variance().max()
+        found[f"the random effect of {effect.name}"] = float(variance)
+    return found
+
+
+def _vast_terms(spec: Spec, estimates: Estimates, values: Values) -> list[str]:
+    """Those of a vast variance, or else the one with the largest."""
+    variances = _variances(spec, estimates, values)
+    vast = [name for name, variance in variances.items() if variance > _VAST]
+    largest = max(variances, key=variances.__getitem__)
+    return [name for name in vast if name != "Intercept"] or [largest]
+
+
+class _Factor(NamedTuple):
+    column: str
+    codes: np.ndarray
+    levels: np.ndarray
+
+
+class _Table(NamedTuple):
+    term: str
+    factors: tuple[_Factor, ...]
+
+
+class _Cells(NamedTuple):
+    """Combinations of levels in which every row has the same extreme response."""
+
+    term: str
+    columns: tuple[str, ...]
+    kind: str  # "no events" or "only events"
+    labels: list[tuple[object, ...]]
+
+    def sentence(self) -> str:
+        if len(self.columns) == 1:
+            where = f"{self.columns[0]} is {listed([label for (label,) in self.labels])}"
+            return f"There are {self.kind} where {where}."
+        places = [
+            " and ".join(f"{c} is {listed([x])}" for c, x in zip(self.columns, cell, strict=True))
+            for cell in self.labels[:_MOST_NAMES]
+        ]
+        if len(self.labels) > _MOST_NAMES:
+            places.append(f"{len(self.labels) - _MOST_NAMES:,} more cells")
+        return f"There are {self.kind} in these cells of {self.term}: {'; '.join(places)}."
+
+
+def _factor(spec: Spec, margin: MarginSpec, values: Values) -> _Factor | None:
+    """A factor, or a column of numbers that takes two values and so does the same job."""
+    name = margin.variables[0]
+    if margin.kind == "factor":
+        return _Factor(name, values.codes[name], spec.levels[name])
+    x, number = values.numbers[name], spec.numbers[name]
+    plain = margin.kind == "linear" and number.kind == "number" and name == quoted(number.column)
+    if plain and ((x == number.lower) | (x == number.upper)).all():
+        return _Factor(number.column, x == number.upper, np.array([number.lower, number.upper]))
+    return None
+
+
+def _tables(spec: Spec, values: Values, terms: list[str]) -> dict[tuple[str, ...], _Table]:
+    """Every subset of the factors of each of these terms, and of each term of factors alone."""
+    found: dict[tuple[str, ...], _Table] = {}
+    for part in spec.parts:
+        margins = [spec.margins[i] for i in part.margins]
+        if part.term not in terms and any(margin.kind != "factor" for margin in margins):
+            continue
+        factors = [factor for margin in margins if (factor := _factor(spec, margin, values))]
+        for size in range(1, len(factors) + 1):
+            for subset in combinations(factors, size):
+                columns = tuple(factor.column for factor in subset)
+                found.setdefault(columns, _Table(part.term, subset))
+    return dict(sorted(found.items(), key=lambda item: len(item[0])))
+
+
+def _empty_cells(spec: Spec, values: Values, terms: list[str]) -> Iterator[_Cells]:
+    """Without those whose rows all lie in a level, or a coarser cell, that is named already."""
+    assert spec.family is not None
+    events = values.numbers[spec.response]
+    lacking = {"no events": events}
+    observed = np.ones(values.n, bool)
+    if spec.family.name == "binomial":
+        trials = values.numbers[spec.family.trials] if spec.family.trials else np.ones(values.n)
+        lacking["only events"] = trials - events
+        observed = trials > 0
+    unexplained = observed
+    for columns, (term, factors) in _tables(spec, values, terms).items():
+        shape = [len(factor.levels) for factor in factors]
+        cells = np.ravel_multi_index([factor.codes for factor in factors], shape)
+        counted = np.bincount(cells, observed if len(columns) == 1 else unexplained) > 0
+        for kind, counts in lacking.items():
+            empty = counted & (np.bincount(cells, counts) == 0)
+            if empty.any():
+                unexplained = unexplained & ~empty[cells]
+                codes = np.unravel_index(np.flatnonzero(empty), shape)
+                labels = (factor.levels[c] for factor, c in zip(factors, codes, strict=True))
+                yield _Cells(term, columns, kind, list(zip(*labels, strict=True)))
+
+
+def _remedies(spec: Spec, values: Values, empty: list[_Cells]) -> Iterator[str]:
+    if any(len(cells.columns) == 1 for cells in empty):
+        yield "Merge or drop such levels, or make their factor a random effect."
+    for columns in dict.fromkeys(cells.columns for cells in empty if len(cells.columns) > 1):
+        joined = ":".join(map(quoted, columns))
+        yield f"Merge levels, or leave out {joined}, or write (1 | {joined}) in its place."
+    if empty:
+        return
+    y = values.numbers[spec.response]
+    if y.min() == y.max():
+        yield f"{spec.response} is {y[0]:g} in every row."
+        return
+    for effect in spec.effects:
+        groups = group_codes(effect, spec.levels, values)
+        if effect.n_groups < values.n and value_of_group([(groups, y)], effect.n_groups)[1] is None:
+            yield (
+                f"{spec.response} is constant within the groups of {effect.name}. Fit one row for "
+                "each, without that random effect."
+            )
+            return
+    yield "Leave out or simplify the term that splits the rows."
+
+
+def separation_note(
+    spec: Spec, estimates: Estimates, values: Values, criterion: Criterion
+) -> str | None:
+    """A cell without events is proof of separation, even if the search stopped short of it."""
+    assert spec.family is not None
+    if spec.family.name == "gamma":
+        return None
+    terms = _vast_terms(spec, estimates, values) if estimates.status == Status.SEPARATED else []
+    empty = list(_empty_cells(spec, values, terms))
+    terms = list(dict.fromkeys([*terms, *(cells.term for cells in empty)]))
+    if not terms:
+        return None
+    sentences = [
+        f"Separation: the estimates of {' and '.join(terms[:_MOST_NAMES])} cannot be trusted.",
+        *(cells.sentence() for cells in empty[:_MOST_NAMES]),
+        "On some rows the model can bring the mean as close to its limit as it likes, so their "
+        "estimates and standard errors are arbitrary.",
+        *_remedies(spec, values, empty),
+    ]
+    if isinstance(criterion, GCV):
+        sentences.append('GCV is led astray by it more than criterion="reml".')
+    return " ".join(sentences)

@@ -1,0 +1,83 @@
+"""Matrices with one short run of entries in each row, and their cross products."""
+
+import functools
+import operator
+from typing import Annotated, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmooth._backend.arrays import namespace
+from jaxsmooth._backend.types import Array
+
+_NARROW = 3  # so few dense columns are read one by one
+_TALL = 2048  # from so many rows, XLA does better to sum the blocks of each start side by side
+
+
+class Band(NamedTuple):
+    """A matrix whose row i is zero but for `values[i]`, which begins at column `start[i]`.
+
+    Local spline bases and random effects both have this form. A dense matrix has no `start`.
+    """
+
+    values: Annotated[Array, "rows _"]
+    start: Annotated[Array, "rows"] | None = None
+
+    def times(self, matrix: Array) -> Array:
+        """The product with a vector or a matrix."""
+        if self.start is None:
+            return self.values @ matrix
+        matrix = namespace(self, matrix).asarray(matrix)
+        values = self.values if matrix.ndim == 1 else self.values[:, :, None]
+        rows = (matrix[j:].take(self.start, axis=0, mode="clip") for j in range(values.shape[1]))
+        return functools.reduce(operator.add, (values[:, j] * row for j, row in enumerate(rows)))
+
+
+def add_cross(total: Array, left: Band, right: Band, upper: bool = False) -> Array:
+    """`total + left' right`, at a cost free of the size of `total`, which may be overwritten.
+
+    With `upper`, the bands start alike, and only the upper triangle is wanted.
+    """
+    if left.start is None and right.start is None:
+        return total + left.values.T @ right.values
+    axes, starts = zip(
+        *((axis, band.start) for axis, band in enumerate((left, right)) if band.start is not None),
+        strict=True,
+    )
+    if namespace(total, left, right) is jnp:
+        blocks = left.values[:, :, None] * right.values[:, None, :]
+        if left.start is right.start and len(blocks) >= max(_TALL, 8 * len(total)):
+            blocks = jax.ops.segment_sum(blocks, starts[0], len(total))
+            starts = (np.arange(len(total)),) * 2
+        numbers = jax.lax.ScatterDimensionNumbers((1, 2), (), axes)
+        return jax.lax.scatter_add(total, jnp.stack(starts, axis=1), blocks, numbers)
+    strides = (total.shape[1], 1)
+    corner = sum(start * strides[axis] for axis, start in zip(axes, starts, strict=True))
+    flat = np.reshape(total, -1)
+    product = np.empty(len(left.values))
+    for i, row in enumerate(left.values.T):
+        for j, column in enumerate(right.values.T[i * upper :], i * upper):
+            np.add.at(flat[i * strides[0] + j :], corner, np.multiply(row, column, out=product))
+    return total
+
+
+def read_cross(matrix: Array, left: Band, right: Band, symmetric: bool = False) -> Array:
+    """The diagonal of `left matrix right'`: the transpose of `add_cross`. For NumPy arrays only.
+
+    If `symmetric`, the bands are the same, and so are the matrix's two triangles.
+    """
+    if left.start is None and right.start is not None:
+        return read_cross(np.ascontiguousarray(matrix.T), right, left)
+    if left.start is None or (right.start is None and right.values.shape[1] > _NARROW):
+        return np.einsum("ij,ij->i", left.times(matrix), right.values)
+    corner = left.start * matrix.shape[1] + (0 if right.start is None else right.start)
+    flat, total = matrix.reshape(-1), np.zeros(len(corner))
+    for i, row in enumerate(left.values.T):
+        inner = np.zeros(len(corner))
+        for j, column in enumerate(right.values.T[i * symmetric :], i * symmetric):
+            entries = flat[i * matrix.shape[1] + j :].take(corner, mode="clip")
+            entries *= column
+            inner += 2 * entries if symmetric and i != j else entries
+        total += inner * row
+    return total

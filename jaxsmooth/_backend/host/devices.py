@@ -1,0 +1,146 @@
+"""Where compiled work runs: on the devices that a fit was given, or else where its data are.
+
+With devices, NumPy still leads the fit. It hands them each pass over the rows and each evaluation
+of the criterion, so the search takes the steps that it takes on the host.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, Sharding
+
+from jaxsmooth._backend.host.forks import fork_error, xla_is_lost
+from jaxsmooth._backend.host.views import viewed
+
+_T = TypeVar("_T")
+
+_BY_ROWS = PartitionSpec("rows")
+_NUMBERS = (np.ndarray, np.generic, float, int, jax.Array)
+
+
+class Devices(NamedTuple):
+    """Devices that share the rows equally."""
+
+    mesh: Mesh
+
+    @classmethod
+    def of(cls, devices: Sequence[Any]) -> "Devices":
+        return cls(Mesh(np.array(devices), ("rows",), axis_types=(AxisType.Auto,)))
+
+    def filled(self, n: int) -> int:
+        """The least number of rows, from n on, that they can share."""
+        return n + -n % self.mesh.size
+
+    def spread(self, tree: _T, zeros: bool = False) -> _T:
+        """NumPy rows on the devices, `filled` up with the last row, or with `zeros`."""
+
+        def pad(leaf: np.ndarray) -> np.ndarray:
+            widths = [(0, self.filled(len(leaf)) - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
+            return np.pad(leaf, widths, "constant" if zeros else "edge") if widths[0][1] else leaf
+
+        return jax.device_put(viewed(jax.tree.map(pad, tree)), NamedSharding(self.mesh, _BY_ROWS))
+
+    def copied(self, tree: _T) -> _T:
+        """The whole of it on each device."""
+        return jax.device_put(viewed(tree), NamedSharding(self.mesh, PartitionSpec()))
+
+    def sharing(self, function: Callable[..., _T], count: int) -> Callable[..., _T]:
+        """`function` of something copied and `count` spread trees, on each device's own rows."""
+        specs = (PartitionSpec(), *[_BY_ROWS] * count)
+        return jax.shard_map(
+            function, mesh=self.mesh, in_specs=specs, out_specs=_BY_ROWS, check_vma=False
+        )
+
+
+_chosen: ContextVar[Devices | None] = ContextVar("devices", default=None)
+
+
+def chosen_devices() -> Devices | None:
+    return _chosen.get()
+
+
+@contextmanager
+def working_on(devices: Devices | None) -> Iterator[None]:
+    """Choose the devices for the work inside, or with None the host."""
+    if devices is not None and xla_is_lost():
+        raise fork_error()
+    with ExitStack() as stack:
+        stack.callback(_chosen.reset, _chosen.set(devices))
+        if devices is not None and not jax.sharding.get_abstract_mesh().empty:
+            # The caller's mesh would claim our programs. JAX 0.8 takes an empty one, but not None.
+            stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
+        yield
+
+
+def _host_device() -> Any:
+    """The CPU if JAX would choose an accelerator, and else None, which leaves the choice to it."""
+    default = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
+    if getattr(default, "platform", default) == "cpu":
+        return None
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS has left it out
+        return None
+
+
+def kept_on_host(tree: _T) -> _T:
+    """NumPy's results as JAX arrays: on the CPU, but free to follow any others that they meet."""
+    with jax.default_device(_host_device() or jax.config.jax_default_device):  # type: ignore[attr-defined]
+        return jax.device_put(tree)
+
+
+def _has_rows(node: object) -> bool:
+    """Such a node's `on_devices` gives it with its rows spread, and filled with weight zero."""
+    return hasattr(node, "on_devices")
+
+
+def goes_to_devices(tree: object) -> bool:
+    """Whether there are devices, and the tree holds nothing that only the host can read."""
+    if chosen_devices() is None:
+        return False
+    nodes = jax.tree.leaves(tree, is_leaf=_has_rows)
+    return all(isinstance(node, _NUMBERS) or _has_rows(node) for node in nodes)
+
+
+def _beside(leaves: list[Any], devices: Devices | None) -> Sharding | Any:
+    """The place for arrays that join these."""
+    for leaf in leaves:
+        if isinstance(leaf, jax.Array):
+            own = leaf.sharding
+            return NamedSharding(own.mesh, PartitionSpec()) if hasattr(own, "mesh") else own
+    return _host_device() if devices is None else devices.mesh.devices[0]
+
+
+def placed(tree: _T) -> _T:
+    """`tree` in JAX arrays. Its rows are spread over any chosen devices, and the rest joins them.
+
+    Without rows it goes to the first of those, since all would do the same work.
+    """
+    devices = chosen_devices()
+    if devices is not None and any(map(_has_rows, jax.tree.leaves(tree, is_leaf=_has_rows))):
+        tree = jax.tree.map(
+            lambda node: node.on_devices(devices) if _has_rows(node) else node,
+            tree,
+            is_leaf=_has_rows,
+        )
+    leaves, structure = jax.tree.flatten(tree)
+    plain = viewed([leaf for leaf in leaves if not isinstance(leaf, jax.Array)])
+    moved = iter(jax.device_put(plain, _beside(leaves, devices)))
+    return jax.tree.unflatten(
+        structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]
+    )
+
+
+def fetched(tree: _T) -> _T:
+    """`tree` in NumPy arrays of its own, which keep no memory of a device alive."""
+    return jax.tree.map(np.array, jax.device_get(tree))
+
+
+def platform_of(tree: object) -> str:
+    """That of the first array, such as "cpu"."""
+    leaves = jax.tree.leaves(tree)
+    return next(iter(leaves[0].devices())).platform if leaves else jax.default_backend()

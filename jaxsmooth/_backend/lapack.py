@@ -1,0 +1,147 @@
+"""Factorisations of stacks of NumPy matrices, each by the quickest route for its size.
+
+A matrix that is not positive definite gives NaN, and leaves the others of its stack alone.
+"""
+
+import ctypes
+import functools
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from jaxsmooth._backend.threads import scipy_lapack
+
+_NARROW, _MANY = 4, 64  # this many matrices of such an order are worked on entry by entry
+_WIDE = 64  # from this order, SciPy's routines repay the time that importing them takes
+_HALVED = 20  # above this order a triangle is inverted by halves
+_BLOCK = 128
+
+
+def _is_swarm(stack: np.ndarray) -> bool:
+    order = stack.shape[-1]
+    return order <= _NARROW and stack.size >= _MANY * order**2
+
+
+def _zeros(stack: np.ndarray) -> np.ndarray:
+    """Zeros in the shape of `stack`, with each entry's values side by side in memory."""
+    return np.moveaxis(np.zeros(stack.shape[-2:] + stack.shape[:-2]), (0, 1), (-2, -1))
+
+
+def _triangle(order: int) -> Iterator[tuple[int, int]]:
+    return ((i, j) for i in range(order) for j in range(i + 1))
+
+
+def _each(function: Callable[[np.ndarray], np.ndarray], stack: np.ndarray) -> np.ndarray:
+    return np.stack([function(matrix) for matrix in stack])
+
+
+@functools.cache
+def _routine(name: str) -> tuple[Callable[..., None], type[ctypes.c_int] | type[ctypes.c_int64]]:
+    """A routine of SciPy's C interface, and its type of integer.
+
+    The Python wrappers would hold the GIL for the whole call, and keep Ctrl-C waiting.
+    """
+    capsule, api = scipy_lapack().__pyx_capi__[name], ctypes.pythonapi
+    text, anything = ctypes.c_char_p, ctypes.c_void_p
+    signature = ctypes.PYFUNCTYPE(text, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
+    find = ctypes.PYFUNCTYPE(anything, ctypes.py_object, text)(("PyCapsule_GetPointer", api))
+    routine = ctypes.CFUNCTYPE(None, *[anything] * signature.count(b"*"))(find(capsule, signature))
+    return routine, ctypes.c_int if b" int *" in signature else ctypes.c_int64
+
+
+def _by_lapack(name: str, stack: np.ndarray, *options: bytes) -> np.ndarray:
+    """A routine on each lower triangle, which in LAPACK's column order is an upper one."""
+    result, (routine, integer) = np.array(stack, float, order="C"), _routine(name)
+    order, failure = integer(stack.shape[-1]), integer()
+    size = ctypes.byref(order)
+    for matrix in result.reshape(-1, order.value, order.value):
+        routine(b"U", *options, size, matrix.ctypes.data, size, ctypes.byref(failure))
+        if failure.value:
+            matrix.fill(np.nan)
+    return result
+
+
+def _in_blocks(order: int) -> Iterator[tuple[slice, slice]]:
+    """Runs of rows that stay in the cache, each with the columns after it."""
+    for first in range(0, order, _BLOCK):
+        yield slice(first, first + _BLOCK), slice(first + _BLOCK, None)
+
+
+def _cleared(stack: np.ndarray) -> np.ndarray:
+    """Zeros above the diagonals, in place."""
+    for own, later in _in_blocks(stack.shape[-1]):
+        stack[..., own, own], stack[..., own, later] = np.tril(stack[..., own, own]), 0.0
+    return stack
+
+
+def _mirrored(stack: np.ndarray) -> np.ndarray:
+    """Lower triangles made symmetric, in place."""
+    for own, later in _in_blocks(stack.shape[-1]):
+        stack[..., own, own] += np.tril(stack[..., own, own], -1).swapaxes(-1, -2)
+        stack[..., own, later] = stack[..., later, own].swapaxes(-1, -2)
+    return stack
+
+
+def lower_factor(stack: np.ndarray) -> np.ndarray:
+    """The lower Cholesky factors."""
+    order = stack.shape[-1]
+    if order == 1:
+        return np.sqrt(stack)
+    if order >= _WIDE:
+        return _cleared(_by_lapack("dpotrf", stack))
+    if _is_swarm(stack):
+        lower = _zeros(stack)
+        for i, j in _triangle(order):
+            rest = stack[..., i, j] - sum(lower[..., i, k] * lower[..., j, k] for k in range(j))
+            lower[..., i, j] = np.sqrt(rest) if i == j else rest / lower[..., j, j]
+        return lower
+    try:
+        return np.linalg.cholesky(stack)
+    except np.linalg.LinAlgError:
+        return _each(lower_factor, stack) if stack.ndim > 2 else np.full(stack.shape, np.nan)
+
+
+def _by_halves(lower: np.ndarray) -> np.ndarray:
+    """NumPy inverts a triangle as if it were full, so two small ones are much quicker."""
+    order = lower.shape[-1]
+    half = (order + 1) // 2
+    # Of an odd order, the two triangles share the middle row.
+    pair = invert_factor(np.stack([lower[..., :half, :half], lower[..., -half:, -half:]]))
+    result = np.zeros(lower.shape)
+    result[..., :half, :half], result[..., -half:, -half:] = pair
+    result[..., half:, :half] = result[..., half:, half:] @ -(lower[..., half:, :half] @ pair[0])
+    return result
+
+
+def invert_factor(lower: np.ndarray) -> np.ndarray:
+    """The inverses of lower triangular matrices."""
+    order = lower.shape[-1]
+    if order == 1:
+        return 1 / lower
+    if order >= _WIDE:
+        return _by_lapack("dtrtri", lower, b"N")
+    if _is_swarm(lower):
+        result = _zeros(lower)
+        for i, j in _triangle(order):
+            known = sum(lower[..., i, k] * result[..., k, j] for k in range(j, i))
+            result[..., i, j] = (float(i == j) - known) / lower[..., i, i]
+        return result
+    if order > _HALVED:
+        return _by_halves(lower)
+    try:  # as upper triangles they need no pivoting
+        return np.linalg.inv(lower.swapaxes(-1, -2)).swapaxes(-1, -2)
+    except np.linalg.LinAlgError:
+        return _each(invert_factor, lower) if lower.ndim > 2 else np.full(lower.shape, np.nan)
+
+
+def inverse_from_factor(lower: np.ndarray) -> np.ndarray:
+    """The inverses of the matrices that have these Cholesky factors."""
+    order = lower.shape[-1]
+    if order == 1:
+        return 1 / (lower * lower)
+    if order >= _WIDE:
+        return _mirrored(_by_lapack("dpotri", lower))
+    whitener = invert_factor(lower)
+    if _is_swarm(lower):
+        return np.einsum("...ki,...kj->...ij", whitener, whitener)
+    return whitener.swapaxes(-1, -2) @ whitener

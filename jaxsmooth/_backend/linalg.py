@@ -1,0 +1,406 @@
+"""Every matrix factorisation in the package.
+
+jaxlib 0.10 deadlocks on CPU when batched LAPACK calls overlap, which a plain `vmap` of Cholesky
+code produces. So on CPU each factorisation here takes one matrix at a time, under any nesting of
+`vmap`, and each derivative is made of matrix products alone. Accelerators keep batched kernels.
+NumPy arrays, and traces that NumPy will replay, go to `lapack.py`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Annotated, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import custom_vmap
+
+from jaxsmooth._backend.arrays import (
+    identity,
+    last_of,
+    namespace,
+    numpy_rules,
+    positive_or,
+    put,
+    stop_gradient,
+)
+from jaxsmooth._backend.lapack import inverse_from_factor, invert_factor, lower_factor
+from jaxsmooth._backend.loops import loop
+from jaxsmooth._backend.replay.native import is_recording, native, native_linear
+from jaxsmooth._backend.types import Array, Tree
+
+_Pair: TypeAlias = tuple[Array, Array]
+
+SMALL = 16  # up to this order, elimination across the whole batch beats LAPACK
+ALIASED = 1e-12  # a column is redundant once less than this share of its squared norm is new
+
+
+def _stackable(kernel: Callable[[jax.Array], Tree]) -> Callable[[Array], Tree]:
+    """Extend a kernel on one stack of matrices to any leading axes, those of `vmap` included."""
+    kernel = jax.jit(numpy_rules()(kernel))
+
+    @custom_vmap
+    def run(matrices: jax.Array) -> Tree:
+        results = kernel(matrices.reshape(-1, *matrices.shape[-2:]))
+        return jax.tree.map(lambda r: r.reshape(matrices.shape[:-2] + r.shape[1:]), results)
+
+    @run.def_vmap
+    def _(size: int, batched: list[bool], matrices: jax.Array) -> Tree:
+        results = run(matrices)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return run
+
+
+def _lapack(kernel: Callable[[jax.Array], Tree], whole: int = 0) -> Callable[[Array], Tree]:
+    """A stack of up to `whole` large matrices takes no loop, which would hold the calls back."""
+
+    def one_by_one(stack: jax.Array) -> Tree:
+        if len(stack) == 1:
+            return jax.tree.map(lambda result: result[None], kernel(stack[0]))
+        # Calls side by side can share the cores, and none of them waits for a thread.
+        abreast = len(stack) if 0 < len(stack) <= whole and stack.shape[-1] > SMALL else 4
+        return jax.lax.scan(lambda _, own: (None, kernel(own)), None, stack, unroll=abreast)[1]
+
+    return _stackable(
+        lambda stack: jax.lax.platform_dependent(stack, cpu=one_by_one, default=jax.vmap(kernel))
+    )
+
+
+@_lapack
+def _lapack_inverse_cholesky(matrix: jax.Array) -> Array:
+    # The transpose of a symmetric matrix is that matrix in LAPACK's own column order.
+    lower = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return jax.lax.linalg.triangular_solve(
+        lower, jnp.eye(len(matrix)), left_side=True, lower=True, transpose_a=True
+    ).T
+
+
+@functools.partial(_lapack, whole=16)  # a block of fits spends a quarter of its time here
+def _eigh(matrix: jax.Array) -> tuple[Array, Array]:
+    vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
+    return values, vectors
+
+
+@_lapack
+def _svd(matrix: jax.Array) -> tuple[Array, Array]:
+    _, sizes, directions = jax.lax.linalg.svd(matrix, full_matrices=False)
+    return sizes, directions
+
+
+class _Sweep(NamedTuple):
+    """On a unit diagonal a sweep can be one rank-one update, without cancellation."""
+
+    matrix: Annotated[Array, "order order stack"]
+    row: Annotated[Array, "order stack"]  # the next pivot's, less 1 on the diagonal, over its root
+    root: Annotated[Array, "stack"]  # of the product of the pivots so far
+
+    def swept(self) -> Array:
+        return self.matrix - self.row[:, None] * self.row
+
+
+def _root(pivot: Array) -> Array:
+    return jnp.sqrt(jnp.where(pivot > 0, pivot, np.nan))
+
+
+def _next_sweep(j: Array, state: _Sweep) -> _Sweep:
+    """The row is carried from step to step, so that XLA updates the matrix in place."""
+    matrix = state.swept()
+    row = jax.lax.dynamic_index_in_dim(matrix, j, 0, False, allow_negative_indices=False)
+    root = _root(jax.lax.dynamic_index_in_dim(row, j, 0, False, allow_negative_indices=False))
+    return _Sweep(matrix, (row - (np.arange(len(row))[:, None] == j)) / root, state.root * root)
+
+
+@_stackable
+def _by_sweeps(stack: Array) -> tuple[Array, Array]:
+    """Inverses and log determinants by symmetric sweeps, with the stack as the fastest axis."""
+    order, twice = stack.shape[-1], 2 * np.eye(stack.shape[-1])[:, :, None]
+    diagonal = diagonal_of(stack).T
+    unit = jax.lax.rsqrt(diagonal)
+    units = unit[:, None] * unit
+    matrix = jnp.moveaxis(stack, 0, -1) * units
+    if order == 2:
+        root = _root(1 - matrix[0, 1] ** 2)
+        inverted = (twice - matrix) / root**2
+    else:
+        first = _Sweep(matrix, matrix[0] - twice[0] / 2, jnp.ones(len(stack)))
+        last = jax.lax.fori_loop(1, order, _next_sweep, first)
+        inverted, root = twice - last.swept(), last.root
+    return jnp.moveaxis(inverted * units, -1, 0), 2 * jnp.log(root) + jnp.log(diagonal).sum(0)
+
+
+@jax.custom_vjp
+def _combine(weights: Array, rows: Array) -> tuple[Array, ...]:
+    return tuple(weights @ rows)
+
+
+def _combine_backward(rows: Array, changes: tuple[Array, ...]) -> tuple[Array, None]:
+    return (rows @ jnp.stack(changes, axis=1)).T, None
+
+
+_combine.defvjp(lambda weights, rows: (_combine(weights, rows), rows), _combine_backward)
+
+
+def combine(weights: Array, rows: Array) -> tuple[Array, ...]:
+    """The rows of `weights @ rows`, for a few weights and constant rows. Reverse mode only.
+
+    JAX's own gradient would have XLA transpose the large operand, at four times the cost.
+    """
+    return tuple(weights @ rows) if namespace(weights, rows) is np else _combine(weights, rows)
+
+
+def _diagonals(matrices: np.ndarray) -> np.ndarray:
+    return matrices.diagonal(0, -2, -1)
+
+
+def _on_diagonals(vectors: np.ndarray) -> np.ndarray:
+    order = vectors.shape[-1]
+    flat = np.zeros((*vectors.shape[:-1], order * order))
+    flat[..., :: order + 1] = vectors
+    return flat.reshape(*vectors.shape, order)
+
+
+def diagonal_matrix(vector: Array) -> Array:
+    if not isinstance(vector, jax.Array):
+        return np.diag(vector)
+    if is_recording():
+        return native_linear(_on_diagonals, _diagonals, vector.shape * 2, vector.shape, vector)
+    return identity(len(vector)) * vector
+
+
+def diagonal_of(matrices: Array) -> Array:
+    """The diagonals of the last two axes. As a strided slice it traces and compiles quickly."""
+    rows, columns = matrices.shape[-2:]
+    if isinstance(matrices, jax.Array) and is_recording() and rows == columns:
+        shapes = matrices.shape[:-1], matrices.shape
+        return native_linear(_diagonals, _on_diagonals, *shapes, matrices)
+    flat = matrices.reshape(*matrices.shape[:-2], rows * columns)
+    if isinstance(flat, jax.Array):
+        return jax.lax.slice_in_dim(flat, 0, rows * columns, columns + 1, axis=-1)
+    return flat[..., :: columns + 1]
+
+
+def _fuses(array: Array) -> bool:
+    """XLA fuses a sum of products, while NumPy does better with a product of matrices."""
+    return isinstance(array, jax.Array) and not is_recording()
+
+
+def outer_square(vector: Array) -> Array:
+    return vector[:, None] @ vector[None] if is_recording() else vector[:, None] * vector
+
+
+def quadratic_form(matrix: Array, vector: Array) -> Array:
+    return (matrix * vector * vector[:, None]).sum() if _fuses(matrix) else vector @ matrix @ vector
+
+
+def total_product(left: Array, right: Array) -> Array:
+    """The sum of the products of like entries of two matrices."""
+    return (left * right).sum() if _fuses(left) else left.ravel() @ right.ravel()
+
+
+def times(left: Array, right: Array) -> Array:
+    """A stack of matrix products. With one inner column they are plain products."""
+    return left * right if left.shape[-1] == 1 else left @ right
+
+
+def transpose(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
+
+
+@jax.custom_jvp
+def _inverse_cholesky(matrix: Array) -> Array:
+    if is_recording():
+        return native(invert_factor, matrix.shape, native(lower_factor, matrix.shape, matrix))
+    return _lapack_inverse_cholesky(matrix)
+
+
+@_inverse_cholesky.defjvp
+@numpy_rules()
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    whitener = _inverse_cholesky(*primals)
+    order = whitener.shape[-1]
+    lower_half = (np if isinstance(order, int) else jnp).tri(order) - identity(order) / 2
+    change = whitener @ tangents[0] @ transpose(whitener)
+    return whitener, -(lower_half * (change + transpose(change)) / 2) @ whitener
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """The inverse W of the Cholesky factor, so that W'W inverts `matrix`; NaN if there is none."""
+    if matrix.shape[-1] == 1:
+        return matrix**-0.5
+    if namespace(matrix) is jnp:
+        return _inverse_cholesky(matrix)
+    return invert_factor(lower_factor(np.asarray(matrix)))
+
+
+def small_inverse_cholesky(stack: Array) -> Array:
+    """The same for many small matrices, which XLA does sooner by elimination across the stack."""
+    order = stack.shape[-1]
+    if not _fuses(stack) or order > 4:
+        return inverse_cholesky(stack)
+    rest, rows = jnp.broadcast_to(np.eye(order), stack.shape), []
+    for j in range(order):
+        unit = jax.lax.rsqrt(stack[..., j, j, None])
+        column = (stack[..., j] * unit)[..., None]
+        rows.append(rest[..., j, :] * unit)
+        stack, rest = stack - column * transpose(column), rest - column * rows[j][..., None, :]
+    return jnp.stack(rows, axis=-2)
+
+
+def _by_numpy(matrix: Array) -> tuple[Array, Array, Array]:
+    """The inverse, the log determinant, and the diagonal of the Cholesky factor."""
+    if not isinstance(matrix, jax.Array):
+        lower = lower_factor(matrix)
+        return inverse_from_factor(lower), 2 * np.log(_diagonals(lower)).sum(-1), _diagonals(lower)
+    lower = native(lower_factor, matrix.shape, matrix)
+    diagonal = native(_diagonals, matrix.shape[:-1], lower)
+    return native(inverse_from_factor, matrix.shape, lower), 2 * jnp.log(diagonal).sum(-1), diagonal
+
+
+@jax.custom_jvp
+def _inverse(matrix: Array) -> tuple[Array, Array]:
+    if is_recording():
+        return _by_numpy(matrix)[:2]
+    if matrix.shape[-1] <= SMALL:
+        return _by_sweeps(matrix)
+    whitener = inverse_cholesky(matrix)
+    return transpose(whitener) @ whitener, -2 * jnp.log(diagonal_of(whitener)).sum(-1)
+
+
+@_inverse.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
+    result, log_det = _inverse(*primals)
+    (change,) = tangents
+    # With both products from the left, XLA has a quicker kernel for their transposes.
+    moved = transpose(result @ transpose(result @ change))
+    return (result, log_det), (-moved, (result * change).sum((-2, -1)))
+
+
+def inverse(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and log determinant of positive definite matrices; NaN for any other.
+
+    A matrix of one column stands for a diagonal one.
+    """
+    xp = namespace(matrix)
+    if matrix.shape[-1] == 1:
+        return 1 / matrix, xp.log(matrix).sum((-2, -1))
+    return _inverse(matrix) if xp is jnp else _by_numpy(matrix)[:2]
+
+
+def _with_last_pivot(matrix: Array) -> tuple[Array, Array, Array]:
+    if is_recording():
+        inverted, log_det, diagonal = _by_numpy(matrix)
+        return inverted, log_det, last_of(diagonal) ** 2
+    inverted, log_det = inverse(matrix)
+    return inverted, log_det, 1 / inverted[-1, -1]
+
+
+@jax.custom_jvp
+def _log_det_and_last_pivot(matrix: Array) -> _Pair:
+    return _with_last_pivot(matrix)[1:]
+
+
+@_log_det_and_last_pivot.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
+    (inverted, log_det, last), (change,) = _with_last_pivot(*primals), tangents
+    vector = last_of(inverted) * last
+    return (log_det, last), ((inverted * change).sum(), quadratic_form(change, vector))
+
+
+def log_det_and_last_pivot(matrix: Array) -> _Pair:
+    """The last pivot is the last entry, less what the other columns explain of it.
+
+    Unlike the inverse, these two have derivatives that need no product of matrices.
+    """
+    if isinstance(matrix, jax.Array):
+        return _log_det_and_last_pivot(matrix)
+    diagonal = _diagonals(lower_factor(matrix))
+    return 2 * np.log(diagonal).sum(), diagonal[-1] ** 2
+
+
+@jax.custom_jvp
+def _constant_eigh(matrix: Array) -> tuple[Array, Array]:
+    if len(matrix) == 1:
+        return matrix[0], jnp.ones((1, 1))
+    if len(matrix) > 2:
+        return _eigh(matrix)
+    (a, b), (_, d) = matrix
+    angle, radius = jnp.arctan2(2 * b, a - d) / 2, jnp.hypot((a - d) / 2, b)
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    return (a + d) / 2 + np.array([-1.0, 1.0]) * radius, jnp.array([[-sin, cos], [cos, sin]])
+
+
+@_constant_eigh.defjvp
+@numpy_rules()
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
+    result = _constant_eigh(*primals)
+    return result, jax.tree.map(jnp.zeros_like, result)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues and their vectors, as constants: at ties no derivative exists."""
+    xp = namespace(matrix)
+    matrix = xp.where(xp.isfinite(matrix), matrix, 0.0)
+    return _constant_eigh(matrix) if xp is jnp else np.linalg.eigh(matrix)
+
+
+def _vectors(stack: np.ndarray) -> np.ndarray:
+    return np.linalg.eigh(stack)[1]
+
+
+def eigenvectors(stack: Array) -> Array:
+    """Those of each matrix of a constant stack."""
+    xp = namespace(stack)
+    stack = xp.where(xp.isfinite(stack), stack, 0.0)
+    if xp is np:
+        return _vectors(np.asarray(stack))
+    return native(_vectors, stack.shape, stack) if is_recording() else _eigh(stack)[1]
+
+
+def eigenvalues(matrix: Array) -> Array:
+    """Those of `eigh`, which NumPy finds sooner without their vectors."""
+    if isinstance(matrix, jax.Array):
+        return eigh(matrix)[0]
+    return np.linalg.eigvalsh(np.where(np.isfinite(matrix), matrix, 0.0))
+
+
+def singular_pairs(matrix: Array) -> tuple[Array, Array]:
+    """`eigh(matrix' matrix)` of a constant matrix, over twice as many orders of magnitude."""
+    xp = namespace(matrix)
+    matrix = xp.where(xp.isfinite(matrix), matrix, 0.0)
+    sizes, directions = _svd(matrix) if xp is jnp else np.linalg.svd(matrix, False)[1:]
+    return sizes[::-1] ** 2, directions[::-1].T
+
+
+def split_penalty(penalty: Array, tolerance: float = 1e-14) -> tuple[Array, Array]:
+    """Bases `(null, whitened)` with `penalty @ null = 0` and `whitened' penalty whitened = I`.
+
+    Both are square, and zero in the columns that belong to the other, so their shapes do not
+    depend on the rank. The eigenvectors only precondition: derivatives come from a Cholesky step.
+    An indefinite penalty gives NaN.
+    """
+    xp = namespace(penalty)
+    penalty = (penalty + penalty.T) / 2
+    values, vectors = eigh(penalty)
+    ranked = values > tolerance * values[-1]
+    rough = vectors * (ranked / xp.sqrt(xp.where(ranked, values, 1.0)))
+    whitened = rough @ inverse_cholesky(rough.T @ penalty @ rough + xp.diag(1.0 - ranked)).T
+    whitened = xp.where(values[0] < -1e-8 * abs(values[-1]), xp.nan, whitened)
+    flat = vectors * ~ranked
+    drift = whitened @ (whitened.T @ (penalty @ flat))
+    return flat - (drift - stop_gradient(drift)), whitened
+
+
+def orthonormalizer(gram: Array) -> Array:
+    """A triangular N with `N' gram N = I`, but zero in each column that earlier ones span."""
+    xp = namespace(gram)
+    order = len(gram)
+
+    def add_column(j: Array | int, basis: Array) -> Array:
+        overlap = gram[j] @ basis
+        novelty = gram[j, j] - overlap @ overlap
+        new = novelty > ALIASED * gram[j, j]
+        column = (xp.arange(order) == j) - basis @ overlap
+        return put(basis, (slice(None), j), column * new / xp.sqrt(positive_or(novelty)))
+
+    return loop(order, add_column, xp.zeros_like(gram), order <= 3) if order else gram

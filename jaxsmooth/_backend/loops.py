@@ -1,0 +1,80 @@
+"""Control flow that runs at once on NumPy arrays, and traces on JAX arrays."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmooth._backend.arrays import namespace
+from jaxsmooth._backend.types import Array, Flag
+
+_T = TypeVar("_T")
+
+_PACKED = 256  # a state of so few numbers loops as one vector, which batches and compiles sooner
+
+
+def choose(condition: Flag, chosen: _T, other: _T) -> _T:
+    """One of two pytrees."""
+    if namespace(condition) is np:
+        return chosen if condition else other
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def loop(count: int, step: Callable[[Array | int, _T], _T], state: _T, unroll: bool = False) -> _T:
+    """`state = step(i, state)` for each i below `count`."""
+    if namespace(state) is jnp:
+        return jax.lax.fori_loop(0, count, step, state, unroll=unroll)
+    for i in range(count):
+        state = step(i, state)
+    return state
+
+
+def loop_while(unfinished: Callable[[_T], Flag], step: Callable[[_T], _T], state: _T) -> _T:
+    """`state = step(state)` for as long as it is unfinished."""
+    if namespace(state) is np:
+        while unfinished(state):
+            state = step(state)
+        return state
+    if sum(map(np.size, jax.tree.leaves(state))) > _PACKED:
+        return jax.lax.while_loop(unfinished, step, state)
+    from jax.flatten_util import ravel_pytree
+
+    packed, unpacked = ravel_pytree(state)
+    return unpacked(
+        jax.lax.while_loop(
+            lambda own: unfinished(unpacked(own)),
+            lambda own: ravel_pytree(step(unpacked(own)))[0],
+            packed,
+        )
+    )
+
+
+def mended_if(condition: Flag, mend: Callable[[Array], _T], given: Array, usual: _T) -> _T:
+    """`mend(given)` in the rare case, and else `usual`. Neither may have a derivative.
+
+    Under `vmap` a `cond` would always run `mend`; a loop does so only if some member needs it.
+    """
+    if namespace(condition, given, usual) is np:
+        return mend(given) if condition else usual
+
+    def step(state: tuple[jax.Array, _T]) -> tuple[jax.Array, _T]:
+        # XLA would hoist work that does not depend on the state out of the loop.
+        return ~state[0], mend(jnp.where(state[0], given, 0.0))
+
+    return jax.lax.while_loop(lambda state: state[0], step, (jnp.asarray(condition), usual))[1]
+
+
+def stacked(function: Callable[[Array], _T], values: Array) -> _T:
+    """The results of `function` on each value in turn, stacked."""
+    if namespace(values) is jnp:
+        return jax.lax.map(function, values)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *map(function, values))
+
+
+def pick(index: Array | int, options: Sequence[_T]) -> _T:
+    """One of several pytrees of the same shapes."""
+    if namespace(index) is np:
+        return options[int(index)]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves)[index], *options)

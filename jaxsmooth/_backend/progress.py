@@ -1,0 +1,139 @@
+"""Long work shows a progress bar, and stops at Ctrl-C.
+
+The bar is text in a terminal, and a widget in a notebook that has them.
+"""
+
+import functools
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import wait
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar, copy_context
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import jax
+
+from jaxsmooth._backend.host.calls import hosted
+from jaxsmooth._backend.host.workers import start_worker
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+_R = TypeVar("_R")
+
+_PATIENCE = 2.0  # seconds before an automatic bar appears
+_GLANCE = 0.1  # seconds between looks at work in another thread
+# What a stream raises if it is closed or broken, or is a host's stand-in that lacks a method.
+_STREAM_ERRORS = (AttributeError, OSError, ValueError)
+_listener: ContextVar[Callable[[], None] | None] = ContextVar("listener", default=None)
+
+
+@functools.cache
+def _bar_class() -> "type[tqdm]":
+    with warnings.catch_warnings():  # a notebook without widgets gets text, which is no fault
+        warnings.filterwarnings("ignore", "IProgress not found")
+        from tqdm import auto
+
+    # tqdm's defaults would start a thread, and fix the host's way of starting processes.
+    class Bar(auto.tqdm):
+        monitor_interval = 0
+
+        def display(self, *arguments: Any, **keywords: Any) -> None:
+            with suppress(*_STREAM_ERRORS):  # tqdm would keep its lock, which all bars share
+                super().display(*arguments, **keywords)
+
+    Bar.set_lock(threading.RLock())
+    return Bar
+
+
+def _watched() -> bool:
+    with suppress(*_STREAM_ERRORS):
+        return "ipykernel" in sys.modules or sys.stderr.isatty()
+    return False
+
+
+@contextmanager
+def progress_bar(
+    label: str, total: int | None, show: bool | None = None, unit: str = ""
+) -> Iterator[Callable[[int], None]]:
+    """Yield `advance(count)`. Work that ends before its bar is due never imports tqdm.
+
+    With `show=None` the bar appears only in a terminal or a notebook, and only on long work.
+    If the bar cannot be drawn, the work goes on without it.
+    """
+    wanted = sys.stderr is not None and (_watched() if show is None else show)
+    due = time.monotonic() + (0.0 if show else _PATIENCE)
+    done, bar = 0, None
+
+    def advance(count: int) -> None:
+        nonlocal done, bar, wanted
+        done += count
+        if bar is not None:
+            bar.update(count)
+        elif wanted and time.monotonic() >= due:
+            try:
+                bar = _bar_class()(desc=label, total=total, initial=done, unit=unit, miniters=0)
+            except _STREAM_ERRORS:
+                wanted = False
+
+    try:
+        advance(0)
+        yield advance
+    finally:
+        if bar is not None:
+            with suppress(*_STREAM_ERRORS):
+                bar.close()
+
+
+def tick() -> None:
+    """Count one step of the work that is being `attended`, if there is any."""
+    listener = _listener.get()
+    if listener is not None:
+        listener()
+
+
+def _listened_to(listener: Callable[[], None], work: Callable[[], _R]) -> _R:
+    _listener.set(listener)
+    return work()
+
+
+def _in_thread(work: Callable[[], _R], advance: Callable[[int], None]) -> _R:
+    """If the wait is interrupted, the work ends at its next step."""
+    steps, shown, abandoned = 0, 0, False
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def count() -> None:
+        nonlocal steps
+        if abandoned:
+            raise KeyboardInterrupt
+        steps += 1
+
+    def run() -> _R:
+        with jax.enable_x64(True), jax.default_device(device):
+            return hosted(_listened_to)(count, work)
+
+    try:
+        outcome = start_worker(copy_context().run, run)
+        while not outcome.done():
+            wait([outcome], _GLANCE)
+            new = steps - shown
+            shown += new
+            advance(new)
+        return outcome.result()
+    finally:
+        abandoned = True
+
+
+def attended(label: str, work: Callable[[], _R], show: bool | None, heavy: bool) -> _R:
+    """`work()`, under a bar that counts its ticks.
+
+    Python cannot interrupt a call to LAPACK or XLA. So `heavy` work, in which one call may take
+    seconds, runs in a thread, while this one keeps the bar moving and waits for Ctrl-C.
+    """
+    with progress_bar(label, None, show, " steps") as advance:
+        if heavy:
+            return _in_thread(work, advance)
+        return copy_context().run(_listened_to, lambda: advance(1), work)

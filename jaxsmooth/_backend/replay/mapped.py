@@ -1,0 +1,45 @@
+"""`vmap` for NumPy: a function is traced once, and replayed on many arguments in one pass."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmooth._backend.replay.operation import UnsupportedError
+from jaxsmooth._backend.replay.plan import make_plan, perform
+from jaxsmooth._backend.replay.trace import trace_steps, traced_apart
+
+
+class Mapped:
+    """`function`, along a leading axis of every leaf of its arguments. Those given are samples.
+
+    What it closes over stays NumPy. It raises `UnsupportedError` if it needs XLA.
+    """
+
+    def __init__(self, function: Callable[..., Any], *samples: Any) -> None:
+        leaves, structure = jax.tree.flatten(samples)
+        kinds = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves]
+
+        def flat(*arrays: Any) -> Any:
+            return function(*jax.tree.unflatten(structure, arrays))
+
+        trace = traced_apart(trace_steps, flat, kinds)
+        if trace is None:
+            raise UnsupportedError("a function that cannot be traced for NumPy")
+        self._plan = plan = make_plan(trace, {}, len(leaves))
+        self._shapes = [trace.types[i].shape for i in trace.results]
+        self._constants = perform(plan.once, list(plan.start))[len(leaves) :]
+
+    def _results(self, arguments: tuple[Any, ...], first: bool) -> list[np.ndarray]:
+        plan, leaves = self._plan, jax.tree.leaves(arguments)
+        values = perform(plan.value if first else plan.gradient, [*leaves, *self._constants])
+        pairs = zip(plan.results[: 1 if first else None], self._shapes, strict=False)
+        return [np.broadcast_to(values[i], (len(leaves[0]), *shape)) for i, shape in pairs]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return jax.tree.unflatten(self._plan.structure, self._results(arguments, False))
+
+    def first(self, *arguments: Any) -> np.ndarray:
+        """The first leaf of the results, without the work that only the others need."""
+        return self._results(arguments, True)[0]

@@ -1,0 +1,108 @@
+"""A function of a point and its gradient, at many points in one pass; or any function, once.
+
+Tracing takes a tenth of the time that compiling does. With named axes one trace serves every size.
+Traces are kept by function and by the structure of the arguments, so the function must read
+nothing else that can change. A user's function is in that structure as a `Snapshot`.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsmooth._backend.replay.operation import UnsupportedError
+from jaxsmooth._backend.replay.plan import Plan, make_plan, perform
+from jaxsmooth._backend.replay.trace import Trace, trace_steps, traced_apart
+
+_Signature = tuple[tuple[str, np.dtype], ...]  # for each leaf, its axes and its dtype
+_FLOAT = np.dtype(float)
+
+
+def _trace_here(
+    function: Callable[..., Any], gradient: bool, structure: Any, signature: _Signature
+) -> Trace:
+    def flat(*leaves: Any) -> Any:
+        point, *others = jax.tree.unflatten(structure, leaves)
+        return function(point, *others) if gradient else function(*others)
+
+    scope = jax.export.SymbolicScope()
+    kinds = [
+        jax.ShapeDtypeStruct(jax.export.symbolic_shape(", ".join(axes.split()), scope=scope), dtype)
+        for axes, dtype in signature
+    ]
+    return trace_steps(jax.value_and_grad(flat) if gradient else flat, kinds)
+
+
+@functools.lru_cache(maxsize=64)
+def _trace(*traced: Any) -> Trace | None:
+    return traced_apart(_trace_here, *traced)
+
+
+@functools.lru_cache(maxsize=256)
+def _plan(sizes: tuple[tuple[str, int], ...], *traced: Any) -> Plan | None:
+    trace = _trace(*traced)
+    if trace is None:
+        return None
+    try:
+        return make_plan(trace, dict(sizes))
+    except UnsupportedError:
+        return None
+
+
+class Replay:
+    """`function(point, *arguments)`, with all that does not depend on the point worked out."""
+
+    def __init__(self, plan: Plan, leaves: Sequence[Any]) -> None:
+        self._plan = plan
+        self._values = perform(plan.once, [*leaves, *plan.start[len(leaves) :]])
+
+    def __call__(self, points: np.ndarray, slopes: bool) -> list[np.ndarray]:
+        """The values, and with `slopes` the gradients too."""
+        plan = self._plan
+        values = perform(plan.gradient if slopes else plan.value, [points, *self._values[1:]])
+        shapes = [points.shape[:1], points.shape][: 1 + slopes]
+        return [values[i] + np.zeros(shape) for i, shape in zip(plan.results, shapes, strict=False)]
+
+
+def _planned(
+    function: Callable[..., Any], gradient: bool, arguments: tuple[Any, ...], axes: Any
+) -> tuple[Plan | None, list[Any]]:
+    leaves, structure = jax.tree.flatten(arguments)
+    leaves = [np.asarray(x) if isinstance(x, int | float | np.generic) else x for x in leaves]
+    shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
+    words = jax.tree.leaves(axes) if axes else [" ".join(map(str, shape)) for shape in shapes]
+    sizes = {
+        name: length
+        for names, shape in zip(words, shapes, strict=True)
+        for name, length in zip(names.split(), shape, strict=True)
+        if name.isidentifier()
+    }
+    dtypes = (getattr(leaf, "dtype", _FLOAT) for leaf in leaves)
+    signature = tuple(zip(words, dtypes, strict=True))
+    return _plan(tuple(sizes.items()), function, gradient, structure, signature), leaves
+
+
+def replay_of(
+    function: Callable[..., Any], arguments: tuple[Any, ...], axes: tuple[Any, ...] | None = None
+) -> Replay | None:
+    """The replay, or None if the function needs XLA. The first argument is a sample point.
+
+    `axes` is the tree of the arguments with a string for each leaf, and in it a word for each axis:
+    a name, a length, or a product of names that also stand alone. A leaf that is neither an array
+    nor a number can only go to `native`.
+    """
+    plan, leaves = _planned(function, True, arguments, axes)
+    return plan and Replay(plan, leaves)
+
+
+def replayed(
+    function: Callable[..., Any], arguments: tuple[Any, ...], axes: tuple[Any, ...]
+) -> Any:
+    """`function(*arguments)`, or None if it needs XLA. To its plan, nothing depends on a point."""
+    plan, leaves = _planned(function, False, (0.0, *arguments), ("", *axes))
+    if plan is None:
+        return None
+    values = perform(plan.once, [*leaves, *plan.start[len(leaves) :]])
+    return jax.tree.unflatten(plan.structure, [values[i] for i in plan.results])

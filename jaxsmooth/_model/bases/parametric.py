@@ -1,0 +1,92 @@
+"""Unpenalised terms: linear columns and factors."""
+
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxsmooth._backend.arrays import namespace, positive_or
+from jaxsmooth._backend.checks import as_codes, as_real, as_size
+from jaxsmooth._backend.tree import pytree
+from jaxsmooth._backend.types import Array, Flag
+from jaxsmooth._model.bases.term import Basis, Term, check_vector, single
+
+
+@pytree
+class LinearBasis(Basis):
+    """The columns `x - center`, one for each entry of `center`."""
+
+    center: Annotated[Array, "free"]
+
+    @property
+    def n_free(self) -> int:
+        return self.center.shape[-1]
+
+    @property
+    def point_shapes(self) -> tuple[tuple[int, ...], ...]:
+        return ((), (1,)) if self.n_free == 1 else ((self.n_free,),)
+
+    def free(self, x: Array) -> Array:
+        return x.reshape(len(x), self.n_free) - self.center
+
+
+@pytree
+class FactorBasis(Basis):
+    """The row of `contrasts` for each level code."""
+
+    contrasts: Annotated[Array, "levels free"]
+
+    @property
+    def n_free(self) -> int:
+        return self.contrasts.shape[-1]
+
+    def free(self, x: Array) -> Array:
+        return namespace(self, x).asarray(self.contrasts)[x]
+
+    def accepts(self, x: Array) -> Flag:
+        return (x >= 0) & (x < len(self.contrasts))
+
+
+def orthonormal_contrasts(n_levels: int) -> np.ndarray:
+    """Helmert contrasts C with C C' = I - 1/t, the factor's kernel in Example 3.2."""
+    level, column = np.arange(n_levels)[:, None], np.arange(1, n_levels)
+    return ((level < column) - column * (level == column)) / np.sqrt(column * (column + 1.0))
+
+
+def mean_of_used(columns: Array, used: Array) -> Array:
+    return namespace(columns, used).where(used[:, None], columns, 0.0).sum(0) / positive_or(
+        used.sum(), 1
+    )
+
+
+def _linear(x: Array, used: Array) -> LinearBasis:
+    if x.ndim > 2:
+        raise ValueError(f"x of linear must have shape (n,) or (n, columns), not {x.shape}.")
+    return LinearBasis(mean_of_used(x.reshape(len(x), -1), used))
+
+
+def _factor(codes: Array, used: Array, n_levels: int) -> FactorBasis:
+    check_vector(codes, "a factor")
+    return FactorBasis(orthonormal_contrasts(n_levels))
+
+
+def linear(x: ArrayLike) -> Term:
+    """Unpenalised columns: a vector, or a matrix with one row for each observation.
+
+    >>> import jaxsmooth as js
+    >>> solution = js.tune(js.Model([js.linear([0, 1, 2, 3])]), [1, 4, 4, 7])
+    >>> print(solution.fitted)
+    [1.3 3.1 4.9 6.7]
+    """
+    return single(as_real(x, "x"), _linear)
+
+
+def factor(codes: ArrayLike, n_levels: int) -> Term:
+    """An unpenalised effect for each level. The codes run from 0 to `n_levels - 1`.
+
+    >>> import jaxsmooth as js
+    >>> solution = js.tune(js.Model([js.factor([0, 0, 1, 1], n_levels=2)]), [1, 3, 4, 8])
+    >>> print(solution.predict([0, 1]))
+    [2. 6.]
+    """
+    return single(as_codes(codes, "codes"), _factor, (), (as_size(n_levels, "n_levels"),))

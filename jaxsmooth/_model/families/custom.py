@@ -1,0 +1,130 @@
+"""A family from a user's log density."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxsmooth._backend.arrays import namespace, positive_or
+from jaxsmooth._backend.checks import as_real
+from jaxsmooth._backend.float64.snapshots import snapshot
+from jaxsmooth._backend.host.calls import hosted
+from jaxsmooth._backend.host.views import OnViews
+from jaxsmooth._backend.loops import loop, stacked
+from jaxsmooth._backend.tree import pytree, static
+from jaxsmooth._backend.types import Array, Flag, Scalar, Tree
+from jaxsmooth._model.families.family import Family, FamilyCounts, Outcomes, log_mean
+from jaxsmooth._model.families.terms import row_kernels
+
+_MOVES = np.r_[0.0, np.outer([1, 2, 4, 7, 11, 16, 22, 29, 37, 45], [-1, 1]).ravel()]  # from `start`
+_TOLL = 0.1  # what each unit of such a move must gain, in the log density of a row
+
+
+@pytree
+class Likelihood:
+    """What `likelihood` returns."""
+
+    function: Callable[[Array, Array, Tree], Scalar] = static()
+    start: Tree
+
+
+@hosted
+def likelihood(f: Callable[[Array, Array, Tree], Scalar], start: Tree = None) -> Likelihood:
+    """A family from `f(y, eta, params)`, the log density of one row, written in JAX.
+
+    y is a float, or a vector if the response has several columns. `start` is a number, an array or
+    a dict of those. f gets `params` in that form, and they are tuned with the penalties, without
+    constraints: write a scale as its log. `Params.likelihood` holds them as one vector.
+
+    >>> import jax.numpy as jnp, jaxsmooth as js
+    >>> def normal(y, eta, log_sd):
+    ...     return -0.5 * ((y - eta) / jnp.exp(log_sd)) ** 2 - log_sd
+    >>> model = js.Model([js.linear([0, 1, 2, 3])], family=js.likelihood(normal, start=0.0))
+    >>> solution = js.tune(model, [1, 4, 4, 7])
+    >>> print(solution.fitted.round(3), f"{2.718282 ** (2 * solution.params.likelihood[0]):.3f}")
+    [1.3 3.1 4.9 6.7] 0.900
+    """
+    if not callable(f):
+        raise ValueError(f"f must be a function f(y, eta, params), not {f!r:.60}.")
+    if isinstance(start, dict):
+        return Likelihood(f, {key: as_real(own, f"start[{key!r}]") for key, own in start.items()})
+    return Likelihood(f, as_real(np.zeros(0) if start is None else start, "start"))
+
+
+@pytree
+class OwnFamily(Family):
+    name: ClassVar[str] = "likelihood"
+    link = "identity"
+    concave: ClassVar[bool] = False
+    unitless: ClassVar[bool] = False
+
+    density: Partial  # of one row's y and eta, and of the parameters as a vector
+    start: Array
+
+    @property
+    def counts(self) -> FamilyCounts:
+        return FamilyCounts(likelihood=self.start.shape[-1])
+
+    def kernel(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
+        def row(y: Array, eta: Array) -> Array:
+            return self.density(y, eta, own)
+
+        # A row without weight may lie where the density is not finite.
+        used = outcomes.weights > 0
+        held = jnp.where(used, eta, jax.lax.stop_gradient(eta))
+        return jnp.where(used, outcomes.weights * jax.vmap(row)(outcomes.y, held), 0.0)
+
+    def accepts(self, y: Array) -> Flag:
+        return ~namespace(y).isnan(y).reshape(len(y), -1).any(1)
+
+    def _gain(self, outcomes: Outcomes, eta: Array, own: Array) -> Array:
+        """The mean log density, or minus infinity."""
+        mean = row_kernels(self, eta, outcomes, own).sum() / outcomes.total(1 + 0 * eta)
+        return namespace(mean).where(abs(mean) < np.inf, mean, -np.inf)
+
+    def level(self, outcomes: Outcomes, offset: Array) -> Array:
+        """The best of zero, and of what suits an identity link and a log link."""
+        xp = namespace(self, outcomes, offset)
+        y = outcomes.y.reshape(len(offset), -1)[:, 0]
+        y, ones = xp.where(xp.isfinite(y), y, 0.0), 1 + 0 * offset
+        middle = xp.nanmedian(xp.where(outcomes.weights * ones > 0, y - offset, np.nan))
+        size = positive_or(outcomes.total(abs(y)) / outcomes.total(ones))
+        levels = xp.stack([0 * size, middle, xp.log(size) - log_mean(offset, outcomes)])
+        gains = stacked(lambda level: self._gain(outcomes, offset + level, self.start), levels)
+        return levels[xp.argmax(gains)]
+
+    def guess(self, outcomes: Outcomes, eta: Array, spent: Scalar, own: Array | None) -> Array:
+        """At first `start`, but for any parameter that is far off, such as a scale."""
+        xp, count = namespace(self, outcomes, eta), self.counts.likelihood
+        if own is not None or not count:
+            return self.start if own is None else own
+
+        def improved(index: Array | int, own: Array) -> Array:
+            points = own + _MOVES[:, None] * (np.arange(count) == index)
+            gains = stacked(lambda point: self._gain(outcomes, eta, point), points)
+            return points[xp.argmax(gains - _TOLL * abs(_MOVES))]
+
+        return loop(count, improved, xp.asarray(self.start))
+
+
+def own_family(given: Likelihood, row_shape: tuple[int, ...]) -> OwnFamily:
+    """The engine's form, for rows of y of this shape."""
+    leaves, structure = jax.tree.flatten(given.start)
+    edges = np.cumsum([0, *(leaf.size for leaf in leaves)])
+
+    def row(y: Array, eta: Array, own: Array) -> Array:
+        parts = (own[edges[i] : edges[i + 1]].reshape(x.shape) for i, x in enumerate(leaves))
+        value = jnp.asarray(OnViews(given.function)(y, eta, jax.tree.unflatten(structure, parts)))
+        if value.size != 1 or value.dtype != np.float64:
+            raise ValueError(
+                "A likelihood must return one float64, the log density of one row, not "
+                f"{value.dtype} of shape {value.shape}."
+            )
+        return value.reshape(())
+
+    shapes = tuple(jax.ShapeDtypeStruct(own, np.float64) for own in (row_shape, (), edges[-1:]))
+    start = namespace(leaves).concatenate([np.zeros(0), *(leaf.ravel() for leaf in leaves)])
+    return OwnFamily(snapshot(row, *shapes), start)

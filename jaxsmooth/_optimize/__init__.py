@@ -1,0 +1,1 @@
+"""The search for the lowest minimum of a function. It knows no model."""

@@ -1,0 +1,1 @@
+"""What comes after a fit: inference, tests, the bootstrap, plots and saved files."""

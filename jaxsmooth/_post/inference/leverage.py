@@ -1,0 +1,110 @@
+"""The posterior covariance of the fitted values of the rows in use.
+
+Fitting takes that much from the covariance of the residuals: whitened, theirs is `I - A`, where A
+is the hat matrix of Gu and Ma (2005). Here A is held as `L L'`, with a row of L for each residual.
+"""
+
+from collections.abc import Iterator
+from typing import Annotated, NamedTuple
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from jaxsmooth._backend.arrays import positive_or
+from jaxsmooth._frames.record import FitRecord
+from jaxsmooth._frames.spec import encoding
+from jaxsmooth._frames.spec.noise import noise_model
+from jaxsmooth._post.inference.intervals import chunks
+from jaxsmooth._post.inference.noise import whitened_in_use
+from jaxsmooth._solve.equations.posterior import GroupLoad, Loadings
+
+EXACT_FIT = 1e-6  # a residual that keeps less of its variance is rounding error
+
+
+def fitted_loadings(record: FitRecord, rows: np.ndarray) -> Iterator[tuple[slice, Loadings]]:
+    """Those of eta at some rows in use, a chunk at a time, with one entry for each nested effect.
+
+    Crossed effects are among the dense loadings.
+    """
+    design, values = record.estimates.design, record.kept_rows().values
+    for chunk in chunks(design, len(rows)):
+        chosen = values.take(rows[chunk])
+        encoded = encoding.rows(record.spec, chosen)
+        with jax.enable_x64(True):
+            columns = design.columns(encoded.inputs, n=chosen.n)
+            loadings = record.posterior.loadings(columns, encoded.groups)
+        grouped = []
+        for effect in design.chain:
+            loads = [entry.load for entry in loadings.grouped if entry.effect == effect]
+            grouped.append(GroupLoad(effect, encoded.groups[effect].codes, np.sum(loads, axis=0)))
+        yield chunk, Loadings(np.asarray(loadings.dense), tuple(grouped))
+
+
+def whitening_matrix(record: FitRecord) -> sparse.csr_array:
+    """What makes the noise of a Gaussian fit independent, with variance sigma2."""
+    values, noise = record.kept_rows().values, record.estimates.design.noise
+    rows = np.arange(values.n)
+    weights = np.ones(values.n) if values.weights is None else values.weights
+    if noise is None:
+        return sparse.diags_array(np.sqrt(weights), format="csr")
+    noise_rows = noise_model(record.spec, values)[1]
+    assert noise_rows is not None
+    whitening = noise.whitening(noise_rows, values.weights, values.n)
+    scaling = sparse.diags_array(np.sqrt(whitening.weights), format="csr")
+    if noise_rows.series is None:
+        return scaling
+    places = (rows, noise_rows.series.previous)
+    return scaling - scaling @ sparse.csr_array((whitening.shares, places), shape=scaling.shape)
+
+
+class HatFactor(NamedTuple):
+    """Some rows of L. Its columns for the groups of nested effects are sparse."""
+
+    dense: Annotated[np.ndarray, "rows dense"]
+    grouped: sparse.csr_array
+
+    def diagonal(self, lag: int = 0) -> np.ndarray:
+        """`A[i, i + lag]` for each row i that has such a partner. At lag 0, the leverages."""
+        earlier = slice(max(len(self.dense) - lag, 0))
+        dense = np.einsum("ij,ij->i", self.dense[earlier], self.dense[lag:])
+        return dense + self.grouped[earlier].multiply(self.grouped[lag:]).sum(axis=1)
+
+
+def _grouped_matrix(record: FitRecord, loadings: Loadings) -> sparse.csr_array:
+    """The grouped loadings, with a column for each effect of each group."""
+    count = len(loadings.dense)
+    blocks = [sparse.csr_array((count, 0))]
+    for effect, groups, load in loadings.grouped:
+        width = load.shape[1]
+        columns = groups[:, None] * width + np.arange(width)
+        starts = width * np.arange(count + 1)
+        shape = (count, width * record.spec.effects[effect].n_groups)
+        blocks.append(sparse.csr_array((load.ravel(), columns.ravel(), starts), shape=shape))
+    return sparse.hstack(blocks, format="csr")
+
+
+def hat_factor(record: FitRecord, combinations: sparse.csr_array) -> HatFactor:
+    """L for some linear combinations of the residuals, whose noise has the variance sigma2."""
+    rows = np.unique(combinations.indices)
+    by_row = combinations[:, rows].tocsc() / float(positive_or(record.posterior.sigma))
+    dense = np.zeros((combinations.shape[0], record.estimates.design.n_dense))
+    grouped = []
+    for chunk, loadings in fitted_loadings(record, rows):
+        dense += by_row[:, chunk] @ loadings.dense
+        grouped.append(_grouped_matrix(record, loadings))
+    return HatFactor(dense, (by_row @ sparse.vstack(grouped)).tocsr())
+
+
+def standardized_residuals(record: FitRecord) -> np.ndarray:
+    """The whitened residuals of a Gaussian fit, each over `sqrt(1 - leverage)`.
+
+    Each is standard normal if the model holds. Rows that are fitted exactly are left out.
+    """
+    whitening = whitening_matrix(record)
+    spans = chunks(record.estimates.design, whitening.shape[0])
+    leverages = np.concatenate([hat_factor(record, whitening[span]).diagonal() for span in spans])
+    kept = 1 - leverages > EXACT_FIT
+    if not kept.any():
+        raise ValueError("The model fits every row exactly, so it leaves no residuals to check.")
+    return whitened_in_use(record)[kept] / np.sqrt(1 - leverages[kept])

@@ -1,0 +1,87 @@
+"""A statistic of each replicate, and one warning for all that went amiss."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxsmooth._backend.memory import check_bytes
+from jaxsmooth._backend.progress import progress_bar
+from jaxsmooth._backend.warn import warn
+from jaxsmooth._fit.status import Status
+from jaxsmooth._frames.record import FitRecord
+from jaxsmooth._post.resampling.replicates import FAILURES
+
+_OUTCOMES = {
+    **dict.fromkeys(FAILURES, "could not be fitted, and gave NaN"),
+    Status.NOT_CONVERGED: "did not converge",
+    Status.EXACT_FIT: "fitted the response exactly",
+    Status.UNIDENTIFIED: "left a variance undetermined",
+    Status.AT_BOUND: "ended at a bound of the search",
+    Status.IMPRECISE: "had noise as faint as rounding error",
+    Status.SEPARATED: "had a separated response",
+}
+
+
+def _as_numbers(value: Any) -> np.ndarray:
+    try:
+        numbers = np.asarray(value)
+    except ValueError:  # ragged
+        numbers = np.asarray(None)
+    if numbers.dtype.kind not in "biuf":
+        raise ValueError(
+            f"statistic must return a number or an array of numbers, not {value!r:.60}. "
+            "numpy.hstack joins several."
+        )
+    return numbers
+
+
+def _outcome(record: FitRecord) -> str | None:
+    status = Status(int(record.estimates.status))
+    if status not in FAILURES and not record.estimates.converged:
+        status = Status.NOT_CONVERGED  # which a separated fit can be too
+    return _OUTCOMES.get(status)
+
+
+def statistics_of(
+    records: Iterable[FitRecord],
+    statistic: Callable[[FitRecord], Any],
+    n: int,
+    progress: bool | None,
+) -> np.ndarray:
+    """One row for each of the n records."""
+    results = None
+    amiss: Counter[str] = Counter()
+    first: dict[str, int] = {}
+    with progress_bar("Bootstrap", n, progress, " fits") as advance:
+        for i, record in enumerate(records):
+            if int(record.estimates.status) not in FAILURES:
+                try:
+                    value = _as_numbers(statistic(record))
+                except Exception as error:
+                    error.add_note(f"In replicate {i} of the bootstrap (counting from 0).")
+                    raise
+                if results is None:
+                    check_bytes(8.0 * n * value.size, "Return fewer numbers.", "The bootstrap")
+                    results = np.full((n, *value.shape), np.nan)
+                if value.shape != results.shape[1:]:
+                    raise ValueError(
+                        f"statistic must return one shape, but gave {results.shape[1:]} at first, "
+                        f"and {value.shape} in replicate {i} (counting from 0)."
+                    )
+                results[i] = value
+            if outcome := _outcome(record):
+                amiss[outcome] += 1
+                first.setdefault(outcome, i)
+            advance(1)
+    if results is None:
+        message = Status(int(record.estimates.status)).message
+        raise ValueError(f"No replicate of the bootstrap could be fitted. {message}")
+    if amiss:
+        counts = (f"{count:,} {what} (first in row {first[what]})" for what, count in amiss.items())
+        warn(
+            f"Of {n:,} bootstrap replicates, {'; '.join(counts)}. All keep their rows. To look at "
+            "one, fit the same row of simulate, with the same seed."
+        )
+    return results

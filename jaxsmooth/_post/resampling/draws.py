@@ -1,0 +1,108 @@
+"""New responses from a fit: its population curve, new random effects and new noise."""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+import numpy as np
+
+from jaxsmooth._backend.linalg import diagonal_of, transpose
+from jaxsmooth._backend.memory import check_bytes
+from jaxsmooth._backend.types import Array
+from jaxsmooth._frames.record import FitRecord
+from jaxsmooth._frames.spec import encoding
+from jaxsmooth._model.families.links import mean_at
+from jaxsmooth._model.params import factors
+from jaxsmooth._post.inference.fitted import rows_without_trials
+from jaxsmooth._post.inference.names import Names, chosen_effects
+from jaxsmooth._solve.equations.estimates import Estimates, fitted_dispersion, values_at
+from jaxsmooth._solve.equations.system import by_group
+from jaxsmooth._solve.laplace.inner import outcomes_of
+
+_CELLS = 500_000  # most responses times rows in one block
+
+
+def _square_root(estimates: Estimates, index: int) -> Annotated[Array, "classes width width"]:
+    """Of an effect's covariance, on its centred covariates.
+
+    L keeps digits that the uncentred covariance has lost, but it stops at the bound of a variance.
+    """
+    grouping, wanted = estimates.design.groupings[index], estimates.covariances[index]
+    root = factors(estimates.design, estimates.roots)[index] * estimates.sigma2**0.5
+    given = grouping.uncentering() @ root
+    if np.allclose((given**2).sum(2), diagonal_of(wanted), rtol=1e-8, atol=0):
+        return root
+    centering = 2 * np.eye(grouping.width) - grouping.uncentering()
+    values, vectors = np.linalg.eigh(centering @ wanted @ transpose(centering))
+    return vectors * np.maximum(values, 0.0)[:, None] ** 0.5
+
+
+def _check_rows(record: FitRecord) -> None:
+    if record.training is None:
+        raise ValueError(
+            "A fit from batches keeps no rows, so it has none to simulate. Fit one frame."
+        )
+    family, weights = record.spec.family, record.training.values.weights
+    if family and family.name != "gamma" and weights is not None and (weights != 1).any():
+        remedy = "give trials=" if family.name == "binomial" else "use offset(log(exposure))"
+        raise ValueError(
+            f'With family="{family.name}" a weight counts as so many repeats of its row, so a '
+            f"weighted row has no one response to simulate. Repeat the rows, or {remedy}."
+        )
+
+
+class Simulator:
+    """Responses for the rows in use.
+
+    Each effect and the noise has a stream of its own, so that the size of a block changes no draw.
+    """
+
+    def __init__(self, record: FitRecord, seed: int, random: bool | Names) -> None:
+        _check_rows(record)
+        spec, self._estimates, self._rows = record.spec, record.estimates, record.engine_rows()
+        kept, values = chosen_effects(spec, random), record.kept_rows().values
+        pairs = zip(spec.effects, self._rows.groups, strict=True)
+        groups = [members if effect in kept else None for effect, members in pairs]
+        mean = values_at(self._estimates, self._rows.inputs, groups, values.n)
+        self._mean = mean + encoding.offset(spec, values)
+        # Spawned streams do not repeat the draws of data that were made with the same seed.
+        self._noise, *streams = np.random.default_rng(seed).spawn(1 + len(groups))
+        self._effects = {i: own for i, own in enumerate(streams) if groups[i] is None}
+
+    def _with_effects(self, count: int) -> np.ndarray:
+        design, eta = self._estimates.design, np.tile(self._mean, (count, 1))
+        for i, rng in self._effects.items():
+            grouping, members = design.groupings[i], self._rows.groups[i]
+            root = by_group(design, i, _square_root(self._estimates, i))
+            normal = rng.standard_normal((count, grouping.n_groups, grouping.width))
+            for j, column in enumerate(grouping.band(members).values.T):
+                eta += (root[:, j] * normal).sum(2)[:, members.codes] * column
+        return eta
+
+    def _draw(self, count: int) -> np.ndarray:
+        estimates, rows, eta = self._estimates, self._rows, self._with_effects(count)
+        family, noise = estimates.design.family, estimates.design.noise
+        if family is not None:
+            means = mean_at(family.link, eta.ravel()).reshape(eta.shape)
+            given = outcomes_of(rows), float(fitted_dispersion(estimates)), self._noise
+            return np.array([family.draw(mean, *given) for mean in means], float)
+        white = self._noise.standard_normal(eta.shape) * estimates.sigma2**0.5
+        if noise is not None and rows.noise is not None:
+            return eta + noise.colored(white, rows.noise, rows.weights)
+        return eta + (white if rows.weights is None else white * rows.weights**-0.5)
+
+    def blocks(self, n: int, most: int = _CELLS) -> Iterator[Annotated[np.ndarray, "_ rows"]]:
+        """The next n responses, at `most` so many at a time."""
+        step = max(min(_CELLS // len(self._mean), most), 1)
+        return (self._draw(min(step, n - first)) for first in range(0, n, step))
+
+
+def simulated(record: FitRecord, n: int, seed: int, random: bool | Names) -> np.ndarray:
+    """One response in each row, with NaN for the input's rows that are not in use."""
+    simulator, rows = Simulator(record, seed, random), record.kept_rows().rows
+    check_bytes(8.0 * n * record.tally.rows, "Draw fewer at a time.", "The simulation")
+    responses, done = np.full((n, record.tally.rows), np.nan), 0
+    responses[:, rows_without_trials(record)] = 0.0
+    for block in simulator.blocks(n):
+        responses[done : done + len(block), slice(None) if rows is None else rows] = block
+        done += len(block)
+    return responses

@@ -1,0 +1,1 @@
+"""The fit and the criterion at given parameters."""

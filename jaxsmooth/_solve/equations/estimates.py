@@ -1,0 +1,238 @@
+"""A fit at given roots."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Annotated, Any, NamedTuple, cast
+
+import numpy as np
+
+from jaxsmooth._backend.arrays import namespace, positive_or, safe_sqrt, stop_gradient
+from jaxsmooth._backend.linalg import times, transpose
+from jaxsmooth._backend.tree import pytree
+from jaxsmooth._backend.types import Array
+from jaxsmooth._model.design import Design, Rows
+from jaxsmooth._model.effects.grouping import Groups
+from jaxsmooth._model.noise.covariance import Noise
+from jaxsmooth._model.params import Params, factors, from_roots, patterns
+from jaxsmooth._solve.criteria import ML, Criterion, KnownNoise, Statistics
+from jaxsmooth._solve.equations.elimination import (
+    back_substitute,
+    evaluate_system,
+    pivot_of,
+    statistics_for,
+)
+from jaxsmooth._solve.equations.reduce import Forms
+from jaxsmooth._solve.equations.row_values import row_values
+from jaxsmooth._solve.equations.system import System
+from jaxsmooth._solve.identification.identified import Identified, all_identified, identify
+from jaxsmooth._solve.products.chunks import CHUNK, fold
+from jaxsmooth._solve.products.cross_products import Moments
+from jaxsmooth._solve.products.pilot import Pilot
+
+NO_ROWS = cast(Array, None)  # `eta` and `fitted` of a fit from batches
+
+
+class NoiseEstimates(NamedTuple):
+    """What a noise model found.
+
+    phi: the correlation over one unit of time; zero without `ar1`.
+    sd: the noise sd of each row, its weight included; infinite where that is zero.
+    identified: whether the data determine the noise parameters, if tuned.
+    """
+
+    phi: Array
+    sd: Annotated[Array, "rows"]
+    identified: Array
+
+
+@pytree
+class Estimates:
+    """The numbers of a fit. `Solution` shows them to users, and says what each means."""
+
+    params: Params
+    score: Array
+    edf: Array
+    rss: Array
+    sigma2: Array
+    n: Array
+    fitted: Annotated[Array, "rows"]
+    eta: Annotated[Array, "rows"]
+    effects: tuple[Annotated[Array, "groups width"], ...]
+    covariances: tuple[Annotated[Array, "classes width width"], ...]
+    status: Array
+    converged: Array
+    limits: Params
+    coefficients: Annotated[Array, "_"]  # the penalised, then the free
+    roots: Annotated[Array, "params"]
+    design: Design
+    moments: Moments
+    identified: Identified
+    aliased: Annotated[Array, "free"]
+    noise: NoiseEstimates | None = None
+    whitened_residuals: Annotated[Array, "rows"] | None = None
+
+
+def unflagged(design: Design, **numbers: Any) -> Estimates:
+    """The estimates with these other fields: status OK, nothing at a limit, and all identified."""
+    limits = {name: np.zeros(count, int) for name, count in design.counts._asdict().items()}
+    return Estimates(
+        status=np.zeros((), int),
+        converged=np.ones((), bool),
+        limits=Params(**limits),
+        identified=all_identified(design),
+        aliased=design.aliased,
+        design=design,
+        **numbers,
+    )
+
+
+def shifted(estimates: Estimates, offset: Array | None) -> Estimates:
+    """With the offset in `eta` and `fitted`."""
+    if offset is None:
+        return estimates
+    eta, fitted = estimates.eta + offset, estimates.fitted + offset
+    return dataclasses.replace(estimates, eta=eta, fitted=fitted)
+
+
+def fitted_dispersion(estimates: Estimates) -> Array:
+    logs = estimates.params.log_dispersion
+    return namespace(logs).exp(logs[..., 0]) if logs.shape[-1] else estimates.sigma2
+
+
+def _add_squares(total: Array, rows: Rows) -> Array:
+    """The one input of these rows is their fitted value."""
+    (fitted,) = rows.inputs
+    errors = rows.y - fitted
+    weighted = errors if rows.weights is None else errors * rows.weights
+    return total + weighted @ errors
+
+
+def _coefficients(forms: Forms, roots: Array) -> tuple[Statistics, Array, list[Array]]:
+    system, rotation = forms.whole, forms.rotation
+    found = evaluate_system(forms.cheapest, roots)
+    pivots = found.pivots
+    # Pooled groups part again.
+    if any(tier.multiplicity is not None for tier in forms.cheapest.tiers):
+        (tier,) = system.tiers
+        factor = system.entries(roots)[tier.places]
+        pivots = (pivot_of(factor, tier)[0],)
+    dense, chained = back_substitute(pivots, found.vector, system.scale)
+    if rotation is not None:
+        return found.statistics, rotation.restore(chained[0], dense, system.scale), []
+    return found.statistics, dense, chained
+
+
+def _by_grouping(design: Design, dense: Array, chained: list[Array]) -> list[Array]:
+    found = dict(zip(design.chain, chained, strict=True))
+    found |= {i: dense[span] for i, span in design.minor_spans.items()}
+    return [found[i].reshape(g.n_groups, g.width) for i, g in enumerate(design.groupings)]
+
+
+def model_coefficients(
+    design: Design, pilot: Pilot, dense: Array, chained: list[Array]
+) -> tuple[Array, tuple[Array, ...]]:
+    """From a system's solution to the `coefficients` and the `effects` of the columns as given."""
+    assert design.mix is not None
+    free = design.mix @ (dense[design.first_free :] + pilot.shift)
+    coefficients = namespace(dense, free).concatenate([dense[: design.n_penalized], free])
+    centered = zip(design.groupings, _by_grouping(design, dense, chained), strict=True)
+    return coefficients, tuple(own @ grouping.uncentering().T for grouping, own in centered)
+
+
+def centered_effects(design: Design, forms: Forms, roots: Array) -> tuple[Statistics, list[Array]]:
+    """The statistics and each grouping's effects, without a pass over the rows."""
+    statistics, dense, chained = _coefficients(forms, roots)
+    return statistics, _by_grouping(design, dense, chained)
+
+
+def covariances(design: Design, system: System, roots: Array, sigma2: Array) -> tuple[Array, ...]:
+    """`sigma2 inverse(Sigma)` for each effect, on the covariates as they were given."""
+    entries = system.entries(roots)
+    factors = [
+        g.uncentering() @ entries[pattern]
+        for g, pattern in zip(design.groupings, patterns(design), strict=True)
+    ]
+    return tuple(sigma2 * times(f, transpose(f)) for f in factors)
+
+
+def identified_at(
+    design: Design, moments: Moments, roots: Array, criterion: Criterion
+) -> Identified:
+    """Which of the variances that were tuned to these roots the data determine."""
+    design, moments, roots = stop_gradient((design, moments, roots))
+    ratios = [times(own, transpose(own)) for own in factors(design, roots)]
+    smooth = roots[: design.counts.log_lambda] ** 2
+    known = isinstance(criterion, KnownNoise) or design.family is not None
+    return identify(design, moments, ratios, smooth, known)
+
+
+def noise_estimates(noise: Noise, sigma2: Array, rows: Rows | None) -> NoiseEstimates:
+    xp, sd = namespace(noise, sigma2, rows), NO_ROWS
+    if rows is not None and rows.noise is not None:
+        sd = safe_sqrt(sigma2) * xp.exp(noise.log_sd(rows.noise.inputs, len(rows.y)))
+        if rows.weights is not None:
+            sd = xp.where(rows.weights > 0, sd * positive_or(rows.weights) ** -0.5, np.inf)
+    return NoiseEstimates(noise.phi, sd, np.ones((), bool))
+
+
+def solve_system(
+    design: Design,
+    moments: Moments,
+    forms: Forms,
+    roots: Array,
+    criterion: Criterion,
+    rows: Rows | None,
+) -> Estimates:
+    """The solution at these roots, with status OK."""
+    xp = namespace(forms, roots, rows)
+    statistics, dense, chained = _coefficients(forms, roots)
+    coefficients, effects = model_coefficients(design, moments.pilot, dense, chained)
+    eta = fitted = NO_ROWS
+    noise, whitened = design.noise, None
+    if rows is not None:
+        eta, fitted = row_values(
+            design, coefficients, effects, rows.inputs, rows.groups, len(rows.y)
+        )
+        # From the rows the sum of squares is exact, however little noise there is.
+        if noise is not None and rows.noise is not None:
+            whitened = noise.whitened(rows.y - fitted, rows.noise, rows.weights)
+            rss = whitened @ whitened
+        else:
+            pairs = Rows((fitted,), (), rows.y, rows.weights)
+            rss = fold(_add_squares, xp.zeros(()), pairs, CHUNK)
+        statistics = statistics._replace(rss=rss)
+    sigma2 = statistics.rss / positive_or(statistics.n - statistics.edf, xp.inf)
+    if isinstance(criterion, ML):  # (5.2) is REML's estimate
+        own = statistics_for(criterion, forms.cheapest, roots)
+        statistics = statistics._replace(log_det=own.log_det)
+        sigma2 = own.penalized_rss / own.n
+    return unflagged(
+        design,
+        params=from_roots(design, statistics.n, roots),
+        score=criterion.score(statistics),
+        edf=statistics.edf,
+        rss=statistics.rss,
+        sigma2=sigma2,
+        n=moments.pilot.n.astype(int),
+        fitted=fitted,
+        eta=eta,
+        effects=effects,
+        covariances=covariances(design, forms.whole, roots, sigma2),
+        coefficients=coefficients,
+        roots=roots,
+        moments=moments,
+        noise=None if noise is None else noise_estimates(noise, sigma2, rows),
+        whitened_residuals=None if whitened is None else whitened * positive_or(sigma2) ** -0.5,
+    )
+
+
+def values_at(
+    estimates: Estimates,
+    inputs: Sequence[Array],
+    groups: Groups | None = None,
+    n: int | None = None,
+) -> Array:
+    """eta at valid inputs, plus the effects of `groups`. A model with no inputs needs `n`."""
+    return row_values(
+        estimates.design, estimates.coefficients, estimates.effects, inputs, groups, n
+    )[1]

@@ -1,0 +1,95 @@
+"""A model with the sums of its data: all that a search or a solve starts from."""
+
+import dataclasses
+from typing import Annotated
+
+import numpy as np
+
+from jaxsmooth._backend.arrays import namespace
+from jaxsmooth._backend.host.devices import Devices
+from jaxsmooth._backend.tree import pytree
+from jaxsmooth._backend.types import Array
+from jaxsmooth._model.design import Design, Rows
+from jaxsmooth._model.params import split
+from jaxsmooth._solve.criteria import ML, Criterion, SolutionCriterion
+from jaxsmooth._solve.equations.estimates import Estimates, shifted, solve_system
+from jaxsmooth._solve.equations.reduce import Forms
+from jaxsmooth._solve.products.chunks import Source
+from jaxsmooth._solve.products.collect import collect
+from jaxsmooth._solve.products.cross_products import Moments
+from jaxsmooth._solve.products.layers import Layers, make_layers
+from jaxsmooth._solve.products.overlap import with_overlap
+from jaxsmooth._solve.products.pilot import run_pilot
+from jaxsmooth._solve.products.whitened import moments_of
+
+
+@pytree
+class Problem:
+    """A model with its data. `rows` is None for batches; `offset` is already off y.
+
+    `layers` give the moments at any noise parameters, without the rows.
+    """
+
+    design: Design
+    moments: Moments
+    rows: Rows | None
+    offset: Annotated[Array, "rows"] | None = None
+    layers: Layers | None = None
+
+    def at(self, theta: Array | None, noise: Array | None = None) -> "Problem":
+        """The problem at `Design.at`, which takes a pass over the rows unless it has layers."""
+        design = self.design.at(theta, noise)
+        if design is self.design:
+            return self
+        known = self.moments.free_log_det if design.bases is self.design.bases else None
+        if known is None and design.overlap is not None:  # theta has moved the bends
+            assert self.rows is not None
+            design = with_overlap(design, self.rows._replace(noise=None))
+        if self.layers is not None:
+            moments = self.layers.at(design, known)
+        else:
+            assert self.rows is not None
+            moments = moments_of(design, self.rows, self.moments.pilot, known)
+        if all(tier.links is None for tier in self.moments.tiers):  # dense moments stay dense
+            moments = moments.without_links(design)
+        return dataclasses.replace(self, design=design, moments=moments)
+
+    def on_devices(self, devices: Devices) -> "Problem":
+        if self.rows is None or namespace(self.rows) is not np:
+            return self
+        rows, offset = self.rows.spread(devices), devices.spread(self.offset)
+        return dataclasses.replace(self, rows=rows, offset=offset)
+
+    def at_roots(self, roots: Array) -> "Problem":
+        counts = self.design.counts
+        return self.at(split(counts, roots).theta, roots[counts.before_noise :])
+
+    def solve(self, forms: Forms, roots: Array, criterion: Criterion) -> Estimates:
+        """The solution, whose score is a user's criterion if that is given."""
+        estimates = solve_system(self.design, self.moments, forms, roots, criterion, self.rows)
+        estimates = shifted(estimates, self.offset)
+        if isinstance(criterion, SolutionCriterion):
+            return dataclasses.replace(estimates, score=criterion(estimates))
+        return estimates
+
+
+def make_problem(
+    design: Design,
+    source: Source,
+    offset: Array | None = None,
+    layered: bool = False,
+    criterion: Criterion | None = None,
+) -> Problem:
+    """The problem at white noise, which is how a design must come.
+
+    Batches with a noise model get layers. So do NumPy rows, if `layered` and if those pay.
+    If the `criterion` is ML, the design gets its overlap.
+    """
+    design, pilot = run_pilot(design, source)
+    if isinstance(criterion, ML):
+        design = with_overlap(design, source)
+    rows, layers = source if isinstance(source, Rows) else None, None
+    if design.noise is not None and (layered or rows is None):
+        layers = make_layers(design, source, pilot)
+    moments = collect(design, source, pilot) if layers is None else layers.at(design)
+    return Problem(design, moments, rows, offset, layers)

@@ -1,0 +1,56 @@
+"""The curve and the fitted value of each row, from the coefficients."""
+
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
+
+from jax.tree_util import Partial
+
+from jaxsmooth._backend.arrays import namespace
+from jaxsmooth._backend.types import Array
+from jaxsmooth._model.design import Design, piece_spans
+from jaxsmooth._model.effects.grouping import Groups, Members
+from jaxsmooth._solve.products.chunks import chunk_size, per_row
+
+
+class _Points(NamedTuple):
+    inputs: tuple[Array, ...]
+    groups: tuple[Members | None, ...]
+    blank: Annotated[Array, "rows"]  # gives the length and the namespace, even with no inputs
+
+
+def _chunk_values(
+    design: Design, coefficients: Array, effects: tuple[Array, ...], points: _Points
+) -> tuple[Array, Array]:
+    xp, inputs, groups = namespace(points), points.inputs, points.groups
+    eta = design.free(inputs, len(points.blank)) @ coefficients[design.n_penalized :]
+    for piece, span in zip(design.pieces, piece_spans(design), strict=True):
+        band, transform = design.band(piece, inputs)
+        own = coefficients[span]
+        eta = eta + band.times(own if transform is None else transform @ own)
+    total = eta
+    for grouping, members, effect in zip(design.groupings, groups, effects, strict=True):
+        if members is not None:
+            own = xp.take(effect, members.codes, axis=0, mode="clip")
+            value = own[:, 0] if grouping.intercept else 0.0
+            if members.covariates is not None:
+                value = value + (own[:, int(grouping.intercept) :] * members.covariates).sum(1)
+            total = total + xp.where(members.codes < 0, 0.0, value)
+    return eta, total
+
+
+def row_values(
+    design: Design,
+    coefficients: Array,
+    effects: tuple[Array, ...],
+    inputs: Sequence[Array],
+    groups: Groups | None,
+    n: int | None = None,
+) -> tuple[Array, Array]:
+    """`eta(x)` and `eta(x) + Z b` for each row."""
+    groups = (None,) * len(effects) if groups is None else tuple(groups)
+    if n is None:
+        n = len(inputs[0]) if inputs else next(len(m.codes) for m in groups if m is not None)
+    xp = namespace(design, coefficients, effects, inputs, groups)
+    points = _Points(tuple(inputs), groups, xp.zeros(n, bool))
+    size = chunk_size(design.n_penalized + len(design.free_parts))
+    return per_row(Partial(_chunk_values, design, coefficients, effects), points, size)

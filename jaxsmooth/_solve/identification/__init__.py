@@ -1,0 +1,1 @@
+"""Which coefficients and variances the data determine."""

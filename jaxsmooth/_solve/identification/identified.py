@@ -1,0 +1,118 @@
+"""Which variances the data determine, judged by the information at the fitted ones."""
+
+from collections.abc import Sequence
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jaxsmooth._backend.arrays import namespace, positive_or
+from jaxsmooth._backend.linalg import diagonal_of, eigenvalues, eigh
+from jaxsmooth._backend.loops import mended_if
+from jaxsmooth._backend.types import Array, Flag
+from jaxsmooth._model.design import Design, spans
+from jaxsmooth._model.effects.grouping import Grouping
+from jaxsmooth._solve.identification.information import (
+    Information,
+    components,
+    information,
+    rival_pieces,
+)
+from jaxsmooth._solve.products.cross_products import Moments
+
+_UNSEEN = 0.01  # a change of the variances by their own size is unseen if it is worth less deviance
+_ROUNDING = 1e-12  # of an entry of the information, beside its raw columns'
+_PART = 1e-2  # a variance with this share in an unseen change is not determined
+
+
+class Identified(NamedTuple):
+    """True for each number that the data determine.
+
+    sigma2: for the noise variance.
+    covariances: for each random effect, in the shape of its `covariances`.
+    """
+
+    sigma2: Array
+    covariances: tuple[Annotated[Array, "classes width width"], ...]
+
+
+def all_identified(design: Design) -> Identified:
+    shapes = ((g.n_classes, g.width, g.width) for g in design.groupings)
+    return Identified(np.ones((), bool), tuple(np.ones(shape, bool) for shape in shapes))
+
+
+def _as_matrices(grouping: Grouping, values: Array) -> Array:
+    """From a last axis of components to `classes width width`."""
+    places = components(grouping) * 1.0
+    flat = values.reshape(*values.shape[:-1], grouping.n_classes, len(places))
+    return (flat @ places.reshape(len(places), -1)).reshape(*flat.shape[:-1], *places.shape[1:])
+
+
+def _of_entries(grouping: Grouping, variances: Annotated[Array, "classes width"]) -> Array:
+    """For each component, the geometric mean of the variances of its row and of its column."""
+    places = components(grouping)
+    rows, columns = np.divmod(places.reshape(len(places), -1).argmax(1), grouping.width)
+    return (variances[:, rows] ** 0.5 * variances[:, columns] ** 0.5).ravel()
+
+
+def _unseen(
+    found: Information, sizes: Array, unit: Array, trusted: Flag
+) -> Annotated[Array, "_ components"]:
+    """A basis of the changes that the likelihood cannot see, in `unit`s; spare rows are zero."""
+    xp = namespace(found, sizes)
+    # However large the variances are, what is zero to rounding error is zero.
+    scale = xp.minimum(sizes / _UNSEEN**0.5, positive_or(_ROUNDING * found.raw_squares) ** -0.5)
+    count = (eigenvalues(found.products * scale * scale[:, None]) < 1).sum()
+
+    def basis(products: Array) -> Array:
+        vectors = eigh(products * unit * unit[:, None])[1]
+        return vectors.T * (np.arange(len(unit)) < count)[:, None]
+
+    return mended_if(trusted & (count > 0), basis, found.products, xp.zeros(found.products.shape))
+
+
+def _is_trusted(design: Design, moments: Moments, found: Information) -> Flag:
+    """A few rows with vast weights make any two effects look alike, and a slope's covariate enters
+    in its fourth power, which can leave the range of a float."""
+    finite = namespace(found).isfinite(found.products).all()
+    in_range = finite & ((found.raw_squares > 1e-280) | (found.raw_traces == 0)).all()
+    return in_range & (moments.unevenness(design) ** 2 * moments.pilot.n < 1e10)
+
+
+def identify(
+    design: Design, moments: Moments, ratios: Sequence[Array], smooth: Array, known_noise: bool
+) -> Identified:
+    """At the effects' centred covariances and the pieces' variances, both over sigma2."""
+    counted = [(i, g) for i, g in enumerate(design.groupings) if g.penalty is None]
+    flags = list(all_identified(design).covariances)
+    if not counted:
+        return all_identified(design)
+    xp, found = namespace(design, moments, ratios), information(design, moments)
+    if known_noise:
+        kept = np.arange(len(found.traces)) > 0
+        found = found._replace(
+            products=xp.where(kept & kept[:, None], found.products, np.diag(~kept))
+        )
+    squares = diagonal_of(found.products)
+    seen = squares > _ROUNDING * found.raw_squares
+    # The variance at which a component is as large as the noise.
+    level = xp.where(
+        seen, found.traces / positive_or(squares), found.raw_traces / positive_or(found.raw_squares)
+    )
+    stretches = spans([g.n_classes * len(components(g)) for _, g in counted], 1)
+    sizes: list[Array] = [np.ones(1)]
+    for (i, g), span in zip(counted, stretches, strict=True):
+        sizes.append(_of_entries(g, diagonal_of(ratios[i] + xp.abs(_as_matrices(g, level[span])))))
+    sizes.append(smooth[np.array(rival_pieces(design), int)] + xp.abs(level[stretches[-1].stop :]))
+    unit = xp.where(seen, positive_or(squares), positive_or(found.raw_squares)) ** -0.5
+    changes = _unseen(found, xp.concatenate(sizes), unit, _is_trusted(design, moments, found))
+    if xp is np and not changes.any():
+        return all_identified(design)
+    changes = xp.where(xp.abs(changes) > _PART, changes, 0.0) * unit
+    for (i, g), span in zip(counted, stretches, strict=True):
+        moved = _as_matrices(g, changes[:, span])
+        most = xp.abs(moved)
+        if g.correlated:
+            shift = g.uncentering()
+            moved, most = shift @ moved @ shift.T, xp.abs(shift) @ most @ xp.abs(shift).T
+        flags[i] = (xp.abs(moved) <= 1e-6 * most).all(0)
+    return Identified((changes[:, 0] == 0).all(), tuple(flags))

@@ -1,0 +1,129 @@
+"""The numbers of a fit with a family, from its coefficients."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsmooth._backend.arrays import namespace, positive_or, stop_gradient
+from jaxsmooth._backend.types import Array, Flag
+from jaxsmooth._model.families.family import CrossValidated
+from jaxsmooth._model.families.terms import RowTerms, row_deviances, row_terms
+from jaxsmooth._model.params import from_roots
+from jaxsmooth._solve.criteria import GCV, Criterion
+from jaxsmooth._solve.equations.estimates import (
+    Estimates,
+    covariances,
+    model_coefficients,
+    unflagged,
+)
+from jaxsmooth._solve.equations.row_values import row_values
+from jaxsmooth._solve.laplace.columns import Sums
+from jaxsmooth._solve.laplace.inner import Inner, typical_weight
+from jaxsmooth._solve.laplace.penalized import Solved, trace_with
+from jaxsmooth._solve.laplace.scores import laplace_score
+from jaxsmooth._solve.products.cross_products import Moments
+
+_COLLAPSE = 25.0  # a row's weight has collapsed if a typical one is this many times as large
+_VAST = 100.0  # a variance of eta. With a user's density, one row's is taken to be 4 of these units
+_WILD = 1e6  # working residuals are held to about this size, or y'y would drown the rest
+
+
+class Working(NamedTuple):
+    """The Gaussian model that agrees with the likelihood to second order, around some eta."""
+
+    y: Array
+    weights: Array
+    moments: Moments
+
+
+def working_model(inner: Inner, eta: Array, slopes: Array, weights: Array, sums: Sums) -> Working:
+    xp, pulls = namespace(slopes, weights), weights * eta + slopes
+    size = xp.abs(slopes)
+    weights = xp.maximum(xp.abs(weights), size * xp.minimum(size, 1.0) / _WILD)
+    y = pulls / positive_or(weights)
+    return Working(y, weights, inner.moments(sums, pulls @ y))
+
+
+class RowFit(NamedTuple):
+    """All that follows from the coefficients. `eta` and `fitted` are without the offset."""
+
+    eta: Array
+    fitted: Array
+    terms: RowTerms
+    sums: Sums
+    moments: Moments
+
+
+def row_fit(
+    inner: Inner, roots: Array, coefficients: Array, effects: tuple[Array, ...], gcv: bool = False
+) -> RowFit:
+    rows = inner.rows
+    eta, fitted = row_values(
+        inner.design, coefficients, effects, rows.inputs, rows.groups, len(rows.y)
+    )
+    whole = fitted if rows.offset is None else fitted + rows.offset
+    terms = row_terms(inner.family, whole, inner.outcomes, inner.own(roots), gcv)
+    own = whole - inner.base
+    sums = inner.columns.sums(terms.weight, terms.weight * own + terms.slope)
+    moments = working_model(inner, own, terms.slope, terms.weight, sums).moments
+    moments = dataclasses.replace(moments, free_log_det=inner.free_log_det)
+    return RowFit(eta, fitted, terms, sums, moments)
+
+
+def _separated(inner: Inner, roots: Array, found: RowFit) -> Flag:
+    """Whether some rows' weights have collapsed and their variance is vast, or all are certain.
+
+    A row is certain if its weight has collapsed and its own response is the likely one. Where
+    events are merely rare, the rows that hold them are not.
+    """
+    if not inner.family.separable:
+        return np.False_
+    inner, roots, found = stop_gradient((inner, roots, found))
+    xp, prior = namespace(inner, roots, found), inner.outcomes.weights
+    typical = inner.typical
+    if len(inner.first_own):  # those roots have moved
+        typical = typical_weight(inner.terms(0 * inner.base, roots), inner.outcomes)
+    typical = xp.minimum(typical, 1.0)
+    rows = xp.abs(found.terms.weight) * _COLLAPSE < typical * prior
+    if xp is np and not rows.any():
+        return np.False_
+    marked = inner.system(rows * xp.minimum(prior, 1.0))  # small weights excuse a large variance
+    total = trace_with(inner.system_of(found.sums), marked, inner.penalties(roots), inner.ridge)
+    vast = _VAST / (1.0 if inner.family.unitless else 4 * typical)
+    expected = found.terms.slope**2 <= xp.abs(found.terms.weight) * prior  # Pearson's residual
+    certain = (rows & expected) | (prior == 0)
+    return (total > vast * rows.sum()) | certain.all()
+
+
+def laplace_estimates(
+    inner: Inner, criterion: Criterion, roots: Array, mode: Solved
+) -> tuple[Estimates, Flag]:
+    """The solution at this mode, with status OK; and whether the response is separated."""
+    design, penalties, one = inner.design, inner.penalties(roots), np.ones(())
+    coefficients, effects = model_coefficients(design, inner.pilot, mode.dense[:-1], [*mode.tiers])
+    found = row_fit(inner, roots, coefficients, effects, isinstance(criterion, GCV))
+    system, offset = inner.system_of(found.sums), inner.rows.offset
+    whole = found.fitted if offset is None else found.fitted + offset
+    score = laplace_score(inner, criterion, roots, mode, found.terms, system)
+    if isinstance(criterion, GCV) and isinstance(inner.family, CrossValidated):
+        score = score - inner.family.omitted(inner.outcomes) / inner.size
+    else:  # the ridge is no part of the model
+        score = score - (inner.ridge * mode.dense**2).sum()
+    estimates = unflagged(
+        design,
+        params=from_roots(design, positive_or(inner.pilot.n), penalties),
+        score=score,
+        edf=trace_with(system, system, penalties, inner.ridge),
+        rss=row_deviances(inner.family, whole, inner.outcomes, inner.own(roots)).sum(),
+        sigma2=one,
+        n=inner.pilot.n.astype(int),
+        fitted=found.fitted,
+        eta=found.eta,
+        effects=effects,
+        covariances=covariances(design, system, penalties, one),
+        coefficients=coefficients,
+        roots=penalties,
+        moments=found.moments,
+    )
+    return estimates, _separated(inner, roots, found)

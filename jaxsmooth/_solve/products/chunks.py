@@ -1,0 +1,213 @@
+"""Passes over rows, a chunk at a time, so that working memory does not grow with n.
+
+NumPy rows go through a Python loop, which on a CPU is as fast as a compiled one and starts at once.
+JAX rows go through `scan`. If devices were chosen, NumPy rows are sent there in chunks of one size,
+so that one program serves any number of rows.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsmooth._backend.arrays import namespace
+from jaxsmooth._backend.compile import quick_jit
+from jaxsmooth._backend.host.devices import Devices, chosen_devices, fetched, goes_to_devices
+from jaxsmooth._backend.progress import tick
+from jaxsmooth._backend.types import Array, Tree
+from jaxsmooth._model.design import Rows
+
+_T = TypeVar("_T")
+_R = TypeVar("_R")
+
+CHUNK = 32_768
+_CACHED = 4096  # on a CPU, XLA keeps so many rows in the cache, and in one thread
+_CELLS = 4_000_000  # most entries in the dense columns of one chunk
+
+
+def chunk_size(n_columns: int) -> int:
+    """Rows in a chunk whose dense columns are this many."""
+    size = CHUNK
+    while size > 512 and size * n_columns > _CELLS:
+        size //= 2
+    return size
+
+
+def repeat_last_row(tree: _T, size: int) -> _T:
+    """`tree`, with its last row repeated up to this size."""
+
+    def pad(leaf: Array) -> Array:
+        widths = [(0, size - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
+        return namespace(leaf).pad(leaf, widths, mode="edge") if len(leaf) < size else leaf
+
+    return jax.tree.map(pad, tree)
+
+
+def _padded_rows(rows: Rows, size: int) -> Rows:
+    """`rows`, filled up with rows of weight zero."""
+    xp, n = namespace(rows), len(rows.y)
+    weights = xp.ones(n) if rows.weights is None else rows.weights
+    return repeat_last_row(rows, size)._replace(weights=xp.pad(weights, (0, size - n)))
+
+
+def _between(tree: _T, first: int, last: int) -> _T:
+    return jax.tree.map(lambda leaf: leaf[first:last], tree)
+
+
+def _slices(tree: _T, n: int, size: int) -> Iterator[_T]:
+    for first in range(0, n, size):
+        tick()
+        yield _between(tree, first, first + size)
+
+
+class Cut(NamedTuple):
+    """Traced rows in chunks. Each takes a run from each share, so sharded rows stay put."""
+
+    shares: int  # of equal length, such as one for each device
+    chunks: int
+    run: int
+
+    @property
+    def filled(self) -> int:
+        return math.prod(self)
+
+    def apart(self, leaf: Array) -> Array:
+        runs = leaf.reshape(*self, *leaf.shape[1:]).swapaxes(0, 1)
+        return runs.reshape(self.chunks, self.shares * self.run, *leaf.shape[1:])
+
+    def together(self, leaf: Array) -> Array:
+        runs = leaf.reshape(self.chunks, self.shares, self.run, *leaf.shape[2:]).swapaxes(0, 1)
+        return runs.reshape(self.filled, *leaf.shape[2:])
+
+
+def _in_chunks(work: Callable[[Cut], _R], n: int, size: int) -> _R:
+    """`work` on chunks of at most this size. Only a CPU gains by smaller ones.
+
+    A trace cannot tell how many devices share the rows. Too many costs only a little padding.
+    """
+    chosen = chosen_devices()
+    devices = jax.device_count() if chosen is None else chosen.mesh.size
+
+    def cut(size: int) -> _R:
+        least = -(-n // size)  # a few more may divide the rows, and save copying them to pad
+        chunks = next((c for c in range(least, 2 * least) if n % (devices * c) == 0), least)
+        return work(Cut(devices, chunks, -(-n // (devices * chunks))))
+
+    if size <= _CACHED * devices:
+        return cut(size)
+    return jax.lax.platform_dependent(cpu=lambda: cut(_CACHED * devices), default=lambda: cut(size))
+
+
+def _add_shares(devices: Devices, step: Callable[[_T, Rows], _T], totals: _T, rows: Rows) -> _T:
+    """Each device adds its rows to a total of its own, so none waits for another."""
+
+    def own(step: Callable[[_T, Rows], _T], totals: _T, rows: Rows) -> _T:
+        total = step(jax.tree.map(lambda leaf: leaf[0], totals), rows)
+        return jax.tree.map(lambda leaf: leaf[None], total)
+
+    return devices.sharing(own, 2)(step, totals, rows)
+
+
+def _map_shares(devices: Devices, function: Callable[[_T], _R], rows: _T) -> _R:
+    return devices.sharing(lambda function, rows: function(rows), 1)(function, rows)
+
+
+_added = quick_jit(_add_shares, static_argnums=(0,), donated=(2,))
+_mapped = quick_jit(_map_shares, static_argnums=(0,))
+
+
+def _fold_on(devices: Devices, step: Tree, total: _T, batches: Iterable[Rows], size: int) -> _T:
+    size, step = devices.filled(size), devices.copied(step)
+    totals = devices.spread(jax.tree.map(lambda leaf: np.asarray(leaf)[None], total), zeros=True)
+    for batch in batches:
+        for rows in _slices(batch._replace(noise=None), len(batch.y), size):
+            # A chunk is sent while the one before is summed, but no queue builds up.
+            chunk = devices.spread(_padded_rows(rows, size))
+            totals = _added(devices, step, jax.block_until_ready(totals), chunk)
+        jax.block_until_ready(totals)  # the reader may write the next batch over this one
+    return jax.tree.map(lambda leaf: leaf.sum(0), jax.device_get(totals))
+
+
+def _map_on(devices: Devices, function: Tree, chunks: Iterable[_T], size: int) -> Iterator[Tree]:
+    size, function = devices.filled(size), devices.copied(function)
+    for chunk in chunks:
+        results = fetched(_mapped(devices, function, devices.spread(repeat_last_row(chunk, size))))
+        yield _between(results, 0, len(jax.tree.leaves(chunk)[0]))
+
+
+def _devices_for(function: object, *arguments: Tree) -> Devices | None:
+    """A `Partial` can go to the chosen devices, as its arrays are no part of its program."""
+    sent = goes_to_devices(function) and namespace(function, arguments) is np
+    return chosen_devices() if sent else None
+
+
+def fold_batches(
+    step: Callable[[_T, Rows], _T], total: _T, batches: Iterable[Rows], size: int
+) -> _T:
+    """`fold` over the rows of all the batches."""
+    if devices := _devices_for(step, total):
+        return _fold_on(devices, step, total, batches, size)
+    return functools.reduce(lambda total, rows: fold(step, total, rows, size), batches, total)
+
+
+def fold(step: Callable[[_T, Rows], _T], total: _T, rows: Rows, size: int) -> _T:
+    """`total = step(total, chunk)` over the chunks. `total` may be overwritten.
+
+    If `step` closes over JAX arrays, `total` or `rows` must hold one too. A `Partial` runs on any
+    chosen devices, and must add to the total.
+    """
+    n = len(rows.y)
+    if devices := _devices_for(step, total, rows):
+        return _fold_on(devices, step, total, [rows], size)
+    if 0 < n <= size:
+        return step(total, rows)
+    if namespace(total, rows) is np:
+        return functools.reduce(step, _slices(rows, n, size), total)
+    body = jax.checkpoint(lambda total, chunk: (step(total, chunk), None))
+
+    def scanned(cut: Cut) -> _T:
+        whole = rows if cut.filled == n else _padded_rows(rows, cut.filled)
+        return jax.lax.scan(body, total, jax.tree.map(cut.apart, whole))[0]
+
+    return _in_chunks(scanned, n, size)
+
+
+def per_row(function: Callable[[_T], _R], rows: _T, size: int) -> _R:
+    """`function(rows)`, for a function that treats each row by itself.
+
+    If it closes over JAX arrays, `rows` must hold one too. A `Partial` runs on any chosen devices.
+    """
+    n, devices = len(jax.tree.leaves(rows)[0]), _devices_for(function, rows)
+    if n <= size and not (devices and n):
+        return function(rows)
+    if namespace(rows) is jnp:
+
+        def mapped(cut: Cut) -> _R:
+            chunks = jax.tree.map(cut.apart, repeat_last_row(rows, cut.filled))
+            results = jax.lax.map(jax.checkpoint(function), chunks)
+            return jax.tree.map(lambda leaf: cut.together(leaf)[:n], results)
+
+        return _in_chunks(mapped, n, size)
+    slices = _slices(rows, n, size)
+    parts = _map_on(devices, function, slices, size) if devices else map(function, slices)
+    for number, part in enumerate(parts):
+        if not number:
+            whole = jax.tree.map(lambda leaf: np.empty((n, *leaf.shape[1:]), leaf.dtype), part)
+        for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            target[number * size : (number + 1) * size] = leaf
+    return whole
+
+
+Source = Rows | Callable[[], Iterable[Rows]]
+
+
+def batches_of(source: Source) -> Iterable[Rows]:
+    return [source] if isinstance(source, Rows) else source()
+
+
+def weighted_rows(values: Array, weights: Array | None) -> Array:
+    return values if weights is None else values * weights[:, None]

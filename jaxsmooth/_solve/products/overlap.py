@@ -1,0 +1,109 @@
+"""How much of each smooth's penalised columns is a straight line, which ML must leave out.
+
+A spline is a line plus a bend, and any line can be moved from one to the other. That changes no
+fit, and no criterion but ML, which takes the bend as random and the line as fixed. A bend that
+holds some of the line is charged for variance that the fixed line then explains. So ML takes the
+bend `B - F overlap`, which is orthogonal over the rows to its own term's line and constant.
+"""
+
+import dataclasses
+import functools
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxsmooth._backend.arrays import namespace, positive_or, row_products, stop_gradient
+from jaxsmooth._backend.bands import Band, add_cross
+from jaxsmooth._backend.linalg import diagonal_matrix, diagonal_of, inverse
+from jaxsmooth._backend.types import Array
+from jaxsmooth._model.design import Design, Piece, Rows
+from jaxsmooth._solve.products.chunks import (
+    Source,
+    batches_of,
+    chunk_size,
+    fold_batches,
+    weighted_rows,
+)
+from jaxsmooth._solve.products.cross_products import inverse_of_free
+
+_RIDGE = 1e-11
+
+
+class _Products(NamedTuple):
+    """Those of a piece's lines with themselves, the unpenalised columns, and its own columns."""
+
+    lines: Annotated[Array, "lines lines"]
+    free: Annotated[Array, "lines free"]
+    bend: Annotated[Array, "lines size"]
+
+
+def _line_count(design: Design, piece: Piece) -> int:
+    bases = [design.bases[i] for i in design.parts[piece.part]]
+    return int(np.prod([basis.needs_constant + basis.n_free for basis in bases]))
+
+
+def _lines(design: Design, piece: Piece, rows: Rows) -> Annotated[Array, "rows lines"]:
+    """All products of the constant and the unpenalised functions of the piece's margins."""
+    xp, factors = namespace(design, rows), []
+    for i in design.parts[piece.part]:
+        basis = design.bases[i]
+        constant = xp.ones((len(rows.y), int(basis.needs_constant)))
+        factors.append(xp.concatenate([constant, basis.free(rows.inputs[i])], axis=1))
+    return functools.reduce(row_products, factors)
+
+
+def _add_products(
+    design: Design, total: tuple[Array, list[_Products]], rows: Rows
+) -> tuple[Array, list[_Products]]:
+    xp, (gram, by_piece) = namespace(design, total, rows), total
+    free = design.mixed(rows.inputs, len(rows.y))
+    sums = []
+    for piece, earlier in zip(design.pieces, by_piece, strict=True):
+        lines = _lines(design, piece, rows)
+        weighted = weighted_rows(lines, rows.weights)
+        band, transform = design.band(piece, rows.inputs)
+        width = piece.size if transform is None else len(transform)
+        bend = add_cross(xp.zeros((lines.shape[1], width)), Band(weighted), band)
+        sums.append(
+            _Products(
+                earlier.lines + weighted.T @ lines,
+                earlier.free + weighted.T @ free,
+                earlier.bend + (bend if transform is None else bend @ transform),
+            )
+        )
+    return gram + weighted_rows(free, rows.weights).T @ free, sums
+
+
+def _on_lines(products: _Products) -> Annotated[Array, "lines size"]:
+    """The least squares coefficients of the piece's columns.
+
+    A ridge copes with lines that are redundant, and a second step takes its bias out again.
+    """
+    if not len(products.lines):
+        return products.bend
+    ridge = _RIDGE * positive_or(diagonal_of(stop_gradient(products.lines)))
+    inverted, _ = inverse(products.lines + diagonal_matrix(ridge))
+    first = inverted @ products.bend
+    return first + inverted @ (products.bend - products.lines @ first)
+
+
+def with_overlap(design: Design, source: Source) -> Design:
+    """The design as ML needs it. This takes a pass over the rows, if there is a smooth."""
+    n_free = len(design.free_parts)
+    if not design.pieces or not n_free:
+        return design
+    xp, by_piece = namespace(design), []
+    for piece in design.pieces:
+        count = _line_count(design, piece)
+        shapes = [(count, count), (count, n_free), (count, piece.size)]
+        by_piece.append(_Products(*map(xp.zeros, shapes)))
+    gram, by_piece = fold_batches(
+        Partial(_add_products, design),
+        (xp.zeros((n_free, n_free)), by_piece),
+        batches_of(source),
+        chunk_size(n_free + design.n_penalized),
+    )
+    inverted, _ = inverse_of_free(design, gram)
+    blocks = [inverted @ products.free.T @ _on_lines(products) for products in by_piece]
+    return dataclasses.replace(design, overlap=namespace(blocks).concatenate(blocks, axis=1))

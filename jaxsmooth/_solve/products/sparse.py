@@ -1,0 +1,63 @@
+"""The cross products of a grouping with those that it is crossed with, where most are zero."""
+
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+
+from jaxsmooth._backend.arrays import namespace, put
+from jaxsmooth._backend.bands import Band
+from jaxsmooth._backend.types import Array
+
+
+class Links(NamedTuple):
+    """A sparse matrix, with its entries in the order of their rows and columns."""
+
+    rows: Annotated[Array, "links"]
+    columns: Annotated[Array, "links"]
+    values: Annotated[Array, "links"]
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Links":
+        """From a matrix of NumPy or SciPy."""
+        from scipy import sparse
+
+        matrix = sparse.csr_array(matrix)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        entries = matrix.tocoo()
+        return cls(entries.row.astype(int), entries.col.astype(int), entries.data)
+
+    def spelt_out(self, shape: tuple[int, int]) -> Array:
+        return put(namespace(self).zeros(shape), (self.rows, self.columns), self.values)
+
+
+class LinkSums:
+    """A sum of `left' right` over chunks of bands, in memory that follows the distinct links."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self._shape = shape
+        self._parts: list[Any] = []  # each has at most half the entries of the one before
+
+    def add(self, left: Band, right: Band) -> "LinkSums":
+        from scipy import sparse
+
+        assert left.start is not None and right.start is not None
+        values = left.values[:, :, None] * right.values[:, None]
+        rows = left.start[:, None, None] + np.arange(values.shape[1])[:, None]
+        columns = right.start[:, None, None] + np.arange(values.shape[2])
+        places = tuple(np.broadcast_to(own, values.shape).ravel() for own in (rows, columns))
+        part = sparse.csr_array((values.ravel(), places), self._shape)
+        while self._parts and self._parts[-1].nnz < 2 * part.nnz:
+            part = part + self._parts.pop()
+        self._parts.append(part)
+        return self
+
+    def total(self) -> Any:
+        return sum(self._parts[1:], self._parts[0])
+
+
+def join_links(sums: list[LinkSums]) -> Links:
+    """The sums, side by side."""
+    from scipy import sparse
+
+    return Links.of(sparse.hstack([own.total() for own in sums], format="csr"))

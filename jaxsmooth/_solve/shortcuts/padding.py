@@ -1,0 +1,55 @@
+"""Systems padded to round shapes, so that like models share a user's compiled optimiser."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jaxsmooth._backend.types import Array
+from jaxsmooth._solve.equations.system import System, Tier
+
+
+def _bucket(size: int, least: int) -> int:
+    """The next size with at most two significant bits."""
+    step = max(1 << max(size.bit_length() - 2, 0), least)
+    return -(-size // step) * step
+
+
+def _grown(array: Array, before: tuple[int, ...], after: int) -> Array:
+    """`array` with zeros after its first axis and before its last ones."""
+    before = (0,) * (array.ndim - 1 - len(before)) + before
+    grown = np.zeros(np.add(array.shape, (after, *before)), array.dtype)
+    grown[(slice(len(array)), *(slice(count, None) for count in before))] = array
+    return grown
+
+
+def with_padded_shapes(system: System) -> System:
+    """The system with empty columns and groups added, so that like models share one compile."""
+    size = len(system.corner)
+    if size > 256 or len(system.tiers) > 1:
+        return system
+    extra = -size % 8 if size > 1 else 0
+    tiers = []
+    for tier in system.tiers:
+        groups, width = tier.own.shape[:2]
+        more = (_bucket(groups, 32) if groups < 4096 else groups) - groups
+        outer = tier.outer
+        if outer is not None:
+            outer = _grown(outer.reshape(-1, size, size), (extra, extra), more * width * width)
+            outer = outer.reshape(len(outer), -1)
+        rest = None if tier.rest is None else _grown(tier.rest, (extra,), more)
+        places = _grown(np.broadcast_to(tier.places, tier.own.shape), (), more)
+        count = None if tier.multiplicity is None else _grown(tier.multiplicity, (), more)
+        own = _grown(tier.own, (), more)
+        turn = None if tier.turn is None else _grown(tier.turn, (), more)
+        tiers.append(Tier(own, places, rest, multiplicity=count, outer=outer, turn=turn))
+    return dataclasses.replace(
+        system,
+        corner=np.pad(system.corner, (extra, 0)),
+        places=np.pad(system.places, (extra, 0)),
+        starts=tuple(start + extra for start in system.starts),
+        penalized=np.pad(system.penalized, (extra, 0), constant_values=1.0),
+        response=np.pad(system.response, (extra, 0)),
+        tiers=tuple(tiers),
+        overlap=jax.tree.map(lambda rows: _grown(rows, (extra,), 0), system.overlap),
+    )

@@ -1,0 +1,217 @@
+"""Each replicate is compared with `js.fit` on the same simulated response."""
+
+import dataclasses
+import warnings
+
+import numpy as np
+import pytest
+
+import jaxsmooth as js
+from jaxsmooth._post.resampling import batch, replicates
+
+
+@pytest.fixture(scope="module")
+def data():
+    rng = np.random.default_rng(0)
+    g, h = np.arange(48) % 8, rng.integers(4, size=48)
+    x, w, own = rng.uniform(size=48), rng.uniform(0.5, 2, 48), rng.normal(size=(2, 8))[:, g]
+    y = np.sin(6 * x) + 0.4 * np.sin(28 * x) + 0.6 * own[0] + own[1] * x + rng.normal(size=48)
+    return {
+        **{"y": y, "x": x, "w": w, "g": g, "h": h, "t": np.arange(48.0) // 8, "top": g // 2},
+        "arm": np.array([*"ab"])[g % 2],
+    }
+
+
+@pytest.fixture
+def alone(monkeypatch):
+    """Gains an entry for each replicate that takes the full search."""
+    calls, fit_design = [], replicates.fit_design
+
+    def counted(*arguments, **keywords):
+        calls.append(1)
+        return fit_design(*arguments, **keywords)
+
+    monkeypatch.setattr(replicates, "fit_design", counted)
+    return calls
+
+
+def numbers(fit):
+    variances = [
+        [*own.values()] if isinstance(own, dict) else own for own in fit.variances.values()
+    ]
+    flat = [np.ravel(own) for own in variances]
+    return np.hstack([fit.score, fit.edf, fit.dispersion, fit.fitted, fit.residuals, *flat])
+
+
+def compared(formula, data, n, statistic=numbers, **keywords):
+    with warnings.catch_warnings(action="ignore"):
+        fit = js.fit(formula, data, **keywords)
+        found = fit.bootstrap(statistic, n, seed=1)
+        fits = [js.fit(formula, data | {"y": y}, **keywords) for y in fit.simulate(n, seed=1)]
+    np.testing.assert_allclose(found, [statistic(own) for own in fits], rtol=2e-4, atol=2e-4)
+    return fits
+
+
+BATCHED = {
+    "balanced slopes": ("y ~ t + (t | g)", {"criterion": "reml"}),
+    "weights and an offset": ("y ~ offset(x) + (x || g)", {"criterion": "ml", "weights": "w"}),
+    "crossed classes": ("y ~ (1 | gr(g, by=arm)) + (1 | h)", {"criterion": "ubre", "sigma2": 1}),
+    "a smooth and groups": ("y ~ s(x, k=12) + (1 | g)", {}),
+    "nested": ("y ~ x + (1 | top/g)", {"criterion": "reml"}),
+    "subject curves": ("y ~ s(t) + (s(t) | g)", {"criterion": "reml"}),
+}
+
+
+@pytest.mark.parametrize("name", [*BATCHED][:4])
+def test_a_batch_agrees_with_single_fits(data, alone, name):
+    formula, keywords = BATCHED[name]
+    compared(formula, data, 12, **keywords)
+    assert len(alone) <= 6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BATCHED)
+def test_a_large_batch_agrees_with_single_fits(data, alone, name):
+    formula, keywords = BATCHED[name]
+    compared(formula, data, 300, **keywords)
+    assert len(alone) <= 150
+
+
+def test_a_batch_reaches_correlations_of_one_and_variances_of_zero(data, alone):
+    fits = compared("y ~ x + (x | g)", data, 25, criterion="reml")
+    singular = sum("singular" in str(fit.summary()) for fit in fits)
+    assert singular > len(alone)
+    alone.clear()
+    fits = compared("y ~ x + (1 | h)", data, 25, criterion="reml")
+    assert sum(fit.variances["h"] < 1e-10 for fit in fits) > len(alone)
+
+
+def test_rival_minima_of_gcv_go_to_the_full_search(data, alone):
+    compared("y ~ s(x)", data, 80, alpha=1)
+    assert 0 < len(alone) < 40
+
+
+def test_blocks_change_nothing(data, monkeypatch):
+    fit = js.fit("y ~ x + (1 | g)", data, criterion="reml")
+    whole = fit.bootstrap(numbers, 30)
+    monkeypatch.setattr(batch, "_CELLS", 300)
+    np.testing.assert_allclose(fit.bootstrap(numbers, 30), whole, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("formula", "keywords"),
+    [
+        ("y ~ x", {}),
+        ("y ~ s(x, df=4) + (1 | g)", {}),
+        ("y ~ s(x) + (1 | g)", {"params": js.Params(log_lambda=[-6.0], log_sigma=[0.0])}),
+        ("y ~ x + (1 | g)", {"noise": "ar1(t | g) + variance(arm)"}),
+        ("y ~ x + offset(w) + (1 | g)", {"family": "binomial", "trials": np.full(48, 9)}),
+        pytest.param("y ~ x + (1 | g)", {"family": "negative_binomial"}, marks=pytest.mark.slow),
+        pytest.param("y ~ s(x)", {"family": "gamma", "weights": "w"}, marks=pytest.mark.slow),
+        pytest.param('y ~ s(x, bs="exp", k=8)', {}, marks=pytest.mark.slow),
+    ],
+)
+def test_other_models_are_fitted_one_by_one(data, formula, keywords):
+    if "family" in keywords:
+        data = data | {"y": np.clip(data["y"].round() + 4, 1, 9)}
+    compared(formula, data, 2, **keywords)
+
+
+def test_a_replicate_is_a_whole_fit_and_so_is_that_of_a_loaded_one(data, tmp_path):
+    holed = data | {"x": np.r_[np.nan, data["x"][1:]], "w": data["w"] * (np.arange(48) != 1)}
+    formula, keywords = "y ~ s(x, k=8) + arm + (1 | g)", {"criterion": "reml", "weights": "w"}
+    path, new = tmp_path / "fit.zip", {"x": [0.2, 0.7], "g": [1, 99], "arm": "b"}
+
+    def statistic(fit):
+        fit.save(path)
+        loaded = js.load(path)
+        table, effects = fit.summary().coefficients, fit.random_effects["g"]
+        own = [fit.predict(new).upper, table["arm[b]"], effects.se, fit.log_likelihood]
+        return np.hstack([*own, loaded.residuals, loaded.predict(new).se, fit.simulate()[0]])
+
+    compared(formula, holed, 9, statistic, **keywords)
+    with pytest.warns(UserWarning, match="Dropped"):
+        fit = js.fit(formula, holed, **keywords)
+    fit.save(path)
+    found, expected = (own.bootstrap(lambda f: f.edf, 9) for own in (js.load(path), fit))
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [("I(2 * y - h) ~ h", "gaussian"), ("cbind(h, top) ~ x", "binomial"), ("arm ~ x", "binomial")],
+)
+def test_a_derived_response_is_replaced_in_a_saved_replicate(data, tmp_path, formula, family):
+    data = data | {"top": data["top"] + 1}
+    fit, scale = js.fit(formula, data, family=family), 1
+
+    def response(own):
+        own.save(tmp_path / "fit.zip")
+        loaded = js.load(tmp_path / "fit.zip")
+        return loaded.fitted + loaded.residuals
+
+    if formula.startswith("cbind"):
+        scale = data["h"] + data["top"]
+    np.testing.assert_allclose(fit.bootstrap(response, 2) * scale, fit.simulate(2), atol=1e-9)
+
+
+def test_kept_effects_reach_the_responses(base_fit):
+    responses = base_fit.bootstrap(lambda f: f.fitted + f.residuals, 2, seed=4, random=True)
+    np.testing.assert_allclose(responses, base_fit.simulate(2, seed=4, random=True), atol=1e-12)
+
+
+def test_one_warning_counts_all_that_went_amiss(data, monkeypatch):
+    fit, fit_design = js.fit("y ~ x", data), replicates.fit_design
+    codes = iter([js.Status.SINGULAR, 0, js.Status.NOT_CONVERGED, js.Status.SINGULAR, 0])
+
+    def failing(*arguments, **keywords):
+        estimates, code = fit_design(*arguments, **keywords), next(codes, js.Status.SINGULAR)
+        return dataclasses.replace(estimates, status=np.array(code), converged=np.array(not code))
+
+    monkeypatch.setattr(replicates, "fit_design", failing)
+    with pytest.warns(UserWarning) as caught:
+        found = fit.bootstrap(lambda f: [f.sigma2, f.converged], 5)
+    (warning,) = caught
+    assert "2 could not be fitted" in str(warning.message)
+    assert "1 did not converge (first in row 2)" in str(warning.message)
+    assert warning.filename == __file__
+    np.testing.assert_array_equal(found[:, 1], [np.nan, 1, 0, np.nan, 1])
+    with pytest.raises(ValueError, match="No replicate"):
+        fit.bootstrap(lambda f: f.sigma2, 2)
+
+
+def test_separated_replicates_are_counted():
+    fit = js.fit(
+        "y ~ arm", {"arm": [*"aaaabbbb"], "y": [0, 0, 0, 1, 0, 1, 1, 1]}, family="binomial"
+    )
+    responses = fit.simulate(12).reshape(12, 2, 4)
+    count = (np.ptp(responses, axis=2) == 0).any(1).sum()
+    with pytest.warns(UserWarning, match=f"replicates, {count} had a separated response"):
+        fit.bootstrap(lambda f: f.fitted[0], 12)
+
+
+def test_progress_counts_the_replicates(base_fit, capsys):
+    base_fit.bootstrap(lambda f: f.edf, 2)
+    assert not capsys.readouterr().err
+    base_fit.bootstrap(lambda f: f.edf, 2, progress=True)
+    assert "2/2" in capsys.readouterr().err
+
+
+def test_refusals_name_their_cause(data):
+    fit, lengths = js.fit("y ~ x", data), iter([1, 2])
+    for statistic, keywords, message in (
+        (100, {}, "must be a function"),
+        (lambda f: f.variances, {}, "number or an array"),
+        (lambda f: None, {}, "number or an array"),
+        (lambda f: [f.edf, f.fitted], {}, "number or an array"),
+        (lambda f: np.zeros(next(lengths)), {}, "one shape"),
+        (lambda f: f.edf, {"n": 0}, "n must be"),
+        (lambda f: f.edf, {"progress": "yes"}, "progress must be"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            fit.bootstrap(statistic, **keywords)
+    with pytest.raises(KeyError) as caught:
+        fit.bootstrap(lambda f: f.variances["g"])
+    assert "replicate 0" in caught.value.__notes__[0]
+    with pytest.raises(ValueError, match="batches"):
+        js.fit("y ~ x", lambda: iter([data])).bootstrap(lambda f: f.edf)
