@@ -10,7 +10,7 @@ from jaxsmooth._fit.family import search_at_given
 from jaxsmooth._fit.fitting import threads_for
 from jaxsmooth._fit.search.modes import ModeObjective
 from jaxsmooth._model.design import Rows
-from jaxsmooth._model.params import Params, checked, to_roots
+from jaxsmooth._model.params import Params, checked, to_cov_params
 from jaxsmooth._solve.criteria import Criterion, under_noise
 from jaxsmooth._solve.equations.elimination import statistics_for
 from jaxsmooth._solve.equations.estimates import Estimates
@@ -28,13 +28,13 @@ def objective_at_mode(
     held = dataclasses.replace(inner, given=estimates.roots)
     found, space, anchor = search_at_given(held, criterion, np.ones(()))
     inner = dataclasses.replace(inner, lean=anchor.lean)
-    return ModeObjective(criterion, inner, anchor.mode), held.whole(space.roots(found.u))
+    return ModeObjective(criterion, inner, anchor.mode), held.whole(space.cov_params(found.u))
 
 
 def _gaussian_score(estimates: Estimates, criterion: Criterion) -> Callable[[Array], Array]:
     criterion = criterion if estimates.design.noise is None else under_noise(criterion)
     system = cheap_forms(estimates.design, estimates.moments, criterion).cheapest
-    return lambda roots: criterion.score(statistics_for(criterion, system, roots))
+    return lambda cov_params: criterion.score(statistics_for(criterion, system, cov_params))
 
 
 def _family_score(
@@ -43,7 +43,9 @@ def _family_score(
     objective, whole = objective_at_mode(estimates, criterion, rows)
     lowest, tilts = objective(whole), whole[len(estimates.roots) :]
     unit = laplace_deviance(criterion, np.ones(()), objective.inner.size)
-    return lambda roots: estimates.score + (objective(np.r_[roots, tilts]) - lowest) / unit
+    return lambda cov_params: (
+        estimates.score + (objective(np.r_[cov_params, tilts]) - lowest) / unit
+    )
 
 
 def scorer(
@@ -62,6 +64,6 @@ def scorer(
 
     def score(params: Params) -> Array:
         with threads_for(design), np.errstate(all="ignore"):
-            return at(to_roots(design, n, checked(design, params)))
+            return at(to_cov_params(design, n, checked(design, params)))
 
     return score

@@ -21,7 +21,7 @@ from jaxsmooth._model.params import Params
 from jaxsmooth._solve.equations.elimination import eliminated
 from jaxsmooth._solve.equations.estimates import Estimates
 from jaxsmooth._solve.equations.system import System, build_system
-from jaxsmooth._solve.products.cross_products import Moments
+from jaxsmooth._solve.products.cross_products import CrossProducts
 from jaxsmooth._solve.products.spectrum import piece_spectrum
 
 _SOLVED = 1e-8  # the error in the edf at which Newton's steps end
@@ -51,9 +51,9 @@ class _Goals(NamedTuple):
     def of(cls, design: Design) -> "_Goals":
         pieces = [piece for piece, held in zip(design.pieces, design.held, strict=True) if held]
         bases = [design.margins(piece, True)[0] for piece in pieces]
-        others = ([design.bases[i].n_free for i in design.margins(p, False)] for p in pieces)
+        others = ([design.bases[i].n_unpenalized for i in design.margins(p, False)] for p in pieces)
         curves = np.array([math.prod(own) for own in others], float)
-        bends = [(design.fixed_df[i] or 0.0) - design.bases[i].n_free for i in bases]
+        bends = [(design.fixed_df[i] or 0.0) - design.bases[i].n_unpenalized for i in bases]
         return cls(bases, curves, curves * bends)
 
 
@@ -72,15 +72,15 @@ class _Point(NamedTuple):
     miss: float  # the largest excess of one curve
 
 
-def _with_logs(design: Design, roots: Array, logs: _Held) -> np.ndarray:
-    roots = np.array(roots)
-    roots[np.flatnonzero(design.held)] = np.exp(logs / 2)
-    return roots
+def _with_logs(design: Design, cov_params: Array, logs: _Held) -> np.ndarray:
+    cov_params = np.array(cov_params)
+    cov_params[np.flatnonzero(design.held)] = np.exp(logs / 2)
+    return cov_params
 
 
-def _point(design: Design, system: System, roots: Array, logs: _Held) -> _Point:
+def _point(design: Design, system: System, cov_params: Array, logs: _Held) -> _Point:
     goals = _Goals.of(design)
-    whitener = inverse_cholesky(eliminated(system, _with_logs(design, roots, logs))[1])
+    whitener = inverse_cholesky(eliminated(system, _with_logs(design, cov_params, logs))[1])
     spans = zip(piece_spans(design), design.held, strict=True)
     blocks = [whitener[:, span] for span, held in spans if held]
     remaining = np.array([(own**2).sum() for own in blocks])  # of the prior's variance
@@ -91,10 +91,12 @@ def _point(design: Design, system: System, roots: Array, logs: _Held) -> _Point:
     return _Point(logs, value, excess, np.diag(remaining) - overlaps, miss)
 
 
-def _log_range(design: Design, moments: Moments) -> tuple[_Held, _Held]:
+def _log_range(design: Design, cross_products: CrossProducts) -> tuple[_Held, _Held]:
     """Where each held piece begins to count, and where rounding error ends its range."""
-    spectra = (piece_spectrum(design, moments, int(i)) for i in np.flatnonzero(design.held))
-    unit, upper, _ = np.array([smooth_range(own, moments.pilot.n, False) for own in spectra]).T
+    spectra = (piece_spectrum(design, cross_products, int(i)) for i in np.flatnonzero(design.held))
+    unit, upper, _ = np.array(
+        [smooth_range(own, cross_products.pilot.n, False) for own in spectra]
+    ).T
     return 2 * np.log(unit), 2 * np.log(unit * np.cosh(upper))
 
 
@@ -114,14 +116,21 @@ def _unreachable(design: Design, point: _Point) -> UnreachableError:
     return error
 
 
-def _solved(design: Design, moments: Moments, roots: Array) -> tuple[_Point, _Point]:
+def _solved(
+    design: Design, cross_products: CrossProducts, cov_params: Array
+) -> tuple[_Point, _Point]:
     """The point at these roots, and that at which only the held ones have moved to their goals.
 
     Held roots of zero stand for no guess. Newton's steps are halved until they gain.
     """
-    system, (lowest, highest) = build_system(design, moments), _log_range(design, moments)
-    given = np.asarray(roots)[np.flatnonzero(design.held)]
-    first = best = _point(design, system, roots, np.where(given > 0, 2 * np.log(given), lowest))
+    system, (lowest, highest) = (
+        build_system(design, cross_products),
+        _log_range(design, cross_products),
+    )
+    given = np.asarray(cov_params)[np.flatnonzero(design.held)]
+    first = best = _point(
+        design, system, cov_params, np.where(given > 0, 2 * np.log(given), lowest)
+    )
     share = 1.0
     for _ in range(_MOST_STEPS):
         free = (best.logs < highest) | (best.excess > 0)
@@ -130,7 +139,7 @@ def _solved(design: Design, moments: Moments, roots: Array) -> tuple[_Point, _Po
         curvature, vectors = eigh(np.where(free & free[:, None], best.hessian, np.eye(len(free))))
         step = -vectors @ (best.excess * free @ vectors / np.maximum(curvature, 1e-12))
         step *= share * min(_LONGEST / np.abs(step).max(), 1.0)
-        tried = _point(design, system, roots, np.minimum(best.logs + step, highest))
+        tried = _point(design, system, cov_params, np.minimum(best.logs + step, highest))
         gains = tried.value < best.value or tried.miss < best.miss / 2
         best, share = (tried, 1.0) if gains else (best, share / 2)
     if not best.miss < _CLOSE:
@@ -175,7 +184,7 @@ def require_host(*arguments: Tree) -> None:
 
 def with_fixed_df(
     design: Design,
-    moments: Moments,
+    cross_products: CrossProducts,
     tuned_at: Callable[[Hold], Estimates],
     solved_at: Callable[[Params], Estimates],
 ) -> Estimates:
@@ -189,7 +198,7 @@ def with_fixed_df(
     of the nearest one, and the status says so.
     """
     zeros = np.zeros(design.n_params)
-    start = _solved(design, moments, zeros)[1].logs
+    start = _solved(design, cross_products, zeros)[1].logs
 
     def rounds(stepwise: bool) -> tuple[Estimates, _Point]:
         return _agreed(

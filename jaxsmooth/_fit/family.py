@@ -61,13 +61,13 @@ class _Stage(NamedTuple):
 def _by_secants(surface: ModeSurface, space: Space, start: Array, last: Round | None) -> Found:
     """The working model gives the start and the Hessian of the penalties. For NumPy arrays only."""
     objective, count = surface.objective, 0 if last is None else len(last.u)
-    inner, first_tilt = objective.inner, 0 if last is None else len(last.roots)
+    inner, first_tilt = objective.inner, 0 if last is None else len(last.cov_params)
     tilts = np.arange(len(start)) >= first_tilt
     known = np.diag(2 * tilt_stride(inner) ** 2 * tilts)
     if last is not None and count:
-        problem = working_problem(inner.at(last.roots), last.mode)
+        problem = working_problem(inner.at(last.cov_params), last.mode)
         criterion, theta = working_criterion(objective.criterion), last.space.kind("theta")
-        system = cheap_forms(problem.design, problem.moments, criterion).cheapest
+        system = cheap_forms(problem.design, problem.cross_products, criterion).cheapest
         guide = Surface(SystemObjective(criterion, system), last.space)
         u = start[:count]
         if isinstance(criterion, LikelihoodCriterion):  # UBRE would run along its flat
@@ -103,7 +103,7 @@ def _lowest(
     found = found._replace(u=space.snapped(found.u))
     if isinstance(surface, ModeSurface):
         return found, surface.settled(found.u).mode
-    return found, objective.at_mode(space.roots(found.u)).mode
+    return found, objective.at_mode(space.cov_params(found.u)).mode
 
 
 def search_at_given(
@@ -131,7 +131,7 @@ def search_with_family(
 ) -> tuple[Found, Space, Anchor]:
     """The minimum, its space, and the mode there. `search` tunes a working model."""
     xp, count = namespace(inner, criterion, active), tilt_count(inner.design, criterion)
-    own = family_space(inner.family, inner.outcomes, inner.first_own, active)
+    own = family_space(inner.family, inner.outcomes, inner.first_family_params, active)
     guessed = not inner.design.counts.likelihood  # or else the weights may be far off
 
     def whole_space(penalties: Space) -> Space:
@@ -145,16 +145,19 @@ def search_with_family(
     def stage(old: _Stage) -> _Stage:
         last = settled_rounds(inner, criterion, active, search, old.last)
         space = whole_space(last.space)
-        lean = lean_at(inner.at(last.roots), count, last.roots, last.mode)
-        parts = [off_zero(last.space, last.u), own.place(inner.own(last.roots)[None])[0]]
+        lean = lean_at(inner.at(last.cov_params), count, last.cov_params, last.mode)
+        parts = [
+            off_zero(last.space, last.u),
+            own.place(inner.family_params(last.cov_params)[None])[0],
+        ]
         objective = ModeObjective(criterion, dataclasses.replace(inner, lean=lean), last.mode)
         start = xp.concatenate([*parts, np.zeros(count)])
         found, mode = _lowest(objective, space, start, optimizer, last)
         if not guessed:
-            roots = inner.penalties(space.roots(found.u))
-            again = reweighed(inner.at(roots), roots, mode.point)
+            cov_params = inner.penalties(space.cov_params(found.u))
+            again = reweighed(inner.at(cov_params), cov_params, mode.point)
             stale = xp.abs(xp.log(again.weights.sum() / last.mode.weights.sum())) > _STALE
-            last = last._replace(number=0, roots=roots, mode=again, unsettled=stale)
+            last = last._replace(number=0, cov_params=cov_params, mode=again, unsettled=stale)
         new = _Stage(old.number + 1, last, found, space, Anchor(mode, lean))
         worse = old.found.converged & (~found.converged | (found.value > old.found.value + WORSE))
         return new if guessed else choose(worse, old._replace(number=_MOST_STAGES), new)
@@ -164,7 +167,7 @@ def search_with_family(
     lean = xp.zeros((inner.design.n_dense + 1, count)) if count else None
     state = _Stage(0, first, nothing, whole_space(first.space), Anchor(first.mode, lean))
     if not size:
-        mode = find_mode(inner, first.roots, first.mode)
+        mode = find_mode(inner, first.cov_params, first.mode)
         return nothing._replace(converged=mode.converged > 0), state.space, Anchor(mode, None)
     state = stage(state) if guessed else loop_while(unfinished, stage, state)
     return state.found, state.space, state.anchor

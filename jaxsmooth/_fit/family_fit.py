@@ -15,7 +15,7 @@ from jaxsmooth._fit.status import Status
 from jaxsmooth._fit.working import working_problem
 from jaxsmooth._model.design import Design, Hold, Rows
 from jaxsmooth._model.families.family import LEAST_DISPERSION, dispersion_of
-from jaxsmooth._model.params import Params, to_roots
+from jaxsmooth._model.params import Params, to_cov_params
 from jaxsmooth._solve.criteria import GCV, ML, Criterion, SolutionCriterion
 from jaxsmooth._solve.equations.estimates import Estimates, identified_at, shifted
 from jaxsmooth._solve.laplace.inner import Inner, make_inner
@@ -38,17 +38,17 @@ def _tuned(
     inner: Inner, criterion: Criterion, estimates: Estimates, space: Space, u: Array
 ) -> tuple[Estimates, dict[Status, Flag]]:
     """The solution with its limits and what is identified, and what may be amiss with it."""
-    xp, design, moments = namespace(inner, estimates), estimates.design, estimates.moments
-    limits, unknown = space.limits(u), moments.spanned(design).any()
+    xp, design, cross_products = namespace(inner, estimates), estimates.design, estimates.moments
+    limits, unknown = space.limits(u), cross_products.spanned(design).any()
     limits = dataclasses.replace(limits, likelihood=limits.likelihood[: design.counts.likelihood])
     estimates = dataclasses.replace(estimates, limits=limits)
     if design.counts.log_sigma:
-        identified = identified_at(design, moments, estimates.roots, criterion)
+        identified = identified_at(design, cross_products, estimates.roots, criterion)
         estimates = dataclasses.replace(estimates, identified=identified)
         unknown = unknown | ~xp.stack([own.all() for own in identified.covariances]).all()
     dispersion = xp.ones(())
     if design.counts.log_dispersion and not inner.family.dispersion_unit(inner.outcomes)[1]:
-        dispersion = dispersion_of(inner.own(estimates.roots))
+        dispersion = dispersion_of(inner.family_params(estimates.roots))
     swamping = (space.kind("log_sigma") & (xp.cosh(u) ** 2 > _SWAMPING)).any()
     return estimates, {
         Status.EXACT_FIT: dispersion < _EXACT,
@@ -82,8 +82,8 @@ def fit_family(
     def solved_at(given: Params) -> Estimates:
         return _fit_inner(inner, criterion, given, None, valid, False)
 
-    moments = working_problem(inner, at_base(inner)).moments
-    return with_fixed_df(inner.design, moments, tuned_at, solved_at)
+    cross_products = working_problem(inner, at_base(inner)).cross_products
+    return with_fixed_df(inner.design, cross_products, tuned_at, solved_at)
 
 
 def _fit_inner(
@@ -98,9 +98,9 @@ def _fit_inner(
     xp, n = namespace(inner, criterion, params, valid), inner.pilot.n
     valid, enough = xp.asarray(valid & criterion.valid()), n > 0
     if not inner.family.unitless:  # only the density knows which responses are possible
-        valid = valid & xp.isfinite(inner.first_kernel)
+        valid = valid & xp.isfinite(inner.first_log_density)
     if params is not None:
-        given = to_roots(inner.design, positive_or(n), params)
+        given = to_cov_params(inner.design, positive_or(n), params)
         inner, valid = dataclasses.replace(inner, given=given), valid & ~xp.isnan(given).any()
     elif any(inner.family.counts):
         enough = n > inner.design.rank
@@ -109,10 +109,10 @@ def _fit_inner(
     find = argmin if differentiable and xp is not np else search
     u, space, done, anchor = find(optimizer, inner, criterion, (valid & enough) * 1.0)
     assert anchor is not None
-    roots = inner.whole(space.roots(u))
-    inner = dataclasses.replace(inner, lean=anchor.lean).at(roots)
-    found = moving_point(inner, roots, anchor.mode).coefficients
-    estimates, separated = laplace_estimates(inner, criterion, roots, found)
+    cov_params = inner.whole(space.cov_params(u))
+    inner = dataclasses.replace(inner, lean=anchor.lean).at(cov_params)
+    found = moving_point(inner, cov_params, anchor.mode).coefficients
+    estimates, separated = laplace_estimates(inner, criterion, cov_params, found)
     if isinstance(criterion, SolutionCriterion):
         estimates = dataclasses.replace(estimates, score=criterion(shifted(estimates, rows.offset)))
     if params is None:

@@ -19,7 +19,7 @@ from jaxsmooth._fit.space.large import beyond_bounds
 from jaxsmooth._fit.space.ranges import log_sigma_floor
 from jaxsmooth._fit.status import Status
 from jaxsmooth._model.design import Design, Hold, Rows
-from jaxsmooth._model.params import Params, checked, from_roots, noise_values, to_roots
+from jaxsmooth._model.params import Params, checked, from_cov_params, noise_values, to_cov_params
 from jaxsmooth._solve.criteria import (
     Criterion,
     LikelihoodCriterion,
@@ -89,7 +89,9 @@ def fit_design(
             return shifted(found, offset)
         problem = problem or make_problem(design, source, offset, layered, criterion)
         if may_compile:
-            problem = dataclasses.replace(problem, moments=problem.moments.without_links(design))
+            problem = dataclasses.replace(
+                problem, cross_products=problem.cross_products.as_dense(design)
+            )
         if params is None:
             return tune_problem(problem, criterion, optimizer, valid, differentiable)
         return _solve(problem, criterion, params, valid)
@@ -107,29 +109,31 @@ def fit_design(
 
 def _solve(problem: Problem, criterion: Criterion, params: Params, valid: Flag) -> Estimates:
     problem = problem.at(None, noise_values(params))
-    design, n = problem.design, problem.moments.pilot.n
+    design, n = problem.design, problem.cross_products.pilot.n
     valid = valid if design.noise is None else valid & design.noise.valid
     xp = namespace(problem, criterion, params, valid)
-    floor = log_sigma_floor(design, problem.moments)
+    floor = log_sigma_floor(design, problem.cross_products)
 
     def raised(floor: Array) -> Array:
         higher = dataclasses.replace(params, log_sigma=xp.maximum(params.log_sigma, floor))
-        return to_roots(design, positive_or(n), higher)
+        return to_cov_params(design, positive_or(n), higher)
 
-    roots = given = to_roots(design, positive_or(n), params)
+    cov_params = given = to_cov_params(design, positive_or(n), params)
     swamped = xp.zeros((), bool)
     if isinstance(criterion, LikelihoodCriterion):  # its score has no limit as Sigma vanishes
         swamped = (params.log_sigma < floor - _SWAMPED).any()
     else:
-        roots = raised(floor)
-    valid = valid & criterion.valid() & ~xp.isnan(roots).any()
-    system = build_system(design, problem.moments)
-    estimates = problem.solve(pooled_forms(system) if xp is np else Forms(system), roots, criterion)
+        cov_params = raised(floor)
+    valid = valid & criterion.valid() & ~xp.isnan(cov_params).any()
+    system = build_system(design, problem.cross_products)
+    estimates = problem.solve(
+        pooled_forms(system) if xp is np else Forms(system), cov_params, criterion
+    )
     failures = [(~valid, Status.BAD_INPUT), (n == 0, Status.TOO_FEW_ROWS)]
     spread = covariances(design, system, given, estimates.sigma2)
     kept = raised(floor - _SWAMPED)  # for the posterior, in which a variance always counts
     estimates = dataclasses.replace(estimates, params=params, covariances=spread, roots=kept)
-    imprecise = problem.moments.drowned(design) & (design.n_params > 0)
+    imprecise = problem.cross_products.drowned(design) & (design.n_params > 0)
     return finished(
         estimates, [*failures, (swamped, Status.SINGULAR)], [(imprecise, Status.IMPRECISE)]
     )
@@ -139,8 +143,8 @@ def _flags(
     estimates: Estimates, exact: Array, converged: Array, bound: Array
 ) -> list[tuple[Flag, Status]]:
     """What may be amiss with a tuned fit that has numbers, the weightiest first."""
-    design, moments, n = estimates.design, estimates.moments, estimates.n
-    share, interpolates = estimates.rss / positive_or(moments.yy), n - estimates.edf < 1e-3
+    design, cross_products, n = estimates.design, estimates.moments, estimates.n
+    share, interpolates = estimates.rss / positive_or(cross_products.yy), n - estimates.edf < 1e-3
     faint = (share < _FAINT) | (share < _FAINT_BY_ROW * n)
     known = estimates.identified.sigma2 & (estimates.noise is None or estimates.noise.identified)
     return [
@@ -148,7 +152,7 @@ def _flags(
         (faint & ~interpolates & (design.n_params > 0), Status.IMPRECISE),
         (~converged, Status.NOT_CONVERGED),
         (bound, Status.AT_BOUND),
-        (~known | moments.spanned(design).any(), Status.UNIDENTIFIED),
+        (~known | cross_products.spanned(design).any(), Status.UNIDENTIFIED),
         (interpolates, Status.EXACT_FIT),
     ]
 
@@ -165,7 +169,7 @@ def tune_problem(
     if not design.held.any():
         return _minimum(problem, criterion, optimizer, valid, differentiable)
     require_host(problem, criterion, valid)
-    n, spent = problem.moments.pilot.n, design.rank + held_edf(design)
+    n, spent = problem.cross_products.pilot.n, design.rank + held_edf(design)
     past_pole = criterion.rows_needed(design.rank) < n <= criterion.rows_needed(spent)
 
     def tuned_at(hold: Hold) -> Estimates:
@@ -176,14 +180,14 @@ def tune_problem(
                 "alpha, or use REML."
             )
         if past_pole:  # nothing is tuned, so an infinite score does no harm
-            return _solve(problem, criterion, from_roots(design, n, hold.roots), valid)
+            return _solve(problem, criterion, from_cov_params(design, n, hold.cov_params), valid)
         own = dataclasses.replace(problem, design=dataclasses.replace(design, hold=hold))
         return _minimum(own, criterion, optimizer, valid, False)
 
     def solved_at(params: Params) -> Estimates:
         return _solve(problem, criterion, params, valid)
 
-    return with_fixed_df(design, problem.moments, tuned_at, solved_at)
+    return with_fixed_df(design, problem.cross_products, tuned_at, solved_at)
 
 
 def _minimum(
@@ -194,15 +198,17 @@ def _minimum(
     differentiable: bool,
 ) -> Estimates:
     """If the data allow no search, its space is one point."""
-    design, moments = problem.design, problem.moments
+    design, cross_products = problem.design, problem.cross_products
     xp = namespace(problem, criterion, valid)
     valid = xp.asarray(valid & criterion.valid())
-    enough = moments.pilot.n > criterion.rows_needed(design.rank)
-    exact = moments.exact(design)
+    enough = cross_products.pilot.n > criterion.rows_needed(design.rank)
+    exact = cross_products.exact(design)
     active = (valid & enough & ~exact) * 1.0
     # Some parameters change the system, and the shortcuts have no derivative.
-    forms = None if differentiable or design.moves else cheap_forms(design, moments, criterion)
-    roots, converged, limits = xp.zeros(0), xp.ones((), bool), None
+    forms = (
+        None if differentiable or design.moves else cheap_forms(design, cross_products, criterion)
+    )
+    cov_params, converged, limits = xp.zeros(0), xp.ones((), bool), None
     bound = unseen = xp.zeros((), bool)
     if design.n_params:
         if differentiable:
@@ -210,14 +216,14 @@ def _minimum(
         else:
             own = with_traced_pools(forms, problem.rows) if forms and optimizer is None else forms
             u, space, done, _ = search(optimizer, problem, criterion, active, own)
-        roots, converged, limits = space.roots(u), done > 0, space.limits(u)
+        cov_params, converged, limits = space.cov_params(u), done > 0, space.limits(u)
         bound, unseen = space.binds(u, design.rank), space.undetermined(active)
     if forms is None:
         if problem.rows is not None:  # layers merge gaps that are nearly equal
             problem = dataclasses.replace(problem, layers=None)
-        problem = problem.at_roots(roots)
-        forms = Forms(build_system(problem.design, problem.moments))
-    estimates = problem.solve(forms, roots, criterion)
+        problem = problem.at_cov_params(cov_params)
+        forms = Forms(build_system(problem.design, problem.cross_products))
+    estimates = problem.solve(forms, cov_params, criterion)
     if limits is not None:
         estimates = dataclasses.replace(estimates, limits=limits)
     if estimates.noise is not None:
@@ -225,7 +231,7 @@ def _minimum(
             estimates, noise=estimates.noise._replace(identified=~unseen)
         )
     if design.counts.log_sigma:
-        identified = identified_at(problem.design, problem.moments, roots, criterion)
+        identified = identified_at(problem.design, problem.cross_products, cov_params, criterion)
         estimates = beyond_bounds(
             dataclasses.replace(estimates, identified=identified), forms.whole
         )

@@ -38,7 +38,7 @@ from jaxsmooth._solve.equations.problem import Problem
 from jaxsmooth._solve.equations.reduce import Forms, cheap_forms
 from jaxsmooth._solve.equations.system import build_system
 from jaxsmooth._solve.products.layers import rough_layers
-from jaxsmooth._solve.shortcuts.diagonal import with_diagonal_tier
+from jaxsmooth._solve.shortcuts.diagonal import with_diagonalized_block
 from jaxsmooth._solve.shortcuts.layered import layered_system
 
 _MARGIN = 8.0  # in deviance, that a descent from a coarse scan may gain over its rivals
@@ -70,15 +70,15 @@ def _scanned(
         place = xp.clip(serial_place(noise.spacing, length), -held.upper, held.upper)
         points = xp.where(space.kind("correlation_length"), place, points)
     values = surface.values(points)
-    return Starts(space.roots(points[xp.argmin(values)]), values.min()), space
+    return Starts(space.cov_params(points[xp.argmin(values)]), values.min()), space
 
 
 def _at_held_noise(problem: Problem, criterion: Criterion) -> Objective:
-    design, moments = problem.design, problem.moments
+    design, cross_products = problem.design, problem.cross_products
     if isinstance(criterion, SolutionCriterion):
-        return ProblemObjective(criterion, problem, Forms(build_system(design, moments)))
-    system = cheap_forms(design, moments, criterion).cheapest
-    return SystemObjective(criterion, with_diagonal_tier(system))
+        return ProblemObjective(criterion, problem, Forms(build_system(design, cross_products)))
+    system = cheap_forms(design, cross_products, criterion).cheapest
+    return SystemObjective(criterion, with_diagonalized_block(system))
 
 
 def _hopes(values: Annotated[Array, "marks"]) -> Annotated[Array, "marks"]:
@@ -95,7 +95,7 @@ def _objective(problem: Problem, criterion: Criterion) -> Objective:
     design, layers = problem.design, problem.layers
     if layers is None:
         return ProblemObjective(criterion, problem, theta_held=True)
-    return LayeredObjective(criterion, layered_system(design, problem.moments, layers))
+    return LayeredObjective(criterion, layered_system(design, problem.cross_products, layers))
 
 
 def _first_stage(problem: Problem, criterion: Criterion, active: Array) -> tuple[_Stage, Flag]:
@@ -132,7 +132,9 @@ def _staged(
         if not isinstance(criterion, SolutionCriterion):
             unseen = level | on_a_noise_ridge(Surface(objective, held), held, found.u)
             space = dataclasses.replace(space, unseen=1.0 * unseen)
-        again = Starts(0 * points + space.roots(found.u), xp.where(hopes > -np.inf, np.inf, hopes))
+        again = Starts(
+            0 * points + space.cov_params(found.u), xp.where(hopes > -np.inf, np.inf, hopes)
+        )
         number = old.number + 1
         return choose(wanted, _Stage(number, again, found, space, number < _MOST_STAGES), ended)
 
@@ -145,11 +147,13 @@ def _guided(problem: Problem, criterion: Criterion, active: Array) -> tuple[Foun
     design, rows = problem.design, problem.rows
     if rows is None or len(rows.y) < _MANY_ROWS or problem.layers is not None or not active:
         return None
-    rough = dataclasses.replace(problem, layers=rough_layers(design, rows, problem.moments.pilot))
+    rough = dataclasses.replace(
+        problem, layers=rough_layers(design, rows, problem.cross_products.pilot)
+    )
     if rough.layers is None:
         return None
     found, space = _staged(rough, criterion, active, None)
-    rough = rough.at(None, space.roots(found.u)[design.counts.before_noise :])
+    rough = rough.at(None, space.cov_params(found.u)[design.counts.before_noise :])
     exact = _objective(dataclasses.replace(rough, layers=None), criterion)
     held = movable_space(space, rough, criterion)
     found = polished(exact, _objective(rough, criterion), held, found.u)

@@ -116,7 +116,7 @@ def _curvatures(
     def deviance(u: Array, moved: dict[int, Array]) -> Array:
         own = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
         problem, criterion = jax.tree.unflatten(structure, own)
-        return _objective(problem, criterion, optimum.anchor)(optimum.space.roots(u))
+        return _objective(problem, criterion, optimum.anchor)(optimum.space.cov_params(u))
 
     hessian, mixed = jax.jacrev(jax.grad(deviance), (0, 1))(
         optimum.u, {i: leaves[i] for i in moving}

@@ -22,8 +22,8 @@ from jaxsmooth._solve.equations.problem import Problem
 from jaxsmooth._solve.equations.reduce import Forms, cheap_forms
 from jaxsmooth._solve.products.spectrum import piece_spectrum
 from jaxsmooth._solve.shortcuts.apart import is_crossed, taken_apart
-from jaxsmooth._solve.shortcuts.diagonal import with_diagonal_tier
-from jaxsmooth._solve.shortcuts.marginal import is_wide, make_kernels
+from jaxsmooth._solve.shortcuts.diagonal import with_diagonalized_block
+from jaxsmooth._solve.shortcuts.marginal import is_wide, marginal_covariance
 from jaxsmooth._solve.shortcuts.padding import with_padded_shapes
 
 
@@ -34,12 +34,12 @@ def space_of(
     forms: Forms | None = None,
     wide: bool = False,
 ) -> Space:
-    design, moments = problem.design, problem.moments
+    design, cross_products = problem.design, problem.cross_products
     if forms is not None and forms.rotation is not None:
         spectra = [forms.rotation.spectrum]
     else:
-        spectra = [piece_spectrum(design, moments, i) for i in range(len(design.pieces))]
-    return make_space(design, moments, spectra, active, criterion.effect_power, wide)
+        spectra = [piece_spectrum(design, cross_products, i) for i in range(len(design.pieces))]
+    return make_space(design, cross_products, spectra, active, criterion.effect_power, wide)
 
 
 def movable_space(space: Space, problem: Problem, criterion: Criterion) -> Space:
@@ -56,18 +56,18 @@ def search_penalties(
     forms: Forms | None = None,
 ) -> tuple[Found, Space]:
     """The minimum, and the space that it lies in. Ready `forms` save building them."""
-    design, moments = problem.design, problem.moments
-    forms = forms or cheap_forms(design, moments, criterion)
+    design, cross_products = problem.design, problem.cross_products
+    forms = forms or cheap_forms(design, cross_products, criterion)
     rows = problem.rows if not isinstance(criterion, SolutionCriterion | ML) else None
     wide = rows is not None and is_wide(design, rows)
     space = space_of(problem, criterion, active, forms, wide)
     held, host = movable_space(space, problem, criterion), namespace(problem, criterion) is np
-    objective: Objective = SystemObjective(criterion, with_diagonal_tier(forms.cheapest))
+    objective: Objective = SystemObjective(criterion, with_diagonalized_block(forms.cheapest))
     if isinstance(criterion, SolutionCriterion):  # it sees each group, so none can be pooled
         whole = forms if design.spectral else Forms(forms.whole)
         objective = ProblemObjective(criterion, problem, whole)
     elif rows is not None and wide:
-        kernels = make_kernels(design, moments.pilot, rows)
+        kernels = marginal_covariance(design, cross_products.pilot, rows)
         objective = KernelObjective(criterion, kernels, objective.size)
     elif host and optimizer is not None:
         objective = SystemObjective(criterion, with_padded_shapes(forms.cheapest))

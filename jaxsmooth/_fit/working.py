@@ -32,7 +32,7 @@ class Round(NamedTuple):
     """A minimum of a working model, and the mode there."""
 
     number: Array | int
-    roots: Array
+    cov_params: Array
     mode: Mode  # with positive weights
     unsettled: Flag
     u: Array  # of the penalties, in this space
@@ -40,28 +40,36 @@ class Round(NamedTuple):
 
 
 def working_problem(inner: Inner, mode: Mode) -> Problem:
-    y, weights, moments = working_model(inner, mode.point.eta, mode.slopes, mode.weights, mode.sums)
-    moments = dataclasses.replace(moments, pilot=inner.pilot._replace(shift=0 * inner.pilot.shift))
+    y, weights, cross_products = working_model(
+        inner, mode.point.eta, mode.slopes, mode.weights, mode.sums
+    )
+    cross_products = dataclasses.replace(
+        cross_products, pilot=inner.pilot._replace(shift=0 * inner.pilot.shift)
+    )
     design = dataclasses.replace(inner.design, family=None, overlap=None)
-    return Problem(design, moments, inner.rows._replace(y=y, weights=weights, offset=None))
+    return Problem(design, cross_products, inner.rows._replace(y=y, weights=weights, offset=None))
 
 
 def first_round(inner: Inner, criterion: Criterion, active: Array) -> Round:
     xp, count = namespace(inner, criterion, active), inner.design.counts.before_family
-    roots, mode, space = xp.pad(inner.first_own, (count, 0)), at_base(inner), tilt_space(0, active)
+    cov_params, mode, space = (
+        xp.pad(inner.first_family_params, (count, 0)),
+        at_base(inner),
+        tilt_space(0, active),
+    )
     if xp is not np and count:  # a loop needs the shapes from the start
         space = space_of(working_problem(inner, mode), working_criterion(criterion), active)
         space = jax.tree.map(xp.zeros_like, space)
-    return Round(0, roots, mode, xp.ones((), bool), xp.zeros(count), space)
+    return Round(0, cov_params, mode, xp.ones((), bool), xp.zeros(count), space)
 
 
-def _guessed(inner: Inner, roots: Array, mode: Mode) -> Array:
+def _guessed(inner: Inner, cov_params: Array, mode: Mode) -> Array:
     """The roots with a new guess at the dispersion."""
-    xp, system = namespace(inner, roots, mode), inner.system_of(mode.sums)
-    spent = trace_with(system, system, roots, inner.ridge) / positive_or(inner.pilot.n)
+    xp, system = namespace(inner, cov_params, mode), inner.system_of(mode.sums)
+    spent = trace_with(system, system, cov_params, inner.ridge) / positive_or(inner.pilot.n)
     eta, spent = inner.base + mode.point.eta, xp.clip(xp.nan_to_num(spent), 0.0, 0.9)
-    own = inner.family.guess(inner.outcomes, eta, spent, inner.own(roots))
-    return xp.concatenate([roots[: -len(own)], own])
+    own = inner.family.guess(inner.outcomes, eta, spent, inner.family_params(cov_params))
+    return xp.concatenate([cov_params[: -len(own)], own])
 
 
 def settled_rounds(
@@ -76,16 +84,16 @@ def settled_rounds(
     def play(old: Round) -> Round:
         u, space = old.u, old.space
         if len(u):
-            u, space = search(working_problem(inner.at(old.roots), old.mode), guide, active)
-        roots = xp.concatenate([space.roots(u), inner.own(old.roots)])
-        at = inner.at(roots)
-        mode = find_mode(at, roots, old.mode, _ROUGH)
+            u, space = search(working_problem(inner.at(old.cov_params), old.mode), guide, active)
+        cov_params = xp.concatenate([space.cov_params(u), inner.family_params(old.cov_params)])
+        at = inner.at(cov_params)
+        mode = find_mode(at, cov_params, old.mode, _ROUGH)
         if inner.design.counts.log_dispersion:
-            roots = _guessed(at, roots, mode)
+            cov_params = _guessed(at, cov_params, mode)
         if inner.design.counts.log_dispersion or not inner.family.concave:
-            mode = reweighed(at, roots, mode.point)
+            mode = reweighed(at, cov_params, mode.point)
         new, known = mode.weights, old.mode.weights
         unsettled = xp.abs(new - known).sum() > _SETTLED * xp.minimum(new.sum(), known.sum())
-        return Round(old.number + 1, roots, mode, unsettled & (active > 0), u, space)
+        return Round(old.number + 1, cov_params, mode, unsettled & (active > 0), u, space)
 
     return loop_while(unfinished, play, first)

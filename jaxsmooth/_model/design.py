@@ -46,14 +46,14 @@ class Rows(NamedTuple):
     lag: "Lag | None" = None
     offset: Annotated[Array, "rows"] | None = None
 
-    def spread(self, devices: Devices) -> "Rows":
+    def shard(self, devices: Devices) -> "Rows":
         """NumPy rows on the devices. Those that fill them up have no weight and no predecessor."""
         weights = np.ones(len(self.y)) if self.weights is None else self.weights
-        rows = devices.spread(self._replace(weights=None))
+        rows = devices.shard(self._replace(weights=None))
         if self.noise and self.noise.series and rows.noise and rows.noise.series:
-            series = rows.noise.series._replace(gaps=devices.spread(self.noise.series.gaps, True))
+            series = rows.noise.series._replace(gaps=devices.shard(self.noise.series.gaps, True))
             rows = rows._replace(noise=rows.noise._replace(series=series))
-        return rows._replace(weights=devices.spread(weights, True))
+        return rows._replace(weights=devices.shard(weights, True))
 
 
 class Lag(NamedTuple):
@@ -111,7 +111,7 @@ class Hold:
     With `stepwise` they are in units of one step's own serial noise, and so move with phi.
     """
 
-    roots: Annotated[Array, "params"]
+    cov_params: Annotated[Array, "params"]
     stepwise: bool = static(default=False)
 
 
@@ -130,7 +130,7 @@ class Design:
     groupings: tuple[Grouping, ...]
     parents: tuple[Array, ...]
     parts: tuple[tuple[int, ...], ...] = static()
-    chain: tuple[int, ...] = static()
+    nested: tuple[int, ...] = static()
     constant: bool = static()
     mix: Annotated[Array, "free free"] | None = None
     noise: Noise | None = None
@@ -146,7 +146,7 @@ class Design:
             for reverse in list(itertools.product((False, True), repeat=len(part)))[1:]:
                 flags = reverse[::-1]
                 size = math.prod(
-                    self.bases[i].n_penalized if flag else self.bases[i].n_free
+                    self.bases[i].n_penalized if flag else self.bases[i].n_unpenalized
                     for i, flag in zip(part, flags, strict=True)
                 )
                 if size:
@@ -160,45 +160,45 @@ class Design:
         return np.array([not fixed.isdisjoint(self.margins(p, True)) for p in self.pieces], bool)
 
     @functools.cached_property
-    def free_parts(self) -> tuple[int, ...]:
+    def unpenalized_parts(self) -> tuple[int, ...]:
         """The part of each unpenalised column; the constant is -1."""
-        sizes = [math.prod(self.bases[i].n_free for i in part) for part in self.parts]
+        sizes = [math.prod(self.bases[i].n_unpenalized for i in part) for part in self.parts]
         return (-1,) * self.constant + tuple(i for i, m in enumerate(sizes) for _ in range(m))
 
     @property
-    def minor(self) -> tuple[int, ...]:
+    def crossed(self) -> tuple[int, ...]:
         """The groupings whose columns are dense."""
-        return tuple(i for i in range(len(self.groupings)) if i not in self.chain)
+        return tuple(i for i in range(len(self.groupings)) if i not in self.nested)
 
     @property
     def n_penalized(self) -> int:
         return sum(piece.size for piece in self.pieces)
 
     @property
-    def minor_spans(self) -> dict[int, slice]:
-        sizes = [self.groupings[i].size for i in self.minor]
-        return dict(zip(self.minor, spans(sizes, self.n_penalized), strict=True))
+    def crossed_spans(self) -> dict[int, slice]:
+        sizes = [self.groupings[i].size for i in self.crossed]
+        return dict(zip(self.crossed, spans(sizes, self.n_penalized), strict=True))
 
     @property
-    def n_minor(self) -> int:
-        return sum(self.groupings[i].size for i in self.minor)
+    def n_crossed(self) -> int:
+        return sum(self.groupings[i].size for i in self.crossed)
 
     @property
-    def minor_grouped(self) -> bool:
+    def crossed_are_grouped(self) -> bool:
         """Whether every minor effect has several groups, and so is block diagonal by itself."""
-        return all(self.groupings[i].n_groups > 1 for i in self.minor)
+        return all(self.groupings[i].n_groups > 1 for i in self.crossed)
 
     @functools.cached_property
-    def first_free(self) -> int:
-        return self.n_penalized + self.n_minor
+    def first_unpenalized(self) -> int:
+        return self.n_penalized + self.n_crossed
 
     @property
-    def minor_columns(self) -> slice:
-        return slice(self.n_penalized, self.first_free)
+    def crossed_columns(self) -> slice:
+        return slice(self.n_penalized, self.first_unpenalized)
 
     @property
     def n_dense(self) -> int:
-        return self.first_free + len(self.free_parts)
+        return self.first_unpenalized + len(self.unpenalized_parts)
 
     @property
     def rank(self) -> Array:
@@ -209,22 +209,24 @@ class Design:
     def spectral(self) -> bool:
         """Whether one eigendecomposition leaves little to do at each step of the search."""
         effects = sum(grouping.size for grouping in self.groupings)
-        plain = self.noise is None and not self.chain
+        plain = self.noise is None and not self.nested
         return len(self.pieces) == 1 and effects <= self.n_penalized and plain
 
     @property
-    def linked(self) -> bool:
+    def sparse_crossed(self) -> bool:
         """Whether on NumPy the first tier's products with the minor groupings are kept sparse."""
-        if not self.chain or not self.minor_grouped or self.n_minor < _LINKED_COLUMNS:
+        if not self.nested or not self.crossed_are_grouped or self.n_crossed < _LINKED_COLUMNS:
             return False
         fixed = self.noise is None and self.family is None  # or else the products change
-        return fixed and self.groupings[self.chain[0]].size * self.n_minor**2 > _LINKED
+        return fixed and self.groupings[self.nested[0]].size * self.n_crossed**2 > _LINKED
 
     def bytes_needed(self, sparse: bool) -> int:
         """Roughly the peak memory of a fit, beyond the rows themselves and their links."""
-        cells = sum(self.groupings[i].size for i in self.chain) * self.n_dense
-        if sparse and self.linked and not self.theta_bases:  # a tuned theta traces dense moments
-            cells -= self.groupings[self.chain[0]].size * self.n_minor
+        cells = sum(self.groupings[i].size for i in self.nested) * self.n_dense
+        if (
+            sparse and self.sparse_crossed and not self.theta_bases
+        ):  # a tuned theta traces dense moments
+            cells -= self.groupings[self.nested[0]].size * self.n_crossed
         return 8 * (20 * self.n_dense**2 + 6 * cells)
 
     @property
@@ -240,7 +242,7 @@ class Design:
             for name in EffectCounts._fields
         }
         if self.noise is not None:
-            slopes = sum(spread.center.shape[-1] for spread in self.noise.spreads)
+            slopes = sum(spread.center.shape[-1] for spread in self.noise.variance_terms)
             effects |= {"correlation_length": self.noise.n_serial, "log_sd": slopes}
         if self.family is not None:
             effects |= self.family.counts._asdict()
@@ -286,10 +288,10 @@ class Design:
         units = [sum(basis.log_unit for _, basis in self._rough(p)) for p in self.pieces]
         return namespace(self).asarray(units, float)
 
-    def free(self, inputs: Sequence[Array], n: int) -> Annotated[Array, "rows free"]:
+    def unpenalized(self, inputs: Sequence[Array], n: int) -> Annotated[Array, "rows free"]:
         """The unpenalised columns."""
         xp = namespace(self, inputs)
-        own = [basis.free(x) for basis, x in zip(self.bases, inputs, strict=True)]
+        own = [basis.unpenalized(x) for basis, x in zip(self.bases, inputs, strict=True)]
         products = [functools.reduce(row_products, [own[i] for i in part]) for part in self.parts]
         blocks = [xp.ones((n, int(self.constant))), *products]
         if xp is np:  # column by column, which is much quicker for a tall matrix
@@ -299,14 +301,14 @@ class Design:
     def mixed(self, inputs: Sequence[Array], n: int) -> Annotated[Array, "rows free"]:
         """The unpenalised columns, made orthonormal on the training rows."""
         assert self.mix is not None
-        return self.free(inputs, n) @ self.mix
+        return self.unpenalized(inputs, n) @ self.mix
 
     def band(self, piece: Piece, inputs: Sequence[Array]) -> tuple[Band, Array | None]:
         """A piece's columns as `band @ transform`, as sparse as they come."""
         (first, leading), *others = self._rough(piece)
         band, transform = leading.band(inputs[first]), leading.transform
         factors = [basis.band(inputs[i]).times(basis.transform) for i, basis in others]
-        factors += [self.bases[i].free(inputs[i]) for i in self.margins(piece, False)]
+        factors += [self.bases[i].unpenalized(inputs[i]) for i in self.margins(piece, False)]
         if not factors:
             return band, transform
         factor = functools.reduce(row_products, factors)
@@ -318,7 +320,7 @@ class Design:
 
     def piece_columns(self, piece: Piece, inputs: Sequence[Array]) -> Array:
         factors = [basis.band(inputs[i]).times(basis.transform) for i, basis in self._rough(piece)]
-        factors += [self.bases[i].free(inputs[i]) for i in self.margins(piece, False)]
+        factors += [self.bases[i].unpenalized(inputs[i]) for i in self.margins(piece, False)]
         return functools.reduce(row_products, factors)
 
     def columns(
@@ -329,11 +331,11 @@ class Design:
         `n` is needed only by a model with no inputs.
         """
         blocks = [self.piece_columns(piece, inputs) for piece in self.pieces]
-        blocks.append(self.free(inputs, len(inputs[0]) if n is None else n))
+        blocks.append(self.unpenalized(inputs, len(inputs[0]) if n is None else n))
         columns = namespace(blocks).concatenate(blocks, axis=1)
         if only is None:
             return columns
-        owners = [p.part for p in self.pieces for _ in range(p.size)] + list(self.free_parts)
+        owners = [p.part for p in self.pieces for _ in range(p.size)] + list(self.unpenalized_parts)
         return columns * np.isin(owners, list(only))
 
     def derivative(

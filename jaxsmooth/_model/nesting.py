@@ -57,4 +57,4 @@ def make_design(
 
     chain = max(map(grow, range(len(grouped))), key=lambda c: sum(groupings[i].size for i in c))
     links = tuple(cast(Array, parents(*pair)) for pair in itertools.pairwise(chain))
-    return dataclasses.replace(design, chain=tuple(chain), parents=links)
+    return dataclasses.replace(design, nested=tuple(chain), parents=links)

@@ -18,7 +18,7 @@ from jaxsmooth._backend.types import Array, Given
 from jaxsmooth._model.design import Counts, Design, spans
 from jaxsmooth._model.families.family import LEAST_DISPERSION
 
-FIRST_ROOT = 2  # the entries of L begin with the constants 0 and 1
+FIRST_PARAM = 2  # the entries of L begin with the constants 0 and 1
 
 
 def _none() -> Given:
@@ -87,9 +87,9 @@ def split(counts: Counts, vector: Array) -> Stretches:
 def patterns(design: Design) -> list[Annotated[np.ndarray, "classes width width"]]:
     """For each grouping and class, where each entry of L stands in `System.entries`."""
     counts = design.counts
-    diagonal = FIRST_ROOT + counts.log_lambda
+    diagonal = FIRST_PARAM + counts.log_lambda
     below = diagonal + counts.log_sigma
-    custom = FIRST_ROOT + design.n_params
+    custom = FIRST_PARAM + design.n_params
     found = []
     for grouping in design.groupings:
         if grouping.penalty is None:
@@ -101,15 +101,15 @@ def patterns(design: Design) -> list[Annotated[np.ndarray, "classes width width"
     return found
 
 
-def factors(design: Design, roots: Array) -> list[Annotated[Array, "classes width width"]]:
+def factors(design: Design, cov_params: Array) -> list[Annotated[Array, "classes width width"]]:
     """L of each grouping; zeros for a user's own Sigma."""
-    entries = namespace(roots).pad(roots, (FIRST_ROOT, 1))
+    entries = namespace(cov_params).pad(cov_params, (FIRST_PARAM, 1))
     return [entries[np.minimum(pattern, len(entries) - 1)] for pattern in patterns(design)]
 
 
 def variance_numbers(design: Design, pattern: np.ndarray) -> Annotated[np.ndarray, "classes width"]:
     """For the diagonal of a pattern, the positions in `log_sigma`."""
-    return pattern.diagonal(0, 1, 2) - FIRST_ROOT - len(design.pieces)
+    return pattern.diagonal(0, 1, 2) - FIRST_PARAM - len(design.pieces)
 
 
 def neighbours(design: Design) -> tuple[np.ndarray, np.ndarray]:
@@ -146,7 +146,7 @@ def checked(design: Design, params: Params) -> Params:
     return Params(**fields)
 
 
-def to_roots(design: Design, n: Array, params: Params) -> Array:
+def to_cov_params(design: Design, n: Array, params: Params) -> Array:
     """The roots of `params`, for a design that is at `params.theta`."""
     xp = namespace(design, n, params)
     smooth = xp.exp(-(params.log_lambda + xp.log(n) + design.log_units()) / 2)
@@ -158,9 +158,11 @@ def to_roots(design: Design, n: Array, params: Params) -> Array:
     return xp.concatenate([smooth, spread, below, *plain, *family])
 
 
-def from_roots(design: Design, n: Array, roots: Array) -> Params:
-    xp = namespace(design, n, roots)
-    smooth, spread, below, custom, theta, length, log_sd, root, own = split(design.counts, roots)
+def from_cov_params(design: Design, n: Array, cov_params: Array) -> Params:
+    xp = namespace(design, n, cov_params)
+    smooth, spread, below, custom, theta, length, log_sd, root, own = split(
+        design.counts, cov_params
+    )
     log_lambda = -2 * xp.log(abs(smooth)) - xp.log(n) - design.log_units()
     _, column = neighbours(design)
     cholesky = below / spread[column]

@@ -129,4 +129,4 @@ X40 = X[:40]
 )
 def test_the_width_that_is_foreseen_is_that_of_the_basis(term):
     (basis,) = prepare_model(*checked_model(js.Model([term]), Y[:40], False), {}).design.bases
-    assert 0 <= basis.n_free + basis.n_penalized - sizes._width(*term.margins) <= 3
+    assert 0 <= basis.n_unpenalized + basis.n_penalized - sizes._width(*term.margins) <= 3

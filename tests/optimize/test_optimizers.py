@@ -27,7 +27,7 @@ def structure(optimizer):
         optax.lbfgs,
         optax.inject_hyperparams(optax.adamw),
         lambda rate: optax.inject_hyperparams(optax.adam)(optax.cosine_decay_schedule(rate, 99)),
-        lambda rate: optax.chain(optax.clip(rate), optax.sgd(optax.linear_schedule(rate, 0.0, 9))),
+        lambda rate: optax.nested(optax.clip(rate), optax.sgd(optax.linear_schedule(rate, 0.0, 9))),
         lambda rate: optax.noisy_sgd(rate, key=jax.random.key(int(100 * rate))),
     ],
 )
@@ -53,7 +53,7 @@ def test_a_function_that_reads_a_global_is_never_taken_for_an_earlier_one():
 def test_a_batch_of_learning_rates():
     def status(rate):
         adam = optax.inject_hyperparams(optax.adam)(optax.constant_schedule(rate), b1=0.9 - rate)
-        optimizer = optax.chain(adam, optax.scale_by_schedule(lambda step: 1 + rate))
+        optimizer = optax.nested(adam, optax.scale_by_schedule(lambda step: 1 + rate))
         solution = js.tune(MODEL, Y, optimizer=optimizer)
         return solution.score, solution.converged
 

@@ -43,7 +43,7 @@ def prepare_noise(
             mended(serial.t, xp.isfinite(serial.t)), serial.codes, used
         )
         series, valid = series._replace(gaps=xp.where(tied, 0.0, series.gaps)), ~tied.any()
-    inputs, spreads = [], []
+    inputs, variance_terms = [], []
     for term in terms:
         if isinstance(term, Variance):
             x, count = term.x, term.n_levels
@@ -51,5 +51,5 @@ def prepare_noise(
             # Another row's value gives a variance that cannot overflow.
             sample = stop_gradient(xp.where(good, x, 0)[xp.argmax(good & used)])
             inputs.append(mended(x, good, sample))
-            spreads.append(term.spread(inputs[-1], used))
-    return Noise.white(spacing, tuple(spreads)), NoiseRows(series, tuple(inputs)), valid
+            variance_terms.append(term.shard(inputs[-1], used))
+    return Noise.white(spacing, tuple(variance_terms)), NoiseRows(series, tuple(inputs)), valid

@@ -57,7 +57,7 @@ def determined(estimates: Estimates, inputs: Sequence[Array], n: int) -> Flag:
     if namespace(design) is np and not design.aliased.any():
         return np.True_
     design, pilot, inputs = stop_gradient((design, estimates.moments.pilot, inputs))
-    return ~breaks_relations(design, pilot, design.free(inputs, n))
+    return ~breaks_relations(design, pilot, design.unpenalized(inputs, n))
 
 
 def without_nan(estimates: Estimates) -> tuple[Estimates, Array]:

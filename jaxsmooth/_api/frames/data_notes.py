@@ -62,7 +62,7 @@ def _text_notes(column: str, labels: list[str], doubted: bool) -> Iterator[str]:
 
 def _label_notes(spec: Spec, tally: Tally) -> Iterator[str]:
     margins = [*spec.margins, *(m for e in spec.effects for slope in e.slopes for m in slope)]
-    factors = [margin for margin in (*margins, *spec.spreads) if margin.kind == "factor"]
+    factors = [margin for margin in (*margins, *spec.variance_terms) if margin.kind == "factor"]
     called = {m.variables[0] for m in factors if m.name == f"C({quoted(m.variables[0])})"}
     bare = {m.variables[0] for m in factors if m.name != f"C({quoted(m.variables[0])})"}
     for column, levels in spec.levels.items():

@@ -13,7 +13,7 @@ from jaxsmooth._api.frames.spline_notes import spline_notes
 from jaxsmooth._api.frames.variance_notes import slope_notes, variance_notes
 from jaxsmooth._fit.status import Status
 from jaxsmooth._frames.data.text import listed
-from jaxsmooth._frames.spec.encoding import free_names, inputs
+from jaxsmooth._frames.spec.encoding import inputs, unpenalized_names
 from jaxsmooth._frames.spec.spec import MarginSpec, RowReader, Spec, Values
 from jaxsmooth._model.families.links import mean_at
 from jaxsmooth._post.inference.names import piece_names
@@ -145,7 +145,7 @@ def fit_notes(
     yield from noise_notes(spec, estimates)
     yield from _curve_notes(spec, estimates)
     if np.any(estimates.aliased):
-        names = np.array(free_names(spec), object)[np.asarray(estimates.aliased)]
+        names = np.array(unpenalized_names(spec), object)[np.asarray(estimates.aliased)]
         yield (
             "Some unpenalised columns are constant, or collinear with earlier ones to six digits "
             f"or more, and were left out: {listed(names)}. A coefficient or a prediction that the "

@@ -11,7 +11,7 @@ from jaxsmooth._fit.fitting import HEAVY
 from jaxsmooth._frames.spec import encoding
 from jaxsmooth._frames.spec.building import least_columns
 from jaxsmooth._frames.spec.groups import group_codes, parents
-from jaxsmooth._frames.spec.noise import noise_model, spread_inputs
+from jaxsmooth._frames.spec.noise import noise_model, variance_inputs
 from jaxsmooth._frames.spec.sources import Batched, InMemory
 from jaxsmooth._frames.spec.spec import RowReader, Spec
 from jaxsmooth._model.bases.term import Basis
@@ -90,7 +90,7 @@ def engine_input(
 
     def batches() -> Iterator[Rows]:
         for own in source.read_rows():
-            inputs = NoiseRows(None, spread_inputs(spec.noise, own)) if spec.noise else None
+            inputs = NoiseRows(None, variance_inputs(spec.noise, own)) if spec.noise else None
             yield encoding.rows(spec, own)._replace(noise=inputs)
 
     design = _design(spec, source.read_rows, params is None, progress, noise, holds_series)

@@ -65,13 +65,13 @@ class _Sample:
         self._eta = estimates.fitted[kept] + encoding.offset(spec, self.values)
         self._outcomes = outcomes_of(encoding.response_rows(spec, self.values))
         self._family = estimates.design.family
-        self._family_roots = estimates.roots[estimates.design.counts.before_family :]
+        self._family_params = estimates.roots[estimates.design.counts.before_family :]
         self.at_mode = self.terms(0.0)
 
     def terms(self, change: np.ndarray | float) -> RowTerms:
         """Each row's log density and its derivatives, with eta moved from the fit by `change`."""
         assert self._family is not None
-        return row_terms(self._family, self._eta + change, self._outcomes, self._family_roots)
+        return row_terms(self._family, self._eta + change, self._outcomes, self._family_params)
 
     def totals(self, by_row: Annotated[Array, "... rows"]) -> np.ndarray:
         """The sums over each group."""
@@ -99,7 +99,9 @@ class _Direction:
             move = node * np.sqrt(self._variance)
             u = self._mode + move
             terms = sample.terms(self._loadings * move[sample.codes])
-            log_masses.append(sample.totals(terms.kernel) + np.log(weight) + (node**2 - u**2) / 2)
+            log_masses.append(
+                sample.totals(terms.log_density) + np.log(weight) + (node**2 - u**2) / 2
+            )
             scores.append([*sample.totals(columns * terms.slope), u**2 - 1])
         masses = np.exp(np.array(log_masses) - np.max(log_masses, axis=0))
         return np.einsum("ng,nsg->sg", masses / masses.sum(0), scores)
@@ -139,7 +141,7 @@ def _directions(
 ) -> Iterator[_Direction]:
     """Those in which the data leave the groups of an effect in some doubt."""
     design, effect = estimates.design, spec.effects[index]
-    information = estimates.moments.own_blocks(design, index)[:, 0, 0]
+    information = estimates.moments.group_grams(design, index)[:, 0, 0]
     if effect.intercept and np.mean(1 / positive_or(information)) < _PRECISE:
         return
     sample = _Sample(spec, effect, estimates, values)

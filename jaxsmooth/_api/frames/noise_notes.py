@@ -50,7 +50,7 @@ def refuse_lost_levels(
     if spec.noise is None or noise is None or found is None:
         return
     limits = iter(estimates.limits.log_sd)
-    for margin, slopes in zip(spec.noise.spreads, noise.slopes(), strict=True):
+    for margin, slopes in zip(spec.noise.variance_terms, noise.slopes(), strict=True):
         bound, column = min(next(limits) for _ in slopes) < 0, margin.variables[0]
         if margin.kind != "factor" or (found.identified and not bound):
             continue
@@ -82,7 +82,7 @@ def gcv_notes(spec: Spec, estimates: Estimates, read_rows: RowReader) -> Iterato
         return
     mean_leverage = float(estimates.edf / estimates.n)
     for margin, center, slopes in zip(
-        spec.spreads, spec.noise.centers, noise.slopes(), strict=True
+        spec.variance_terms, spec.noise.centers, noise.slopes(), strict=True
     ):
         if margin.kind == "factor":
             precisions = np.exp(-2 * np.r_[0, slopes])
@@ -111,7 +111,7 @@ def noise_notes(spec: Spec, estimates: Estimates) -> Iterator[str]:
     noise, found = estimates.design.noise, estimates.noise
     if spec.noise is None or noise is None or found is None:
         return
-    for margin in spec.noise.spreads:
+    for margin in spec.noise.variance_terms:
         number = spec.numbers[margin.name] if margin.kind == "linear" else None
         if number is not None and number.call is None and number.column in spec.levels:
             yield (

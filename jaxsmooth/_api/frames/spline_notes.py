@@ -50,8 +50,8 @@ def _pearson_residuals(spec: Spec, estimates: Estimates, values: Values) -> np.n
     if design.family is None:
         return np.asarray((rows.y - fitted) * (1.0 if rows.weights is None else rows.weights**0.5))
     eta = fitted + encoding.offset(spec, values)
-    family_roots = estimates.roots[design.counts.before_family :]
-    terms = row_terms(design.family, eta, outcomes_of(rows), family_roots)
+    family_params = estimates.roots[design.counts.before_family :]
+    terms = row_terms(design.family, eta, outcomes_of(rows), family_params)
     return np.asarray(terms.slope / positive_or(terms.weight) ** 0.5)
 
 

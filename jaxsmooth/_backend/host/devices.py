@@ -35,7 +35,7 @@ class Devices(NamedTuple):
         """The least number of rows, from n on, that they can share."""
         return n + -n % self.mesh.size
 
-    def spread(self, tree: _T, zeros: bool = False) -> _T:
+    def shard(self, tree: _T, zeros: bool = False) -> _T:
         """NumPy rows on the devices, `filled` up with the last row, or with `zeros`."""
 
         def pad(leaf: np.ndarray) -> np.ndarray:

@@ -34,7 +34,7 @@ class ModeSurface(Surface):
         self._whole = isinstance(criterion, SolutionCriterion) or bool(
             inner.design.counts.theta or inner.design.counts.custom
         )
-        self._exposed = inner.exposure() if isinstance(criterion, GCV) else None
+        self._exposed = inner.gcv_system() if isinstance(criterion, GCV) else None
 
     def _prepare(self) -> None:
         """Each mode has a replay of its own."""
@@ -43,17 +43,21 @@ class ModeSurface(Surface):
         near = min(self._visits, key=lambda visit: np.abs(visit.u - u).max(), default=None)
         if near and (near.u == u).all():
             return near.objective
-        return (near.objective if near else self.objective).at_mode(self._chart.roots(u))
+        return (near.objective if near else self.objective).at_mode(self._chart.cov_params(u))
 
     def _results(self, slopes: bool, u: Array, objective: ModeObjective) -> Sequence[Array]:
-        inner, criterion, roots = objective.inner, objective.criterion, self._chart.roots(u)
+        inner, criterion, cov_params = (
+            objective.inner,
+            objective.criterion,
+            self._chart.cov_params(u),
+        )
         if not objective.mode.converged:
             return [np.full(1, np.inf), np.full((1, len(u)), np.nan)][: 1 + slopes]
         if not (slopes or isinstance(criterion, SolutionCriterion)):
-            return [objective(roots)[None]]
+            return [objective(cov_params)[None]]
         if not self._whole:
             nearby = make_nearby(
-                inner, criterion, inner.whole(roots), objective.mode, self._exposed
+                inner, criterion, inner.whole(cov_params), objective.mode, self._exposed
             )
             replay = replay_at(self._chart, NearbyObjective(criterion, nearby, inner.given))
             if replay is not None:

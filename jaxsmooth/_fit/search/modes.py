@@ -53,24 +53,26 @@ class ModeObjective:
         size = xp.abs(self.inner.constant) + xp.where(xp.abs(value) < np.inf, xp.abs(value), 0.0)
         return 10 * (1 + size / self.n)
 
-    def at_mode(self, roots: Array) -> "ModeObjective":
-        inner, roots, start = stop_gradient((self.inner, self.inner.whole(roots), self.mode))
-        mode = find_mode(inner.at(roots), roots, start)
+    def at_mode(self, cov_params: Array) -> "ModeObjective":
+        inner, cov_params, start = stop_gradient(
+            (self.inner, self.inner.whole(cov_params), self.mode)
+        )
+        mode = find_mode(inner.at(cov_params), cov_params, start)
         return dataclasses.replace(self, mode=mode, settled=True)
 
-    def __call__(self, roots: Array) -> Array:
-        mode = self.mode if self.settled else self.at_mode(roots).mode
-        roots, criterion = self.inner.whole(roots), self.criterion
-        inner = self.inner.at(roots)
-        eta, found = moving_point(inner, roots, mode)
+    def __call__(self, cov_params: Array) -> Array:
+        mode = self.mode if self.settled else self.at_mode(cov_params).mode
+        cov_params, criterion = self.inner.whole(cov_params), self.criterion
+        inner = self.inner.at(cov_params)
+        eta, found = moving_point(inner, cov_params, mode)
         if isinstance(criterion, SolutionCriterion):
-            estimates, _ = laplace_estimates(inner, criterion, roots, found)
+            estimates, _ = laplace_estimates(inner, criterion, cov_params, found)
             value = criterion(shifted(estimates, inner.rows.offset))
         else:
-            terms = inner.terms(eta, roots, isinstance(criterion, GCV))
+            terms = inner.terms(eta, cov_params, isinstance(criterion, GCV))
             host = namespace(terms) is np
             system = inner.system_of(mode.sums) if host else inner.system(terms.weight)
-            score = laplace_score(inner, criterion, roots, found, terms, system)
+            score = laplace_score(inner, criterion, cov_params, found, terms, system)
             value = laplace_deviance(criterion, score, inner.size)
         return namespace(value, mode).where(mode.converged > 0, value, np.inf)
 
@@ -87,7 +89,7 @@ class NearbyObjective:
         nearby = None if self.given is not None else self.nearby.axes()
         return nearby and ([""] * len(jax.tree.leaves(self.criterion)), nearby)
 
-    def __call__(self, roots: Array) -> Array:
+    def __call__(self, cov_params: Array) -> Array:
         if self.given is not None:
-            roots = jax.numpy.concatenate([self.given, roots])
-        return self.nearby.deviance(self.criterion, roots)
+            cov_params = jax.numpy.concatenate([self.given, cov_params])
+        return self.nearby.deviance(self.criterion, cov_params)

@@ -21,25 +21,29 @@ from jaxsmooth._solve.equations.elimination import statistics_for
 from jaxsmooth._solve.equations.problem import Problem
 from jaxsmooth._solve.equations.reduce import Forms
 from jaxsmooth._solve.equations.system import (
+    DiagonalBlock,
     System,
-    Tier,
     base_statistics,
     build_system,
     find_turns,
 )
 from jaxsmooth._solve.shortcuts.layered import LayeredSystem
-from jaxsmooth._solve.shortcuts.marginal import Kernels, kernel_statistics
+from jaxsmooth._solve.shortcuts.marginal import MarginalCovariance, marginal_statistics
 
 _T = TypeVar("_T")
 
 
 def _cells(system: System) -> int:
-    def own(tier: Tier) -> int:
-        if tier.sparse is not None:
-            return tier.sparse.others.size
-        return tier.own.size if tier.rest is None or tier.outer is not None else tier.rest.size
+    def own(diagonal_block: DiagonalBlock) -> int:
+        if diagonal_block.sparse is not None:
+            return diagonal_block.sparse.others.size
+        return (
+            diagonal_block.gram.size
+            if diagonal_block.rest is None or diagonal_block.outer is not None
+            else diagonal_block.rest.size
+        )
 
-    return system.corner.size + sum(map(own, system.tiers))
+    return system.dense_block.size + sum(map(own, system.diagonal_blocks))
 
 
 def _cancellation(criterion: Criterion, base: Statistics, yy: Array, value: Array) -> Array:
@@ -95,7 +99,7 @@ class SystemObjective:
     @property
     def size(self) -> int:
         """Columns in the matrix that each evaluation inverts."""
-        return len(self.system.corner)
+        return len(self.system.dense_block)
 
     @property
     def cells(self) -> int:
@@ -115,8 +119,8 @@ class SystemObjective:
     def cancellation(self, value: Array) -> Array:
         return _cancellation(self.criterion, self.system.base, self.system.scale, value)
 
-    def __call__(self, roots: Array) -> Array:
-        statistics = statistics_for(self.criterion, self.system, roots)
+    def __call__(self, cov_params: Array) -> Array:
+        statistics = statistics_for(self.criterion, self.system, cov_params)
         return self.criterion.deviance(self.criterion.score(statistics), self.n)
 
 
@@ -133,7 +137,7 @@ class LayeredObjective:
 
     @property
     def size(self) -> int:
-        return len(self.layered.like.corner)
+        return len(self.layered.like.dense_block)
 
     @property
     def cells(self) -> int:
@@ -150,8 +154,8 @@ class LayeredObjective:
     def cancellation(self, value: Array) -> Array:
         return SystemObjective(self.criterion, self.layered.like).cancellation(value)
 
-    def __call__(self, roots: Array) -> Array:
-        return SystemObjective(self.criterion, self.layered.at(roots))(roots)
+    def __call__(self, cov_params: Array) -> Array:
+        return SystemObjective(self.criterion, self.layered.at(cov_params))(cov_params)
 
 
 @pytree
@@ -159,7 +163,7 @@ class KernelObjective:
     """A built-in criterion on kernels: the quick way when there are more columns than rows."""
 
     criterion: Criterion
-    kernels: Kernels
+    kernels: MarginalCovariance
     size: int = static()  # of the system that they stand for
 
     @property
@@ -181,8 +185,8 @@ class KernelObjective:
         y = self.kernels.y
         return _cancellation(self.criterion, self.kernels.base, y @ y, value)
 
-    def __call__(self, roots: Array) -> Array:
-        statistics = kernel_statistics(self.kernels, roots)
+    def __call__(self, cov_params: Array) -> Array:
+        statistics = marginal_statistics(self.kernels, cov_params)
         return self.criterion.deviance(self.criterion.score(statistics), self.n)
 
 
@@ -201,11 +205,11 @@ class ProblemObjective:
 
     @property
     def n(self) -> Array:
-        return positive_or(self.problem.moments.pilot.n)
+        return positive_or(self.problem.cross_products.pilot.n)
 
     @property
     def size(self) -> int:
-        return len(self.forms.cheapest.corner) if self.forms else self.problem.design.n_dense
+        return len(self.forms.cheapest.dense_block) if self.forms else self.problem.design.n_dense
 
     @property
     def rows(self) -> int:
@@ -220,21 +224,21 @@ class ProblemObjective:
         return None
 
     def cancellation(self, value: Array) -> Array:
-        design, moments = self.problem.design, self.problem.moments
-        base = base_statistics(design, moments.pilot, 0.0, moments.noise_log_det)
-        return _cancellation(self.criterion, base, moments.yy, value)
+        design, cross_products = self.problem.design, self.problem.cross_products
+        base = base_statistics(design, cross_products.pilot, 0.0, cross_products.noise_log_det)
+        return _cancellation(self.criterion, base, cross_products.yy, value)
 
-    def __call__(self, roots: Array) -> Array:
+    def __call__(self, cov_params: Array) -> Array:
         problem, forms, criterion = self.problem, self.forms, self.criterion
         counts = problem.design.counts
-        moving = roots[counts.before_noise - (not self.theta_held) * counts.theta :]
+        moving = cov_params[counts.before_noise - (not self.theta_held) * counts.theta :]
         if not isinstance(criterion, SolutionCriterion):
             system = forms.cheapest if forms else _forwards(self._system_at, moving)
-            return SystemObjective(criterion, system)(roots)
+            return SystemObjective(criterion, system)(cov_params)
         if forms is None:
             problem = self._problem_at(moving)
-            forms = Forms(build_system(problem.design, problem.moments))
-        return criterion.deviance(problem.solve(forms, roots, criterion).score, self.n)
+            forms = Forms(build_system(problem.design, problem.cross_products))
+        return criterion.deviance(problem.solve(forms, cov_params, criterion).score, self.n)
 
     def _problem_at(self, moving: Array) -> Problem:
         count = 0 if self.theta_held else self.problem.design.counts.theta
@@ -242,8 +246,8 @@ class ProblemObjective:
 
     def _system_at(self, moving: Array) -> System:
         problem = self._problem_at(moving)
-        turns = find_turns(self.problem.design, self.problem.moments)
-        return build_system(problem.design, problem.moments, turns)
+        turns = find_turns(self.problem.design, self.problem.cross_products)
+        return build_system(problem.design, problem.cross_products, turns)
 
 
 Objective: TypeAlias = (

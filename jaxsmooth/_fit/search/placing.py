@@ -8,7 +8,7 @@ import numpy as np
 from jaxsmooth._backend.memory import check_bytes
 from jaxsmooth._backend.types import Array, Tree
 from jaxsmooth._fit.search.objective import LayeredObjective, Objective, SystemObjective
-from jaxsmooth._solve.equations.system import System, Tier
+from jaxsmooth._solve.equations.system import DiagonalBlock, System
 
 _POOLS = 128  # the sizes of groups seldom take more values
 _CHEAP = 2_000_000  # entries, up to which so many pools cost next to nothing
@@ -22,37 +22,42 @@ def _lengthened(array: Array, growth: tuple[int, int], axis: int = 0) -> Array:
 
 def _growth(system: System) -> tuple[int, int] | None:
     """The number of pools, which follows the data, and the round one that it is raised to."""
-    if len(system.tiers) != 1 or system.tiers[0].multiplicity is None:
+    if len(system.diagonal_blocks) != 1 or system.diagonal_blocks[0].multiplicity is None:
         return None
-    (tier,) = system.tiers
-    count, cells = len(tier.own), sum(leaf.size for leaf in jax.tree.leaves(tier))
+    (diagonal_block,) = system.diagonal_blocks
+    count, cells = (
+        len(diagonal_block.gram),
+        sum(leaf.size for leaf in jax.tree.leaves(diagonal_block)),
+    )
     least = max(count, min(_POOLS, _CHEAP * count // cells))
     return count, 1 << (least - 1).bit_length()
 
 
 def _grown(system: System, growth: tuple[int, int]) -> System:
-    (tier,) = system.tiers
-    places = np.broadcast_to(tier.places, (growth[0], *tier.places.shape[1:]))
-    tier = jax.tree.map(lambda leaf: _lengthened(leaf, growth), tier._replace(places=places))
-    return dataclasses.replace(system, tiers=(tier,))
+    (diagonal_block,) = system.diagonal_blocks
+    places = np.broadcast_to(diagonal_block.places, (growth[0], *diagonal_block.places.shape[1:]))
+    diagonal_block = jax.tree.map(
+        lambda leaf: _lengthened(leaf, growth), diagonal_block._replace(places=places)
+    )
+    return dataclasses.replace(system, diagonal_blocks=(diagonal_block,))
 
 
-def _dense(tier: Tier) -> Tier:
-    if tier.sparse is None:
-        return tier
-    groups, width, _ = tier.sparse.others.shape
+def _dense(diagonal_block: DiagonalBlock) -> DiagonalBlock:
+    if diagonal_block.sparse is None:
+        return diagonal_block
+    groups, width, _ = diagonal_block.sparse.others.shape
     check_bytes(
-        6 * 8 * groups * width * tier.sparse.size,  # with the temporaries of a gradient
+        6 * 8 * groups * width * diagonal_block.sparse.size,  # with the temporaries of a gradient
         "This criterion must be compiled, and then crossed effects cannot be kept sparse.",
     )
-    return tier._replace(rest=tier.sparse.rows(np.arange(groups)), sparse=None)
+    return diagonal_block._replace(rest=diagonal_block.sparse.rows(np.arange(groups)), sparse=None)
 
 
-def with_dense_tiers(tree: Tree) -> Tree:
+def with_dense_blocks(tree: Tree) -> Tree:
     """The same tree, without the sparse matrices that only a replay can read."""
 
     def is_tier(node: object) -> bool:
-        return isinstance(node, Tier)
+        return isinstance(node, DiagonalBlock)
 
     return jax.tree.map(lambda node: _dense(node) if is_tier(node) else node, tree, is_leaf=is_tier)
 

@@ -18,7 +18,7 @@ from jaxsmooth._backend.replay.replay import Replay, replay_of
 from jaxsmooth._backend.types import Array, Scalar, Tree
 from jaxsmooth._fit.search.modes import NearbyObjective
 from jaxsmooth._fit.search.objective import Objective
-from jaxsmooth._fit.search.placing import with_dense_tiers, with_round_pools
+from jaxsmooth._fit.search.placing import with_dense_blocks, with_round_pools
 from jaxsmooth._fit.space.space import Chart, Space
 from jaxsmooth._solve.criteria import GCV, is_likelihood
 from jaxsmooth._solve.products.chunks import repeat_last_row
@@ -32,7 +32,7 @@ _MOST_VALUES, _MOST_SLOPES = 20, 8  # points in one compiled call from NumPy
 
 
 def _objective_at(u: Array, chart: Chart, objective: Objective) -> Array:
-    return objective(chart.roots(u))
+    return objective(chart.cov_params(u))
 
 
 _value = bounded_jit(_objective_at)  # so that its three uses are traced once
@@ -97,7 +97,7 @@ class Surface:
         elif objective.rows <= _MOST_ROWS and objective.rows * objective.size <= _MOST_ROWS * 100:
             self._replay = replay_at(chart, objective)
         if self._replay is None:
-            self._arguments = placed(with_dense_tiers(self._arguments))
+            self._arguments = placed(with_dense_blocks(self._arguments))
 
     def rounding(self, u: Array, value: Array) -> Array:
         """The relative rounding error near u, which grows as y or a group's columns cancel."""

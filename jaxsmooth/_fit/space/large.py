@@ -22,7 +22,7 @@ from jaxsmooth._solve.equations.estimates import Estimates, centered_effects, co
 from jaxsmooth._solve.equations.problem import Problem
 from jaxsmooth._solve.equations.reduce import Forms
 from jaxsmooth._solve.equations.system import System, build_system, by_group
-from jaxsmooth._solve.products.cross_products import Moments
+from jaxsmooth._solve.products.cross_products import CrossProducts
 
 _FLAT = 3.0  # this far above the top of the scans, a group's mean is shrunk by three millionths
 _FLAT_END = 12.7  # and from this u on, by less than the rounding error of tr A
@@ -40,22 +40,28 @@ def _whitened(factor: Array, effects: Array) -> Array:
 
 
 def _mean_squares(
-    design: Design, moments: Moments, roots: Array, effects: Sequence[Array], alone: bool = False
+    design: Design,
+    cross_products: CrossProducts,
+    cov_params: Array,
+    effects: Sequence[Array],
+    alone: bool = False,
 ) -> Annotated[Array, "params"]:
     """For each root of a Sigma, that of the whitened effects of its column: ideally, sigma2.
 
     With `alone`, each effect is only divided by its own standard deviation.
     """
-    xp, counts = namespace(moments, roots, effects), design.counts
+    xp, counts = namespace(cross_products, cov_params, effects), design.counts
     sums = xp.zeros((counts.log_sigma, 2))
-    for i, (grouping, own) in enumerate(zip(design.groupings, factors(design, roots), strict=True)):
+    for i, (grouping, own) in enumerate(
+        zip(design.groupings, factors(design, cov_params), strict=True)
+    ):
         if grouping.penalty is None:
             factor = by_group(design, i, own)
             if grouping.correlated and not alone:
                 whitened = _whitened(factor, effects[i])
             else:
                 whitened = effects[i] / (factor * factor).sum(2) ** 0.5
-            values = xp.stack([whitened**2, moments.exposure(design, i).room], axis=-1)
+            values = xp.stack([whitened**2, cross_products.column_norms(design, i).room], axis=-1)
             sums = sums + effect_sums(design, i, values)
     return _by_column(design, sums[:, 0] / positive_or(sums[:, 1]))
 
@@ -93,15 +99,17 @@ class _Trial(NamedTuple):
 def _tried(
     problem: Problem, criterion: Criterion, forms: Forms | None, space: Space, u: Array
 ) -> _Trial:
-    design, roots, xp = problem.design, space.roots(u), namespace(problem, space, u)
-    own = problem.at_roots(roots)
+    design, cov_params, xp = problem.design, space.cov_params(u), namespace(problem, space, u)
+    own = problem.at_cov_params(cov_params)
     fit, effects = centered_effects(
-        design, forms or Forms(build_system(own.design, own.moments)), roots
+        design, forms or Forms(build_system(own.design, own.cross_products)), cov_params
     )
     sigma2 = fit.rss / positive_or(fit.n - fit.edf)
-    lost = xp.maximum((xp.cosh(u) ** 2 * space.kind("log_sigma")).max(), own.moments.yy / fit.rss)
+    lost = xp.maximum(
+        (xp.cosh(u) ** 2 * space.kind("log_sigma")).max(), own.cross_products.yy / fit.rss
+    )
     growth, share = (
-        _mean_squares(design, own.moments, roots, effects, alone) / sigma2
+        _mean_squares(design, own.cross_products, cov_params, effects, alone) / sigma2
         for alone in (False, True)
     )
     deviance = criterion.deviance(criterion.score(fit), fit.n)
@@ -139,19 +147,19 @@ def read_off(
 def beyond_bounds(estimates: Estimates, system: System) -> Estimates:
     """The fit, with each variance at its bound reported as the mean square of its effects."""
     design, bound = estimates.design, estimates.limits.log_sigma < 0
-    xp, roots = namespace(estimates), estimates.roots
+    xp, cov_params = namespace(estimates), estimates.roots
     if xp is np and not bound.any():
         return estimates
     pairs = zip(design.groupings, stop_gradient(estimates.effects), strict=True)
     effects = [own @ (2 * np.eye(g.width) - g.uncentering()).T for g, own in pairs]
-    held = stop_gradient((design, estimates.moments, roots))
+    held = stop_gradient((design, estimates.moments, cov_params))
     squares = stop_gradient(_mean_squares(*held, effects))
     moved = _by_column(design, bound) & (squares > estimates.sigma2)
-    ordinary = covariances(design, system, roots * ~moved, estimates.sigma2)
+    ordinary = covariances(design, system, cov_params * ~moved, estimates.sigma2)
     large = covariances(
         design,
         system,
-        xp.where(moved, roots * xp.sqrt(xp.where(moved, squares, 0.0)), 0.0),
+        xp.where(moved, cov_params * xp.sqrt(xp.where(moved, squares, 0.0)), 0.0),
         xp.ones(()),
     )
     total = [

@@ -18,7 +18,7 @@ from jaxsmooth._model.noise.covariance import Noise
 from jaxsmooth._model.noise.series import correlations
 from jaxsmooth._model.params import neighbours, patterns, variance_numbers
 from jaxsmooth._solve.equations.system import by_group
-from jaxsmooth._solve.products.cross_products import SPANNED, Moments
+from jaxsmooth._solve.products.cross_products import SPANNED, CrossProducts
 from jaxsmooth._solve.products.spectrum import Spectrum
 
 _SMOOTH_BOUND = 1e13  # n lambda stays above the eigenvalues that are known, over this
@@ -64,12 +64,12 @@ def effect_sums(design: Design, index: int, values: Array) -> Array:
     return segment_sum(values.reshape(owner.size, -1), owner.ravel(), design.counts.log_sigma)
 
 
-def _effect_ranges(design: Design, moments: Moments) -> _Range:
+def _effect_ranges(design: Design, cross_products: CrossProducts) -> _Range:
     """The range of each variance. One that the data cannot see is held at zero.
 
     Its unit is the error of the most precise groups, and its scans go on to the typical ones.
     """
-    xp = namespace(design, moments)
+    xp = namespace(design, cross_products)
     sums, ends = xp.zeros((design.counts.log_sigma, 5)), []
     for i, grouping in enumerate(design.groupings):
         if grouping.penalty is None:
@@ -77,28 +77,28 @@ def _effect_ranges(design: Design, moments: Moments) -> _Range:
             curved = grouping.structure == "shared" and grouping.n_groups > 1
             bends = grouping.width if curved else 1
             ends += [max(_EFFECT_TOP, 10.0 * bends**3)] * grouping.counts.log_sigma
-            exposure = moments.exposure(design, i)
+            exposure = cross_products.column_norms(design, i)
             total, logs = exposure.total, xp.log(positive_or(exposure.total))
             values = xp.stack([total, total * total, logs, total > 0, exposure.room], axis=-1)
             sums = sums + effect_sums(design, i, values)
     total, squares, logs, groups, room = sums.T
     precise, typical = positive_or(squares) / positive_or(total), xp.exp(logs / positive_or(groups))
     spread = xp.maximum(precise / typical / 10, 1.0)
-    bound = xp.clip(5e14 * groups / positive_or(moments.pilot.n), *_EFFECT_BOUNDS)
+    bound = xp.clip(5e14 * groups / positive_or(cross_products.pilot.n), *_EFFECT_BOUNDS)
     upper = xp.arcsinh(xp.sqrt(bound)) * (room > SPANNED * groups)
     top = xp.minimum(xp.arcsinh(xp.sqrt(np.array(ends) * spread)), upper)
     return _Range(precise**-0.5, upper, top)
 
 
-def log_sigma_floor(design: Design, moments: Moments) -> Array:
+def log_sigma_floor(design: Design, cross_products: CrossProducts) -> Array:
     """Where each effect is a fixed one to about nine digits.
 
     Lower down the fit stays the same, but rounding error reaches the fourth decimal of tr A.
     """
-    xp, floors = namespace(design, moments), [np.zeros(0)]
+    xp, floors = namespace(design, cross_products), [np.zeros(0)]
     for i, grouping in enumerate(design.groupings):
         if grouping.penalty is None:
-            total = stop_gradient(moments.exposure(design, i).total)
+            total = stop_gradient(cross_products.column_norms(design, i).total)
             total = total.reshape(-1, 1) if grouping.structure == "shared" else total
             logs, seen = xp.log(positive_or(total)), total > 0
             typical = logs.sum(0) / positive_or(seen.sum(0), 1)
@@ -131,7 +131,7 @@ def _noise_ranges(noise: Noise | None) -> dict[str, _Range]:
         top = serial_place(spacing, length_marks(spacing)[-1])
         serial = _Range(np.ones(1), upper[None], top[None])
     spans = xp.concatenate(
-        [np.zeros(0), *(s.span + np.zeros(len(s.center)) for s in noise.spreads)]
+        [np.zeros(0), *(s.span + np.zeros(len(s.center)) for s in noise.variance_terms)]
     )
     spans = stop_gradient(spans)
     slopes = _Range(1 / positive_or(spans), _SD_BOUND * (spans > 0), np.zeros(len(spans)))
@@ -140,17 +140,17 @@ def _noise_ranges(noise: Noise | None) -> dict[str, _Range]:
 
 def make_space(
     design: Design,
-    moments: Moments,
+    cross_products: CrossProducts,
     spectra: list[Spectrum],
     active: Array,
     effect_power: float,
     wide: bool,
 ) -> Space:
     """The space for pieces with these spectra. Unless `active`, it is the single point zero."""
-    xp, counts = namespace(design, moments, active), design.counts
+    xp, counts = namespace(design, cross_products, active), design.counts
     shallow = wide or bool(design.theta_bases)
-    pieces = [smooth_range(spectrum, moments.pilot.n, shallow) for spectrum in spectra]
-    variances = _effect_ranges(design, moments)
+    pieces = [smooth_range(spectrum, cross_products.pilot.n, shallow) for spectrum in spectra]
+    variances = _effect_ranges(design, cross_products)
     row, column = neighbours(design)
     custom, theta = np.ones(counts.custom), np.full(counts.theta, _THETA_BOUND)
     ranges = {  # in the order of the roots; a family's own are joined to these
@@ -169,7 +169,11 @@ def make_space(
     held = np.flatnonzero(design.held) if design.hold is not None else np.zeros(0, int)
     if len(held):  # their ranges do not matter, even if cut
         top = top * ~np.isin(np.arange(len(top)), held)
-    cut = ((upper > 0) & (top > upper + 3)).any() | moments.drowned(design) | _beyond_theta(design)
+    cut = (
+        ((upper > 0) & (top > upper + 3)).any()
+        | cross_products.drowned(design)
+        | _beyond_theta(design)
+    )
     upper, cut = active * upper, active * cut
     starts = [g.start for g in design.groupings if g.start is not None]
     origin = xp.concatenate(

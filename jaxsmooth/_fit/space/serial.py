@@ -75,7 +75,7 @@ class SerialChart(NamedTuple):
         numbers = spacing.least, spacing.typical, serial_power(spacing), spacing.signed
         return cls(own, scaled, *(number + np.zeros(len(own)) for number in numbers))
 
-    def roots(self, u: Array, plain: Array) -> Array:
+    def cov_params(self, u: Array, plain: Array) -> Array:
         """From the roots of the other coordinates, as they would be without correlation."""
         xp, here = namespace(self, u), (self.own * u).sum()
         sign = xp.where(here < 0, -1.0, 1.0)

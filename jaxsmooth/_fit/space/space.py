@@ -40,17 +40,17 @@ class Chart(NamedTuple):
     straight: tuple[Array, Array] | None  # those that are linear in u; their origin
     serial: SerialChart | None
 
-    def roots(self, u: Array) -> Array:
+    def cov_params(self, u: Array) -> Array:
         xp = namespace(self, u)
         stretched = _sinh(u)
         if self.squared is not None:
             stretched = xp.where(self.squared, stretched**2, stretched)
         if self.straight is None:
-            roots = self.unit * stretched
+            cov_params = self.unit * stretched
         else:
             straight, origin = self.straight
-            roots = origin + self.unit * xp.where(straight, u, stretched)
-        return roots if self.serial is None else self.serial.roots(u, roots)
+            cov_params = origin + self.unit * xp.where(straight, u, stretched)
+        return cov_params if self.serial is None else self.serial.cov_params(u, cov_params)
 
 
 @pytree
@@ -85,7 +85,7 @@ class Space:
     def holding(self, held: np.ndarray, hold: Hold) -> "Space":
         """The space in which the coordinates at these positions stay where they are held."""
         own = np.isin(np.arange(len(self.unit)), held)
-        origin = namespace(self, hold).where(own, hold.roots[: len(own)], self.origin)
+        origin = namespace(self, hold).where(own, hold.cov_params[: len(own)], self.origin)
         return dataclasses.replace(
             self.only(~own), origin=origin, held=tuple(held.tolist()), stepwise=hold.stepwise
         )
@@ -122,18 +122,22 @@ class Space:
         chosen = self.kind if self.stepwise else self._unless_held
         return chosen("log_lambda", "log_sigma", "cholesky", "log_dispersion")
 
-    def roots(self, u: Array) -> Array:
-        roots = self.chart.roots(u)
+    def cov_params(self, u: Array) -> Array:
+        cov_params = self.chart.cov_params(u)
         if self.spacing is None:
-            return roots
-        return namespace(roots).where(self.kind("correlation_length") & (u == 0), 0.0, roots)
+            return cov_params
+        return namespace(cov_params).where(
+            self.kind("correlation_length") & (u == 0), 0.0, cov_params
+        )
 
-    def place(self, roots: Annotated[Array, "points params"]) -> Annotated[Array, "points params"]:
+    def place(
+        self, cov_params: Annotated[Array, "points params"]
+    ) -> Annotated[Array, "points params"]:
         """The nearest points of the box. theta must be held."""
-        xp, serial = namespace(self, roots), self.kind("correlation_length")
-        u = (roots - self.origin) / self.unit
+        xp, serial = namespace(self, cov_params), self.kind("correlation_length")
+        u = (cov_params - self.origin) / self.unit
         if self.spacing is not None:
-            length = (roots * serial).sum(1, keepdims=True)
+            length = (cov_params * serial).sum(1, keepdims=True)
             step = xp.sqrt(correlations(length, self.spacing.typical)[1])
             own = serial_place(self.spacing, xp.where(length == 0, 1.0, length)) * (length != 0)
             u = xp.where(serial, own, xp.where(self._in_factor, u / step, u))

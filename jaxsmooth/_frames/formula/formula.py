@@ -45,7 +45,7 @@ class NoiseTerms(NamedTuple):
 
     text: str
     serial: Timeline | None
-    spreads: tuple[Variable, ...]
+    variance_terms: tuple[Variable, ...]
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Formula:
     def atoms(self) -> list[Atom]:
         """The factors of all terms and random slopes, and what the noise variance depends on."""
         slopes = (term for effect in self.random for term in effect.slopes)
-        products = (*self.terms, *slopes, self.noise.spreads if self.noise else ())
+        products = (*self.terms, *slopes, self.noise.variance_terms if self.noise else ())
         return list(dict.fromkeys(atom for term in products for atom in term))
 
     def numeric(self) -> list[Variable]:

@@ -52,7 +52,7 @@ def _spread(node: Node, response: Variable) -> Variable:
 
 
 def _terms(text: str, response: Variable, references: dict[str, str]) -> NoiseTerms:
-    serial, spreads = None, dict[Variable, None]()
+    serial, variance_terms = None, dict[Variable, None]()
     for added, node in summands(read_sum(text)):
         if not added or node.kind != "call" or node.text not in ("ar1", "variance"):
             raise MistakeError(f"noise= is a sum of these: {_AR1}; {_VARIANCE}.", node.at)
@@ -61,16 +61,16 @@ def _terms(text: str, response: Variable, references: dict[str, str]) -> NoiseTe
         if node.text == "variance":
             spread = _spread(node.children[0], response)
             note_reference(references, spread, node.at)
-            spreads |= dict.fromkeys(spread.pieces)
+            variance_terms |= dict.fromkeys(spread.pieces)
         elif serial is None:
             serial = _timeline(node.children[0])
         else:
             raise MistakeError("noise= can hold only one ar1().", node.at)
         if serial and _reads(serial.time, response):
             raise MistakeError("The response cannot be the time too.", node.at)
-        if len(spreads) > MAX_EFFECTS:
+        if len(variance_terms) > MAX_EFFECTS:
             raise MistakeError(f"noise= may have at most {MAX_EFFECTS} variance terms.", node.at)
-    return NoiseTerms(text, serial, tuple(spreads))
+    return NoiseTerms(text, serial, tuple(variance_terms))
 
 
 def with_noise(formula: Formula, text: str | None) -> Formula:

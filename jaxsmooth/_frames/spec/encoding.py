@@ -85,7 +85,7 @@ def covariates(spec: Spec, effect: EffectSpec, values: Values) -> np.ndarray | N
     if effect.bend:
         return np.asarray(bend_columns(bend_spline(effect.bend), margin_input(effect.bend, values)))
     columns = [
-        reduce(row_products, (basis(spec, m).free(margin_input(m, values)) for m in slope))
+        reduce(row_products, (basis(spec, m).unpenalized(margin_input(m, values)) for m in slope))
         for slope in effect.slopes
     ]
     return np.concatenate(columns, axis=1) if columns else None
@@ -154,7 +154,7 @@ def _distinct(names: Iterable[str]) -> list[str]:
     return list(distinct)
 
 
-def free_names(spec: Spec) -> list[str]:
+def unpenalized_names(spec: Spec) -> list[str]:
     """The names of the model's unpenalised columns."""
     parts = ([spec.margins[i] for i in part.margins] for part in spec.parts)
     names = [name for part in parts for name in product_names(spec, part)]

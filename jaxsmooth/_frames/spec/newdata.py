@@ -97,8 +97,10 @@ def read_new(
     effects = (*known, *unknown)
     margins = [*spec.margins, *(m for e in effects for slope in e.slopes for m in slope)]
     own = {name for margin in margins for name in margin.variables}
-    spreads = [margin for margin in spec.spreads if noisy and margin.variables[0] not in own]
-    margins += spreads
+    variance_terms = [
+        margin for margin in spec.variance_terms if noisy and margin.variables[0] not in own
+    ]
+    margins += variance_terms
     numeric = [*(v for m in margins if m.kind != "factor" for v in m.variables), *spec.offsets]
     plain = (spec.numbers[name] for name in plain_names(spec.numbers, numeric))
     variables = [Variable(number.column, number.call) for number in plain]
@@ -113,7 +115,7 @@ def read_new(
     try:
         table, n = read_table(data, list(dict.fromkeys(fixed + named + groups)), optional, extra)
     except AbsentColumnError as error:
-        if any(error.column in margin_columns(spec, margin) for margin in spreads):
+        if any(error.column in margin_columns(spec, margin) for margin in variance_terms):
             raise ValueError(f"{error} A new row's noise variance depends on it.") from None
         if error.column in fixed + named:
             raise

@@ -10,7 +10,7 @@ from jaxsmooth._frames.spec.encoding import margin_input
 from jaxsmooth._frames.spec.groups import flat_keys
 from jaxsmooth._frames.spec.sources import Batched, InMemory
 from jaxsmooth._frames.spec.spec import MarginSpec, NoiseSpec, Spec, Values
-from jaxsmooth._model.noise.covariance import Noise, NoiseRows, Spread
+from jaxsmooth._model.noise.covariance import Noise, NoiseRows, VarianceTerm
 from jaxsmooth._model.noise.series import Linked, link_rows
 
 
@@ -63,12 +63,12 @@ def build_noise(terms: NoiseTerms, source: InMemory | Batched, tuned: bool) -> N
         _by_level(atom, source, tuned)
         if source.catalog.is_factor(atom)
         else _along_number(atom, source)
-        for atom in terms.spreads
+        for atom in terms.variance_terms
     ]
     time, series = (terms.serial.time.name, terms.serial.columns) if terms.serial else (None, ())
-    spreads = tuple(margin for margin, _ in found)
+    variance_terms = tuple(margin for margin, _ in found)
     centers = tuple(center for _, center in found)
-    return NoiseSpec(terms.text, time, series, spreads, centers)
+    return NoiseSpec(terms.text, time, series, variance_terms, centers)
 
 
 def _refuse_ties(spec: Spec, linked: Linked, values: Values, positions: np.ndarray | None) -> None:
@@ -86,20 +86,20 @@ def _refuse_ties(spec: Spec, linked: Linked, values: Values, positions: np.ndarr
     )
 
 
-def spread_inputs(noise: NoiseSpec, values: Values) -> tuple[np.ndarray, ...]:
-    return tuple(margin_input(margin, values) for margin in noise.spreads)
+def variance_inputs(noise: NoiseSpec, values: Values) -> tuple[np.ndarray, ...]:
+    return tuple(margin_input(margin, values) for margin in noise.variance_terms)
 
 
 def noise_model(
     spec: Spec, values: Values | None, positions: np.ndarray | None = None
 ) -> tuple[Noise, NoiseRows | None]:
     """The model at white noise, and what it needs of all the rows in use, if they are in memory."""
-    noise, series, spacing, spreads = spec.noise, None, None, []
+    noise, series, spacing, variance_terms = spec.noise, None, None, []
     assert noise is not None
-    for margin, center in zip(noise.spreads, noise.centers, strict=True):
+    for margin, center in zip(noise.variance_terms, noise.centers, strict=True):
         number = spec.numbers[margin.variables[0]] if margin.kind == "linear" else None
         span = 1.0 if number is None else number.upper - number.lower
-        spreads.append(Spread(center, np.array(span), number is None))
+        variance_terms.append(VarianceTerm(center, np.array(span), number is None))
     if noise.time is not None:
         assert values is not None
         codes = flat_keys(noise.series, spec.levels, values) if noise.series else None
@@ -107,5 +107,5 @@ def noise_model(
         series, spacing, tied = linked
         if tied.any():
             _refuse_ties(spec, linked, values, positions)
-    rows = None if values is None else NoiseRows(series, spread_inputs(noise, values))
-    return Noise.white(spacing, tuple(spreads)), rows
+    rows = None if values is None else NoiseRows(series, variance_inputs(noise, values))
+    return Noise.white(spacing, tuple(variance_terms)), rows

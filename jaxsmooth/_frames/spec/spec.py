@@ -114,7 +114,7 @@ class NoiseSpec:
     text: str
     time: str | None
     series: tuple[str, ...]
-    spreads: tuple[MarginSpec, ...]
+    variance_terms: tuple[MarginSpec, ...]
     centers: tuple[np.ndarray, ...]
 
 
@@ -151,8 +151,8 @@ class Spec:
     intercept: bool = True
 
     @property
-    def spreads(self) -> tuple[MarginSpec, ...]:
-        return () if self.noise is None else self.noise.spreads
+    def variance_terms(self) -> tuple[MarginSpec, ...]:
+        return () if self.noise is None else self.noise.variance_terms
 
 
 @dataclass(frozen=True, eq=False)

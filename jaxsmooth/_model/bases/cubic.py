@@ -84,14 +84,14 @@ class CubicBasis(PenalizedBasis):
         return cls(knots, scale, apart, t, transform, -3 * log_span, tune)
 
     @property
-    def n_free(self) -> int:
+    def n_unpenalized(self) -> int:
         return 1
 
     @property
     def span(self) -> Array:
         return self.scale.span
 
-    def free(self, x: Array) -> Array:
+    def unpenalized(self, x: Array) -> Array:
         return self.scale(x)[:, None] - 0.5
 
     def band(self, x: Array) -> Band:

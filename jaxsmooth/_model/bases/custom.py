@@ -31,14 +31,14 @@ class MatrixBasis(PenalizedBasis):
     needs_constant: ClassVar[bool] = False
 
     @property
-    def n_free(self) -> int:
+    def n_unpenalized(self) -> int:
         return self.null.shape[-1]
 
     @property
     def point_shapes(self) -> tuple[tuple[int, ...], ...]:
-        return ((self.n_free,),)
+        return ((self.n_unpenalized,),)
 
-    def free(self, x: Array) -> Array:
+    def unpenalized(self, x: Array) -> Array:
         return x @ self.null
 
     def band(self, x: Array) -> Band:
@@ -89,14 +89,14 @@ class KernelBasis(PenalizedBasis):
     needs_constant: ClassVar[bool] = False
 
     @property
-    def n_free(self) -> int:
+    def n_unpenalized(self) -> int:
         return self.width
 
     @property
     def point_shapes(self) -> tuple[tuple[int, ...], ...]:
         return (self.centers.shape[1:],)
 
-    def free(self, x: Array) -> Array:
+    def unpenalized(self, x: Array) -> Array:
         return _null_columns(self.null_space, x)
 
     def band(self, x: Array) -> Band:

@@ -19,15 +19,15 @@ class LinearBasis(Basis):
     center: Annotated[Array, "free"]
 
     @property
-    def n_free(self) -> int:
+    def n_unpenalized(self) -> int:
         return self.center.shape[-1]
 
     @property
     def point_shapes(self) -> tuple[tuple[int, ...], ...]:
-        return ((), (1,)) if self.n_free == 1 else ((self.n_free,),)
+        return ((), (1,)) if self.n_unpenalized == 1 else ((self.n_unpenalized,),)
 
-    def free(self, x: Array) -> Array:
-        return x.reshape(len(x), self.n_free) - self.center
+    def unpenalized(self, x: Array) -> Array:
+        return x.reshape(len(x), self.n_unpenalized) - self.center
 
 
 @pytree
@@ -37,10 +37,10 @@ class FactorBasis(Basis):
     contrasts: Annotated[Array, "levels free"]
 
     @property
-    def n_free(self) -> int:
+    def n_unpenalized(self) -> int:
         return self.contrasts.shape[-1]
 
-    def free(self, x: Array) -> Array:
+    def unpenalized(self, x: Array) -> Array:
         return namespace(self, x).asarray(self.contrasts)[x]
 
     def accepts(self, x: Array) -> Flag:

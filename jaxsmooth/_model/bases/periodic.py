@@ -52,10 +52,10 @@ class PeriodicBasis(PenalizedBasis):
         return cls(origin + phases[0] * period, period, t, transform, -3 * xp.log(period))
 
     @property
-    def n_free(self) -> int:
+    def n_unpenalized(self) -> int:
         return 0
 
-    def free(self, x: Array) -> Array:
+    def unpenalized(self, x: Array) -> Array:
         return namespace(x).zeros((len(x), 0))
 
     def band(self, x: Array) -> Band:

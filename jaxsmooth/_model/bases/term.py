@@ -19,7 +19,7 @@ class Basis:
     needs_constant: ClassVar[bool] = True
 
     @property
-    def n_free(self) -> int:
+    def n_unpenalized(self) -> int:
         raise NotImplementedError
 
     @property
@@ -31,7 +31,7 @@ class Basis:
         """The shapes that one row of the input may have."""
         return ((),)
 
-    def free(self, x: Array) -> Array:
+    def unpenalized(self, x: Array) -> Array:
         raise NotImplementedError
 
     def accepts(self, x: Array) -> Flag:

@@ -56,19 +56,19 @@ class ThinPlateBasis(PenalizedBasis):
         return cls(center, scale, t, transform, (dimension - 4) * xp.log(scale))
 
     @property
-    def n_free(self) -> int:
+    def n_unpenalized(self) -> int:
         return self.knots.shape[-1]
 
     @property
     def point_shapes(self) -> tuple[tuple[int, ...], ...]:
-        return ((self.n_free,),)
+        return ((self.n_unpenalized,),)
 
-    def free(self, x: Array) -> Array:
+    def unpenalized(self, x: Array) -> Array:
         return (x - self.center) / self.scale
 
     def band(self, x: Array) -> Band:
         xp = namespace(self, x)
-        radial = _radial(self.free(x), self.knots)
+        radial = _radial(self.unpenalized(x), self.knots)
         return Band(xp.concatenate([radial, xp.ones((len(x), 1))], axis=1))
 
 

@@ -48,7 +48,7 @@ class BinomialFamily(CrossValidated):
     name: ClassVar[str] = "binomial"
     link: str = static(default="logit")
 
-    def kernel(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
+    def log_density(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
         (successes, trials), (success, failure) = _columns(outcomes.y), log_chances(self.link, eta)
         return outcomes.weights * (successes * success + (trials - successes) * failure)
 
@@ -89,7 +89,7 @@ class BinomialFamily(CrossValidated):
         return successes / positive_or(trials)
 
     def variance(self, mean: Array, outcomes: Outcomes, dispersion: float) -> Array:
-        return mean * (1 - mean) / self.exposure(outcomes)
+        return mean * (1 - mean) / self.gcv_weights(outcomes)
 
     def limits(self, mean: Array, outcomes: Outcomes, dispersion: float) -> tuple[Array, Array]:
         from scipy.special import betainc
@@ -111,7 +111,7 @@ class BinomialFamily(CrossValidated):
     def observations(self, outcomes: Outcomes) -> Array:
         return outcomes.weights * outcomes.y[:, 1]
 
-    def exposure(self, outcomes: Outcomes) -> Array:
+    def gcv_weights(self, outcomes: Outcomes) -> Array:
         return self.observations(outcomes)
 
     def misfit(self, eta: Array, outcomes: Outcomes) -> Array:

@@ -83,7 +83,7 @@ class _Counts(Family):
 class PoissonFamily(_Counts, CrossValidated):
     name: ClassVar[str] = "poisson"
 
-    def kernel(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
+    def log_density(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
         """`y eta - mean`, less its highest value, beside which its changes would be lost."""
         some, count = outcomes.y > 0, positive_or(outcomes.y)
         gap = eta - jnp.log(count)
@@ -108,7 +108,7 @@ class PoissonFamily(_Counts, CrossValidated):
     def size(self, outcomes: Outcomes) -> Array:
         return outcomes.total(1 + 0 * outcomes.y)
 
-    def exposure(self, outcomes: Outcomes) -> Array:
+    def gcv_weights(self, outcomes: Outcomes) -> Array:
         return outcomes.weights * outcomes.y
 
     def cost(self, reach: Array, edf: Array, misfit: Scalar, size: Scalar) -> Array:
@@ -123,7 +123,7 @@ class NegativeBinomialFamily(_Counts):
     def counts(self) -> FamilyCounts:
         return FamilyCounts(log_dispersion=1)
 
-    def kernel(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
+    def log_density(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
         """The log density, less Poisson's at a mean of y.
 
         So no term grows with a large count, whose rounding error would hide the changes. Nor does

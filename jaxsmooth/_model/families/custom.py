@@ -17,7 +17,7 @@ from jaxsmooth._backend.loops import loop, stacked
 from jaxsmooth._backend.tree import pytree, static
 from jaxsmooth._backend.types import Array, Flag, Scalar, Tree
 from jaxsmooth._model.families.family import Family, FamilyCounts, Outcomes, log_mean
-from jaxsmooth._model.families.terms import row_kernels
+from jaxsmooth._model.families.terms import row_log_densities
 
 _MOVES = np.r_[0.0, np.outer([1, 2, 4, 7, 11, 16, 22, 29, 37, 45], [-1, 1]).ravel()]  # from `start`
 _TOLL = 0.1  # what each unit of such a move must gain, in the log density of a row
@@ -68,7 +68,7 @@ class OwnFamily(Family):
     def counts(self) -> FamilyCounts:
         return FamilyCounts(likelihood=self.start.shape[-1])
 
-    def kernel(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
+    def log_density(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
         def row(y: Array, eta: Array) -> Array:
             return self.density(y, eta, own)
 
@@ -82,7 +82,7 @@ class OwnFamily(Family):
 
     def _gain(self, outcomes: Outcomes, eta: Array, own: Array) -> Array:
         """The mean log density, or minus infinity."""
-        mean = row_kernels(self, eta, outcomes, own).sum() / outcomes.total(1 + 0 * eta)
+        mean = row_log_densities(self, eta, outcomes, own).sum() / outcomes.total(1 + 0 * eta)
         return namespace(mean).where(abs(mean) < np.inf, mean, -np.inf)
 
     def level(self, outcomes: Outcomes, offset: Array) -> Array:

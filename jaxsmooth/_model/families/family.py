@@ -49,7 +49,7 @@ class Family:
     def counts(self) -> FamilyCounts:
         return FamilyCounts()
 
-    def kernel(self, eta: Array, outcomes: Outcomes, own: Array) -> Annotated[Array, "rows"]:
+    def log_density(self, eta: Array, outcomes: Outcomes, own: Array) -> Annotated[Array, "rows"]:
         """Each row's weighted log density, without its `constant`. For JAX."""
         raise NotImplementedError
 
@@ -116,7 +116,7 @@ class CrossValidated(Family):
         """What the kernel lacks of that log likelihood."""
         return 0.0
 
-    def exposure(self, outcomes: Outcomes) -> Annotated[Array, "rows"]:
+    def gcv_weights(self, outcomes: Outcomes) -> Annotated[Array, "rows"]:
         raise NotImplementedError
 
     def misfit(self, eta: Array, outcomes: Outcomes) -> Annotated[Array, "rows"] | None:

@@ -44,7 +44,7 @@ class GammaFamily(Family):
     def counts(self) -> FamilyCounts:
         return FamilyCounts(log_dispersion=1)
 
-    def kernel(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
+    def log_density(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
         used, gap = outcomes.weights > 0, jnp.log(outcomes.y) - eta
         shape = positive_or(outcomes.weights) / dispersion_of(own)
         scale = jnp.log(shape / (2 * math.pi)) / 2 - stirling_error(shape)

@@ -11,7 +11,7 @@ from jaxsmooth._model.families.rowwise import by_rows
 
 
 class RowTerms(NamedTuple):
-    kernel: Annotated[Array, "rows"]
+    log_density: Annotated[Array, "rows"]
     slope: Annotated[Array, "rows"]
     weight: Annotated[Array, "rows"]  # minus the second derivative: observed, and not expected
     misfit: Annotated[Array, "rows"] | None = None  # for GCV
@@ -26,14 +26,14 @@ class Tangents(NamedTuple):
 
 
 def _kernel(eta: Array, outcomes: Outcomes, family: Family, own: Array) -> Array:
-    return family.kernel(eta, outcomes, own)
+    return family.log_density(eta, outcomes, own)
 
 
 def _terms(gcv: bool, eta: Array, outcomes: Outcomes, family: Family, own: Array) -> RowTerms:
     ones = jnp.ones_like(eta)
 
     def with_slope(eta: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda eta: family.kernel(eta, outcomes, own), (eta,), (ones,))
+        return jax.jvp(lambda eta: family.log_density(eta, outcomes, own), (eta,), (ones,))
 
     (kernel, slope), (_, bend) = jax.jvp(with_slope, (eta,), (ones,))
     misfit = family.misfit(eta, outcomes) if gcv and isinstance(family, CrossValidated) else None
@@ -52,13 +52,15 @@ def _tangents(gcv: bool, eta: Array, outcomes: Outcomes, family: Family, own: Ar
 
 
 def _shortfall(eta: Array, outcomes: Outcomes, family: Family, own: Array) -> Array:
-    best, here = family.best_eta(outcomes.y), family.kernel(eta, outcomes, own)
+    best, here = family.best_eta(outcomes.y), family.log_density(eta, outcomes, own)
     return (
-        -2 * here if best is None else 2 * jnp.maximum(family.kernel(best, outcomes, own) - here, 0)
+        -2 * here
+        if best is None
+        else 2 * jnp.maximum(family.log_density(best, outcomes, own) - here, 0)
     )
 
 
-def row_kernels(family: Family, eta: Array, outcomes: Outcomes, own: Array) -> Array:
+def row_log_densities(family: Family, eta: Array, outcomes: Outcomes, own: Array) -> Array:
     return by_rows(_kernel, (), (eta, outcomes), (family, own))
 
 

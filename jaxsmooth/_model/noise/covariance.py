@@ -11,7 +11,7 @@ from jaxsmooth._model.noise.series import Series, Spacing, correlations, step_si
 
 
 @pytree
-class Spread:
+class VarianceTerm:
     """One term of the log sd: a slope in a number, or a contrast for each level but the first.
 
     `center` is the mean of these columns over the rows in use. So the log sd averages zero there,
@@ -55,13 +55,13 @@ class Noise:
     """
 
     spacing: Spacing | None
-    spreads: tuple[Spread, ...]
+    variance_terms: tuple[VarianceTerm, ...]
     values: Annotated[Array, "_"]
 
     @classmethod
-    def white(cls, spacing: Spacing | None, spreads: tuple[Spread, ...]) -> "Noise":
-        count = (spacing is not None) + sum(len(spread.center) for spread in spreads)
-        return cls(spacing, spreads, namespace(spacing, spreads).zeros(count))
+    def white(cls, spacing: Spacing | None, variance_terms: tuple[VarianceTerm, ...]) -> "Noise":
+        count = (spacing is not None) + sum(len(spread.center) for spread in variance_terms)
+        return cls(spacing, variance_terms, namespace(spacing, variance_terms).zeros(count))
 
     @property
     def n_serial(self) -> int:
@@ -94,14 +94,14 @@ class Noise:
 
     def slopes(self) -> list[Array]:
         """The values of each spread."""
-        edges = np.cumsum([self.n_serial, *(len(spread.center) for spread in self.spreads)])
+        edges = np.cumsum([self.n_serial, *(len(spread.center) for spread in self.variance_terms)])
         return [
             self.values[a:b] for a, b in zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True)
         ]
 
     def log_sd(self, inputs: tuple[Array, ...], n: int) -> Annotated[Array, "rows"]:
         """Over sigma, for rows of weight one."""
-        terms = zip(self.spreads, inputs, self.slopes(), strict=True)
+        terms = zip(self.variance_terms, inputs, self.slopes(), strict=True)
         return sum((own.times(x, slopes) for own, x, slopes in terms), namespace(self).zeros(n))
 
     def whitening(self, rows: NoiseRows, weights: Array | None, n: int) -> Whitening:

@@ -8,7 +8,7 @@ from jaxsmooth._backend.arrays import namespace, positive_or, segment_sum, stop_
 from jaxsmooth._backend.checks import as_codes, as_real, as_size
 from jaxsmooth._backend.tree import pytree, static
 from jaxsmooth._backend.types import Array
-from jaxsmooth._model.noise.covariance import Spread
+from jaxsmooth._model.noise.covariance import VarianceTerm
 
 
 @pytree
@@ -26,14 +26,14 @@ class Variance:
     x: Annotated[Array, "rows"]
     n_levels: int | None = static()
 
-    def spread(self, x: Array, used: Array) -> Spread:
+    def shard(self, x: Array, used: Array) -> VarianceTerm:
         """The term without its rows, from values that are safe."""
         xp, n = namespace(x, used), positive_or(used.sum(), 1)
         if self.n_levels is not None:
-            return Spread(segment_sum(used / n, x, self.n_levels)[1:], xp.ones(()), True)
+            return VarianceTerm(segment_sum(used / n, x, self.n_levels)[1:], xp.ones(()), True)
         mean = (x * used).sum() / n
         inside = stop_gradient(xp.where(used, x, mean))
-        return Spread(mean[None], inside.max() - inside.min(), False)
+        return VarianceTerm(mean[None], inside.max() - inside.min(), False)
 
 
 def ar1(t: ArrayLike, codes: ArrayLike | None = None) -> Serial:

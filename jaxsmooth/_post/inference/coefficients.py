@@ -103,14 +103,14 @@ def _columns(record: FitRecord, as_in_r: bool) -> _Columns:
         for index, part in enumerate(spec.parts)
         if not any(spec.margins[i].smooth for i in part.margins)
     }
-    places = np.flatnonzero(np.isin(design.free_parts, list(products)))
+    places = np.flatnonzero(np.isin(design.unpenalized_parts, list(products)))
     change = _readings(spec, list(products.values()))
     columns = np.zeros((len(places), len(estimates.coefficients)))
     columns[:, design.n_penalized + places] = change
     if as_in_r:
         order = _order_of_r(spec, list(products.values()))
         places, columns = places[order], columns[order]
-    pilot, names = estimates.moments.pilot, encoding.free_names(spec)
+    pilot, names = estimates.moments.pilot, encoding.unpenalized_names(spec)
     lost = undetermined(design, pilot, as_share(design, pilot, columns))
     return tuple(names[i] for i in places), columns, np.asarray(lost)
 

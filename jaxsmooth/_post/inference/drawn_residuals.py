@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from jaxsmooth._backend.arrays import positive_or
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._model.families.links import mean_at
-from jaxsmooth._model.families.terms import row_kernels, row_terms
+from jaxsmooth._model.families.terms import row_log_densities, row_terms
 from jaxsmooth._post.inference.leverage import fitted_loadings
 from jaxsmooth._post.inference.residuals import Residuals
 from jaxsmooth._post.uncertainty.reml_refit import by_likelihood
@@ -72,8 +72,10 @@ def _with_drawn_effects(
 
     def log_posterior(normal: np.ndarray) -> np.ndarray:
         change = moved(normal)
-        exact = row_kernels(fitted.family, fitted.eta + change, fitted.outcomes, fitted.parameters)
-        expansion = at_mode.kernel + at_mode.slope * change - at_mode.weight * change**2 / 2
+        exact = row_log_densities(
+            fitted.family, fitted.eta + change, fitted.outcomes, fitted.parameters
+        )
+        expansion = at_mode.log_density + at_mode.slope * change - at_mode.weight * change**2 / 2
         return np.bincount(effect.ids, exact - expansion) - (normal**2).sum(1) / 2
 
     current = rng.standard_normal(shape)

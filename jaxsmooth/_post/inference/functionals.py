@@ -81,7 +81,7 @@ class Functional:
         if not self.order:
             return design.columns(inputs, self.parts, points.n)
         if not inputs:  # only random effects vary
-            return np.zeros((points.n, len(design.free_parts)))
+            return np.zeros((points.n, len(design.unpenalized_parts)))
         return self._derivative(design, spec.margins, inputs, points, self.parts)
 
     def _covariate_derivatives(
@@ -95,7 +95,7 @@ class Functional:
             return np.asarray(self._derivative(design, [bend], own, points, None)[:, :-1])
 
         def series(margin: MarginSpec) -> list[Array]:
-            plain = encoding.basis(spec, margin).free(encoding.margin_input(margin, values))
+            plain = encoding.basis(spec, margin).unpenalized(encoding.margin_input(margin, values))
             changes = (_input_derivative(spec, margin, column, points, order) for order in (1, 2))
             return [
                 plain,

@@ -35,7 +35,7 @@ def fitted_loadings(record: FitRecord, rows: np.ndarray) -> Iterator[tuple[slice
             columns = design.columns(encoded.inputs, n=chosen.n)
             loadings = record.posterior.loadings(columns, encoded.groups)
         grouped = []
-        for effect in design.chain:
+        for effect in design.nested:
             loads = [entry.load for entry in loadings.grouped if entry.effect == effect]
             grouped.append(GroupLoad(effect, encoded.groups[effect].codes, np.sum(loads, axis=0)))
         yield chunk, Loadings(np.asarray(loadings.dense), tuple(grouped))

@@ -10,7 +10,7 @@ from jaxsmooth._backend.arrays import positive_or
 from jaxsmooth._backend.host.calls import hosted_methods
 from jaxsmooth._frames.data.text import label_text
 from jaxsmooth._frames.record import FitRecord
-from jaxsmooth._frames.spec.noise import spread_inputs
+from jaxsmooth._frames.spec.noise import variance_inputs
 from jaxsmooth._frames.spec.spec import Values
 from jaxsmooth._model.noise.covariance import Noise
 from jaxsmooth._post.inference.fitted import at_rows, fitted_in_use, rows_without_trials
@@ -27,7 +27,7 @@ def noise_variances(record: FitRecord, values: Values) -> np.ndarray:
     with np.errstate(divide="ignore", over="ignore"):
         if spec is not None and estimates.design.noise is not None and values.n:
             variances *= np.exp(
-                2 * estimates.design.noise.log_sd(spread_inputs(spec, values), values.n)
+                2 * estimates.design.noise.log_sd(variance_inputs(spec, values), values.n)
             )
         return variances if values.weights is None else variances / values.weights
 
@@ -128,9 +128,11 @@ def _spread_rows(record: FitRecord, noise: Noise) -> Iterator[tuple[str, str, st
     """A term's own sds are those of the rows only if no other term or weight changes them."""
     spec = record.spec
     sigma = record.estimates.sigma2**0.5
-    alone = len(spec.spreads) == 1 and spec.weights is None
-    held = "other terms at their mean" if len(spec.spreads) > 1 else "at weight one"
-    for margin, spread, slopes in zip(spec.spreads, noise.spreads, noise.slopes(), strict=True):
+    alone = len(spec.variance_terms) == 1 and spec.weights is None
+    held = "other terms at their mean" if len(spec.variance_terms) > 1 else "at weight one"
+    for margin, spread, slopes in zip(
+        spec.variance_terms, noise.variance_terms, noise.slopes(), strict=True
+    ):
         if spread.by_level:
             levels = spec.levels[margin.variables[0]]
             sds = sigma * np.exp(spread.times(np.arange(len(levels)), slopes))
@@ -141,7 +143,7 @@ def _spread_rows(record: FitRecord, noise: Noise) -> Iterator[tuple[str, str, st
             ends = sigma * np.exp(spread.times(np.array([number.lower, number.upper]), slopes))
             name = f"log sd, slope in {margin.name}" + " per day" * (number.kind != "number")
             yield name, f"{slopes[0]:.4g}", _sd_range(*ends) if alone else ""
-    if spec.spreads and not alone and record.training is not None:
+    if spec.variance_terms and not alone and record.training is not None:
         sds = np.sqrt(variances_in_use(record))
         yield "over all rows", "", _sd_range(sds.min(), sds.max())
 

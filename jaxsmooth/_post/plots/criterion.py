@@ -92,8 +92,8 @@ def draw_criterion(record: FitRecord, names: Names | None, ax: "Axes | None") ->
     smooths = [
         (n, ("log_lambda", i)) for i, n in enumerate(piece_names(spec, record.estimates.design))
     ]
-    spreads = [(n, ("log_sigma", i)) for i, n in enumerate(variance_names(spec))]
-    known = dict(smooths[:1] + spreads[:1] + smooths[1:] + spreads[1:])
+    variance_terms = [(n, ("log_sigma", i)) for i, n in enumerate(variance_names(spec))]
+    known = dict(smooths[:1] + variance_terms[:1] + smooths[1:] + variance_terms[1:])
     if not known:
         raise ValueError("The model has no smooth term or random effect, so nothing is tuned.")
     names = list(known)[:2] if names is None else names

@@ -165,7 +165,7 @@ def _check_bends(records: Sequence[FitRecord]) -> None:
     overlapping = {
         number: design.overlap is None
         for number, design in designs.items()
-        if design.pieces and design.free_parts
+        if design.pieces and design.unpenalized_parts
     }
     if isinstance(records[0].criterion, ML) and len(set(overlapping.values())) > 1:
         number = next(number for number, old in overlapping.items() if old)

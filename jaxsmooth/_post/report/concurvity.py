@@ -54,7 +54,7 @@ class Concurvity:
         self._record = record
         self._gram = absorbed_gram(system, estimates.roots)
         self._bends = [_bend(record, self._gram, piece) for piece in range(len(design.pieces))]
-        unpenalized = slice(design.first_free, None)
+        unpenalized = slice(design.first_unpenalized, None)
         information = self._gram[unpenalized, unpenalized] + np.diag(design.aliased)
         self._covariance = np.linalg.pinv(information, 1e-15, hermitian=True)
         self._overlaps = [self._gram[unpenalized] @ bend.shapes for bend in self._bends]

@@ -54,17 +54,17 @@ def pieces_of(design: Design, parts: list[int]) -> list[int]:
 def over_columns(design: Design, by_piece: Array) -> Annotated[Array, "coefficients"]:
     """Each piece's value in its columns, and zero in the unpenalised ones."""
     sizes = [piece.size for piece in design.pieces]
-    return np.pad(np.repeat(by_piece[: len(sizes)], sizes), (0, len(design.free_parts)))
+    return np.pad(np.repeat(by_piece[: len(sizes)], sizes), (0, len(design.unpenalized_parts)))
 
 
-def lifts(record: FitRecord, free_rows: dict[str, Array]) -> Annotated[Array, "pieces"]:
+def lifts(record: FitRecord, unpenalized_rows: dict[str, Array]) -> Annotated[Array, "pieces"]:
     """A term with no unpenalised direction is tested on its smoothest penalised ones.
 
     If it was tuned away, its roots grow by these factors, until those directions can be seen.
     """
     estimates, design, terms = record.estimates, record.estimates.design, term_parts(record.spec)
     factors, norms = np.ones(len(design.pieces)), estimates.moments.gram.diagonal()
-    for name in (name for name, rows in free_rows.items() if not len(rows)):
+    for name in (name for name, rows in unpenalized_rows.items() if not len(rows)):
         for i in pieces_of(design, terms[name]):
             root, size = abs(estimates.roots[i]), norms[piece_spans(design)[i]].sum()
             if root > _VANISHED and size > 0:
@@ -76,9 +76,9 @@ def lifted(estimates: Estimates, factors: Array) -> Estimates:
     """So small a smooth grows with the square of its root, and moves nothing else."""
     if (factors == 1).all():
         return estimates
-    roots = estimates.roots * np.r_[factors, np.ones(len(estimates.roots) - len(factors))]
+    cov_params = estimates.roots * np.r_[factors, np.ones(len(estimates.roots) - len(factors))]
     grown = estimates.coefficients * (1 + over_columns(estimates.design, factors**2 - 1))
-    return dataclasses.replace(estimates, roots=roots, coefficients=grown)
+    return dataclasses.replace(estimates, roots=cov_params, coefficients=grown)
 
 
 def smoothest_count(record: FitRecord, first: int) -> int:
@@ -86,7 +86,9 @@ def smoothest_count(record: FitRecord, first: int) -> int:
     design = record.estimates.design
     piece = design.pieces[first]
     cycles = sum(record.spec.margins[i].kind == "periodic" for i in design.margins(piece, True))
-    return 2**cycles * math.prod(design.bases[i].n_free for i in design.margins(piece, False))
+    return 2**cycles * math.prod(
+        design.bases[i].n_unpenalized for i in design.margins(piece, False)
+    )
 
 
 def _hypothesis(
@@ -94,10 +96,10 @@ def _hypothesis(
 ) -> Hypothesis:
     design = estimates.design
     pieces = pieces_of(design, term_parts(record.spec)[term])
-    roots = over_columns(design, estimates.roots[: len(design.pieces)])
+    cov_params = over_columns(design, estimates.roots[: len(design.pieces)])
     own = over_columns(design, np.isin(np.arange(len(design.pieces)), pieces))
-    columns = np.flatnonzero(own & (np.abs(roots) > _VANISHED))
-    rough = (columns[:, None] == np.arange(len(roots))) / roots[columns, None]
+    columns = np.flatnonzero(own & (np.abs(cov_params) > _VANISHED))
+    rough = (columns[:, None] == np.arange(len(cov_params))) / cov_params[columns, None]
     # In units of its prior sd, a direction's posterior variance is the share that is not kept.
     left, sd, right = np.linalg.svd(posterior.loadings(rough).dense / posterior.sigma, False)
     rough, kept = left.T @ rough, 1 - sd**2

@@ -20,7 +20,7 @@ def coding_constant(record: FitRecord) -> float:
     if isinstance(record.criterion, ML):
         return 0.0
     scales = np.asarray(design.mix).diagonal()[~design.aliased]
-    return float(estimates.moments.free_log_det - 2 * np.log(abs(scales)).sum())
+    return float(estimates.moments.unpenalized_log_det - 2 * np.log(abs(scales)).sum())
 
 
 def log_likelihood(record: FitRecord, wanted: str = "log_likelihood") -> float:

@@ -9,7 +9,7 @@ from jaxsmooth._backend.types import Array
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._frames.spec import encoding
 from jaxsmooth._frames.spec.groups import flat_keys
-from jaxsmooth._frames.spec.noise import spread_inputs
+from jaxsmooth._frames.spec.noise import variance_inputs
 from jaxsmooth._frames.spec.spec import Spec, Values
 from jaxsmooth._model.design import Design
 from jaxsmooth._post.inference.intervals import chunks
@@ -40,7 +40,7 @@ def _side_by_side(a: FitRecord, b: FitRecord) -> list[_Model]:
 def _unpenalized(model: _Model, values: Values) -> Array:
     """The aliased columns too, which on made-up rows the others may not span."""
     design = model.design
-    columns = design.free(encoding.inputs(model.spec, values), values.n)
+    columns = design.unpenalized(encoding.inputs(model.spec, values), values.n)
     return np.c_[columns @ np.asarray(design.mix), columns[:, np.asarray(design.aliased)]]
 
 
@@ -90,8 +90,8 @@ def _smooths(model: _Model) -> Iterator[Component]:
 def _log_sd_columns(model: _Model) -> np.ndarray:
     columns: list[Array] = [np.ones((model.values.n, 1))]
     if model.spec.noise is not None and model.design.noise is not None:
-        inputs = spread_inputs(model.spec.noise, model.values)
-        pairs = zip(model.design.noise.spreads, inputs, strict=True)
+        inputs = variance_inputs(model.spec.noise, model.values)
+        pairs = zip(model.design.noise.variance_terms, inputs, strict=True)
         columns += [spread.columns(x) for spread, x in pairs]
     return np.concatenate(columns, axis=1)
 

@@ -112,6 +112,6 @@ def variance_rows(record: FitRecord, edf: np.ndarray) -> Iterator[Row]:
     if spec.family is not None:
         return
     sigma2 = float(estimates.sigma2)
-    remark = "geometric mean of the rows" if spec.spreads else ""
+    remark = "geometric mean of the rows" if spec.variance_terms else ""
     remark = remark if estimates.identified.sigma2 else "not identified"
     yield "Noise (sigma2)", f"{sigma2:.5g}", f"{sigma2**0.5:.4g}", "", "", remark

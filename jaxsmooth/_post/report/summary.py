@@ -16,7 +16,7 @@ from jaxsmooth._fit.status import Status
 from jaxsmooth._frames.data.display import WIDTH, Cells, p_text, page, paragraphs
 from jaxsmooth._frames.data.text import label_text
 from jaxsmooth._frames.record import FitRecord
-from jaxsmooth._frames.spec.encoding import effect_names, free_names
+from jaxsmooth._frames.spec.encoding import effect_names, unpenalized_names
 from jaxsmooth._post.inference.coefficients import Coefficient, coefficients
 from jaxsmooth._post.inference.names import (
     criterion_name,
@@ -128,7 +128,7 @@ def _head(record: FitRecord) -> Iterator[str]:
 
 def _coefficient_rows(record: FitRecord, tests: dict[str, Row]) -> Iterator[Row]:
     """`tests` has the texts of each tested coefficient's estimate, se, df and p."""
-    left_out = set(compress(free_names(record.spec), record.estimates.aliased))
+    left_out = set(compress(unpenalized_names(record.spec), record.estimates.aliased))
     for name, (estimate, se) in coefficients(record).items():
         if math.isnan(estimate):
             yield name, *[""] * 4, "left out: collinear" if name in left_out else "not determined"
@@ -229,7 +229,7 @@ def _freedom(record: FitRecord) -> _Freedom:
     spec, design = record.spec, record.estimates.design
     with jax.enable_x64(True):
         by_piece, by_effect = (np.maximum(edf, 0.0) for edf in record.posterior.edf())
-    owners = [*(piece.part for piece in design.pieces), *design.free_parts]
+    owners = [*(piece.part for piece in design.pieces), *design.unpenalized_parts]
     shares = np.concatenate([by_piece, ~np.asarray(design.aliased)])
     edf = {t: float(shares[np.isin(owners, own)].sum()) for t, own in term_parts(spec).items()}
     for effect, freedom in zip(spec.effects, by_effect, strict=True):

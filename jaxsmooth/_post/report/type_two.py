@@ -7,7 +7,7 @@ import numpy as np
 from jaxsmooth._backend.linalg import ALIASED
 from jaxsmooth._backend.types import Array
 from jaxsmooth._frames.record import FitRecord
-from jaxsmooth._frames.spec.encoding import free_names
+from jaxsmooth._frames.spec.encoding import unpenalized_names
 from jaxsmooth._frames.spec.spec import Spec
 from jaxsmooth._post.inference.coefficients import coefficient_columns
 from jaxsmooth._post.inference.names import term_parts
@@ -29,9 +29,9 @@ def containing_terms(spec: Spec, term: str) -> list[str]:
 def _uncentering(record: FitRecord) -> Annotated[Array, "free free"]:
     """From the engine's coefficients to the formula's. With an intercept no test depends on it."""
     spec, design = record.spec, record.estimates.design
-    change = np.eye(len(design.free_parts))
+    change = np.eye(len(design.unpenalized_parts))
     if not spec.intercept:
-        parts = (spec.parts[part].margins for part in design.free_parts)
+        parts = (spec.parts[part].margins for part in design.unpenalized_parts)
         plain = [not any(spec.margins[i].smooth for i in own) for own in parts]
         change[np.array(plain, bool)] = coefficient_columns(record)[1][:, design.n_penalized :]
     return change
@@ -39,7 +39,9 @@ def _uncentering(record: FitRecord) -> Annotated[Array, "free free"]:
 
 def _order_of_r(record: FitRecord) -> np.ndarray:
     place = {name: i for i, name in enumerate(coefficient_columns(record, as_in_r=True)[0])}
-    return np.argsort([place.get(name, -1) for name in free_names(record.spec)], kind="stable")
+    return np.argsort(
+        [place.get(name, -1) for name in unpenalized_names(record.spec)], kind="stable"
+    )
 
 
 def _covariance_root(record: FitRecord) -> Annotated[Array, "free free"]:
@@ -51,8 +53,8 @@ def _covariance_root(record: FitRecord) -> Annotated[Array, "free free"]:
     """
     design = record.estimates.design
     if design.family is None and design.noise is None:
-        return np.eye(len(design.free_parts))
-    return record.posterior.whitener[design.first_free :, design.first_free :].T
+        return np.eye(len(design.unpenalized_parts))
+    return record.posterior.whitener[design.first_unpenalized :, design.first_unpenalized :].T
 
 
 def _at_full_rank(root: Array, tested: np.ndarray, above: np.ndarray) -> Array:
@@ -110,7 +112,7 @@ def type_two_rows(record: FitRecord) -> dict[str, Annotated[Array, "_ coefficien
         coordinates = np.linalg.solve(change.T, centered.T).T  # the columns, in orthonormal ones
     else:
         coordinates, root = None, change @ mix @ root
-    owners = np.array(design.free_parts, int)[order]
+    owners = np.array(design.unpenalized_parts, int)[order]
     found: dict[str, Array] = {}
     terms = term_parts(spec)
     for term, parts in terms.items():

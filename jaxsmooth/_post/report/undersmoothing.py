@@ -65,11 +65,13 @@ class Undersmoother:
         parts = term_parts(self._record.spec)
         return pieces_of(self._estimates.design, [part for term in terms for part in parts[term]])
 
-    def _evidence_at(self, roots: Array, term: str, higher: list[str]) -> Evidence:
+    def _evidence_at(self, cov_params: Array, term: str, higher: list[str]) -> Evidence:
         """A family's coefficients are those of its working model, as in any Wald test."""
         fit = self._estimates
-        solved = solve_system(fit.design, fit.moments, Forms(self._system), roots, REML(), None)
-        fit = dataclasses.replace(fit, roots=roots, coefficients=solved.coefficients)
+        solved = solve_system(
+            fit.design, fit.moments, Forms(self._system), cov_params, REML(), None
+        )
+        fit = dataclasses.replace(fit, roots=cov_params, coefficients=solved.coefficients)
         left_out = np.concatenate([self._free[term][:0], *(self._free[name] for name in higher)])
         fit, posterior = _given_zero(fit, Posterior.of(fit), left_out)
         return evidence_of(self._record, fit, posterior, term, self._free[term])
@@ -86,15 +88,17 @@ class Undersmoother:
 
     def _evidence(self, term: str, rivals: list[int], edf: float) -> Evidence:
         higher = containing_terms(self._record.spec, term)
-        roots = np.array(self._estimates.roots)
-        roots[rivals] = [self._freeing_root(piece, edf) for piece in rivals]
-        roots[self._pieces(higher)] = 0.0
+        cov_params = np.array(self._estimates.roots)
+        cov_params[rivals] = [self._freeing_root(piece, edf) for piece in rivals]
+        cov_params[self._pieces(higher)] = 0.0
         tuned = [piece for piece in self._pieces([term]) if not self._estimates.design.held[piece]]
         if len(tuned) == 1:  # it may have been tuned to zero, from which no factor leads back
-            roots[tuned] = self._freeing_root(tuned[0], 0.0)
+            cov_params[tuned] = self._freeing_root(tuned[0], 0.0)
         if tuned:
-            roots[tuned] *= math.sqrt(_best_factor(self._evidence_at(roots, term, higher)))
-        return self._evidence_at(roots, term, higher)
+            cov_params[tuned] *= math.sqrt(
+                _best_factor(self._evidence_at(cov_params, term, higher))
+            )
+        return self._evidence_at(cov_params, term, higher)
 
     def retested(self, plain: dict[str, Evidence]) -> Iterator[tuple[str, Evidence, list[int]]]:
         """Each term that is confounded, or lies in one that is; its evidence; and the smooths."""

@@ -21,10 +21,10 @@ from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._frames.spec.encoding import effect_names
 from jaxsmooth._model.design import spans
 from jaxsmooth._model.noise.covariance import Noise
-from jaxsmooth._model.params import FIRST_ROOT, patterns
+from jaxsmooth._model.params import FIRST_PARAM, patterns
 from jaxsmooth._post.inference.names import class_names, variance_name
 from jaxsmooth._post.report.table import source_notes
-from jaxsmooth._post.uncertainty.local_likelihood import Vicinity, vicinity_of
+from jaxsmooth._post.uncertainty.local_likelihood import LocalLikelihood, local_likelihood_of
 from jaxsmooth._post.uncertainty.profile import Goal, Region
 from jaxsmooth._post.uncertainty.reml_refit import by_likelihood, in_engine
 from jaxsmooth._solve.equations.estimates import Estimates
@@ -89,7 +89,7 @@ class _Quantity(NamedTuple):
     sds: tuple[int, ...] = ()  # of a correlation: how many quantities earlier they are
 
 
-def _sd(name: str, near: Vicinity, value: Goal, reads: Sequence[int]) -> _Quantity:
+def _sd(name: str, near: LocalLikelihood, value: Goal, reads: Sequence[int]) -> _Quantity:
     small = near.center.copy()
     small[list(reads)] = _BLUR
     blur = value(small, float(near.estimates.sigma2) ** 0.5)
@@ -101,7 +101,7 @@ def _sd(name: str, near: Vicinity, value: Goal, reads: Sequence[int]) -> _Quanti
 
 
 def _correlation(
-    name: str, near: Vicinity, pair: Callable[[Array], Array], reads: Sequence[int]
+    name: str, near: LocalLikelihood, pair: Callable[[Array], Array], reads: Sequence[int]
 ) -> _Quantity:
     """That of two effects, whose rows of the factor of their covariance are `pair(u)`.
 
@@ -126,11 +126,11 @@ def _correlation(
     return _Quantity(name, lambda u, _: cosine_and_sine(u)[0], goal, (-1.0, 1.0), reads)
 
 
-def _effect_quantities(record: FitRecord, near: Vicinity) -> Iterator[_Quantity]:
+def _effect_quantities(record: FitRecord, near: LocalLikelihood) -> Iterator[_Quantity]:
     spec, design = record.spec, record.estimates.design
 
     def factor(mix: Array, places: Array, u: Array) -> Array:
-        return mix @ np.r_[0.0, 1.0, near.space.roots(u)][places]
+        return mix @ np.r_[0.0, 1.0, near.space.cov_params(u)][places]
 
     def sd(own: Callable[[Array], Array], j: int, u: Array, sigma: float) -> float:
         return sigma * float(np.linalg.norm(own(u)[j]))
@@ -142,7 +142,8 @@ def _effect_quantities(record: FitRecord, near: Vicinity) -> Iterator[_Quantity]
         for group, places in zip(class_names(spec, effect), by_class, strict=True):
             own = partial(factor, mix, places)
             reads = [
-                [p - FIRST_ROOT for p in places[row != 0].ravel() if p >= FIRST_ROOT] for row in mix
+                [p - FIRST_PARAM for p in places[row != 0].ravel() if p >= FIRST_PARAM]
+                for row in mix
             ]
             for j, name in enumerate(names):
                 label = f"sd({variance_name(effect, group, name)})"
@@ -160,7 +161,7 @@ def _logarithm(name: str, value: Goal, reads: Sequence[int]) -> _Quantity:
     return _Quantity(name, value, lambda u, sigma: np.log(value(u, sigma)), (0.0, np.inf), reads)
 
 
-def _noise_quantities(record: FitRecord, near: Vicinity) -> Iterator[_Quantity]:
+def _noise_quantities(record: FitRecord, near: LocalLikelihood) -> Iterator[_Quantity]:
     spec, noise = record.spec, record.estimates.design.noise
     # As the correlation goes to 1, sigma grows without end.
     serial = np.flatnonzero(near.space.kind("correlation_length") & near.movable).tolist()
@@ -170,17 +171,17 @@ def _noise_quantities(record: FitRecord, near: Vicinity) -> Iterator[_Quantity]:
     first = record.estimates.design.counts.before_noise
 
     def at(u: Array) -> Noise:
-        return replace(noise, values=near.space.roots(u)[first:])
+        return replace(noise, values=near.space.cov_params(u)[first:])
 
     def level_sd(term: int, code: int, u: Array, sigma: float) -> float:
-        log = noise.spreads[term].times(np.array([code]), at(u).slopes()[term])
+        log = noise.variance_terms[term].times(np.array([code]), at(u).slopes()[term])
         return sigma * float(np.exp(log[0]))
 
     def coordinate(index: int, u: Array, _: float) -> float:
         return float(u[index])
 
     def root(index: int, u: Array, _: float) -> float:
-        return float(near.space.roots(u)[index])
+        return float(near.space.cov_params(u)[index])
 
     if noise.spacing is not None:
         signed = bool(noise.spacing.signed)
@@ -191,10 +192,10 @@ def _noise_quantities(record: FitRecord, near: Vicinity) -> Iterator[_Quantity]:
             (-1.0 * signed, 1.0),
             [first],
         )
-    places = spans([len(spread.center) for spread in noise.spreads], first + noise.n_serial)
-    for term, (margin, place) in enumerate(zip(spec.noise.spreads, places, strict=True)):
+    places = spans([len(spread.center) for spread in noise.variance_terms], first + noise.n_serial)
+    for term, (margin, place) in enumerate(zip(spec.noise.variance_terms, places, strict=True)):
         reads = range(place.start, place.stop)
-        if not noise.spreads[term].by_level:
+        if not noise.variance_terms[term].by_level:
             value, goal = partial(root, place.start), partial(coordinate, place.start)
             name = f"slope of log sigma in {margin.name}"
             yield _Quantity(name, value, goal, (-np.inf, np.inf), reads)
@@ -204,14 +205,16 @@ def _noise_quantities(record: FitRecord, near: Vicinity) -> Iterator[_Quantity]:
             yield _logarithm(name, partial(level_sd, term, code), [*reads, *serial])
 
 
-def _quantities(record: FitRecord, near: Vicinity) -> Iterator[_Quantity]:
+def _quantities(record: FitRecord, near: LocalLikelihood) -> Iterator[_Quantity]:
     counts = record.estimates.design.counts
     yield from _effect_quantities(record, near)
     if record.spec.family is None:
         yield from _noise_quantities(record, near)
     elif counts.log_dispersion:
         place = counts.before_family
-        root = _sd("dispersion", near, lambda u, _: abs(float(near.space.roots(u)[place])), [place])
+        root = _sd(
+            "dispersion", near, lambda u, _: abs(float(near.space.cov_params(u)[place])), [place]
+        )
         yield root._replace(value=lambda u, _: root.value(u, 1.0) ** 2, least=root.least**2)
 
 
@@ -227,7 +230,7 @@ def _limit(region: Region, own: _Quantity, upper: bool) -> float:
 
 
 def _intervals(record: FitRecord, level: float) -> tuple[tuple[str, ...], np.ndarray]:
-    near = vicinity_of(record)
+    near = local_likelihood_of(record)
     quantities, rows = list(_quantities(record, near)), list[tuple[float, float, float]]()
     region = Region(near, NormalDist().inv_cdf(0.5 + level / 2) ** 2)
     spanned = (near.space.upper == 0) & near.space.kind("log_sigma", "correlation_length")

@@ -14,7 +14,11 @@ from jaxsmooth._post.report.hypotheses import Evidence, evidence_of, lifted, lif
 from jaxsmooth._post.report.tails import f_tail
 from jaxsmooth._post.report.type_two import type_two_rows
 from jaxsmooth._post.report.undersmoothing import Undersmoother
-from jaxsmooth._post.uncertainty.local_likelihood import Vicinity, spare_rows, vicinity_of
+from jaxsmooth._post.uncertainty.local_likelihood import (
+    LocalLikelihood,
+    local_likelihood_of,
+    spare_rows,
+)
 from jaxsmooth._post.uncertainty.reml_refit import remembered
 from jaxsmooth._post.uncertainty.sensitivity import sensitivity
 from jaxsmooth._solve.criteria import ML
@@ -45,12 +49,14 @@ class Wald(NamedTuple):
     confounded: dict[str, list[int]]
 
 
-def _log_variances(near: Vicinity, rows: Array, rough: Array, factors: Array, u: Array) -> Array:
+def _log_variances(
+    near: LocalLikelihood, rows: Array, rough: Array, factors: Array, u: Array
+) -> Array:
     """Those that the rows would have without a penalty, but for a constant."""
-    (design, system), roots = near.system(u), near.space.roots(u)
-    roots = roots * np.r_[factors, np.ones(len(roots) - len(factors))]
-    variances, scale = unit_variances(design, system, roots, rows)
-    prior = rows**2 @ over_columns(design, roots) ** 2
+    (design, system), cov_params = near.system(u), near.space.cov_params(u)
+    cov_params = cov_params * np.r_[factors, np.ones(len(cov_params) - len(factors))]
+    variances, scale = unit_variances(design, system, cov_params, rows)
+    prior = rows**2 @ over_columns(design, cov_params) ** 2
     return np.log(scale * variances / np.where(rough, 1 - variances / prior, 1.0))
 
 
@@ -67,7 +73,7 @@ def _errors(
     exact = record.estimates.status == Status.EXACT_FIT
     if exact or not (finite.any() or isinstance(record.criterion, ML)):
         return np.full(len(rows), spare), None
-    near = vicinity_of(record)
+    near = local_likelihood_of(record)
     read = partial(_log_variances, near, rows, rough, factors)
     logs, values = sensitivity(near, rows, read if finite.any() else lambda _: 0.0 * rough, smooth)
     # No estimate of a variance is worse than one square, whatever the delta method says on a ridge.

@@ -42,12 +42,12 @@ _OWN = ("score", "edf", "rss", "sigma2", "fitted", "eta", "effects", "covariance
 
 
 def _cells(design: Design) -> int:
-    return design.n_dense * (design.n_dense + sum(design.groupings[i].size for i in design.chain))
+    return design.n_dense * (design.n_dense + sum(design.groupings[i].size for i in design.nested))
 
 
 def _is_plain(design: Design, rows: Rows) -> bool:
     """Whether the moments are small, and the same but for y at every step of every search."""
-    if design.family is not None or design.moves or design.held.any() or design.linked:
+    if design.family is not None or design.moves or design.held.any() or design.sparse_crossed:
         return False
     most = _MOST_CELLS * (_SPECTRAL if design.spectral else 1)
     small = _cells(design) <= most and len(rows.y) <= chunk_size(design.n_dense)
@@ -68,7 +68,7 @@ class ResponseBatch:
             status=np.zeros((), int),
             converged=np.ones((), bool),
         )
-        forms = cheap_forms(design, problem.moments, criterion)
+        forms = cheap_forms(design, problem.cross_products, criterion)
         space = movable_space(space_of(problem, criterion, np.ones(()), forms), problem, criterion)
         diagonal = np.arange(counts.log_lambda + counts.log_sigma)
         self._columns = np.r_[diagonal, counts.log_lambda + neighbours(design)[1]]
@@ -89,10 +89,10 @@ class ResponseBatch:
             return None
         with one_blas_thread():
             problem = make_problem(design, rows, criterion=criterion)
-            design, moments = problem.design, problem.moments
+            design, cross_products = problem.design, problem.cross_products
             # What the data determine when all variances are zero, they determine at any others.
-            known = identified_at(design, moments, np.zeros(design.n_params), criterion)
-            if moments.spanned(design).any() or not all(map(np.all, jax.tree.leaves(known))):
+            known = identified_at(design, cross_products, np.zeros(design.n_params), criterion)
+            if cross_products.spanned(design).any() or not all(map(np.all, jax.tree.leaves(known))):
                 return None
             if space_of(problem, criterion, np.ones(())).cut > 0:
                 return None
@@ -104,9 +104,14 @@ class ResponseBatch:
     def _solved(self, sums: ResponseSums, y: Array, u: Array) -> dict[str, Any]:
         """The fields of one response's `Estimates` that are its own."""
         problem, space = self._problem, self._space
-        moments = sums.within(problem.moments)
-        forms, rows = response_forms(problem, moments, self._criterion), self._rows._replace(y=y)
-        found = solve_system(problem.design, moments, forms, space.roots(u), self._criterion, rows)
+        cross_products = sums.within(problem.cross_products)
+        forms, rows = (
+            response_forms(problem, cross_products, self._criterion),
+            self._rows._replace(y=y),
+        )
+        found = solve_system(
+            problem.design, cross_products, forms, space.cov_params(u), self._criterion, rows
+        )
         own = {name: getattr(found, name) for name in (*_OWN, "params", "roots")}
         return own | {"limits": space.limits(u)}
 
@@ -138,7 +143,7 @@ class ResponseBatch:
         for ordinary, *row in zip(sure, *map(np.array, leaves), strict=True):
             if ordinary:
                 one, fields = jax.tree.unflatten(structure, row)
-                moments = one.within(self._problem.moments)
-                yield dataclasses.replace(self._like, moments=moments, **fields)
+                cross_products = one.within(self._problem.cross_products)
+                yield dataclasses.replace(self._like, moments=cross_products, **fields)
             else:
                 yield None

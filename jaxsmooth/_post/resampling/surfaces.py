@@ -15,44 +15,52 @@ from jaxsmooth._fit.space.space import Space
 from jaxsmooth._solve.criteria import Criterion
 from jaxsmooth._solve.equations.problem import Problem
 from jaxsmooth._solve.equations.reduce import Forms, cheap_forms, find_pools
-from jaxsmooth._solve.equations.system import System, Tier
-from jaxsmooth._solve.products.cross_products import Moments
+from jaxsmooth._solve.equations.system import DiagonalBlock, System
+from jaxsmooth._solve.products.cross_products import CrossProducts
 from jaxsmooth._solve.products.responses import ResponseSums
-from jaxsmooth._solve.shortcuts.diagonal import with_diagonal_tier
+from jaxsmooth._solve.shortcuts.diagonal import with_diagonalized_block
 
 _CELLS = 100_000  # points go together while their largest arrays stay in the cache
 
 
-def response_forms(problem: Problem, moments: Moments, criterion: Criterion) -> Forms:
+def response_forms(problem: Problem, cross_products: CrossProducts, criterion: Criterion) -> Forms:
     """The cheap forms, without the outer products that pay only if many points share them."""
-    forms = cheap_forms(problem.design, moments, criterion)
+    forms = cheap_forms(problem.design, cross_products, criterion)
     if forms.reduced is None:
         return forms
-    tiers = tuple(tier._replace(outer=None) for tier in forms.reduced.tiers)
-    return forms._replace(reduced=dataclasses.replace(forms.reduced, tiers=tiers))
+    diagonal_blocks = tuple(
+        diagonal_block._replace(outer=None) for diagonal_block in forms.reduced.diagonal_blocks
+    )
+    return forms._replace(
+        reduced=dataclasses.replace(forms.reduced, diagonal_blocks=diagonal_blocks)
+    )
 
 
 def _with_pools(system: System) -> System:
     """Equal groups merged, however few they are. Only the response may be traced."""
-    tier = system.tiers[0] if len(system.tiers) == 1 else None
-    if tier is None or tier.rest is None or namespace(tier.own) is not np:
-        return with_diagonal_tier(system)
-    (groups, width, size), pools = tier.rest.shape, find_pools(tier)
+    diagonal_block = system.diagonal_blocks[0] if len(system.diagonal_blocks) == 1 else None
+    if (
+        diagonal_block is None
+        or diagonal_block.rest is None
+        or namespace(diagonal_block.gram) is not np
+    ):
+        return with_diagonalized_block(system)
+    (groups, width, size), pools = diagonal_block.rest.shape, find_pools(diagonal_block)
     first, counts = pools.first, np.diff(pools.edges)
     if len(first) * width * size > 2 * groups:
-        return with_diagonal_tier(system)
+        return with_diagonalized_block(system)
     members = np.zeros((len(first), groups, 1))
     members[np.repeat(np.arange(len(first)), counts), pools.order] = 1.0
-    rows = tier.rest.reshape(groups, width * size)
+    rows = diagonal_block.rest.reshape(groups, width * size)
     outer = ((members * rows).swapaxes(1, 2) @ rows).reshape(-1, width, size, width, size)
-    merged = Tier(
-        tier.own[first],
-        tier.places if len(tier.places) == 1 else tier.places[first],
+    merged = DiagonalBlock(
+        diagonal_block.gram[first],
+        diagonal_block.places if len(diagonal_block.places) == 1 else diagonal_block.places[first],
         multiplicity=counts * 1.0,
         outer=outer.swapaxes(2, 3).reshape(-1, size * size),
-        turn=None if tier.turn is None else tier.turn[first],
+        turn=None if diagonal_block.turn is None else diagonal_block.turn[first],
     )
-    return dataclasses.replace(system, tiers=(merged,))
+    return dataclasses.replace(system, diagonal_blocks=(merged,))
 
 
 class Surfaces:
@@ -69,7 +77,9 @@ class Surfaces:
 
         def moving(sums: ResponseSums) -> list[Array]:
             nonlocal structure
-            system = response_forms(problem, sums.within(problem.moments), criterion).cheapest
+            system = response_forms(
+                problem, sums.within(problem.cross_products), criterion
+            ).cheapest
             objective = SystemObjective(criterion, _with_pools(system))
             own, structure = jax.tree.flatten(objective)
             leaves.extend(None if isinstance(leaf, jax.Array) else leaf for leaf in own)
@@ -79,7 +89,7 @@ class Surfaces:
         def deviance(u: Array, moved: list[Array]) -> Array:
             given = iter(moved)
             own = [next(given) if leaf is None else leaf for leaf in leaves]
-            return jax.tree.unflatten(structure, own)(space.chart.roots(u))
+            return jax.tree.unflatten(structure, own)(space.chart.cov_params(u))
 
         self._moving = Mapped(moving, sample)
         self.use(sample)

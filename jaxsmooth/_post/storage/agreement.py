@@ -108,7 +108,7 @@ def _is_margin(margin: MarginSpec, spec: Spec) -> bool:
 def _has_degrees(spec: Spec) -> bool:
     """Whether each fixed df is one that a formula could have."""
     slopes = (m for effect in spec.effects for slope in effect.slopes for m in slope)
-    if any(margin.df is not None for margin in (*slopes, *spec.spreads)):
+    if any(margin.df is not None for margin in (*slopes, *spec.variance_terms)):
         return False
     tuned = any(margin.kind == "exp" and margin.theta is None for margin in spec.margins)
     for part in spec.parts:
@@ -153,13 +153,15 @@ def _is_effect(effect: EffectSpec, spec: Spec) -> bool:
 
 def _is_noise(noise: NoiseSpec, spec: Spec) -> bool:
     timed = not noise.series if noise.time is None else noise.time in spec.numbers
-    if not timed or {*noise.series} - {*spec.levels} or not (noise.time or noise.spreads):
+    if not timed or {*noise.series} - {*spec.levels} or not (noise.time or noise.variance_terms):
         return False
-    if any(m.smooth or m.centers or m.coding == "full" for m in noise.spreads):
+    if any(m.smooth or m.centers or m.coding == "full" for m in noise.variance_terms):
         return False
-    if not all(_is_margin(margin, spec) for margin in noise.spreads):
+    if not all(_is_margin(margin, spec) for margin in noise.variance_terms):
         return False
-    return _shaped(noise.centers, [(width(margin, spec.levels),) for margin in noise.spreads])
+    return _shaped(
+        noise.centers, [(width(margin, spec.levels),) for margin in noise.variance_terms]
+    )
 
 
 def _is_family(family: FamilySpec, spec: Spec) -> bool:
@@ -220,18 +222,18 @@ def check_rows(spec: Spec, training: Training | None, tally: Tally, n: int) -> N
 
 
 def _check_sums(design: Design, stored: Fields) -> None:
-    dense, chain = design.n_dense, [design.groupings[i] for i in design.chain]
+    dense, chain = design.n_dense, [design.groupings[i] for i in design.nested]
     require(_shaped([stored["gram"], stored["xy"]], [(dense, dense), (dense,)]), "moments")
     require(len(stored["levels"]) == len(chain), "moments")
-    for i, (tier, grouping) in enumerate(zip(stored["levels"], chain, strict=True)):
+    for i, (diagonal_block, grouping) in enumerate(zip(stored["levels"], chain, strict=True)):
         shape, within = (grouping.n_groups, grouping.width), sum(own.width for own in chain[i:])
         shapes = [(*shape, within), (*shape, dense), shape]
-        require(_shaped([tier[name] for name in fields.SUMS], shapes), "moments")
+        require(_shaped([diagonal_block[name] for name in fields.SUMS], shapes), "moments")
 
 
 def check_estimates(spec: Spec, design: Design, document: Fields) -> None:
     stored, results, groupings = document["basis"], document["results"], design.groupings
-    chain, free = design.chain, len(design.free_parts)
+    chain, free = design.nested, len(design.unpenalized_parts)
     require(len({*chain} & {*range(len(groupings))}) == len(chain), "nested effects")
     sizes = list(itertools.pairwise(groupings[i].n_groups for i in chain))
     require(len(design.parents) == len(sizes), "nested effects")

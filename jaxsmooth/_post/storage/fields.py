@@ -110,8 +110,8 @@ def pack_spec(spec: Spec) -> Fields:
 
     levels = {name: cut_levels(own) for name, own in spec.levels.items()}
     cut = {name: rest for name, (_, rest) in levels.items() if rest is not None}
-    spreads = [_pack_margin(margin) for margin in spec.spreads]
-    noise = spec.noise and pack(spec.noise, NOISE) | {"spreads": spreads}
+    variance_terms = [_pack_margin(margin) for margin in spec.variance_terms]
+    noise = spec.noise and pack(spec.noise, NOISE) | {"spreads": variance_terms}
     return pack(spec, ("formula", "response", "offsets", "weights")) | {
         "numbers": entries(spec.numbers, _pack_number),
         "levels": entries(levels, lambda pair: pair[0]),
@@ -132,7 +132,7 @@ def unpack_spec(stored: Fields) -> Spec:
     levels, cut = mapping(stored["levels"]), mapping(stored.get("cut_labels", []))
     noise = stored.get("noise")
     if noise is not None:
-        noise = NoiseSpec(**unpack(noise, NOISE), spreads=margins(noise["spreads"]))
+        noise = NoiseSpec(**unpack(noise, NOISE), variance_terms=margins(noise["spreads"]))
     return Spec(
         **unpack(stored, ("formula", "response", "offsets", "weights")),
         numbers=mapping(stored["numbers"], _unpack_number),

@@ -28,9 +28,9 @@ from jaxsmooth._solve.identification.identified import all_identified
 from jaxsmooth._solve.laplace.inner import make_inner
 from jaxsmooth._solve.laplace.scores import check_criterion
 from jaxsmooth._solve.laplace.solution import row_fit
-from jaxsmooth._solve.products.cross_products import GroupSums, make_moments
+from jaxsmooth._solve.products.cross_products import GroupSums, make_cross_products
 from jaxsmooth._solve.products.pilot import Pilot
-from jaxsmooth._solve.products.whitened import moments_of
+from jaxsmooth._solve.products.whitened import whitened_cross_products
 
 _UNTUNED = 0.5  # the share of a fit's memory that it needs without its search
 
@@ -56,7 +56,9 @@ def _design(spec: Spec, params: Params, stored: Fields, noise: Noise | None) -> 
         for basis, transform in zip(design.bases, stored["transforms"], strict=True)
     )
     design = replace(design, bases=bases, overlap=stored.get("overlap"))
-    return replace(design, **unpack(stored, ("mix", "chain", "parents")))
+    return replace(
+        design, mix=stored["mix"], nested=tuple(stored["chain"]), parents=tuple(stored["parents"])
+    )
 
 
 def _estimates(
@@ -79,24 +81,27 @@ def _estimates(
     pilot = Pilot(stored["shift"], y_norm, n, log_weights, stored["free_gram"])
     eta = fitted = NO_ROWS
     rows = found = whitened = None
-    free_log_det = None if noise is None else np.array(stored["free_log_det"], float)
+    unpenalized_log_det = None if noise is None else np.array(stored["free_log_det"], float)
     if training is None:
         own = document["moments"]
-        tiers = tuple(GroupSums(**unpack(tier, fields.SUMS)) for tier in own["levels"])
-        moments = make_moments(
-            design, own["gram"], own["xy"], np.array(own["yy"], float), tiers, pilot
+        diagonal_blocks = tuple(
+            GroupSums(*(diagonal_block[name] for name in fields.SUMS))
+            for diagonal_block in own["levels"]
         )
-        moments = moments.with_links(design)
-        if free_log_det is not None:
-            moments = replace(moments, free_log_det=free_log_det)
+        cross_products = make_cross_products(
+            design, own["gram"], own["xy"], np.array(own["yy"], float), diagonal_blocks, pilot
+        )
+        cross_products = cross_products.as_sparse(design)
+        if unpenalized_log_det is not None:
+            cross_products = replace(cross_products, unpenalized_log_det=unpenalized_log_det)
     elif design.family is not None:
         check_criterion(criterion, design.family)
         inner = make_inner(design, encoding.rows(spec, training.values), pilot)
         with np.errstate(all="ignore"):
-            eta, fitted, *_, moments = row_fit(inner, stored["roots"], coefficients, effects)
+            eta, fitted, *_, cross_products = row_fit(inner, stored["roots"], coefficients, effects)
     else:
         rows = encoding.rows(spec, training.values)._replace(noise=noise_rows)
-        moments = moments_of(design, rows, pilot, free_log_det)
+        cross_products = whitened_cross_products(design, rows, pilot, unpenalized_log_det)
         eta, fitted = row_values(
             design, coefficients, effects, rows.inputs, rows.groups, len(rows.y)
         )
@@ -109,7 +114,7 @@ def _estimates(
             whitened = whitened * positive_or(sigma2) ** -0.5
     identified = all_identified(design)
     if document["criterion"]["tuned"]:
-        identified = identified_at(design, moments, stored["roots"], criterion)
+        identified = identified_at(design, cross_products, stored["roots"], criterion)
     return Estimates(
         **{name: np.array(results[name]) for name in fields.RESULTS},
         params=params,
@@ -123,7 +128,7 @@ def _estimates(
         coefficients=coefficients,
         roots=stored["roots"],
         design=design,
-        moments=moments,
+        moments=cross_products,
         noise=found,
         whitened_residuals=whitened,
     )

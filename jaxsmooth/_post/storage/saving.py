@@ -10,16 +10,24 @@ from jaxsmooth._model.design import Design
 from jaxsmooth._post.storage import archive, fields
 from jaxsmooth._post.storage.fields import Fields, pack
 from jaxsmooth._post.storage.steps import step_to_save
-from jaxsmooth._solve.products.cross_products import Moments
+from jaxsmooth._solve.products.cross_products import CrossProducts
 
 
 def _scalars(source: object, names: tuple[str, ...]) -> Fields:
     return {name: np.asarray(value).item() for name, value in pack(source, names).items()}
 
 
-def _moments(design: Design, moments: Moments) -> Fields:
-    tiers = [pack(tier, fields.SUMS) for tier in moments.without_links(design).tiers]
-    return {"gram": moments.gram, "xy": moments.xy, "yy": float(moments.yy), "levels": tiers}
+def _moments(design: Design, cross_products: CrossProducts) -> Fields:
+    diagonal_blocks = [
+        dict(zip(fields.SUMS, diagonal_block, strict=False))
+        for diagonal_block in cross_products.as_dense(design).diagonal_blocks
+    ]
+    return {
+        "gram": cross_products.gram,
+        "xy": cross_products.xy,
+        "yy": float(cross_products.yy),
+        "levels": diagonal_blocks,
+    }
 
 
 def write_record(record: FitRecord, path: str | os.PathLike[str]) -> None:
@@ -40,7 +48,9 @@ def write_record(record: FitRecord, path: str | os.PathLike[str]) -> None:
         | pack(estimates, ("effects", "covariances")),
         "basis": {
             "transforms": [getattr(basis, "transform", None) for basis in design.bases],
-            **pack(design, ("mix", "chain", "parents")),
+            **pack(design, ("mix",)),
+            "chain": design.nested,
+            "parents": design.parents,
             **pack(estimates, ("coefficients", "roots")),
             "shift": pilot.shift,
             "free_gram": pilot.gram,
@@ -51,7 +61,7 @@ def write_record(record: FitRecord, path: str | os.PathLike[str]) -> None:
     }
     if estimates.noise is not None:
         content["results"]["noise_identified"] = bool(estimates.noise.identified)
-        content["basis"]["free_log_det"] = float(estimates.moments.free_log_det)
+        content["basis"]["free_log_det"] = float(estimates.moments.unpenalized_log_det)
     if (step := step_to_save(record)) is not None:
         content["basis"]["step"] = step
     if design.overlap is not None:

@@ -23,13 +23,13 @@ from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._post.uncertainty.local_likelihood import (
     LEAST_CURVATURE,
     Axes,
-    FamilyVicinity,
-    Vicinity,
+    LocalFamilyLikelihood,
+    LocalLikelihood,
+    local_likelihood_of,
     spare_rows,
-    vicinity_of,
 )
 from jaxsmooth._post.uncertainty.reml_refit import by_reml, remembered
-from jaxsmooth._solve.laplace.tilts import free_information, tilt_count
+from jaxsmooth._solve.laplace.tilts import tilt_count, unpenalized_information
 
 _RISE = 3.0  # of the deviance at a node, which then has the weight 1 / 6
 _FARTHEST = 4.0  # in u: a factor of 50 in an sd
@@ -64,7 +64,7 @@ def full_source(record: FitRecord) -> FitRecord:
     return record if _has_tilts(record) else by_reml(record)
 
 
-def _split_axes(near: Vicinity) -> tuple[Axes, Axes]:
+def _split_axes(near: LocalLikelihood) -> tuple[Axes, Axes]:
     """The axes of the tilts; and those of the parameters, along which the tilts stay at their best.
 
     The errors along all of them are independent.
@@ -79,13 +79,13 @@ def _split_axes(near: Vicinity) -> tuple[Axes, Axes]:
     return of_tilts, near.principal_axes(identity[~tilts] - following)
 
 
-def _excess_variances(near: FamilyVicinity, of_tilts: Axes) -> tuple[Array, Array]:
+def _excess_variances(near: LocalFamilyLikelihood, of_tilts: Axes) -> tuple[Array, Array]:
     """The tilts' covariance less that which the posterior implies, as eigenvalues and axes."""
-    objective, roots = near.surface.settled(near.center), near.space.roots(near.center)
-    inner = objective.inner.at(roots)
+    objective, cov_params = near.surface.settled(near.center), near.space.cov_params(near.center)
+    inner = objective.inner.at(cov_params)
     assert inner.lean is not None
-    information, vectors = free_information(inner, roots, objective.mode)
-    lean = inner.lean[inner.design.first_free : -1] @ of_tilts.directions[:, near.tilts].T
+    information, vectors = unpenalized_information(inner, cov_params, objective.mode)
+    lean = inner.lean[inner.design.first_unpenalized : -1] @ of_tilts.directions[:, near.tilts].T
     # How far a unit along each axis moves the coefficients, in posterior sds.
     moves = vectors.T @ lean / np.sqrt(information)[:, None]
     excess, turns = eigh(np.diag(2 / of_tilts.curvature) - np.linalg.inv(moves.T @ moves))
@@ -98,7 +98,7 @@ def _nodes(record: FitRecord) -> _Nodes:
     uncertain = (record.tuned and estimates.design.n_params) or _has_tilts(record)
     if not uncertain or estimates.status == Status.EXACT_FIT:
         return _Nodes([], [])
-    near = vicinity_of(record)
+    near = local_likelihood_of(record)
     count = int(near.movable.sum() + (near.movable & ~near.tilts).sum())
     check_bytes(
         count * _KEPT * estimates.design.bytes_needed(sparse=True),
@@ -112,7 +112,7 @@ def _nodes(record: FitRecord) -> _Nodes:
     of_tilts, of_parameters = _split_axes(near)
     ahead, behind = map(solved, np.split(near.rim(of_parameters, _RISE, _FARTHEST), 2))
     pairs = list(zip(ahead, behind, strict=True))
-    if not (isinstance(near, FamilyVicinity) and len(of_tilts.curvature)):
+    if not (isinstance(near, LocalFamilyLikelihood) and len(of_tilts.curvature)):
         return _Nodes(pairs, [])
     excess, directions = _excess_variances(near, of_tilts)
     tilted = solved(near.center + _NUDGE * directions)

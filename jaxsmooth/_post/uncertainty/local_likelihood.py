@@ -32,7 +32,7 @@ from jaxsmooth._solve.equations.reduce import Forms, cheap_forms
 from jaxsmooth._solve.equations.system import System, build_system
 from jaxsmooth._solve.laplace.inner import outcomes_of
 from jaxsmooth._solve.products.layers import make_layers
-from jaxsmooth._solve.shortcuts.diagonal import with_diagonal_tier
+from jaxsmooth._solve.shortcuts.diagonal import with_diagonalized_block
 from jaxsmooth._solve.shortcuts.layered import layered_system
 
 STEP = 1e-3  # of central differences in u
@@ -48,9 +48,9 @@ def spare_rows(record: FitRecord) -> float:
     return float(estimates.n - restricted * estimates.design.rank)
 
 
-def _placed(space: Space, roots: Array) -> Array:
+def _placed(space: Space, cov_params: Array) -> Array:
     """The u of these roots, wherever they lie."""
-    u = dataclasses.replace(space, upper=space.upper + np.inf).place(roots[None])[0]
+    u = dataclasses.replace(space, upper=space.upper + np.inf).place(cov_params[None])[0]
     return np.where(space.kind("theta"), np.arcsinh(np.sqrt(abs(u))), u)
 
 
@@ -69,7 +69,7 @@ class Axes(NamedTuple):
     directions: Annotated[Array, "axes params"]
 
 
-class Vicinity:
+class LocalLikelihood:
     """The deviance, and the posterior, at points around the fit's own, which is `center`.
 
     `movable` are the coordinates that the data decide, and `inside` those of them that did not end
@@ -78,19 +78,21 @@ class Vicinity:
 
     surface: Surface
 
-    def __init__(self, record: FitRecord, space: Space, roots: Array, rows: Rows | None) -> None:
+    def __init__(
+        self, record: FitRecord, space: Space, cov_params: Array, rows: Rows | None
+    ) -> None:
         estimates, design = record.estimates, record.estimates.design
         if space.spacing is not None and estimates.params.correlation_length < 0:
             # A phi that was given may be negative where the search would not go.
             space = dataclasses.replace(space, spacing=space.spacing._replace(signed=np.ones(())))
-        self.estimates, self.space, self.center = estimates, space, _placed(space, roots)
+        self.estimates, self.space, self.center = estimates, space, _placed(space, cov_params)
         self.upper = np.maximum(space.upper, np.abs(self.center))
         self.spare, count = spare_rows(record), len(estimates.roots)
         limits = np.concatenate([getattr(estimates.limits, name) for name in Counts._fields])
-        limits = np.pad(limits, (0, len(roots) - count))
-        self.tilts = np.arange(len(roots)) >= count
+        limits = np.pad(limits, (0, len(cov_params) - count))
+        self.tilts = np.arange(len(cov_params)) >= count
         lost = space.kind("theta", "correlation_length", "log_sd") & (rows is None)
-        held = np.pad(design.held, (0, len(roots) - len(design.held))) | lost
+        held = np.pad(design.held, (0, len(cov_params) - len(design.held))) | lost
         bound = (limits < 0) & ~space.kind("correlation_length")  # a random walk is no bound
         self.movable = (record.tuned | self.tilts) & ~held & ~bound & (space.upper > 0)
         walks = (limits < 0) & (np.abs(self.center) < space.upper - STEP)
@@ -167,7 +169,7 @@ class Vicinity:
         return self.clipped(self.center + np.where(open_, short, lengths)[:, None] * ways)
 
 
-class GaussianVicinity(Vicinity):
+class LocalGaussianLikelihood(LocalLikelihood):
     def __init__(self, record: FitRecord) -> None:
         estimates, design = record.estimates, record.estimates.design
         rows = record.engine_rows() if design.moves and record.training else None
@@ -183,11 +185,15 @@ class GaussianVicinity(Vicinity):
         self.surface = Surface(self._objective(record.criterion), self.space)
 
     def _objective(self, criterion: Criterion) -> Objective:
-        design, moments, layers = self._problem.design, self._problem.moments, self._problem.layers
+        design, cross_products, layers = (
+            self._problem.design,
+            self._problem.cross_products,
+            self._problem.layers,
+        )
         if self._forms is not None:
-            return SystemObjective(criterion, with_diagonal_tier(self._forms.cheapest))
+            return SystemObjective(criterion, with_diagonalized_block(self._forms.cheapest))
         if layers is not None:
-            return LayeredObjective(criterion, layered_system(design, moments, layers))
+            return LayeredObjective(criterion, layered_system(design, cross_products, layers))
         return ProblemObjective(criterion, self._problem)
 
     @cached_property
@@ -198,66 +204,77 @@ class GaussianVicinity(Vicinity):
         values, slopes = self._residuals.slopes(u[None])
         return values[0], slopes[0]
 
-    def _equations(self, roots: Array) -> tuple[Problem, Forms]:
+    def _equations(self, cov_params: Array) -> tuple[Problem, Forms]:
         if self._forms is not None:
             return self._problem, self._forms
-        own = self._problem.at_roots(roots)
-        return own, Forms(build_system(own.design, own.moments))
+        own = self._problem.at_cov_params(cov_params)
+        return own, Forms(build_system(own.design, own.cross_products))
 
     def system(self, u: Array) -> tuple[Design, System]:
-        own, forms = self._equations(self.space.roots(u))
+        own, forms = self._equations(self.space.cov_params(u))
         return own.design, forms.cheapest if forms.rotation is None else forms.whole
 
     @cached_property
     def _scale(self) -> Array:
-        roots = self.estimates.roots
-        squares = likelihood_statistics(self._equations(roots)[1].cheapest, roots).penalized_rss
+        cov_params = self.estimates.roots
+        squares = likelihood_statistics(
+            self._equations(cov_params)[1].cheapest, cov_params
+        ).penalized_rss
         return self.estimates.sigma2 / squares
 
     def at(self, u: Array) -> Estimates:
-        roots = self.space.roots(u)
-        own, forms = self._equations(roots)
-        found = solve_system(own.design, own.moments, forms, roots, self._criterion, None)
+        cov_params = self.space.cov_params(u)
+        own, forms = self._equations(cov_params)
+        found = solve_system(
+            own.design, own.cross_products, forms, cov_params, self._criterion, None
+        )
         return dataclasses.replace(
             self.estimates,
             design=own.design,
-            moments=own.moments,
-            roots=roots,
-            sigma2=likelihood_statistics(forms.cheapest, roots).penalized_rss * self._scale,
+            moments=own.cross_products,
+            roots=cov_params,
+            sigma2=likelihood_statistics(forms.cheapest, cov_params).penalized_rss * self._scale,
             coefficients=found.coefficients,
             effects=found.effects,
         )
 
 
-class FamilyVicinity(Vicinity):
+class LocalFamilyLikelihood(LocalLikelihood):
     surface: ModeSurface
 
     def __init__(self, record: FitRecord) -> None:
         estimates, design, one = record.estimates, record.estimates.design, np.ones(())
         assert design.family is not None
         rows = record.engine_rows()
-        objective, roots = objective_at_mode(estimates, record.criterion, rows)
+        objective, cov_params = objective_at_mode(estimates, record.criterion, rows)
         working = Problem(dataclasses.replace(design, family=None), estimates.moments, None)
         own = family_space(design.family, outcomes_of(rows), np.zeros(0), one)
-        tilts, lean = roots[len(estimates.roots) :], objective.inner.lean
+        tilts, lean = cov_params[len(estimates.roots) :], objective.inner.lean
         steering = straight_space(tilts, 1 + 0 * tilts, 1.0 if lean is None else 1.0 * lean.any(0))
         space = joined_spaces(space_of(working, record.criterion, one), own)
-        super().__init__(record, joined_spaces(space, steering), roots, rows)
+        super().__init__(record, joined_spaces(space, steering), cov_params, rows)
         self.surface = ModeSurface(objective, self.space)
 
     def at(self, u: Array) -> Estimates:
-        roots, mode = self.space.roots(u), self.surface.settled(u).mode
-        inner, (dense, tiers, _) = self.surface.objective.inner.at(roots), mode.point.coefficients
-        coefficients, effects = model_coefficients(inner.design, inner.pilot, dense[:-1], [*tiers])
+        cov_params, mode = self.space.cov_params(u), self.surface.settled(u).mode
+        inner, (dense, diagonal_blocks, _) = (
+            self.surface.objective.inner.at(cov_params),
+            mode.point.coefficients,
+        )
+        coefficients, effects = model_coefficients(
+            inner.design, inner.pilot, dense[:-1], [*diagonal_blocks]
+        )
         return dataclasses.replace(
             self.estimates,
             design=inner.design,
-            moments=inner.moments(mode.sums, self.estimates.moments.yy),
-            roots=inner.penalties(roots),
+            moments=inner.cross_products(mode.sums, self.estimates.moments.yy),
+            roots=inner.penalties(cov_params),
             coefficients=coefficients,
             effects=effects,
         )
 
 
-def vicinity_of(record: FitRecord) -> Vicinity:
-    return (GaussianVicinity if record.spec.family is None else FamilyVicinity)(record)
+def local_likelihood_of(record: FitRecord) -> LocalLikelihood:
+    return (LocalGaussianLikelihood if record.spec.family is None else LocalFamilyLikelihood)(
+        record
+    )

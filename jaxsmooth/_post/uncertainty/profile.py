@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jaxsmooth._backend.types import Array
-from jaxsmooth._post.uncertainty.local_likelihood import LEAST_CURVATURE, Vicinity
+from jaxsmooth._post.uncertainty.local_likelihood import LEAST_CURVATURE, LocalLikelihood
 
 Goal: TypeAlias = Callable[[Array, float], float]  # of u and sigma; smooth, and near unit scale
 
@@ -37,7 +37,7 @@ class _Point(NamedTuple):
     log_sigma_slope: Array
 
 
-def _mirrored(near: Vicinity, rise: float) -> Array:
+def _mirrored(near: LocalLikelihood, rise: float) -> Array:
     """The fit with the other sign of phi, if that is within the bound too; else no point.
 
     Where few gaps are an odd number of steps, the likelihood has a second maximum there.
@@ -55,7 +55,7 @@ class Region:
     A point is the movable coordinates of u, and then that of sigma2.
     """
 
-    def __init__(self, near: Vicinity, rise: float) -> None:
+    def __init__(self, near: LocalLikelihood, rise: float) -> None:
         self._near, self._rise, moves = near, rise, near.movable
         self._scaled = bool(np.isfinite(near.spare))
         self._count = near.spare if self._scaled else 1.0

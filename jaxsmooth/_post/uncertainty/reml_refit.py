@@ -50,7 +50,7 @@ def remembered(label: str) -> Callable[[Callable[[FitRecord], _R]], Callable[[Fi
     return decorate
 
 
-def _on_moments(record: FitRecord) -> Estimates:
+def _on_cross_products(record: FitRecord) -> Estimates:
     """Batches have left only their whitened moments, so their noise model stays as it is."""
     own = record.estimates
     design = dataclasses.replace(own.design, noise=None)
@@ -78,7 +78,7 @@ def _refit(record: FitRecord) -> FitRecord:
         first = design.at(np.zeros(counts.theta), np.zeros(sum(counts) - counts.before_noise))
         found = fit_design(first, rows, REML(), progress=False)
     else:
-        found = _on_moments(record)
+        found = _on_cross_products(record)
     if not np.isfinite(found.edf):
         raise ValueError(f"The fit by REML that this needs failed. {_message(found)}")
     return dataclasses.replace(record, estimates=found, criterion=REML())

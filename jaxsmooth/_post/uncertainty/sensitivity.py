@@ -10,10 +10,10 @@ from jaxsmooth._backend.types import Array
 from jaxsmooth._post.uncertainty.local_likelihood import (
     LEAST_CURVATURE,
     STEP,
-    FamilyVicinity,
-    Vicinity,
+    LocalFamilyLikelihood,
+    LocalLikelihood,
 )
-from jaxsmooth._solve.laplace.tilts import free_information
+from jaxsmooth._solve.laplace.tilts import unpenalized_information
 
 _Reader: TypeAlias = Callable[[Array], Array]  # of u
 
@@ -29,7 +29,9 @@ class Sensitivity(NamedTuple):
     of_values: Annotated[Array, "_ rows"] | None
 
 
-def _differences(near: Vicinity, rows: Array, log_variances: _Reader) -> Iterator[np.ndarray]:
+def _differences(
+    near: LocalLikelihood, rows: Array, log_variances: _Reader
+) -> Iterator[np.ndarray]:
     """Along each coordinate that is inside: the derivatives of the gradient, and of the rows'.
 
     One side will do for a tilt, in which the criterion is all but quadratic, and must do where
@@ -53,17 +55,21 @@ def _differences(near: Vicinity, rows: Array, log_variances: _Reader) -> Iterato
     return map(np.stack, zip(*changes, strict=True))
 
 
-def _separated_errors(near: FamilyVicinity) -> Annotated[Array, "_ coefficients"]:
+def _separated_errors(near: LocalFamilyLikelihood) -> Annotated[Array, "_ coefficients"]:
     """No tilt moves the coefficients in a separated direction, so the posterior's error stands."""
     objective, design = near.surface.objective, near.estimates.design
-    inner, roots = objective.inner, near.space.roots(near.center)
+    inner, cov_params = objective.inner, near.space.cov_params(near.center)
     assert inner.lean is not None and design.mix is not None
-    information, directions = free_information(inner.at(roots), roots, objective.mode)
+    information, directions = unpenalized_information(
+        inner.at(cov_params), cov_params, objective.mode
+    )
     steps = np.pad(design.mix @ directions / information**0.5, ((design.n_penalized, 0), (0, 0)))
     return steps.T[~inner.lean.any(0)]
 
 
-def sensitivity(near: Vicinity, rows: Array, log_variances: _Reader, smooth: Array) -> Sensitivity:
+def sensitivity(
+    near: LocalLikelihood, rows: Array, log_variances: _Reader, smooth: Array
+) -> Sensitivity:
     """For linear functions of the coefficients.
 
     The variance of a `smooth` term's row holds theta, at another value of which it means something
@@ -77,7 +83,7 @@ def sensitivity(near: Vicinity, rows: Array, log_variances: _Reader, smooth: Arr
     kept, tilts = curvature > LEAST_CURVATURE, near.tilts[near.inside]
     errors, whole = (vectors[:, kept] * (2 / curvature[kept]) ** 0.5).T, None
     maximal = (vectors[tilts][:, ~kept] ** 2).sum() < LEAST_CURVATURE
-    if isinstance(near, FamilyVicinity) and tilts.any() and maximal:
+    if isinstance(near, LocalFamilyLikelihood) and tilts.any() and maximal:
         whole = np.r_[errors @ values, _separated_errors(near) @ rows.T]
         whole = whole if np.isfinite(whole).all() else None
     return Sensitivity(errors @ logs, whole)

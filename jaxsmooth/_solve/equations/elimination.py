@@ -37,7 +37,7 @@ from jaxsmooth._backend.types import Array, Scalar
 from jaxsmooth._solve.criteria import ML, ROUNDING, Criterion, Statistics, is_likelihood
 from jaxsmooth._solve.equations.factor import Factor, hold_large
 from jaxsmooth._solve.equations.sparse_rest import sparse_gram, sparse_upward
-from jaxsmooth._solve.equations.system import System, Tier
+from jaxsmooth._solve.equations.system import DiagonalBlock, System
 
 
 class Pivot(NamedTuple):
@@ -46,7 +46,7 @@ class Pivot(NamedTuple):
     inverted: Annotated[Array, "groups width width"]  # inverse(D), where D = L' own L + I
     half: Annotated[Array, "groups width width"]  # L inverse(D)
     gain: Annotated[Array, "groups width width"]  # L inverse(D) L'
-    tier: Tier  # as the finer tiers left it
+    diagonal_block: DiagonalBlock  # as the finer tiers left it
 
     def gain_factor(self) -> Array:
         """A square root of the gain."""
@@ -95,14 +95,14 @@ def _summed(left: Array, right: Array) -> Array:
     return left.reshape(-1, left.shape[-1]).T @ right.reshape(-1, right.shape[-1])
 
 
-def pivot_of(factor: Array, tier: Tier) -> tuple[Pivot, Array]:
+def pivot_of(factor: Array, diagonal_block: DiagonalBlock) -> tuple[Pivot, Array]:
     """The pivot of a tier, and each group's `log det D`."""
-    factor = tier.turned(factor)
-    matrix = _sandwich(factor, tier.own) + identity(factor.shape[-1])
-    if tier.turn is None:
+    factor = diagonal_block.turned(factor)
+    matrix = _sandwich(factor, diagonal_block.gram) + identity(factor.shape[-1])
+    if diagonal_block.turn is None:
         inverted, log_det = inverse(matrix)
         half = times(factor, inverted)
-        return Pivot(inverted, half, times(half, _mirror(factor)), tier), log_det
+        return Pivot(inverted, half, times(half, _mirror(factor)), diagonal_block), log_det
     # D may be large in one direction only. Its inverse then has too few digits for that one.
     whitener = small_inverse_cholesky(matrix)
     root, log_det = (
@@ -110,7 +110,7 @@ def pivot_of(factor: Array, tier: Tier) -> tuple[Pivot, Array]:
         -2 * namespace(matrix).log(diagonal_of(whitener)).sum(-1),
     )
     return Pivot(
-        transpose(whitener) @ whitener, root @ whitener, root @ transpose(root), tier
+        transpose(whitener) @ whitener, root @ whitener, root @ transpose(root), diagonal_block
     ), log_det
 
 
@@ -121,80 +121,101 @@ class _Rows(NamedTuple):
     rest: list[_Rated]  # one, unless the tier holds it in another form
 
 
-def _corner_share(tier: Tier, rows: _Rows, weight: _Rated, size: int) -> _Rated:
+def _corner_share(diagonal_block: DiagonalBlock, rows: _Rows, weight: _Rated, size: int) -> _Rated:
     """The sum over groups of `rest' weight rest`. The weight is minus the gain."""
-    if tier.sparse is not None:
-        return weight.through(functools.partial(sparse_gram, tier.sparse, size))
-    if tier.outer is not None:
+    if diagonal_block.sparse is not None:
+        return weight.through(functools.partial(sparse_gram, diagonal_block.sparse, size))
+    if diagonal_block.outer is not None:
         weights = namespace(weight).stack([own.ravel() for own in weight if own is not None])
-        sums = combine(weights, tier.outer)
+        sums = combine(weights, diagonal_block.outer)
         return _Rated(*(own.reshape(size, size) for own in sums))
     return _product(_summed, rows.rest[0], _product(times, weight, rows.rest[0]))
 
 
-def _pass_up(tier: Tier, rows: _Rows, weight: _Rated, step: int, coarser: Tier, to: _Rows) -> None:
+def _pass_up(
+    diagonal_block: DiagonalBlock,
+    rows: _Rows,
+    weight: _Rated,
+    step: int,
+    coarser: DiagonalBlock,
+    to: _Rows,
+) -> None:
     """Add a tier's share to the rows of the one that is `step` coarser."""
-    ancestors = tier.ancestors[step - 1]
+    ancestors = diagonal_block.ancestors[step - 1]
     left = _product(times, weight, rows.blocks[step]).through(transpose)
-    summed = functools.partial(segment_sum, codes=ancestors, count=coarser.own.shape[0])
+    summed = functools.partial(segment_sum, codes=ancestors, count=coarser.gram.shape[0])
     for i, block in enumerate(rows.blocks[step:]):
         to.blocks[i] += _product(times, left, block).through(summed)
-    if tier.sparse is None:
+    if diagonal_block.sparse is None:
         to.rest[0] += _product(times, left, rows.rest[0]).through(summed)
     else:
         assert coarser.rest is not None
-        upward = functools.partial(sparse_upward, tier.sparse, ancestors, coarser.rest)
+        upward = functools.partial(sparse_upward, diagonal_block.sparse, ancestors, coarser.rest)
         to.rest[0] += left.through(upward)
 
 
 class _Eliminated(NamedTuple):
     """The corner once the tiers are gone, and what those contributed."""
 
-    corner: _Rated
+    dense_block: _Rated
     edf: Scalar
     log_det: Scalar
     pivots: list[Pivot]
 
 
-def _first_rows(tier: Tier, along: Tier | None) -> _Rows:
+def _first_rows(diagonal_block: DiagonalBlock, along: DiagonalBlock | None) -> _Rows:
     if along is None:
-        rest = [] if tier.rest is None else [_Rated(tier.rest)]
-        return _Rows([*map(_Rated, (tier.own, *tier.ups))], rest)
-    assert tier.rest is not None
-    blocks = map(_Rated, (tier.own, *tier.ups), (along.own, *along.ups))
-    return _Rows([*blocks], [_Rated(tier.rest, along.rest)])
+        rest = [] if diagonal_block.rest is None else [_Rated(diagonal_block.rest)]
+        return _Rows([*map(_Rated, (diagonal_block.gram, *diagonal_block.ups))], rest)
+    assert diagonal_block.rest is not None
+    blocks = map(_Rated, (diagonal_block.gram, *diagonal_block.ups), (along.gram, *along.ups))
+    return _Rows([*blocks], [_Rated(diagonal_block.rest, along.rest)])
 
 
 def _eliminate(
     system: System, entries: Array, rates: bool, along: System | None = None
 ) -> _Eliminated:
     """With `along`, the rates are as C moves that way, and the edf is minus that of `log_det`."""
-    corner, pivots = _Rated(system.corner, along.corner if along else None), []
+    corner, pivots = _Rated(system.dense_block, along.dense_block if along else None), []
     edf: Scalar = 0.0
     log_det: Scalar = 0.0
     pending = [
-        _first_rows(t, along.tiers[i] if along else None) for i, t in enumerate(system.tiers)
+        _first_rows(t, along.diagonal_blocks[i] if along else None)
+        for i, t in enumerate(system.diagonal_blocks)
     ]
-    for position, (tier, rows) in enumerate(zip(system.tiers, pending, strict=True)):
-        (own, *ups), factor = rows.blocks, entries[tier.places]
+    for position, (diagonal_block, rows) in enumerate(
+        zip(system.diagonal_blocks, pending, strict=True)
+    ):
+        (own, *ups), factor = rows.blocks, entries[diagonal_block.places]
         if is_recording():  # NumPy is quickest when every product is between two stacks
             factor = namespace(factor).broadcast_to(factor, own.value.shape)
         rest = rows.rest[0].value if rows.rest else None
-        left = tier._replace(own=own.value, ups=tuple(up.value for up in ups), rest=rest)
+        left = diagonal_block._replace(gram=own.value, ups=tuple(up.value for up in ups), rest=rest)
         pivot, log_dets = pivot_of(factor, left)
         pivots.append(pivot)
-        log_det += tier.total(log_dets)
+        log_det += diagonal_block.total(log_dets)
         weight = _Rated(-pivot.gain)
         if rates:
             unit, half = identity(factor.shape[-1]) if along is None else np.zeros(()), pivot.half
-            rate = unit if own.rate is None else unit + _sandwich(tier.turned(factor), own.rate)
-            edf += tier.total((unit - pivot.inverted * rate).sum((1, 2)))
+            rate = (
+                unit
+                if own.rate is None
+                else unit + _sandwich(diagonal_block.turned(factor), own.rate)
+            )
+            edf += diagonal_block.total((unit - pivot.inverted * rate).sum((1, 2)))
             rated = half if own.rate is None else times(half, rate)
             weight = weight._replace(rate=times(rated, _mirror(half)))
-        corner += _corner_share(tier, rows, weight, system.corner.shape[0])
+        corner += _corner_share(diagonal_block, rows, weight, system.dense_block.shape[0])
         for step in range(1, len(rows.blocks)):
             coarser = position + step
-            _pass_up(tier, rows, weight, step, system.tiers[coarser], pending[coarser])
+            _pass_up(
+                diagonal_block,
+                rows,
+                weight,
+                step,
+                system.diagonal_blocks[coarser],
+                pending[coarser],
+            )
     return _Eliminated(corner, edf, log_det, pivots)
 
 
@@ -247,12 +268,12 @@ def _likelihood(system: System, log_det: Scalar, last: Array) -> Statistics:
     )
 
 
-def likelihood_statistics(system: System, roots: Array, restricted: bool = True) -> Statistics:
+def likelihood_statistics(system: System, cov_params: Array, restricted: bool = True) -> Statistics:
     """The statistics without edf and rss. Their values need no inverse.
 
     Unless they are `restricted`, the system must not be in the spectral form.
     """
-    scaled, _, log_det, _ = corner_of(system, roots)
+    scaled, _, log_det, _ = schur_complement(system, cov_params)
     dense_log_det, last = log_det_and_last_pivot(scaled.matrix)
     log_det += scaled.log_det
     statistics = _likelihood(system, log_det + dense_log_det, last)
@@ -263,7 +284,7 @@ def likelihood_statistics(system: System, roots: Array, restricted: bool = True)
     return statistics._replace(log_det=system.base.noise_log_det + log_det + penalized_log_det)
 
 
-class Corner(NamedTuple):
+class SchurComplement(NamedTuple):
     """What is left of M once the tiers are gone, and their share of its log determinant."""
 
     scaled: _Scaled
@@ -272,29 +293,31 @@ class Corner(NamedTuple):
     log_det_rate: Scalar
 
 
-def corner_of(system: System, roots: Array, along: System | None = None) -> Corner:
+def schur_complement(
+    system: System, cov_params: Array, along: System | None = None
+) -> SchurComplement:
     """There are rates only with `along`, the direction in which C moves."""
-    entries = system.entries(roots)
+    entries = system.entries(cov_params)
     corner, edf, log_det, pivots = _eliminate(system, entries, along is not None, along)
-    return Corner(_scaled(system, entries, corner), tuple(pivots), log_det, -edf)
+    return SchurComplement(_scaled(system, entries, corner), tuple(pivots), log_det, -edf)
 
 
-def eliminated(system: System, roots: Array) -> tuple[tuple[Pivot, ...], Array]:
+def eliminated(system: System, cov_params: Array) -> tuple[tuple[Pivot, ...], Array]:
     """The pivots of the tiers, and the dense part of M that they leave."""
-    (matrix, *_, shrink), pivots, *_ = corner_of(system, roots)
+    (matrix, *_, shrink), pivots, *_ = schur_complement(system, cov_params)
     if namespace(shrink) is not np:
         matrix = matrix / shrink / shrink[:, None]
     return pivots, matrix[:-1, :-1]
 
 
-def absorbed_gram(system: System, roots: Array) -> Annotated[Array, "dense dense"]:
+def absorbed_gram(system: System, cov_params: Array) -> Annotated[Array, "dense dense"]:
     """The cross products of the dense columns, less what the effects of the tiers absorb."""
-    return _eliminate(system, system.entries(roots), False).corner.value[:-1, :-1]
+    return _eliminate(system, system.entries(cov_params), False).dense_block.value[:-1, :-1]
 
 
-def evaluate_system(system: System, roots: Array) -> Evaluation:
+def evaluate_system(system: System, cov_params: Array) -> Evaluation:
     """Solve (2.3) for the dense coefficients, and find all that the criteria need."""
-    xp, entries = namespace(system, roots), system.entries(roots)
+    xp, entries = namespace(system, cov_params), system.entries(cov_params)
     corner, edf, log_det, pivots = _eliminate(system, entries, True)
     matrix, rate, penalty, factor, _ = scaled = _scaled(system, entries, corner)
     inverted, dense_log_det = inverse(matrix)
@@ -311,31 +334,33 @@ def evaluate_system(system: System, roots: Array) -> Evaluation:
     return Evaluation(statistics, factor.times(vector), tuple(pivots))
 
 
-def statistics_for(criterion: Criterion, system: System, roots: Array) -> Statistics:
+def statistics_for(criterion: Criterion, system: System, cov_params: Array) -> Statistics:
     """Those that this criterion reads."""
     restricted = not isinstance(criterion, ML)
     if is_likelihood(criterion):
-        return likelihood_statistics(system, roots, restricted)
-    found = evaluate_system(system, roots).statistics
+        return likelihood_statistics(system, cov_params, restricted)
+    found = evaluate_system(system, cov_params).statistics
     if restricted:
         return found
-    return found._replace(log_det=likelihood_statistics(system, roots, False).log_det)
+    return found._replace(log_det=likelihood_statistics(system, cov_params, False).log_det)
 
 
-class TierSolution(NamedTuple):
+class BlockSolution(NamedTuple):
     pull: Annotated[Array, "groups width"]  # what the later columns leave of the products with y
     effects: Annotated[Array, "groups width"]  # the gain times that
 
 
-def solve_tiers(pivots: tuple[Pivot, ...], vector: Array) -> list[TierSolution]:
+def solve_blocks(pivots: tuple[Pivot, ...], vector: Array) -> list[BlockSolution]:
     """For a vector of minus the dense coefficients, and then 1."""
-    found: list[TierSolution] = []
+    found: list[BlockSolution] = []
     for pivot in reversed(pivots):
-        tier = pivot.tier
-        pull = tier.rest_times(vector)
-        for up, ancestors, (_, coarser) in zip(tier.ups, tier.ancestors, found, strict=True):
+        diagonal_block = pivot.diagonal_block
+        pull = diagonal_block.rest_times(vector)
+        for up, ancestors, (_, coarser) in zip(
+            diagonal_block.ups, diagonal_block.ancestors, found, strict=True
+        ):
             pull = pull - (up * coarser[ancestors][:, None]).sum(2)
-        found.insert(0, TierSolution(pull, (pivot.gain * pull[:, None]).sum(2)))
+        found.insert(0, BlockSolution(pull, (pivot.gain * pull[:, None]).sum(2)))
     return found
 
 
@@ -343,8 +368,8 @@ def back_substitute(
     pivots: tuple[Pivot, ...], vector: Array, scale: Array
 ) -> tuple[Array, list[Array]]:
     """The dense coefficients and those of each tier, in the units of y."""
-    found = [own.effects for own in solve_tiers(pivots, vector)]
+    found = [own.effects for own in solve_blocks(pivots, vector)]
     for i, pivot in enumerate(pivots):
-        if pivot.tier.unturn is not None:
-            found[i] = (pivot.tier.unturn * found[i][:, None]).sum(2)
+        if pivot.diagonal_block.unturn is not None:
+            found[i] = (pivot.diagonal_block.unturn * found[i][:, None]).sum(2)
     return -vector[:-1] * scale**0.5, [own * scale**0.5 for own in found]

@@ -13,7 +13,7 @@ from jaxsmooth._backend.types import Array
 from jaxsmooth._model.design import Design, Rows
 from jaxsmooth._model.effects.grouping import Groups
 from jaxsmooth._model.noise.covariance import Noise
-from jaxsmooth._model.params import Params, factors, from_roots, patterns
+from jaxsmooth._model.params import Params, factors, from_cov_params, patterns
 from jaxsmooth._solve.criteria import ML, Criterion, KnownNoise, Statistics
 from jaxsmooth._solve.equations.elimination import (
     back_substitute,
@@ -26,7 +26,7 @@ from jaxsmooth._solve.equations.row_values import row_values
 from jaxsmooth._solve.equations.system import System
 from jaxsmooth._solve.identification.identified import Identified, all_identified, identify
 from jaxsmooth._solve.products.chunks import CHUNK, fold
-from jaxsmooth._solve.products.cross_products import Moments
+from jaxsmooth._solve.products.cross_products import CrossProducts
 from jaxsmooth._solve.products.pilot import Pilot
 
 NO_ROWS = cast(Array, None)  # `eta` and `fitted` of a fit from batches
@@ -65,7 +65,7 @@ class Estimates:
     coefficients: Annotated[Array, "_"]  # the penalised, then the free
     roots: Annotated[Array, "params"]
     design: Design
-    moments: Moments
+    moments: CrossProducts
     identified: Identified
     aliased: Annotated[Array, "free"]
     noise: NoiseEstimates | None = None
@@ -107,15 +107,17 @@ def _add_squares(total: Array, rows: Rows) -> Array:
     return total + weighted @ errors
 
 
-def _coefficients(forms: Forms, roots: Array) -> tuple[Statistics, Array, list[Array]]:
+def _coefficients(forms: Forms, cov_params: Array) -> tuple[Statistics, Array, list[Array]]:
     system, rotation = forms.whole, forms.rotation
-    found = evaluate_system(forms.cheapest, roots)
+    found = evaluate_system(forms.cheapest, cov_params)
     pivots = found.pivots
     # Pooled groups part again.
-    if any(tier.multiplicity is not None for tier in forms.cheapest.tiers):
-        (tier,) = system.tiers
-        factor = system.entries(roots)[tier.places]
-        pivots = (pivot_of(factor, tier)[0],)
+    if any(
+        diagonal_block.multiplicity is not None for diagonal_block in forms.cheapest.diagonal_blocks
+    ):
+        (diagonal_block,) = system.diagonal_blocks
+        factor = system.entries(cov_params)[diagonal_block.places]
+        pivots = (pivot_of(factor, diagonal_block)[0],)
     dense, chained = back_substitute(pivots, found.vector, system.scale)
     if rotation is not None:
         return found.statistics, rotation.restore(chained[0], dense, system.scale), []
@@ -123,8 +125,8 @@ def _coefficients(forms: Forms, roots: Array) -> tuple[Statistics, Array, list[A
 
 
 def _by_grouping(design: Design, dense: Array, chained: list[Array]) -> list[Array]:
-    found = dict(zip(design.chain, chained, strict=True))
-    found |= {i: dense[span] for i, span in design.minor_spans.items()}
+    found = dict(zip(design.nested, chained, strict=True))
+    found |= {i: dense[span] for i, span in design.crossed_spans.items()}
     return [found[i].reshape(g.n_groups, g.width) for i, g in enumerate(design.groupings)]
 
 
@@ -133,21 +135,25 @@ def model_coefficients(
 ) -> tuple[Array, tuple[Array, ...]]:
     """From a system's solution to the `coefficients` and the `effects` of the columns as given."""
     assert design.mix is not None
-    free = design.mix @ (dense[design.first_free :] + pilot.shift)
+    free = design.mix @ (dense[design.first_unpenalized :] + pilot.shift)
     coefficients = namespace(dense, free).concatenate([dense[: design.n_penalized], free])
     centered = zip(design.groupings, _by_grouping(design, dense, chained), strict=True)
     return coefficients, tuple(own @ grouping.uncentering().T for grouping, own in centered)
 
 
-def centered_effects(design: Design, forms: Forms, roots: Array) -> tuple[Statistics, list[Array]]:
+def centered_effects(
+    design: Design, forms: Forms, cov_params: Array
+) -> tuple[Statistics, list[Array]]:
     """The statistics and each grouping's effects, without a pass over the rows."""
-    statistics, dense, chained = _coefficients(forms, roots)
+    statistics, dense, chained = _coefficients(forms, cov_params)
     return statistics, _by_grouping(design, dense, chained)
 
 
-def covariances(design: Design, system: System, roots: Array, sigma2: Array) -> tuple[Array, ...]:
+def covariances(
+    design: Design, system: System, cov_params: Array, sigma2: Array
+) -> tuple[Array, ...]:
     """`sigma2 inverse(Sigma)` for each effect, on the covariates as they were given."""
-    entries = system.entries(roots)
+    entries = system.entries(cov_params)
     factors = [
         g.uncentering() @ entries[pattern]
         for g, pattern in zip(design.groupings, patterns(design), strict=True)
@@ -156,14 +162,14 @@ def covariances(design: Design, system: System, roots: Array, sigma2: Array) -> 
 
 
 def identified_at(
-    design: Design, moments: Moments, roots: Array, criterion: Criterion
+    design: Design, cross_products: CrossProducts, cov_params: Array, criterion: Criterion
 ) -> Identified:
     """Which of the variances that were tuned to these roots the data determine."""
-    design, moments, roots = stop_gradient((design, moments, roots))
-    ratios = [times(own, transpose(own)) for own in factors(design, roots)]
-    smooth = roots[: design.counts.log_lambda] ** 2
+    design, cross_products, cov_params = stop_gradient((design, cross_products, cov_params))
+    ratios = [times(own, transpose(own)) for own in factors(design, cov_params)]
+    smooth = cov_params[: design.counts.log_lambda] ** 2
     known = isinstance(criterion, KnownNoise) or design.family is not None
-    return identify(design, moments, ratios, smooth, known)
+    return identify(design, cross_products, ratios, smooth, known)
 
 
 def noise_estimates(noise: Noise, sigma2: Array, rows: Rows | None) -> NoiseEstimates:
@@ -177,16 +183,16 @@ def noise_estimates(noise: Noise, sigma2: Array, rows: Rows | None) -> NoiseEsti
 
 def solve_system(
     design: Design,
-    moments: Moments,
+    cross_products: CrossProducts,
     forms: Forms,
-    roots: Array,
+    cov_params: Array,
     criterion: Criterion,
     rows: Rows | None,
 ) -> Estimates:
     """The solution at these roots, with status OK."""
-    xp = namespace(forms, roots, rows)
-    statistics, dense, chained = _coefficients(forms, roots)
-    coefficients, effects = model_coefficients(design, moments.pilot, dense, chained)
+    xp = namespace(forms, cov_params, rows)
+    statistics, dense, chained = _coefficients(forms, cov_params)
+    coefficients, effects = model_coefficients(design, cross_products.pilot, dense, chained)
     eta = fitted = NO_ROWS
     noise, whitened = design.noise, None
     if rows is not None:
@@ -203,24 +209,24 @@ def solve_system(
         statistics = statistics._replace(rss=rss)
     sigma2 = statistics.rss / positive_or(statistics.n - statistics.edf, xp.inf)
     if isinstance(criterion, ML):  # (5.2) is REML's estimate
-        own = statistics_for(criterion, forms.cheapest, roots)
+        own = statistics_for(criterion, forms.cheapest, cov_params)
         statistics = statistics._replace(log_det=own.log_det)
         sigma2 = own.penalized_rss / own.n
     return unflagged(
         design,
-        params=from_roots(design, statistics.n, roots),
+        params=from_cov_params(design, statistics.n, cov_params),
         score=criterion.score(statistics),
         edf=statistics.edf,
         rss=statistics.rss,
         sigma2=sigma2,
-        n=moments.pilot.n.astype(int),
+        n=cross_products.pilot.n.astype(int),
         fitted=fitted,
         eta=eta,
         effects=effects,
-        covariances=covariances(design, forms.whole, roots, sigma2),
+        covariances=covariances(design, forms.whole, cov_params, sigma2),
         coefficients=coefficients,
-        roots=roots,
-        moments=moments,
+        roots=cov_params,
+        moments=cross_products,
         noise=None if noise is None else noise_estimates(noise, sigma2, rows),
         whitened_residuals=None if whitened is None else whitened * positive_or(sigma2) ** -0.5,
     )

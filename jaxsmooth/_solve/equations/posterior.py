@@ -18,7 +18,7 @@ from jaxsmooth._model.design import Design, piece_spans
 from jaxsmooth._model.effects.grouping import Members
 from jaxsmooth._model.params import patterns
 from jaxsmooth._solve.criteria import ROUNDING
-from jaxsmooth._solve.equations.elimination import Pivot, corner_of, eliminated
+from jaxsmooth._solve.equations.elimination import Pivot, eliminated, schur_complement
 from jaxsmooth._solve.equations.estimates import Estimates, covariances
 from jaxsmooth._solve.equations.factor import Factor
 from jaxsmooth._solve.equations.system import Overlap, System, build_system
@@ -91,15 +91,19 @@ def _scale(estimates: Estimates, system: System) -> Array:
 
 
 def unit_variances(
-    design: Design, system: System, roots: Array, columns: Array
+    design: Design, system: System, cov_params: Array, columns: Array
 ) -> tuple[Annotated[Array, "rows"], Array]:
     """Those of `columns @ coefficients` over sigma2, and a constant multiple of its best value.
 
     For NumPy. This takes one factorisation, of any form of the system but the spectral.
     """
     assert design.mix is not None
-    scaled, q, size = corner_of(system, roots).scaled, design.n_penalized, design.n_dense
-    minor, response = np.zeros((len(columns), design.n_minor)), np.zeros(len(columns))
+    scaled, q, size = (
+        schur_complement(system, cov_params).scaled,
+        design.n_penalized,
+        design.n_dense,
+    )
+    minor, response = np.zeros((len(columns), design.n_crossed)), np.zeros(len(columns))
     dense = scaled.factor.after(np.c_[columns[:, :q], minor, columns[:, q:] @ design.mix, response])
     kept = size + (design.family is None)  # with a family, y has no scale to give
     lower, first = lower_factor(np.asarray(scaled.matrix[:kept, :kept])), int(dense.any(0).argmax())
@@ -160,7 +164,7 @@ class Posterior(NamedTuple):
                 load = (values[:, :, None] * self._prior(i, members)).sum(1) * new[:, None]
                 grouped.append(GroupLoad(i, members.codes, load))
         blocks = [columns[:, :q]]
-        for i in design.minor:
+        for i in design.crossed:
             grouping = design.groupings[i]
             if i in known:
                 blocks.append(grouping.dense(*known[i]))
@@ -169,23 +173,23 @@ class Posterior(NamedTuple):
         assert design.mix is not None
         dense = xp.concatenate([*blocks, columns[:, q:] @ design.mix], axis=1)
         pending: list[tuple[Array, Array]] = []  # group ids, and loads on this and coarser tiers
-        for i, pivot in zip(design.chain, self.pivots, strict=True):
+        for i, pivot in zip(design.nested, self.pivots, strict=True):
             width = design.groupings[i].width
-            coarser = sum(up.shape[-1] for up in pivot.tier.ups)
+            coarser = sum(up.shape[-1] for up in pivot.diagonal_block.ups)
             if i in known:
                 ids, load = known[i]
-                if pivot.tier.unturn is not None:
-                    load = (load[:, :, None] * xp.asarray(pivot.tier.unturn)[ids]).sum(1)
+                if pivot.diagonal_block.unturn is not None:
+                    load = (load[:, :, None] * xp.asarray(pivot.diagonal_block.unturn)[ids]).sum(1)
                 pending.append((ids, xp.pad(load, ((0, 0), (0, coarser)))))
             passed = []
             for ids, load in pending:
                 own = load[:, :width, None]
                 half, gain = (xp.asarray(a)[ids] for a in (pivot.gain_factor(), pivot.gain))
                 grouped.append(GroupLoad(i, ids, (own * half).sum(1)))
-                pull = (times(gain, own) * pivot.tier.rows(ids)).sum(1)
+                pull = (times(gain, own) * pivot.diagonal_block.rows(ids)).sum(1)
                 dense = dense - pull[:, coarser:-1]
                 if coarser:
-                    parents = xp.asarray(pivot.tier.ancestors[0])[ids]
+                    parents = xp.asarray(pivot.diagonal_block.ancestors[0])[ids]
                     passed.append((parents, load[:, width:] - pull[:, :coarser]))
             pending = passed
         scaled = tuple(entry._replace(load=entry.load * self.sigma) for entry in grouped)
@@ -211,31 +215,31 @@ class Posterior(NamedTuple):
         """
         design, xp = self.design, namespace(self.factor)
         gained = 1 - (self.whitener**2).sum(0)
-        effects = {i: gained[span].sum() for i, span in design.minor_spans.items()}
+        effects = {i: gained[span].sum() for i, span in design.crossed_spans.items()}
         effects |= self._coarser_edf()
         pieces = [gained[span].sum() for span in piece_spans(design)]
-        if design.chain:
+        if design.nested:
             others = design.rank + sum(pieces) + sum(effects.values())
-            effects[design.chain[0]] = self.total_edf - others
+            effects[design.nested[0]] = self.total_edf - others
         return xp.asarray(pieces), xp.asarray([effects[i] for i in sorted(effects)])
 
     def _coarser_edf(self) -> dict[int, Array]:
         design, xp = self.design, namespace(self.factor)
         effects: dict[int, Array] = {}
-        if len(design.chain) < 2:
+        if len(design.nested) < 2:
             return effects
         # For each group, the covariance of its own and coarser effects with those and the rest.
         size, joint = design.n_dense, None
         whitened = self._whiten(xp.eye(size))
         dense = whitened @ whitened.T
-        for i, pivot in zip(design.chain[:0:-1], self.pivots[:0:-1], strict=True):
-            rest = pivot.tier.rows(np.arange(len(pivot.gain)))[..., :-1]
+        for i, pivot in zip(design.nested[:0:-1], self.pivots[:0:-1], strict=True):
+            rest = pivot.diagonal_block.rows(np.arange(len(pivot.gain)))[..., :-1]
             groups, width, columns = rest.shape
             first = columns - size  # a model may have no dense column, and -0 is no end
             spread = rest[..., first:].reshape(groups * width, size) @ dense
             spread = spread.reshape(groups, width, size)
             if joint is not None:
-                above = joint[pivot.tier.ancestors[0]]
+                above = joint[pivot.diagonal_block.ancestors[0]]
                 own_part = rest[..., first:] @ transpose(above[..., first:])
                 spread = xp.concatenate([own_part, spread], axis=2) + rest[..., :first] @ above
             middle = spread @ transpose(rest)

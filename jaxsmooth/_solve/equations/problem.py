@@ -16,11 +16,11 @@ from jaxsmooth._solve.equations.estimates import Estimates, shifted, solve_syste
 from jaxsmooth._solve.equations.reduce import Forms
 from jaxsmooth._solve.products.chunks import Source
 from jaxsmooth._solve.products.collect import collect
-from jaxsmooth._solve.products.cross_products import Moments
+from jaxsmooth._solve.products.cross_products import CrossProducts
 from jaxsmooth._solve.products.layers import Layers, make_layers
 from jaxsmooth._solve.products.overlap import with_overlap
 from jaxsmooth._solve.products.pilot import run_pilot
-from jaxsmooth._solve.products.whitened import moments_of
+from jaxsmooth._solve.products.whitened import whitened_cross_products
 
 
 @pytree
@@ -31,7 +31,7 @@ class Problem:
     """
 
     design: Design
-    moments: Moments
+    cross_products: CrossProducts
     rows: Rows | None
     offset: Annotated[Array, "rows"] | None = None
     layers: Layers | None = None
@@ -41,32 +41,40 @@ class Problem:
         design = self.design.at(theta, noise)
         if design is self.design:
             return self
-        known = self.moments.free_log_det if design.bases is self.design.bases else None
+        known = (
+            self.cross_products.unpenalized_log_det if design.bases is self.design.bases else None
+        )
         if known is None and design.overlap is not None:  # theta has moved the bends
             assert self.rows is not None
             design = with_overlap(design, self.rows._replace(noise=None))
         if self.layers is not None:
-            moments = self.layers.at(design, known)
+            cross_products = self.layers.at(design, known)
         else:
             assert self.rows is not None
-            moments = moments_of(design, self.rows, self.moments.pilot, known)
-        if all(tier.links is None for tier in self.moments.tiers):  # dense moments stay dense
-            moments = moments.without_links(design)
-        return dataclasses.replace(self, design=design, moments=moments)
+            cross_products = whitened_cross_products(
+                design, self.rows, self.cross_products.pilot, known
+            )
+        if all(
+            diagonal_block.links is None for diagonal_block in self.cross_products.diagonal_blocks
+        ):  # dense moments stay dense
+            cross_products = cross_products.as_dense(design)
+        return dataclasses.replace(self, design=design, cross_products=cross_products)
 
     def on_devices(self, devices: Devices) -> "Problem":
         if self.rows is None or namespace(self.rows) is not np:
             return self
-        rows, offset = self.rows.spread(devices), devices.spread(self.offset)
+        rows, offset = self.rows.shard(devices), devices.shard(self.offset)
         return dataclasses.replace(self, rows=rows, offset=offset)
 
-    def at_roots(self, roots: Array) -> "Problem":
+    def at_cov_params(self, cov_params: Array) -> "Problem":
         counts = self.design.counts
-        return self.at(split(counts, roots).theta, roots[counts.before_noise :])
+        return self.at(split(counts, cov_params).theta, cov_params[counts.before_noise :])
 
-    def solve(self, forms: Forms, roots: Array, criterion: Criterion) -> Estimates:
+    def solve(self, forms: Forms, cov_params: Array, criterion: Criterion) -> Estimates:
         """The solution, whose score is a user's criterion if that is given."""
-        estimates = solve_system(self.design, self.moments, forms, roots, criterion, self.rows)
+        estimates = solve_system(
+            self.design, self.cross_products, forms, cov_params, criterion, self.rows
+        )
         estimates = shifted(estimates, self.offset)
         if isinstance(criterion, SolutionCriterion):
             return dataclasses.replace(estimates, score=criterion(estimates))
@@ -91,5 +99,5 @@ def make_problem(
     rows, layers = source if isinstance(source, Rows) else None, None
     if design.noise is not None and (layered or rows is None):
         layers = make_layers(design, source, pilot)
-    moments = collect(design, source, pilot) if layers is None else layers.at(design)
-    return Problem(design, moments, rows, offset, layers)
+    cross_products = collect(design, source, pilot) if layers is None else layers.at(design)
+    return Problem(design, cross_products, rows, offset, layers)

@@ -22,7 +22,7 @@ def _chunk_values(
     design: Design, coefficients: Array, effects: tuple[Array, ...], points: _Points
 ) -> tuple[Array, Array]:
     xp, inputs, groups = namespace(points), points.inputs, points.groups
-    eta = design.free(inputs, len(points.blank)) @ coefficients[design.n_penalized :]
+    eta = design.unpenalized(inputs, len(points.blank)) @ coefficients[design.n_penalized :]
     for piece, span in zip(design.pieces, piece_spans(design), strict=True):
         band, transform = design.band(piece, inputs)
         own = coefficients[span]
@@ -52,5 +52,5 @@ def row_values(
         n = len(inputs[0]) if inputs else next(len(m.codes) for m in groups if m is not None)
     xp = namespace(design, coefficients, effects, inputs, groups)
     points = _Points(tuple(inputs), groups, xp.zeros(n, bool))
-    size = chunk_size(design.n_penalized + len(design.free_parts))
+    size = chunk_size(design.n_penalized + len(design.unpenalized_parts))
     return per_row(Partial(_chunk_values, design, coefficients, effects), points, size)

@@ -14,7 +14,7 @@ from jaxsmooth._backend.arrays import namespace, segment_sum
 from jaxsmooth._backend.linalg import times, transpose
 from jaxsmooth._backend.replay.native import native_linear
 from jaxsmooth._backend.types import Array
-from jaxsmooth._solve.products.sparse import Links
+from jaxsmooth._solve.products.sparse import SparseProducts
 
 _MOST_PAIRS = 30_000_000  # each takes 16 bytes
 _FULL = 0.07  # with more than this share of links present, dense products are quicker
@@ -39,7 +39,9 @@ class SparseRest:
     pairs: _Pairs | None = None
 
     @classmethod
-    def of(cls, links: Links, others: Array, span: slice, unturn: Array | None) -> "SparseRest":
+    def of(
+        cls, links: SparseProducts, others: Array, span: slice, unturn: Array | None
+    ) -> "SparseRest":
         from scipy import sparse
 
         shape = (others.shape[0] * others.shape[1], span.stop - span.start)

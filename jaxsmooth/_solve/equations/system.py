@@ -15,17 +15,17 @@ from jaxsmooth._backend.linalg import diagonal_of, eigenvectors, inverse_cholesk
 from jaxsmooth._backend.tree import pytree, static
 from jaxsmooth._backend.types import Array, Scalar, Tree
 from jaxsmooth._model.design import Design, spans
-from jaxsmooth._model.params import FIRST_ROOT, patterns
+from jaxsmooth._model.params import FIRST_PARAM, patterns
 from jaxsmooth._solve.criteria import Statistics
 from jaxsmooth._solve.equations.factor import Factor
 from jaxsmooth._solve.equations.sparse_rest import SparseRest
-from jaxsmooth._solve.products.cross_products import Moments
+from jaxsmooth._solve.products.cross_products import CrossProducts
 from jaxsmooth._solve.products.pilot import Pilot
 
 _SKEW = 1e-3  # a group's column with less of its squared norm new is nearly collinear
 
 
-class Tier(NamedTuple):
+class DiagonalBlock(NamedTuple):
     """The rows of C for one block diagonal effect, or in the spectral form for the one piece.
 
     Its products with the dense columns and y are in `rest`, or else in `sparse`. `outer` may stand
@@ -38,7 +38,7 @@ class Tier(NamedTuple):
     `unturn`. If that makes `own` diagonal, it may be held as one column, and `places` as one cell.
     """
 
-    own: Annotated[Array, "groups width width"]
+    gram: Annotated[Array, "groups width width"]
     places: Annotated[Array, "_ width width"]  # of L in the entries: by group, or one for all
     rest: Annotated[Array, "groups width dense+1"] | None = None
     ups: tuple[Annotated[Array, "groups width _"], ...] = ()  # with each coarser tier
@@ -75,7 +75,7 @@ class _CustomSigma:
     """A user's function from some parameters to a `width` x `width` Sigma."""
 
     function: Callable[[Array], Array]
-    roots: range = static()
+    cov_params: range = static()
     width: int = static()
 
 
@@ -89,7 +89,7 @@ class Overlap(NamedTuple):
     def of(cls, design: Design) -> "Overlap | None":
         if design.overlap is None:
             return None
-        picks = np.eye(len(design.free_parts), design.n_dense + 1, design.first_free)
+        picks = np.eye(len(design.unpenalized_parts), design.n_dense + 1, design.first_unpenalized)
         after = design.n_dense + 1 - design.n_penalized
         return cls(picks, namespace(design).pad(design.overlap, ((0, 0), (0, after))))
 
@@ -98,25 +98,25 @@ class Overlap(NamedTuple):
 class System:
     """C, with y in units of `sqrt(scale)`, and the places of the roots in L."""
 
-    corner: Annotated[Array, "dense+1 dense+1"]
+    dense_block: Annotated[Array, "dense+1 dense+1"]
     places: Annotated[Array, "dense+1"]  # of L's diagonal in the entries; 1 under a block
     blocks: tuple[Annotated[Array, "groups width width"], ...]  # of correlated minor effects
     penalized: Annotated[Array, "dense+1"]  # 1 where the identity is added
     response: Annotated[Array, "dense+1"]  # 1 at y, which is last
-    tiers: tuple[Tier, ...]
+    diagonal_blocks: tuple[DiagonalBlock, ...]
     scale: Array
     base: Statistics  # n and rank; and what is added to the edf and the log determinant
     starts: tuple[int, ...] = static()  # the first column of each of `blocks`
     custom_sigmas: tuple[_CustomSigma, ...]
     overlap: Overlap | None = None
 
-    def entries(self, roots: Array) -> Array:
+    def entries(self, cov_params: Array) -> Array:
         """The numbers that L is made of: 0, 1, the roots, and the factors of custom Sigmas."""
-        xp = namespace(self, roots)
-        parts = [np.arange(2.0), roots]
+        xp = namespace(self, cov_params)
+        parts = [np.arange(2.0), cov_params]
         for custom in self.custom_sigmas:
-            own, width = custom.roots, custom.width
-            sigma = xp.asarray(custom.function(roots[own.start : own.stop]), float)
+            own, width = custom.cov_params, custom.width
+            sigma = xp.asarray(custom.function(cov_params[own.start : own.stop]), float)
             if sigma.shape != (width, width):
                 raise ValueError(
                     f"The function sigma must return a {width} x {width} matrix, "
@@ -132,13 +132,17 @@ class System:
         """A name for each axis, so that one trace serves all sizes; None if they must be known."""
         if self.blocks or self.custom_sigmas:
             return None
-        tiers = []
-        for i, tier in enumerate(self.tiers):
-            groups, width, coarser = f"groups{i}", f"width{i}", range(i + 1, len(self.tiers))
-            inner = width if tier.own.shape[1] == tier.own.shape[2] else 1
+        diagonal_blocks = []
+        for i, diagonal_block in enumerate(self.diagonal_blocks):
+            groups, width, coarser = (
+                f"groups{i}",
+                f"width{i}",
+                range(i + 1, len(self.diagonal_blocks)),
+            )
+            inner = width if diagonal_block.gram.shape[1] == diagonal_block.gram.shape[2] else 1
             named = {
-                "own": f"{groups} {width} {inner}",
-                "places": f"{groups if len(tier.places) > 1 else 1} {inner} {inner}",
+                "gram": f"{groups} {width} {inner}",
+                "places": f"{groups if len(diagonal_block.places) > 1 else 1} {inner} {inner}",
                 "rest": f"{groups} {width} dense",
                 "ups": tuple(f"{groups} {width} width{j}" for j in coarser),
                 "ancestors": (groups,) * len(coarser),
@@ -148,9 +152,11 @@ class System:
                 "turn": f"{groups} {width} {width}",
                 "unturn": f"{groups} {width} {width}",
             }
-            tiers.append([named[name] for name, own in tier._asdict().items() if own is not None])
+            diagonal_blocks.append(
+                [named[name] for name, own in diagonal_block._asdict().items() if own is not None]
+            )
         overlap = None if self.overlap is None else ["free dense"] * 2
-        return "dense dense", ["dense"] * 3, tiers, "", [""] * len(self.base), overlap
+        return "dense dense", ["dense"] * 3, diagonal_blocks, "", [""] * len(self.base), overlap
 
 
 def by_group(design: Design, index: int, by_class: Array) -> Array:
@@ -163,15 +169,15 @@ def _dense_places(design: Design) -> tuple[Array, dict[int, Array]]:
     """The places of L's diagonal, and those of its blocks by their first column."""
     xp = namespace([grouping.classes for grouping in design.groupings])
     found, blocks = patterns(design), {}
-    pieces = FIRST_ROOT + np.arange(len(design.pieces))
+    pieces = FIRST_PARAM + np.arange(len(design.pieces))
     diagonal = [np.repeat(pieces, [piece.size for piece in design.pieces])]
-    for i, span in design.minor_spans.items():
+    for i, span in design.crossed_spans.items():
         g = design.groupings[i]
         own = xp.broadcast_to(by_group(design, i, found[i]), (g.n_groups, g.width, g.width))
         if g.correlated:
             blocks[span.start] = own
         diagonal.append(np.ones(g.size, int) if g.correlated else own.diagonal(0, 1, 2).ravel())
-    return xp.concatenate([*diagonal, np.ones(len(design.free_parts) + 1, int)]), blocks
+    return xp.concatenate([*diagonal, np.ones(len(design.unpenalized_parts) + 1, int)]), blocks
 
 
 def _custom_sigmas(design: Design) -> tuple[_CustomSigma, ...]:
@@ -205,23 +211,25 @@ def _shears(own: Array) -> Turn:
     return Turn(turn, unturn)
 
 
-def find_turns(design: Design, moments: Moments) -> list[Turn]:
+def find_turns(design: Design, cross_products: CrossProducts) -> list[Turn]:
     """One for each tier. Any would give the same fit, so they are constants."""
 
     def of(index: int) -> Turn:
         grouping = design.groupings[index]
         if grouping.width == 1:
             return Turn()
-        own = stop_gradient(moments.own_blocks(design, index))
+        own = stop_gradient(cross_products.group_grams(design, index))
         return Turn(None, eigenvectors(own)) if grouping.structure == "shared" else _shears(own)
 
-    return [of(index) for index in design.chain]
+    return [of(index) for index in design.nested]
 
 
-def _tiers(design: Design, moments: Moments, unit: Array, turns: list[Turn]) -> Iterator[Tier]:
-    xp, found = namespace(design, moments), patterns(design)
-    for position, (own, cross, zy, links) in enumerate(moments.tiers):
-        index, chain = design.chain[position], design.chain[position:]
+def _tiers(
+    design: Design, cross_products: CrossProducts, unit: Array, turns: list[Turn]
+) -> Iterator[DiagonalBlock]:
+    xp, found = namespace(design, cross_products), patterns(design)
+    for position, (own, cross, zy, links) in enumerate(cross_products.diagonal_blocks):
+        index, chain = design.nested[position], design.nested[position:]
         blocks = [own[:, :, span] for span in spans([design.groupings[i].width for i in chain])]
         ancestors = itertools.accumulate(design.parents[position:], lambda a, b: xp.asarray(b)[a])
         above, (turn, unturn) = tuple(ancestors), turns[position]
@@ -233,11 +241,15 @@ def _tiers(design: Design, moments: Moments, unit: Array, turns: list[Turn]) -> 
             if coarser.unturn is not None:
                 blocks[step] = blocks[step] @ xp.asarray(coarser.unturn)[groups]
         places = by_group(design, index, found[index])
-        tier = Tier(blocks[0], places, None, tuple(blocks[1:]), above, turn=turn, unturn=unturn)
+        diagonal_block = DiagonalBlock(
+            blocks[0], places, None, tuple(blocks[1:]), above, turn=turn, unturn=unturn
+        )
         if links is None:
-            yield tier._replace(rest=rest)
+            yield diagonal_block._replace(rest=rest)
         else:
-            yield tier._replace(sparse=SparseRest.of(links, rest, design.minor_columns, unturn))
+            yield diagonal_block._replace(
+                sparse=SparseRest.of(links, rest, design.crossed_columns, unturn)
+            )
 
 
 def bordered(gram: Array, xy: Array, yy: Array) -> Array:
@@ -245,33 +257,41 @@ def bordered(gram: Array, xy: Array, yy: Array) -> Array:
 
 
 def base_statistics(
-    design: Design, pilot: Pilot, free_log_det: Scalar, noise_log_det: Scalar = 0.0
+    design: Design, pilot: Pilot, unpenalized_log_det: Scalar, noise_log_det: Scalar = 0.0
 ) -> Statistics:
     """The share of the statistics that no penalty changes."""
     zero, noise = np.zeros(()), noise_log_det - pilot.log_weights
     return Statistics(
-        positive_or(pilot.n), design.rank, zero, zero, zero, noise - free_log_det, noise
+        positive_or(pilot.n), design.rank, zero, zero, zero, noise - unpenalized_log_det, noise
     )
 
 
 def build_system(
-    design: Design, moments: Moments, turns: list[Turn] | None = None, scale: Array | None = None
+    design: Design,
+    cross_products: CrossProducts,
+    turns: list[Turn] | None = None,
+    scale: Array | None = None,
 ) -> System:
     """`turns` and `scale` may be those of other moments of the same design."""
-    xp = namespace(design, moments)
-    moments = moments if xp is np else moments.without_links(design)
-    scale = stop_gradient(positive_or(moments.yy, 1e-100)) if scale is None else scale
+    xp = namespace(design, cross_products)
+    cross_products = cross_products if xp is np else cross_products.as_dense(design)
+    scale = stop_gradient(positive_or(cross_products.yy, 1e-100)) if scale is None else scale
     unit = scale**-0.5
     places, blocks = _dense_places(design)
     return System(
-        bordered(moments.gram, moments.xy * unit, moments.yy / scale),
+        bordered(cross_products.gram, cross_products.xy * unit, cross_products.yy / scale),
         places,
         tuple(blocks.values()),
-        xp.concatenate([np.ones(design.first_free), design.aliased * 1.0, np.zeros(1)]),
+        xp.concatenate([np.ones(design.first_unpenalized), design.aliased * 1.0, np.zeros(1)]),
         np.r_[np.zeros(design.n_dense), 1.0],
-        tuple(_tiers(design, moments, unit, turns or find_turns(design, moments))),
+        tuple(_tiers(design, cross_products, unit, turns or find_turns(design, cross_products))),
         scale,
-        base_statistics(design, moments.pilot, moments.free_log_det, moments.noise_log_det),
+        base_statistics(
+            design,
+            cross_products.pilot,
+            cross_products.unpenalized_log_det,
+            cross_products.noise_log_det,
+        ),
         tuple(blocks),
         _custom_sigmas(design),
         Overlap.of(design),

@@ -41,7 +41,7 @@ def superfluous(design: Design) -> Annotated[np.ndarray, "free"]:
     An interaction with a factor counts only if one of its margins is left out too. Otherwise the
     data lack one of its cells, and what the other parts then mean depends on which one that is.
     """
-    aliased, owners = np.asarray(design.aliased), np.array(design.free_parts)
+    aliased, owners = np.asarray(design.aliased), np.array(design.unpenalized_parts)
     whole = [i for i in set(owners[aliased].tolist()) if i >= 0 and aliased[owners == i].all()]
     alone = {design.parts[i][0] for i in whole if len(design.parts[i]) == 1}
 

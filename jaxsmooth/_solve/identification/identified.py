@@ -17,7 +17,7 @@ from jaxsmooth._solve.identification.information import (
     information,
     rival_pieces,
 )
-from jaxsmooth._solve.products.cross_products import Moments
+from jaxsmooth._solve.products.cross_products import CrossProducts
 
 _UNSEEN = 0.01  # a change of the variances by their own size is unseen if it is worth less deviance
 _ROUNDING = 1e-12  # of an entry of the information, beside its raw columns'
@@ -70,23 +70,27 @@ def _unseen(
     return mended_if(trusted & (count > 0), basis, found.products, xp.zeros(found.products.shape))
 
 
-def _is_trusted(design: Design, moments: Moments, found: Information) -> Flag:
+def _is_trusted(design: Design, cross_products: CrossProducts, found: Information) -> Flag:
     """A few rows with vast weights make any two effects look alike, and a slope's covariate enters
     in its fourth power, which can leave the range of a float."""
     finite = namespace(found).isfinite(found.products).all()
     in_range = finite & ((found.raw_squares > 1e-280) | (found.raw_traces == 0)).all()
-    return in_range & (moments.unevenness(design) ** 2 * moments.pilot.n < 1e10)
+    return in_range & (cross_products.unevenness(design) ** 2 * cross_products.pilot.n < 1e10)
 
 
 def identify(
-    design: Design, moments: Moments, ratios: Sequence[Array], smooth: Array, known_noise: bool
+    design: Design,
+    cross_products: CrossProducts,
+    ratios: Sequence[Array],
+    smooth: Array,
+    known_noise: bool,
 ) -> Identified:
     """At the effects' centred covariances and the pieces' variances, both over sigma2."""
     counted = [(i, g) for i, g in enumerate(design.groupings) if g.penalty is None]
     flags = list(all_identified(design).covariances)
     if not counted:
         return all_identified(design)
-    xp, found = namespace(design, moments, ratios), information(design, moments)
+    xp, found = namespace(design, cross_products, ratios), information(design, cross_products)
     if known_noise:
         kept = np.arange(len(found.traces)) > 0
         found = found._replace(
@@ -104,7 +108,9 @@ def identify(
         sizes.append(_of_entries(g, diagonal_of(ratios[i] + xp.abs(_as_matrices(g, level[span])))))
     sizes.append(smooth[np.array(rival_pieces(design), int)] + xp.abs(level[stretches[-1].stop :]))
     unit = xp.where(seen, positive_or(squares), positive_or(found.raw_squares)) ** -0.5
-    changes = _unseen(found, xp.concatenate(sizes), unit, _is_trusted(design, moments, found))
+    changes = _unseen(
+        found, xp.concatenate(sizes), unit, _is_trusted(design, cross_products, found)
+    )
     if xp is np and not changes.any():
         return all_identified(design)
     changes = xp.where(xp.abs(changes) > _PART, changes, 0.0) * unit

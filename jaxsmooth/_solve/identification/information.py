@@ -16,8 +16,8 @@ from jaxsmooth._backend.linalg import diagonal_of
 from jaxsmooth._backend.types import Array
 from jaxsmooth._model.design import Design, piece_spans
 from jaxsmooth._model.effects.grouping import Grouping
-from jaxsmooth._solve.products.cross_products import Moments
-from jaxsmooth._solve.products.sparse import Links
+from jaxsmooth._solve.products.cross_products import CrossProducts
+from jaxsmooth._solve.products.sparse import SparseProducts
 
 
 class Information(NamedTuple):
@@ -44,7 +44,7 @@ def components(grouping: Grouping) -> Annotated[np.ndarray, "components width wi
 
 def rival_pieces(design: Design) -> list[int]:
     """The pieces with columns enough to mimic some effect."""
-    least = min(grouping.size for grouping in design.groupings) - len(design.free_parts)
+    least = min(grouping.size for grouping in design.groupings) - len(design.unpenalized_parts)
     return [i for i, piece in enumerate(design.pieces) if piece.size >= least]
 
 
@@ -60,18 +60,21 @@ class _Set(NamedTuple):
     where: int | slice  # a tier, or a span of the dense columns
 
 
-def _sets(design: Design, moments: Moments) -> Iterator[_Set]:
-    gram, first = moments.gram, design.first_free
+def _sets(design: Design, cross_products: CrossProducts) -> Iterator[_Set]:
+    gram, first = cross_products.gram, design.first_unpenalized
 
     def make(own: Array, where: int | slice, classes: Array, count: int, places: Array) -> _Set:
         if isinstance(where, slice):
             overlap = gram[where, first:]
         else:
-            cross = moments.tiers[where].cross
-            overlap = cross[:, :, cross.shape[2] - len(design.free_parts) :]
-        shape = *own.shape[:2], len(design.free_parts)
+            cross = cross_products.diagonal_blocks[where].cross
+            overlap = cross[:, :, cross.shape[2] - len(design.unpenalized_parts) :]
+        shape = *own.shape[:2], len(design.unpenalized_parts)
         flat = overlap.reshape(shape[0] * shape[1], shape[2])
-        dual, spread = (flat @ moments.free_inverse).reshape(shape), places.reshape(len(places), -1)
+        dual, spread = (
+            (flat @ cross_products.unpenalized_inverse).reshape(shape),
+            places.reshape(len(places), -1),
+        )
         return _Set(
             own, flat.reshape(shape), dual, classes, count, np.asarray(spread, float), where
         )
@@ -85,11 +88,13 @@ def _sets(design: Design, moments: Moments) -> Iterator[_Set]:
         if g.penalty is not None:
             continue
         if g.n_groups == g.n_classes == 1 and not g.correlated:
-            yield singly(design.minor_spans[i], g.structure == "shared")
+            yield singly(design.crossed_spans[i], g.structure == "shared")
         else:
-            where = design.chain.index(i) if i in design.chain else design.minor_spans[i]
+            where = design.nested.index(i) if i in design.nested else design.crossed_spans[i]
             classes = np.zeros(g.n_groups, int) if g.classes is None else g.classes
-            yield make(moments.own_blocks(design, i), where, classes, g.n_classes, components(g))
+            yield make(
+                cross_products.group_grams(design, i), where, classes, g.n_classes, components(g)
+            )
     yield from (singly(piece_spans(design)[i], True) for i in rival_pieces(design))
 
 
@@ -153,7 +158,7 @@ def _sparse_products(
     )
 
 
-def _link_blocks(links: Links, a: _Set, b: _Set, first: int) -> tuple[Array, Array, Array]:
+def _link_blocks(links: SparseProducts, a: _Set, b: _Set, first: int) -> tuple[Array, Array, Array]:
     width, (groups, other) = a.own.shape[1], b.own.shape[:2]
     kept = (links.columns >= first) & (links.columns < first + groups * other)
     (left, i), (right, k) = (
@@ -168,12 +173,12 @@ def _link_blocks(links: Links, a: _Set, b: _Set, first: int) -> tuple[Array, Arr
     return pairs // groups, pairs % groups, blocks
 
 
-def _products(design: Design, moments: Moments, a: _Set, b: _Set) -> Array:
+def _products(design: Design, cross_products: CrossProducts, a: _Set, b: _Set) -> Array:
     if isinstance(a.where, slice) and isinstance(b.where, slice):
-        return _dense_products(a, b, moments.gram[a.where, b.where])
+        return _dense_products(a, b, cross_products.gram[a.where, b.where])
     if isinstance(a.where, slice) or (isinstance(b.where, int) and b.where < a.where):
-        return _products(design, moments, b, a).T
-    own, cross, _, links = moments.tiers[a.where]
+        return _products(design, cross_products, b, a).T
+    own, cross, _, links = cross_products.diagonal_blocks[a.where]
     if isinstance(b.where, slice):
         first = b.where.start - design.n_penalized
         if links is None or first < 0:
@@ -182,15 +187,19 @@ def _products(design: Design, moments: Moments, a: _Set, b: _Set) -> Array:
     ancestors: Array | slice = slice(None)
     for parents in design.parents[a.where : b.where]:
         ancestors = namespace(parents, ancestors).asarray(parents)[ancestors]
-    start = sum(design.groupings[i].width for i in design.chain[a.where : b.where])
+    start = sum(design.groupings[i].width for i in design.nested[a.where : b.where])
     return _sparse_products(a, b, slice(None), ancestors, own[:, :, start : start + b.own.shape[1]])
 
 
-def information(design: Design, moments: Moments) -> Information:
+def information(design: Design, cross_products: CrossProducts) -> Information:
     """For a design with some random effect that is not a user's own."""
-    xp, sets, n = namespace(design, moments), list(_sets(design, moments)), moments.pilot.n
+    xp, sets, n = (
+        namespace(design, cross_products),
+        list(_sets(design, cross_products)),
+        cross_products.pilot.n,
+    )
     pairs = itertools.combinations_with_replacement(range(len(sets)), 2)
-    upper = {(i, j): _products(design, moments, sets[i], sets[j]) for i, j in pairs}
+    upper = {(i, j): _products(design, cross_products, sets[i], sets[j]) for i, j in pairs}
     order = range(len(sets))
     inner = xp.block([[upper[i, j] if i <= j else upper[j, i].T for j in order] for i in order])
 

@@ -33,7 +33,7 @@ class Sums(NamedTuple):
 
     gram: Annotated[Array, "dense dense"]
     xy: Annotated[Array, "dense"]
-    tiers: tuple[GroupSums, ...]
+    diagonal_blocks: tuple[GroupSums, ...]
 
 
 def _side(values: Array) -> Band:
@@ -75,8 +75,8 @@ class Columns:
         transform = self.transforms[block]
         return own if transform is None else transform.T @ own
 
-    def times(self, dense: Array, tiers: Sequence[Array]) -> Annotated[Array, "rows"]:
-        parts = [dense[span] for span in self._spans] + [own.ravel() for own in tiers]
+    def times(self, dense: Array, diagonal_blocks: Sequence[Array]) -> Annotated[Array, "rows"]:
+        parts = [dense[span] for span in self._spans] + [own.ravel() for own in diagonal_blocks]
         parts = [self._raw(i, part) for i, part in enumerate(parts)]
         values = [sum(map(Band.times, bands, parts)) for _, bands in self._by_chunk()]
         return namespace(values).concatenate(values)
@@ -92,16 +92,18 @@ class Columns:
         parts = [self.pulled(pulls, block) for block in range(self._count)]
         return namespace(parts).concatenate(parts)
 
-    def pulled_tier(self, pulls: Array, tier: int) -> Annotated[Array, "groups width"]:
-        return self.pulled(pulls, self._count + tier).reshape(-1, self.widths[tier])
+    def pulled_tier(self, pulls: Array, diagonal_block: int) -> Annotated[Array, "groups width"]:
+        return self.pulled(pulls, self._count + diagonal_block).reshape(
+            -1, self.widths[diagonal_block]
+        )
 
     def _pairs(self) -> list[tuple[int, int]]:
         """The blocks whose products are needed. A tier comes first, and the finer of two."""
-        dense, tiers = range(self._count), range(self._count, len(self.sizes))
+        dense, diagonal_blocks = range(self._count), range(self._count, len(self.sizes))
         return [
             *itertools.combinations_with_replacement(dense, 2),
-            *itertools.product(tiers, dense),
-            *itertools.combinations_with_replacement(tiers, 2),
+            *itertools.product(diagonal_blocks, dense),
+            *itertools.combinations_with_replacement(diagonal_blocks, 2),
         ]
 
     def _right(self, bands: tuple[Band, ...], block: int) -> Band:
@@ -135,19 +137,19 @@ class Columns:
     def sums(self, weights: Array, pulls: Array | None = None) -> Sums:
         """Without `pulls`, they are zero."""
         xp, found = namespace(self, weights, pulls), self._products(weights)
-        dense, tiers = range(self._count), []
+        dense, diagonal_blocks = range(self._count), []
         gram = xp.block([[found[i, j] if i <= j else found[j, i].T for j in dense] for i in dense])
-        for tier, width in enumerate(self.widths):
-            i = self._count + tier
+        for diagonal_block, width in enumerate(self.widths):
+            i = self._count + diagonal_block
             shape = self.sizes[i] // width, width
             own, cross = (
                 xp.concatenate([found[i, j] for j in others], axis=1).reshape(*shape, -1)
                 for others in (range(i, len(self.sizes)), dense)
             )
-            zy = xp.zeros(shape) if pulls is None else self.pulled_tier(pulls, tier)
-            tiers.append(GroupSums(own, cross, zy))
+            zy = xp.zeros(shape) if pulls is None else self.pulled_tier(pulls, diagonal_block)
+            diagonal_blocks.append(GroupSums(own, cross, zy))
         xy = xp.zeros(len(gram)) if pulls is None else self.pulled_dense(pulls)
-        return Sums(gram, xy, tuple(tiers))
+        return Sums(gram, xy, tuple(diagonal_blocks))
 
     def quadratic(self, forms: Sums) -> Annotated[np.ndarray, "rows"]:
         """The transpose of `sums` as a map of the weights: each row's products, times `forms`."""
@@ -157,9 +159,11 @@ class Columns:
                 own = forms.gram[places[i], places[j]] + forms.gram[places[j], places[i]].T
                 own = own / 2 if i == j else own
             elif j < count:
-                own = forms.tiers[i - count].cross[:, :, places[j]]
+                own = forms.diagonal_blocks[i - count].cross[:, :, places[j]]
             else:
-                own = forms.tiers[i - count].own[:, :, spans(self.widths[i - count :])[j - i]]
+                own = forms.diagonal_blocks[i - count].gram[
+                    :, :, spans(self.widths[i - count :])[j - i]
+                ]
             own = self._raw(i, self._raw(j, own.reshape(-1, own.shape[-1]).T).T)
             matrices[i, j] = np.ascontiguousarray(own)
         return np.concatenate(
@@ -176,13 +180,13 @@ class Columns:
 def _columns_of(design: Design, rows: Rows) -> Columns:
     host, n = namespace(design, rows) is np, len(rows.y)
     banded = n * design.n_dense > (_HOST_CELLS if host else _TRACED_CELLS)
-    chain = [design.groupings[i] for i in design.chain]
+    chain = [design.groupings[i] for i in design.nested]
     step, chunks = min(_ROWS, chunk_size(design.n_dense // 4)) if host else n, []
     for first in range(0, n, step):
         some = jax.tree.map(lambda leaf, at=first: leaf[at : at + step], rows) if step < n else rows
         blocks = dense_blocks(design, some, banded, False)
         bands = [block.band for block in blocks]
-        bands += [g.band(some.groups[i]) for g, i in zip(chain, design.chain, strict=True)]
+        bands += [g.band(some.groups[i]) for g, i in zip(chain, design.nested, strict=True)]
         if host and not first:
             width = sum(band.values.shape[1] + 1 for band in bands)
             check_bytes(
@@ -203,7 +207,7 @@ _compiled_columns, _compiled_sums = quick_jit(_columns_of), quick_jit(Columns.su
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class SpreadColumns:
+class ShardedColumns:
     """The rows of a NumPy problem and their columns, on devices. To a pytree they are one leaf."""
 
     devices: Devices
@@ -213,12 +217,12 @@ class SpreadColumns:
     def sums(self, weights: Array, pulls: Array | None = None) -> Sums:
         tick()
         sides = weights, 0 * weights if pulls is None else pulls  # so one program serves
-        return fetched(_compiled_sums(self.columns, *self.devices.spread(sides, zeros=True)))
+        return fetched(_compiled_sums(self.columns, *self.devices.shard(sides, zeros=True)))
 
 
-def make_columns(design: Design, rows: Rows) -> Columns | SpreadColumns:
+def make_columns(design: Design, rows: Rows) -> Columns | ShardedColumns:
     devices = chosen_devices()
     if devices is None or namespace(design, rows) is not np:
         return _columns_of(design, rows)
-    rows = rows.spread(devices)
-    return SpreadColumns(devices, rows, _compiled_columns(design, rows))
+    rows = rows.shard(devices)
+    return ShardedColumns(devices, rows, _compiled_columns(design, rows))

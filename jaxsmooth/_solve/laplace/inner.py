@@ -11,11 +11,11 @@ from jaxsmooth._backend.tree import pytree
 from jaxsmooth._backend.types import Array, Scalar
 from jaxsmooth._model.design import Design, Rows
 from jaxsmooth._model.families.family import CrossValidated, Family, Outcomes
-from jaxsmooth._model.families.terms import RowTerms, row_kernels, row_terms
+from jaxsmooth._model.families.terms import RowTerms, row_log_densities, row_terms
 from jaxsmooth._model.params import split
 from jaxsmooth._solve.equations.system import Overlap, System, Turn, build_system
-from jaxsmooth._solve.laplace.columns import Columns, SpreadColumns, Sums, make_columns
-from jaxsmooth._solve.products.cross_products import Moments, make_moments
+from jaxsmooth._solve.laplace.columns import Columns, ShardedColumns, Sums, make_columns
+from jaxsmooth._solve.products.cross_products import CrossProducts, make_cross_products
 from jaxsmooth._solve.products.overlap import with_overlap
 from jaxsmooth._solve.products.pilot import Pilot, run_pilot
 from jaxsmooth._solve.products.whitened import white_log_det
@@ -35,16 +35,16 @@ class Equations(Protocol):
     @property
     def constant(self) -> Scalar: ...
     @property
-    def free_log_det(self) -> Scalar: ...
+    def unpenalized_log_det(self) -> Scalar: ...
     @property
     def size(self) -> Scalar: ...
 
-    def penalties(self, roots: Array) -> Array: ...
-    def tilt(self, roots: Array) -> Scalar: ...
-    def terms(self, eta: Array, roots: Array, gcv: bool = False) -> RowTerms: ...
-    def eta(self, dense: Array, tiers: tuple[Array, ...]) -> Annotated[Array, "rows"]: ...
+    def penalties(self, cov_params: Array) -> Array: ...
+    def tilt(self, cov_params: Array) -> Scalar: ...
+    def terms(self, eta: Array, cov_params: Array, gcv: bool = False) -> RowTerms: ...
+    def eta(self, dense: Array, diagonal_blocks: tuple[Array, ...]) -> Annotated[Array, "rows"]: ...
     def system(self, weights: Array, pulls: Array | None = None) -> System: ...
-    def exposure(self) -> System: ...
+    def gcv_system(self) -> System: ...
 
 
 @pytree
@@ -57,12 +57,12 @@ class Inner:
     design: Design
     rows: Rows
     pilot: Pilot
-    columns: Columns | SpreadColumns
+    columns: Columns | ShardedColumns
     base: Annotated[Array, "rows"]  # the offset, and the best constant
     constant: Scalar  # of the log likelihood
-    free_log_det: Array
-    first_own: Array  # the family's roots at that constant
-    first_kernel: Array  # and the sum of its kernel there
+    unpenalized_log_det: Array
+    first_family_params: Array  # the family's roots at that constant
+    first_log_density: Array  # and the sum of its kernel there
     typical: Array  # the weight of a row there
     ridge: Annotated[Array, "dense+1"]
     lean: Annotated[Array, "dense+1 tilts"] | None = None
@@ -85,25 +85,25 @@ class Inner:
     @property
     def devices(self) -> Devices | None:
         """Those that hold the columns of a NumPy problem."""
-        return self.columns.devices if isinstance(self.columns, SpreadColumns) else None
+        return self.columns.devices if isinstance(self.columns, ShardedColumns) else None
 
     def on_devices(self, devices: Devices) -> "Inner":
-        if not isinstance(kept := self.columns, SpreadColumns):
+        if not isinstance(kept := self.columns, ShardedColumns):
             return self
-        base = devices.spread(self.base)
+        base = devices.shard(self.base)
         return dataclasses.replace(self, rows=kept.rows, columns=kept.columns, base=base)
 
-    def penalties(self, roots: Array) -> Array:
-        return roots[: self.design.n_params]
+    def penalties(self, cov_params: Array) -> Array:
+        return cov_params[: self.design.n_params]
 
-    def own(self, roots: Array) -> Array:
-        return roots[self.design.counts.before_family : self.design.n_params]
+    def family_params(self, cov_params: Array) -> Array:
+        return cov_params[self.design.counts.before_family : self.design.n_params]
 
-    def tilt(self, roots: Array) -> Scalar:
+    def tilt(self, cov_params: Array) -> Scalar:
         """It is linear in ML's unpenalised coefficients, to which the bends add their overlap."""
         if self.lean is None:
             return 0.0
-        tilt, overlap = self.lean @ roots[self.design.n_params :], Overlap.of(self.design)
+        tilt, overlap = self.lean @ cov_params[self.design.n_params :], Overlap.of(self.design)
         return tilt if overlap is None else tilt + overlap.shares.T @ (overlap.picks @ tilt)
 
     def for_ml(self) -> "Inner":
@@ -112,49 +112,59 @@ class Inner:
         rows = self.rows._replace(weights=counts + namespace(self).zeros(len(self.rows.y)))
         return dataclasses.replace(self, design=with_overlap(self.design, rows))
 
-    def whole(self, roots: Array) -> Array:
+    def whole(self, cov_params: Array) -> Array:
         """From the roots that a search moves."""
         if self.given is None:
-            return roots
-        return namespace(self.given, roots).concatenate([self.given, roots])
+            return cov_params
+        return namespace(self.given, cov_params).concatenate([self.given, cov_params])
 
-    def at(self, roots: Array) -> "Inner":
+    def at(self, cov_params: Array) -> "Inner":
         """The problem at the theta of these roots."""
         if not self.design.theta_bases:
             return self
-        design = self.design.at(split(self.design.counts, roots).theta)
+        design = self.design.at(split(self.design.counts, cov_params).theta)
         columns, log_det = make_columns(design, self.rows), white_log_det(design, self.rows)
-        moved = dataclasses.replace(self, design=design, columns=columns, free_log_det=log_det)
+        moved = dataclasses.replace(
+            self, design=design, columns=columns, unpenalized_log_det=log_det
+        )
         return moved if design.overlap is None else moved.for_ml()
 
-    def terms(self, eta: Array, roots: Array, gcv: bool = False) -> RowTerms:
-        return row_terms(self.family, self.base + eta, self.outcomes, self.own(roots), gcv)
+    def terms(self, eta: Array, cov_params: Array, gcv: bool = False) -> RowTerms:
+        return row_terms(
+            self.family, self.base + eta, self.outcomes, self.family_params(cov_params), gcv
+        )
 
-    def base_kernel(self, roots: Array) -> Array:
-        if not len(self.first_own):
-            return self.first_kernel
-        return row_kernels(self.family, self.base, self.outcomes, self.own(roots)).sum()
+    def base_log_density(self, cov_params: Array) -> Array:
+        if not len(self.first_family_params):
+            return self.first_log_density
+        return row_log_densities(
+            self.family, self.base, self.outcomes, self.family_params(cov_params)
+        ).sum()
 
-    def eta(self, dense: Array, tiers: tuple[Array, ...]) -> Array:
+    def eta(self, dense: Array, diagonal_blocks: tuple[Array, ...]) -> Array:
         assert isinstance(self.columns, Columns)
-        return self.columns.times(dense, tiers)
+        return self.columns.times(dense, diagonal_blocks)
 
     def system_of(self, sums: Sums) -> System:
         none, one = np.zeros(()), np.ones(())
-        moments = Moments(sums.gram, sums.xy, none, sums.tiers, self.pilot, none, none, none)
-        return build_system(self.design, moments, [Turn()] * len(sums.tiers), one)
+        cross_products = CrossProducts(
+            sums.gram, sums.xy, none, sums.diagonal_blocks, self.pilot, none, none, none
+        )
+        return build_system(self.design, cross_products, [Turn()] * len(sums.diagonal_blocks), one)
 
     def system(self, weights: Array, pulls: Array | None = None) -> System:
         return self.system_of(self.columns.sums(weights, pulls))
 
-    def exposure(self) -> System:
+    def gcv_system(self) -> System:
         assert isinstance(self.family, CrossValidated)
-        return self.system(self.family.exposure(self.outcomes))
+        return self.system(self.family.gcv_weights(self.outcomes))
 
-    def moments(self, sums: Sums, yy: Array) -> Moments:
+    def cross_products(self, sums: Sums, yy: Array) -> CrossProducts:
         """Those of the working model, with the ridge."""
         ridge = self.ridge[:-1] * np.eye(self.design.n_dense)
-        return make_moments(self.design, sums.gram + ridge, sums.xy, yy, sums.tiers, self.pilot)
+        return make_cross_products(
+            self.design, sums.gram + ridge, sums.xy, yy, sums.diagonal_blocks, self.pilot
+        )
 
 
 def outcomes_of(rows: Rows) -> Outcomes:
@@ -192,7 +202,7 @@ def make_inner(design: Design, rows: Rows, pilot: Pilot | None = None) -> Inner:
         constant,
         white_log_det(design, rows) if xp is not np or design.theta_bases else np.zeros(()),
         own,
-        terms.kernel.sum(),
+        terms.log_density.sum(),
         typical,
-        ridge * xp.pad(~design.aliased, (design.first_free, 1)),
+        ridge * xp.pad(~design.aliased, (design.first_unpenalized, 1)),
     )

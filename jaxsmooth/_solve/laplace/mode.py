@@ -45,8 +45,8 @@ class Mode(NamedTuple):
     def on_devices(self, devices: Devices) -> "Mode":
         if namespace(self.weights) is not np:
             return self
-        point = self.point._replace(eta=devices.spread(self.point.eta))
-        slopes, weights = devices.spread((self.slopes, self.weights), zeros=True)
+        point = self.point._replace(eta=devices.shard(self.point.eta))
+        slopes, weights = devices.shard((self.slopes, self.weights), zeros=True)
         return self._replace(point=point, slopes=slopes, weights=weights)
 
     def on_host(self, n: int) -> "Mode":
@@ -68,19 +68,19 @@ class _Climb(NamedTuple):
     careful: Flag  # whether the next one must do without negative weights
 
 
-def step_from(equations: Equations, system: System, roots: Array) -> tuple[Point, Array]:
+def step_from(equations: Equations, system: System, cov_params: Array) -> tuple[Point, Array]:
     """The end of the Newton step that has this system, and whether its matrix is definite."""
     found, log_det = solve_penalized(
-        system, equations.penalties(roots), equations.ridge, equations.tilt(roots)
+        system, equations.penalties(cov_params), equations.ridge, equations.tilt(cov_params)
     )
-    point = Point(equations.eta(found.dense, found.tiers), found)
+    point = Point(equations.eta(found.dense, found.diagonal_blocks), found)
     return point, namespace(log_det).isfinite(log_det)
 
 
-def newton_point(equations: Equations, roots: Array, eta: Array, weights: Array) -> Point:
+def newton_point(equations: Equations, cov_params: Array, eta: Array, weights: Array) -> Point:
     """One step from eta. At the mode it has the mode's derivative, with eta and weights held."""
-    pulls = weights * eta + equations.terms(eta, roots).slope
-    return step_from(equations, equations.system(weights, pulls), roots)[0]
+    pulls = weights * eta + equations.terms(eta, cov_params).slope
+    return step_from(equations, equations.system(weights, pulls), cov_params)[0]
 
 
 def safe_weights(terms: RowTerms) -> Array:
@@ -89,12 +89,12 @@ def safe_weights(terms: RowTerms) -> Array:
     return xp.where(weights > 0, weights, xp.maximum(-weights, terms.slope**2 / 4))
 
 
-def reweighed(inner: Inner, roots: Array, point: Point) -> Mode:
+def reweighed(inner: Inner, cov_params: Array, point: Point) -> Mode:
     """A start at this point, with positive weights for the family's roots among these."""
     if inner.devices is not None:
-        point = point._replace(eta=inner.devices.spread(point.eta))
-        return _compiled_start(inner, roots, point).on_host(len(inner.base))
-    terms = inner.terms(point.eta, roots)
+        point = point._replace(eta=inner.devices.shard(point.eta))
+        return _compiled_start(inner, cov_params, point).on_host(len(inner.base))
+    terms = inner.terms(point.eta, cov_params)
     weights = terms.weight if inner.family.concave else safe_weights(terms)
     sums = inner.columns.sums(weights, weights * point.eta + terms.slope)
     return Mode(point, terms.slope, weights, sums, namespace(weights).zeros(()))
@@ -103,11 +103,13 @@ def reweighed(inner: Inner, roots: Array, point: Point) -> Mode:
 def at_base(inner: Inner) -> Mode:
     """The start of a first iteration: no coefficient but the constant."""
     xp, design = namespace(inner), inner.design
-    chain = (design.groupings[i] for i in design.chain)
-    tiers = tuple(xp.zeros((grouping.n_groups, grouping.width)) for grouping in chain)
+    chain = (design.groupings[i] for i in design.nested)
+    diagonal_blocks = tuple(xp.zeros((grouping.n_groups, grouping.width)) for grouping in chain)
     dense = xp.zeros(design.n_dense + 1)
-    point = Point(0 * inner.base, Solved(dense, tiers, (dense, *tiers)))
-    return reweighed(inner, xp.pad(inner.first_own, (design.counts.before_family, 0)), point)
+    point = Point(0 * inner.base, Solved(dense, diagonal_blocks, (dense, *diagonal_blocks)))
+    return reweighed(
+        inner, xp.pad(inner.first_family_params, (design.counts.before_family, 0)), point
+    )
 
 
 def _length(inner: Inner, start: Scalar, end: Array, weights: Scalar) -> Array:
@@ -118,11 +120,11 @@ def _length(inner: Inner, start: Scalar, end: Array, weights: Scalar) -> Array:
     return length if inner.family.unitless else length * xp.abs(weights).mean() ** 0.5
 
 
-def find_mode(inner: Inner, roots: Array, start: Mode, tolerance: Scalar = _EXACT) -> Mode:
+def find_mode(inner: Inner, cov_params: Array, start: Mode, tolerance: Scalar = _EXACT) -> Mode:
     """The mode. The first step is that of `start`, and is judged against the constant fit."""
     if inner.devices is not None:
-        return _compiled_mode(inner, roots, start, tolerance).on_host(len(inner.base))
-    xp, ridge, tilt = namespace(inner, roots, start), inner.ridge, inner.tilt(roots)
+        return _compiled_mode(inner, cov_params, start, tolerance).on_host(len(inner.base))
+    xp, ridge, tilt = namespace(inner, cov_params, start), inner.ridge, inner.tilt(cov_params)
     no, far = xp.zeros((), bool), xp.asarray(np.inf, float)
     tolerance = namespace(tolerance).maximum(tolerance, _EXACT_BY_ROW * len(inner.base))
     squared = namespace(tolerance).minimum(tolerance**0.5, _SHORT)
@@ -135,8 +137,8 @@ def find_mode(inner: Inner, roots: Array, start: Mode, tolerance: Scalar = _EXAC
         point = old.target
         if xp is not np or old.share < 1:
             point = jax.tree.map(lambda a, b: a + old.share * (b - a), old.best.point, point)
-        terms, found = inner.terms(point.eta, roots), point.coefficients
-        value = found.penalty(ridge) + 2 * (tilt * found.dense).sum() - 2 * terms.kernel.sum()
+        terms, found = inner.terms(point.eta, cov_params), point.coefficients
+        value = found.penalty(ridge) + 2 * (tilt * found.dense).sum() - 2 * terms.log_density.sum()
         better = xp.isfinite(value) & ((value <= old.value) | (old.length < _SHORT))
         shorter = old._replace(steps=old.steps + 1, share=old.share / 4)
         if xp is np and not better:
@@ -145,7 +147,7 @@ def find_mode(inner: Inner, roots: Array, start: Mode, tolerance: Scalar = _EXAC
         if not inner.family.concave:
             weights = xp.where(old.careful, safe_weights(terms), weights)
         sums = inner.columns.sums(weights, weights * point.eta + terms.slope)
-        target, definite = step_from(inner, inner.system_of(sums), roots)
+        target, definite = step_from(inner, inner.system_of(sums), cov_params)
         length, exact = _length(inner, point.eta, target.eta, weights), definite & ~old.careful
         last = xp.where(old.exact & (old.share == 1), old.length, np.inf)
         stalled = (length < _SHORT) & (length > last / 2)  # on rounding error
@@ -159,8 +161,8 @@ def find_mode(inner: Inner, roots: Array, start: Mode, tolerance: Scalar = _EXAC
         return choose(better, new, shorter)
 
     origin = start._replace(point=jax.tree.map(xp.zeros_like, start.point), converged=xp.zeros(()))
-    target, definite = step_from(inner, inner.system_of(start.sums), roots)
-    target, value = choose(definite, target, origin.point), -2 * inner.base_kernel(roots)
+    target, definite = step_from(inner, inner.system_of(start.sums), cov_params)
+    target, value = choose(definite, target, origin.point), -2 * inner.base_log_density(cov_params)
     length = xp.where(definite, _length(inner, 0.0, target.eta, inner.typical), 0.0)
     first = _Climb(0, origin, xp.where(value < far, value, far), target, 1.0, length, no, no)
     return loop_while(unfinished, turn, first).best
@@ -170,7 +172,7 @@ _compiled_start, _compiled_mode = quick_jit(reweighed), quick_jit(find_mode)
 
 
 @jax.custom_jvp
-def _moving(inner: Inner, roots: Array, point: Point) -> Point:
+def _moving(inner: Inner, cov_params: Array, point: Point) -> Point:
     return point
 
 
@@ -180,17 +182,17 @@ _Arguments: TypeAlias = tuple[Inner, Array, Point]
 @_moving.defjvp
 @numpy_rules()
 def _(primals: _Arguments, tangents: _Arguments) -> tuple[Point, Point]:
-    (inner, roots, _), point = primals, _moving(*primals)
-    weights = inner.terms(point.eta, roots).weight
+    (inner, cov_params, _), point = primals, _moving(*primals)
+    weights = inner.terms(point.eta, cov_params).weight
 
-    def step(inner: Inner, roots: Array) -> Point:
-        return newton_point(inner, roots, point.eta, weights)
+    def step(inner: Inner, cov_params: Array) -> Point:
+        return newton_point(inner, cov_params, point.eta, weights)
 
     return point, jax.jvp(step, primals[:2], tangents[:2])[1]
 
 
-def moving_point(inner: Inner, roots: Array, mode: Mode) -> Point:
+def moving_point(inner: Inner, cov_params: Array, mode: Mode) -> Point:
     """The mode's point, with the derivatives of every order that keep it the mode."""
-    if namespace(inner, roots, mode) is np:
+    if namespace(inner, cov_params, mode) is np:
         return mode.point
-    return _moving(inner, roots, mode.point)
+    return _moving(inner, cov_params, mode.point)

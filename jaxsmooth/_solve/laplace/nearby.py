@@ -52,23 +52,25 @@ def _natively(function: Callable[..., Array], shape: Tree, held: Any, *changes: 
     return native(_one_point(function, [own.ndim for own in changes]), shape, held, *changes)
 
 
-def _to_weights(columns: Columns, corner: Array, *tiers: Array) -> Array:
+def _to_weights(columns: Columns, corner: Array, *diagonal_blocks: Array) -> Array:
     """The changes of each tier are those of its blocks side by side, and of its rest."""
-    pairs = zip(tiers[::2], tiers[1::2], strict=True)
+    pairs = zip(diagonal_blocks[::2], diagonal_blocks[1::2], strict=True)
     groups = tuple(GroupSums(own, rest[..., :-1], rest[..., -1]) for own, rest in pairs)
     return columns.quadratic(Sums(corner[:-1, :-1], corner[-1, :-1], groups))
 
 
-def _to_pulls(columns: Columns, corner: Array, *tiers: Array) -> Array:
-    return columns.times(corner[-1] + corner[:, -1], [rest[..., -1] for rest in tiers[1::2]])
+def _to_pulls(columns: Columns, corner: Array, *diagonal_blocks: Array) -> Array:
+    return columns.times(
+        corner[-1] + corner[:, -1], [rest[..., -1] for rest in diagonal_blocks[1::2]]
+    )
 
 
 def _to_dense(columns: Columns, change: Array) -> Array:
     return np.append(columns.pulled_dense(change), 0.0)
 
 
-def _to_tier(tier: int, columns: Columns, change: Array) -> Array:
-    return columns.pulled_tier(change, tier)
+def _to_tier(diagonal_block: int, columns: Columns, change: Array) -> Array:
+    return columns.pulled_tier(change, diagonal_block)
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0, 1))
@@ -89,17 +91,19 @@ _known.defvjp(_known_forward, _known_backward)
 
 
 def _from_system(function: Callable[..., Array], shape: Tree, held: Any, change: Tree) -> Array:
-    corner, tiers = change
-    parts = [(jax.numpy.concatenate([own, *ups], axis=2), rest) for own, ups, rest in tiers]
+    corner, diagonal_blocks = change
+    parts = [
+        (jax.numpy.concatenate([own, *ups], axis=2), rest) for own, ups, rest in diagonal_blocks
+    ]
     return _natively(function, shape, held, corner, *jax.tree.leaves(parts))
 
 
 def _from_eta(shapes: Tree, held: Any, change: Array) -> Tree:
-    tiers = (
+    diagonal_blocks = (
         _natively(functools.partial(_to_tier, i), shape, held, change)
         for i, shape in enumerate(shapes[1:])
     )
-    return _natively(_to_dense, shapes[0], held, change), tuple(tiers)
+    return _natively(_to_dense, shapes[0], held, change), tuple(diagonal_blocks)
 
 
 @pytree
@@ -110,11 +114,11 @@ class _Expansion:
     point: Point
     tangents: Tangents
     picks: Annotated[Array, "own params"] | None  # takes the family's own roots from all
-    own: Annotated[Array, "own"] | None
+    gram: Annotated[Array, "own"] | None
     lean: Annotated[Array, "dense+1 params"] | None
     ridge: Annotated[Array, "dense+1"]
     constant: Scalar
-    free_log_det: Scalar
+    unpenalized_log_det: Scalar
     size: Scalar
     held: _Held
     exposed: System | None  # for GCV, as is the family
@@ -124,79 +128,85 @@ class _Expansion:
         system = self.known.axes()
         if system is None:
             return None
-        tiers = [f"groups{i} width{i}" for i in range(len(self.known.tiers))]
+        diagonal_blocks = [f"groups{i} width{i}" for i in range(len(self.known.diagonal_blocks))]
         terms, in_eta, in_own = self.tangents
         named = [
             system,
-            ("rows", "dense", tiers, "dense", tiers),
+            ("rows", "dense", diagonal_blocks, "dense", diagonal_blocks),
             jax.tree.map(lambda _: "rows", (terms, in_eta)),
             jax.tree.map(lambda _: "own rows", in_own),
-            None if self.own is None else ("own params", "own"),
+            None if self.gram is None else ("own params", "own"),
             None if self.lean is None else "dense params",
             ("dense", "", "", "", ""),
         ]
         return named, self.exposed and system
 
-    def penalties(self, roots: Array) -> Array:
-        return roots
+    def penalties(self, cov_params: Array) -> Array:
+        return cov_params
 
-    def tilt(self, roots: Array) -> Scalar:
-        return 0.0 if self.lean is None else self.lean @ roots
+    def tilt(self, cov_params: Array) -> Scalar:
+        return 0.0 if self.lean is None else self.lean @ cov_params
 
-    def terms(self, eta: Array, roots: Array, gcv: bool = False) -> RowTerms:
+    def terms(self, eta: Array, cov_params: Array, gcv: bool = False) -> RowTerms:
         terms, in_eta, in_own = self.tangents
         if eta is not self.point.eta:
             change = eta - self.point.eta
             terms = jax.tree.map(lambda value, slope: value + slope * change, terms, in_eta)
-        if self.picks is None or self.own is None:
+        if self.picks is None or self.gram is None:
             return terms
-        moved = self.picks @ roots - self.own
+        moved = self.picks @ cov_params - self.gram
         return jax.tree.map(lambda value, slopes: value + moved @ slopes, terms, in_own)
 
-    def eta(self, dense: Array, tiers: tuple[Array, ...]) -> Array:
-        shapes = tuple(own.shape for own in (dense, *tiers))
-        return _known(_from_eta, shapes, self.point.eta, (dense, tiers), self.held)
+    def eta(self, dense: Array, diagonal_blocks: tuple[Array, ...]) -> Array:
+        shapes = tuple(own.shape for own in (dense, *diagonal_blocks))
+        return _known(_from_eta, shapes, self.point.eta, (dense, diagonal_blocks), self.held)
 
     def system(self, weights: Array, pulls: Array | None = None) -> System:
         """With `pulls`, the weights must be those of the mode."""
         system, moving = self.known, weights if pulls is None else pulls
         back = functools.partial(_from_system, _to_weights if pulls is None else _to_pulls)
-        value = system.corner, [(tier.own, tier.ups, tier.rest) for tier in system.tiers]
-        corner, parts = _known(back, moving.shape, value, moving, self.held)
-        tiers = tuple(
-            tier._replace(own=own, ups=ups, rest=rest)
-            for tier, (own, ups, rest) in zip(system.tiers, parts, strict=True)
+        value = (
+            system.dense_block,
+            [
+                (diagonal_block.gram, diagonal_block.ups, diagonal_block.rest)
+                for diagonal_block in system.diagonal_blocks
+            ],
         )
-        return dataclasses.replace(system, corner=corner, tiers=tiers)
+        corner, parts = _known(back, moving.shape, value, moving, self.held)
+        diagonal_blocks = tuple(
+            diagonal_block._replace(gram=own, ups=ups, rest=rest)
+            for diagonal_block, (own, ups, rest) in zip(system.diagonal_blocks, parts, strict=True)
+        )
+        return dataclasses.replace(system, dense_block=corner, diagonal_blocks=diagonal_blocks)
 
-    def exposure(self) -> System:
+    def gcv_system(self) -> System:
         assert self.exposed is not None
         return self.exposed
 
-    def deviance(self, criterion: Criterion, roots: Array) -> Array:
-        step = newton_point(self, roots, self.point.eta, self.tangents.terms.weight)
+    def deviance(self, criterion: Criterion, cov_params: Array) -> Array:
+        step = newton_point(self, cov_params, self.point.eta, self.tangents.terms.weight)
         found = jax.tree.map(
             lambda known, own: known + (own - stop_gradient(own)),
             self.point.coefficients,
             step.coefficients,
         )
-        terms = self.terms(step.eta, roots)
-        score = laplace_score(self, criterion, roots, found, terms, self.system(terms.weight))
+        terms = self.terms(step.eta, cov_params)
+        score = laplace_score(self, criterion, cov_params, found, terms, self.system(terms.weight))
         return laplace_deviance(criterion, score, self.size)
 
 
 class _Line(NamedTuple):
     """The deviance itself to first order, as devices have found it."""
 
-    roots: Annotated[Array, "params"]
+    cov_params: Annotated[Array, "params"]
     value: Array
     slope: Annotated[Array, "params"]
 
     def axes(self) -> Tree:
         return "params", "", "params"
 
-    def deviance(self, criterion: Criterion, roots: Array) -> Array:
-        return self.value + (self.slope * (roots - self.roots)).sum()
+    def deviance(self, criterion: Criterion, cov_params: Array) -> Array:
+        return self.value + (self.slope * (cov_params - self.cov_params)).sum()
 
 
 Nearby: TypeAlias = _Expansion | _Line
@@ -204,31 +214,31 @@ Nearby: TypeAlias = _Expansion | _Line
 
 @quick_jit
 @jax.value_and_grad
-def _with_slope(roots: Array, inner: Inner, criterion: Criterion, mode: Mode) -> Array:
-    eta, found = moving_point(inner, roots, mode)
-    terms = inner.terms(eta, roots, isinstance(criterion, GCV))
-    score = laplace_score(inner, criterion, roots, found, terms, inner.system(terms.weight))
+def _with_slope(cov_params: Array, inner: Inner, criterion: Criterion, mode: Mode) -> Array:
+    eta, found = moving_point(inner, cov_params, mode)
+    terms = inner.terms(eta, cov_params, isinstance(criterion, GCV))
+    score = laplace_score(inner, criterion, cov_params, found, terms, inner.system(terms.weight))
     return laplace_deviance(criterion, score, inner.size)
 
 
 def make_nearby(
-    inner: Inner, criterion: Criterion, roots: Array, mode: Mode, exposed: System | None
+    inner: Inner, criterion: Criterion, cov_params: Array, mode: Mode, exposed: System | None
 ) -> Nearby:
     """`exposed` is the problem's exposure, if the criterion is GCV."""
     if not isinstance(inner.columns, Columns):
-        return _Line(roots, *fetched(_with_slope(roots, inner, criterion, mode)))
-    gcv, own = isinstance(criterion, GCV), inner.own(roots)
+        return _Line(cov_params, *fetched(_with_slope(cov_params, inner, criterion, mode)))
+    gcv, own = isinstance(criterion, GCV), inner.family_params(cov_params)
     eta = inner.base + mode.point.eta
     return _Expansion(
         inner.system_of(mode.sums),
         mode.point,
         row_tangents(inner.family, eta, inner.outcomes, own, gcv),
-        inner.own(np.eye(len(roots))) if len(own) else None,
+        inner.family_params(np.eye(len(cov_params))) if len(own) else None,
         own if len(own) else None,
-        None if inner.lean is None else np.asarray(inner.tilt(np.eye(len(roots)))),
+        None if inner.lean is None else np.asarray(inner.tilt(np.eye(len(cov_params)))),
         inner.ridge,
         inner.constant,
-        inner.free_log_det,
+        inner.unpenalized_log_det,
         inner.size if gcv else 1.0,
         _Held(inner.columns),
         exposed,

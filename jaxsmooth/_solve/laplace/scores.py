@@ -56,17 +56,21 @@ def check_criterion(criterion: Criterion, family: Family) -> None:
 def laplace_score(
     equations: Equations,
     criterion: Criterion,
-    roots: Array,
+    cov_params: Array,
     found: Solved,
     terms: RowTerms,
     system: System,
 ) -> Array:
     """From what the mode gives. A user's criterion gets REML's, and GCV's lacks a constant."""
-    penalties, ridge, kernel = equations.penalties(roots), equations.ridge, terms.kernel.sum()
+    penalties, ridge, kernel = (
+        equations.penalties(cov_params),
+        equations.ridge,
+        terms.log_density.sum(),
+    )
     if isinstance(criterion, GCV):
         assert isinstance(equations.family, CrossValidated)
         edf = trace_with(system, system, penalties, ridge)
-        reach = trace_with(system, equations.exposure(), penalties, ridge)
+        reach = trace_with(system, equations.gcv_system(), penalties, ridge)
         misfit = 0.0 if terms.misfit is None else terms.misfit.sum()
         cost = equations.family.cost(reach, edf, misfit, equations.size)
         return (criterion.alpha * cost - kernel) / equations.size
@@ -74,7 +78,7 @@ def laplace_score(
     score = found.penalty(ridge) - 2 * (kernel + equations.constant)
     score += penalized_log_det(system, penalties, ridge, restricted)
     if restricted:
-        return score - equations.free_log_det - system.base.rank * math.log(2 * math.pi)
+        return score - equations.unpenalized_log_det - system.base.rank * math.log(2 * math.pi)
     return score
 
 

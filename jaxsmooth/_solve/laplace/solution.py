@@ -9,7 +9,7 @@ from jaxsmooth._backend.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._backend.types import Array, Flag
 from jaxsmooth._model.families.family import CrossValidated
 from jaxsmooth._model.families.terms import RowTerms, row_deviances, row_terms
-from jaxsmooth._model.params import from_roots
+from jaxsmooth._model.params import from_cov_params
 from jaxsmooth._solve.criteria import GCV, Criterion
 from jaxsmooth._solve.equations.estimates import (
     Estimates,
@@ -22,7 +22,7 @@ from jaxsmooth._solve.laplace.columns import Sums
 from jaxsmooth._solve.laplace.inner import Inner, typical_weight
 from jaxsmooth._solve.laplace.penalized import Solved, trace_with
 from jaxsmooth._solve.laplace.scores import laplace_score
-from jaxsmooth._solve.products.cross_products import Moments
+from jaxsmooth._solve.products.cross_products import CrossProducts
 
 _COLLAPSE = 25.0  # a row's weight has collapsed if a typical one is this many times as large
 _VAST = 100.0  # a variance of eta. With a user's density, one row's is taken to be 4 of these units
@@ -34,7 +34,7 @@ class Working(NamedTuple):
 
     y: Array
     weights: Array
-    moments: Moments
+    cross_products: CrossProducts
 
 
 def working_model(inner: Inner, eta: Array, slopes: Array, weights: Array, sums: Sums) -> Working:
@@ -42,7 +42,7 @@ def working_model(inner: Inner, eta: Array, slopes: Array, weights: Array, sums:
     size = xp.abs(slopes)
     weights = xp.maximum(xp.abs(weights), size * xp.minimum(size, 1.0) / _WILD)
     y = pulls / positive_or(weights)
-    return Working(y, weights, inner.moments(sums, pulls @ y))
+    return Working(y, weights, inner.cross_products(sums, pulls @ y))
 
 
 class RowFit(NamedTuple):
@@ -52,26 +52,32 @@ class RowFit(NamedTuple):
     fitted: Array
     terms: RowTerms
     sums: Sums
-    moments: Moments
+    cross_products: CrossProducts
 
 
 def row_fit(
-    inner: Inner, roots: Array, coefficients: Array, effects: tuple[Array, ...], gcv: bool = False
+    inner: Inner,
+    cov_params: Array,
+    coefficients: Array,
+    effects: tuple[Array, ...],
+    gcv: bool = False,
 ) -> RowFit:
     rows = inner.rows
     eta, fitted = row_values(
         inner.design, coefficients, effects, rows.inputs, rows.groups, len(rows.y)
     )
     whole = fitted if rows.offset is None else fitted + rows.offset
-    terms = row_terms(inner.family, whole, inner.outcomes, inner.own(roots), gcv)
+    terms = row_terms(inner.family, whole, inner.outcomes, inner.family_params(cov_params), gcv)
     own = whole - inner.base
     sums = inner.columns.sums(terms.weight, terms.weight * own + terms.slope)
-    moments = working_model(inner, own, terms.slope, terms.weight, sums).moments
-    moments = dataclasses.replace(moments, free_log_det=inner.free_log_det)
-    return RowFit(eta, fitted, terms, sums, moments)
+    cross_products = working_model(inner, own, terms.slope, terms.weight, sums).cross_products
+    cross_products = dataclasses.replace(
+        cross_products, unpenalized_log_det=inner.unpenalized_log_det
+    )
+    return RowFit(eta, fitted, terms, sums, cross_products)
 
 
-def _separated(inner: Inner, roots: Array, found: RowFit) -> Flag:
+def _separated(inner: Inner, cov_params: Array, found: RowFit) -> Flag:
     """Whether some rows' weights have collapsed and their variance is vast, or all are certain.
 
     A row is certain if its weight has collapsed and its own response is the likely one. Where
@@ -79,17 +85,19 @@ def _separated(inner: Inner, roots: Array, found: RowFit) -> Flag:
     """
     if not inner.family.separable:
         return np.False_
-    inner, roots, found = stop_gradient((inner, roots, found))
-    xp, prior = namespace(inner, roots, found), inner.outcomes.weights
+    inner, cov_params, found = stop_gradient((inner, cov_params, found))
+    xp, prior = namespace(inner, cov_params, found), inner.outcomes.weights
     typical = inner.typical
-    if len(inner.first_own):  # those roots have moved
-        typical = typical_weight(inner.terms(0 * inner.base, roots), inner.outcomes)
+    if len(inner.first_family_params):  # those roots have moved
+        typical = typical_weight(inner.terms(0 * inner.base, cov_params), inner.outcomes)
     typical = xp.minimum(typical, 1.0)
     rows = xp.abs(found.terms.weight) * _COLLAPSE < typical * prior
     if xp is np and not rows.any():
         return np.False_
     marked = inner.system(rows * xp.minimum(prior, 1.0))  # small weights excuse a large variance
-    total = trace_with(inner.system_of(found.sums), marked, inner.penalties(roots), inner.ridge)
+    total = trace_with(
+        inner.system_of(found.sums), marked, inner.penalties(cov_params), inner.ridge
+    )
     vast = _VAST / (1.0 if inner.family.unitless else 4 * typical)
     expected = found.terms.slope**2 <= xp.abs(found.terms.weight) * prior  # Pearson's residual
     certain = (rows & expected) | (prior == 0)
@@ -97,25 +105,29 @@ def _separated(inner: Inner, roots: Array, found: RowFit) -> Flag:
 
 
 def laplace_estimates(
-    inner: Inner, criterion: Criterion, roots: Array, mode: Solved
+    inner: Inner, criterion: Criterion, cov_params: Array, mode: Solved
 ) -> tuple[Estimates, Flag]:
     """The solution at this mode, with status OK; and whether the response is separated."""
-    design, penalties, one = inner.design, inner.penalties(roots), np.ones(())
-    coefficients, effects = model_coefficients(design, inner.pilot, mode.dense[:-1], [*mode.tiers])
-    found = row_fit(inner, roots, coefficients, effects, isinstance(criterion, GCV))
+    design, penalties, one = inner.design, inner.penalties(cov_params), np.ones(())
+    coefficients, effects = model_coefficients(
+        design, inner.pilot, mode.dense[:-1], [*mode.diagonal_blocks]
+    )
+    found = row_fit(inner, cov_params, coefficients, effects, isinstance(criterion, GCV))
     system, offset = inner.system_of(found.sums), inner.rows.offset
     whole = found.fitted if offset is None else found.fitted + offset
-    score = laplace_score(inner, criterion, roots, mode, found.terms, system)
+    score = laplace_score(inner, criterion, cov_params, mode, found.terms, system)
     if isinstance(criterion, GCV) and isinstance(inner.family, CrossValidated):
         score = score - inner.family.omitted(inner.outcomes) / inner.size
     else:  # the ridge is no part of the model
         score = score - (inner.ridge * mode.dense**2).sum()
     estimates = unflagged(
         design,
-        params=from_roots(design, positive_or(inner.pilot.n), penalties),
+        params=from_cov_params(design, positive_or(inner.pilot.n), penalties),
         score=score,
         edf=trace_with(system, system, penalties, inner.ridge),
-        rss=row_deviances(inner.family, whole, inner.outcomes, inner.own(roots)).sum(),
+        rss=row_deviances(
+            inner.family, whole, inner.outcomes, inner.family_params(cov_params)
+        ).sum(),
         sigma2=one,
         n=inner.pilot.n.astype(int),
         fitted=found.fitted,
@@ -124,6 +136,6 @@ def laplace_estimates(
         covariances=covariances(design, system, penalties, one),
         coefficients=coefficients,
         roots=penalties,
-        moments=found.moments,
+        moments=found.cross_products,
     )
-    return estimates, _separated(inner, roots, found)
+    return estimates, _separated(inner, cov_params, found)

@@ -122,11 +122,11 @@ _mapped = quick_jit(_map_shares, static_argnums=(0,))
 
 def _fold_on(devices: Devices, step: Tree, total: _T, batches: Iterable[Rows], size: int) -> _T:
     size, step = devices.filled(size), devices.copied(step)
-    totals = devices.spread(jax.tree.map(lambda leaf: np.asarray(leaf)[None], total), zeros=True)
+    totals = devices.shard(jax.tree.map(lambda leaf: np.asarray(leaf)[None], total), zeros=True)
     for batch in batches:
         for rows in _slices(batch._replace(noise=None), len(batch.y), size):
             # A chunk is sent while the one before is summed, but no queue builds up.
-            chunk = devices.spread(_padded_rows(rows, size))
+            chunk = devices.shard(_padded_rows(rows, size))
             totals = _added(devices, step, jax.block_until_ready(totals), chunk)
         jax.block_until_ready(totals)  # the reader may write the next batch over this one
     return jax.tree.map(lambda leaf: leaf.sum(0), jax.device_get(totals))
@@ -135,7 +135,7 @@ def _fold_on(devices: Devices, step: Tree, total: _T, batches: Iterable[Rows], s
 def _map_on(devices: Devices, function: Tree, chunks: Iterable[_T], size: int) -> Iterator[Tree]:
     size, function = devices.filled(size), devices.copied(function)
     for chunk in chunks:
-        results = fetched(_mapped(devices, function, devices.spread(repeat_last_row(chunk, size))))
+        results = fetched(_mapped(devices, function, devices.shard(repeat_last_row(chunk, size))))
         yield _between(results, 0, len(jax.tree.leaves(chunk)[0]))
 
 

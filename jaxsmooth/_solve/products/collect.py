@@ -23,9 +23,9 @@ from jaxsmooth._solve.products.chunks import (
     fold_batches,
     weighted_rows,
 )
-from jaxsmooth._solve.products.cross_products import GroupSums, Moments, make_moments
+from jaxsmooth._solve.products.cross_products import CrossProducts, GroupSums, make_cross_products
 from jaxsmooth._solve.products.pilot import Pilot
-from jaxsmooth._solve.products.sparse import Links, LinkSums, join_links
+from jaxsmooth._solve.products.sparse import SparseProducts, SparseSums, join_sparse
 
 _ONE_HOT = 64  # a minor effect with at most this many columns is spelt out on few rows
 _FEW_CELLS = 200_000  # rows times columns
@@ -75,7 +75,7 @@ def dense_blocks(design: Design, rows: Rows, banded: bool, linked: bool) -> list
             )
         else:
             blocks.append(_Block(Band(design.piece_columns(piece, rows.inputs)), piece.size))
-    for i in design.minor:
+    for i in design.crossed:
         grouping = design.groupings[i]
         band = grouping.band(rows.groups[i])
         if grouping.n_groups == 1:
@@ -84,7 +84,7 @@ def dense_blocks(design: Design, rows: Rows, banded: bool, linked: bool) -> list
             band = Band(grouping.dense(rows.groups[i].codes, band.values))
         blocks.append(_Block(band, grouping.size, linked=linked))
     assert design.mix is not None
-    free = design.free(rows.inputs, len(rows.y))
+    free = design.unpenalized(rows.inputs, len(rows.y))
     free = (design.mix.T @ free.T).T if xp is np else free @ design.mix  # NumPy: contiguous columns
     blocks.append(_Block(Band(free), free.shape[1]))
     merged = []
@@ -111,27 +111,35 @@ class _Plan:
         blocks = dense_blocks(design, rows, self.banded, self.linked)
         free = blocks[-1].band.values[:, blocks[-1].n_columns - len(self.shift) :]
         blocks.append(_Block(Band((rows.y - free @ self.shift)[:, None]), 1))
-        chain = ((design.groupings[i], rows.groups[i]) for i in design.chain)
-        tiers = [_Block(grouping.band(members), grouping.size) for grouping, members in chain]
+        chain = ((design.groupings[i], rows.groups[i]) for i in design.nested)
+        diagonal_blocks = [
+            _Block(grouping.band(members), grouping.size) for grouping, members in chain
+        ]
         if rows.lag is not None:
             (dense, grouped), shares = self._columns(rows.lag.rows), rows.lag.shares
             blocks = [a.less(b, shares, False) for a, b in zip(blocks, dense, strict=True)]
-            tiers = [a.less(b, shares, True) for a, b in zip(tiers, grouped, strict=True)]
-        return blocks, tiers
+            diagonal_blocks = [
+                a.less(b, shares, True) for a, b in zip(diagonal_blocks, grouped, strict=True)
+            ]
+        return blocks, diagonal_blocks
 
     def pairs(self, rows: Rows) -> dict[_Key, tuple[_Block, _Block]]:
         """The two sides of each cross product, the left one weighted."""
-        xp, (blocks, tiers) = namespace(self, rows), self._columns(rows)
+        xp, (blocks, diagonal_blocks) = namespace(self, rows), self._columns(rows)
         pairs: dict[_Key, tuple[_Block, _Block]] = {}
         for i, block in enumerate(blocks):
             left = block.weighted(rows.weights)
             pairs |= {("dense", i, j): (left, blocks[j]) for j in range(i, len(blocks))}
-        for tier, own in enumerate(tiers):
+        for diagonal_block, own in enumerate(diagonal_blocks):
             left = own.weighted(rows.weights)
-            within = xp.concatenate([coarser.band.values for coarser in tiers[tier:]], axis=1)
-            pairs["own", tier, 0] = left, _Block(Band(within), within.shape[1])
+            within = xp.concatenate(
+                [coarser.band.values for coarser in diagonal_blocks[diagonal_block:]], axis=1
+            )
+            pairs["own", diagonal_block, 0] = left, _Block(Band(within), within.shape[1])
             for j, block in enumerate(blocks):
-                pairs["links" if block.linked and not tier else "cross", tier, j] = left, block
+                pairs[
+                    "links" if block.linked and not diagonal_block else "cross", diagonal_block, j
+                ] = left, block
         return pairs
 
 
@@ -155,7 +163,7 @@ def _add_rows(plan: _Plan, total: dict[_Key, Tree], rows: Rows) -> dict[_Key, Tr
     return {key: _add(total[key], key, a, b, host) for key, (a, b) in plan.pairs(rows).items()}
 
 
-def collect(design: Design, source: Source, pilot: Pilot) -> Moments:
+def collect(design: Design, source: Source, pilot: Pilot) -> CrossProducts:
     """The moments of all rows."""
     batches = iter(batches_of(source))
     first = next(batches)
@@ -165,7 +173,7 @@ def collect(design: Design, source: Source, pilot: Pilot) -> Moments:
     if design.noise is not None and not host:
         # Dense columns are the same at every step of a search.
         banded &= design.n_dense > _REWEIGHTED
-    plan = _Plan(design, pilot.shift, banded, host and design.linked)
+    plan = _Plan(design, pilot.shift, banded, host and design.sparse_crossed)
     sent = host and goes_to_devices(plan) and not plan.linked  # only the host can sum links
     # A sample gives the shapes. A few rows are their own sample, which then serves for the sums.
     few = not sent and len(first.y) * design.n_dense <= _FEW_CELLS
@@ -178,7 +186,7 @@ def collect(design: Design, source: Source, pilot: Pilot) -> Moments:
 
     xp = np if host else jax.numpy
     total = {
-        key: (LinkSums if key[0] == "links" else xp.zeros)((a.n_columns, b.n_columns))
+        key: (SparseSums if key[0] == "links" else xp.zeros)((a.n_columns, b.n_columns))
         for key, (a, b) in sample.items()
     }
     size = chunk_size(max(a.band.values.shape[1] * _fan_out(a, b) for a, b in sample.values()))
@@ -193,7 +201,7 @@ def collect(design: Design, source: Source, pilot: Pilot) -> Moments:
             product = product + np.triu(product, 1).T
         product = product if right.transform is None else product @ right.transform
         sums[key] = product if left.transform is None else left.transform.T @ product
-    return _assemble(design, sums, join_links(linked) if linked else None, pilot)
+    return _assemble(design, sums, join_sparse(linked) if linked else None, pilot)
 
 
 def _fan_out(left: _Block, right: _Block) -> int:
@@ -203,8 +211,8 @@ def _fan_out(left: _Block, right: _Block) -> int:
 
 
 def _assemble(
-    design: Design, sums: dict[_Key, Array], links: Links | None, pilot: Pilot
-) -> Moments:
+    design: Design, sums: dict[_Key, Array], links: SparseProducts | None, pilot: Pilot
+) -> CrossProducts:
     xp = namespace(sums)
     y = max(j for _, _, j in sums)
     gram = xp.block(
@@ -214,11 +222,18 @@ def _assemble(
         ]
     )
     xy = xp.concatenate([sums["dense", i, y][:, 0] for i in range(y)])
-    tiers = []
-    for tier, index in enumerate(design.chain):
+    diagonal_blocks = []
+    for diagonal_block, index in enumerate(design.nested):
         shape = design.groupings[index].n_groups, design.groupings[index].width
-        keys = [("cross", tier, j) for j in range(y)]
+        keys = [("cross", diagonal_block, j) for j in range(y)]
         cross = xp.concatenate([sums[key] for key in keys if key in sums], axis=1)
-        own, zy = sums["own", tier, 0].reshape(*shape, -1), sums["cross", tier, y].reshape(shape)
-        tiers.append(GroupSums(own, cross.reshape(*shape, -1), zy, None if tier else links))
-    return make_moments(design, gram, xy, sums["dense", y, y][0, 0], tuple(tiers), pilot)
+        own, zy = (
+            sums["own", diagonal_block, 0].reshape(*shape, -1),
+            sums["cross", diagonal_block, y].reshape(shape),
+        )
+        diagonal_blocks.append(
+            GroupSums(own, cross.reshape(*shape, -1), zy, None if diagonal_block else links)
+        )
+    return make_cross_products(
+        design, gram, xy, sums["dense", y, y][0, 0], tuple(diagonal_blocks), pilot
+    )

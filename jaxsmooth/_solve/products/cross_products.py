@@ -12,7 +12,7 @@ from jaxsmooth._backend.tree import pytree
 from jaxsmooth._backend.types import Array
 from jaxsmooth._model.design import Design
 from jaxsmooth._solve.products.pilot import Pilot
-from jaxsmooth._solve.products.sparse import Links
+from jaxsmooth._solve.products.sparse import SparseProducts
 
 SPANNED = 1e-9  # an effect with less `room` than this a group is one of the unpenalised terms
 
@@ -23,13 +23,13 @@ class GroupSums(NamedTuple):
     With `links`, those hold the products with the minor groupings, and `cross` lacks their columns.
     """
 
-    own: Annotated[Array, "groups width _"]  # its own columns, then the coarser effects'
+    gram: Annotated[Array, "groups width _"]  # its own columns, then the coarser effects'
     cross: Annotated[Array, "groups width dense"]
     zy: Annotated[Array, "groups width"]
-    links: Links | None = None
+    links: SparseProducts | None = None
 
 
-class Exposure(NamedTuple):
+class ColumnNorms(NamedTuple):
     """The squared norms of an effect's columns."""
 
     total: Annotated[Array, "groups width"]
@@ -42,21 +42,21 @@ class Exposure(NamedTuple):
 
 
 @pytree
-class Moments:
+class CrossProducts:
     """Weighted cross products of the dense columns X, the chained effects and y."""
 
     gram: Annotated[Array, "dense dense"]
     xy: Annotated[Array, "dense"]
     yy: Array
-    tiers: tuple[GroupSums, ...]
+    diagonal_blocks: tuple[GroupSums, ...]
     pilot: Pilot
-    free_inverse: Annotated[Array, "free free"]  # of the unpenalised columns' Gram matrix
-    free_log_det: Array  # of that matrix, as it is with white noise
+    unpenalized_inverse: Annotated[Array, "free free"]  # of the unpenalised columns' Gram matrix
+    unpenalized_log_det: Array  # of that matrix, as it is with white noise
     noise_log_det: Array  # log det W, without the share of the weights
 
-    def without_links(self, design: Design) -> "Moments":
+    def as_dense(self, design: Design) -> "CrossProducts":
         """The same in dense arrays, which is how XLA and saved files take them."""
-        links = self.tiers[0].links if self.tiers else None
+        links = self.diagonal_blocks[0].links if self.diagonal_blocks else None
         if links is None:
             return self
         check_bytes(
@@ -64,27 +64,27 @@ class Moments:
             "Crossed effects are sparse only with a built-in criterion and the default optimizer, "
             "outside jit, and a fit from batches is saved dense.",
         )
-        (own, cross, zy, _), span = self.tiers[0], design.minor_columns
-        minor = links.spelt_out((zy.size, design.n_minor)).reshape(*zy.shape, -1)
+        (own, cross, zy, _), span = self.diagonal_blocks[0], design.crossed_columns
+        minor = links.spelt_out((zy.size, design.n_crossed)).reshape(*zy.shape, -1)
         parts = [cross[:, :, : span.start], minor, cross[:, :, span.start :]]
         first = GroupSums(own, namespace(parts).concatenate(parts, axis=2), zy)
-        return dataclasses.replace(self, tiers=(first, *self.tiers[1:]))
+        return dataclasses.replace(self, diagonal_blocks=(first, *self.diagonal_blocks[1:]))
 
-    def with_links(self, design: Design) -> "Moments":
+    def as_sparse(self, design: Design) -> "CrossProducts":
         """The way back, for NumPy arrays."""
-        if not design.linked:
+        if not design.sparse_crossed:
             return self
-        (own, cross, zy, _), span = self.tiers[0], design.minor_columns
-        links = Links.of(cross[:, :, span].reshape(zy.size, -1))
+        (own, cross, zy, _), span = self.diagonal_blocks[0], design.crossed_columns
+        links = SparseProducts.of(cross[:, :, span].reshape(zy.size, -1))
         first = GroupSums(own, np.delete(cross, span, axis=2), zy, links)
-        return dataclasses.replace(self, tiers=(first, *self.tiers[1:]))
+        return dataclasses.replace(self, diagonal_blocks=(first, *self.diagonal_blocks[1:]))
 
-    def own_blocks(self, design: Design, index: int) -> Annotated[Array, "groups width width"]:
+    def group_grams(self, design: Design, index: int) -> Annotated[Array, "groups width width"]:
         """`Z'Z` of each group of an effect."""
         grouping = design.groupings[index]
-        if index in design.chain:
-            return self.tiers[design.chain.index(index)].own[:, :, : grouping.width]
-        own = design.minor_spans[index].start + np.arange(grouping.size)
+        if index in design.nested:
+            return self.diagonal_blocks[design.nested.index(index)].gram[:, :, : grouping.width]
+        own = design.crossed_spans[index].start + np.arange(grouping.size)
         own = own.reshape(grouping.n_groups, grouping.width, 1)
         return self.gram[own, own.swapaxes(1, 2)]
 
@@ -100,24 +100,24 @@ class Moments:
         """Whether a few weights are so heavy that the typical rows are lost in rounding error."""
         return self.unevenness(design) * self.pilot.n > 2e13
 
-    def exposure(self, design: Design, index: int) -> Exposure:
-        grouping, first = design.groupings[index], design.first_free
-        if index in design.chain:
-            own, cross, *_ = self.tiers[design.chain.index(index)]
-            free = cross[:, :, cross.shape[2] - len(design.free_parts) :]
+    def column_norms(self, design: Design, index: int) -> ColumnNorms:
+        grouping, first = design.groupings[index], design.first_unpenalized
+        if index in design.nested:
+            own, cross, *_ = self.diagonal_blocks[design.nested.index(index)]
+            free = cross[:, :, cross.shape[2] - len(design.unpenalized_parts) :]
             total, overlap = diagonal_of(own), free.reshape(grouping.size, -1)
         else:
-            span = design.minor_spans[index]
+            span = design.crossed_spans[index]
             total, overlap = diagonal_of(self.gram)[span], self.gram[span, first:]
         total = total.reshape(grouping.n_groups, grouping.width)
-        spanned = (overlap @ self.free_inverse * overlap).sum(1)
-        return Exposure(total, total - spanned.reshape(total.shape))
+        spanned = (overlap @ self.unpenalized_inverse * overlap).sum(1)
+        return ColumnNorms(total, total - spanned.reshape(total.shape))
 
     def spanned(self, design: Design) -> Annotated[Array, "groupings"]:
         """Whether the unpenalised columns span one of a grouping's effects, in any class."""
         flags = []
         for i, grouping in enumerate(design.groupings):
-            exposure = self.exposure(design, i)
+            exposure = self.column_norms(design, i)
             excess = exposure.room - SPANNED * (exposure.total > 0)
             if grouping.classes is None:
                 flags.append((excess.sum(0) < 0).any())
@@ -127,21 +127,26 @@ class Moments:
 
     def exact(self, design: Design) -> Array:
         """Whether y is a sum of the unpenalised columns, to rounding error."""
-        overlap = self.xy[design.first_free :]
-        rest = self.yy - overlap @ self.free_inverse @ overlap
+        overlap = self.xy[design.first_unpenalized :]
+        rest = self.yy - overlap @ self.unpenalized_inverse @ overlap
         return rest <= 1e-29 * self.pilot.y_norm + 1e-12 * self.yy
 
 
-def inverse_of_free(design: Design, gram: Array) -> tuple[Array, Array]:
+def invert_unpenalized(design: Design, gram: Array) -> tuple[Array, Array]:
     """The inverse and the log determinant of the unpenalised columns' Gram matrix."""
-    if not design.free_parts:
+    if not design.unpenalized_parts:
         xp = namespace(design, gram)
         return xp.zeros((0, 0)), xp.zeros(())
     return inverse(gram + np.eye(len(gram)) * design.aliased)
 
 
-def make_moments(
-    design: Design, gram: Array, xy: Array, yy: Array, tiers: tuple[GroupSums, ...], pilot: Pilot
-) -> Moments:
-    free = inverse_of_free(design, gram[design.first_free :, design.first_free :])
-    return Moments(gram, xy, yy, tiers, pilot, *free, np.zeros(()))
+def make_cross_products(
+    design: Design,
+    gram: Array,
+    xy: Array,
+    yy: Array,
+    diagonal_blocks: tuple[GroupSums, ...],
+    pilot: Pilot,
+) -> CrossProducts:
+    free = invert_unpenalized(design, gram[design.first_unpenalized :, design.first_unpenalized :])
+    return CrossProducts(gram, xy, yy, diagonal_blocks, pilot, *free, np.zeros(()))

@@ -26,7 +26,7 @@ from jaxsmooth._model.noise.covariance import Noise, NoiseRows
 from jaxsmooth._model.noise.series import Spacing, correlations, step_signs
 from jaxsmooth._solve.products.chunks import Source, batches_of
 from jaxsmooth._solve.products.collect import collect
-from jaxsmooth._solve.products.cross_products import Moments, make_moments
+from jaxsmooth._solve.products.cross_products import CrossProducts, make_cross_products
 from jaxsmooth._solve.products.pilot import Pilot
 from jaxsmooth._solve.products.whitened import rows_at
 
@@ -63,9 +63,9 @@ class Couplings(NamedTuple):
 
 class Layers(NamedTuple):
     couplings: Couplings
-    moments: tuple[Moments, ...]
+    cross_products: tuple[CrossProducts, ...]
 
-    def at(self, design: Design, free_log_det: Array | None = None) -> Moments:
+    def at(self, design: Design, unpenalized_log_det: Array | None = None) -> CrossProducts:
         """The moments under the design's noise. `free_log_det` is that under white noise."""
         assert design.noise is not None
         weights, log_det = self.couplings.weights(design.noise.values)
@@ -73,14 +73,16 @@ class Layers(NamedTuple):
         def total(*leaves: Array) -> Array:
             return np.asarray(sum(map(operator.mul, weights, leaves)))
 
-        gram, xy, yy, tiers = jax.tree.map(total, *map(_sums, self.moments))
-        found = make_moments(design, gram, xy, yy, tiers, self.moments[0].pilot)
-        kept = found.free_log_det if free_log_det is None else free_log_det
-        return dataclasses.replace(found, free_log_det=kept, noise_log_det=log_det)
+        gram, xy, yy, diagonal_blocks = jax.tree.map(total, *map(_sums, self.cross_products))
+        found = make_cross_products(
+            design, gram, xy, yy, diagonal_blocks, self.cross_products[0].pilot
+        )
+        kept = found.unpenalized_log_det if unpenalized_log_det is None else unpenalized_log_det
+        return dataclasses.replace(found, unpenalized_log_det=kept, noise_log_det=log_det)
 
 
-def _sums(moments: Moments) -> Tree:
-    return moments.gram, moments.xy, moments.yy, moments.tiers
+def _sums(cross_products: CrossProducts) -> Tree:
+    return cross_products.gram, cross_products.xy, cross_products.yy, cross_products.diagonal_blocks
 
 
 def _distinct(values: Array) -> tuple[np.ndarray, np.ndarray]:
@@ -125,7 +127,7 @@ class _Sorting:
         return sum(map(len, self._names))
 
     def _columns(self, row: int) -> tuple[float, ...]:
-        terms = zip(self._noise.spreads, self._inputs, strict=True)
+        terms = zip(self._noise.variance_terms, self._inputs, strict=True)
         return tuple(v for own, x in terms for v in own.columns(x[row : row + 1])[0].tolist())
 
     def __iter__(self) -> Iterator[tuple[_Key, Rows]]:
@@ -148,9 +150,9 @@ class _Sorting:
 
 def make_layers(design: Design, source: Source, pilot: Pilot) -> Layers | None:
     """The layers, or None if rows in memory have too many. Batches hold no series."""
-    noise, found, pairs = design.noise, dict[_Key, Moments](), dict[_Key, int]()
+    noise, found, pairs = design.noise, dict[_Key, CrossProducts](), dict[_Key, int]()
     assert noise is not None
-    cells = design.n_dense * (design.n_dense + sum(design.groupings[i].size for i in design.chain))
+    cells = design.n_dense * (design.n_dense + sum(design.groupings[i].size for i in design.nested))
     for rows in batches_of(source):
         sorting = _Sorting(noise, rows)
         worth = max(_CELLS_PER_ROW * len(rows.y), _FEW_CELLS) / max(cells, 1)
@@ -159,11 +161,15 @@ def make_layers(design: Design, source: Source, pilot: Pilot) -> Layers | None:
         count = max(len(sorting), len(found))
         check_bytes(32.0 * count * cells, f"Its noise model needs {count:,} sets of sums.")
         for key, own in sorting:
-            moments = collect(design, own, pilot)
+            cross_products = collect(design, own, pilot)
             if key in found:
-                gram, xy, yy, tiers = jax.tree.map(np.add, _sums(found[key]), _sums(moments))
-                moments = dataclasses.replace(moments, gram=gram, xy=xy, yy=yy, tiers=tiers)
-            found[key], pairs[key] = moments, key[0] * len(own.y)
+                gram, xy, yy, diagonal_blocks = jax.tree.map(
+                    np.add, _sums(found[key]), _sums(cross_products)
+                )
+                cross_products = dataclasses.replace(
+                    cross_products, gram=gram, xy=xy, yy=yy, diagonal_blocks=diagonal_blocks
+                )
+            found[key], pairs[key] = cross_products, key[0] * len(own.y)
     _, gaps, *sides = (np.array(own, float) for own in zip(*found, strict=True))
     here, there = (np.pad(side, ((0, 0), (noise.n_serial, 0))) for side in sides)
     serial = 1.0 * (np.arange(len(noise.values)) < noise.n_serial)
@@ -192,7 +198,7 @@ def _rounded_gaps(gaps: Array, spacing: Spacing, count: int) -> np.ndarray:
 
 
 def _rounded(noise: Noise, rows: NoiseRows, count: int) -> NoiseRows:
-    terms, series = zip(noise.spreads, rows.inputs, strict=True), rows.series
+    terms, series = zip(noise.variance_terms, rows.inputs, strict=True), rows.series
     inputs = tuple(x if spread.by_level else _binned(x, count) for spread, x in terms)
     if series is None or noise.spacing is None or not noise.spacing.n_pairs:
         return NoiseRows(series, inputs)

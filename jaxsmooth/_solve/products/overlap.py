@@ -25,7 +25,7 @@ from jaxsmooth._solve.products.chunks import (
     fold_batches,
     weighted_rows,
 )
-from jaxsmooth._solve.products.cross_products import inverse_of_free
+from jaxsmooth._solve.products.cross_products import invert_unpenalized
 
 _RIDGE = 1e-11
 
@@ -34,13 +34,13 @@ class _Products(NamedTuple):
     """Those of a piece's lines with themselves, the unpenalised columns, and its own columns."""
 
     lines: Annotated[Array, "lines lines"]
-    free: Annotated[Array, "lines free"]
+    unpenalized: Annotated[Array, "lines free"]
     bend: Annotated[Array, "lines size"]
 
 
 def _line_count(design: Design, piece: Piece) -> int:
     bases = [design.bases[i] for i in design.parts[piece.part]]
-    return int(np.prod([basis.needs_constant + basis.n_free for basis in bases]))
+    return int(np.prod([basis.needs_constant + basis.n_unpenalized for basis in bases]))
 
 
 def _lines(design: Design, piece: Piece, rows: Rows) -> Annotated[Array, "rows lines"]:
@@ -49,7 +49,7 @@ def _lines(design: Design, piece: Piece, rows: Rows) -> Annotated[Array, "rows l
     for i in design.parts[piece.part]:
         basis = design.bases[i]
         constant = xp.ones((len(rows.y), int(basis.needs_constant)))
-        factors.append(xp.concatenate([constant, basis.free(rows.inputs[i])], axis=1))
+        factors.append(xp.concatenate([constant, basis.unpenalized(rows.inputs[i])], axis=1))
     return functools.reduce(row_products, factors)
 
 
@@ -68,7 +68,7 @@ def _add_products(
         sums.append(
             _Products(
                 earlier.lines + weighted.T @ lines,
-                earlier.free + weighted.T @ free,
+                earlier.unpenalized + weighted.T @ free,
                 earlier.bend + (bend if transform is None else bend @ transform),
             )
         )
@@ -90,20 +90,20 @@ def _on_lines(products: _Products) -> Annotated[Array, "lines size"]:
 
 def with_overlap(design: Design, source: Source) -> Design:
     """The design as ML needs it. This takes a pass over the rows, if there is a smooth."""
-    n_free = len(design.free_parts)
-    if not design.pieces or not n_free:
+    n_unpenalized = len(design.unpenalized_parts)
+    if not design.pieces or not n_unpenalized:
         return design
     xp, by_piece = namespace(design), []
     for piece in design.pieces:
         count = _line_count(design, piece)
-        shapes = [(count, count), (count, n_free), (count, piece.size)]
+        shapes = [(count, count), (count, n_unpenalized), (count, piece.size)]
         by_piece.append(_Products(*map(xp.zeros, shapes)))
     gram, by_piece = fold_batches(
         Partial(_add_products, design),
-        (xp.zeros((n_free, n_free)), by_piece),
+        (xp.zeros((n_unpenalized, n_unpenalized)), by_piece),
         batches_of(source),
-        chunk_size(n_free + design.n_penalized),
+        chunk_size(n_unpenalized + design.n_penalized),
     )
-    inverted, _ = inverse_of_free(design, gram)
-    blocks = [inverted @ products.free.T @ _on_lines(products) for products in by_piece]
+    inverted, _ = invert_unpenalized(design, gram)
+    blocks = [inverted @ products.unpenalized.T @ _on_lines(products) for products in by_piece]
     return dataclasses.replace(design, overlap=namespace(blocks).concatenate(blocks, axis=1))

@@ -45,7 +45,7 @@ class _Sums(NamedTuple):
 
 def _pilot_step(design: Design, total: _Sums, rows: Rows) -> _Sums:
     xp, weights = namespace(design, rows), rows.weights
-    free = design.free(rows.inputs, len(rows.y))
+    free = design.unpenalized(rows.inputs, len(rows.y))
     left = weighted_rows(free, weights)
     y = rows.y if weights is None else rows.y * weights
     return _Sums(
@@ -58,7 +58,7 @@ def _pilot_step(design: Design, total: _Sums, rows: Rows) -> _Sums:
 
 
 def _second_step(design: Design, first: Array, total: Array, rows: Rows) -> Array:
-    free = design.free(rows.inputs, len(rows.y)) @ first
+    free = design.unpenalized(rows.inputs, len(rows.y)) @ first
     return total + weighted_rows(free, rows.weights).T @ free
 
 
@@ -70,15 +70,15 @@ def _second_pass(design: Design, source: Source, gram: Array) -> Array:
 
 def run_pilot(design: Design, source: Source) -> tuple[Design, Pilot]:
     """The design with its unpenalised columns made orthonormal, and the fit of y on them."""
-    xp, n_free = namespace(design), len(design.free_parts)
-    total = _Sums(xp.zeros((n_free, n_free)), xp.zeros(n_free), *np.zeros(3))
+    xp, n_unpenalized = namespace(design), len(design.unpenalized_parts)
+    total = _Sums(xp.zeros((n_unpenalized, n_unpenalized)), xp.zeros(n_unpenalized), *np.zeros(3))
     step = Partial(_pilot_step, design)
-    total = fold_batches(step, total, batches_of(source), chunk_size(n_free))
+    total = fold_batches(step, total, batches_of(source), chunk_size(n_unpenalized))
     # The fit does not depend on the shift or on `mix`, so neither needs a derivative.
     held = stop_gradient(total)
     mix = orthonormalizer(held.gram)
     # A constant and one centred column are far from collinear, so a trace does without the loop.
-    if n_free > (1 if namespace(held) is np else 2 * design.constant):
+    if n_unpenalized > (1 if namespace(held) is np else 2 * design.constant):
         careful = functools.partial(_second_pass, stop_gradient(design), source)
         mix = mended_if(is_doubtful(held.gram, mix), careful, held.gram, mix)
     pilot = Pilot(held.xy @ mix, held.y_norm, held.n, total.log_weights, held.gram)

@@ -10,7 +10,7 @@ from jaxsmooth._backend.bands import Band
 from jaxsmooth._backend.types import Array
 from jaxsmooth._model.design import Design, Rows
 from jaxsmooth._solve.products.collect import dense_blocks
-from jaxsmooth._solve.products.cross_products import Moments
+from jaxsmooth._solve.products.cross_products import CrossProducts
 
 
 class ResponseSums(NamedTuple):
@@ -22,11 +22,16 @@ class ResponseSums(NamedTuple):
     shift: Annotated[Array, "... free"]
     y_norm: Array
 
-    def within(self, moments: Moments) -> Moments:
+    def within(self, cross_products: CrossProducts) -> CrossProducts:
         """The moments of one response, from those of any other."""
-        tiers = tuple(own._replace(zy=zy) for own, zy in zip(moments.tiers, self.zy, strict=True))
-        pilot = moments.pilot._replace(shift=self.shift, y_norm=self.y_norm)
-        return dataclasses.replace(moments, xy=self.xy, yy=self.yy, tiers=tiers, pilot=pilot)
+        diagonal_blocks = tuple(
+            own._replace(zy=zy)
+            for own, zy in zip(cross_products.diagonal_blocks, self.zy, strict=True)
+        )
+        pilot = cross_products.pilot._replace(shift=self.shift, y_norm=self.y_norm)
+        return dataclasses.replace(
+            cross_products, xy=self.xy, yy=self.yy, diagonal_blocks=diagonal_blocks, pilot=pilot
+        )
 
 
 def _times_band(responses: Array, band: Band, n_columns: int) -> Array:
@@ -50,7 +55,7 @@ def response_sums(
     xy, zy = [], []
     for block in dense_blocks(design, rows, banded=False, linked=False):
         xy.append(_times_band(weighted, block.band, block.n_columns))
-    for i in design.chain:
+    for i in design.nested:
         grouping = design.groupings[i]
         sums = _times_band(weighted, grouping.band(rows.groups[i]), grouping.size)
         zy.append(sums.reshape(len(responses), grouping.n_groups, grouping.width))

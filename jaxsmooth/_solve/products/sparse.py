@@ -9,7 +9,7 @@ from jaxsmooth._backend.bands import Band
 from jaxsmooth._backend.types import Array
 
 
-class Links(NamedTuple):
+class SparseProducts(NamedTuple):
     """A sparse matrix, with its entries in the order of their rows and columns."""
 
     rows: Annotated[Array, "links"]
@@ -17,7 +17,7 @@ class Links(NamedTuple):
     values: Annotated[Array, "links"]
 
     @classmethod
-    def of(cls, matrix: Any) -> "Links":
+    def of(cls, matrix: Any) -> "SparseProducts":
         """From a matrix of NumPy or SciPy."""
         from scipy import sparse
 
@@ -31,14 +31,14 @@ class Links(NamedTuple):
         return put(namespace(self).zeros(shape), (self.rows, self.columns), self.values)
 
 
-class LinkSums:
+class SparseSums:
     """A sum of `left' right` over chunks of bands, in memory that follows the distinct links."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
         self._shape = shape
         self._parts: list[Any] = []  # each has at most half the entries of the one before
 
-    def add(self, left: Band, right: Band) -> "LinkSums":
+    def add(self, left: Band, right: Band) -> "SparseSums":
         from scipy import sparse
 
         assert left.start is not None and right.start is not None
@@ -56,8 +56,8 @@ class LinkSums:
         return sum(self._parts[1:], self._parts[0])
 
 
-def join_links(sums: list[LinkSums]) -> Links:
+def join_sparse(sums: list[SparseSums]) -> SparseProducts:
     """The sums, side by side."""
     from scipy import sparse
 
-    return Links.of(sparse.hstack([own.total() for own in sums], format="csr"))
+    return SparseProducts.of(sparse.hstack([own.total() for own in sums], format="csr"))

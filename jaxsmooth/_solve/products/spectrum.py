@@ -9,7 +9,7 @@ from jaxsmooth._backend.linalg import diagonal_of, eigenvalues, eigh, singular_p
 from jaxsmooth._backend.loops import mended_if
 from jaxsmooth._backend.types import Array
 from jaxsmooth._model.design import Design, piece_spans
-from jaxsmooth._solve.products.cross_products import Moments
+from jaxsmooth._solve.products.cross_products import CrossProducts
 
 _DIGIT = 1e-16  # the relative rounding error of a moment
 _GRADED = 1e-8  # squared norms this far apart are beyond a plain eigendecomposition
@@ -33,10 +33,10 @@ def _graded(gram: Array, norms: Array, with_vectors: bool) -> Spectrum:
 
 
 def piece_spectrum(
-    design: Design, moments: Moments, index: int, with_vectors: bool = False
+    design: Design, cross_products: CrossProducts, index: int, with_vectors: bool = False
 ) -> Spectrum:
-    span, first = piece_spans(design)[index], design.first_free
-    gram, inverted = stop_gradient((moments.gram, moments.free_inverse))
+    span, first = piece_spans(design)[index], design.first_unpenalized
+    gram, inverted = stop_gradient((cross_products.gram, cross_products.unpenalized_inverse))
     xp, norms = namespace(gram), diagonal_of(gram)[span]
     gram = gram[span, span] - gram[span, first:] @ inverted @ gram[first:, span]
     values, vectors = eigh(gram) if with_vectors else (eigenvalues(gram), None)

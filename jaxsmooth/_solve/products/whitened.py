@@ -10,7 +10,7 @@ from jaxsmooth._backend.types import Array
 from jaxsmooth._model.design import Design, Lag, Rows
 from jaxsmooth._solve.products.chunks import chunk_size, fold, weighted_rows
 from jaxsmooth._solve.products.collect import collect
-from jaxsmooth._solve.products.cross_products import Moments, inverse_of_free
+from jaxsmooth._solve.products.cross_products import CrossProducts, invert_unpenalized
 from jaxsmooth._solve.products.pilot import Pilot
 
 
@@ -27,14 +27,14 @@ def _add_gram(design: Design, total: Array, rows: Rows) -> Array:
 
 def white_log_det(design: Design, rows: Rows) -> Array:
     """That of the unpenalised columns' Gram matrix, under the weights alone."""
-    size, step = len(design.free_parts), Partial(_add_gram, design)
+    size, step = len(design.unpenalized_parts), Partial(_add_gram, design)
     gram = fold(step, namespace(design).zeros((size, size)), rows, chunk_size(size))
-    return inverse_of_free(design, gram)[1]
+    return invert_unpenalized(design, gram)[1]
 
 
-def moments_of(
-    design: Design, rows: Rows, pilot: Pilot, free_log_det: Array | None = None
-) -> Moments:
+def whitened_cross_products(
+    design: Design, rows: Rows, pilot: Pilot, unpenalized_log_det: Array | None = None
+) -> CrossProducts:
     """Those of rows in memory, under the design's noise model. `free_log_det` may be known."""
     if design.noise is None or rows.noise is None:
         return collect(design, rows, pilot)
@@ -42,7 +42,9 @@ def moments_of(
     plain, lag = rows._replace(noise=None), None
     if shares is not None and rows.noise.series is not None:
         lag = Lag(rows_at(rows, rows.noise.series.previous), shares)
-    moments = collect(design, plain._replace(weights=weights, lag=lag), pilot)
-    if free_log_det is None:
-        free_log_det = white_log_det(design, plain)
-    return dataclasses.replace(moments, free_log_det=free_log_det, noise_log_det=log_det)
+    cross_products = collect(design, plain._replace(weights=weights, lag=lag), pilot)
+    if unpenalized_log_det is None:
+        unpenalized_log_det = white_log_det(design, plain)
+    return dataclasses.replace(
+        cross_products, unpenalized_log_det=unpenalized_log_det, noise_log_det=log_det
+    )

@@ -14,7 +14,7 @@ from jaxsmooth._backend.arrays import identity, namespace
 from jaxsmooth._backend.linalg import combine, diagonal_of, inverse
 from jaxsmooth._backend.types import Array, Tree
 from jaxsmooth._model.design import Design, Rows
-from jaxsmooth._model.params import FIRST_ROOT, patterns
+from jaxsmooth._model.params import FIRST_PARAM, patterns
 from jaxsmooth._solve.criteria import ROUNDING, Statistics
 from jaxsmooth._solve.equations.system import base_statistics
 from jaxsmooth._solve.products.pilot import Pilot
@@ -23,7 +23,7 @@ _WIDE = 64  # fewer columns are quick in any form
 _MOST = 40  # kernels, each of which takes n^2 numbers
 
 
-class Kernels(NamedTuple):
+class MarginalCovariance(NamedTuple):
     """`V = I + sum(roots[left] * roots[right] * matrices)`."""
 
     matrices: Annotated[Array, "kernels rows rows"]
@@ -40,7 +40,7 @@ def _products(pattern: np.ndarray) -> Iterator[tuple[int, int, int, int, int]]:
     """The terms of `L L'` below its diagonal: a class, a row, a column, and two roots."""
     for own, a, c in zip(*np.nonzero(pattern), strict=True):
         for b in np.flatnonzero(pattern[own, : a + 1, c]).tolist():
-            yield own, a, b, pattern[own, a, c] - FIRST_ROOT, pattern[own, b, c] - FIRST_ROOT
+            yield own, a, b, pattern[own, a, c] - FIRST_PARAM, pattern[own, b, c] - FIRST_PARAM
 
 
 def is_wide(design: Design, rows: Rows) -> bool:
@@ -66,7 +66,7 @@ def _terms(design: Design, rows: Rows) -> Iterator[tuple[Array, int, int]]:
             yield matrix if a == b else matrix + matrix.T, left, right
 
 
-def make_kernels(design: Design, pilot: Pilot, rows: Rows) -> Kernels:
+def marginal_covariance(design: Design, pilot: Pilot, rows: Rows) -> MarginalCovariance:
     xp, n = namespace(design, rows), len(rows.y)
     root = xp.ones(n) if rows.weights is None else xp.sqrt(rows.weights)
     free = design.mixed(rows.inputs, n) * root[:, None]
@@ -79,15 +79,15 @@ def make_kernels(design: Design, pilot: Pilot, rows: Rows) -> Kernels:
     y = rows.y * root - free @ pilot.shift
     y = y - dual @ (y @ free)
     base = base_statistics(design, pilot, 0.0)  # the free columns are projected out
-    return Kernels(stack, np.array(left), np.array(right), y, base)
+    return MarginalCovariance(stack, np.array(left), np.array(right), y, base)
 
 
-def kernel_statistics(kernels: Kernels, roots: Array) -> Statistics:
+def marginal_statistics(kernels: MarginalCovariance, cov_params: Array) -> Statistics:
     """Their derivative is for reverse mode only."""
     matrices, left, right, y, base = kernels
     (count, n, _), floor = matrices.shape, ROUNDING * (y @ y)
-    roots = namespace(kernels, roots).asarray(roots)
-    (total,) = combine((roots[left] * roots[right])[None], matrices.reshape(count, n * n))
+    cov_params = namespace(kernels, cov_params).asarray(cov_params)
+    (total,) = combine((cov_params[left] * cov_params[right])[None], matrices.reshape(count, n * n))
     inverted, log_det = inverse(total.reshape(n, n) + identity(n))
     residuals = inverted @ y
     return base._replace(

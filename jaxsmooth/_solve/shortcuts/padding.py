@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxsmooth._backend.types import Array
-from jaxsmooth._solve.equations.system import System, Tier
+from jaxsmooth._solve.equations.system import DiagonalBlock, System
 
 
 def _bucket(size: int, least: int) -> int:
@@ -25,31 +25,37 @@ def _grown(array: Array, before: tuple[int, ...], after: int) -> Array:
 
 def with_padded_shapes(system: System) -> System:
     """The system with empty columns and groups added, so that like models share one compile."""
-    size = len(system.corner)
-    if size > 256 or len(system.tiers) > 1:
+    size = len(system.dense_block)
+    if size > 256 or len(system.diagonal_blocks) > 1:
         return system
     extra = -size % 8 if size > 1 else 0
-    tiers = []
-    for tier in system.tiers:
-        groups, width = tier.own.shape[:2]
+    diagonal_blocks = []
+    for diagonal_block in system.diagonal_blocks:
+        groups, width = diagonal_block.gram.shape[:2]
         more = (_bucket(groups, 32) if groups < 4096 else groups) - groups
-        outer = tier.outer
+        outer = diagonal_block.outer
         if outer is not None:
             outer = _grown(outer.reshape(-1, size, size), (extra, extra), more * width * width)
             outer = outer.reshape(len(outer), -1)
-        rest = None if tier.rest is None else _grown(tier.rest, (extra,), more)
-        places = _grown(np.broadcast_to(tier.places, tier.own.shape), (), more)
-        count = None if tier.multiplicity is None else _grown(tier.multiplicity, (), more)
-        own = _grown(tier.own, (), more)
-        turn = None if tier.turn is None else _grown(tier.turn, (), more)
-        tiers.append(Tier(own, places, rest, multiplicity=count, outer=outer, turn=turn))
+        rest = None if diagonal_block.rest is None else _grown(diagonal_block.rest, (extra,), more)
+        places = _grown(np.broadcast_to(diagonal_block.places, diagonal_block.gram.shape), (), more)
+        count = (
+            None
+            if diagonal_block.multiplicity is None
+            else _grown(diagonal_block.multiplicity, (), more)
+        )
+        own = _grown(diagonal_block.gram, (), more)
+        turn = None if diagonal_block.turn is None else _grown(diagonal_block.turn, (), more)
+        diagonal_blocks.append(
+            DiagonalBlock(own, places, rest, multiplicity=count, outer=outer, turn=turn)
+        )
     return dataclasses.replace(
         system,
-        corner=np.pad(system.corner, (extra, 0)),
+        dense_block=np.pad(system.dense_block, (extra, 0)),
         places=np.pad(system.places, (extra, 0)),
         starts=tuple(start + extra for start in system.starts),
         penalized=np.pad(system.penalized, (extra, 0), constant_values=1.0),
         response=np.pad(system.response, (extra, 0)),
-        tiers=tuple(tiers),
+        diagonal_blocks=tuple(diagonal_blocks),
         overlap=jax.tree.map(lambda rows: _grown(rows, (extra,), 0), system.overlap),
     )

@@ -83,13 +83,13 @@ def with_traced_pools(forms: Forms, rows: Rows | None) -> Forms:
     """The forms for a traced search, pooled if they have many intercepts and no weights."""
     system = forms.whole
     plain = forms.reduced is None and rows is not None and rows.weights is None
-    if not plain or len(system.tiers) != 1 or namespace(system) is not jnp:
+    if not plain or len(system.diagonal_blocks) != 1 or namespace(system) is not jnp:
         return forms
-    (tier,) = system.tiers
-    assert tier.rest is not None
-    groups, width, size = tier.rest.shape
-    if width > 1 or len(tier.places) > 1 or groups < _MANY or size > _WIDEST:
+    (diagonal_block,) = system.diagonal_blocks
+    assert diagonal_block.rest is not None
+    groups, width, size = diagonal_block.rest.shape
+    if width > 1 or len(diagonal_block.places) > 1 or groups < _MANY or size > _WIDEST:
         return forms
-    outer = _outer_of(tier.own[:, 0, 0], tier.rest[:, 0])
-    tiers = (tier._replace(outer=outer),)  # type: ignore[arg-type]
-    return Forms(system, dataclasses.replace(system, tiers=tiers))
+    outer = _outer_of(diagonal_block.gram[:, 0, 0], diagonal_block.rest[:, 0])
+    diagonal_blocks = (diagonal_block._replace(outer=outer),)  # type: ignore[arg-type]
+    return Forms(system, dataclasses.replace(system, diagonal_blocks=diagonal_blocks))

@@ -147,7 +147,7 @@ def test_sparse_effects_do_without_the_replay(monkeypatch):
     model = js.Model(effects=[GROUPS, js.intercepts(np.arange(40) % 7, 7)])
     y = Y + np.cos(np.arange(40) % 7)
     expected = js.tune(model, y)
-    assert expected.design.linked
+    assert expected.design.sparse_crossed
     monkeypatch.setattr(surface, "replay_at", lambda *_: None)
     assert_allclose(js.tune(model, y).fitted, expected.fitted, atol=1e-5)
 

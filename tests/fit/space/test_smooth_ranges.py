@@ -35,9 +35,9 @@ def exact(x, codes, y, params):
         covariance = low * low * (3 * high - low) * smooth / (6 * n) + np.eye(n, dtype=int)
         precision, log_det = inverted(covariance + (codes[:, None] == codes) * spread)
         free = np.c_[x - x + 1, x]
-        inner, free_log_det = inverted(free.T @ precision @ free)
+        inner, unpenalized_log_det = inverted(free.T @ precision @ free)
         rest = precision - precision @ free @ inner @ free.T @ precision
-        log_det, errors = log_det + free_log_det - inverted(free.T @ free)[1], rest @ y
+        log_det, errors = log_det + unpenalized_log_det - inverted(free.T @ free)[1], rest @ y
         reml = (n - 2) * (np.log(2 * np.pi * float(y @ errors) / (n - 2)) + 1) + float(log_det)
         return float(n - rest.trace()), float(errors @ errors), reml
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxsmooth as js
 from jaxsmooth._frames.formula.formula import parse
-from jaxsmooth._frames.spec.encoding import free_names
+from jaxsmooth._frames.spec.encoding import unpenalized_names
 
 
 @pytest.fixture(scope="module")
@@ -58,13 +58,13 @@ def test_terms_span_what_they_do_in_r(data, right):
     fit = js.fit(f"y ~ {right}", data)
     assert_allclose(fit.fitted, columns @ coefficients, atol=1e-9)
     assert_allclose(fit.edf, rank)
-    assert len(free_names(fit._record.spec)) == rank
+    assert len(unpenalized_names(fit._record.spec)) == rank
 
 
 def test_factors_have_treatment_contrasts(data):
     fit = js.fit("y ~ a", data)
     means = [data["y"][data["a"] == level].mean() for level in "pqr"]
-    assert free_names(fit._record.spec) == ["Intercept", "a[q]", "a[r]"]
+    assert unpenalized_names(fit._record.spec) == ["Intercept", "a[q]", "a[r]"]
     assert_allclose(fit._record.estimates.coefficients, [means[0], *(means[1:] - means[0])])
 
 

@@ -126,7 +126,7 @@ def test_the_array_door_agrees_traced_or_not(fit):
     def predicted(t, g):
         term = js.cubic(t, knots=KNOTS)
         solution = js.solve(js.Model([term], [js.curves(g, term, 20)]), DATA["y"], fit.params)
-        assert solution.design.chain == (1, 0)
+        assert solution.design.nested == (1, 0)
         new = [js.curves(np.array([3, -1]), js.cubic(t[:2]), 20)]
         return solution.predict(t[:2], effects=new), solution.standard_error(t[:2], effects=new)
 

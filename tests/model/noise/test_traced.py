@@ -64,7 +64,7 @@ def test_the_score_has_a_gradient_in_the_noise_parameters(criterion):
 def test_traced_series_keep_their_effect_in_the_chain_on_a_promise():
     def solved(g, nested):
         solution = js.solve(model(g=g, nested=nested), Y, PARAMS)
-        assert solution.design.chain == (0,) * nested
+        assert solution.design.nested == (0,) * nested
         return solution.score, solution.status
 
     promised = jax.jit(lambda g: solved(g, True))

@@ -112,7 +112,7 @@ def numbers(fit):
         everything["likelihood"] = [fit.log_likelihood, fit.dispersion]
         everything["whitened"] = fit.whitened_residuals[:8]
     if fit._record.spec.noise is not None:
-        everything["phi"] = [fit.noise.phi, fit._record.estimates.moments.free_log_det]
+        everything["phi"] = [fit.noise.phi, fit._record.estimates.moments.unpenalized_log_det]
         if fit._record.training is not None:
             everything["noise"] = [fit.noise.sd[:8], fit.whitened_residuals[:8]]
     return everything

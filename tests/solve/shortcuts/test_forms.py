@@ -15,7 +15,7 @@ from jaxsmooth._solve.equations import reduce, sparse_rest
 from jaxsmooth._solve.equations.posterior import Posterior
 from jaxsmooth._solve.equations.system import build_system
 from jaxsmooth._solve.products import chunks, collect
-from jaxsmooth._solve.shortcuts.marginal import make_kernels
+from jaxsmooth._solve.shortcuts.marginal import marginal_covariance
 
 N = 90
 RNG = np.random.default_rng(0)
@@ -85,7 +85,7 @@ def call(roots, objective):
 
 
 def check_against_the_plain_system(objective, solution):
-    plain = build_system(solution.design, solution.moments.without_links(solution.design))
+    plain = build_system(solution.design, solution.moments.as_dense(solution.design))
     points = solution.roots * np.array([[1.0], [3.0], [0.01]])
     reference = jax.jit(jax.vmap(jax.value_and_grad(call), (0, None)))
     values, gradients = reference(points, SystemObjective(objective.criterion, plain))
@@ -112,7 +112,7 @@ def linked(request, monkeypatch):
 @pytest.mark.parametrize("name", MODELS)
 def test_links_give_the_dense_fit_and_posterior(name, linked):
     model, solution = solved(name)
-    assert solution.moments.tiers[0].links is not None
+    assert solution.moments.diagonal_blocks[0].links is not None
     fit, columns, freedom = by_dense_formulas(model, solution)
     np.testing.assert_allclose(solution.fitted, fit.fitted, atol=1e-9)
     np.testing.assert_allclose(solution.edf, fit.edf, 1e-9)
@@ -128,7 +128,7 @@ def test_links_give_the_dense_fit_and_posterior(name, linked):
 def test_links_give_the_same_gradient(name, criterion, linked):
     _, solution = solved(name)
     system = reduce.cheap_forms(solution.design, solution.moments, js.GCV()).cheapest
-    assert (system.tiers[0].sparse.pairs is not None) == (linked == "pairs")
+    assert (system.diagonal_blocks[0].sparse.pairs is not None) == (linked == "pairs")
     check_against_the_plain_system(SystemObjective(criterion, system), solution)
 
 
@@ -138,7 +138,7 @@ def test_kernels_give_the_same_value_and_gradient(name, criterion):
     model, solution = solved(name)
     inputs = tuple(margin.x for term in model.terms for margin in term.margins)
     rows = Rows(inputs, tuple(effect.members for effect in model.effects), Y, model.weights)
-    kernels = make_kernels(solution.design, solution.moments.pilot, rows)
+    kernels = marginal_covariance(solution.design, solution.moments.pilot, rows)
     check_against_the_plain_system(KernelObjective(criterion, kernels, 0), solution)
 
 
@@ -151,5 +151,5 @@ def test_pooled_groups_give_the_same_fit_and_gradient(name, criterion, monkeypat
         solution.fitted, by_dense_formulas(model, solution)[0].fitted, 0, 1e-9
     )
     system = reduce.cheap_forms(solution.design, solution.moments, js.GCV()).cheapest
-    assert system.tiers[0].multiplicity.sum() == 24
+    assert system.diagonal_blocks[0].multiplicity.sum() == 24
     check_against_the_plain_system(SystemObjective(criterion, system), solution)

@@ -34,7 +34,9 @@ def model(x, codes):
 def both_ways(system, rows, points):
     pooled = with_traced_pools(Forms(system), rows).reduced
     objectives = (SystemObjective(js.GCV(), own) for own in (pooled, system))
-    return pooled.tiers[0].outer.few, [jax.vmap(jax.value_and_grad(f))(points) for f in objectives]
+    return pooled.diagonal_blocks[0].outer.few, [
+        jax.vmap(jax.value_and_grad(f))(points) for f in objectives
+    ]
 
 
 @pytest.mark.parametrize("few", [True, False])
@@ -42,7 +44,10 @@ def test_values_and_gradients_are_those_of_all_the_groups(few):
     x, codes, y = draw(few)
     design, rows, *_ = prepare_model(*checked_model(model(x, codes), y, True), {})
     problem = make_problem(design, rows)
-    system, points = build_system(problem.design, problem.moments), np.array([[3, 0.1], [90, 2]])
+    system, points = (
+        build_system(problem.design, problem.cross_products),
+        np.array([[3, 0.1], [90, 2]]),
+    )
     pools, (found, expected) = both_ways(system, rows, points)
     assert pools == few
     assert_allclose(found[0], expected[0], rtol=1e-12)
