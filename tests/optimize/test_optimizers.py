@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsmooth as js
-from jaxsmooth._fit.search.follow import as_optimizer
+from jaxsmooth._backend.optimizers import as_optimizer
 
 RNG = np.random.default_rng(0)
 CODES = np.arange(60) // 5
@@ -27,20 +27,22 @@ def structure(optimizer):
         optax.lbfgs,
         optax.inject_hyperparams(optax.adamw),
         lambda rate: optax.inject_hyperparams(optax.adam)(optax.cosine_decay_schedule(rate, 99)),
-        lambda rate: optax.nested(optax.clip(rate), optax.sgd(optax.linear_schedule(rate, 0.0, 9))),
+        lambda rate: optax.chain(optax.clip(rate), optax.sgd(optax.linear_schedule(rate, 0.0, 9))),
         lambda rate: optax.noisy_sgd(rate, key=jax.random.key(int(100 * rate))),
     ],
 )
-def test_fresh_optimizers_differ_only_in_their_leaves(make):
-    assert structure(make(0.05)) == structure(make(0.1)) != structure(optax.rmsprop(0.1))
+def test_fresh_optimizers_are_alike_only_with_the_same_settings(make):
+    assert structure(make(0.05)) == structure(make(0.05)) != structure(make(0.1))
+    assert structure(make(0.1)) != structure(optax.rmsprop(0.1))
 
 
-def test_a_fresh_optimizer_compiles_nothing_and_keeps_its_own_rate(caplog):
+def test_a_fresh_optimizer_compiles_nothing_and_another_rate_is_obeyed(caplog):
     best = js.tune(MODEL, Y).score
     assert_allclose(js.tune(MODEL, Y, optimizer=optax.adam(0.05)).score, best, 1e-8)
     with jax.log_compiles():
-        still = js.tune(MODEL, Y, optimizer=optax.adam(0.0))
+        js.tune(MODEL, Y, optimizer=optax.adam(0.05))
     assert "Compiling" not in caplog.text
+    still = js.tune(MODEL, Y, optimizer=optax.adam(0.0))
     assert still.status == js.Status.NOT_CONVERGED and best < still.score < np.inf
 
 
@@ -53,7 +55,7 @@ def test_a_function_that_reads_a_global_is_never_taken_for_an_earlier_one():
 def test_a_batch_of_learning_rates():
     def status(rate):
         adam = optax.inject_hyperparams(optax.adam)(optax.constant_schedule(rate), b1=0.9 - rate)
-        optimizer = optax.nested(adam, optax.scale_by_schedule(lambda step: 1 + rate))
+        optimizer = optax.chain(adam, optax.scale_by_schedule(lambda step: 1 + rate))
         solution = js.tune(MODEL, Y, optimizer=optimizer)
         return solution.score, solution.converged
 
@@ -81,6 +83,19 @@ def test_an_optimizer_that_wants_more_is_refused():
         js.tune(MODEL, Y, optimizer=optax.GradientTransformationExtraArgs(lambda u: (), update))
     with pytest.raises(ValueError, match=r"This optimizer cannot be used.*shape \(\)"):
         js.tune(MODEL, Y, optimizer=optax.contrib.dpsgd(0.1, 1.0, 1.0, 0))
+
+
+def test_a_traced_rate_and_key_outlive_the_trace_that_made_them():
+    @jax.jit
+    def edf(y, rate, key):
+        optimizer = optax.chain(optax.add_noise(1e-30, 0.5, key), optax.adam(rate))
+        return js.tune(MODEL, y, optimizer=optimizer).edf
+
+    slope, in_rate = jax.grad(edf, (0, 1))(Y, 0.05, jax.random.key(0))
+    step = 1e-3 * np.eye(60)[0]
+    expected = (js.tune(MODEL, Y + step).edf - js.tune(MODEL, Y - step).edf) / 2e-3
+    assert_allclose(slope[0], expected, 1e-3)
+    assert in_rate == 0
 
 
 def test_a_traced_rate_that_is_out_of_reach_is_refused():

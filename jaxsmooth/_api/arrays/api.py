@@ -31,9 +31,9 @@ from jaxsmooth._backend.float64.snapshots import snapshot
 from jaxsmooth._backend.host.calls import hosted
 from jaxsmooth._backend.host.views import OnViews
 from jaxsmooth._backend.memory import amount, check_bytes
+from jaxsmooth._backend.optimizers import GivenOptimizer, Optimizer, as_optimizer
 from jaxsmooth._backend.types import Array, Scalar, Tree
 from jaxsmooth._fit.fitting import fit_design
-from jaxsmooth._fit.search.follow import GivenOptimizer, Optimizer, as_optimizer
 from jaxsmooth._model.params import Params, as_params
 from jaxsmooth._solve.criteria import GCV, REML, Criterion, UserCriterion
 from jaxsmooth._solve.equations.estimates import Estimates
