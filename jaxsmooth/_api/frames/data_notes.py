@@ -11,6 +11,7 @@ from jaxsmooth._frames.data.spellings import missing_codes, mostly_numbers
 from jaxsmooth._frames.data.text import listed
 from jaxsmooth._frames.formula.steps import PI
 from jaxsmooth._frames.spec.clocks import clock_notes
+from jaxsmooth._frames.spec.encoding import family_of
 from jaxsmooth._frames.spec.measures import KIND_NAMES
 from jaxsmooth._frames.spec.reading import by_column
 from jaxsmooth._frames.spec.spec import RowReader, Seen, Spec, Tally
@@ -104,7 +105,9 @@ def category_notes(spec: Spec, categories: Mapping[str, np.ndarray]) -> Iterator
 
 
 def weight_notes(spec: Spec, read_rows: RowReader) -> Iterator[str]:
-    if spec.family is not None and spec.family.name != "gamma":
+    """Warn of weights that look relative, where the family counts them as repeats."""
+    family = family_of(spec)
+    if family is not None and not family.precision_weights:
         weights = next(read_rows()).weights
         if weights is not None and weights.max() < 0.5:
             yield (

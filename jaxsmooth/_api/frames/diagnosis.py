@@ -13,7 +13,7 @@ from jaxsmooth._api.frames.spline_notes import spline_notes
 from jaxsmooth._api.frames.variance_notes import slope_notes, variance_notes
 from jaxsmooth._fit.status import Status
 from jaxsmooth._frames.data.text import listed
-from jaxsmooth._frames.spec.encoding import inputs, unpenalized_names
+from jaxsmooth._frames.spec.encoding import family_of, inputs, unpenalized_names
 from jaxsmooth._frames.spec.spec import MarginSpec, RowReader, Spec, Values
 from jaxsmooth._model.families.links import mean_at
 from jaxsmooth._post.inference.names import piece_names
@@ -25,12 +25,18 @@ _MANY_LEVELS = 10
 _STEPS = 8  # at which a curve is looked at, from one knot to the next
 
 
+def _tells_noise_from_effects(spec: Spec, criterion: Criterion) -> bool:
+    """Whether enough is known of a row's noise to tell it from a random intercept of that row."""
+    family = family_of(spec)
+    if family is None:
+        return spec.weights is not None or spec.noise is not None or isinstance(criterion, UBRE)
+    binary = spec.family is not None and bool(spec.family.labels)
+    return not (family.estimates_scale or binary)
+
+
 def refuse_lone_rows(spec: Spec, n: int, criterion: Criterion) -> None:
-    """An intercept for each row is white noise, unless more is known of the noise."""
-    if spec.family is not None:
-        if spec.family.known_variance or spec.family.name == "negative_binomial":
-            return
-    elif spec.weights is not None or spec.noise is not None or isinstance(criterion, UBRE):
+    """Refuse a random intercept whose groups are single rows, if it would be just more noise."""
+    if _tells_noise_from_effects(spec, criterion):
         return
     for effect in spec.effects:
         if effect.n_groups == n and not effect.slopes and effect.by is None:
@@ -77,7 +83,8 @@ def _swing(spec: Spec, estimates: Estimates, margin: MarginSpec) -> float | None
 def _curve_notes(spec: Spec, estimates: Estimates) -> Iterator[str]:
     """A large theta squeezes the later knots together, and the spline can then overshoot."""
     response = spec.numbers[spec.response]
-    if spec.family is not None and spec.family.name == "binomial":  # a probability cannot
+    family = estimates.design.family
+    if family is not None and family.has_trials:  # its mean is a probability, which is bounded
         return
     for margin in spec.margins:
         if margin.kind == "exp" and (value := _swing(spec, estimates, margin)) is not None:

@@ -1,4 +1,4 @@
-"""Checking the keywords of `fit`."""
+"""Checks the keywords of `fit`, and turns them into the objects that a fit takes."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -13,14 +13,21 @@ from jaxsmooth._backend.host.devices import Devices
 from jaxsmooth._fit.search.follow import GivenOptimizer, Optimizer, as_optimizer
 from jaxsmooth._frames.formula.formula import Formula
 from jaxsmooth._frames.spec.response import FamilyRequest
-from jaxsmooth._model.families.built_in import FAMILIES
+from jaxsmooth._model.families.built_in import FAMILIES, names_with_trials
 from jaxsmooth._model.params import Params
 from jaxsmooth._solve.criteria import GCV, ML, REML, UBRE, Criterion
+
+_GAUSSIAN_ALPHA = 1.4
+
+
+def _families_with_trials() -> str:
+    return " or ".join(f'family="{name}"' for name in names_with_trials())
 
 
 def read_family(
     family: str, link: str | None, trials: str | ArrayLike | None, noisy: bool, batched: bool
 ) -> FamilyRequest | None:
+    """None stands for a Gaussian response, which needs no `Family`."""
     if not isinstance(family, str | None):
         raise ValueError(
             f'family must be a name, such as "binomial", not {type(family).__name__}. Objects such '
@@ -29,9 +36,9 @@ def read_family(
     name = choice(family, "family", ("gaussian", *FAMILIES))
     links = list(FAMILIES.get(name, ["identity"]))
     link = links[0] if link is None else choice(link, f'With family="{name}", link', links)
-    if trials is not None and name != "binomial":
-        raise ValueError(f'trials= goes with family="binomial", and not with "{name}".')
-    if name == "gaussian":
+    if trials is not None and name not in names_with_trials():
+        raise ValueError(f'trials= goes with {_families_with_trials()}, and not with "{name}".')
+    if name not in FAMILIES:
         return None
     if noisy:
         raise ValueError(
@@ -46,17 +53,18 @@ def read_family(
     return FamilyRequest(name, link, trials)
 
 
-def check_formula(formula: Formula, family: FamilyRequest | None) -> None:
-    if family is not None and not (formula.intercept or formula.terms):
-        raise ValueError(f'family="{family.name}" needs the intercept, or some other fixed term.')
+def check_formula(formula: Formula, request: FamilyRequest | None) -> None:
+    """Refuse a formula that does not suit the family."""
+    if request is not None and not (formula.intercept or formula.terms):
+        raise ValueError(f'family="{request.name}" needs the intercept, or some other fixed term.')
     if formula.trials is None:
         return
-    if family is None or family.name != "binomial":
+    if request is None or not request.family.has_trials:
         raise ValueError(
-            'cbind(successes, failures) goes with family="binomial". Fit several responses one '
-            "at a time."
+            f"cbind(successes, failures) goes with {_families_with_trials()}. Fit several "
+            "responses one at a time."
         )
-    if family.trials is not None:
+    if request.trials is not None:
         raise ValueError("Give cbind(successes, failures) or trials=, not both.")
 
 
@@ -65,16 +73,21 @@ def read_criterion(
     alpha: float | None,
     sigma2: float | None,
     noisy: bool,
-    family: FamilyRequest | None,
+    request: FamilyRequest | None,
 ) -> Criterion:
     if criterion is None:
-        criterion = "reml" if noisy or family else "gcv"
+        criterion = "reml" if noisy or request else "gcv"
     name = choice(criterion, "criterion", ("gcv", "ubre", "reml", "ml"))
-    usual = 1.0 if family and family.name == "binomial" else 1.4
-    given, alpha = alpha is not None, usual if alpha is None else positive(alpha, "alpha")
-    if family and (name == "ubre" or sigma2 is not None):
+    alpha_is_given = alpha is not None
+    if alpha is not None:
+        alpha = positive(alpha, "alpha")
+    elif request is not None:
+        alpha = request.family.gcv_alpha
+    else:
+        alpha = _GAUSSIAN_ALPHA
+    if request and (name == "ubre" or sigma2 is not None):
         raise ValueError(
-            f'criterion="ubre" and sigma2= are for Gaussian noise, not family="{family.name}".'
+            f'criterion="ubre" and sigma2= are for Gaussian noise, not family="{request.name}".'
         )
     if alpha < 1:
         raise ValueError(
@@ -93,9 +106,14 @@ def read_criterion(
         raise ValueError(f'sigma2= goes with criterion="ubre"; {name} estimates the variance.')
     if name == "gcv":
         return GCV(alpha)
-    if given and (name == "ml" or family or alpha not in (1, 1.4)):
+    if alpha_is_given and (name == "ml" or request or alpha not in (1, _GAUSSIAN_ALPHA)):
         raise ValueError(f'alpha= goes with criterion="gcv" or "ubre"; {name.upper()} has none.')
     return REML() if name == "reml" else ML()
+
+
+def check_progress(progress: object) -> None:
+    if not (progress is None or isinstance(progress, bool)):
+        raise ValueError(f"progress must be True, False or None, not {progress!r:.60}.")
 
 
 def read_optimizer(optimizer: GivenOptimizer | None, params: object) -> Optimizer | None:
@@ -107,18 +125,24 @@ def read_optimizer(optimizer: GivenOptimizer | None, params: object) -> Optimize
 def read_devices(device: object) -> Devices | None:
     if device is None:
         return None
-    given = device.ravel().tolist() if isinstance(device, np.ndarray) else device
-    devices: list[Any] = list(given) if isinstance(given, Sequence) else [given]
-    if not devices or not all(isinstance(own, jax.Device) for own in devices):
+    devices: list[Any]
+    if isinstance(device, np.ndarray):
+        devices = device.ravel().tolist()
+    elif isinstance(device, Sequence):
+        devices = list(device)
+    else:
+        devices = [device]
+    if not devices or not all(isinstance(entry, jax.Device) for entry in devices):
         raise ValueError(
             'device must be a jax.Device or a sequence of them, such as jax.devices("gpu"), not '
             f"{device!r:.60}. Leave it out for the host."
         )
     if len(set(devices)) < len(devices):
         raise ValueError(f"device lists a device twice: {device!r:.100}.")
-    if len(platforms := sorted({own.platform for own in devices})) > 1:
+    platforms = sorted({entry.platform for entry in devices})
+    if len(platforms) > 1:
         raise ValueError(f"device must be of one platform, and not {' and '.join(platforms)}.")
-    if any(own.process_index != jax.process_index(own.client) for own in devices):
+    if any(entry.process_index != jax.process_index(entry.client) for entry in devices):
         raise ValueError(
             "device has devices of another process. Give jax.local_devices(), or for rows on "
             "several hosts use tune."
@@ -127,7 +151,7 @@ def read_devices(device: object) -> Devices | None:
 
 
 def read_params(params: object) -> Params | None:
-    """`params` as NumPy vectors. The engine checks their lengths against the model."""
+    """`params` as NumPy vectors. The fit checks their lengths against the model."""
     if params is None:
         return None
     if not isinstance(params, Params):
@@ -138,8 +162,10 @@ def read_params(params: object) -> Params | None:
     vectors = {}
     for field in dataclasses.fields(params):
         given = getattr(params, field.name)
+        if given is None:
+            given = ()
         try:
-            vector = np.atleast_1d(np.array(() if given is None else given, float))
+            vector = np.atleast_1d(np.array(given, float))
         except (TypeError, ValueError):
             vector = np.array([np.nan])
         if vector.ndim != 1 or not np.isfinite(vector).all():

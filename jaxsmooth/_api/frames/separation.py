@@ -12,6 +12,7 @@ from jaxsmooth._frames.data.text import listed
 from jaxsmooth._frames.spec import encoding
 from jaxsmooth._frames.spec.groups import group_codes, value_of_group
 from jaxsmooth._frames.spec.spec import MarginSpec, Spec, Values
+from jaxsmooth._model.families.family import Outcomes
 from jaxsmooth._post.inference.names import term_parts
 from jaxsmooth._solve.criteria import GCV, Criterion
 from jaxsmooth._solve.equations.estimates import Estimates
@@ -107,21 +108,18 @@ def _tables(spec: Spec, values: Values, terms: list[str]) -> dict[tuple[str, ...
 
 def _empty_cells(spec: Spec, values: Values, terms: list[str]) -> Iterator[_Cells]:
     """Without those whose rows all lie in a level, or a coarser cell, that is named already."""
-    assert spec.family is not None
-    events = values.numbers[spec.response]
-    lacking = {"no events": events}
-    observed = np.ones(values.n, bool)
-    if spec.family.name == "binomial":
-        trials = values.numbers[spec.family.trials] if spec.family.trials else np.ones(values.n)
-        lacking["only events"] = trials - events
-        observed = trials > 0
+    family = encoding.family_of(spec)
+    assert family is not None
+    y = np.asarray(encoding.response_rows(spec, values).y)
+    distances = family.distances_from_limits(y)
+    observed = np.asarray(family.observations(Outcomes(y, np.ones(values.n)))) > 0
     unexplained = observed
     for columns, (term, factors) in _tables(spec, values, terms).items():
         shape = [len(factor.levels) for factor in factors]
         cells = np.ravel_multi_index([factor.codes for factor in factors], shape)
         counted = np.bincount(cells, observed if len(columns) == 1 else unexplained) > 0
-        for kind, counts in lacking.items():
-            empty = counted & (np.bincount(cells, counts) == 0)
+        for kind, distance in distances.items():
+            empty = counted & (np.bincount(cells, distance) == 0)
             if empty.any():
                 unexplained = unexplained & ~empty[cells]
                 codes = np.unravel_index(np.flatnonzero(empty), shape)
@@ -156,8 +154,8 @@ def separation_note(
     spec: Spec, estimates: Estimates, values: Values, criterion: Criterion
 ) -> str | None:
     """A cell without events is proof of separation, even if the search stopped short of it."""
-    assert spec.family is not None
-    if spec.family.name == "gamma":
+    family = estimates.design.family
+    if family is None or not family.separable:
         return None
     terms = _vast_terms(spec, estimates, values) if estimates.status == Status.SEPARATED else []
     empty = list(_empty_cells(spec, values, terms))

@@ -7,9 +7,8 @@ import numpy as np
 from jaxsmooth._backend.arrays import positive_or
 from jaxsmooth._frames.spec import encoding
 from jaxsmooth._frames.spec.spec import Number, RowReader, Spec, Values
-from jaxsmooth._model.families.terms import row_terms
+from jaxsmooth._post.inference.residuals import Residuals
 from jaxsmooth._solve.equations.estimates import Estimates, values_at
-from jaxsmooth._solve.laplace.inner import outcomes_of
 
 _CROWDED = 0.02  # the share of its range that half of a spline's knots lie in
 _VERY_CROWDED = 1e-3  # from about here, a curve that is smooth in log x leaves much in the noise
@@ -44,15 +43,15 @@ def _crowding(knots: np.ndarray) -> float:
 
 
 def _pearson_residuals(spec: Spec, estimates: Estimates, values: Values) -> np.ndarray:
-    """To within a constant factor."""
-    rows, design = encoding.rows(spec, values), estimates.design
+    """Those of a Gaussian response are not divided by sigma, which is the same for all."""
+    rows = encoding.rows(spec, values)
     fitted = values_at(estimates, rows.inputs, rows.groups, values.n)
-    if design.family is None:
-        return np.asarray((rows.y - fitted) * (1.0 if rows.weights is None else rows.weights**0.5))
-    eta = fitted + encoding.offset(spec, values)
-    family_params = estimates.roots[design.counts.before_family :]
-    terms = row_terms(design.family, eta, outcomes_of(rows), family_params)
-    return np.asarray(terms.slope / positive_or(terms.weight) ** 0.5)
+    if spec.family is not None:
+        return Residuals.at(estimates, rows, fitted + encoding.offset(spec, values)).pearson()
+    errors = np.asarray(rows.y - fitted)
+    if rows.weights is None:
+        return errors
+    return np.asarray(errors * rows.weights**0.5)
 
 
 def _misses_a_pattern(spec: Spec, estimates: Estimates, name: str, read_rows: RowReader) -> bool:

@@ -1,4 +1,7 @@
-"""From a `Spec` and its `Values` to what the engine takes."""
+"""Turns a `Spec` into the model's bases and groupings, and its `Values` into the model's rows.
+
+It also names the columns that result, for tables and messages.
+"""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
@@ -20,7 +23,7 @@ from jaxsmooth._model.design import Design, Rows
 from jaxsmooth._model.effects.curves import bend_basis, bend_columns
 from jaxsmooth._model.effects.grouping import Grouping, Members
 from jaxsmooth._model.families.binomial import with_trials
-from jaxsmooth._model.families.built_in import FAMILIES
+from jaxsmooth._model.families.built_in import family_named
 from jaxsmooth._model.families.family import Family
 
 
@@ -29,7 +32,8 @@ def basis(spec: Spec, margin: MarginSpec) -> Basis:
         count = len(spec.levels[margin.variables[0]])
         if margin.coding == "orthonormal":
             return FactorBasis(orthonormal_contrasts(count))
-        return FactorBasis(np.eye(count)[:, int(margin.coding == "treatment") :])
+        first = 1 if margin.coding == "treatment" else 0
+        return FactorBasis(np.eye(count)[:, first:])
     if margin.kind == "linear":
         return LinearBasis(np.array(margin.centers or [margin.center], float))
     assert margin.knots is not None
@@ -40,15 +44,18 @@ def basis(spec: Spec, margin: MarginSpec) -> Basis:
     if margin.kind == "thin_plate":
         return ThinPlateBasis.on(margin.knots)
     if margin.kind == "exp":
-        return CubicBasis.on(
-            margin.knots, np.array(margin.theta or 0.0, float), margin.theta is None
-        )
+        tunes_theta = margin.theta is None
+        return CubicBasis.on(margin.knots, np.array(margin.theta or 0.0, float), tunes_theta)
     return CubicBasis.on(margin.knots)
 
 
 def grouping(spec: Spec, effect: EffectSpec) -> Grouping:
-    structure = "full" if effect.correlated and effect.slopes else "diagonal"
-    structure = "shared" if effect.bend else structure
+    if effect.bend:
+        structure = "shared"
+    elif effect.correlated and effect.slopes:
+        structure = "full"
+    else:
+        structure = "diagonal"
     n_classes = 1 if effect.by is None else len(spec.levels[effect.by])
     return Grouping(
         effect.n_groups, effect.intercept, effect.center, structure, effect.classes, n_classes
@@ -100,25 +107,30 @@ def offset(spec: Spec, values: Values) -> np.ndarray | float:
 
 
 def family_of(spec: Spec) -> Family | None:
-    return FAMILIES[spec.family.name][spec.family.link] if spec.family else None
+    return family_named(spec.family.name, spec.family.link) if spec.family else None
 
 
 def completed(spec: Spec, design: Design) -> Design:
     """The design with the family, and the degrees of freedom that the formula fixes."""
-    fixed = tuple(margin.df for margin in spec.margins)
-    return replace(design, family=family_of(spec), fixed_df=fixed if any(fixed) else ())
+    fixed_df = tuple(margin.df for margin in spec.margins)
+    if not any(fixed_df):
+        fixed_df = ()
+    return replace(design, family=family_of(spec), fixed_df=fixed_df)
 
 
 def response_rows(spec: Spec, values: Values) -> Rows:
-    """`rows`, without their inputs and groups."""
-    y, shift = values.numbers[spec.response], offset(spec, values)
+    """`rows`, without their inputs and groups. A Gaussian response has its offset subtracted."""
+    y = values.numbers[spec.response]
+    shift = np.asarray(offset(spec, values)) if spec.offsets else None
     if spec.family is None:
-        return Rows((), (), y - shift if spec.offsets else y, values.weights)
-    if spec.family.name == "binomial":
-        y = np.asarray(
-            with_trials(y, values.numbers[name] if (name := spec.family.trials) else 1.0)
-        )
-    return Rows((), (), y, values.weights, offset=np.asarray(shift) if spec.offsets else None)
+        if shift is not None:
+            y = y - shift
+        return Rows((), (), y, values.weights)
+    if spec.family.trials is not None:
+        y = np.asarray(with_trials(y, values.numbers[spec.family.trials]))
+    elif family_named(spec.family.name).has_trials:
+        y = np.asarray(with_trials(y, 1.0))
+    return Rows((), (), y, values.weights, offset=shift)
 
 
 def rows(spec: Spec, values: Values) -> Rows:
@@ -126,26 +138,30 @@ def rows(spec: Spec, values: Values) -> Rows:
     return response_rows(spec, values)._replace(inputs=inputs(spec, values), groups=groups)
 
 
-def _free_names(spec: Spec, margin: MarginSpec) -> Sequence[str]:
+def _unpenalized_column_names(spec: Spec, margin: MarginSpec) -> Sequence[str]:
     if margin.kind == "factor":
         labels = [label_text(label) for label in spec.levels[margin.variables[0]]]
         if margin.coding == "orthonormal":
             labels = [f"contrast {i}" for i in range(len(labels))]
-        return [f"{margin.name}[{label}]" for label in labels[margin.coding != "full" :]]
+        if margin.coding != "full":
+            labels = labels[1:]
+        return [f"{margin.name}[{label}]" for label in labels]
+    if margin.kind == "periodic":
+        return []
     if margin.smooth:
-        return (
-            [] if margin.kind == "periodic" else [f"{margin.name}[{v}]" for v in margin.variables]
-        )
+        return [f"{margin.name}[{variable}]" for variable in margin.variables]
     return margin.variables
 
 
 def product_names(spec: Spec, margins: Collection[MarginSpec]) -> list[str]:
     """The names of the unpenalised columns of a product, in the order of its columns."""
-    return [":".join(names) for names in product(*(_free_names(spec, m) for m in margins))]
+    return [
+        ":".join(names) for names in product(*(_unpenalized_column_names(spec, m) for m in margins))
+    ]
 
 
 def _distinct(names: Iterable[str]) -> list[str]:
-    """A name that is taken, as a column's called Intercept is, gets an underscore."""
+    """A name that is taken gets an underscore, as that of a column called Intercept does."""
     distinct: dict[str, None] = {}
     for name in names:
         while name in distinct:
@@ -158,12 +174,16 @@ def unpenalized_names(spec: Spec) -> list[str]:
     """The names of the model's unpenalised columns."""
     parts = ([spec.margins[i] for i in part.margins] for part in spec.parts)
     names = [name for part in parts for name in product_names(spec, part)]
-    return _distinct(["Intercept"] * spec.intercept + names)
+    if spec.intercept:
+        names.insert(0, "Intercept")
+    return _distinct(names)
 
 
 def effect_names(spec: Spec, effect: EffectSpec) -> tuple[str, ...]:
-    """The names of the effects within one group. Those of a bend share one."""
+    """The names of the effects within one group. All those of a group's curve share one name."""
     if effect.bend:
         return (effect.bend.name,)
-    slopes = (name for slope in effect.slopes for name in product_names(spec, slope))
-    return tuple(_distinct([*["Intercept"] * effect.intercept, *slopes]))
+    names = [name for slope in effect.slopes for name in product_names(spec, slope)]
+    if effect.intercept:
+        names.insert(0, "Intercept")
+    return tuple(_distinct(names))

@@ -1,4 +1,4 @@
-"""From a frame to its complete rows, as numbers and codes."""
+"""Reads the complete rows of a frame, with each variable as numbers or as codes of labels."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -30,7 +30,7 @@ _FEW_LABELS = 11  # as on a scale from 0 to 10
 
 @dataclass(frozen=True)
 class Batch:
-    """Complete rows, on their own time origins and levels.
+    """Complete rows, with time origins and levels that come from these rows alone.
 
     `rows` are their positions in the frame, or None for all. `origins` has the columns behind
     `labels`, without their rows. `outcomes` are what 0 and 1 stand for in a binary response.
@@ -51,8 +51,8 @@ class Batch:
     def conform(self, numbers: Mapping[str, Number], levels: Mapping[str, np.ndarray]) -> Values:
         """The rows on the scales and levels of a model."""
         measured = {}
-        for name, (values, own) in self.numbers.items():
-            gap = origin_gap(own, numbers[name])
+        for name, (values, number) in self.numbers.items():
+            gap = origin_gap(number, numbers[name])
             measured[name] = values + gap if gap else values
         codes = {name: recode(coded, levels[name]) for name, coded in self.labels.items()}
         return Values(self.n, measured, codes, self.weights)
@@ -60,9 +60,11 @@ class Batch:
 
 def find_missing(table: Mapping[str, Column]) -> tuple[np.ndarray | None, dict[str, int]]:
     """Which rows lack a value (None if none does), and how many lack one in each column."""
-    masks = {name: c.missing for name, c in table.items() if c.missing is not None}
+    masks = {name: column.missing for name, column in table.items() if column.missing is not None}
+    if not masks:
+        return None, {}
     counts = {name: int(mask.sum()) for name, mask in masks.items()}
-    return (np.logical_or.reduce(list(masks.values())) if masks else None), counts
+    return np.logical_or.reduce(list(masks.values())), counts
 
 
 def by_column(counts: Mapping[str, int]) -> str:
@@ -70,7 +72,10 @@ def by_column(counts: Mapping[str, int]) -> str:
 
 
 def row_finder(rows: np.ndarray | None, start: int) -> Callable[[int], int]:
-    return lambda i: start + (i if rows is None else int(rows[i]))
+    """A function from a place among these rows to the row's number in all the data."""
+    if rows is None:
+        return lambda i: start + i
+    return lambda i: start + int(rows[i])
 
 
 def convert(
@@ -84,7 +89,7 @@ def convert(
     start: int | None = 0,
     remedies: Mapping[Variable, Remedies] | None = None,
 ) -> Batch:
-    """The given rows of a table of n, whose first is row `start` of the data.
+    """Convert some `rows` of a table. The table has n, and its first is row `start` of the data.
 
     Without `start`, a value that is not finite becomes NaN instead of an error.
     """
@@ -111,13 +116,17 @@ def convert(
 
 
 def weights_name(weights: str | ArrayLike | None) -> str | None:
-    return weights if weights is None or isinstance(weights, str) else WEIGHTS
+    if weights is None or isinstance(weights, str):
+        return weights
+    return WEIGHTS
 
 
 def read_weights(column: Column, name: str, rows: np.ndarray | None, start: int = 0) -> np.ndarray:
     """The weights of some complete rows."""
     row_of = row_finder(rows, start)
-    weights, number = measure(column if rows is None else column.take(rows), Variable(name), row_of)
+    if rows is not None:
+        column = column.take(rows)
+    weights, number = measure(column, Variable(name), row_of)
     if number.kind == "time":
         raise ValueError(f"Column {name!r} holds dates, which cannot be weights.")
     if number.lower < 0:
@@ -130,8 +139,9 @@ def read_weights(column: Column, name: str, rows: np.ndarray | None, start: int 
 
 
 def _roles(formula: Formula, table: Mapping[str, Column]) -> tuple[list[Variable], list[Variable]]:
-    """The numeric variables, with its columns in place of an expression; and the factors."""
-    variables, factors = [v for v in formula.numeric() if not v.steps], []
+    """The numeric variables, and the factors. An expression gives way to the columns it reads."""
+    variables = [variable for variable in formula.numeric() if not variable.steps]
+    factors = []
     for atom in formula.atoms():
         if not isinstance(atom, Variable) or atom.steps or atom in variables:
             continue
@@ -151,7 +161,7 @@ def _roles(formula: Formula, table: Mapping[str, Column]) -> tuple[list[Variable
 
 
 def _remedies(formula: Formula) -> dict[Variable, Remedies]:
-    """What mends a variable depends on its place in the formula."""
+    """The advice for a faulty variable, which depends on its place in the formula."""
     return (
         dict.fromkeys(formula.numeric(), TERM_REMEDIES)
         | dict.fromkeys(formula.offsets, OFFSET_REMEDIES)
@@ -162,7 +172,7 @@ def _remedies(formula: Formula) -> dict[Variable, Remedies]:
 def _categories(response: Variable, table: Mapping[str, Column]) -> dict[str, np.ndarray]:
     """The labels of the response's column, if it has just one and that is categorical.
 
-    An Arrow dictionary may only save room, so it counts if its labels are few.
+    An Arrow dictionary may only be there to save memory, so it counts if its labels are few.
     """
     if len(response.columns) != 1:
         return {}
@@ -170,7 +180,9 @@ def _categories(response: Variable, table: Mapping[str, Column]) -> dict[str, np
     column = table[name]
     if column.labels is None or column.kind != "number":
         return {}
-    return {name: column.labels} if column.declared or len(column.labels) <= _FEW_LABELS else {}
+    if column.declared or len(column.labels) <= _FEW_LABELS:
+        return {name: column.labels}
+    return {}
 
 
 def columns_needed(formula: Formula, *keywords: str | ArrayLike | None) -> Sequence[str]:
@@ -180,21 +192,39 @@ def columns_needed(formula: Formula, *keywords: str | ArrayLike | None) -> Seque
 def _refuse_missing_times(
     columns: Sequence[str], table: Mapping[str, Column], weights: str | None, start: int
 ) -> None:
-    """A row that lacks only its time has noise that is correlated with some unknown others'."""
+    """Refuse a row that lacks only its time: it is unknown which rows it is correlated with."""
     lost, _ = find_missing({name: table[name] for name in columns})
     if lost is None:
         return
-    others, _ = find_missing({k: c for k, c in table.items() if k not in columns})
-    rows = np.flatnonzero(lost if others is None else lost & ~others)
+    lacks_more, _ = find_missing({name: table[name] for name in table if name not in columns})
+    if lacks_more is not None:
+        lost = lost & ~lacks_more
+    rows = np.flatnonzero(lost)
     if weights is not None and len(rows):
         rows = rows[read_weights(table[weights], weights, rows, start) > 0]
     if len(rows):
         column = next(name for name in columns if table[name].take(rows[:1]).missing is not None)
+        more = f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
         raise ValueError(
-            f"Column {column!r} is missing in row {start + rows[0]:,} (counting from 0)"
-            f"{f' and {len(rows) - 1:,} more' * (len(rows) > 1)}, but ar1 needs the time of each "
-            "row. Fill it in, or drop the row."
+            f"Column {column!r} is missing in row {start + rows[0]:,} (counting from 0){more}, but "
+            "ar1 needs the time of each row. Fill it in, or drop the row."
         )
+
+
+def _split_by_weight(
+    rows: np.ndarray | None, n: int, weights: np.ndarray | None, unused: np.ndarray | None
+) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray]:
+    """Of the complete `rows`: those to fit, their weights, and those that count as weightless."""
+    positive = np.ones(1, bool) if weights is None else weights > 0
+    if unused is None and positive.all():
+        return rows, weights, np.zeros(0, int)
+    if rows is None:
+        rows = np.arange(n)
+    if unused is not None:
+        positive = positive & ~np.isin(rows, unused)
+    if weights is not None:
+        weights = weights[positive]
+    return rows[positive], weights, rows[~positive]
 
 
 def read_training(
@@ -211,12 +241,13 @@ def read_training(
     Rows at the positions `unused` count as of weight zero.
     """
     trials = family and family.trials
-    given = {WEIGHTS: weights, TRIALS: trials}
-    extra = {k: own for k, own in given.items() if not (own is None or isinstance(own, str))}
+    keywords = {WEIGHTS: weights, TRIALS: trials}
+    arrays = {name: given for name, given in keywords.items() if not isinstance(given, str | None)}
+    weights_column = weights_name(weights)
     needed = columns_needed(formula, weights, trials)
-    table, n = read_table(data, needed, formula.optional_columns(), extra)
+    table, n = read_table(data, needed, formula.optional_columns(), arrays)
     if formula.serial:
-        _refuse_missing_times(formula.serial.time.columns, table, weights_name(weights), start)
+        _refuse_missing_times(formula.serial.time.columns, table, weights_column, start)
     incomplete, counts = find_missing(table)
     if incomplete is not None and missing == "raise":
         raise ValueError(
@@ -224,38 +255,33 @@ def read_training(
             f"{start + int(incomplete.argmax()):,} (counting from 0)."
         )
     rows = None if incomplete is None else np.flatnonzero(~incomplete)
-    complete = n if rows is None else len(rows)
-    used, weightless = None, np.zeros(0, int)
-    positive = np.ones(1, bool)
-    if (name := weights_name(weights)) is not None and complete:
-        used = read_weights(table[name], name, rows, start)
-        positive = used > 0
-    if unused is not None or not positive.all():
-        rows = np.arange(n) if rows is None else rows
-        positive = positive & ~np.isin(rows, () if unused is None else unused)
-        rows, weightless = rows[positive], rows[~positive]
-        used = None if used is None else used[positive]
-    (variables, factors), response = _roles(formula, table), formula.response.column
+    n_complete = n if rows is None else len(rows)
+    row_weights = None
+    if weights_column is not None and n_complete:
+        row_weights = read_weights(table[weights_column], weights_column, rows, start)
+    rows, row_weights, weightless = _split_by_weight(rows, n, row_weights, unused)
+
+    variables, factors = _roles(formula, table)
     labelled = dict.fromkeys([*formula.grouping_columns(), *(atom.column for atom in factors)])
     outcomes: tuple[str, ...] = ()
-    binary = family is not None and family.name == "binomial" and formula.trials is None
     if family is not None and family.variable is not None:
         variables.append(family.variable)
-    elif binary and formula.response.steps:
+    if family is not None and family.is_binary(formula):
         outcomes = ("0", "1")
-    elif binary:
-        in_use = np.arange(n) if rows is None else rows
-        table[response], outcomes = as_binary(table[response], response, in_use)
+        if not formula.response.steps:
+            response = formula.response.column
+            in_use = np.arange(n) if rows is None else rows
+            table[response], outcomes = as_binary(table[response], response, in_use)
+
+    remedies = _remedies(formula)
     batch = convert(
-        table, rows, n, variables, labelled, weights=used, start=start, remedies=_remedies(formula)
+        table, rows, n, variables, labelled, weights=row_weights, start=start, remedies=remedies
     )
-    return (
-        replace(
-            batch,
-            outcomes=outcomes,
-            factors=frozenset(atom.name for atom in factors),
-            categories=_categories(formula.response, table),
-        ),
-        convert(table, weightless, n, variables, labelled, start=None),
-        Tally(n, n - complete, len(weightless), counts),
+    batch = replace(
+        batch,
+        outcomes=outcomes,
+        factors=frozenset(atom.name for atom in factors),
+        categories=_categories(formula.response, table),
     )
+    weightless_batch = convert(table, weightless, n, variables, labelled, start=None)
+    return batch, weightless_batch, Tally(n, n - n_complete, len(weightless), counts)

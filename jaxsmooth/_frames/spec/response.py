@@ -1,4 +1,7 @@
-"""A response that has a family: reading it, and refusing what the family cannot take."""
+"""Reads a response that has a family, and refuses the values that the family cannot take.
+
+The family states its rules. This module finds the column and the row for the message.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,7 +15,9 @@ from jaxsmooth._frames.data.text import label_texts, listed
 from jaxsmooth._frames.formula.atoms import Variable
 from jaxsmooth._frames.formula.formula import Formula
 from jaxsmooth._frames.spec.spec import FamilySpec, Spec, Values
-from jaxsmooth._model.families.family import whole_counts
+from jaxsmooth._model.families.built_in import family_named
+from jaxsmooth._model.families.family import Family
+from jaxsmooth._model.families.support import GivenResponse, Requirement, whole_counts
 
 TRIALS = "trials="  # the name in messages of trials that are given as an array
 
@@ -25,10 +30,19 @@ class FamilyRequest(NamedTuple):
     trials: str | ArrayLike | None
 
     @property
+    def family(self) -> Family:
+        return family_named(self.name, self.link)
+
+    @property
     def variable(self) -> Variable | None:
+        """The variable that holds `trials=`."""
         if self.trials is None:
             return None
         return Variable(self.trials if isinstance(self.trials, str) else TRIALS)
+
+    def is_binary(self, formula: Formula) -> bool:
+        """Whether the family has trials and none are given, so that each row is one trial."""
+        return self.family.has_trials and self.trials is None and formula.trials is None
 
     def spec(self, formula: Formula, labels: tuple[str, ...]) -> FamilySpec:
         trials = self.variable or formula.trials
@@ -39,104 +53,93 @@ def _place(column: str, value: object, row: int) -> str:
     return f"Column {column!r} is {value} in row {row:,} (counting from 0)"
 
 
-def as_binary(column: Column, name: str, rows: np.ndarray) -> tuple[Column, tuple[str, ...]]:
-    """A factor as zeros and ones, and what those stand for in the `rows` in use.
-
-    In the other rows, any other label is NaN. Numbers stay as they are.
-    """
-    if column.labels is None or not (column.declared or column.kind == "text") or not len(rows):
-        return column, ("False", "True") if column.kind == "boolean" else ("0", "1")
+def _binary_levels(column: Column, name: str, rows: np.ndarray) -> np.ndarray:
+    """The labels of the failure and the success, from the `rows` in use."""
     levels, codes = code(column.take(rows))
     if len(levels) > 2:
-        first = int((codes == np.bincount(codes).argmin()).argmax())
+        rarest = np.bincount(codes).argmin()
+        first = int((codes == rarest).argmax())
         raise ValueError(
             f"{_place(name, listed(levels[codes[[first]]]), int(rows[first]))}, but a binary "
             f"response has two levels, and this one has {len(levels):,}: {listed(levels)}."
         )
-    if len(levels) < 2 and len(levels := all_levels(column)) != 2:
+    if len(levels) < 2:
+        levels = all_levels(column)
+    if len(levels) != 2:
         raise ValueError(
             f"Column {name!r} has only one level in the rows in use, so it is not known to be the "
             "success or the failure. A binary response needs both."
         )
     if column.kind == "text" and not column.ordered:  # "no" comes before "Yes", as in R
         levels = levels[np.argsort([text.casefold() for text in levels.tolist()], kind="stable")]
+    return levels
+
+
+def as_binary(column: Column, name: str, rows: np.ndarray) -> tuple[Column, tuple[str, ...]]:
+    """A factor as zeros and ones, and what those stand for in the `rows` in use.
+
+    In the other rows, any other label is NaN. Numbers stay as they are.
+    """
+    is_factor = column.labels is not None and (column.declared or column.kind == "text")
+    if not is_factor or not len(rows):
+        return column, ("False", "True") if column.kind == "boolean" else ("0", "1")
+    levels = _binary_levels(column, name, rows)
     known = np.arange(len(column)) if column.missing is None else np.flatnonzero(~column.missing)
-    own, values = code(column.take(known)), np.full(len(column), np.nan)
-    places = positions(own.levels, levels)[own.codes]
+    coded = code(column.take(known))
+    places = positions(coded.levels, levels)[coded.codes]
+    values = np.full(len(column), np.nan)
     values[known] = np.where(places < 0, np.nan, places)
     return Column(values, column.missing), tuple(label_texts(levels))
 
 
-def _refuse(
-    spec: Spec, values: Values, rows: np.ndarray | None, name: str, bad: np.ndarray, why: str
+def _enforce(
+    requirement: Requirement, name: str, spec: Spec, values: Values, rows: np.ndarray | None
 ) -> None:
-    if bad.any():
-        first, count = int(bad.argmax()), int(bad.sum())
-        value = repr(float(values.numbers[name][first])).removesuffix(".0")
-        number = spec.numbers[name]
-        place = _place(
-            name if number.call else number.column,
-            value,
-            first if rows is None else int(rows[first]),
-        )
-        raise ValueError(f"{place}, but {why}" + f" {count:,} rows are affected." * (count > 1))
-
-
-def _rounded(spec: Spec, values: Values, failures: Variable | None) -> Values:
-    """The rows, with the counts that are whole but for rounding made whole."""
-    assert spec.family is not None
-    names = [spec.response, failures.name] if failures else [spec.response]
-    trials: np.ndarray | float = float(spec.family.name == "binomial")
-    if spec.family.trials is not None:
-        names.append(spec.family.trials)
-        trials = values.numbers[spec.family.trials]
-    counts = {name: np.asarray(whole_counts(values.numbers[name], trials)) for name in names}
-    return replace(values, numbers=values.numbers | counts)
+    """Raise if some row of the variable `name` breaks the requirement."""
+    count = int(requirement.broken.sum())
+    if not count:
+        return
+    first = int(requirement.broken.argmax())
+    number = spec.numbers[name]
+    column = name if number.call else number.column
+    value = repr(float(values.numbers[name][first])).removesuffix(".0")
+    row = first if rows is None else int(rows[first])
+    message = f"{_place(column, value, row)}, but {requirement.reason}"
+    if count > 1:
+        message += f" {count:,} rows are affected."
+    raise ValueError(message)
 
 
 def checked_response(
     spec: Spec, values: Values, rows: np.ndarray | None, failures: Variable | None
 ) -> Values:
-    """The values, with whole counts. `rows` are their positions in the frame, unless all of it."""
-    family = spec.family
-    assert family is not None
-    if family.name != "gamma":
-        values = _rounded(spec, values, failures)
-    y = values.numbers[spec.response]
+    """The values, with any counts that are whole but for rounding error made whole.
 
-    def refuse(bad: np.ndarray, why: str, name: str = spec.response) -> None:
-        _refuse(spec, values, rows, name, bad, why)
+    `rows` are their positions in the frame, or None if they are all of it.
+    """
+    assert spec.family is not None
+    family = family_named(spec.family.name, spec.family.link)
+    trials = spec.family.trials
+    names = {"response": spec.response}
+    if failures is not None:
+        names["failures"] = failures.name
+    if trials is not None:
+        names["trials"] = trials
+        if spec.numbers[trials].kind != "number":
+            raise ValueError(f"{trials} holds times, which cannot be trials.")
 
-    def counts(name: str, remedy: str = "") -> np.ndarray:
-        given = values.numbers[name]
-        refuse(given < 0, "a count cannot be negative.", name)
-        refuse(given != np.floor(given), f"a count must be a whole number.{remedy}", name)
-        refuse(given >= 2**53, "a count must be below 2^53.", name)
-        return given
+    if family.discrete:
+        n_trials = float(family.has_trials) if trials is None else values.numbers[trials]
+        whole = {
+            name: np.asarray(whole_counts(values.numbers[name], n_trials))
+            for name in names.values()
+        }
+        values = replace(values, numbers=values.numbers | whole)
 
-    if family.name == "gamma":
-        refuse(y <= 0, "a gamma response must be positive.")
-    elif family.name != "binomial":
-        counts(spec.response, " For a rate, model the count with offset(log(exposure)).")
-    elif family.trials is None:
-        remedy = "For counts of successes, give trials=, or write cbind(successes, failures)."
-        if y.min() >= 0 and y.max() <= 1:
-            remedy = "For a share p of n trials, write cbind(p * n, (1 - p) * n)."
-        elif y.max() - y.min() == 1 and np.isin(y, (y.min(), y.max())).all():
-            remedy = f"If {y.max():g} is the success, subtract {y.min():g}. {remedy}"
-        refuse(
-            (y != 0) & (y != 1),
-            f"a binary response must be 0 or 1, a boolean, or a factor of two levels. {remedy}",
-        )
-    else:
-        for name in (spec.response, failures.name) if failures else ():
-            counts(name, " If it comes from a rounded share, round it too.")
-        if spec.numbers[family.trials].kind != "number":
-            raise ValueError(f"{family.trials} holds times, which cannot be trials.")
-        trials = counts(family.trials)
-        counts(spec.response, " Give the number of successes, and not their share.")
-        most = trials[(y > trials).argmax()]
-        refuse(y > trials, f"that is more successes than its {most:,.0f} trials.")
-        if not trials.any():
-            raise ValueError(f"{family.trials} is zero in every row, so there is nothing to fit.")
+    columns = {part: values.numbers[name] for part, name in names.items()}
+    given = GivenResponse(columns["response"], columns.get("trials"), columns.get("failures"))
+    for requirement in family.requirements(given):
+        _enforce(requirement, names[requirement.part], spec, values, rows)
+    if given.trials is not None and not given.trials.any():
+        raise ValueError(f"{trials} is zero in every row, so there is nothing to fit.")
     return values

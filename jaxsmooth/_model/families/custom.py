@@ -1,7 +1,9 @@
-"""A family from a user's log density."""
+"""A family from a user's log density.
+
+Nothing is known of its shape, its units or its parameters, so starting values are found by trial.
+"""
 
 from collections.abc import Callable
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +21,9 @@ from jaxsmooth._backend.types import Array, Flag, Scalar, Tree
 from jaxsmooth._model.families.family import Family, FamilyCounts, Outcomes, log_mean
 from jaxsmooth._model.families.terms import row_log_densities
 
-_MOVES = np.r_[0.0, np.outer([1, 2, 4, 7, 11, 16, 22, 29, 37, 45], [-1, 1]).ravel()]  # from `start`
-_TOLL = 0.1  # what each unit of such a move must gain, in the log density of a row
+# The moves from `start` that are tried for each parameter.
+_MOVES = np.r_[0.0, np.outer([1, 2, 4, 7, 11, 16, 22, 29, 37, 45], [-1, 1]).ravel()]
+_MOVE_COST = 0.1  # what each unit of such a move must gain, in the log density of a row
 
 
 @pytree
@@ -50,16 +53,22 @@ def likelihood(f: Callable[[Array, Array, Tree], Scalar], start: Tree = None) ->
     if not callable(f):
         raise ValueError(f"f must be a function f(y, eta, params), not {f!r:.60}.")
     if isinstance(start, dict):
-        return Likelihood(f, {key: as_real(own, f"start[{key!r}]") for key, own in start.items()})
-    return Likelihood(f, as_real(np.zeros(0) if start is None else start, "start"))
+        arrays = {key: as_real(value, f"start[{key!r}]") for key, value in start.items()}
+        return Likelihood(f, arrays)
+    if start is None:
+        start = np.zeros(0)
+    return Likelihood(f, as_real(start, "start"))
 
 
 @pytree
 class OwnFamily(Family):
-    name: ClassVar[str] = "likelihood"
+    """A `Likelihood` whose function has been traced."""
+
+    name = "likelihood"
     link = "identity"
-    concave: ClassVar[bool] = False
-    unitless: ClassVar[bool] = False
+    multivariate = True
+    concave = False
+    unitless = False
 
     density: Partial  # of one row's y and eta, and of the parameters as a vector
     start: Array
@@ -68,55 +77,62 @@ class OwnFamily(Family):
     def counts(self) -> FamilyCounts:
         return FamilyCounts(likelihood=self.start.shape[-1])
 
-    def log_density(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
-        def row(y: Array, eta: Array) -> Array:
-            return self.density(y, eta, own)
-
-        # A row without weight may lie where the density is not finite.
-        used = outcomes.weights > 0
-        held = jnp.where(used, eta, jax.lax.stop_gradient(eta))
-        return jnp.where(used, outcomes.weights * jax.vmap(row)(outcomes.y, held), 0.0)
-
     def accepts(self, y: Array) -> Flag:
         return ~namespace(y).isnan(y).reshape(len(y), -1).any(1)
 
-    def _gain(self, outcomes: Outcomes, eta: Array, own: Array) -> Array:
-        """The mean log density, or minus infinity."""
-        mean = row_log_densities(self, eta, outcomes, own).sum() / outcomes.total(1 + 0 * eta)
+    def log_density(self, eta: Array, outcomes: Outcomes, params: Array) -> Array:
+        def row(y: Array, eta: Array) -> Array:
+            return self.density(y, eta, params)
+
+        # A row without weight may lie where the density is not finite, so it gets no derivative.
+        used = outcomes.weights > 0
+        eta = jnp.where(used, eta, jax.lax.stop_gradient(eta))
+        return jnp.where(used, outcomes.weights * jax.vmap(row)(outcomes.y, eta), 0.0)
+
+    def _mean_log_density(self, outcomes: Outcomes, eta: Array, params: Array) -> Array:
+        """It is minus infinity wherever it is not finite."""
+        mean = row_log_densities(self, eta, outcomes, params).sum() / outcomes.total(1 + 0 * eta)
         return namespace(mean).where(abs(mean) < np.inf, mean, -np.inf)
 
     def level(self, outcomes: Outcomes, offset: Array) -> Array:
-        """The best of zero, and of what suits an identity link and a log link."""
+        """The best of three: zero, what suits an identity link, and what suits a log link."""
         xp = namespace(self, outcomes, offset)
         y = outcomes.y.reshape(len(offset), -1)[:, 0]
-        y, ones = xp.where(xp.isfinite(y), y, 0.0), 1 + 0 * offset
-        middle = xp.nanmedian(xp.where(outcomes.weights * ones > 0, y - offset, np.nan))
+        y = xp.where(xp.isfinite(y), y, 0.0)
+        ones = 1 + 0 * offset
+        median = xp.nanmedian(xp.where(outcomes.weights * ones > 0, y - offset, np.nan))
         size = positive_or(outcomes.total(abs(y)) / outcomes.total(ones))
-        levels = xp.stack([0 * size, middle, xp.log(size) - log_mean(offset, outcomes)])
-        gains = stacked(lambda level: self._gain(outcomes, offset + level, self.start), levels)
-        return levels[xp.argmax(gains)]
+        levels = xp.stack([0 * size, median, xp.log(size) - log_mean(offset, outcomes)])
 
-    def guess(self, outcomes: Outcomes, eta: Array, spent: Scalar, own: Array | None) -> Array:
-        """At first `start`, but for any parameter that is far off, such as a scale."""
-        xp, count = namespace(self, outcomes, eta), self.counts.likelihood
-        if own is not None or not count:
-            return self.start if own is None else own
+        def quality(level: Array) -> Array:
+            return self._mean_log_density(outcomes, offset + level, self.start)
 
-        def improved(index: Array | int, own: Array) -> Array:
-            points = own + _MOVES[:, None] * (np.arange(count) == index)
-            gains = stacked(lambda point: self._gain(outcomes, eta, point), points)
-            return points[xp.argmax(gains - _TOLL * abs(_MOVES))]
+        return levels[xp.argmax(stacked(quality, levels))]
+
+    def guess(self, outcomes: Outcomes, eta: Array, spent: Scalar, params: Array | None) -> Array:
+        """The user's `start`, except for any parameter that is far off, as a scale may be."""
+        if params is not None:
+            return params
+        count = self.counts.likelihood
+        if not count:
+            return self.start
+        xp = namespace(self, outcomes, eta)
+
+        def improved(index: Array | int, params: Array) -> Array:
+            points = params + _MOVES[:, None] * (np.arange(count) == index)
+            qualities = stacked(lambda point: self._mean_log_density(outcomes, eta, point), points)
+            return points[xp.argmax(qualities - _MOVE_COST * abs(_MOVES))]
 
         return loop(count, improved, xp.asarray(self.start))
 
 
-def own_family(given: Likelihood, row_shape: tuple[int, ...]) -> OwnFamily:
-    """The engine's form, for rows of y of this shape."""
+def traced_family(given: Likelihood, row_shape: tuple[int, ...]) -> OwnFamily:
+    """Trace the user's function for a row of y of this shape, with its parameters as one vector."""
     leaves, structure = jax.tree.flatten(given.start)
     edges = np.cumsum([0, *(leaf.size for leaf in leaves)])
 
-    def row(y: Array, eta: Array, own: Array) -> Array:
-        parts = (own[edges[i] : edges[i + 1]].reshape(x.shape) for i, x in enumerate(leaves))
+    def row(y: Array, eta: Array, params: Array) -> Array:
+        parts = (params[edges[i] : edges[i + 1]].reshape(x.shape) for i, x in enumerate(leaves))
         value = jnp.asarray(OnViews(given.function)(y, eta, jax.tree.unflatten(structure, parts)))
         if value.size != 1 or value.dtype != np.float64:
             raise ValueError(
@@ -125,6 +141,6 @@ def own_family(given: Likelihood, row_shape: tuple[int, ...]) -> OwnFamily:
             )
         return value.reshape(())
 
-    shapes = tuple(jax.ShapeDtypeStruct(own, np.float64) for own in (row_shape, (), edges[-1:]))
+    arguments = [jax.ShapeDtypeStruct(shape, np.float64) for shape in (row_shape, (), edges[-1:])]
     start = namespace(leaves).concatenate([np.zeros(0), *(leaf.ravel() for leaf in leaves)])
-    return OwnFamily(snapshot(row, *shapes), start)
+    return OwnFamily(snapshot(row, *arguments), start)

@@ -1,7 +1,10 @@
-"""Positive responses whose sd is in proportion to their mean, with the log link."""
+"""The gamma family, for a positive response whose sd is in proportion to its mean.
+
+With the shape `k = weight / dispersion` and `r = y / mean`, the log density is
+`k (log r - r) + k log k - lgamma(k) - log y`. The link is the log.
+"""
 
 import math
-from typing import ClassVar
 
 import jax.numpy as jnp
 from numpy.random import Generator
@@ -9,17 +12,11 @@ from numpy.random import Generator
 from jaxsmooth._backend.arrays import namespace, positive_or
 from jaxsmooth._backend.tree import pytree
 from jaxsmooth._backend.types import Array, Flag, Scalar
-from jaxsmooth._model.families.family import (
-    LEAST_DISPERSION,
-    Family,
-    FamilyCounts,
-    Outcomes,
-    dispersion_of,
-    log_mean,
-)
+from jaxsmooth._model.families.family import Outcomes, dispersion_of, log_mean
+from jaxsmooth._model.families.scale import ScaleFamily
 from jaxsmooth._model.families.special import stirling_error
 
-_LEAST = 1e-300  # a draw of a small shape can underflow, and zero is no gamma response
+_LEAST_DRAW = 1e-300  # a draw of a small shape can underflow, and zero is no gamma response
 
 
 @pytree
@@ -35,53 +32,45 @@ class Gamma:
 
 
 @pytree
-class GammaFamily(Family):
-    name: ClassVar[str] = "gamma"
+class GammaFamily(ScaleFamily):
+    name = "gamma"
     link = "log"
-    separable: ClassVar[bool] = False
-
-    @property
-    def counts(self) -> FamilyCounts:
-        return FamilyCounts(log_dispersion=1)
-
-    def log_density(self, eta: Array, outcomes: Outcomes, own: Array) -> Array:
-        used, gap = outcomes.weights > 0, jnp.log(outcomes.y) - eta
-        shape = positive_or(outcomes.weights) / dispersion_of(own)
-        scale = jnp.log(shape / (2 * math.pi)) / 2 - stirling_error(shape)
-        return jnp.where(used, shape * (gap - jnp.expm1(gap)) + scale, 0.0)
-
-    def constant(self, outcomes: Outcomes) -> Scalar:
-        return -((outcomes.weights > 0) * namespace(outcomes).log(outcomes.y)).sum()
-
-    def best_eta(self, y: Array) -> Array:
-        return jnp.log(y)
+    response_rule = "a gamma response must be positive."
 
     def accepts(self, y: Array) -> Flag:
         return (y > 0) & (y < math.inf)
 
+    def log_density(self, eta: Array, outcomes: Outcomes, params: Array) -> Array:
+        used = outcomes.weights > 0
+        log_ratio = jnp.log(outcomes.y) - eta
+        shape = positive_or(outcomes.weights) / dispersion_of(params)
+        at_mean_y = jnp.log(shape / (2 * math.pi)) / 2 - stirling_error(shape)
+        return jnp.where(used, shape * (log_ratio - jnp.expm1(log_ratio)) + at_mean_y, 0.0)
+
+    def constant(self, outcomes: Outcomes) -> Scalar:
+        return -((outcomes.weights > 0) * namespace(outcomes).log(outcomes.y)).sum()
+
     def level(self, outcomes: Outcomes, offset: Array) -> Array:
         return log_mean(namespace(outcomes).log(outcomes.y) - offset, outcomes)
 
-    def guess(self, outcomes: Outcomes, eta: Array, spent: Scalar, own: Array | None) -> Array:
-        """From the mean deviance, which is near a small dispersion, and below twice a large one."""
+    def unit_deviances(self, eta: Array, outcomes: Outcomes) -> Array:
+        """Their mean is near a small dispersion, and below twice a large one."""
         xp = namespace(outcomes, eta)
-        gap, rows = xp.log(outcomes.y) - eta, ((outcomes.weights > 0) + 0 * eta).sum()
-        found = 2 * outcomes.total(xp.expm1(gap) - gap) / positive_or(rows * (1 - spent))
-        return xp.sqrt(xp.maximum(found, 0.0))[None]
-
-    def dispersion_unit(self, outcomes: Outcomes) -> tuple[Scalar, bool]:
-        return LEAST_DISPERSION**0.5, False
+        log_ratio = xp.log(outcomes.y) - eta
+        return 2 * (xp.expm1(log_ratio) - log_ratio)
 
     def variance(self, mean: Array, outcomes: Outcomes, dispersion: float) -> Array:
         return dispersion * mean**2 / outcomes.weights
 
-    def limits(self, mean: Array, outcomes: Outcomes, dispersion: float) -> tuple[Array, Array]:
+    def cdf(self, mean: Array, outcomes: Outcomes, dispersion: float) -> Array:
         from scipy.special import gammainc
 
         shape = outcomes.weights / dispersion
-        below = gammainc(shape, shape * outcomes.y / mean)
-        return below, below
+        return gammainc(shape, shape * outcomes.y / mean)
 
     def draw(self, mean: Array, outcomes: Outcomes, dispersion: float, rng: Generator) -> Array:
         shape = outcomes.weights / dispersion
-        return rng.gamma(shape, mean / shape).clip(_LEAST)
+        return rng.gamma(shape, mean / shape).clip(_LEAST_DRAW)
+
+    def dispersion_remark(self, dispersion: float) -> str:
+        return f"the sd is {dispersion**0.5:.3g} of the mean"

@@ -1,4 +1,7 @@
-"""From eta to the mean. All but `mean_at` is for JAX alone."""
+"""Link functions, which turn a mean into the linear predictor eta, and their inverses.
+
+`mean_at` and `eta_at` take NumPy arrays too. The rest is for JAX alone.
+"""
 
 import functools
 from typing import TypeAlias
@@ -14,15 +17,18 @@ from jaxsmooth._model.families.special import log_normal_cdf
 
 SCALES = ("response", "link")
 BINOMIAL_LINKS = ("logit", "probit", "cloglog")
-_SURE, _HUGE = 36.0, 300.0  # past the first a cloglog tail is exact; the second keeps e^eta finite
-
+_SURE = 36.0  # beyond this |eta|, the first term of a cloglog tail is exact in float64
+_HUGE = 300.0  # a cap on eta that keeps its exponential finite
 
 _Pair: TypeAlias = tuple[Array, Array]
 
 
 @jax.custom_jvp
 def _logistic(eta: Array) -> _Pair:
-    """Both probabilities. JAX's own rule takes one from 1, which loses a small one's digits."""
+    """The probabilities of a success and of a failure.
+
+    JAX's rule for the derivative subtracts one of them from 1, which loses a small one's digits.
+    """
     odds = jnp.exp(eta)
     return 1 / (1 + 1 / odds), 1 / (1 + odds)
 
@@ -34,19 +40,17 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
     return (success, failure), (change, -change)
 
 
-def _logs(eta: Array, chances: _Pair) -> _Pair:
-    likelier = jnp.log(jnp.maximum(*chances))
-    return likelier + jnp.minimum(eta, 0.0), likelier - jnp.maximum(eta, 0.0)
-
-
 @jax.custom_jvp
 def _log_logistic(eta: Array) -> _Pair:
-    return _logs(eta, _logistic(eta))
+    """Their logs. The rarer one comes from the likelier and eta, so it cannot underflow."""
+    likelier = jnp.log(jnp.maximum(*_logistic(eta)))
+    return likelier + jnp.minimum(eta, 0.0), likelier - jnp.maximum(eta, 0.0)
 
 
 @_log_logistic.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
-    (success, failure), (change,) = _logistic(*primals), tangents
+    success, failure = _logistic(*primals)
+    (change,) = tangents
     return _log_logistic(*primals), (failure * change, -success * change)
 
 
@@ -58,7 +62,8 @@ def log_chances(link: str, eta: Array) -> _Pair:
         return log_normal_cdf(eta), log_normal_cdf(-eta)
     rare = eta < -_SURE
     rate = jnp.exp(jnp.where(rare, 0.0, jnp.minimum(eta, _SURE)))
-    return jnp.where(rare, eta, jnp.log(-jnp.expm1(-rate))), -jnp.exp(jnp.minimum(eta, _HUGE))
+    log_success = jnp.where(rare, eta, jnp.log(-jnp.expm1(-rate)))
+    return log_success, -jnp.exp(jnp.minimum(eta, _HUGE))
 
 
 def _mean(link: str, order: int, eta: Array) -> Array:
@@ -67,12 +72,33 @@ def _mean(link: str, order: int, eta: Array) -> Array:
         return jax.jvp(lower, (eta,), (jnp.ones_like(eta),))[1]
     if link == "logit":
         return _logistic(eta)[0]
-    return jnp.exp(eta if link == "log" else log_chances(link, eta)[0])
+    if link == "log":
+        return jnp.exp(eta)
+    log_success, _ = log_chances(link, eta)
+    return jnp.exp(log_success)
 
 
 def mean_at(link: str, eta: Array, order: int = 0) -> Array:
-    """The mean at each eta, or a derivative of it."""
+    """The inverse link: the mean at each eta, or its derivative of this order."""
     if link == "identity":
         return namespace(eta).full(eta.shape, float(order == 1)) if order else eta
     with np.errstate(all="ignore"):
         return by_rows(_mean, (link, order), (eta,))
+
+
+def eta_at(link: str, mean: Array) -> Array:
+    """The link: the eta at which a response has this mean."""
+    xp = namespace(mean)
+    if link == "identity":
+        return mean
+    if link == "log":
+        return xp.log(mean)
+    if link == "logit":
+        return xp.log(mean / (1 - mean))
+    if link == "cloglog":
+        return xp.log(-xp.log1p(-mean))
+    if xp is jnp:
+        return 2**0.5 * jax.lax.erf_inv(2 * mean - 1)
+    from scipy.special import ndtri
+
+    return ndtri(mean)

@@ -1,4 +1,8 @@
-"""Running a JAX function of each row on NumPy arrays, without compiling if that can be."""
+"""Runs a JAX function of each row on NumPy arrays.
+
+The function is traced once, and its operations are replayed in NumPy, which spares the time of
+compiling. It is compiled only if it has an operation that cannot be replayed.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,11 +15,12 @@ from jaxsmooth._backend.compile import quick_jit
 from jaxsmooth._backend.replay.replay import replayed
 from jaxsmooth._backend.types import Tree
 
-_ROWS = 16_384  # so many keep a function's arrays in the cache
+_ROWS = 16_384  # at a time, so that a function's arrays stay in the processor's cache
 
 
 @functools.lru_cache(64)
 def _bound(function: Callable[..., Tree], options: tuple[object, ...]) -> Callable[..., Tree]:
+    """The same object for the same options, so that its trace is found again."""
     return lambda rows, others: function(*options, *rows, *others)
 
 
@@ -24,18 +29,23 @@ def _compiled(function: Callable[..., Tree], rows: Tree, others: Tree) -> Tree:
     return function(rows, others)
 
 
-def _words(shape: tuple[int, ...]) -> str:
+def _shape_text(shape: tuple[int, ...]) -> str:
     return " ".join(map(str, shape))
+
+
+def _row_axes(leaf: np.ndarray) -> str:
+    """Its shape with the number of rows left open, so that one trace serves any number."""
+    return f"rows {_shape_text(leaf.shape[1:])}" if leaf.ndim else ""
 
 
 def _once(function: Callable[..., Tree], rows: Tree, others: Tree) -> Tree:
     axes = (
-        jax.tree.map(lambda leaf: f"rows {_words(leaf.shape[1:])}" if leaf.ndim else "", rows),
-        jax.tree.map(lambda leaf: _words(np.shape(leaf)), others),
+        jax.tree.map(_row_axes, rows),
+        jax.tree.map(lambda leaf: _shape_text(np.shape(leaf)), others),
     )
-    found = replayed(function, (rows, others), axes)
-    if found is not None:
-        return found
+    result = replayed(function, (rows, others), axes)
+    if result is not None:
+        return result
     with jax.enable_x64(True):
         return jax.tree.map(np.asarray, _compiled(function, rows, others))
 
@@ -51,15 +61,16 @@ def by_rows(
     if namespace(rows, others) is not np:
         return bound(rows, others)
     leaves, structure = jax.tree.flatten(rows)
-    n, wholes, shapes = len(leaves[0]), None, None
+    n = len(leaves[0])
     if n <= _ROWS:
         return _once(bound, rows, others)
+    results: list[np.ndarray] = []
     for first in range(0, n, _ROWS):
         span = slice(first, first + _ROWS)
-        some = jax.tree.unflatten(structure, [x[span] if x.ndim else x for x in leaves])
-        parts, shapes = jax.tree.flatten(_once(bound, some, others))
-        wholes = wholes or [np.empty((*part.shape[:-1], n)) for part in parts]
-        for whole, part in zip(wholes, parts, strict=True):
-            whole[..., span] = part
-    assert shapes is not None and wholes is not None
-    return jax.tree.unflatten(shapes, wholes)
+        chunk = jax.tree.unflatten(structure, [x[span] if x.ndim else x for x in leaves])
+        parts, result_structure = jax.tree.flatten(_once(bound, chunk, others))
+        if not results:
+            results = [np.empty((*part.shape[:-1], n)) for part in parts]
+        for result, part in zip(results, parts, strict=True):
+            result[..., span] = part
+    return jax.tree.unflatten(result_structure, results)

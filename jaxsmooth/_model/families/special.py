@@ -14,7 +14,7 @@ _SERIES = 20.0  # from here on, four terms of Stirling's series give fourteen de
 def log_factorial(count: Array) -> Array:
     if namespace(count) is jnp:
         return jax.lax.lgamma(count + 1.0)
-    if count.max(initial=0) <= 1:
+    if count.max(initial=0) <= 1:  # a binary response need not wait for SciPy
         return 0 * count
     from scipy.special import gammaln
 
@@ -24,7 +24,8 @@ def log_factorial(count: Array) -> Array:
 def stirling_error(x: Array) -> Array:
     """`lgamma(x) - (x - 1/2) log x + x - log(2 pi) / 2`, which keeps its digits at a vast x."""
     far = x > _SERIES
-    small, r = jnp.where(far, 1.0, x), 1 / jnp.where(far, x, _SERIES)
+    small = jnp.where(far, 1.0, x)
+    r = 1 / jnp.where(far, x, _SERIES)
     series = r * (1 / 12 - r**2 * (1 / 360 - r**2 * (1 / 1260 - r**2 / 1680)))
     direct = jax.lax.lgamma(small) - (small - 0.5) * jnp.log(small) + small
     return jnp.where(far, series, direct - math.log(2 * math.pi) / 2)

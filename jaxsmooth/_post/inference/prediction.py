@@ -1,4 +1,4 @@
-"""Predictions with Bayesian intervals."""
+"""Predictions at new rows, with Bayesian intervals for the mean or for a new observation."""
 
 from dataclasses import dataclass, field
 
@@ -16,9 +16,10 @@ from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._frames.spec import encoding
 from jaxsmooth._frames.spec.newdata import new_members, read_new
 from jaxsmooth._frames.spec.reading import WEIGHTS
-from jaxsmooth._frames.spec.spec import FamilySpec
+from jaxsmooth._frames.spec.spec import Spec, Values
 from jaxsmooth._model.effects.grouping import Groups
-from jaxsmooth._model.families.mixture import new_responses
+from jaxsmooth._model.families.family import Family
+from jaxsmooth._model.families.mixture import new_responses, predicts_responses
 from jaxsmooth._post.inference.fitted import at_rows
 from jaxsmooth._post.inference.intervals import Coverage, Linear, intervals
 from jaxsmooth._post.inference.names import Names, chosen_effects
@@ -77,15 +78,28 @@ def _check_weights(weights: str | ArrayLike | None, noisy: bool) -> None:
 
 
 def _check_new_observations(
-    family: FamilySpec, link: str, weights: str | ArrayLike | None, coverage: Coverage
+    family: Family, link: str, weights: str | ArrayLike | None, coverage: Coverage
 ) -> None:
     start = f'With family="{family.name}", interval="prediction"'
-    if family.name == "binomial":
-        raise ValueError(f"{start} is not offered. The interval of the probability is the default.")
+    if not predicts_responses(family):
+        mean = "probability" if family.has_trials else "mean"
+        raise ValueError(f"{start} is not offered. The interval of the {mean} is the default.")
     if link == "identity" or coverage.simultaneous:
         raise ValueError(f'{start} cannot go with scale="link" or simultaneous=True.')
-    if weights is not None and family.name != "gamma":
+    if weights is not None and not family.precision_weights:
         raise ValueError(f"{start} takes no weights=, as a count's variance follows from its mean.")
+
+
+def _warn_of_absent_weights(spec: Spec, family: Family | None, values: Values) -> None:
+    """For prediction intervals, whose width depends on a weight that is a precision."""
+    if spec.weights is None or values.weights is not None or not values.n:
+        return
+    if family is None or family.precision_weights:
+        column = "" if spec.weights == WEIGHTS else f", or add the column {spec.weights!r}"
+        warn(
+            "The fit is weighted, but the new rows have no weights, so each prediction interval "
+            f"is that of a row of weight 1. Pass weights={column}."
+        )
 
 
 def predict(
@@ -97,30 +111,19 @@ def predict(
     weights: str | ArrayLike | None,
     coverage: Coverage,
 ) -> Prediction:
-    spec, estimates = record.spec, record.estimates
+    spec = record.spec
+    family = record.estimates.design.family
     noisy = choice(interval, "interval", ("confidence", "prediction")) == "prediction"
     _check_weights(weights, noisy)
     link = link_for(spec, scale)
-    if noisy and spec.family is not None:
-        _check_new_observations(spec.family, link, weights, coverage)
+    if noisy and family is not None:
+        _check_new_observations(family, link, weights, coverage)
+    # An effect that is left out still adds its variance to a new observation.
     known = chosen_effects(spec, random)
     unknown = [effect for effect in spec.effects if noisy and effect not in known]
-    weighted = spec.weights is not None and (spec.family is None or spec.family.name == "gamma")
     values, rows, n = read_new(spec, new, known, unknown, noisy=noisy, weights=weights)
-    if noisy and values.n and weighted and values.weights is None:
-        column = "" if spec.weights == WEIGHTS else f", or add the column {spec.weights!r}"
-        warn(
-            "The fit is weighted, but the new rows have no weights, so each prediction interval "
-            f"is that of a row of weight 1. Pass weights={column}."
-        )
-
-    def target(fit: FitRecord, chunk: slice) -> Linear:
-        own, members = tuple(x[chunk] for x in inputs), _take_groups(groups, chunk)
-        count = len(offset[chunk])
-        columns = fit.estimates.design.columns(own, n=count)
-        mean = values_at(fit.estimates, own, members, count) + offset[chunk]
-        noise = noise_variances(fit, values.take(chunk)) if noisy and spec.family is None else 0.0
-        return Linear(mean, fit.posterior.loadings(columns, members), columns, noise)
+    if noisy:
+        _warn_of_absent_weights(spec, family, values)
 
     if values.n:
         inputs = encoding.inputs(spec, values)
@@ -131,13 +134,24 @@ def predict(
             else None
             for effect in spec.effects
         )
-    found = intervals(record, target, values.n, coverage)
-    if noisy and (family := estimates.design.family) is not None:
-        dispersion, (eta, se, *_) = float(fitted_dispersion(estimates)), found
-        found = [*new_responses(family, dispersion, eta, se, values.weights, coverage.level)]
+
+    def target(fit: FitRecord, chunk: slice) -> Linear:
+        chunk_inputs = tuple(x[chunk] for x in inputs)
+        members = _take_groups(groups, chunk)
+        count = len(offset[chunk])
+        columns = fit.estimates.design.columns(chunk_inputs, n=count)
+        mean = values_at(fit.estimates, chunk_inputs, members, count) + offset[chunk]
+        noise = noise_variances(fit, values.take(chunk)) if noisy and family is None else 0.0
+        return Linear(mean, fit.posterior.loadings(columns, members), columns, noise)
+
+    of_eta = intervals(record, target, values.n, coverage)
+    if noisy and family is not None:
+        eta, se, *_ = of_eta
+        dispersion = float(fitted_dispersion(record.estimates))
+        results = list(new_responses(family, dispersion, eta, se, values.weights, coverage.level))
     else:
-        found = through_link(link, found)
-    mean, se, lower, upper = (at_rows(column, rows, n) for column in found)
+        results = list(through_link(link, of_eta))
+    mean, se, lower, upper = (at_rows(column, rows, n) for column in results)
     library = library_of(new)
     index = new.index if library == "pandas" else None
     return Prediction(mean, se, lower, upper, coverage.level, library, index)

@@ -1,4 +1,8 @@
-"""Residuals of a fit with a family, for the rows in use."""
+"""Pearson and deviance residuals of a fit with a family.
+
+Pearson's residual is `(y - mean) / sd`. The deviance residual is the square root of the row's
+deviance, with the sign of `y - mean`.
+"""
 
 from dataclasses import dataclass
 
@@ -8,35 +12,40 @@ from jaxsmooth._backend.arrays import positive_or
 from jaxsmooth._backend.types import Array
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._frames.spec import encoding
+from jaxsmooth._model.design import Rows
 from jaxsmooth._model.families.family import Family, Outcomes
 from jaxsmooth._model.families.links import mean_at
 from jaxsmooth._model.families.terms import row_deviances
 from jaxsmooth._post.inference.fitted import eta_in_use
-from jaxsmooth._solve.equations.estimates import fitted_dispersion
+from jaxsmooth._solve.equations.estimates import Estimates, fitted_dispersion
 from jaxsmooth._solve.laplace.inner import outcomes_of
 
 
 @dataclass(frozen=True)
 class Residuals:
+    """Some rows' responses, beside their fitted distribution. Eta includes any offset."""
+
     family: Family
     outcomes: Outcomes
     eta: Array
     mean: Array
     dispersion: float
-    parameters: Array  # the family's roots
+    parameters: Array  # the family's, as its log density takes them
+
+    @classmethod
+    def at(cls, estimates: Estimates, rows: Rows, eta: Array) -> "Residuals":
+        family = estimates.design.family
+        assert family is not None
+        parameters = estimates.roots[estimates.design.counts.before_family :]
+        dispersion = float(fitted_dispersion(estimates))
+        mean = mean_at(family.link, eta)
+        return cls(family, outcomes_of(rows), eta, mean, dispersion, parameters)
 
     @classmethod
     def of(cls, record: FitRecord) -> "Residuals":
-        estimates, family, eta = (
-            record.estimates,
-            record.estimates.design.family,
-            eta_in_use(record),
-        )
-        assert family is not None
-        outcomes = outcomes_of(encoding.response_rows(record.spec, record.kept_rows().values))
-        parameters = estimates.roots[estimates.design.counts.before_family :]
-        dispersion = float(fitted_dispersion(estimates))
-        return cls(family, outcomes, eta, mean_at(family.link, eta), dispersion, parameters)
+        """For all the rows in use."""
+        rows = encoding.response_rows(record.spec, record.kept_rows().values)
+        return cls.at(record.estimates, rows, eta_in_use(record))
 
     @property
     def errors(self) -> Array:
@@ -46,14 +55,14 @@ class Residuals:
     def variances(self) -> Array:
         """Infinite for a row without trials."""
         with np.errstate(all="ignore"):
-            found = self.family.variance(self.mean, self.outcomes, self.dispersion)
-        return np.where(np.isnan(found), np.inf, found)
+            variances = self.family.variance(self.mean, self.outcomes, self.dispersion)
+        return np.where(np.isnan(variances), np.inf, variances)
 
     @property
     def repeats(self) -> np.ndarray:
-        """How many rows each one stands for. A gamma's weight is a precision instead."""
+        """How many rows each one stands for. That is its weight, unless that is a precision."""
         ones = np.ones(len(self.eta))
-        return ones if self.family.name == "gamma" else ones * self.outcomes.weights
+        return ones if self.family.precision_weights else ones * self.outcomes.weights
 
     @property
     def informative(self) -> np.ndarray:
@@ -64,6 +73,6 @@ class Residuals:
         return np.asarray(self.errors * positive_or(self.variances, np.inf) ** -0.5)
 
     def deviance(self) -> np.ndarray:
-        """That of one repeat of each row."""
+        """The deviance residual of one repeat of each row."""
         squares = row_deviances(self.family, self.eta, self.outcomes, self.parameters)
         return np.asarray(np.sign(self.errors) * np.sqrt(squares / self.repeats))

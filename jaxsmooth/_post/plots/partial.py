@@ -15,47 +15,58 @@ from jaxsmooth._solve.identification.estimable import as_share, undetermined
 
 def _heights(record: FitRecord, values: Values, parts: list[int] | None = None) -> np.ndarray:
     """Some parts of eta, or all of it. NaN where the data do not determine that."""
-    estimates, found = record.estimates, []
-    design, pilot = estimates.design, estimates.moments.pilot
+    estimates = record.estimates
+    design = estimates.design
+    pilot = estimates.moments.pilot
+    heights = []
     with jax.enable_x64(True):
         for rows in chunks(design, values.n):
-            own = values.take(rows)
-            columns = design.columns(encoding.inputs(record.spec, own), parts, own.n)
+            chunk = values.take(rows)
+            columns = design.columns(encoding.inputs(record.spec, chunk), parts, chunk.n)
             judged = columns if parts is None else as_share(design, pilot, columns)
             unknown = undetermined(design, pilot, judged)
-            found.append(np.where(unknown, np.nan, columns @ estimates.coefficients))
-    return np.concatenate(found)
+            heights.append(np.where(unknown, np.nan, columns @ estimates.coefficients))
+    return np.concatenate(heights)
 
 
 def is_binary(record: FitRecord) -> bool:
     """Whether no row has more than one trial. Such rows are drawn only as they were observed."""
     family = record.spec.family
-    if family is None or family.name != "binomial":
+    if family is None:
         return False
-    return family.trials is None or record.spec.numbers[family.trials].upper <= 1
+    if family.trials is None:
+        return bool(family.labels)
+    return record.spec.numbers[family.trials].upper <= 1
 
 
 def moved_responses(record: FitRecord, rows: np.ndarray, to: Values) -> np.ndarray:
     """The responses of these rows, had they been at other values and without an offset.
 
     Each has the mean of its new place, and stays among the values that a mean can take. So a count
-    is scaled; and of a share, the successes are thinned if the chance falls, or else the failures.
+    is scaled. A share has its successes thinned if the probability falls, and else its failures.
     """
-    spec, estimates, values = record.spec, record.estimates, record.kept_rows().values.take(rows)
-    y, link = observed_values(spec, values), link_for(spec)
-    shift = _heights(record, to) - np.asarray(estimates.eta)[rows] - encoding.offset(spec, values)
-    if link in ("identity", "log"):
-        return y + shift if link == "identity" else y * np.exp(shift)
+    spec = record.spec
+    values = record.kept_rows().values.take(rows)
+    y = observed_values(spec, values)
+    link = link_for(spec)
+    population = np.asarray(record.estimates.eta)[rows]
+    shift = _heights(record, to) - population - encoding.offset(spec, values)
+    if link == "identity":
+        return y + shift
+    if link == "log":
+        return y * np.exp(shift)
     eta = eta_in_use(record)[rows]
-    old, new = mean_at(link, eta), mean_at(link, eta + shift)
+    old = mean_at(link, eta)
+    new = mean_at(link, eta + shift)
     with np.errstate(all="ignore"):
         moved = np.where(new < old, y * new / old, 1 - (1 - y) * (1 - new) / (1 - old))
     return np.where(new == old, y, moved)
 
 
 def term_residuals(record: FitRecord, rows: np.ndarray, parts: list[int]) -> np.ndarray:
-    """A term at these rows, plus their residuals on the scale of the link."""
-    values, link = record.kept_rows().values.take(rows), link_for(record.spec)
+    """A term at these rows, plus their working residuals, `(y - mean) / (d mean / d eta)`."""
+    values = record.kept_rows().values.take(rows)
+    link = link_for(record.spec)
     eta = eta_in_use(record)[rows]
     with np.errstate(all="ignore"):
         errors = (observed_values(record.spec, values) - mean_at(link, eta)) / mean_at(link, eta, 1)

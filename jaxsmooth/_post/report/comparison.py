@@ -1,4 +1,8 @@
-"""Several fits side by side, with likelihood-ratio tests."""
+"""Sets several fits side by side, with a likelihood-ratio test between each and the one before.
+
+If the smaller model holds k variances at zero, the statistic is referred to a binomial mixture of
+chi-squared distributions with `df - k` to `df` degrees of freedom.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -58,9 +62,11 @@ class Comparison(Printed):
 
     def _cells(self) -> Cells:
         def row(i: int) -> list[str]:
-            fits = (f"{own[i]:.2f}" for own in (self.log_likelihood, self.aic, self.bic))
-            test = [f"{self.statistic[i]:.4g}", f"{self.df[i]:g}", p_text(self.p[i])]
-            test = [""] * 3 if np.isnan(self.p[i]) else test
+            fits = (f"{column[i]:.2f}" for column in (self.log_likelihood, self.aic, self.bic))
+            if np.isnan(self.p[i]):
+                test = ["", "", ""]
+            else:
+                test = [f"{self.statistic[i]:.4g}", f"{self.df[i]:g}", p_text(self.p[i])]
             return [str(i + 1), str(self.parameters[i]), *fits, *test, self.remarks[i]]
 
         return Cells(["fit", *_NUMBERS, ""], [row(i) for i in range(len(self.models))])
@@ -89,21 +95,25 @@ def _model(record: FitRecord) -> str:
     return " ".join("; ".join(part for part in parts if part).split())
 
 
-def _counts(record: FitRecord) -> bool:
-    return record.spec.family is not None and record.spec.family.name != "gamma"
+def _is_discrete(record: FitRecord) -> bool:
+    family = record.estimates.design.family
+    return family is not None and family.discrete
 
 
 def _check(first: FitRecord, other: FitRecord, number: int) -> None:
-    start, names = f"Fits 1 and {number}", [criterion_name(r.criterion) for r in (first, other)]
-    if what := different_data(first, other):
-        raise ValueError(f"{start} cannot be compared, as they are to different {what}.")
+    """Refuse a fit whose likelihood cannot be compared with the first one's."""
+    start = f"Fits 1 and {number}"
+    difference = different_data(first, other)
+    if difference:
+        raise ValueError(f"{start} cannot be compared, as they are to different {difference}.")
+    names = [criterion_name(record.criterion) for record in (first, other)]
     if names[0] != names[1]:
         raise ValueError(f"{start} are by {' and by '.join(names)}. Use one criterion for both.")
-    if _counts(first) != _counts(other):
+    if _is_discrete(first) != _is_discrete(other):
         raise ValueError(f"{start} cannot be compared: one has a density, and one probabilities.")
     if not isinstance(first.criterion, REML):
         return
-    links = {own.spec.family and own.spec.family.link for own in (first, other)}
+    links = {record.spec.family and record.spec.family.link for record in (first, other)}
     same = len(links) == 1 and same_offsets(first, other)
     if not (same and same_unpenalized_span(first, other)):
         raise ValueError(
@@ -120,23 +130,29 @@ class _Test(NamedTuple):
 
 
 def _tail(statistic: float, df: int, edges: int) -> float:
-    """Under the null, each variance is estimated at zero half the time, and then adds no df."""
+    """The p-value, where the null holds `edges` variances at zero.
+
+    Under the null each of those is estimated at zero half the time, and then it adds no df.
+    """
     from scipy.special import chdtrc
 
     if not statistic:
         return 1.0
     shares = {df - lost: math.comb(edges, lost) / 2**edges for lost in range(edges + 1)}
-    return float(sum(share * chdtrc(own, statistic) for own, share in shares.items() if own > 0))
+    tails = (share * chdtrc(left, statistic) for left, share in shares.items() if left > 0)
+    return float(sum(tails))
 
 
 def _test(a: FitRecord, b: FitRecord) -> _Test:
     small, large = sorted([a, b], key=parameter_count)
     df = parameter_count(large) - parameter_count(small)
-    if any(not own.tuned and own.estimates.design.n_params for own in (a, b)):
+    if any(not record.tuned and record.estimates.design.n_params for record in (a, b)):
         return _Test("parameters were given")
     edges = edges_between(small, large)
-    if edges is None or not df:
-        return _Test("not nested" if edges is None else "the same model")
+    if edges is None:
+        return _Test("not nested")
+    if not df:
+        return _Test("the same model")
     gain = float(small.estimates.score - large.estimates.score)
     if gain < -_MISSED:
         warn(
@@ -144,7 +160,8 @@ def _test(a: FitRecord, b: FitRecord) -> _Test:
             "its maximum, and the test between them means little."
         )
     statistic = gain if gain > _TIE else 0.0
-    return _Test("variance at zero" * bool(edges), statistic, df, _tail(statistic, df, edges))
+    remark = "variance at zero" if edges else ""
+    return _Test(remark, statistic, df, _tail(statistic, df, edges))
 
 
 def _notes(records: Sequence[FitRecord], tests: Sequence[_Test]) -> Iterator[str]:
@@ -159,8 +176,11 @@ def _notes(records: Sequence[FitRecord], tests: Sequence[_Test]) -> Iterator[str
             yield f"Fit {number}: {status.message}"
 
 
-def _check_bends(records: Sequence[FitRecord]) -> None:
-    """A file of format 3 or 4 has an ML likelihood in which the bends overlap their lines."""
+def _warn_of_old_likelihoods(records: Sequence[FitRecord]) -> None:
+    """Warn if ML fits from files of format 3 or 4 are mixed with newer ones.
+
+    In the likelihood of such a file, a smooth's penalised part overlaps its unpenalised line.
+    """
     designs = {number: record.estimates.design for number, record in enumerate(records, 1)}
     overlapping = {
         number: design.overlap is None
@@ -182,10 +202,11 @@ def comparison_of(records: Sequence[FitRecord]) -> Comparison:
     with in_engine(first.estimates.design):
         for number, record in enumerate(records[1:], 2):
             _check(first, record, number)
-        _check_bends(records)
+        _warn_of_old_likelihoods(records)
         tests = [_Test(""), *map(_test, records, records[1:])]
     likelihoods = [
-        log_likelihood(own) + (coding_constant(own) - coding_constant(first)) / 2 for own in records
+        log_likelihood(record) + (coding_constant(record) - coding_constant(first)) / 2
+        for record in records
     ]
     aic, bic = np.array([*map(aic_and_bic, records, likelihoods)]).T
     statistic, df, p = np.array([test[1:] for test in tests]).T

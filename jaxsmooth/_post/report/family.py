@@ -1,12 +1,12 @@
-"""What the summary says of a family."""
+"""What the summary says of a family: its name, its dispersion, and any overdispersion."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsmooth._backend.arrays import positive_or
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._frames.spec.spec import FamilySpec
+from jaxsmooth._model.families.built_in import overdispersed_names
 from jaxsmooth._post.inference.residuals import Residuals
 from jaxsmooth._solve.equations.estimates import fitted_dispersion
 
@@ -22,44 +22,44 @@ def family_line(family: FamilySpec) -> str:
 
 
 def dispersion_rows(record: FitRecord) -> Iterator[tuple[str, str, str]]:
-    """A name, an estimate and a remark."""
-    estimates, family = record.estimates, record.spec.family
-    if family is not None and estimates.design.counts.log_dispersion:
-        value = float(fitted_dispersion(estimates))
-        if family.name == "gamma":
-            yield "dispersion", f"{value:.5g}", f"the sd is {value**0.5:.3g} of the mean"
-        elif estimates.limits.log_dispersion[0] > 0:
-            yield "dispersion", "0", "the counts vary no more than Poisson's"
-        else:
-            yield "dispersion", f"{value:.5g}", f"theta is {1 / value:.4g}"
+    """The name of the dispersion, its estimate and a remark, if the family has one."""
+    estimates = record.estimates
+    family = estimates.design.family
+    if family is None or not family.has_dispersion:
+        return
+    dispersion = float(fitted_dispersion(estimates))
+    if not family.estimates_scale and estimates.limits.log_dispersion[0] > 0:
+        dispersion = 0.0
+    yield "dispersion", f"{dispersion:.5g}", family.dispersion_remark(dispersion)
 
 
 def overdispersion_notes(record: FitRecord) -> Iterator[str]:
-    """Pearson's statistic over its degrees of freedom. A binary response cannot show any."""
-    family = record.spec.family
-    if family is None or family.name not in ("poisson", "binomial") or family.labels:
+    """Warn if Pearson's statistic over its degrees of freedom is clearly above 1.
+
+    The square of a residual has the variance `2 + excess kurtosis`. A family with a dispersion
+    allows for overdispersion, and a binary response cannot show any.
+    """
+    family = record.estimates.design.family
+    if family is None or family.has_dispersion:
         return
-    found = Residuals.of(record)
-    weights = found.outcomes.weights + np.zeros(len(found.mean))  # each repeats its row
-    variances = found.variances * weights
-    if family.name == "binomial":
-        trials = found.outcomes.y[:, 1]
-        telling, counts = trials > 1, variances * trials**2
-        kurtosis = (1 - 6 * found.mean * (1 - found.mean)) / positive_or(counts)
-    else:
-        telling, counts = weights > 0, variances
-        kurtosis = 1 / positive_or(counts)
-    telling &= counts > 1e-3  # the statistic of a rarer event is all chance
-    rows = weights[telling].sum()
-    spare = rows * (1 - float(record.estimates.edf) / weights.sum())
-    if spare < 1:
+    assert record.spec.family is not None
+    if record.spec.family.labels:
         return
-    ratio = (found.pearson()[telling] ** 2).sum() / spare
-    error = (weights[telling] @ (2 + kurtosis[telling]) / rows / spare) ** 0.5
-    if ratio > max(_MATTERS, 1 + _CHANCE * error):
-        remedy = 'use family="negative_binomial", or ' * (family.name == "poisson")
+    residuals = Residuals.of(record)
+    repeats = residuals.repeats
+    kurtosis = family.excess_kurtosis(np.asarray(residuals.mean), residuals.outcomes)
+    telling = ~np.isnan(kurtosis)
+    n_rows = repeats[telling].sum()
+    df = n_rows * (1 - float(record.estimates.edf) / repeats.sum())
+    if df < 1:
+        return
+    ratio = (residuals.pearson()[telling] ** 2).sum() / df
+    se = (repeats[telling] @ (2 + kurtosis[telling]) / n_rows / df) ** 0.5
+    if ratio > max(_MATTERS, 1 + _CHANCE * se):
+        remedies = [f'use family="{name}"' for name in overdispersed_names(family)]
+        remedies.append("add a random intercept with a group for each row")
         yield (
             f"Overdispersion: the residuals vary {ratio:.3g} times as much as a {family.name} "
-            f"response allows, so intervals are too narrow. To allow for it, {remedy}add a random "
-            "intercept with a group for each row."
+            "response allows, so intervals are too narrow. To allow for it, "
+            f"{', or '.join(remedies)}."
         )

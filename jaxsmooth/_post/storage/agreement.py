@@ -25,7 +25,7 @@ from jaxsmooth._frames.spec.spec import (
     Values,
 )
 from jaxsmooth._model.design import Design
-from jaxsmooth._model.families.built_in import FAMILIES
+from jaxsmooth._model.families.built_in import FAMILIES, family_named
 from jaxsmooth._post.storage import fields
 from jaxsmooth._post.storage.fields import Fields
 
@@ -165,10 +165,14 @@ def _is_noise(noise: NoiseSpec, spec: Spec) -> bool:
 
 
 def _is_family(family: FamilySpec, spec: Spec) -> bool:
-    binomial = family.name == "binomial"
-    counted = family.trials is None or (binomial and family.trials in spec.numbers)
-    labelled = len(family.labels) == 2 * (binomial and family.trials is None)
-    return family.link in FAMILIES[family.name] and counted and labelled and spec.noise is None
+    """A family with trials has either a variable for them, or the labels of a binary response."""
+    if family.link not in FAMILIES[family.name] or spec.noise is not None:
+        return False
+    if not family_named(family.name, family.link).has_trials:
+        return family.trials is None and not family.labels
+    if family.trials is None:
+        return len(family.labels) == 2
+    return family.trials in spec.numbers and not family.labels
 
 
 def check_model(spec: Spec, stored: Fields) -> None:
