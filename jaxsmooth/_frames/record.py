@@ -20,7 +20,7 @@ class FitRecord:
     estimates: Estimates
     criterion: Criterion
     tuned: bool  # False if the parameters were given
-    tally: Tally
+    tally: Tally  # how many rows were read and dropped
     training: Training | None  # None for a fit from batches
     notes: tuple[str, ...]  # the warnings that the fit gave
 
@@ -30,12 +30,15 @@ class FitRecord:
             return Posterior.of(self.estimates)
 
     def kept_rows(self) -> Training:
-        """`training`, for what cannot do without it."""
+        """The rows that were fitted. A fit from batches has none, which is an error here."""
         if self.training is None:
             raise ValueError("A fit from batches keeps no rows. Call predict on each batch.")
         return self.training
 
     def engine_rows(self) -> Rows:
-        values, noisy = self.kept_rows().values, self.spec.noise is not None
-        noise = noise_model(self.spec, values)[1] if noisy else None
-        return encoding.rows(self.spec, values)._replace(noise=noise)
+        """The rows that were fitted, as the engine takes them."""
+        values = self.kept_rows().values
+        noise_rows = None
+        if self.spec.noise is not None:
+            _, noise_rows = noise_model(self.spec, values)
+        return encoding.rows(self.spec, values)._replace(noise=noise_rows)

@@ -1,4 +1,4 @@
-"""One column of any library's frame, as NumPy arrays."""
+"""Reading one column, from NumPy, pandas, polars, pyarrow or a list, into a `Column`."""
 
 import sys
 from dataclasses import replace
@@ -21,6 +21,7 @@ from jaxsmooth._frames.data.zones import column_zone, zone_name
 
 
 def _categorical(codes: np.ndarray, categories: Column) -> Column:
+    """A factor that the user declared, whose levels keep the order of its categories."""
     return replace(looked_up(codes, categories, category=True), declared=True, ordered=True)
 
 
@@ -50,11 +51,10 @@ def _from_pandas(series: Frame) -> Column:
         return _from_numpy(series.to_numpy())
     array = series.array if hasattr(series, "array") else series
     if isinstance(dtype, pandas.CategoricalDtype):
-        own = array.categories
-        objects = own.dtype.kind == "O" and not isinstance(own.dtype, pandas.ArrowDtype)
-        return _categorical(
-            array.codes, from_entries(own.tolist()) if objects else _from_pandas(own)
-        )
+        categories = array.categories
+        if categories.dtype.kind == "O" and not isinstance(categories.dtype, pandas.ArrowDtype):
+            return _categorical(array.codes, from_entries(categories.tolist()))
+        return _categorical(array.codes, _from_pandas(categories))
     if isinstance(dtype, pandas.ArrowDtype):
         return from_arrow(array.__arrow_array__())
     if isinstance(dtype, pandas.DatetimeTZDtype):
@@ -65,7 +65,8 @@ def _from_pandas(series: Frame) -> Column:
     if isinstance(dtype, pandas.SparseDtype):
         if not pandas.isna(dtype.fill_value):
             return _from_numpy(np.asarray(array))
-        codes = np.full(len(array), -1)  # dense, integers beside NaN would be floats
+        # Making the array dense would turn its integers into floats, to hold the NaNs.
+        codes = np.full(len(array), -1)
         codes[array.sp_index.indices] = np.arange(len(array.sp_values))
         return looked_up(codes, _from_numpy(array.sp_values))
     if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype"):
@@ -84,7 +85,7 @@ def _from_polars(series: Frame) -> Column:
     if dtype in (polars.String, polars.Categorical):
         rows, codes = find_equal(series.hash().to_numpy())
         labels = series.gather(rows)
-        if labels.gather(codes).equals(series):
+        if labels.gather(codes).equals(series):  # no two different labels had the same hash
             return looked_up(codes, from_entries(labels.to_list()))
         return from_objects(series.to_list())
     if dtype == polars.Enum:
@@ -93,14 +94,17 @@ def _from_polars(series: Frame) -> Column:
     if (dtype.is_integer() and "128" not in str(dtype)) or dtype == polars.Boolean:
         if not series.null_count():
             return from_values(series.to_numpy())
-        filled = series.fill_null(False if dtype == polars.Boolean else 0)
+        filler = False if dtype == polars.Boolean else 0
+        filled = series.fill_null(filler)
         return from_values(filled.to_numpy(), series.is_null().to_numpy())
     if dtype.is_float():
         return from_values(series.to_numpy())
     if dtype.is_temporal():
-        # Through integers: early polars 1.x crashes the process when it hands times to NumPy 2.
+        # Times pass as integers, because early polars 1.x crashes the process when it hands them
+        # to NumPy 2. The lowest int64 is NumPy's NaT.
         ticks = series.to_physical().cast(polars.Int64).fill_null(np.iinfo(np.int64).min)
-        unit = getattr(dtype, "time_unit", "D" if dtype == polars.Date else "ns")
+        default_unit = "D" if dtype == polars.Date else "ns"
+        unit = getattr(dtype, "time_unit", default_unit)
         kind = "M" if dtype in (polars.Date, polars.Datetime) else "m"
         zone = zone_name(getattr(dtype, "time_zone", None))
         return from_values(ticks.to_numpy().view(f"{kind}8[{unit}]"), zone=zone)
@@ -114,6 +118,7 @@ def _from_polars(series: Frame) -> Column:
 
 
 def is_scalar(values: Frame) -> bool:
+    """Whether this is a single value and not a column of them. A string is a single value."""
     if isinstance(values, str | bytes) or getattr(values, "shape", None) == ():
         return True
     return not hasattr(values, "__iter__")
@@ -140,13 +145,16 @@ def _read(values: Frame) -> Column:
     types = set(map(type, items))
     if types == {float}:
         return from_values(np.array(items))
-    if any(own.__module__.startswith("pyarrow.") and hasattr(own, "as_py") for own in types):
+    if any(cls.__module__.startswith("pyarrow.") and hasattr(cls, "as_py") for cls in types):
         items = [item.as_py() if hasattr(item, "as_py") else item for item in items]
     return from_objects(items)
 
 
 def read_column(values: Frame, name: str) -> Column:
-    """A series of pandas, polars or pyarrow, an array, a list or a scalar."""
+    """A series of pandas, polars or pyarrow, an array, a list or a scalar, as a column.
+
+    `name` is for the error that is raised if the values cannot be read.
+    """
     try:
         return _read(values)
     except (UnreadableError, OverflowError) as error:

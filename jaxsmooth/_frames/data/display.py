@@ -1,4 +1,4 @@
-"""Tables as text and as HTML."""
+"""Showing tables of results, as text in a terminal and as HTML in a notebook."""
 
 import html
 import textwrap
@@ -11,35 +11,48 @@ from jaxsmooth._frames.data.text import short_text
 
 WIDTH = 80
 _MOST_SHOWN = 40  # rows of a result
-_LEFT, _RIGHT = ' style="text-align:left"', ' style="text-align:right"'
+_NARROWEST = 6  # characters in a column of numbers
+_LEFT = ' style="text-align:left"'
+_RIGHT = ' style="text-align:right"'
 
 
 class Cells(NamedTuple):
-    """A table of texts: numbers between a first column of names and a last one of remarks."""
+    """A table of formatted cells. Each row has a name, then some numbers, and last a remark."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     footer: str = ""
 
     def lines(self, least: int = 0) -> list[str]:
-        """The names take at least so many characters."""
-        shown = [self.header, *self.rows]
-        first, *widths, _ = (max(map(len, column)) for column in zip(*shown, strict=True))
+        """The table as lines of text. The column of names is at least `least` characters wide."""
+        rows = [self.header, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        name_width = max(widths[0], least)
+        number_widths = [max(width, _NARROWEST) for width in widths[1:-1]]
         lines = []
-        for name, *numbers, remark in shown:
-            cells = (cell.rjust(max(w, 6)) for cell, w in zip(numbers, widths, strict=True))
-            lines.append("  ".join([name.ljust(max(first, least)), *cells, remark]).rstrip())
-        return lines + [self.footer] * bool(self.footer)
+        for name, *numbers, remark in rows:
+            cells = [cell.rjust(width) for cell, width in zip(numbers, number_widths, strict=True)]
+            lines.append("  ".join([name.ljust(name_width), *cells, remark]).rstrip())
+        if self.footer:
+            lines.append(self.footer)
+        return lines
 
     def html(self) -> str:
-        def line(cells: Sequence[str], tag: str) -> str:
-            sides = [_LEFT, *[_RIGHT] * (len(cells) - 2), _LEFT]
-            pairs = zip(sides, cells if remarks else cells[:-1], strict=False)
-            return f"<tr>{''.join(f'<{tag}{s}>{html.escape(c)}</{tag}>' for s, c in pairs)}</tr>"
+        """The table as HTML. The column of remarks is left out if it is empty."""
+        has_remarks = any(row[-1] for row in self.rows)
 
-        remarks = any(row[-1] for row in self.rows)
-        body = "\n".join(line(row, "td") for row in self.rows)
-        table = f"<table><thead>{line(self.header, 'th')}</thead><tbody>\n{body}\n</tbody></table>"
+        def html_row(cells: Sequence[str], tag: str) -> str:
+            styles = [_LEFT, *[_RIGHT] * (len(cells) - 2), _LEFT]
+            shown = cells if has_remarks else cells[:-1]
+            elements = [
+                f"<{tag}{style}>{html.escape(cell)}</{tag}>"
+                for style, cell in zip(styles, shown, strict=False)
+            ]
+            return f"<tr>{''.join(elements)}</tr>"
+
+        head = html_row(self.header, "th")
+        body = "\n".join(html_row(row, "td") for row in self.rows)
+        table = f"<table><thead>{head}</thead><tbody>\n{body}\n</tbody></table>"
         return table + paragraphs([self.footer])
 
 
@@ -48,16 +61,20 @@ def paragraphs(texts: Iterable[str]) -> str:
 
 
 def page(*parts: str) -> str:
-    """Notebooks would otherwise set the text between two dollar signs as mathematics."""
+    """The parts as one block of HTML, in which a notebook does not take $...$ for mathematics."""
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def p_text(p: float) -> str:
-    """Far in its tail no approximate distribution deserves digits."""
-    return "" if np.isnan(p) else "<1e-16" if p < 1e-16 else f"{p:.3g}"
+    """A p-value as text. A tiny one gets no digits, as the distributions are approximate."""
+    if np.isnan(p):
+        return ""
+    if p < 1e-16:
+        return "<1e-16"
+    return f"{p:.3g}"
 
 
-def _texts(name: str, values: np.ndarray) -> list[str]:
+def _formatted(name: str, values: np.ndarray) -> list[str]:
     if values.dtype.kind != "f":
         return [short_text(value) for value in values]
     if name == "p":
@@ -67,13 +84,17 @@ def _texts(name: str, values: np.ndarray) -> list[str]:
 
 
 def cells_of(columns: Mapping[str, Any], remarks: Sequence[str] | None = None) -> Cells:
-    """The first rows of a result."""
+    """The columns of a result as a table. Of a long result only the first rows are shown."""
     arrays = {name: np.asarray(values) for name, values in columns.items()}
-    count = len(next(iter(arrays.values())))
-    shown = count if count <= _MOST_SHOWN else _MOST_SHOWN // 2
-    texts = [_texts(name, values[:shown]) for name, values in arrays.items()]
-    rows = list(zip(*texts, remarks[:shown] if remarks else [""] * shown, strict=True))
-    footer = f"... and {count - shown:,} more rows, in to_frame()" * (shown < count)
+    n_rows = len(next(iter(arrays.values())))
+    n_shown = n_rows
+    footer = ""
+    if n_rows > _MOST_SHOWN:
+        n_shown = _MOST_SHOWN // 2
+        footer = f"... and {n_rows - n_shown:,} more rows, in to_frame()"
+    texts = [_formatted(name, values[:n_shown]) for name, values in arrays.items()]
+    shown_remarks = remarks[:n_shown] if remarks else [""] * n_shown
+    rows = list(zip(*texts, shown_remarks, strict=True))
     return Cells([*arrays, ""], rows, footer)
 
 
@@ -91,7 +112,7 @@ class Tabular:
 
 
 class Printed(Tabular):
-    """One that prints as that table, too."""
+    """A result that shows as a table in a notebook, and prints as the same table."""
 
     def __repr__(self) -> str:
         notes = (line for note in self._notes() for line in textwrap.wrap(note, WIDTH))

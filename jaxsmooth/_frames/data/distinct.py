@@ -1,4 +1,9 @@
-"""Order statistics of the distinct values in a stream, exactly and in bounded memory."""
+"""Order statistics of the distinct values in a stream of batches, exact and in bounded memory.
+
+Knots are placed at evenly spaced ranks among the distinct values of x. When there are too many
+values to hold, they are written to a temporary file in sorted runs, and read back by an external
+merge sort.
+"""
 
 import tempfile
 from collections.abc import Iterator
@@ -13,15 +18,19 @@ HELD = 500_000  # values in memory before a sorted run goes to a temporary file
 
 
 class Distinct:
-    """Values closer than `tie` times their range count as one, the lowest."""
+    """Collects values through `add`, and then counts and ranks the distinct ones.
+
+    Values that are closer than `tie` times the range count as one, the lowest of them.
+    """
 
     def __init__(self, tie: float = TIE) -> None:
         self._tie = tie
         self._held = np.zeros(0)
-        self._lower, self._upper = np.inf, -np.inf
+        self._lower = np.inf
+        self._upper = -np.inf
         self._file: IO[bytes] | None = None
-        self._runs: list[tuple[int, int]] = []
-        self._blocks: list[np.ndarray] | None = None
+        self._runs: list[tuple[int, int]] = []  # where each run starts and stops in the file
+        self._blocks: list[np.ndarray] | None = None  # the distinct values, if no file is needed
 
     def close(self) -> None:
         if self._file is not None:
@@ -38,6 +47,7 @@ class Distinct:
         self._upper = max(self._upper, self._held[-1])
 
     def _spill(self) -> None:
+        """Write the held values to the file, unless dropping their repeats frees enough memory."""
         self._held = without_ties(self._held, 0.0)
         if len(self._held) <= HELD // 2 and self._file is None:
             return
@@ -48,27 +58,31 @@ class Distinct:
         self._held = np.zeros(0)
 
     def _merged(self, file: IO[bytes]) -> Iterator[np.ndarray]:
-        """All runs, as consecutive sorted blocks."""
-        step = max(HELD // len(self._runs), 16)
+        """The values of all runs in ascending order, one block at a time."""
+        buffer_size = max(HELD // len(self._runs), 16)
         cursors = [start for start, _ in self._runs]
-        heads = [np.zeros(0)] * len(self._runs)
+        buffers = [np.zeros(0)] * len(self._runs)
         while True:
             bound = np.inf
             for i, (_, stop) in enumerate(self._runs):
-                count = min(step - len(heads[i]), stop - cursors[i])
+                count = min(buffer_size - len(buffers[i]), stop - cursors[i])
                 file.seek(8 * cursors[i])
-                heads[i] = np.concatenate([heads[i], np.frombuffer(file.read(8 * count))])
+                buffers[i] = np.concatenate([buffers[i], np.frombuffer(file.read(8 * count))])
                 cursors[i] += count
                 if cursors[i] < stop:
-                    bound = min(bound, heads[i][-1])
-            # Every unread value exceeds the bound.
-            cuts = [np.searchsorted(head, bound, side="right") for head in heads]
-            yield np.sort(np.concatenate([h[:c] for h, c in zip(heads, cuts, strict=True)]))
+                    bound = min(bound, buffers[i][-1])
+            # Every unread value exceeds the bound, so the values up to it can be given out.
+            ready = []
+            for i, buffer in enumerate(buffers):
+                cut = np.searchsorted(buffer, bound, side="right")
+                ready.append(buffer[:cut])
+                buffers[i] = buffer[cut:]
+            yield np.sort(np.concatenate(ready))
             if bound == np.inf:
                 return
-            heads = [head[cut:] for head, cut in zip(heads, cuts, strict=True)]
 
     def _ascending(self) -> Iterator[np.ndarray]:
+        """The distinct values in ascending order, one block at a time."""
         tolerance = self._tie * (self._upper - self._lower)
         if self._file is None:
             self._blocks = self._blocks or [without_ties(self._held, tolerance)]
@@ -76,19 +90,21 @@ class Distinct:
             return
         if len(self._held):
             self._spill()
-        before = -np.inf
+        previous = -np.inf
         for block in self._merged(self._file):
-            yield without_ties(block, tolerance, before)
-            before = block[-1]
+            yield without_ties(block, tolerance, previous)
+            previous = block[-1]
 
     def count(self) -> int:
-        """How many there are. Nothing can be added afterwards."""
+        """The number of distinct values. Nothing can be added afterwards."""
         return sum(map(len, self._ascending()))
 
     def evenly_ranked(self, count: int, k: int) -> np.ndarray:
-        """k of the `count` values at evenly spaced ranks, both ends included."""
-        ranks, found = even_ranks(count, k), []
+        """k of the `count` distinct values, at evenly spaced ranks that include both ends."""
+        ranks = even_ranks(count, k)
+        chosen = []
         for block in self._ascending():
-            found.append(block[ranks[(ranks >= 0) & (ranks < len(block))]])
+            in_block = (ranks >= 0) & (ranks < len(block))
+            chosen.append(block[ranks[in_block]])
             ranks = ranks - len(block)
-        return np.concatenate(found)
+        return np.concatenate(chosen)

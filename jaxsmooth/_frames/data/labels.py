@@ -1,4 +1,9 @@
-"""Levels of factors and groups: finding them, and matching new labels to them."""
+"""The levels of factors and groups: finding them, and matching new labels to known levels.
+
+A *label* is the value in a row, and the *levels* are the distinct labels. A row's *code* is the
+position of its label among the levels. Labels may be numbers, text or times, and one that is stored
+as 3 in one frame must match 3.0 or "3" in another.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,38 +15,49 @@ from jaxsmooth._frames.data.hashing import find_equal
 from jaxsmooth._frames.data.plain import Column
 from jaxsmooth._frames.data.text import label_text, label_texts, listed, text_array
 
-_WHOLE = 2**53  # below this, a float holds every whole number
+_EXACT_INTEGERS = 2**53  # below this, a float holds every whole number
 
 
 class Coded(NamedTuple):
-    """Rows as positions in `levels`, which are distinct and all in use."""
+    """A factor: its distinct `levels`, all of which occur, and each row's position among them."""
 
     levels: np.ndarray
     codes: np.ndarray
 
 
+def _factorize_by_counting(values: np.ndarray) -> Coded | None:
+    """`factorize` without a sort, if the values are whole numbers in a narrow range."""
+    if not len(values) or values.dtype.kind not in "iuf":
+        return None
+    low = values.min().item()
+    high = values.max().item()
+    if not (high - low <= 8 * len(values) + 1024 and -(2**52) < low <= high < 2**52):
+        return None
+    codes = values.astype(np.intp)
+    if values.dtype.kind == "f" and not (codes == values).all():
+        return None
+    if low:
+        codes -= int(low)
+    occurs = np.zeros(int(high - low) + 1, bool)
+    occurs[codes] = True
+    present = np.flatnonzero(occurs)
+    if len(present) < len(occurs):
+        codes = (np.cumsum(occurs) - 1).take(codes)
+    return Coded(present + int(low), codes)
+
+
 def factorize(values: np.ndarray) -> Coded:
-    """The sorted levels of an array. Whole numbers in a narrow range need no sort."""
-    if len(values) and values.dtype.kind in "iuf":
-        low, high = values.min().item(), values.max().item()
-        if high - low <= 8 * len(values) + 1024 and -(2**52) < low <= high < 2**52:
-            whole = values.astype(np.intp)
-            if values.dtype.kind != "f" or (whole == values).all():
-                if low:
-                    whole -= int(low)
-                seen = np.zeros(int(high - low) + 1, bool)
-                seen[whole] = True
-                present = np.flatnonzero(seen)
-                if len(present) < len(seen):
-                    whole = (np.cumsum(seen) - 1).take(whole)
-                return Coded(present + int(low), whole)
+    """The sorted levels of an array, and the code of each row."""
+    coded = _factorize_by_counting(values)
+    if coded is not None:
+        return coded
     rows, codes = find_equal(values)
     levels, ranks = np.unique(values[rows], return_inverse=True)
     return Coded(_widened(levels), ranks.take(codes))
 
 
 def _widened(levels: np.ndarray) -> np.ndarray:
-    """Levels in a dtype in which they compare equal across frames."""
+    """Numeric levels as int64 or float64, so that equal labels from different frames are equal."""
     if levels.dtype.kind == "f":
         wide = levels.astype(float)
         whole = wide == np.floor(wide)
@@ -55,57 +71,70 @@ def _widened(levels: np.ndarray) -> np.ndarray:
     return levels
 
 
-def _numbered(items: Sequence[Any], levels: Sequence[Any]) -> np.ndarray:
+def _object_positions(items: Sequence[Any], levels: Sequence[Any]) -> np.ndarray:
     """Where each of some Python objects stands among the distinct `levels`, or -1."""
     places = dict(zip(levels, range(len(levels)), strict=True))
     return np.array([places.get(item, -1) for item in items], np.intp)
 
 
+def _distinct_objects(items: list[Any], ordered: bool) -> list[Any]:
+    """The distinct items: in order of first appearance if `ordered`, and otherwise sorted."""
+    return list(dict.fromkeys(items)) if ordered else sorted(set(items))
+
+
 def _code_exact(numbers: list[Any], ordered: bool) -> Coded:
-    """Levels that keep every digit: floats if those do, or else text in the order of its values."""
-    distinct = list(dict.fromkeys(numbers)) if ordered else sorted(set(numbers))
-    levels, texts = np.array(distinct, float), list(map(label_text, distinct))
-    kept = abs(levels).max() < _WHOLE and label_texts(levels) == texts
-    return Coded(_widened(levels) if kept else text_array(texts), _numbered(numbers, distinct))
+    """Code Python numbers, such as long integers and decimals, without losing a digit.
+
+    The levels are floats if those keep every digit. Otherwise they are text, in numeric order.
+    """
+    distinct = _distinct_objects(numbers, ordered)
+    floats = np.array(distinct, float)
+    texts = list(map(label_text, distinct))
+    if abs(floats).max() < _EXACT_INTEGERS and label_texts(floats) == texts:
+        levels = _widened(floats)
+    else:
+        levels = text_array(texts)
+    return Coded(levels, _object_positions(numbers, distinct))
 
 
 def _code_labels(labels: np.ndarray, ordered: bool) -> Coded:
+    """Code the labels of a categorical column, among which there may be repeats."""
     if labels.dtype.kind != "O" and not ordered:
         return Coded(*np.unique(labels, return_inverse=True))
     items = labels.tolist()
-    distinct = list(dict.fromkeys(items)) if ordered else sorted(set(items))
+    distinct = _distinct_objects(items, ordered)
     if ordered and len(distinct) == len(items):
         return Coded(labels, np.arange(len(items)))
-    codes = _numbered(items, distinct)
+    codes = _object_positions(items, distinct)
     return Coded(labels[np.unique(codes, return_index=True)[1]], codes)
 
 
 def code(column: Column) -> Coded:
-    """The levels in use of a column with nothing missing: in the user's order, or else sorted."""
+    """A column without missing values as a factor. Levels keep the user's order, or are sorted."""
     if column.labels is None:
         if column.exact is None or np.isinf(column.values).any():
             return factorize(column.values)
-        return _code_exact(column.exact.tolist(), False)
+        return _code_exact(column.exact.tolist(), ordered=False)
     used, codes = factorize(column.values)
     labels = column.labels[used]
     if column.exact is None or np.isinf(labels).any():
         levels, ranks = _code_labels(_widened(labels), column.ordered)
     else:
         levels, ranks = _code_exact(column.exact[used].tolist(), column.ordered)
-    # A level that stands in the user's order has its own position already.
-    same = column.ordered and len(levels) == len(used)
-    return Coded(levels, codes if same else ranks.take(codes))
+    if column.ordered and len(levels) == len(used):  # no label moved, and none was merged
+        return Coded(levels, codes)
+    return Coded(levels, ranks.take(codes))
 
 
 def all_levels(column: Column) -> np.ndarray:
-    """The levels of a column with labels, those that no row has among them."""
+    """The levels of a categorical column, including those that no row has."""
     assert column.labels is not None
     return code(replace(column, values=np.arange(len(column.labels)), missing=None)).levels
 
 
 def label_doubt(column: Column, levels: np.ndarray) -> str | None:
-    """Why the levels of a column may not be those that were meant."""
-    dtype = (column.values if column.labels is None else column.labels).dtype
+    """The end of a warning that the levels may not be the intended ones, or None if all is well."""
+    dtype = column.dtype
     if dtype.kind != "f" or column.exact is not None:
         return column.doubt
     large = levels[abs(levels) >= 2.0 ** (np.finfo(dtype).nmant + 1)]
@@ -118,26 +147,29 @@ def label_doubt(column: Column, levels: np.ndarray) -> str | None:
 
 
 def _common_type(a: np.ndarray, b: np.ndarray) -> np.dtype | None:
-    """A dtype that holds both arrays exactly and compactly, if there is one."""
+    """A dtype that holds both arrays exactly and without wasting memory, if there is one."""
     kinds = {a.dtype.kind, b.dtype.kind}
     if "O" in kinds or (len(kinds) > 1 and not kinds <= set("biuf")):
         return None
     common = np.promote_types(a.dtype, b.dtype)
     if a.dtype == b.dtype:
         return common
-    if kinds == {"U"}:
+    if kinds == {"U"}:  # NumPy pads every string to the longest
         compact = (len(a) + len(b)) * common.itemsize <= 4 * (a.nbytes + b.nbytes) + 2**22
         return common if compact else None
-    if kinds <= set("Mm"):
+    if kinds <= set("Mm"):  # a finer unit of time has a shorter range
         try:
-            kept = all((own.astype(common).astype(own.dtype) == own).all() for own in (a, b))
+            exact = all((x.astype(common).astype(x.dtype) == x).all() for x in (a, b))
         except OverflowError:
-            kept = False
-        return common if kept else None
-    if kinds == {"i", "u"}:
+            exact = False
+        return common if exact else None
+    if kinds == {"i", "u"}:  # NumPy may promote these to floats
         return np.dtype(np.uint64) if min(a.min(), b.min()) >= 0 else None
-    whole = (own for own in (a, b) if own.dtype.kind in "iu" and common.kind == "f")
-    return common if all(-_WHOLE < own.min() <= own.max() < _WHOLE for own in whole) else None
+    if common.kind == "f":
+        integers = [x for x in (a, b) if x.dtype.kind in "iu"]
+        if any(x.min() <= -_EXACT_INTEGERS or x.max() >= _EXACT_INTEGERS for x in integers):
+            return None
+    return common
 
 
 def is_rising(levels: np.ndarray) -> bool:
@@ -145,23 +177,28 @@ def is_rising(levels: np.ndarray) -> bool:
 
 
 def positions(labels: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Where each label stands in `levels`. Labels that do not are numbered -1, -2, ..."""
+    """The position of each label in `levels`. Those that are not there get -1, -2, and so on.
+
+    Labels and levels that have no common type are compared as text.
+    """
     common = _common_type(labels, levels)
     if common is None:
-        found = _numbered(label_texts(labels), label_texts(levels))
-        new = found < 0
+        places = _object_positions(label_texts(labels), label_texts(levels))
+        is_new = places < 0
     else:
-        labels, levels = (own.astype(common, copy=False) for own in (labels, levels))
+        labels = labels.astype(common, copy=False)
+        levels = levels.astype(common, copy=False)
         order = None if is_rising(levels) else np.argsort(levels)
-        found = np.minimum(np.searchsorted(levels, labels, sorter=order), len(levels) - 1)
-        found = found if order is None else order[found]
-        new = levels[found] != labels
-    found[new] = -1 - np.arange(new.sum())
-    return found
+        places = np.minimum(np.searchsorted(levels, labels, sorter=order), len(levels) - 1)
+        if order is not None:
+            places = order[places]
+        is_new = levels[places] != labels
+    places[is_new] = -1 - np.arange(is_new.sum())
+    return places
 
 
 def recode(coded: Coded, levels: np.ndarray) -> np.ndarray:
-    """The rows as positions in `levels`; each new label gets a negative code of its own."""
+    """The codes of the rows among other `levels`. Each new label gets a different negative code."""
     if coded.levels is levels:
         return coded.codes
     return positions(coded.levels, levels).take(coded.codes)
@@ -179,7 +216,7 @@ def extended(levels: np.ndarray, more: np.ndarray) -> np.ndarray:
 
 
 def merge(levels: np.ndarray | None, more: np.ndarray) -> np.ndarray:
-    """The union of the levels of two batches, sorted if it has grown."""
+    """The union of the levels of two batches. It is sorted, unless `more` adds nothing."""
     if levels is None:
         return more
     union = extended(levels, more)

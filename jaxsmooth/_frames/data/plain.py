@@ -1,25 +1,29 @@
-"""A column as plain NumPy arrays, whichever library it came from."""
+"""`Column`, which holds a column as plain NumPy arrays, whichever library it came from."""
 
 import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+_KINDS = {"b": "boolean", "M": "time", "m": "duration", "U": "text", "O": "text"}
+
 
 @dataclass(frozen=True)
 class Column:
-    """`values` holds numbers, booleans, times or text; or, with `labels`, positions in these.
+    """Numbers, booleans, times or text, one for each row.
 
-    Text is a NumPy string array, or an array of Python strings.
+    Without `labels`, `values` holds them directly. With `labels` the column is categorical, and
+    `values` holds positions in the labels. Text is a NumPy string array, or an array of Python
+    strings.
     """
 
     values: np.ndarray
-    missing: np.ndarray | None = None  # None if no row is
+    missing: np.ndarray | None = None  # a mask of the rows, or None if none is missing
     labels: np.ndarray | None = None
     declared: bool = False  # whether the user made it a factor
     ordered: bool = False  # whether the order of the labels is the user's
-    zone: str | None = None
-    exact: np.ndarray | None = None  # the Python numbers that `labels`, or else `values`, round
+    zone: str | None = None  # of times, which are then held in UTC
+    exact: np.ndarray | None = None  # the Python numbers behind `labels`, or else behind `values`
     foreign: str | None = None  # the type of objects that are known only by their text
     doubt: str | None = None  # why the labels may not be those that were meant
 
@@ -27,17 +31,24 @@ class Column:
         return len(self.values)
 
     @property
+    def dtype(self) -> np.dtype:
+        """The type of what the rows hold, which for a categorical column is that of its labels."""
+        return self.values.dtype if self.labels is None else self.labels.dtype
+
+    @property
     def kind(self) -> str:
         """One of number, boolean, time, duration and text."""
-        return kind_of(self.values if self.labels is None else self.labels)
+        return _KINDS.get(self.dtype.kind, "number")
 
     def take(self, rows: np.ndarray) -> "Column":
-        missing = None if self.missing is None else _any(self.missing[rows])
-        exact = self.exact if self.exact is None or self.labels is not None else self.exact[rows]
+        missing = None if self.missing is None else _mask_or_none(self.missing[rows])
+        exact = self.exact
+        if exact is not None and self.labels is None:
+            exact = exact[rows]
         return replace(self, values=self.values[rows], missing=missing, exact=exact)
 
     def spelled_out(self) -> "Column":
-        """The same rows, each with its own value in place of a position."""
+        """The same rows without `labels`: each holds its label in place of a position."""
         if self.labels is None:
             return self
         exact = None if self.exact is None else self.exact[self.values]
@@ -45,7 +56,7 @@ class Column:
 
 
 class UnreadableError(Exception):
-    """A column of something that is neither numbers, times nor labels."""
+    """A column holds neither numbers, times nor labels. The message follows the column's name."""
 
 
 def refusal(name: object, nested: bool = False) -> UnreadableError:
@@ -58,46 +69,46 @@ def refusal(name: object, nested: bool = False) -> UnreadableError:
 
 
 def kind_of(values: np.ndarray) -> str:
-    kinds = {"b": "boolean", "M": "time", "m": "duration", "U": "text", "O": "text"}
-    return kinds.get(values.dtype.kind, "number")
+    """As `Column.kind`, for an array."""
+    return _KINDS.get(values.dtype.kind, "number")
 
 
 def is_from(value: object, module: str, *classes: str) -> bool:
-    """`isinstance`, without importing a library that the user has not."""
+    """`isinstance` for classes of an optional library, without importing that library."""
     library = sys.modules.get(module)
     return library is not None and isinstance(value, tuple(getattr(library, c) for c in classes))
 
 
-def _any(mask: np.ndarray | None) -> np.ndarray | None:
+def _mask_or_none(mask: np.ndarray | None) -> np.ndarray | None:
     return mask if mask is not None and mask.any() else None
 
 
 def from_values(
     values: np.ndarray, missing: np.ndarray | None = None, zone: str | None = None
 ) -> Column:
-    """Numbers, booleans or times. NaN and NaT are missing too."""
+    """A column of numbers, booleans or times. NaN and NaT count as missing, beside the mask."""
     if values.dtype.kind in "fMm":
-        own = np.isnan(values)
-        missing = own if missing is None else own | missing
+        is_nan = np.isnan(values)
+        missing = is_nan if missing is None else is_nan | missing
     if values.dtype.kind == "m" and np.datetime_data(values.dtype)[0] == "generic":
         raise UnreadableError("holds timedelta64 without a unit")
-    return Column(values, _any(missing), zone=zone)
+    return Column(values, _mask_or_none(missing), zone=zone)
 
 
 def looked_up(codes: np.ndarray, entries: Column, category: bool = False) -> Column:
-    """The column whose rows are `entries[codes]`; a code of -1 is missing.
+    """The column whose rows are `entries[codes]`, where a code of -1 is a missing value.
 
-    Text keeps its entries as labels, and so does a `category`.
+    The result is categorical if the entries are text, or if `category` asks for that.
     """
     if entries.missing is not None:
+        # Drop the missing entries, and renumber. The appended one keeps a code of -1 missing.
         absent = np.append(entries.missing, True)
         codes = np.where(absent, -1, np.cumsum(~absent) - 1)[codes]
         entries = entries.take(np.flatnonzero(~absent))
     if not len(entries):
         return from_values(np.full(len(codes), np.nan))
-    if entries.labels is not None and not category:
-        return replace(entries.take(codes), missing=_any(codes < 0))
-    entries = entries.spelled_out()
-    if category or entries.kind == "text":
-        return replace(entries, values=codes, missing=_any(codes < 0), labels=entries.values)
-    return replace(entries.take(codes), missing=_any(codes < 0))
+    missing = _mask_or_none(codes < 0)
+    if category or (entries.labels is None and entries.kind == "text"):
+        entries = entries.spelled_out()
+        return replace(entries, values=codes, missing=missing, labels=entries.values)
+    return replace(entries.take(codes), missing=missing)

@@ -1,4 +1,8 @@
-"""Text that people type for numbers, dates and missing values. It is noticed, never converted."""
+"""Recognising text that people type for numbers, dates and missing values.
+
+One stray entry such as "n/a" or "12 kg" makes a reader of files take a whole column for text. The
+functions here find such entries for warnings and errors. They convert nothing.
+"""
 
 import re
 import unicodedata
@@ -6,9 +10,12 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from jaxsmooth._frames.data.lookalikes import Folded
+import numpy as np
 
-# What software writes for a missing value, and what people do besides.
+from jaxsmooth._frames.data.lookalikes import Folded
+from jaxsmooth._frames.data.plain import Column
+
+# `_CODES` are what software writes for a missing value. `_MARKS` adds what people type.
 _CODES = frozenset({".", "?", "na", "n/a", "#n/a", "nan", "<na>", "null", "\\n"})
 _MARKS = _CODES | frozenset(
     "nd n.d. n/d n.a. n.a nr nt nil none missing unknown bdl bql blq lod loq inf err".split()  # noqa: SIM905
@@ -38,64 +45,120 @@ _DATE = (
 )
 _RANGE = r"[\d.]+ ?(?:\+|- ?\d|to \d|or (?:more|less))"
 _LONGEST = 40  # characters of a number or a date
-_FEW = 10  # levels that may well be grades
+_FEW = 10  # up to this many levels may well be grades or bins
+_SHOWN = 40  # characters of a value in a message
+# Every reader of files takes these for numbers. Python takes more, such as "1_000" and " 12".
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 
-def _plain(text: str) -> str:
+def _normalized(text: str) -> str:
+    """The start of a text in lower case, with plain hyphens and single spaces."""
     text = unicodedata.normalize("NFKC", text[: _LONGEST + 20]).lower()
     return " ".join(re.sub("[\u2010-\u2015\u2212]", "-", text).replace("\ufeff", "").split())
 
 
 def missing_codes(folded: Folded) -> list[str]:
-    """The labels that programs write for a missing value. Na is sodium, and Nan a name."""
-    found = [text for text in folded.among(_CODES) if text not in ("Na", "Nan", "Null")]
-    regions = found == ["NA"] and all(re.fullmatch("[A-Z]{2}", text) for text in folded.texts)
-    return [] if regions else found
+    """Those of the labels that programs write for a missing value.
+
+    "Na" is sodium and "Nan" a name. Among other codes of two capitals, "NA" is a region.
+    """
+    codes = [text for text in folded.among(_CODES) if text not in ("Na", "Nan", "Null")]
+    if codes == ["NA"] and all(re.fullmatch("[A-Z]{2}", text) for text in folded.texts):
+        return []
+    return codes
 
 
 class Spelling(NamedTuple):
-    """Some texts, by what they seem to be."""
+    """Some texts, sorted by what each seems to be."""
 
     numbers: list[str]  # dates too
     marks: list[str]  # of a missing value, or of a bound such as <0.5
     words: list[str]
 
 
-def _sort(texts: Sequence[str]) -> Spelling:
-    found, units = Spelling([], [], []), {}
+def _classify(texts: Sequence[str]) -> Spelling:
+    spelling = Spelling([], [], [])
+    unknown_units = {}
     for text in texts:
-        plain = _plain(text)
+        plain = _normalized(text)
         number = re.fullmatch(_NUMBER, plain) if len(plain) <= _LONGEST else None
         if plain.strip("<>-") in _MARKS or re.fullmatch(r"[-.?*_/]*|#[a-z/0]+[!?]", plain):
-            found.marks.append(text)
+            spelling.marks.append(text)
         elif len(plain) <= _LONGEST and re.fullmatch(_DATE, plain):
-            found.numbers.append(text)
+            spelling.numbers.append(text)
         elif number is None or number["unit"] in ("st", "nd", "rd", "th"):
-            found.words.append(text)
+            spelling.words.append(text)
         elif number["bound"]:
-            found.marks.append(text)
+            spelling.marks.append(text)
         elif number["unit"] is None or number["unit"].partition("/")[0] in _UNITS:
-            found.numbers.append(text)
+            spelling.numbers.append(text)
         else:
-            units[text] = number["unit"]
-    # Any other word is a unit if they all share it, unlike the letters of 1a, 1b and 2a.
-    shared = len(units) > 1 and len(set(units.values())) == 1
-    (found.numbers if shared else found.words).extend(units)
-    return found
+            unknown_units[text] = number["unit"]
+    # An unknown word after a number is a unit if all share it, unlike the letters of 1a, 1b, 2a.
+    if len(unknown_units) > 1 and len(set(unknown_units.values())) == 1:
+        spelling.numbers.extend(unknown_units)
+    else:
+        spelling.words.extend(unknown_units)
+    return spelling
+
+
+def _are_grades(numbers: Sequence[str]) -> bool:
+    """Whether the texts are a few consecutive whole numbers, as among the grades K, 1, 2, 3."""
+    whole = sorted(int(text) for text in numbers if text.isascii() and text.isdigit())
+    if not whole or len(whole) != len(numbers):
+        return False
+    return len(whole) == whole[-1] - whole[0] + 1 <= _FEW
 
 
 def mostly_numbers(texts: Sequence[str], rows: Mapping[str, int]) -> Spelling | None:
-    """The texts by kind, if they seem meant as numbers. `rows` counts each one's, if known."""
+    """The levels of a factor by kind, if the column seems meant to hold numbers; else None.
+
+    `rows` counts the rows of each level. It is empty if they were not counted.
+    """
     if not any(character.isdigit() for text in texts for character in text[:_LONGEST]):
         return None
-    found = numbers, _, words = _sort(texts)
+    spelling = _classify(texts)
+    numbers, _, words = spelling
     if not words:
-        return found if numbers else None
+        return spelling if numbers else None
     counts = Counter(rows or texts)
-    ours, others = (sum(counts[text] for text in own) for own in (numbers, words))
-    steps = sorted(int(text) for text in numbers if text.isascii() and text.isdigit())
-    grades = 0 < len(steps) == len(numbers) == steps[-1] - steps[0] + 1 <= _FEW  # K, 1, 2, 3
-    bins = len(texts) <= _FEW and any(re.match(_RANGE, _plain(own)) for own in words)  # 12, 13-15
-    if grades or bins:
-        return found if ours >= 9 * others else None
-    return found if len(numbers) > len(words) or (len(numbers) > 1 and ours > others) else None
+    rows_of_numbers = sum(counts[text] for text in numbers)
+    rows_of_words = sum(counts[text] for text in words)
+    are_bins = len(texts) <= _FEW and any(re.match(_RANGE, _normalized(word)) for word in words)
+    if are_bins or _are_grades(numbers):
+        # Levels such as 12 and 13-15 make a sound factor, so the evidence must be stronger.
+        is_numeric = rows_of_numbers >= 9 * rows_of_words
+    elif len(numbers) > len(words):
+        is_numeric = True
+    else:
+        is_numeric = len(numbers) > 1 and rows_of_numbers > rows_of_words
+    return spelling if is_numeric else None
+
+
+def _reads_as_number(text: str) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def text_held(column: Column) -> str:
+    """What a column of text holds, for a message, with the value that kept it from being numbers.
+
+    That value may be in none of the column's rows. A row of units under a file's header makes text
+    of every column, even if the row is then dropped for its missing values.
+    """
+    assert column.labels is not None
+    in_use = np.bincount(column.values, minlength=len(column.labels)) > 0
+    used = column.labels[in_use].tolist()
+    if column.foreign:
+        return f"objects of type {column.foreign}, such as {used[0][:_SHOWN]!r}"
+    texts_by_place = {"": used, ", in a row that is left out": column.labels[~in_use].tolist()}
+    # Blame first what nobody takes for a number, and then what only Python does.
+    for is_number in (_reads_as_number, _PLAIN_NUMBER.fullmatch):
+        for place, texts in texts_by_place.items():
+            for text in texts:
+                if not is_number(text):
+                    return f"text such as {text[:_SHOWN]!r}{place}"
+    return f"numbers that are stored as text, such as {used[0][:_SHOWN]!r}"

@@ -1,4 +1,4 @@
-"""Finding and reading the columns of a frame."""
+"""Finding columns by name in any kind of frame, and reading them."""
 
 import difflib
 import unicodedata
@@ -21,38 +21,48 @@ class AbsentColumnError(ValueError):
     column = ""
 
 
-def _folded(name: str) -> str:
+def _letters_and_digits(name: str) -> str:
     return "".join(c for c in unicodedata.normalize("NFKD", name).casefold() if c.isalnum())
 
 
 def _absent(name: str, available: Sequence[str]) -> AbsentColumnError:
-    folded = {_folded(own): own for own in available}
-    near = difflib.get_close_matches(_folded(name), folded, n=1)
+    """The error for a column that is not there, with the closest name or else a list of names."""
+    by_letters = {_letters_and_digits(column): column for column in available}
+    near = difflib.get_close_matches(_letters_and_digits(name), by_letters, n=1)
     if near:
-        hint = f"Did you mean {quoted(folded[near[0]])}?"
+        hint = f"Did you mean {quoted(by_letters[near[0]])}?"
+    elif available:
+        more = ", ..." if len(available) > 12 else ""
+        hint = f"Its columns are {', '.join(map(quoted, available[:12]))}{more}."
     else:
-        listed = ", ".join(map(quoted, available[:12])) + (", ..." if available[12:] else "")
-        hint = f"Its columns are {listed}." if available else "It has no columns."
+        hint = "It has no columns."
     error = AbsentColumnError(f"The data has no column {name!r}. {hint}")
     error.column = name
     return error
 
 
+def _composed(name: str) -> str:
+    """A name in which a letter and its accent are one character wherever Unicode allows."""
+    return unicodedata.normalize("NFC", name)
+
+
 def find_column(name: str, available: Sequence[str]) -> int:
     """The position of a column. Accents match however Unicode composes them."""
-    found = [i for i, own in enumerate(available) if own == name]
-    if not found:
-        composed = unicodedata.normalize("NFC", name)
-        found = [i for i, v in enumerate(available) if unicodedata.normalize("NFC", v) == composed]
-    if not found:
+    matches = [i for i, column in enumerate(available) if column == name]
+    if not matches:
+        matches = [i for i, column in enumerate(available) if _composed(column) == _composed(name)]
+    if not matches:
         raise _absent(name, available)
-    if len(found) > 1:
-        raise ValueError(f"The data has {len(found)} columns named {name!r}. Rename or drop one.")
-    return found[0]
+    if len(matches) > 1:
+        raise ValueError(f"The data has {len(matches)} columns named {name!r}. Rename or drop one.")
+    return matches[0]
 
 
 def _other_frame(data: Frame, wanted: Sequence[str]) -> tuple[list[str], Callable[[int], Frame]]:
-    """Lazy frames, and every other library that narwhals knows."""
+    """`_open` for lazy frames and all other libraries that narwhals knows.
+
+    Only the `wanted` columns are collected.
+    """
     import narwhals.stable.v2 as nw
 
     frame = nw.from_native(data, pass_through=True)
@@ -62,9 +72,9 @@ def _other_frame(data: Frame, wanted: Sequence[str]) -> tuple[list[str], Callabl
             f"not {type(data).__name__}."
         )
     names = frame.collect_schema().names()
-    composed = {unicodedata.normalize("NFC", name) for name in wanted}
-    used = [name for name in names if unicodedata.normalize("NFC", name) in composed]
-    chosen = frame.select(used or names[:1])
+    composed = set(map(_composed, wanted))
+    used = [name for name in names if _composed(name) in composed]
+    chosen = frame.select(used or names[:1])  # one column at least, to count the rows
     eager = chosen.collect() if isinstance(chosen, nw.LazyFrame) else chosen
     return names, lambda i: eager[names[i]].to_native()
 
@@ -73,13 +83,15 @@ def _open(data: Frame, wanted: Sequence[str]) -> tuple[list[Any], Callable[[int]
     """The names of a frame's columns, and a function that gives the column at a position."""
     if is_from(data, "pandas", "DataFrame"):
         names = data.columns.tolist()
-        width = len(names)
-        levels = [name for name in data.index.names if name is not None and name not in names]
+        # The named levels of the index count as columns too.
+        in_index = [name for name in data.index.names if name is not None and name not in names]
 
-        def get(i: int) -> Frame:
-            return data[names[i]] if i < width else data.index.get_level_values(levels[i - width])
+        def column_at(i: int) -> Frame:
+            if i < len(names):
+                return data[names[i]]
+            return data.index.get_level_values(in_index[i - len(names)])
 
-        return names + levels, get
+        return names + in_index, column_at
     if is_from(data, "polars", "DataFrame"):
         return data.columns, data.to_series
     if is_from(data, "pyarrow", "Table", "RecordBatch"):
@@ -91,7 +103,7 @@ def _open(data: Frame, wanted: Sequence[str]) -> tuple[list[Any], Callable[[int]
 
 
 def _check_aligned(raw: dict[str, Frame]) -> None:
-    """Rows are matched by position, which pandas users do not expect of unequal indexes."""
+    """Refuse pandas series with unequal indexes: rows are matched by position, not by index."""
     indexed = [(name, v.index) for name, v in raw.items() if is_from(v, "pandas", "Series")]
     for name, index in indexed[1:]:
         if index is not indexed[0][1] and not index.equals(indexed[0][1]):
@@ -107,28 +119,32 @@ def read_table(
     optional: Sequence[str] = (),
     extra: Mapping[str, Frame] | None = None,
 ) -> tuple[dict[str, Column], int]:
-    """The named columns and those of `extra`, all of one length; and that length.
+    """Read columns of the data, and count its rows.
 
-    In a dict, a single value stands for every row.
+    All of `names` must be there, and those of `optional` are read if they are. `extra` holds
+    columns that were given apart from the data, such as an array of weights. In a dict, a single
+    value stands for every row.
     """
-    found, get = _open(data, [*names, *optional])
-    available = [str(name) for name in found]
+    keys, column_at = _open(data, [*names, *optional])
+    available = [str(key) for key in keys]
     wanted = [*names, *(name for name in optional if name in available)]
-    raw = {name: get(find_column(name, available)) for name in wanted} | dict(extra or {})
+    raw = {name: column_at(find_column(name, available)) for name in wanted} | dict(extra or {})
     columns = {name: read_column(values, name) for name, values in raw.items()}
+
     lengths = {name: len(columns[name]) for name in raw if not is_scalar(raw[name])}
     if not wanted and available and not isinstance(data, Mapping):
-        lengths["the data"] = len(get(0))
-    elif not lengths:
-        own = data.values() if isinstance(data, Mapping) else ()
-        lengths = {"": max((len(v) for v in own if not is_scalar(v)), default=1)}
+        lengths["the data"] = len(column_at(0))
+    elif not lengths:  # only single values were read, so the other columns give the length
+        others = data.values() if isinstance(data, Mapping) else ()
+        lengths[""] = max((len(values) for values in others if not is_scalar(values)), default=1)
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{name!r} has {length:,}" for name, length in lengths.items())
         raise ValueError(f"The columns must have the same number of rows, but {listed}.")
     if extra or isinstance(data, Mapping):
         _check_aligned(raw)
+
     n = next(iter(lengths.values()))
     for name, column in columns.items():
-        if len(column) != n:
+        if len(column) != n:  # a single value
             columns[name] = column.take(np.zeros(n, int))
     return columns, n

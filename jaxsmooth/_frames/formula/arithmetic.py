@@ -1,4 +1,8 @@
-"""From the tree of an expression to its steps, and to one spelling of it."""
+"""Compiling arithmetic in a formula, such as `I(2 * x + 1)`, to the steps of `steps.py`.
+
+Each expression also gets one standard spelling, which is its name in results. So `log( x+1 )` and
+`log(x + 1)` are the same variable.
+"""
 
 import math
 from collections.abc import Sequence
@@ -27,48 +31,58 @@ _MISPLACED = {
 
 
 def not_a_column(node: Node, wanted: str = "the name of one column") -> MistakeError:
+    """The error for a node that stands where a column is expected."""
     if node.kind == "string":
         return MistakeError(f"Quote a column with backticks: `{node.text[:40]}`.", node.at)
-    hint = " Multiply numbers with *." * (node.kind == "interaction")
+    hint = " Multiply numbers with *." if node.kind == "interaction" else ""
     return MistakeError(f"Syntax error: expected {wanted}.{hint}", node.at)
 
 
+def _constant(name: str) -> float:
+    return math.pi if name == PI else math.nan
+
+
 def read_number(node: Node, name: str) -> float:
-    """A number, or arithmetic on numbers and pi."""
+    """A constant: a number, or arithmetic on numbers and pi. `name` is for the error."""
     value = math.nan
     if node.kind == "number":
         value = float(node.text)
     elif node.kind != "string":
         steps: list[StackStep] = []
-        _write(node, steps)
-        if all(step.text in ("", PI) for step in steps):
-            value = float(
-                evaluate(tuple(steps), lambda column: math.pi if column == PI else math.nan)
-            )
+        _compile(node, steps)
+        if all(step.text in ("", PI) for step in steps):  # it reads no column, unless pi
+            value = float(evaluate(tuple(steps), _constant))
     if not math.isfinite(value):
         raise MistakeError(f"{name} must be written out as a finite number.", node.at)
     return value
 
 
 def read_arguments(call: Node, names: Sequence[str], usage: str) -> tuple[Node, dict[str, Node]]:
-    """The first argument of a call, and the others by name. They may come in the order of these."""
-    plain = [node for node in call.children if node.kind != "keyword"]
-    named = [(node.text, node.children[0]) for node in call.children if node.kind == "keyword"]
-    options = dict([*zip(names, plain[1:], strict=False), *named])
-    if not plain or len(options) != len(call.children) - 1 or options.keys() - {*names}:
+    """The first argument of a call, and the others by name.
+
+    The others may be given by keyword, or by position in the order of `names`. `usage` describes
+    them in the error for any other arguments.
+    """
+    positional = [node for node in call.children if node.kind != "keyword"]
+    keywords = [(node.text, node.children[0]) for node in call.children if node.kind == "keyword"]
+    options = dict([*zip(names, positional[1:], strict=False), *keywords])
+    surplus_or_repeated = len(options) != len(call.children) - 1
+    if not positional or surplus_or_repeated or options.keys() - {*names}:
         raise MistakeError(f"{call.text}() takes {usage}.", call.at)
-    return plain[0], options
+    return positional[0], options
 
 
 def _flag(options: dict[str, Node], name: str, default: bool) -> bool:
-    node = options.get(name)
-    if node is not None and (node.kind != "name" or node.text not in FLAGS):
+    if name not in options:
+        return default
+    node = options[name]
+    if node.kind != "name" or node.text not in FLAGS:
         raise MistakeError(f"{name} must be TRUE or FALSE.", node.at)
-    return default if node is None else FLAGS[node.text]
+    return FLAGS[node.text]
 
 
 def read_poly(call: Node) -> tuple[str, tuple[Steps, ...]]:
-    """Its spelling, and the steps of each of its columns."""
+    """The spelling of a call of `poly`, and the steps of each column that it makes."""
     usage = "one variable and its degree, as in poly(x, 2) or poly(x, 2, raw=TRUE)"
     x, options = read_arguments(call, ("degree", "raw"), usage)
     degree = read_number(options["degree"], "The degree of poly()") if "degree" in options else 1.0
@@ -77,66 +91,78 @@ def read_poly(call: Node) -> tuple[str, tuple[Steps, ...]]:
             f"The degree of poly() must be a whole number from 1, and at most {MAX_DEGREE}.",
             options["degree"].at,
         )
-    raw, (inner, steps) = _flag(options, "raw", False), read_expression(x)
-    name = f"poly({inner}, {degree:g}{', raw=TRUE' * raw})"
-    return name, tuple(
-        steps + (with_number("^", power) if raw else (StackStep("poly", name, (degree, power)),))
-        for power in range(1, int(degree) + 1)
-    )
+    raw = _flag(options, "raw", False)
+    inner, steps = read_expression(x)
+    powers = range(1, int(degree) + 1)
+    if raw:
+        name = f"poly({inner}, {degree:g}, raw=TRUE)"
+        return name, tuple(steps + with_number("^", power) for power in powers)
+    name = f"poly({inner}, {degree:g})"
+    return name, tuple((*steps, StackStep("poly", name, (degree, power))) for power in powers)
 
 
-def _scale(call: Node, steps: list[StackStep]) -> str:
+def _compile_scale(call: Node, steps: list[StackStep]) -> str:
     names = ("center", "scale")
     x, options = read_arguments(call, names, "one variable, and center=FALSE or scale=FALSE")
-    flags, (inner, own) = [_flag(options, name, True) for name in names], read_expression(x)
-    off = [f"{name}=FALSE" for name, flag in zip(names, flags, strict=True) if not flag]
-    name = f"scale({', '.join([inner, *off])})"
-    steps += [*own, StackStep("scale", name, tuple(flags))]
-    return name
+    flags = {name: _flag(options, name, True) for name in names}
+    inner, inner_steps = read_expression(x)
+    turned_off = [f"{name}=FALSE" for name in names if not flags[name]]
+    spelling = f"scale({', '.join([inner, *turned_off])})"
+    steps += inner_steps
+    steps.append(StackStep("scale", spelling, tuple(flags.values())))
+    return spelling
 
 
-def _call(call: Node, steps: list[StackStep]) -> str:
+def _compile_call(call: Node, steps: list[StackStep]) -> str:
     if call.text == "scale":
-        return _scale(call, steps)
+        return _compile_scale(call, steps)
     if call.text == "poly":
-        name, (own, *others) = read_poly(call)
-        if others:
+        name, columns = read_poly(call)
+        if len(columns) > 1:
             raise MistakeError(
                 f"{name[:60]} has several columns, so it can only be a term, or a factor of one.",
                 call.at,
             )
-        steps += own
+        steps += columns[0]
         return name
     if call.text in _MISPLACED:
         raise MistakeError(_MISPLACED[call.text], call.at)
     if call.text not in (*FUNCTIONS, "I"):
         raise unknown_call(call)
-    bases = ". For another base, write log2(x), log10(x) or log(x) / log(3)" * (call.text == "log")
-    inner = _write(read_arguments(call, (), f"one argument{bases}")[0], steps)
-    steps += [StackStep(call.text)] * (call.text != "I")
+    usage = "one argument"
+    if call.text == "log":
+        usage += ". For another base, write log2(x), log10(x) or log(x) / log(3)"
+    argument, _ = read_arguments(call, (), usage)
+    inner = _compile(argument, steps)
+    if call.text != "I":
+        steps.append(StackStep(call.text))
     return f"{call.text}({inner})"
 
 
-def _chain(node: Node, steps: list[StackStep]) -> str:
+def _compile_operators(node: Node, steps: list[StackStep]) -> str:
     """A sum or a product, from left to right."""
-    signed = node.kind == "sum"
-    first, *rest = node.children[signed:]
-    words = [_write(first, steps)]
-    if signed and node.children[0].text == "-":
-        words = [f"-{words[0]}"]
+    children = node.children
+    negated = False
+    if node.kind == "sum":  # which begins with its sign
+        negated = children[0].text == "-"
+        children = children[1:]
+    spelling = _compile(children[0], steps)
+    if negated:
+        spelling = f"-{spelling}"
         steps.append(StackStep("negative"))
-    for operator, operand in zip(rest[::2], rest[1::2], strict=True):
-        words += [operator.text, _write(operand, steps)]
+    words = [spelling]
+    for operator, operand in zip(children[1::2], children[2::2], strict=True):
+        words += [operator.text, _compile(operand, steps)]
         steps.append(StackStep(operator.text))
     return " ".join(words)
 
 
-def _write(node: Node, steps: list[StackStep]) -> str:
-    """Add a node's steps, and spell it."""
+def _compile(node: Node, steps: list[StackStep]) -> str:
+    """Append the steps that compute a node to `steps`, and return its spelling."""
     if node.kind in ("sum", "product"):
-        return _chain(node, steps)
+        return _compile_operators(node, steps)
     if node.kind == "call":
-        return _call(node, steps)
+        return _compile_call(node, steps)
     if node.kind == "name":
         steps.append(StackStep("column", node.text))
         return quoted(node.text)
@@ -144,19 +170,24 @@ def _write(node: Node, steps: list[StackStep]) -> str:
         value = read_number(node, "A constant")
         steps.append(StackStep("number", constants=(value,)))
         return repr(value).removesuffix(".0")
-    if node.kind not in ("brackets", "negative", "power"):
-        raise not_a_column(node, "a column, a number or arithmetic")
-    words = [_write(child, steps) for child in node.children]
     if node.kind == "brackets":
-        return f"({words[0]})"
-    steps.append(StackStep("^" if node.kind == "power" else "negative"))
-    return "^".join(words) if node.kind == "power" else f"-{words[0]}"
+        return f"({_compile(node.children[0], steps)})"
+    if node.kind == "negative":
+        operand = _compile(node.children[0], steps)
+        steps.append(StackStep("negative"))
+        return f"-{operand}"
+    if node.kind == "power":
+        base = _compile(node.children[0], steps)
+        exponent = _compile(node.children[1], steps)
+        steps.append(StackStep("^"))
+        return f"{base}^{exponent}"
+    raise not_a_column(node, "a column, a number or arithmetic")
 
 
 def read_expression(node: Node) -> tuple[str, Steps]:
-    """Its spelling and its steps."""
+    """The spelling and the steps of an expression, which must read some column."""
     steps: list[StackStep] = []
-    name = _write(node, steps)
+    name = _compile(node, steps)
     if not columns_read(tuple(steps)):
         raise MistakeError(f"{name[:60]} is a constant, but a column is needed here.", node.at)
     return name, tuple(steps)

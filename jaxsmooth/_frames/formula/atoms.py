@@ -1,4 +1,8 @@
-"""The factors of a formula's terms: columns, expressions and smooths."""
+"""The atoms that a formula's terms are products of: columns, expressions and smooths.
+
+In `s(x):C(g) + log(z)` they are `s(x)`, `C(g)` and `log(z)`. This module reads each from its node
+of the syntax tree, and checks its options.
+"""
 
 from dataclasses import dataclass, field
 
@@ -22,9 +26,11 @@ _OPTIONS = ("k", "knots", "bs", "theta", "period", "df")
 
 @dataclass(frozen=True)
 class Variable:
-    """A column, perhaps inside one of `TRANSFORMS`, or inside "C" with a `reference` level.
+    """A column of the data, or an expression in columns.
 
-    Or else an expression, which `column` spells. It has the `steps` of each column that it makes.
+    For a column, `call` is None, one of `TRANSFORMS`, or "C" for a factor, which may name its
+    `reference` level. For an expression, `column` is its spelling, and `steps` has the steps of
+    each column that it makes.
     """
 
     column: str
@@ -34,28 +40,33 @@ class Variable:
 
     @property
     def name(self) -> str:
+        """The variable as a formula spells it."""
         if self.steps:
             return self.column
-        return f"{self.call}({quoted(self.column)})" if self.call else quoted(self.column)
+        if self.call:
+            return f"{self.call}({quoted(self.column)})"
+        return quoted(self.column)
 
     @property
     def pieces(self) -> tuple["Variable", ...]:
-        """One for each column that it makes: only poly() has several."""
+        """One variable for each column that this one makes. Only `poly()` makes several."""
         if len(self.steps) < 2:
             return (self,)
         numbered = enumerate(self.steps, 1)
-        return tuple(Variable(f"{self.name}[{i}]", steps=(own,)) for i, own in numbered)
+        return tuple(Variable(f"{self.name}[{i}]", steps=(steps,)) for i, steps in numbered)
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """Those that the data must have. Beside another column, pi may be the constant."""
-        read = columns_read(self.steps[0]) if self.steps else (self.column,)
+        """The columns that the data must have. Beside another column, pi may be the constant."""
+        if not self.steps:
+            return (self.column,)
+        read = columns_read(self.steps[0])
         return tuple(name for name in read if name != PI) or read
 
 
 @dataclass(frozen=True)
 class Smooth:
-    """`s(...)`. Two smooths are equal if they differ only in their `size`."""
+    """A call of `s()`, with its options. Smooths that differ only in `size` compare equal."""
 
     variables: tuple[Variable, ...]
     kind: str
@@ -67,6 +78,7 @@ class Smooth:
 
     @property
     def size(self) -> tuple[object, ...]:
+        """The options that limit how flexible the smooth is."""
         return self.k, self.knots, self.df
 
     @property
@@ -90,12 +102,12 @@ def read_name(node: Node) -> str:
     return node.text
 
 
-def _kinds(call: Node) -> list[str]:
+def _argument_kinds(call: Node) -> list[str]:
     return [child.kind for child in call.children]
 
 
-def _level(node: Node) -> str:
-    """A label, as the data's labels are shown."""
+def _reference_level(node: Node) -> str:
+    """The value of `ref=`, spelled as the labels of the data are."""
     if node.kind == "string":
         return node.text
     if node.kind == "name" and node.text in FLAGS:
@@ -105,33 +117,35 @@ def _level(node: Node) -> str:
     value = read_number(node, "ref")
     if node.text.isdigit():  # every digit of a long label counts
         return node.text.lstrip("0") or "0"
-    return str(int(value) if value.is_integer() else value)
+    return str(int(value)) if value.is_integer() else str(value)
 
 
 def _factor(call: Node) -> Variable:
     usage = f'one column, and perhaps its reference level: {call.text}(g, ref="placebo")'
     column, options = read_arguments(call, ("ref",), usage)
-    if options and "keyword" not in _kinds(call):
+    if options and "keyword" not in _argument_kinds(call):
         raise MistakeError(f"{call.text}() takes {usage}.", call.at)
     if column.kind != "name":
         raise not_a_column(column, "the name of one column, as labels take no arithmetic")
-    return Variable(column.text, "C", reference=_level(options["ref"]) if options else None)
+    reference = _reference_level(options["ref"]) if options else None
+    return Variable(column.text, "C", reference=reference)
 
 
 def read_variable(node: Node) -> Variable:
-    """A factor, or a number of one column."""
+    """A variable that makes one column: a name, a factor, a transform or an expression."""
     node = node.unbracketed()
     if node.kind == "name":
         return Variable(node.text)
     if node.kind == "call" and node.text in FACTOR_CALLS:
         return _factor(node)
-    if node.kind == "call" and node.text in TRANSFORMS and _kinds(node) == ["name"]:
+    if node.kind == "call" and node.text in TRANSFORMS and _argument_kinds(node) == ["name"]:
         return Variable(node.children[0].text, node.text)
     name, steps = read_expression(node)
     return Variable(name, steps=(steps,))
 
 
 def read_numeric(node: Node, role: str) -> Variable:
+    """A variable that must not be a factor. `role` says what it is, in the error."""
     variable = read_variable(node)
     if variable.call == "C":
         raise MistakeError(f"{role} must be numbers, not a factor.", node.at)
@@ -139,14 +153,14 @@ def read_numeric(node: Node, role: str) -> Variable:
 
 
 def read_predictor(node: Node) -> Variable:
-    """A variable where it may have several columns."""
+    """A variable in a term, where it may be a `poly()` with several columns."""
     if not node.matches("call", "poly"):
         return read_variable(node)
     name, steps = read_poly(node)
     return Variable(name, steps=steps)
 
 
-def _size(node: Node) -> int | str:
+def _read_k(node: Node) -> int | str:
     if node.matches("string", "all"):
         return "all"
     k = float(node.text) if node.kind == "number" else 0.0
@@ -155,7 +169,7 @@ def _size(node: Node) -> int | str:
     return int(k)
 
 
-def _knots(node: Node) -> tuple[float, ...]:
+def _read_knots(node: Node) -> tuple[float, ...]:
     if node.kind != "list" and not node.matches("call", "c"):
         raise MistakeError("Write knots as a list of numbers: knots=[0, 5, 10].", node.at)
     knots = sorted({read_number(child, "A knot") for child in node.children})
@@ -164,13 +178,18 @@ def _knots(node: Node) -> tuple[float, ...]:
     return tuple(knots)
 
 
-def _kind(node: Node | None, call: Node, dimension: int) -> str:
-    x, g = spelled(call, 0, "x"), spelled(call, 1, "g")
-    bs = "tp" if node is None else node.text if node.kind == "string" else ""
-    if bs in _BASES and dimension == 1:
+def _read_basis(node: Node | None, call: Node, dimension: int) -> str:
+    """The kind of spline that `bs=` asks for. Other bases of mgcv get a hint of what to write."""
+    bs = "tp"
+    if node is not None:
+        bs = node.text if node.kind == "string" else ""
+    if bs in _BASES and dimension == 1:  # in one dimension, a thin-plate spline is a cubic one
         return _BASES[bs]
     if bs == "tp":
         return "thin_plate"
+
+    x = spelled(call, 0, "x")
+    g = spelled(call, 1, "g")
     if bs == "re" and dimension == 1:
         hint = f"Write a random intercept as (1 | {x})."
     elif bs == "re":
@@ -186,7 +205,8 @@ def _kind(node: Node | None, call: Node, dimension: int) -> str:
     raise MistakeError(hint, (node or call).at)
 
 
-def _options(call: Node) -> dict[str, Node]:
+def _smooth_options(call: Node) -> dict[str, Node]:
+    """The keyword arguments of `s()`, by name."""
     options: dict[str, Node] = {}
     for node in call.children:
         if node.kind == "number":
@@ -194,7 +214,8 @@ def _options(call: Node) -> dict[str, Node]:
         if node.kind != "keyword":
             continue
         if node.text == "by":
-            x, g = spelled(call, 0, "x"), spelled(node, 0, "g")
+            x = spelled(call, 0, "x")
+            g = spelled(node, 0, "g")
             raise MistakeError(
                 f"s() has no by=. Write s({x}) * {g} for a curve that varies with {g}, or "
                 f"s({x}) * C({g}) if its numbers are labels.",
@@ -212,40 +233,56 @@ def _options(call: Node) -> dict[str, Node]:
     return options
 
 
-def _degrees(node: Node, free: int) -> float:
+def _read_df(node: Node, n_unpenalized: int) -> float:
+    """The value of `df=`, which must exceed the number of the smooth's unpenalised columns."""
     df = read_number(node, "df")
-    if df <= free:
-        line = " It counts the straight part, which alone is written without s()." * bool(free)
-        raise MistakeError(f"df must be above {free} here.{line}", node.at)
+    if df <= n_unpenalized:
+        message = f"df must be above {n_unpenalized} here."
+        if n_unpenalized:
+            message += " It counts the straight part, which alone is written without s()."
+        raise MistakeError(message, node.at)
     return df
 
 
-def read_smooth(call: Node) -> Smooth:
-    options = _options(call)
-    given = [node for node in call.children if node.kind != "keyword"]
-    kind = _kind(options.get("bs"), call, len(given))
-    variables = tuple(read_numeric(node, "The input of s()") for node in given)
-    if not 1 <= len(set(variables)) == len(variables) <= 3:
-        raise MistakeError("s() takes one, two or three different variables.", call.at)
-    for name, owner in (("theta", "exp"), ("period", "periodic")):
-        if name in options and kind != owner:
-            raise MistakeError(f'{name}= goes with bs="{owner}".', options[name].at)
+def _check_options_fit(kind: str, options: dict[str, Node], call: Node) -> None:
+    """Refuse options that do not go with this kind of spline, or with each other."""
+    for name, needed_kind in (("theta", "exp"), ("period", "periodic")):
+        if name in options and kind != needed_kind:
+            raise MistakeError(f'{name}= goes with bs="{needed_kind}".', options[name].at)
     if kind == "periodic" and "period" not in options:
         raise MistakeError("A periodic spline needs its period, as in period=24.", call.at)
     if "knots" in options and "k" in options:
         raise MistakeError("Give k or knots, not both.", options["knots"].at)
     if "knots" in options and kind == "thin_plate":
         raise MistakeError("A thin-plate spline takes k, not knots.", options["knots"].at)
-    theta = read_number(options["theta"], "theta") if "theta" in options else None
-    if theta is not None and theta < 0:
-        raise MistakeError("theta cannot be negative.", options["theta"].at)
-    period = read_number(options["period"], "period") if "period" in options else None
-    if period is not None and period <= 0:
-        raise MistakeError("period must be positive.", options["period"].at)
-    k = _size(options["k"]) if "k" in options else None
-    if kind == "thin_plate" and isinstance(k, int) and k <= len(variables) + 1:
-        raise MistakeError(f"k must be at least {len(variables) + 2} here.", options["k"].at)
-    knots = _knots(options["knots"]) if "knots" in options else None
-    free = 0 if kind == "periodic" else len(variables)
-    df = _degrees(options["df"], free) if "df" in options else None
+
+
+def read_smooth(call: Node) -> Smooth:
+    """A call of `s()`."""
+    options = _smooth_options(call)
+    inputs = [node for node in call.children if node.kind != "keyword"]
+    kind = _read_basis(options.get("bs"), call, len(inputs))
+    variables = tuple(read_numeric(node, "The input of s()") for node in inputs)
+    if not 1 <= len(set(variables)) == len(variables) <= 3:
+        raise MistakeError("s() takes one, two or three different variables.", call.at)
+    _check_options_fit(kind, options, call)
+
+    theta = period = k = knots = df = None
+    if "theta" in options:
+        theta = read_number(options["theta"], "theta")
+        if theta < 0:
+            raise MistakeError("theta cannot be negative.", options["theta"].at)
+    if "period" in options:
+        period = read_number(options["period"], "period")
+        if period <= 0:
+            raise MistakeError("period must be positive.", options["period"].at)
+    if "k" in options:
+        k = _read_k(options["k"])
+        if kind == "thin_plate" and isinstance(k, int) and k <= len(variables) + 1:
+            raise MistakeError(f"k must be at least {len(variables) + 2} here.", options["k"].at)
+    if "knots" in options:
+        knots = _read_knots(options["knots"])
+    if "df" in options:
+        n_unpenalized = 0 if kind == "periodic" else len(variables)
+        df = _read_df(options["df"], n_unpenalized)
     return Smooth(variables, kind, theta, period, k, knots, df)

@@ -1,14 +1,14 @@
-"""What to write in place of a function that a formula does not know."""
+"""Hints for users of R and patsy: what to write in place of a function that we do not know."""
 
 from jaxsmooth._backend.names import quoted
 from jaxsmooth._frames.formula.steps import FUNCTIONS
 from jaxsmooth._frames.formula.syntax import MistakeError, Node
 
-_MOST_MARGINS = 4  # that a hint spells out
+_MOST_MARGINS = 4  # a hint spells out at most this many margins of a tensor product
 
 
 def spelled(node: Node, position: int, fallback: str) -> str:
-    """An argument of a call, to show in a message."""
+    """An argument of a call for a message, or `fallback` if it is absent or complicated."""
     if position >= len(node.children):
         return fallback
     argument = node.children[position]
@@ -18,8 +18,11 @@ def spelled(node: Node, position: int, fallback: str) -> str:
 
 
 def unknown_call(node: Node) -> MistakeError:
-    name, x, z = node.text, spelled(node, 0, "x"), spelled(node, 1, "z")
-    short = name.rpartition(".")[2].lower()
+    """The error for a call of an unknown function, with our way to write what was likely meant."""
+    name = node.text
+    x = spelled(node, 0, "x")
+    z = spelled(node, 1, "z")
+    bare_name = name.rpartition(".")[2].lower()  # log, of np.log or LOG
     if name in ("te", "ti", "t2"):
         further = filter(None, (spelled(node, i, "") for i in range(2, _MOST_MARGINS)))
         product = " * ".join(f"s({margin})" for margin in (x, z, *further))
@@ -36,8 +39,10 @@ def unknown_call(node: Node) -> MistakeError:
         hint = "Write a random effect as (1 | g) or (1 | gr(g, by=h))."
     elif name == "Q":
         hint = "Put an odd column name in `backticks`."
-    elif short in FUNCTIONS or short == "ln":
-        hint = f"Write {'log' if short == 'ln' else short}({x})."
+    elif bare_name == "ln":
+        hint = f"Write log({x})."
+    elif bare_name in FUNCTIONS:
+        hint = f"Write {bare_name}({x})."
     else:
         hint = (
             "A formula is not code; it knows s, C, I, offset, poly, scale, "

@@ -1,4 +1,8 @@
-"""Arithmetic as plain data: a list of steps on a stack, from a fixed set of operations."""
+"""Arithmetic as plain data: steps on a stack, from a fixed set of operations.
+
+`log(x + 1)` is the four steps: column x, number 1, +, log. In this form an expression can be saved
+with a fit and evaluated on new rows, without ever running code from a formula or a file.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,11 +20,15 @@ _OPERATIONS |= {name: getattr(np, name) for name in ("negative", *FUNCTIONS)}
 
 
 class StackStep(NamedTuple):
-    """Takes its operands from a stack, and leaves its result there.
+    """One step, which takes its operands from the stack and leaves its result there.
 
-    `op` is one of `FUNCTIONS` or `OPERATORS`, or "negative"; or "column", with its name as `text`;
-    or "number" or "polynomial", with `constants`. Until the data is seen, it may also be "scale" or
-    "poly": `text` then spells the call, and `constants` has its options.
+    `op` is one of these:
+
+    - "column", which pushes the column named `text`, or "number", which pushes `constants[0]`;
+    - one of `FUNCTIONS` or `OPERATORS`, or "negative";
+    - "polynomial", an orthogonal polynomial whose recurrence has the coefficients `constants`;
+    - "scale" or "poly", with the call's spelling as `text` and its options as `constants`. These
+      depend on the data, and `spec/learning.py` replaces them with the steps above.
     """
 
     op: str
@@ -29,7 +37,10 @@ class StackStep(NamedTuple):
 
     @property
     def operands(self) -> int:
-        return 0 if self.op in ("column", "number") else 2 if self.op in OPERATORS else 1
+        """How many entries it takes from the stack."""
+        if self.op in ("column", "number"):
+            return 0
+        return 2 if self.op in OPERATORS else 1
 
 
 Steps = tuple[StackStep, ...]
@@ -45,16 +56,25 @@ def columns_read(steps: Steps) -> tuple[str, ...]:
 
 
 def _polynomial(x: Any, constants: tuple[float, ...]) -> Any:
-    """From b0, a1, b1, a2, ...: p0 = 1 / b0, and `b_k p_k = (x - a_k) p_k-1 - b_k-1 p_k-2`."""
-    centers, norms = constants[1::2], constants[::2]
-    earlier, last = 0.0, 1 / norms[0]
-    for center, before, norm in zip(centers, norms[:-1], norms[1:], strict=True):
-        earlier, last = last, ((x - center) * last - before * earlier) / norm
-    return last
+    """The last of the polynomials that a three-term recurrence defines.
+
+    `constants` is b[0], a[1], b[1], a[2], b[2] and so on. With p[-1] = 0 and p[0] = 1 / b[0],
+
+        b[k] p[k] = (x - a[k]) p[k-1] - b[k-1] p[k-2].
+    """
+    centers = constants[1::2]
+    norms = constants[::2]
+    previous = 0.0
+    current = 1 / norms[0]
+    for center, previous_norm, norm in zip(centers, norms[:-1], norms[1:], strict=True):
+        following = ((x - center) * current - previous_norm * previous) / norm
+        previous = current
+        current = following
+    return current
 
 
 def evaluate(steps: Steps, column: Callable[[str], Any]) -> Any:
-    """The result of the steps, which may not be finite."""
+    """The result of the steps, which may not be finite. `column` gives a column by its name."""
     stack: list[Any] = []
     with np.errstate(all="ignore"):
         for step in steps:
@@ -65,5 +85,6 @@ def evaluate(steps: Steps, column: Callable[[str], Any]) -> Any:
             elif step.op == "polynomial":
                 stack.append(_polynomial(stack.pop(), step.constants))
             else:
-                stack[-step.operands :] = [_OPERATIONS[step.op](*stack[-step.operands :])]
+                top = slice(-step.operands, None)
+                stack[top] = [_OPERATIONS[step.op](*stack[top])]
     return stack[0]

@@ -1,4 +1,13 @@
-"""How terms become products of bases: which contrasts each factor gets, and what is centred."""
+"""Coding the terms of a formula: which contrasts each factor gets, and which numbers are centred.
+
+The span of a factor, or of a smooth, is the constant plus its contrasts. A term therefore splits,
+as in an analysis of variance, into one *component* for each subset of its factors and smooths:
+`a:b` spans 1, a, b and a:b, each by contrasts. A numeric variable is in every component of its
+term. A component is held here as the set of its atoms, and the constant is the empty set.
+
+Each term contributes the components that no earlier term has. So the model spans what R's rules of
+marginality give, without redundant columns.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import combinations
@@ -7,9 +16,16 @@ from typing import NamedTuple
 from jaxsmooth._frames.formula.algebra import Product
 from jaxsmooth._frames.formula.atoms import Atom, Smooth, Variable
 
+_Component = frozenset[Atom]
+_CONSTANT: _Component = frozenset()
+
 
 class Coding(NamedTuple):
-    """An atom within one product. `how` is "smooth", "raw", "centered" or a factor's coding."""
+    """How one atom enters one product of bases.
+
+    `how` is "smooth" for a smooth, and "raw" or "centered" for a number. For a factor it is
+    "treatment" or "orthonormal" for those contrasts, or "full" for an indicator of every level.
+    """
 
     atom: Atom
     how: str
@@ -20,61 +36,83 @@ def _subsets(atoms: Sequence[Atom]) -> Iterator[frozenset[Atom]]:
         yield from map(frozenset, combinations(atoms, size))
 
 
-def _centered(
-    summand: frozenset[Atom], numeric: Iterable[Atom], spanned: set[frozenset[Atom]]
+def _centerable(
+    component: _Component, numeric: Iterable[Atom], spanned: set[_Component]
 ) -> list[Atom]:
-    """The numeric atoms whose centring changes a summand only by summands that the model has."""
-    found: list[Atom] = []
+    """The numeric atoms of a component that can be centred without changing the model's span.
+
+    Centring x in `x:z` subtracts a multiple of z, so the model must have z. If z is centred as
+    well, it must also have the constant.
+    """
+    centered: list[Atom] = []
     for atom in numeric:
-        if all(summand - {atom} - others in spanned for others in _subsets(found)):
-            found.append(atom)
-    return found
+        if all(component - {atom} - others in spanned for others in _subsets(centered)):
+            centered.append(atom)
+    return centered
 
 
-def _absorb(
-    summands: list[frozenset[Atom]], factors: Sequence[Atom]
-) -> list[tuple[frozenset[Atom], frozenset[Atom]]]:
-    """Join summands `p` and `p x contrasts` into `p x indicators`. Gives (atoms, fully coded)."""
-    joined = [(summand, frozenset[Atom]()) for summand in summands]
+def _with_indicators(
+    components: list[_Component], factors: Sequence[Atom]
+) -> list[tuple[_Component, frozenset[Atom]]]:
+    """Merge each pair of components `p` and `p:contrasts(f)` into `p:indicators(f)`.
+
+    Each result is a component, and those of its factors that are coded by indicators.
+    """
+    merged = [(component, frozenset[Atom]()) for component in components]
     for factor in factors:
-        for summand, full in list(joined):
-            if factor in summand and (summand - {factor}, full) in joined:
-                joined[joined.index((summand, full))] = (summand, full | {factor})
-                joined.remove((summand - {factor}, full))
-    return joined
+        for component, full in list(merged):
+            without_factor = (component - {factor}, full)
+            if factor in component and without_factor in merged:
+                merged[merged.index((component, full))] = (component, full | {factor})
+                merged.remove(without_factor)
+    return merged
 
 
 def carries_constant(terms: Sequence[Product], is_factor: Callable[[Atom], bool]) -> bool:
     """Whether the levels of some factor can stand in for the intercept."""
-    unsmoothed = ([atom for atom in term if not isinstance(atom, Smooth)] for term in terms)
-    return any(own and all(map(is_factor, own)) for own in unsmoothed)
+    for term in terms:
+        variables = [atom for atom in term if not isinstance(atom, Smooth)]
+        if variables and all(map(is_factor, variables)):
+            return True
+    return False
 
 
 def code_terms(
     terms: Sequence[Product], is_factor: Callable[[Atom], bool], intercept: bool = True
 ) -> Iterator[tuple[Product, tuple[Coding, ...]]]:
-    """Each term's products, which span what R's rules of marginality give, without redundancy.
+    """Each product of bases that the model needs, with the term that it belongs to.
 
-    A factor or a smooth is the constant plus its contrasts, so a term has one summand for
-    each subset of those. A term contributes the summands that no earlier term has. Without an
-    intercept the constant goes to the first term of factors, and never to a smooth.
+    Without an intercept the constant goes to the first term of factors, and never to a smooth.
     """
-    spanned: set[frozenset[Atom]] = {frozenset()} if intercept else set()
-    coming = {frozenset[Atom]()} if carries_constant(terms, is_factor) else set()
+    spanned = {_CONSTANT} if intercept else set()
+    constant_will_come = carries_constant(terms, is_factor)
     for term in terms:
         factors = [atom for atom in term if is_factor(atom)]
-        numeric = [a for a in term if isinstance(a, Variable) and a not in factors]
-        summands = [
-            subset.union(numeric) for subset in _subsets([a for a in term if a not in numeric])
-        ]
-        new = [summand for summand in summands if summand not in spanned and (summand or factors)]
+        numeric = [atom for atom in term if isinstance(atom, Variable) and atom not in factors]
+        with_contrasts = [atom for atom in term if atom not in numeric]
+        components = [subset.union(numeric) for subset in _subsets(with_contrasts)]
+        new = [component for component in components if component not in spanned]
+        if not factors and _CONSTANT in new:
+            new.remove(_CONSTANT)
         spanned.update(new)
-        held = spanned if frozenset() in spanned else spanned | coming
-        for summand, full in _absorb(new, factors):
-            fewer = (summand - dropped for dropped in _subsets(list(full)))
-            centered = set(numeric).intersection(*(_centered(p, numeric, held) for p in fewer))
-            penalized = any(isinstance(atom, Smooth) for atom in summand)
-            how = dict.fromkeys(term, "smooth") | dict.fromkeys(numeric, "raw")
-            how |= dict.fromkeys(factors, "orthonormal" if penalized else "treatment")
-            how |= dict.fromkeys(full, "full") | dict.fromkeys(centered, "centered")
-            yield term, tuple(Coding(atom, how[atom]) for atom in term if atom in summand)
+
+        # Centring may count on the constant even if only a later term brings it.
+        available = spanned
+        if constant_will_come and _CONSTANT not in spanned:
+            available = spanned | {_CONSTANT}
+
+        for component, full in _with_indicators(new, factors):
+            # A number is centred only if that is harmless in each component merged into this one.
+            centered = set(numeric)
+            for dropped in _subsets(list(full)):
+                centered.intersection_update(_centerable(component - dropped, numeric, available))
+            # Orthonormal contrasts keep a smooth's penalty from depending on the levels' order.
+            is_penalized = any(isinstance(atom, Smooth) for atom in component)
+            contrasts = "orthonormal" if is_penalized else "treatment"
+
+            how = dict.fromkeys(term, "smooth")
+            how |= dict.fromkeys(numeric, "raw")
+            how |= dict.fromkeys(centered, "centered")
+            how |= dict.fromkeys(factors, contrasts)
+            how |= dict.fromkeys(full, "full")
+            yield term, tuple(Coding(atom, how[atom]) for atom in term if atom in component)

@@ -10,11 +10,11 @@ from jaxsmooth._frames.data.text import label_texts, text_array
 from jaxsmooth._frames.spec.spec import EffectSpec, RowReader, Spec, Values
 
 Levels = Mapping[str, np.ndarray]
-_GLANCE = 10_000
+_FIRST_ROWS = 10_000
 
 
 def flat_keys(columns: Sequence[str], levels: Levels, values: Values) -> np.ndarray:
-    """Each row's flat index into the table of the columns' levels."""
+    """Each row's flat index into the table of all combinations of the columns' levels."""
     if math.prod(len(levels[name]) for name in columns) >= 2**62:
         raise ValueError(
             f"{':'.join(columns)} has too many possible combinations. Make one column of labels."
@@ -26,16 +26,20 @@ def flat_keys(columns: Sequence[str], levels: Levels, values: Values) -> np.ndar
 
 
 def group_codes(effect: EffectSpec, levels: Levels, values: Values) -> np.ndarray:
-    """Each row's group. Each new group has a negative code of its own."""
+    """The code of each row's group. Each new group has a different negative code."""
     if effect.keys is None:
         return values.codes[effect.columns[0]]
     present, codes = factorize(flat_keys(effect.columns, levels, values))
     codes = positions(present, effect.keys).take(codes)
-    own = [values.codes[name] for name in effect.columns]
-    new = np.logical_or.reduce([column < 0 for column in (codes, *own)])
-    if new.any():
-        labels = np.stack([column[new] for column in own], axis=1)
-        codes[new] = -1 - np.unique(labels, axis=0, return_inverse=True)[1].ravel()
+
+    # A group is new if its combination is, or any of its labels. The flat key of a new label means
+    # nothing, so new groups are numbered from the codes of their columns.
+    column_codes = [values.codes[name] for name in effect.columns]
+    is_new = np.logical_or.reduce([column < 0 for column in (codes, *column_codes)])
+    if is_new.any():
+        combinations = np.stack([column[is_new] for column in column_codes], axis=1)
+        _, new_codes = np.unique(combinations, axis=0, return_inverse=True)
+        codes[is_new] = -1 - new_codes.ravel()
     return codes
 
 
@@ -54,27 +58,34 @@ def group_labels(effect: EffectSpec, levels: Levels) -> np.ndarray:
 def value_of_group(
     pairs: Iterable[tuple[np.ndarray, np.ndarray]], n_groups: int
 ) -> tuple[np.ndarray, int | None]:
-    """From batches of (group, value): each group's value, and the first group that has two."""
-    found, seen = np.zeros(n_groups, int), np.zeros(n_groups, bool)
-    for batch in pairs:
-        # The first few rows settle most refusals.
-        for groups, values in ((own[:_GLANCE] for own in batch), batch):
-            found = found.astype(values.dtype, copy=False)
-            new = ~seen[groups]
-            found[groups[new]] = values[new]
+    """The value that each group has in all its rows, from batches of `(group codes, values)`.
+
+    The second result is None, or else a group that has two values. The search stops there.
+    """
+    group_values = np.zeros(n_groups, int)
+    seen = np.zeros(n_groups, bool)
+    for batch_groups, batch_values in pairs:
+        # If some group has two values, the first rows nearly always show it.
+        for rows in (slice(_FIRST_ROWS), slice(None)):
+            groups = batch_groups[rows]
+            values = batch_values[rows]
+            group_values = group_values.astype(values.dtype, copy=False)
+            is_new = ~seen[groups]
+            group_values[groups[is_new]] = values[is_new]
             seen[groups] = True
-            clash = found[groups] != values
-            if clash.any():
-                return found, int(groups[clash.argmax()])
-    return found, None
+            differs = group_values[groups] != values
+            if differs.any():
+                return group_values, int(groups[differs.argmax()])
+    return group_values, None
 
 
 def parents(spec: Spec, read_rows: RowReader, fine: int, coarse: int) -> np.ndarray | None:
-    """For two effects, the coarse group of each fine one; None unless they are nested."""
-    inner, outer = spec.effects[fine], spec.effects[coarse]
+    """For each group of the effect `fine`, its group of `coarse`; None if they are not nested."""
+    inner = spec.effects[fine]
+    outer = spec.effects[coarse]
     pairs = (
         (group_codes(inner, spec.levels, values), group_codes(outer, spec.levels, values))
         for values in read_rows()
     )
-    found, mixed = value_of_group(pairs, inner.n_groups)
-    return found if mixed is None else None
+    outer_groups, mixed_group = value_of_group(pairs, inner.n_groups)
+    return outer_groups if mixed_group is None else None

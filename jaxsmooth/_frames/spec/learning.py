@@ -1,4 +1,9 @@
-"""What expressions learn from the rows in use: the constants of scale() and poly(), and ranges."""
+"""What expressions learn from the rows: the constants of `scale()` and `poly()`, and ranges.
+
+As in R, `scale(x)` needs the mean and sd of x, and `poly(x, d)` the polynomials that are orthogonal
+over its values. These are found once and written into the expression's steps as constants, so that
+new rows are transformed as the fitted ones were.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -8,97 +13,127 @@ import numpy as np
 from jaxsmooth._backend.names import quoted
 from jaxsmooth._frames.formula.atoms import Variable
 from jaxsmooth._frames.formula.steps import PI, StackStep, Steps, with_number
-from jaxsmooth._frames.spec.expressions import RowFinder, finite_values
-from jaxsmooth._frames.spec.measures import merge_numbers, origin_gap
+from jaxsmooth._frames.spec.expressions import finite_values
+from jaxsmooth._frames.spec.measures import RowFinder, merge_numbers, origin_gap
 from jaxsmooth._frames.spec.spec import Number, Values
 
 _Reader = Callable[[], Iterable[tuple[Values, RowFinder]]]
-_LEARNERS = ("scale", "poly")
+_DATA_DEPENDENT = ("scale", "poly")
 
 
 class _Quadrature:
-    """A few weighted points that have the same moments as all the values added so far.
+    """A few weighted points that stand in for all the values added so far.
 
-    Gauss's rule on `degree + 1` points keeps all that the orthogonal polynomials up to that degree
-    depend on, so one pass serves. `centers`, counted from `origin`, and `norms` are the
-    coefficients of their recurrence.
+    Gauss's rule on `degree + 1` points has the same power sums as the values, as far as the
+    orthogonal polynomials up to that degree depend on them. So one pass over batches is enough.
+    `centers` and `norms` are the coefficients of the polynomials' three-term recurrence. The points
+    and the centres count from `origin`, the first value, so that a large mean costs no digits.
     """
 
     def __init__(self, degree: int) -> None:
-        self.degree, self.n, self.origin = degree, 0, 0.0
-        self.points, self.weights, self.centers, self.norms = np.zeros((4, 0))
+        self.degree = degree
+        self.n = 0
+        self.origin = 0.0
+        self.points = np.zeros(0)
+        self.weights = np.zeros(0)
+        self.centers = np.zeros(0)
+        self.norms = np.zeros(0)
 
     def add(self, x: np.ndarray) -> None:
-        self.origin = self.origin if self.n else float(x[0])
+        if not self.n:
+            self.origin = float(x[0])
         self.n += len(x)
-        points, codes = np.unique(np.append(self.points, x - self.origin), return_inverse=True)
+        self.points, codes = np.unique(np.append(self.points, x - self.origin), return_inverse=True)
         weights = np.bincount(codes, np.append(self.weights, np.ones(len(x))))
-        self.points, self.weights = points, np.asarray(weights, float)
+        self.weights = np.asarray(weights, float)
         self.centers, self.norms = self._recurrence()
-        if len(points) > self.degree + 1:
-            self.points, vectors = np.linalg.eigh(np.diag(self.centers) + np.diag(self.norms, -1))
+        if len(self.points) > self.degree + 1:
+            # Golub and Welsch: the rule's points are the eigenvalues of the Jacobi matrix.
+            jacobi = np.diag(self.centers) + np.diag(self.norms, -1)
+            self.points, vectors = np.linalg.eigh(jacobi)
             self.weights = self.n * vectors[0] ** 2
 
     def _recurrence(self) -> tuple[np.ndarray, np.ndarray]:
-        """The diagonals of the Jacobi matrix, by Lanczos's steps."""
-        size = abs(self.points).max() or 1.0
-        x, basis = self.points / size, [np.sqrt(self.weights / self.n)]
-        centers, norms = [x @ basis[0] ** 2], []
+        """The diagonal and the subdiagonal of the Jacobi matrix, by the Lanczos method."""
+        scale = abs(self.points).max() or 1.0
+        x = self.points / scale
+        basis = [np.sqrt(self.weights / self.n)]
+        centers = [x @ basis[0] ** 2]
+        norms = []
         for _ in range(min(self.degree, len(x) - 1)):
             new = x * basis[-1]
-            for earlier in basis * 2:  # a second sweep restores what rounding lost
+            for earlier in basis * 2:  # a second sweep restores the orthogonality lost to rounding
                 new -= (new @ earlier) * earlier
             norms.append(np.linalg.norm(new))
             basis.append(new / (norms[-1] or 1.0))
             centers.append(x @ basis[-1] ** 2)
-        return size * np.array(centers), size * np.array(norms)
+        return scale * np.array(centers), scale * np.array(norms)
 
 
-def _scaling(step: StackStep, seen: _Quadrature) -> Steps:
-    """As in R, the divisor is the root of a sum of squares over n - 1."""
-    (centered, scaled), norms = step.constants, seen.norms
-    mean = seen.origin + seen.centers[0]
-    size = math.hypot(*norms, 0.0 if centered else mean) * math.sqrt(seen.n / max(seen.n - 1, 1))
-    if scaled and not size:
+def _scale_steps(step: StackStep, quadrature: _Quadrature) -> Steps:
+    """The steps of `scale()`. As in R, it divides by `sqrt(sum((x - center)^2) / (n - 1))`."""
+    centered, scaled = step.constants
+    n = quadrature.n
+    mean = quadrature.origin + quadrature.centers[0]
+    center = mean if centered else 0.0
+    divisor = 1.0
+    if scaled:
+        # The one norm, absent if x is constant, is the root mean square of x about its mean.
+        root_mean_square = math.hypot(*quadrature.norms, mean - center)
+        divisor = root_mean_square * math.sqrt(n / max(n - 1, 1))
+    if not divisor:
         raise ValueError(f"{step.text[:200]} needs its values to vary, but they are constant.")
-    shift = with_number("-", mean if centered else 0.0)
-    return shift + with_number("/", size if scaled else 1.0)
+    return with_number("-", center) + with_number("/", divisor)
 
 
-def _orthogonal(step: StackStep, seen: _Quadrature) -> Steps:
-    """As in R, each column has length one and a positive leading coefficient."""
-    power, centers, norms = int(step.constants[1]), seen.centers, seen.norms
-    if len(norms) < seen.degree or norms.min() <= 1e-12 * norms.max():
+def _poly_steps(step: StackStep, quadrature: _Quadrature) -> Steps:
+    """The steps of one column of `poly()`.
+
+    As in R, the column has length one and a positive leading coefficient.
+    """
+    norms = quadrature.norms
+    if len(norms) < quadrature.degree or norms.min() <= 1e-12 * norms.max():
         raise ValueError(
-            f"{step.text[:200]} needs at least {seen.degree + 1} distinct values, but the rows in "
-            "use have fewer. Lower its degree."
+            f"{step.text[:200]} needs at least {quadrature.degree + 1} distinct values, but the "
+            "rows in use have fewer. Lower its degree."
         )
-    pairs = np.stack([centers[:power], norms[:power]], axis=1).ravel().tolist()
-    return *with_number("-", seen.origin), StackStep("polynomial", "", (math.sqrt(seen.n), *pairs))
+    power = int(step.constants[1])
+    recurrence = np.stack([quadrature.centers[:power], norms[:power]], axis=1).ravel().tolist()
+    polynomial = StackStep("polynomial", constants=(math.sqrt(quadrature.n), *recurrence))
+    return (*with_number("-", quadrature.origin), polynomial)
 
 
 def _resolved(variable: Variable, plain: Mapping[str, Number]) -> Steps:
-    """The steps with pi known, and with a difference of dates freed of their origins."""
+    """An expression's steps, adapted to the columns that the data has.
+
+    pi becomes the constant unless it is a column. Each column of dates counts from its own origin,
+    so a difference of two gets the gap between their origins added. Other arithmetic on dates is
+    refused, except for `scale()` and `poly()`.
+    """
     steps: list[StackStep] = []
     dates: list[Number | None] = []  # for each entry of the stack, its column if it holds dates
     for step in variable.steps[0]:
         if step == StackStep("column", PI) and PI not in plain:
             step = StackStep("number", constants=(math.pi,))
         steps.append(step)
-        taken = [dates.pop() for _ in range(step.operands)]
-        given = [own for own in reversed(taken) if own is not None]
-        if len(given) == 2 and step.op == "-":
-            steps += with_number("+", origin_gap(*given))
-        elif given and step.op not in _LEARNERS:
-            raise _dated(variable, given[0])
-        number = plain[quoted(step.text)] if step.op == "column" else None
-        dates.append(number if number and number.kind == "time" else None)
+
+        operands = [dates.pop() for _ in range(step.operands)]
+        date_operands = [number for number in reversed(operands) if number is not None]
+        if len(date_operands) == 2 and step.op == "-":
+            steps += with_number("+", origin_gap(*date_operands))
+        elif date_operands and step.op not in _DATA_DEPENDENT:
+            raise _dates_error(variable, date_operands[0])
+
+        if step.op == "column" and plain[quoted(step.text)].kind == "time":
+            dates.append(plain[quoted(step.text)])
+        else:
+            dates.append(None)
     if dates[0] is not None:
-        raise _dated(variable, dates[0])
+        raise _dates_error(variable, dates[0])
     return tuple(steps)
 
 
-def _dated(variable: Variable, number: Number) -> ValueError:
+def _dates_error(variable: Variable, number: Number) -> ValueError:
     return ValueError(
         f"{variable.name[:200]} has no meaning: {number.column!r} holds dates. Arithmetic can take "
         "one column of dates from another, which gives days, and scale() and poly() take dates. "
@@ -106,48 +141,84 @@ def _dated(variable: Variable, number: Number) -> ValueError:
     )
 
 
-def _ready(steps: Steps) -> Iterator[tuple[StackStep, Steps]]:
-    """Each step that can learn now, as nothing within it has yet to; and those of its operand."""
-    starts: list[int] = []
-    latest = -1
+def _innermost_calls(steps: Steps) -> Iterator[tuple[StackStep, Steps]]:
+    """Each `scale` or `poly` that has no other inside it, with the steps of its operand."""
+    starts: list[int] = []  # for each entry of the stack, the first step that went into it
+    last_call = -1
     for i, step in enumerate(steps):
-        starts.append(min([i, *(starts.pop() for _ in range(step.operands))]))
-        if step.op in _LEARNERS:
-            if latest < starts[-1]:
-                yield step, steps[starts[-1] : i]
-            latest = i
+        operand_starts = [starts.pop() for _ in range(step.operands)]
+        start = min(operand_starts, default=i)
+        starts.append(start)
+        if step.op in _DATA_DEPENDENT:
+            if last_call < start:
+                yield step, steps[start:i]
+            last_call = i
 
 
-def _taught(steps: Steps, seen: Mapping[str, _Quadrature]) -> Steps:
-    found: list[StackStep] = []
+def _with_constants(steps: Steps, quadratures: Mapping[str, _Quadrature]) -> Steps:
+    """The steps, with plain arithmetic in place of each call whose operand has been summarised."""
+    replaced: list[StackStep] = []
     for step in steps:
-        known = step.op in _LEARNERS and step.text in seen
-        teach = _scaling if step.op == "scale" else _orthogonal
-        found += teach(step, seen[step.text]) if known else [step]
-    return tuple(found)
+        if step.op not in _DATA_DEPENDENT or step.text not in quadratures:
+            replaced.append(step)
+        elif step.op == "scale":
+            replaced += _scale_steps(step, quadratures[step.text])
+        else:
+            replaced += _poly_steps(step, quadratures[step.text])
+    return tuple(replaced)
+
+
+def _learn_constants(expressions: dict[str, Steps], read: _Reader) -> dict[str, Steps]:
+    """Replace every `scale` and `poly`, with one pass over the rows for each depth of nesting."""
+    while True:
+        quadratures = {}
+        operands = {}
+        for steps in expressions.values():
+            for call, operand in _innermost_calls(steps):
+                degree = int(call.constants[0]) if call.op == "poly" else 1
+                quadratures[call.text] = _Quadrature(degree)
+                operands[call.text] = operand
+        if not operands:
+            return expressions
+        for values, row_of in read():
+            for name, operand in operands.items():
+                x = finite_values(f"The input of {name}", operand, values, row_of)
+                quadratures[name].add(x)
+        expressions = {
+            name: _with_constants(steps, quadratures) for name, steps in expressions.items()
+        }
 
 
 def learn(
     variables: Sequence[Variable], plain: Mapping[str, Number], read: _Reader
 ) -> dict[str, Number]:
-    """The description of each expression. It takes a pass, and one for each depth of learning."""
-    found = {variable.name: _resolved(variable, plain) for variable in variables}
-    while ready := {own[0].text: own for steps in found.values() for own in _ready(steps)}:
-        seen = {
-            name: _Quadrature(int(step.constants[0]) if step.op == "poly" else 1)
-            for name, (step, _) in ready.items()
-        }
-        for values, row_of in read():
-            for name, (_, operand) in ready.items():
-                seen[name].add(finite_values(f"The input of {name}", operand, values, row_of))
-        found = {name: _taught(steps, seen) for name, steps in found.items()}
+    """The `Number` of each expression: its final steps, its range and its mean.
+
+    `plain` describes the columns that they read, and each call of `read` makes a pass over them.
+    """
+    if not variables:
+        return {}
+    expressions = {variable.name: _resolved(variable, plain) for variable in variables}
+    expressions = _learn_constants(expressions, read)
+
     numbers: dict[str, Number] = {}
     n = 0
-    for values, row_of in read() if found else ():
-        for name, steps in found.items():
+    for values, row_of in read():
+        for name, steps in expressions.items():
             x = finite_values(name, steps, values, row_of)
-            spread = float(x.min()), float(x.max()), float(x.mean())
-            own = Number(name, None, "number", 0, None, *spread, steps)
-            numbers[name] = merge_numbers(numbers[name], n, own, values.n) if n else own
+            number = Number(
+                column=name,
+                call=None,
+                kind="number",
+                origin=0,
+                zone=None,
+                lower=float(x.min()),
+                upper=float(x.max()),
+                mean=float(x.mean()),
+                steps=steps,
+            )
+            if n:
+                number = merge_numbers(numbers[name], n, number, values.n)
+            numbers[name] = number
         n += values.n
     return numbers

@@ -1,4 +1,4 @@
-"""Columns as float64: numbers, calls on them, and times in days."""
+"""Reading a column as float64: plain numbers, transforms such as `log(x)`, and times in days."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,13 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsmooth._backend.names import quoted
-from jaxsmooth._frames.data.culprits import text_held
 from jaxsmooth._frames.data.plain import Column
+from jaxsmooth._frames.data.spellings import text_held
 from jaxsmooth._frames.data.zones import MOST_ZONES
 from jaxsmooth._frames.formula.atoms import Variable
 from jaxsmooth._frames.spec.spec import Number
 
+RowFinder = Callable[[int], int]  # from a position among some rows to that in the user's data
+
 DAY = 86_400 * 10**9  # nanoseconds
+_NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 LARGEST = 1e100  # from here on, a number is too large to square and sum
 KIND_NAMES = {
     "number": "numbers",
@@ -25,7 +28,7 @@ KIND_NAMES = {
 
 
 class Remedies(NamedTuple):
-    """What helps if a column holds text, or a zero under a log. `{0}` stands for its name."""
+    """The advice for a column that holds text, or a zero under a log. `{0}` stands for its name."""
 
     text: str = "Convert it to numbers or dates."
     zero: str = ""
@@ -47,6 +50,7 @@ RESPONSE_REMEDIES = Remedies(
 
 
 def _without_labels(column: Column, name: str, remedies: Remedies) -> np.ndarray:
+    """The value in each row of a column that must not be text."""
     if column.labels is None:
         return column.values
     if column.kind != "text":
@@ -58,27 +62,28 @@ def _without_labels(column: Column, name: str, remedies: Remedies) -> np.ndarray
 
 
 def _days(values: np.ndarray) -> tuple[np.ndarray, int]:
-    """Days since the earliest time, or in each duration; and that time, in nanoseconds."""
-    unit, count = np.datetime_data(values.dtype)
-    if unit not in ("s", "ms", "us", "ns") or count != 1:
+    """Durations in days, or times in days since the earliest; and that origin, in nanoseconds."""
+    unit, multiple = np.datetime_data(values.dtype)
+    if unit not in _NANOSECONDS or multiple != 1:
         unit = "ns" if unit in ("ns", "ps", "fs", "as", "us", "ms") else "s"
         values = values.astype(f"{values.dtype.kind}8[{unit}]")
-    tick = int(np.timedelta64(1, unit) / np.timedelta64(1, "ns"))  # type: ignore[call-overload]
+    nanoseconds_per_tick = _NANOSECONDS[unit]
+    ticks_per_day = DAY // nanoseconds_per_tick
     ticks = values.astype(np.int64)
     if values.dtype.kind == "m":
-        return ticks / (DAY // tick), 0
+        return ticks / ticks_per_day, 0
     first = ticks.min()
     # Unsigned, because the gap between two int64 can exceed the largest one.
-    return (ticks - first).view(np.uint64) / (DAY // tick), int(first) * tick
+    return (ticks - first).view(np.uint64) / ticks_per_day, int(first) * nanoseconds_per_tick
 
 
 def measure(
     column: Column,
     variable: Variable,
-    row_of: Callable[[int], int] | None,
+    row_of: RowFinder | None,
     remedies: Remedies | None = None,
 ) -> tuple[np.ndarray, Number]:
-    """A fresh array of a variable's values, and its description. The column is complete.
+    """A variable's values in a new array, and their description. No row of the column is missing.
 
     A value that is not finite is an error at the row `row_of(i)`, or without `row_of` a NaN.
     """
@@ -87,27 +92,36 @@ def measure(
     kind = {"M": "time", "m": "duration"}.get(raw.dtype.kind, "number")
     if kind == "time" and variable.call:
         raise ValueError(f"{variable.name} has no meaning: {variable.column!r} holds dates.")
-    given, origin = (raw, 0) if kind == "number" else _days(raw)
+    origin = 0
+    if kind != "number":
+        raw, origin = _days(raw)
+
     with np.errstate(all="ignore"):
-        values = np.array(given, float)
+        values = np.array(raw, float)
         if variable.call:
             getattr(np, variable.call)(values, out=values)
-        lower, upper, mean = float(values.min()), float(values.max()), float(values.mean())
-    if not max(abs(lower), abs(upper)) < LARGEST:
+        lower = float(values.min())
+        upper = float(values.max())
+        mean = float(values.mean())
+    if not max(abs(lower), abs(upper)) < LARGEST:  # which holds for NaN too
         bad = ~(abs(values) < LARGEST)
         if row_of is not None:
             first = int(bad.argmax())
-            row, count = row_of(first), int(bad.sum())
-            raise ValueError(_not_finite(variable, given[first], row, count, remedies))
+            count = int(bad.sum())
+            raise ValueError(_not_finite(variable, raw[first], row_of(first), count, remedies))
         values[bad] = np.nan
-    return values, Number(
-        variable.column, variable.call, kind, origin, column.zone, lower, upper, mean
-    )
+    number = Number(variable.column, variable.call, kind, origin, column.zone, lower, upper, mean)
+    return values, number
+
+
+def rows_affected(count: int) -> str:
+    """The sentence that follows an error about one row, if others have the same fault."""
+    return f" {count:,} rows are affected." if count > 1 else ""
 
 
 def _not_finite(variable: Variable, value: float, row: int, count: int, remedies: Remedies) -> str:
     place = f"Column {variable.column!r} is {value:g} in row {row:,} (counting from 0)"
-    others = f" {count:,} rows are affected." if count > 1 else ""
+    others = rows_affected(count)
     if not np.isfinite(value):
         return f"{place}.{others} Mend such values, or set them to NaN to drop their rows."
     if not variable.call:
@@ -116,30 +130,33 @@ def _not_finite(variable: Variable, value: float, row: int, count: int, remedies
     return f"{place}, so {variable.name} is not finite.{others}{hint}"
 
 
-def origin_gap(own: Number, known: Number) -> float:
-    """What to add to values measured as `own` to put them on the scale of `known`."""
-    if own.kind != known.kind:
+def origin_gap(new: Number, known: Number) -> float:
+    """What to add to values that are measured as `new`, to put them on the scale of `known`."""
+    if new.kind != known.kind:
         raise ValueError(
-            f"Column {own.column!r} holds {KIND_NAMES[own.kind]} here, but "
+            f"Column {new.column!r} holds {KIND_NAMES[new.kind]} here, but "
             f"{KIND_NAMES[known.kind]} in the data that the model was built on."
         )
-    if (own.zone is None) != (known.zone is None):
+    if (new.zone is None) != (known.zone is None):
         raise ValueError(
-            f"Column {own.column!r} has times both with and without a zone "
-            f"({own.zone or known.zone}). Give all of them a zone, or none."
+            f"Column {new.column!r} has times both with and without a zone "
+            f"({new.zone or known.zone}). Give all of them a zone, or none."
         )
-    return (own.origin - known.origin) / DAY
+    return (new.origin - known.origin) / DAY
 
 
 def merge_numbers(a: Number, n_a: int, b: Number, n_b: int) -> Number:
-    """The description of two batches together."""
+    """The description of two batches together, of `n_a` and `n_b` rows, from the earlier origin."""
     gap = origin_gap(b, a)
     if gap < 0:
         return merge_numbers(b, n_b, a, n_a)
-    zones = dict.fromkeys(f"{a.zone},{b.zone}".split(","))
+    zone = a.zone
+    if zone:
+        distinct_zones = list(dict.fromkeys(f"{zone},{b.zone}".split(",")))
+        zone = ",".join(distinct_zones[:MOST_ZONES])
     return replace(
         a,
-        zone=a.zone and ",".join(list(zones)[:MOST_ZONES]),
+        zone=zone,
         lower=min(a.lower, b.lower + gap),
         upper=max(a.upper, b.upper + gap),
         mean=a.mean + (b.mean + gap - a.mean) * n_b / (n_a + n_b),

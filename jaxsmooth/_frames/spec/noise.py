@@ -21,9 +21,10 @@ def level_place(source: InMemory | Batched, column: str, code: int) -> str:
     return f"The level {label} of column {column!r}, first in row {row:,} (counting from 0),"
 
 
-def _by_level(
+def _factor_variance(
     atom: Variable, source: InMemory | Batched, tuned: bool
 ) -> tuple[MarginSpec, np.ndarray]:
+    """The margin of `variance(factor)`, and the share of the rows in each level but the first."""
     levels = source.catalog.levels[atom.column]
     if len(levels) < 2:
         raise ValueError(
@@ -31,7 +32,8 @@ def _by_level(
             f"{listed(levels)}. Remove it."
         )
     counts = sum(
-        np.bincount(v.codes[atom.column], minlength=len(levels)) for v in source.read_rows()
+        np.bincount(values.codes[atom.column], minlength=len(levels))
+        for values in source.read_rows()
     )
     if tuned and np.min(counts) < 2:
         raise ValueError(
@@ -44,7 +46,8 @@ def _by_level(
     return margin, np.asarray(counts)[1:] / source.catalog.n
 
 
-def _along_number(atom: Variable, source: InMemory | Batched) -> tuple[MarginSpec, np.ndarray]:
+def _numeric_variance(atom: Variable, source: InMemory | Batched) -> tuple[MarginSpec, np.ndarray]:
+    """The margin of `variance(number)`, and that number's mean."""
     number = source.catalog.numbers[atom.name]
     if isinstance(source, Batched):
         by_level = Variable(atom.columns[0], "C").name
@@ -59,47 +62,71 @@ def _along_number(atom: Variable, source: InMemory | Batched) -> tuple[MarginSpe
 
 
 def build_noise(terms: NoiseTerms, source: InMemory | Batched, tuned: bool) -> NoiseSpec:
-    found = [
-        _by_level(atom, source, tuned)
-        if source.catalog.is_factor(atom)
-        else _along_number(atom, source)
-        for atom in terms.variance_terms
-    ]
-    time, series = (terms.serial.time.name, terms.serial.columns) if terms.serial else (None, ())
-    variance_terms = tuple(margin for margin, _ in found)
-    centers = tuple(center for _, center in found)
-    return NoiseSpec(terms.text, time, series, variance_terms, centers)
+    """The noise model for these rows. Its parameters are to be `tuned`, or else were given."""
+    margins = []
+    centers = []
+    for atom in terms.variance_terms:
+        if source.catalog.is_factor(atom):
+            margin, center = _factor_variance(atom, source, tuned)
+        else:
+            margin, center = _numeric_variance(atom, source)
+        margins.append(margin)
+        centers.append(center)
+    time = terms.serial.time.name if terms.serial else None
+    series = terms.serial.columns if terms.serial else ()
+    return NoiseSpec(terms.text, time, series, tuple(margins), tuple(centers))
 
 
 def _refuse_ties(spec: Spec, linked: Linked, values: Values, positions: np.ndarray | None) -> None:
-    noise, later = spec.noise, int(linked.tied.argmax())
+    """Raise the error for the first two rows of one series that have the same time."""
+    noise = spec.noise
     assert noise is not None and noise.time is not None
-    pair = np.sort([linked.series.previous[later], later])
-    first, second = (pair if positions is None else positions[pair]).tolist()
-    labels = [f"{c} {label_text(spec.levels[c][values.codes[c][later]])!r}" for c in noise.series]
+    row = int(linked.tied.argmax())
+    pair = np.sort([linked.series.previous[row], row])
+    if positions is not None:
+        pair = positions[pair]
+    first, second = pair.tolist()
+
+    labels = []
+    for column in noise.series:
+        label = spec.levels[column][values.codes[column][row]]
+        labels.append(f"{column} {label_text(label)!r}")
+    in_series = f", both of {' and '.join(labels)}" if labels else ""
     count = int(linked.tied.sum())
+    others = f" {count:,} rows repeat a time." if count > 1 else ""
     raise ValueError(
         f"Column {spec.numbers[noise.time].column!r} has the same time in rows {first:,} and "
-        f"{second:,} (counting from 0){', both of ' * bool(labels)}{' and '.join(labels)}, so ar1 "
-        f"would give them the same noise.{f' {count:,} rows repeat a time.' * (count > 1)} Average "
-        "such rows, or name the columns that tell the series apart, as in ar1(t | a:b)."
+        f"{second:,} (counting from 0){in_series}, so ar1 would give them the same noise.{others} "
+        "Average such rows, or name the columns that tell the series apart, as in ar1(t | a:b)."
     )
 
 
 def variance_inputs(noise: NoiseSpec, values: Values) -> tuple[np.ndarray, ...]:
+    """The codes or numbers that each variance term reads."""
     return tuple(margin_input(margin, values) for margin in noise.variance_terms)
 
 
 def noise_model(
     spec: Spec, values: Values | None, positions: np.ndarray | None = None
 ) -> tuple[Noise, NoiseRows | None]:
-    """The model at white noise, and what it needs of all the rows in use, if they are in memory."""
-    noise, series, spacing, variance_terms = spec.noise, None, None, []
+    """The engine's noise model, with its parameters set to white noise, and its view of the rows.
+
+    `values` holds all rows in use, or is None if they are not in memory. `positions` are those of
+    the rows in the user's data, for errors.
+    """
+    noise = spec.noise
     assert noise is not None
+    variance_terms = []
     for margin, center in zip(noise.variance_terms, noise.centers, strict=True):
-        number = spec.numbers[margin.variables[0]] if margin.kind == "linear" else None
-        span = 1.0 if number is None else number.upper - number.lower
-        variance_terms.append(VarianceTerm(center, np.array(span), number is None))
+        is_factor = margin.kind != "linear"
+        span = 1.0
+        if not is_factor:
+            number = spec.numbers[margin.variables[0]]
+            span = number.upper - number.lower
+        variance_terms.append(VarianceTerm(center, np.array(span), is_factor))
+
+    series = None
+    spacing = None
     if noise.time is not None:
         assert values is not None
         codes = flat_keys(noise.series, spec.levels, values) if noise.series else None

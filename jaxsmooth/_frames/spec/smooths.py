@@ -1,4 +1,9 @@
-"""The knots of a smooth term, from the rows in use."""
+"""Choosing the knots of a smooth from the rows in use.
+
+Unless the formula gives them, the knots are k of the distinct values of x, at evenly spaced ranks.
+A periodic spline ranks the phases of x. A thin-plate spline ranks its points along a curve that
+fills their space.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,20 +19,28 @@ from jaxsmooth._frames.spec.spec import MarginSpec, Number, Values
 from jaxsmooth._model.bases.knots import affordable, curve_keys, curve_points
 from jaxsmooth._model.bases.periodic import phase
 
+_MOST_DECAY = 30  # the largest theta times the range of x, in an exponential spline
+
 
 class KnotFinder:
-    """Sees every row through `add`, then gives the margin. `default` stands in for a missing k."""
+    """Sees every row through `add`, and then gives the smooth's `margin`.
+
+    `default_k` is the number of knots if the formula sets neither `k` nor `knots`.
+    """
 
     def __init__(
-        self, smooth: Smooth, name: str, numbers: Mapping[str, Number], default: int
+        self, smooth: Smooth, name: str, numbers: Mapping[str, Number], default_k: int
     ) -> None:
-        self.smooth, self.name, self.default = smooth, name, default
+        self.smooth = smooth
+        self.name = name
+        self.default_k = default_k
         self.variables = tuple(variable.name for variable in smooth.variables)
         self.lower = np.array([numbers[name].lower for name in self.variables])
         self.upper = np.array([numbers[name].upper for name in self.variables])
         self.origin = float(self.lower[0]) if smooth.knots is None else smooth.knots[0]
-        self.straight = False  # whether x has only two values
-        self.distinct = Distinct(0.0 if smooth.kind == "thin_plate" else TIE)
+        self.only_two_values = False
+        tie = 0.0 if smooth.kind == "thin_plate" else TIE
+        self.distinct = Distinct(tie)
         for variable, lower, upper in zip(self.variables, self.lower, self.upper, strict=True):
             if lower == upper:
                 raise ValueError(
@@ -67,23 +80,25 @@ class KnotFinder:
                 )
             return distinct_values(given)
         count = self.distinct.count()
-        k = count if smooth.k == "all" else min(int(smooth.k or self.default), count)
-        self.straight = count == 2
+        k = count if smooth.k == "all" else min(int(smooth.k or self.default_k), count)
+        self.only_two_values = count == 2
         check_columns({self.name: affordable(k, self.name)})
         return self.distinct.evenly_ranked(count, k)
 
     def margin(self) -> MarginSpec:
-        df, knots = self.smooth.df, self._knots()
-        margin = self._on(knots)
+        knots = self._knots()
+        margin = self._margin_on(knots)
+        df = self.smooth.df
         if df is not None and df >= len(knots) - 1:
-            chosen = self.smooth.knots is not None or self.smooth.k == len(knots)
+            user_chose_knots = self.smooth.knots is not None or self.smooth.k == len(knots)
+            limit = "knots" if user_chose_knots else "distinct values"
             raise ValueError(
-                f"df={df:g} is too many for {self.name}: with {len(knots):,} "
-                f"{'knots' if chosen else 'distinct values'}, it must be below {len(knots) - 1:,}."
+                f"df={df:g} is too many for {self.name}: with {len(knots):,} {limit}, it must be "
+                f"below {len(knots) - 1:,}."
             )
         return replace(margin, df=df)
 
-    def _on(self, knots: np.ndarray) -> MarginSpec:
+    def _margin_on(self, knots: np.ndarray) -> MarginSpec:
         smooth = self.smooth
         if smooth.kind == "thin_plate":
             if len(knots) < len(self.variables) + 2:
@@ -100,12 +115,18 @@ class KnotFinder:
                     f"{smooth.period:g}. Give the period in the units of x; for times, in days."
                 )
             return MarginSpec(
-                smooth.kind, self.name, self.variables, knots, None, smooth.period, self.origin
+                smooth.kind,
+                self.name,
+                self.variables,
+                knots,
+                period=smooth.period,
+                center=self.origin,
             )
-        if self.straight:
+        if self.only_two_values:  # any spline through them is a line, so theta has no meaning
             return MarginSpec("cubic", self.name, self.variables, knots)
-        if smooth.theta and smooth.theta * (knots[-1] - knots[0]) > 30:
-            most = Context(prec=3, rounding=ROUND_DOWN).create_decimal(30 / (knots[-1] - knots[0]))
+        if smooth.theta and smooth.theta * (knots[-1] - knots[0]) > _MOST_DECAY:
+            largest = _MOST_DECAY / (knots[-1] - knots[0])
+            most = Context(prec=3, rounding=ROUND_DOWN).create_decimal(largest)
             raise ValueError(
                 f"theta={smooth.theta:g} is too large for {self.name}: exp(-theta x) vanishes "
                 f"within its range. Use at most {float(most):g}, or leave theta out to tune it."

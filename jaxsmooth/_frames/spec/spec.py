@@ -1,10 +1,13 @@
-"""What was learnt from the data to turn any frame into the engine's inputs.
+"""`Spec` and its parts: all that is needed to turn any frame into the inputs of one model.
 
-All of it is plain data: strings, numbers, None, tuples, dicts with text keys, and NumPy arrays of
-numbers, booleans, text or times.
+A `Spec` holds what was learnt from the fitted rows, such as knots, levels and the origins of times,
+so that new rows are encoded in just the same way. `Values` holds rows in that encoding.
+
+All of it is plain data that can be saved: strings, numbers, None, tuples, dicts with text keys, and
+NumPy arrays of numbers, booleans, text or times.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -15,14 +18,15 @@ from jaxsmooth._frames.formula.steps import Steps, columns_read
 
 @dataclass(frozen=True)
 class Number:
-    """A numeric variable, `call(column)`. Range and mean are those of the rows in use.
+    """A numeric variable, `call(column)`, with its range and mean over the rows in use.
 
-    `kind` is "number", "time" or "duration". The last two are measured in days; a time since
-    `origin`, the earliest one, in nanoseconds from 1970 (UTC if there is a `zone`). The names of
-    several zones are joined by commas.
+    `kind` is "number", "time" or "duration", and the last two are measured in days. A time counts
+    from `origin`, the earliest one, which is in nanoseconds from 1970 (in UTC if there is a
+    `zone`). The names of several zones are joined by commas.
 
-    An expression has `steps`, which hold all that it learnt, and `column` spells it. The columns
-    that it reads are variables too, and come before it.
+    For an expression, `column` is its spelling, and `steps` computes it, with the constants that it
+    learnt from the data. The columns that it reads are variables too, and come before it in
+    `Spec.numbers`.
     """
 
     column: str
@@ -37,20 +41,22 @@ class Number:
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
-        """Those of the data that it reads."""
+        """The columns of the data that it reads."""
         return columns_read(self.steps) or (self.column,)
 
 
 @dataclass(frozen=True, eq=False)
 class MarginSpec:
-    """The recipe for one basis.
+    """The recipe for one basis, which is a main effect or one margin of an interaction.
 
-    `kind` is "cubic", "exp", "periodic", "thin_plate", "linear" or "factor". `variables` are keys
-    of `Spec.numbers`, or for a factor one key of `Spec.levels`. A factor's `coding` is "treatment",
-    "orthonormal" or "full". `center` is subtracted from a linear x, and is the origin of a
-    periodic one, whose knots are phases. An exponential spline without `theta` tunes it. A smooth
-    with `df` has that many degrees of freedom, its line included. A linear margin of several
-    variables, which is a polynomial, has `centers` in place of `center`.
+    - `kind` is "cubic", "exp", "periodic", "thin_plate", "linear" or "factor".
+    - `variables` are keys of `Spec.numbers`, or for a factor one key of `Spec.levels`.
+    - `knots` are those of a smooth. For a periodic one they are phases.
+    - `theta` is that of an exponential spline, or None if it is to be tuned.
+    - `center` is subtracted from a linear x, and is the origin of a periodic one.
+    - `coding` is that of a factor: "treatment", "orthonormal" or "full".
+    - `df` fixes a smooth's degrees of freedom, which include its straight line.
+    - `centers` replaces `center` in a linear margin of several variables, which is a polynomial.
     """
 
     kind: str
@@ -71,7 +77,10 @@ class MarginSpec:
 
 @dataclass(frozen=True)
 class Part:
-    """The row-wise product of some margins. Most terms are one part; `a:b` alone is two."""
+    """The row-wise product of some margins, which are given by position in `Spec.margins`.
+
+    Most terms are one part. Without its main effects, `a:b` is two.
+    """
 
     term: str
     margins: tuple[int, ...]
@@ -81,9 +90,13 @@ class Part:
 class EffectSpec:
     """A random effect.
 
-    Its groups are the levels of one column or, with `keys`, the combinations of several that
-    occur, as sorted flat indexes into the table of their levels. Each of `slopes` is a product of
-    margins, or the one cubic margin of a `bend`. `classes` gives each group's level of `by`.
+    Its groups are the levels of one column, or the combinations of several columns that occur in
+    the data. In that case `keys` lists them, as sorted flat indexes into the table of all
+    combinations.
+
+    Each of `slopes` is a product of margins, or else the one cubic margin of a `bend`. `center` is
+    subtracted from their columns. With `by`, each level of that column has a separate variance, and
+    `classes` gives each group's level.
     """
 
     name: str
@@ -99,8 +112,10 @@ class EffectSpec:
 
     @property
     def bend(self) -> MarginSpec | None:
-        """The spline, if the effect is what the groups' curves add to their lines."""
-        return self.slopes[0][0] if self.slopes and self.slopes[0][0].smooth else None
+        """The spline, if this effect is what the groups' curves add to their lines."""
+        if self.slopes and self.slopes[0][0].smooth:
+            return self.slopes[0][0]
+        return None
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +123,8 @@ class NoiseSpec:
     """A noise model.
 
     With `time`, a key of `Spec.numbers`, the noise is AR(1) within each combination of the columns
-    `series`. The log sd is linear in the `spreads`, whose columns have these `centers` as means.
+    `series`. The log of its sd is linear in the columns of the `variance_terms`, whose means over
+    the rows are `centers`.
     """
 
     text: str
@@ -129,7 +145,7 @@ class FamilySpec:
 
     @property
     def known_variance(self) -> bool:
-        """Whether one row says something of its own mean's error, as a count does."""
+        """Whether a single row tells how precise its mean is, as a Poisson count does."""
         return self.name == "poisson" or self.trials is not None
 
 
@@ -154,12 +170,20 @@ class Spec:
     def variance_terms(self) -> tuple[MarginSpec, ...]:
         return () if self.noise is None else self.noise.variance_terms
 
+    def margins_with(self, effects: Iterable[EffectSpec]) -> list[MarginSpec]:
+        """The margins of eta, and those of the slopes of these effects."""
+        margins = list(self.margins)
+        for effect in effects:
+            for slope in effect.slopes:
+                margins += slope
+        return margins
+
 
 @dataclass(frozen=True, eq=False)
 class Values:
-    """`n` complete rows, with the keys of `Spec.numbers` and `Spec.levels`.
+    """`n` complete rows, as arrays under the keys of `Spec.numbers` and `Spec.levels`.
 
-    Codes are positions in the levels; negative ones are new labels.
+    A code is a position in the column's levels. A negative one stands for a new label.
     """
 
     n: int
@@ -169,33 +193,34 @@ class Values:
 
     def take(self, rows: slice | np.ndarray) -> "Values":
         """The rows of a slice, a mask or an index array."""
-        n = len(range(self.n)[rows]) if isinstance(rows, slice) else len(np.arange(self.n)[rows])
+        taken = range(self.n)[rows] if isinstance(rows, slice) else np.arange(self.n)[rows]
         return Values(
-            n,
+            len(taken),
             {name: values[rows] for name, values in self.numbers.items()},
             {name: codes[rows] for name, codes in self.codes.items()},
             None if self.weights is None else self.weights[rows],
         )
 
 
-RowReader = Callable[[], Iterator[Values]]  # each call reads all rows in use
+RowReader = Callable[[], Iterator[Values]]  # each call makes one pass over the rows in use
 
 
 @dataclass(frozen=True, eq=False)
 class Seen:
-    """How a column of labels came: what its levels do not tell, and a warning may need."""
+    """What a warning may need to know about a column of labels, beyond its levels."""
 
     kinds: frozenset[str]  # more than one if the batches differ
     declared: bool  # whether the user made it a factor
-    rows: dict[str, int]  # of each level, if they are few, and text that may be numbers
-    doubt: str | None
+    rows: dict[str, int]  # the count of each level, if they are a few texts that may be numbers
+    doubt: str | None  # why the labels may not be those that were meant
 
 
 @dataclass(frozen=True, eq=False)
 class Tally:
-    """What became of the input rows. `missing` counts by column, so a row may count twice.
+    """What became of the input rows.
 
-    `seen` is not saved.
+    Of all `rows`, some were `dropped` for missing values, and some were `weightless`: complete, but
+    of weight zero. `missing` counts by column, so a row may count twice. `seen` is not saved.
     """
 
     rows: int
@@ -207,9 +232,10 @@ class Tally:
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """The rows in use, and their positions in the input (None if that is all of them).
+    """The rows in use, and their positions `rows` in the input (None if they are all of it).
 
-    `weightless` holds the rows of weight zero that can be predicted, at `weightless_rows`.
+    `weightless` holds those rows of weight zero that can be predicted, and `weightless_rows` their
+    positions.
     """
 
     values: Values
