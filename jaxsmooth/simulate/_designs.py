@@ -1,4 +1,10 @@
-"""The designs of section 5. A design is any function from a JAX key to a `Sample`."""
+"""The simulation designs of Gu and Ma's section 5.
+
+A design is any function from a JAX key to a `Sample`. In these three, `y = eta(x) + Z b + noise`,
+where x is uniform on [0, 1], and b holds the normal intercepts of subjects, of clusters, or of
+both. *Real* effects are to be estimated, as a subject's is. *Latent* ones only model correlation,
+and are left out of the loss.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -48,19 +54,26 @@ def _sine(x: Array) -> Array:
 
 
 def _blocks(n: int, count: int, name: str) -> np.ndarray:
-    """Codes for `count` runs of nearly equal length."""
+    """Group codes that split n rows into `count` consecutive runs of nearly equal length."""
     if as_size(count, name) > as_size(n, "n"):
         raise ValueError(f"{count} {name} cannot be filled from {n}.")
     return np.arange(n) * count // n
 
 
 def _variances(values: Scalar | Sequence[float], name: str) -> Array:
+    """The values as an array, checked not to be negative unless they are traced."""
     if not isinstance(values, jax.core.Tracer) and not np.all(np.asarray(values) >= 0):
         raise ValueError(f"{name} must not be negative or NaN, not {values}.")
     return jnp.asarray(values, float)
 
 
+def _subjects(codes: np.ndarray, count: int, variance: Scalar) -> tuple[Effect, Array]:
+    """The intercepts of subjects, and the variance that they share."""
+    return intercepts(codes, count), _variances(variance, "subject_variance")
+
+
 def _clusters(codes: np.ndarray, variances: Array | Sequence[float]) -> tuple[Effect, Array]:
+    """The intercepts of clusters, and the separate variance of each."""
     count = len(variances)
     effect = intercepts(codes, count, by=np.arange(count), n_classes=count)
     return effect, _variances(variances, "cluster_variances")
@@ -74,20 +87,29 @@ def _draw(
     effects: Sequence[tuple[Effect, Array]],
     latent: tuple[int, ...],
 ) -> Sample:
+    """One sample of a model with these random intercepts, each paired with its variances."""
     require_x64()
     (n,) = {len(effect.members.codes) for effect, _ in effects}
-    sizes = [effect.grouping.n_groups for effect, _ in effects]
-    # One draw serves all: each call of the generator is slow to compile.
-    uniform = jax.random.uniform(key, (2 * n + sum(sizes),), minval=2.0**-53)
-    x, normal = uniform[:n], jax.scipy.special.ndtri(uniform[n:])
-    noise, *standard = jnp.split(normal, np.cumsum([n, *sizes[:-1]]))
-    eta = mean = jnp.broadcast_to(curve(x), (n,))
-    for (effect, variance), z in zip(effects, standard, strict=True):
-        mean = mean + (jnp.sqrt(variance) * z)[effect.members.codes]
+    n_groups = [effect.grouping.n_groups for effect, _ in effects]
+
+    # One draw serves x, the noise and every effect, as each call of the generator compiles slowly.
+    uniform = jax.random.uniform(key, (2 * n + sum(n_groups),), minval=2.0**-53)
+    x = uniform[:n]
+    normal = jax.scipy.special.ndtri(uniform[n:])
+    noise, *standard_effects = jnp.split(normal, np.cumsum([n, *n_groups[:-1]]))
+
+    eta = jnp.broadcast_to(curve(x), (n,))
+    mean = eta
+    for (effect, variance), standard in zip(effects, standard_effects, strict=True):
+        b = jnp.sqrt(variance) * standard
+        mean = mean + b[effect.members.codes]
     sigma2 = _variances(sigma2, "sigma2")
-    model = Model([cubic(x, k=n if k is None else k)], [effect for effect, _ in effects])
+    y = mean + jnp.sqrt(sigma2) * noise
+
+    n_knots = n if k is None else k
+    model = Model([cubic(x, k=n_knots)], [effect for effect, _ in effects])
     covariances = tuple(variance.reshape(-1, 1, 1) for _, variance in effects)
-    return Sample(model, mean + jnp.sqrt(sigma2) * noise, eta, mean, sigma2, covariances, latent)
+    return Sample(model, y, eta, mean, sigma2, covariances, latent)
 
 
 @hosted
@@ -111,9 +133,8 @@ def real(
     >>> sample.y.shape, sample.latent
     ((60,), ())
     """
-    effect = intercepts(_blocks(n, subjects, "subjects"), subjects)
-    variance = _variances(subject_variance, "subject_variance")
-    return _draw(key, curve, sigma2, k, [(effect, variance)], ())
+    subject_effect = _subjects(_blocks(n, subjects, "subjects"), subjects, subject_variance)
+    return _draw(key, curve, sigma2, k, [subject_effect], latent=())
 
 
 @hosted
@@ -134,8 +155,8 @@ def latent(
     >>> len(sample.model.effects), sample.latent
     (1, (0,))
     """
-    clusters = _clusters(_blocks(n, len(cluster_variances), "clusters"), cluster_variances)
-    return _draw(key, curve, sigma2, k, [clusters], (0,))
+    cluster_effect = _clusters(_blocks(n, len(cluster_variances), "clusters"), cluster_variances)
+    return _draw(key, curve, sigma2, k, [cluster_effect], latent=(0,))
 
 
 @hosted
@@ -158,7 +179,8 @@ def mixture(
     >>> len(sample.model.effects), sample.latent
     (2, (1,))
     """
-    codes = _blocks(n, subjects, "subjects")
-    own = intercepts(codes, subjects), _variances(subject_variance, "subject_variance")
-    parents = _blocks(subjects, len(cluster_variances), "clusters")
-    return _draw(key, curve, sigma2, k, [own, _clusters(parents[codes], cluster_variances)], (1,))
+    subject_of_row = _blocks(n, subjects, "subjects")
+    subject_effect = _subjects(subject_of_row, subjects, subject_variance)
+    cluster_of_subject = _blocks(subjects, len(cluster_variances), "clusters")
+    cluster_effect = _clusters(cluster_of_subject[subject_of_row], cluster_variances)
+    return _draw(key, curve, sigma2, k, [subject_effect, cluster_effect], latent=(1,))

@@ -1,7 +1,8 @@
-"""The losses and risks of section 4.
+"""The losses and risks of Gu and Ma's section 4.
 
-All three losses are `|P (fitted - eta - Z b)|^2 / n`. P is the identity for L1 (4.2), and projects
-out every random effect for L2 (4.6), or the latent ones for L3 (4.10).
+All three losses are `|P (fitted - eta - Z b)|^2 / n`. P is the identity for L1 (4.2). It projects
+out the columns of every random effect for L2 (4.6), and those of the latent ones for L3 (4.10). A
+risk is the expectation of a loss over b and the noise.
 """
 
 from collections.abc import Callable
@@ -27,39 +28,51 @@ def _weights(sample: Sample) -> Array:
     return np.ones(len(sample.y)) if weights is None else as_real(weights, "weights")
 
 
-def _plain(effect: Effect | GroupCurves) -> Effect:
+def _without_curves(effect: Effect | GroupCurves) -> Effect:
     if isinstance(effect, GroupCurves):
         raise ValueError("Of the losses and risks, only the loss L1 can take the effect curves.")
     return effect
 
 
-def _columns(effect: Effect) -> Array:
-    """Z, dense."""
-    return effect.grouping.dense(effect.members.codes, effect.grouping.band(effect.members).values)
+def _dense_z(effect: Effect) -> Array:
+    """The effect's columns of Z, as a dense matrix."""
+    band = effect.grouping.band(effect.members)
+    return effect.grouping.dense(effect.members.codes, band.values)
+
+
+def _projected_out(sample: Sample, kind: int) -> list[Effect]:
+    """The effects whose columns P removes, in the loss of this kind."""
+    if kind not in (1, 2, 3):
+        raise ValueError(f"kind must be 1, 2 or 3, for L1, L2 or L3, not {kind!r}.")
+    effects = sample.model.effects
+    if not set(sample.latent) <= set(range(len(effects))):
+        raise ValueError(f"Sample.latent must hold positions below {len(effects)}.")
+    if kind == 1:
+        return []
+    if kind == 2:
+        return [_without_curves(effect) for effect in effects]
+    return [_without_curves(effect) for i, effect in enumerate(effects) if i in sample.latent]
 
 
 def _mean_square(sample: Sample, kind: int) -> Callable[[Array], Array]:
-    """The function `|P errors|^2 / n` of a matrix whose columns are errors. Rows are weighted."""
+    """The function `|P errors|^2 / n`, summed over the columns of `errors`. Rows are weighted."""
     require_x64()
-    if kind not in (1, 2, 3):
-        raise ValueError(f"kind must be 1, 2 or 3, for L1, L2 or L3, not {kind!r}.")
-    effects, weights = sample.model.effects, _weights(sample)
-    if not set(sample.latent) <= set(range(len(effects))):
-        raise ValueError(f"Sample.latent must hold positions below {len(effects)}.")
-    hidden = [
-        _plain(e) for i, e in enumerate(effects) if kind == 2 or (kind == 3 and i in sample.latent)
-    ]
-    xp, weights = namespace(sample), weights[:, None]
+    removed = _projected_out(sample, kind)
+    xp = namespace(sample)
+    weights = _weights(sample)[:, None]
     used = weights > 0
 
     def projected(errors: Array) -> Array:
-        if not hidden:
+        if not removed:
             return errors
-        if len(hidden) == 1 and hidden[0].members.covariates is None:
-            codes, count = hidden[0].members.codes, hidden[0].grouping.n_groups
-            sizes = positive_or(segment_sum(weights, codes, count))
-            return errors - (segment_sum(weights * errors, codes, count) / sizes)[codes]
-        z = xp.concatenate([_columns(effect) for effect in hidden], axis=1)
+        if len(removed) == 1 and removed[0].members.covariates is None:
+            # For one set of intercepts, P subtracts each group's weighted mean.
+            codes = removed[0].members.codes
+            n_groups = removed[0].grouping.n_groups
+            group_weights = positive_or(segment_sum(weights, codes, n_groups))
+            group_means = segment_sum(weights * errors, codes, n_groups) / group_weights
+            return errors - group_means[codes]
+        z = xp.concatenate([_dense_z(effect) for effect in removed], axis=1)
         basis = z @ orthonormalizer(z.T @ (weights * z))
         return errors - basis @ (basis.T @ (weights * errors))
 
@@ -97,26 +110,36 @@ def risk(sample: Sample, params: Params, kind: int = 3) -> Array:
     ...     print(js.simulate.risk(sample, curved) < js.simulate.risk(sample, straight))
     True
     """
-    effects, weights = [*map(_plain, sample.model.effects)], _weights(sample)
+    effects = [_without_curves(effect) for effect in sample.model.effects]
+    weights = _weights(sample)
     if sample.model.noise:
         raise ValueError("A risk is a mean over white noise, so the model cannot have noise=.")
     if len(sample.covariances) != len(effects):
         raise ValueError("A risk needs Sample.covariances, one for each random effect.")
-    mean_square, matrix = _mean_square(sample, kind), smoothing_matrix(sample.model, params)
-    xp, n = namespace(matrix), len(matrix)
-    bias = matrix - np.eye(n)
+    mean_square = _mean_square(sample, kind)
+    smoother = smoothing_matrix(sample.model, params)
+    xp = namespace(smoother)
+    n = len(smoother)
+
+    # With A the smoothing matrix, the error is (A - I) eta + A noise + (A - I) Z b. Its three terms
+    # are uncorrelated, so their mean squares add.
+    bias = smoother - np.eye(n)
     eta = sample.eta if sample.model.offset is None else sample.eta - sample.model.offset
     total = mean_square(bias @ eta[:, None])
-    total += sample.sigma2 * mean_square(matrix / xp.sqrt(positive_or(weights)))
+    total += sample.sigma2 * mean_square(smoother / xp.sqrt(positive_or(weights)))
     for effect, covariance in zip(effects, sample.covariances, strict=True):
-        groups, width = effect.grouping.n_groups, effect.grouping.width
-        errors = (bias @ _columns(effect)).reshape(n, groups, width)
+        groups = effect.grouping.n_groups
+        width = effect.grouping.width
+        errors = (bias @ _dense_z(effect)).reshape(n, groups, width)
         covariance = xp.broadcast_to(xp.asarray(covariance, float), (groups, width, width))
-        other = xp.einsum("ngi,gij->ngj", errors, covariance)
-        # tr(E' P E B) is an inner product, which two mean squares give.
-        size = positive_or(abs(covariance).max())
-        plus, minus = ((errors + sign * other / size).reshape(n, -1) for sign in (1, -1))
-        total += size * (mean_square(plus) - mean_square(minus)) / 4
+        # With E = (A - I) Z and B the covariance of b, this term is tr(E' P E B) / n. That is the
+        # inner product of E and E B, which is (|E + E B|^2 - |E - E B|^2) / 4. B is scaled to
+        # unit size first, so that the difference keeps its digits.
+        scale = positive_or(abs(covariance).max())
+        times_covariance = xp.einsum("ngi,gij->ngj", errors, covariance) / scale
+        plus = mean_square((errors + times_covariance).reshape(n, -1))
+        minus = mean_square((errors - times_covariance).reshape(n, -1))
+        total += scale * (plus - minus) / 4
     return total
 
 

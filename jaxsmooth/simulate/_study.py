@@ -1,7 +1,12 @@
-"""Many replicates of a design, each tuned in several ways."""
+"""Simulation studies like those of Gu and Ma's section 5.
+
+Many replicates of a design are drawn, each is tuned by several criteria, and the loss of each fit
+is compared with the least possible loss, the oracle's.
+"""
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
 
 import jax
@@ -31,9 +36,10 @@ _NAMES = ("ubre", "gcv", "reml")
 
 @pytree
 class _Switch(SolutionCriterion):
-    """The criterion at position `which` of `_NAMES`, or after them the loss.
+    """The criterion at the position `which` of `_NAMES`, or at the next position the loss itself.
 
-    Compiling a search is most of a study's time, and this way one search serves them all.
+    Compiling a search is most of a study's time. With the criterion chosen by a traced number, one
+    compiled search serves them all.
     """
 
     which: Array
@@ -42,10 +48,14 @@ class _Switch(SolutionCriterion):
     kind: int = static()
 
     def _pick(self, function: Callable[[Criterion], Scalar | Flag]) -> Array:
-        # The criteria that are not picked must stay finite, for the sake of the gradient.
-        known = UBRE(jnp.where(self.which == 0, self.sample.sigma2, 1.0), self.alpha)
-        ubre, gcv, reml = map(function, (known, GCV(self.alpha * (self.which == 1)), REML()))
-        return jnp.where(self.which == 0, ubre, jnp.where(self.which == 1, gcv, reml))
+        """`function` of the chosen criterion. The loss takes REML's."""
+        is_ubre = self.which == 0
+        is_gcv = self.which == 1
+        # The criteria that are not chosen must stay finite, for the sake of the gradient.
+        ubre = function(UBRE(jnp.where(is_ubre, self.sample.sigma2, 1.0), self.alpha))
+        gcv = function(GCV(self.alpha * is_gcv))
+        reml = function(REML())
+        return jnp.where(is_ubre, ubre, jnp.where(is_gcv, gcv, reml))
 
     def score(self, fit: Statistics) -> Array:
         return self._pick(lambda criterion: criterion.score(fit))
@@ -68,6 +78,7 @@ class _Switch(SolutionCriterion):
 
 
 def _record(sample: Sample, estimates: Estimates, kind: int) -> dict[str, Array]:
+    """One fit's row of the study's table."""
     weights = jnp.ones(len(sample.y)) if sample.model.weights is None else sample.model.weights
     errors = jnp.where(weights > 0, sample.y - sample.mean, 0.0)
     record = {name: getattr(estimates, name) for name in ("score", "edf", "sigma2", "status")}
@@ -79,13 +90,20 @@ def _record(sample: Sample, estimates: Estimates, kind: int) -> dict[str, Array]
 
 
 def _settings(criteria: Sequence[str], alphas: Sequence[float]) -> list[tuple[str, float]]:
+    """Each criterion with each alpha. REML has no alpha, so it appears once, with NaN."""
     criteria = [criteria] if isinstance(criteria, str) else list(criteria)
     if not criteria or not set(criteria) <= set(_NAMES):
         raise ValueError(f"criteria must be some of {_NAMES}, not {criteria}.")
     values = np.asarray(alphas, float).ravel()
     if not values.size or not np.all((values > 0) & np.isfinite(values)):
         raise ValueError(f"alphas must be positive numbers, not {alphas}.")
-    return [(c, float(a)) for c in criteria for a in ([np.nan] if c == "reml" else values)]
+    settings = []
+    for criterion in criteria:
+        if criterion == "reml":
+            settings.append((criterion, np.nan))
+        else:
+            settings += [(criterion, float(alpha)) for alpha in values]
+    return settings
 
 
 @hosted
@@ -118,9 +136,12 @@ def study(
     >>> table["criterion"].tolist()
     ['ubre', 'gcv', 'oracle', 'ubre', 'gcv', 'oracle']
     """
-    replicates, batch_size = as_size(replicates, "replicates"), as_size(batch_size, "batch_size")
-    settings = _settings(criteria, alphas) + [("oracle", np.nan)] * bool(oracle)
-    labels, values = zip(*settings, strict=True)
+    replicates = as_size(replicates, "replicates")
+    batch_size = as_size(batch_size, "batch_size")
+    settings = _settings(criteria, alphas)
+    if oracle:
+        settings.append(("oracle", np.nan))
+    labels, row_alphas = zip(*settings, strict=True)
     which = np.array([(*_NAMES, "oracle").index(label) for label in labels])
 
     def replicate(key: jax.Array, index: Array) -> dict[str, Array]:
@@ -145,30 +166,36 @@ def study(
             estimates = tune_problem(problem, criterion, None, prepared.valid, False)
             return _record(sample, estimates, kind)
 
-        return jax.vmap(fit)(which, np.nan_to_num(values, nan=1.0))
+        return jax.vmap(fit)(which, np.nan_to_num(row_alphas, nan=1.0))
 
     key = jnp.asarray(key)  # the study runs on its device
     on_cpu = platform_of(key) == "cpu"
 
     @quick_jit
     def run(key: jax.Array, indexes: Array) -> dict[str, Array]:
-        one = functools.partial(replicate, key)
-        # One replicate's fits already fill a CPU's cache.
-        return jax.lax.map(one, indexes) if on_cpu else jax.vmap(one)(indexes)
+        replicate_at = functools.partial(replicate, key)
+        if on_cpu:  # the fits of one replicate already fill its cache
+            return jax.lax.map(replicate_at, indexes)
+        return jax.vmap(replicate_at)(indexes)
 
-    size = -(-replicates // -(-replicates // batch_size))
+    # Batches of one size share a compiled program. The surplus of the last is dropped below.
+    n_batches = math.ceil(replicates / batch_size)
+    size = math.ceil(replicates / n_batches)
     batches = []
     bar = progress_bar("Replicates", replicates, progress)
     with jax.enable_x64(True), one_blas_thread(), bar as advance:
         for first in range(0, replicates, size):
             batches.append(jax.device_get(run(key, first + np.arange(size))))
             advance(min(size, replicates - first))
-    found = {name: np.concatenate([b[name] for b in batches])[:replicates] for name in batches[0]}
+
+    results = {
+        name: np.concatenate([batch[name] for batch in batches])[:replicates] for name in batches[0]
+    }
     table = {
         "replicate": np.repeat(np.arange(replicates), len(labels)),
         "criterion": np.tile(labels, replicates),
-        "alpha": np.tile(values, replicates),
+        "alpha": np.tile(row_alphas, replicates),
     }
     if oracle:
-        table["efficacy"] = (found["loss"][:, -1:] / found["loss"]).ravel()
-    return table | {name: column.ravel() for name, column in found.items()}
+        table["efficacy"] = (results["loss"][:, -1:] / results["loss"]).ravel()
+    return table | {name: column.ravel() for name, column in results.items()}
