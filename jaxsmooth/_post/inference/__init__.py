@@ -1,1 +1,1 @@
-"""What a `FitRecord` says about its curves, coefficients and effects, with intervals."""
+"""Curves, predictions, residuals and random effects of a fit, with their intervals."""

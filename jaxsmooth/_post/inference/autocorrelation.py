@@ -1,24 +1,23 @@
-"""The autocorrelation of the residuals, beside what the fitted model expects of it.
+"""The autocorrelation of the residuals, and what it should be if the fitted model holds.
 
-Fitting makes Gaussian residuals correlated: with an intercept for each group of m rows, by about
--1 / m. Whitened, their covariance is `I - A`. With a family, residuals are taken from a posterior
-draw, and are uncorrelated.
+At lag k it is the mean of `r[t] * r[t + k]` over the pairs within a series, divided by the mean of
+`r[t]^2`. Its expectation is not zero, because fitting makes Gaussian residuals correlated: their
+whitened covariance is `I - A`, where A is the hat matrix. With an intercept for each group of m
+rows, for example, the correlation is about `-1 / m`. With a family, the residuals are taken at a
+draw from the posterior instead, and those are uncorrelated.
 
-The rows of one series at one time are pooled, so the result depends neither on their order, nor on
-whether they come as rows, as weights or as trials.
+The rows of one series at one time are pooled into an *occasion*. So the result depends neither on
+their order, nor on whether they come as separate rows, as weights or as trials.
 """
 
-from dataclasses import replace
 from typing import Annotated, NamedTuple
 
-import jax
 import numpy as np
 from scipy import sparse
 
 from jaxsmooth._backend.arrays import positive_or
 from jaxsmooth._backend.checks import as_size
 from jaxsmooth._frames.record import FitRecord
-from jaxsmooth._frames.spec import encoding
 from jaxsmooth._model.families.links import mean_at
 from jaxsmooth._post.inference.drawn_residuals import at_posterior_draw
 from jaxsmooth._post.inference.intervals import chunks
@@ -26,14 +25,16 @@ from jaxsmooth._post.inference.leverage import EXACT_FIT, hat_factor, whitening_
 from jaxsmooth._post.inference.noise import whitened_in_use
 from jaxsmooth._post.inference.timeline import Occasions, timeline_of
 from jaxsmooth._post.uncertainty.reml_refit import by_likelihood
-from jaxsmooth._solve.equations.estimates import values_at
 
-_LAGS = 20
-_FEW_PAIRS = 0.2  # by default, lags end once they have this share of the first one's pairs
+_DEFAULT_LAGS = 20
+_FEW_PAIRS = 0.2  # by default, a lag is left out if it has less than this share of lag 1's pairs
 
 
 class Autocorrelation(NamedTuple):
-    """For lags from 1, counted in occasions. `expected` and `sd` hold if the model does."""
+    """The autocorrelation at lags of 1, 2, ... occasions, and the number of pairs behind each.
+
+    `expected` and `sd` are its mean and standard deviation if the model holds.
+    """
 
     series: str
     observed: Annotated[np.ndarray, "lags"]
@@ -56,13 +57,19 @@ def _correlations(residuals: np.ndarray, series: np.ndarray, pairs: np.ndarray) 
 
 
 def _correlation_sd(variances: np.ndarray, series: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """For uncorrelated residuals. If their variances are equal, it is `1 / sqrt(pairs)`."""
+    """The sd of the autocorrelation of uncorrelated residuals that have these variances.
+
+    If the variances are equal, it is `1 / sqrt(pairs)`.
+    """
     mean_variance = positive_or(variances.mean())
     return np.sqrt(_lagged_sums(variances, series, len(pairs))) / pairs / mean_variance
 
 
-def _pooling(record: FitRecord, occasions: np.ndarray) -> sparse.csr_array:
-    """From whitened residuals to each occasion's mean, weighted by precision, and whitened too."""
+def _pooling_matrix(record: FitRecord, occasions: np.ndarray) -> sparse.csr_array:
+    """The matrix that takes whitened residuals to one for each occasion.
+
+    That is the mean of the occasion's rows, weighted by their precision, and scaled to be white.
+    """
     precision = whitening_matrix(record).diagonal() ** 2
     shares = np.sqrt(precision / np.bincount(occasions, precision)[occasions])
     return sparse.csr_array((shares, (occasions, np.arange(len(occasions)))))
@@ -73,59 +80,52 @@ def _gaussian_covariances(
 ) -> tuple[Annotated[np.ndarray, "occasions"], Annotated[np.ndarray, "lags"]]:
     """The variances of the pooled residuals, and the sum of their covariances at each lag."""
     series = timeline.series
-    combinations = _pooling(record, timeline.occasions) @ whitening_matrix(record)
+    combinations = _pooling_matrix(record, timeline.occasions) @ whitening_matrix(record)
     variances = np.zeros(len(series))
     covariances = np.zeros(lags)
     for chunk in chunks(record.estimates.design, len(series)):
         count = len(series[chunk])
-        with_partners = slice(chunk.start, chunk.stop + lags)
-        factor = hat_factor(record, combinations[with_partners])
+        # The last occasions of a chunk pair up with the first ones of the next.
+        extended = slice(chunk.start, chunk.stop + lags)
+        factor = hat_factor(record, combinations[extended])
         variances[chunk] = 1 - factor.diagonal()[:count]
-        nearby = series[with_partners]
-        for lag in range(1, min(lags + 1, len(nearby))):
-            together = nearby[lag:] == nearby[:-lag]
-            covariances[lag - 1] -= factor.diagonal(lag)[:count] @ together[:count]
+        labels = series[extended]
+        for lag in range(1, min(lags + 1, len(labels))):
+            same_series = labels[lag:] == labels[:-lag]
+            covariances[lag - 1] -= factor.diagonal(lag)[:count] @ same_series[:count]
     return np.maximum(variances, 0), covariances
 
 
-def _with_fitted_values(record: FitRecord) -> FitRecord:
-    """A refit that was made from the cross products alone has none."""
-    if record.estimates.fitted is not None:
-        return record
-    values = record.kept_rows().values
-    rows = encoding.rows(record.spec, values)
-    with jax.enable_x64(True):
-        fitted = values_at(record.estimates, rows.inputs, rows.groups, values.n)
-    return replace(record, estimates=replace(record.estimates, fitted=fitted))
-
-
 def _of_gaussian(record: FitRecord, timeline: Occasions, pairs: np.ndarray) -> Autocorrelation:
-    """GCV underestimates the variances of groups, which leaves its residuals more correlated.
+    """The autocorrelation of whitened residuals, against that which `I - A` implies.
 
-    So the fit by REML is the judge: each value is as far from its expectation as REML's is.
+    GCV underestimates the variances of groups, which leaves its residuals more correlated than
+    `I - A` says. So a fit by GCV is judged by its refit by REML: the expectation is placed as far
+    from the observed value as the refit's expectation is from the refit's observed value.
     """
 
     def observed_in(fit: FitRecord) -> np.ndarray:
-        residuals = _pooling(fit, timeline.occasions) @ whitened_in_use(fit)
+        residuals = _pooling_matrix(fit, timeline.occasions) @ whitened_in_use(fit)
         return _correlations(residuals, timeline.series, pairs)
 
-    judge = _with_fitted_values(by_likelihood(record))
-    variances, covariances = _gaussian_covariances(judge, timeline, len(pairs))
+    likelihood_fit = by_likelihood(record)
+    variances, covariances = _gaussian_covariances(likelihood_fit, timeline, len(pairs))
     if variances.max() < EXACT_FIT:
         raise ValueError(
             f"The model fits the mean at each time of {timeline.name} exactly, so it leaves no "
             'autocorrelation to draw. Name other series, as in series="t | g".'
         )
     observed = observed_in(record)
-    excess = observed_in(judge) - covariances / pairs / variances.mean()
+    excess = observed_in(likelihood_fit) - covariances / pairs / variances.mean()
     sd = _correlation_sd(variances, timeline.series, pairs)
     return Autocorrelation(timeline.name, observed, observed - excess, sd, pairs)
 
 
 def _of_family(record: FitRecord, timeline: Occasions, pairs: np.ndarray) -> Autocorrelation:
-    """An occasion's residual is its score in eta, over the root of its information plus one.
+    """The autocorrelation of `score / sqrt(1 + information)`, both in eta, at each occasion.
 
-    Without that one it would be Pearson's, among which a rare event swamps all the rest.
+    Without the added 1 these would be Pearson's residuals, among which one rare event swamps all
+    the rest.
     """
     drawn = at_posterior_draw(record)
     slopes = mean_at(drawn.family.link, drawn.eta, 1)
@@ -134,20 +134,22 @@ def _of_family(record: FitRecord, timeline: Occasions, pairs: np.ndarray) -> Aut
     information = np.bincount(timeline.occasions, weights * slopes)
     residuals = scores / np.sqrt(1 + information)
     observed = _correlations(residuals, timeline.series, pairs)
-    # The residuals' own squares allow for skewness, and for weights that are not counts of rows.
-    modelled = _correlation_sd(information / (1 + information), timeline.series, pairs)
-    empirical = _correlation_sd(residuals**2, timeline.series, pairs)
-    sd = np.maximum(modelled, empirical)
+    modelled_sd = _correlation_sd(information / (1 + information), timeline.series, pairs)
+    # The squared residuals allow for skewness, and for weights that are not counts of rows.
+    empirical_sd = _correlation_sd(residuals**2, timeline.series, pairs)
+    sd = np.maximum(modelled_sd, empirical_sd)
     return Autocorrelation(timeline.name, observed, np.zeros(len(pairs)), sd, pairs)
 
 
 def autocorrelation(record: FitRecord, series: str | None, lags: int | None) -> Autocorrelation:
+    """`series` is a text such as "t | g". If it is None, the time and the series are guessed."""
     timeline = timeline_of(record.spec, record.kept_rows().values, series)
-    longest = int(np.bincount(timeline.series).max())
-    most = min(_LAGS if lags is None else as_size(lags, "lags"), longest - 1)
-    if not most:
+    wanted = _DEFAULT_LAGS if lags is None else as_size(lags, "lags")
+    longest_series = int(np.bincount(timeline.series).max())
+    n_lags = min(wanted, longest_series - 1)
+    if not n_lags:
         raise ValueError(f"No series of {timeline.name} has two rows at different times.")
-    pairs = _lagged_sums(np.ones(len(timeline.series)), timeline.series, most)
+    pairs = _lagged_sums(np.ones(len(timeline.series)), timeline.series, n_lags)
     if lags is None:
         pairs = pairs[pairs >= _FEW_PAIRS * pairs[0]]
     if record.spec.family is None:

@@ -1,4 +1,4 @@
-"""Curves as plain data, for frames and pictures to be made from."""
+"""Evaluated curves as plain data, from which frames and plots are made."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,28 +7,31 @@ import numpy as np
 
 
 class Versus(NamedTuple):
-    """The columns that hold the two levels of a difference."""
+    """For a difference between levels, the names of the two columns that hold those levels."""
 
     factor: str
     reference: str
 
 
 class Caption(NamedTuple):
-    """What a picture of curves needs to know."""
+    """What a plot of curves needs to know besides their values."""
 
-    quantity: str
-    along: Sequence[str]
+    quantity: str  # the name of what the curves show
+    along: Sequence[str]  # the columns that they run along: two for a surface
     order: Sequence[np.ndarray]  # for each column of the points, numbers that sort its values
-    zones: dict[str, str]
-    zero: bool  # whether zero is worth a line
+    zones: dict[str, str]  # the time zone of each column that has one
+    zero: bool  # whether to draw a line at zero, as for a term, a derivative or a difference
     simultaneous: bool
     versus: Versus | None
-    holed: bool = False  # whether its grid lacks the steps at which a variable is not finite
-    near: np.ndarray | None = None  # of a surface whose rows are known: the points near one
+    has_holes: bool = False  # whether the grid lacks steps at which a variable is not finite
+    near_data: np.ndarray | None = None  # for a surface, if the fit kept its rows: see `near_rows`
 
 
 def unused_name(name: str, taken: Sequence[str]) -> str:
-    return unused_name(name + "_", taken) if name in taken else name
+    """The name, with as many underscores after it as set it apart from those that are taken."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 class CurveSet(NamedTuple):

@@ -1,4 +1,9 @@
-"""The points at which curves are evaluated: those the user gives, and defaults for the rest."""
+"""The points at which curves are evaluated.
+
+The user may give some columns in `at`. They are completed to a grid: the columns that a curve runs
+along take even steps over their range, the factors in `by` take each level, other numbers are held
+at their mean, and other factors at their first level.
+"""
 
 import itertools
 import math
@@ -19,142 +24,165 @@ from jaxsmooth._frames.spec.measures import LARGEST
 from jaxsmooth._frames.spec.newdata import read_new
 from jaxsmooth._frames.spec.reading import by_column, find_missing
 from jaxsmooth._frames.spec.spec import EffectSpec, MarginSpec, Number, Spec, Values
-from jaxsmooth._post.inference.scales import CALLS, as_given, variable_at
+from jaxsmooth._post.inference.names import slope_margins
+from jaxsmooth._post.inference.scales import as_given, raw_values, variable_at
 
-_STEPS = {1: 101, 2: 41}  # points on each axis, by the number of axes
-_STEPS_A_CYCLE = {1: 25, 2: 10}
+# The steps on each axis of a curve (one axis) and of a surface (two).
+_STEPS = {1: 101, 2: 41}
+_STEPS_PER_CYCLE = {1: 25, 2: 10}
 _MOST_STEPS = {1: 100_001, 2: 401}
-_LEAST_STEPS_A_CYCLE = 4
-_PROBES = 20_000  # points at which the cycles of an expression are counted
-_FEW_LEVELS = 12
+_LEAST_STEPS_PER_CYCLE = 4  # with fewer, the user is warned
+_PROBES = 20_000  # the points at which an expression is evaluated, to count its cycles
+_FEW_LEVELS = 12  # a factor with more does not get a curve for each level unless it interacts
 
 
-def _variable(number: Number, plain: Mapping[str, np.ndarray]) -> np.ndarray:
-    """A constant comes back exactly, as no other value is estimable.
+def _usable_variable(number: Number, raw: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Compute a variable from raw columns, in a form that the design can take.
 
-    A variable that a curve needs is finite at its points. Others need not be, and get their mean.
+    A variable that the curve needs is known to be finite. Any other gets its mean where it is not.
+    One that was constant in the data is rounded to that constant, as no other value is estimable.
     """
-    values = variable_at(number, plain)
+    values = variable_at(number, raw)
     values = np.where(abs(values) < LARGEST, values, number.mean)
     if number.lower < number.upper:
         return values
-    return np.where(np.isclose(values, number.lower, 1e-12, 0), number.lower, values)
+    return np.where(np.isclose(values, number.lower, rtol=1e-12, atol=0), number.lower, values)
 
 
 @dataclass(frozen=True)
 class Points:
-    """`n` points. `plain` holds each numeric column before any call, with times in days."""
+    """`n` points, with the raw values of numeric columns and the level codes of factors."""
 
     n: int
-    plain: dict[str, np.ndarray]
+    raw: dict[str, np.ndarray]
     codes: dict[str, np.ndarray]
-    holed: bool = False  # whether they are a whole grid, less some steps
+    has_holes: bool = False  # whether they are a full grid from which some steps were removed
 
     def take(self, rows: np.ndarray) -> "Points":
-        plain, codes = ({k: v[rows] for k, v in own.items()} for own in (self.plain, self.codes))
-        return Points(len(rows), plain, codes, self.holed)
+        raw = {column: values[rows] for column, values in self.raw.items()}
+        codes = {column: values[rows] for column, values in self.codes.items()}
+        return Points(len(rows), raw, codes, self.has_holes)
 
     def cross(self, column: str, values: np.ndarray) -> "Points":
-        """All points at each value in turn: numbers, or the integer codes of a factor."""
-        grown = self.take(np.tile(np.arange(self.n), len(values)))
-        own = grown.codes if values.dtype.kind == "i" else grown.plain
-        own[column] = np.repeat(values, self.n)
-        return grown
+        """All the points at each value in turn. Integers are the codes of a factor."""
+        crossed = self.take(np.tile(np.arange(self.n), len(values)))
+        columns = crossed.codes if values.dtype.kind == "i" else crossed.raw
+        columns[column] = np.repeat(values, self.n)
+        return crossed
 
     @property
     def columns(self) -> list[str]:
-        return [*self.plain, *self.codes]
+        return [*self.raw, *self.codes]
 
     def has(self, number: Number) -> bool:
-        return all(column in self.plain for column in number.columns)
+        """Whether the points have every column that this variable is computed from."""
+        return all(column in self.raw for column in number.columns)
 
     def defined(self, spec: Spec) -> np.ndarray:
-        """Where the fixed terms' variables are finite, of those that the points have."""
-        names = (name for m in spec.margins if m.kind != "factor" for name in m.variables)
-        numbers = filter(self.has, (spec.numbers[name] for name in names))
-        finite = (abs(variable_at(number, self.plain)) < LARGEST for number in numbers)
-        return np.logical_and.reduce([np.ones(self.n, bool), *finite])
+        """At which points the variables of the fixed terms are finite, of those that they have."""
+        finite = np.ones(self.n, bool)
+        for name in numeric_variables(spec.margins):
+            if self.has(spec.numbers[name]):
+                finite &= abs(variable_at(spec.numbers[name], self.raw)) < LARGEST
+        return finite
 
     def values(self, spec: Spec) -> Values:
-        """The model's variables. Those that the points lack get a harmless value."""
-        slopes = (m for effect in spec.effects for slope in effect.slopes for m in slope)
-        used = {name for margin in (*spec.margins, *slopes) for name in margin.variables}
-        numbers = {
-            name: _variable(number, self.plain)
-            if self.has(number) and name in used
-            else np.full(self.n, number.mean)
-            for name, number in spec.numbers.items()
-        }
-        return Values(
-            self.n, numbers, dict.fromkeys(spec.levels, np.zeros(self.n, int)) | self.codes
-        )
+        """All the model's variables. Those that the points lack get their mean or first level."""
+        margins = [*spec.margins, *slope_margins(spec.effects)]
+        used = {name for margin in margins for name in margin.variables}
+        numbers = {}
+        for name, number in spec.numbers.items():
+            if name in used and self.has(number):
+                numbers[name] = _usable_variable(number, self.raw)
+            else:
+                numbers[name] = np.full(self.n, number.mean)
+        first_levels = dict.fromkeys(spec.levels, np.zeros(self.n, int))
+        return Values(self.n, numbers, first_levels | self.codes)
+
+
+def numeric_variables(margins: Sequence[MarginSpec]) -> list[str]:
+    """The variables of the margins that are not factors, each once."""
+    names = (name for margin in margins if margin.kind != "factor" for name in margin.variables)
+    return list(dict.fromkeys(names))
 
 
 class Layout:
-    """The columns that some products of margins depend on; numbers with smooth ones first.
+    """The columns of the data that some products of margins depend on, with those of smooths first.
 
-    `plain` has the `variables`, with the columns of an expression in its place.
+    factors: the columns that are factors.
+    variables: the numeric variables, such as "log(x)" or an expression of several columns.
+    column_variables: the same, with each expression replaced by the columns that it reads.
+    numbers: for each numeric column, the first of those variables that is made from it.
+    smooth: the columns that some smooth reads.
     """
 
     def __init__(self, spec: Spec, products: Sequence[Sequence[MarginSpec]]) -> None:
-        self.spec, self.products = spec, products
-        margins = sorted((m for own in products for m in own), key=lambda m: not m.smooth)
-        self.factors = list(dict.fromkeys(m.variables[0] for m in margins if m.kind == "factor"))
-        self.variables = [v for m in margins if m.kind != "factor" for v in m.variables]
-        self.plain = plain_names(spec.numbers, self.variables)
+        self.spec = spec
+        self.products = products
+        margins = [margin for product in products for margin in product]
+        margins.sort(key=lambda margin: not margin.smooth)
+        factors = (margin.variables[0] for margin in margins if margin.kind == "factor")
+        self.factors = list(dict.fromkeys(factors))
+        self.variables = numeric_variables(margins)
+        self.column_variables = plain_names(spec.numbers, self.variables)
         self.numbers: dict[str, Number] = {}
-        for name in self.plain:
+        for name in self.column_variables:
             self.numbers.setdefault(spec.numbers[name].column, spec.numbers[name])
-        self.smooth = list(dict.fromkeys(c for m in margins if m.smooth for c in self.columns(m)))
+        smooth = (column for margin in margins if margin.smooth for column in self.columns(margin))
+        self.smooth = list(dict.fromkeys(smooth))
 
     def columns(self, margin: MarginSpec) -> list[str]:
         return margin_columns(self.spec, margin)
 
-    def partners(self, columns: Collection[str]) -> list[str]:
-        """The factors that interact with any of these columns."""
-        products = ({c for margin in own for c in self.columns(margin)} for own in self.products)
-        linked = {column for own in products if own & set(columns) for column in own}
-        return [factor for factor in self.factors if factor in linked]
+    def interacting_factors(self, columns: Collection[str]) -> list[str]:
+        """The factors that share a product with any of these columns."""
+        related = set()
+        for product in self.products:
+            read = {column for margin in product for column in self.columns(margin)}
+            if not read.isdisjoint(columns):
+                related |= read
+        return [factor for factor in self.factors if factor in related]
 
     def treatments(self, along: Collection[str]) -> list[str]:
         """The factors that change the curve's shape, or else the first one with few levels."""
         few = [name for name in self.factors if len(self.spec.levels[name]) <= _FEW_LEVELS]
-        return self.partners(along) or few[:1]
+        return self.interacting_factors(along) or few[:1]
 
     def cycles(self, column: str) -> float:
-        """How often a periodic smooth, or a sine or a cosine, repeats over a column's range."""
+        """How often a periodic smooth, a sine or a cosine repeats over the range of a column."""
         cycles = [0.0]
         for margin in {margin for product in self.products for margin in product}:
             if margin.kind == "factor" or column not in self.columns(margin):
                 continue
-            for number in (self.spec.numbers[name] for name in margin.variables):
+            for name in margin.variables:
+                number = self.spec.numbers[name]
                 if margin.period:
                     cycles.append((number.upper - number.lower) / margin.period)
                 elif any(step.op in ("sin", "cos") for step in number.steps):
                     cycles.append(self._oscillations(number, column))
         return max(cycles)
 
-    def _oscillations(self, number: Number, column: str) -> float:
-        """Half the turning points of an expression along a column, with its others held."""
-        axis = self.numbers[column]
-        # At random, since even steps could fall in step with the cycle.
-        probes = np.sort(np.random.default_rng(0).uniform(axis.lower, axis.upper, _PROBES))
-        plain = {
-            name: np.full(_PROBES, CALLS[other.call].undo(np.array(other.mean)))
-            for name, other in self.numbers.items()
+    def _oscillations(self, expression: Number, column: str) -> float:
+        """Half the turning points of an expression along a column, with the others at the mean."""
+        raw = {
+            name: np.full(_PROBES, raw_values(number, np.array(number.mean)))
+            for name, number in self.numbers.items()
         }
-        plain[column] = CALLS[axis.call].undo(probes)
-        rising = np.diff(_variable(number, plain)) > 0
+        # The probes are random, since even steps could fall in step with the cycle.
+        axis = self.numbers[column]
+        probes = np.sort(np.random.default_rng(0).uniform(axis.lower, axis.upper, _PROBES))
+        raw[column] = raw_values(axis, probes)
+        rising = np.diff(_usable_variable(expression, raw)) > 0
         return np.count_nonzero(np.diff(rising)) / 2
 
     def shown(self, points: Points) -> dict[str, np.ndarray]:
-        """The points in the user's own values."""
-        numbers = {c: as_given(number, points.plain[c]) for c, number in self.numbers.items()}
-        return numbers | {c: self.spec.levels[c][points.codes[c]] for c in self.factors}
+        """The columns of the points as the user knows them: numbers, times and labels."""
+        shown = {name: as_given(number, points.raw[name]) for name, number in self.numbers.items()}
+        return shown | {name: self.spec.levels[name][points.codes[name]] for name in self.factors}
 
 
 def column_names(given: object, keyword: str, allowed: Collection[str], kind: str) -> list[str]:
-    """The columns that a keyword names: one, or a list."""
+    """Check an argument that names one column or a list of them, and return the list."""
     names = list(given) if isinstance(given, list | tuple) else [given]
     for name in names:
         if not isinstance(name, str) or name not in allowed:
@@ -172,10 +200,10 @@ def _model_columns(spec: Spec) -> list[str]:
 def warn_of_unused(
     layout: Layout, at: Frame | None, expected: Collection[str], *, offsets_matter: bool
 ) -> None:
-    """Name the model's columns, beyond those `expected`, that `at` sets to no effect.
+    """Warn if `at` sets columns of the model, beyond those `expected`, that the result ignores.
 
-    Columns that come with the response are data rather than a request. Of those, only an offset
-    is named, if the result would differ with it.
+    If `at` has the response, it is the user's data rather than a request, and its other columns are
+    no mistake. Then only an offset is named, and only if including it would change the result.
     """
     spec = layout.spec
     unread = [column for column in _model_columns(spec) if column not in expected]
@@ -190,55 +218,70 @@ def warn_of_unused(
             "predict(new, random=False)."
         )
     others = [column for column in unused if column not in offsets]
-    if others and set(unused).isdisjoint(spec.numbers[spec.response].columns):
+    has_response = any(column in unused for column in spec.numbers[spec.response].columns)
+    if others and not has_response:
         warn(
             f"at gives {', '.join(map(repr, others))}, which this result does not depend on. The "
             f"columns in use here are {[*layout.numbers, *layout.factors]}."
         )
 
 
-def read_points(layout: Layout, at: Frame | None, effects: Sequence[EffectSpec] = ()) -> Points:
-    """The columns of the layout that `at` has, and the groups of `effects`."""
-    spec = layout.spec
-    grouping = [name for effect in effects for name in effect.columns]
-    if at is None and not effects:
-        return Points(1, {}, {})
-    classes = [effect.by for effect in effects if effect.by]
-    wanted = list(dict.fromkeys([*layout.numbers, *layout.factors, *grouping, *classes]))
+def _check_keys(spec: Spec, unused: list[str], wanted: list[str]) -> None:
+    """Refuse the unused keys of a dict that are unknown to the model, or that name groups."""
+    for key in unused:
+        if key not in _model_columns(spec):
+            raise ValueError(f"at has the column {key!r}. The columns in use here are {wanted}.")
+    fixed = {margin.variables[0] for margin in spec.margins}
+    for name in (name for effect in spec.effects for name in effect.columns):
+        if name in unused and name not in fixed:
+            raise ValueError(
+                f"at gives the group {name!r}, which counts only in curves(random=True)."
+            )
+
+
+def _checked_columns(layout: Layout, at: Frame | None, effects: Sequence[EffectSpec]) -> set[str]:
+    """Check `at`, and return the names of those of its columns that will be read."""
     if isinstance(at, str):
         raise ValueError(f"at must be a frame or a dict of columns. Did you mean along={at!r}?")
+    grouping = [name for effect in effects for name in effect.columns]
+    classes = [effect.by for effect in effects if effect.by]
+    wanted = list(dict.fromkeys([*layout.numbers, *layout.factors, *grouping, *classes]))
     table, n = read_table({} if at is None else at, [], wanted)
-    if absent := [name for name in grouping if name not in table]:
-        raise ValueError(f"With random effects, at must say which group: it lacks {absent[0]!r}.")
-    unused = [key for key in at if str(key) not in table] if isinstance(at, Mapping) else []
-    unknown = [key for key in unused if key not in _model_columns(spec)]
-    if unknown or (wanted and not table and not isinstance(at, Mapping)):
-        cause = f"has the column {unknown[0]!r}" if unknown else "has no column in use"
-        raise ValueError(f"at {cause}. The columns in use here are {wanted}.")
-    if group := _group_among(spec, unused):
-        raise ValueError(f"at gives the group {group!r}, which counts only in curves(random=True).")
+    for name in grouping:
+        if name not in table:
+            raise ValueError(f"With random effects, at must say which group: it lacks {name!r}.")
+    if isinstance(at, Mapping):
+        _check_keys(layout.spec, [key for key in at if str(key) not in table], wanted)
+    elif wanted and not table:
+        raise ValueError(f"at has no column in use. The columns in use here are {wanted}.")
     incomplete, counts = find_missing(table)
     if incomplete is not None:
         raise ValueError(f"at has missing values ({by_column(counts)}).")
     if not n:
         raise ValueError("at has no rows.")
-    plain = {
+    return set(table)
+
+
+def read_points(layout: Layout, at: Frame | None, effects: Sequence[EffectSpec] = ()) -> Points:
+    """Read the columns of the layout that `at` has, and the groups of `effects`."""
+    if at is None and not effects:
+        return Points(1, {}, {})
+    spec = layout.spec
+    present = _checked_columns(layout, at, effects)
+    # `read_new` checks new data as for a prediction. It is given a model that has only the columns
+    # of `at`: each raw column, and each variable that can be computed from them.
+    raw_numbers = {
         Variable(column).name: replace(number, call=None)
         for column, number in layout.numbers.items()
-        if column in table
+        if column in present
     }
-    variables = [*(v for v in layout.variables if {*spec.numbers[v].columns} <= {*table}), *plain]
-    margins = [MarginSpec("linear", name, (name,)) for name in variables]
-    margins += [MarginSpec("factor", name, (name,)) for name in layout.factors if name in table]
-    narrowed = replace(spec, numbers=plain | spec.numbers, margins=tuple(margins), offsets=())
-    values = read_new(narrowed, at, [replace(effect, slopes=()) for effect in effects])[0]
-    return Points(n, {own.column: values.numbers[k] for k, own in plain.items()}, values.codes)
-
-
-def _group_among(spec: Spec, columns: Collection[str]) -> str | None:
-    fixed = {margin.variables[0] for margin in spec.margins}
-    grouping = (name for effect in spec.effects for name in effect.columns)
-    return next((name for name in grouping if name in columns and name not in fixed), None)
+    computable = [name for name in layout.variables if present >= set(spec.numbers[name].columns)]
+    margins = [MarginSpec("linear", name, (name,)) for name in [*computable, *raw_numbers]]
+    margins += [MarginSpec("factor", name, (name,)) for name in layout.factors if name in present]
+    narrowed = replace(spec, numbers=raw_numbers | spec.numbers, margins=tuple(margins), offsets=())
+    values, _, n = read_new(narrowed, at, [replace(effect, slopes=()) for effect in effects])
+    raw = {number.column: values.numbers[name] for name, number in raw_numbers.items()}
+    return Points(n, raw, values.codes)
 
 
 def with_group_values(
@@ -246,69 +289,77 @@ def with_group_values(
     given: Points,
     effects: Sequence[EffectSpec],
     rows: Values,
-    free: Collection[str],
+    varying: Collection[str],
 ) -> Points:
-    """Give each group its own value of the columns that are constant within groups.
+    """Give each point its group's value of the columns that are constant within groups.
 
-    Columns that the points have, or that are `free` to run, stay as they are. A new group among
-    known ones gets the mean, or the first level.
+    A chick's curve, for example, should be drawn for that chick's diet. `rows` are those of the
+    fit. Columns that the points have, or that are `varying` in the grid, stay as they are. A new
+    group among known ones gets the mean, or the first level.
     """
-    spec, plain, codes = layout.spec, dict(given.plain), dict(given.codes)
-    variables = {spec.numbers[name].column: name for name in layout.plain}
+    spec = layout.spec
+    raw = dict(given.raw)
+    codes = dict(given.codes)
+    variable_of = {spec.numbers[name].column: name for name in layout.column_variables}
     for effect in effects:
         asked = group_codes(effect, spec.levels, Values(given.n, {}, given.codes))
-        if (asked < 0).all():
+        is_new = asked < 0
+        if is_new.all():
             continue
         groups = group_codes(effect, spec.levels, rows)
-        for column in {*variables} ^ {*layout.factors}:
-            if column in free or column in plain or column in codes:
+        # A column that is both a number and a factor is left for the user to give.
+        for column in set(variable_of) ^ set(layout.factors):
+            if column in varying or column in raw or column in codes:
                 continue
-            name = variables.get(column)
+            name = variable_of.get(column)
             values = rows.codes[column] if name is None else rows.numbers[name]
-            own, mixed = value_of_group([(groups, values)], effect.n_groups)
-            if mixed is not None:
+            by_group, mixed_group = value_of_group([(groups, values)], effect.n_groups)
+            if mixed_group is not None:
                 continue
-            own = own[np.maximum(asked, 0)]
+            by_point = by_group[np.maximum(asked, 0)]
             if name is None:
-                codes[column] = np.where(asked < 0, 0, own)
+                codes[column] = np.where(is_new, 0, by_point)
             else:
                 number = spec.numbers[name]
-                plain[column] = CALLS[number.call].undo(np.where(asked < 0, number.mean, own))
-    return Points(given.n, plain, codes)
+                raw[column] = raw_values(number, np.where(is_new, number.mean, by_point))
+    return Points(given.n, raw, codes)
 
 
 def where_defined(
     layout: Layout, points: Points, given: Points, along: Sequence[str], order: int
 ) -> Points:
-    """The steps along which every variable, and any derivative, is finite.
+    """Drop the steps of the grid at which a variable, or a derivative up to `order`, is not finite.
 
-    A point that the user chose is refused instead, as is a grid with nothing left.
+    If such a point is one that the user chose, or if no point is left, that is an error.
     """
     kept = np.ones(points.n, bool)
-    for name, own in itertools.product(dict.fromkeys(layout.variables), range(order + 1)):
+    for name, derivative in itertools.product(layout.variables, range(order + 1)):
         number = layout.spec.numbers[name]
-        values = variable_at(number, points.plain, along[0] if own else "", own)
-        finite = np.isfinite(values) if own else abs(values) < LARGEST
+        if derivative:
+            finite = np.isfinite(variable_at(number, points.raw, along[0], derivative))
+        else:
+            finite = abs(variable_at(number, points.raw)) < LARGEST
         kept &= finite
-        stepped = any(c in along and c not in given.plain for c in number.columns)
-        if not (kept.any() and (stepped or finite.all())):
-            place = ", ".join(f"{c} = {points.plain[c][finite.argmin()]:g}" for c in number.columns)
-            raise ValueError(
-                f"There is no derivative at {place}, because of {name}."
-                if own
-                else f"{name} is not finite at {place}. Give other values in at."
-            )
+        stepped = any(column in along and column not in given.raw for column in number.columns)
+        if kept.any() and (stepped or finite.all()):
+            continue
+        row = finite.argmin()
+        place = ", ".join(f"{column} = {points.raw[column][row]:g}" for column in number.columns)
+        if derivative:
+            raise ValueError(f"There is no derivative at {place}, because of {name}.")
+        raise ValueError(f"{name} is not finite at {place}. Give other values in at.")
     if kept.all():
         return points
-    return replace(points.take(np.flatnonzero(kept)), holed=given.plain.keys().isdisjoint(along))
+    was_full_grid = given.raw.keys().isdisjoint(along)
+    return replace(points.take(np.flatnonzero(kept)), has_holes=was_full_grid)
 
 
-def _step_count(layout: Layout, column: str, axes: int) -> int:
-    """The points along one of a grid's axes: enough to follow every cycle."""
+def _step_count(layout: Layout, column: str, n_axes: int) -> int:
+    """The number of steps along one axis of a grid: enough to follow every cycle."""
     cycles = layout.cycles(column)
-    count = max(_STEPS[axes], 1 + round(cycles * _STEPS_A_CYCLE[axes]))
-    count = min(count, _MOST_STEPS[axes])
-    if count < cycles * _LEAST_STEPS_A_CYCLE:
+    count = max(_STEPS[n_axes], 1 + round(cycles * _STEPS_PER_CYCLE[n_axes]))
+    count = min(count, _MOST_STEPS[n_axes])
+    if count < cycles * _LEAST_STEPS_PER_CYCLE:
         warn(
             f"The model has {cycles:,.0f} cycles along {column!r}, which a grid of {count:,} steps "
             "cannot follow. Ask curves or term for a shorter stretch, with at=."
@@ -316,26 +367,32 @@ def _step_count(layout: Layout, column: str, axes: int) -> int:
     return count
 
 
-def complete(layout: Layout, given: Points, along: Sequence[str], by: Sequence[str]) -> Points:
-    """Every given point at each step of `along` and each level of `by`, where it has none.
-
-    Other numbers are held at their mean, and other factors at their first level.
-    """
-    spec, axes = layout.spec, {}
+def _missing_axes(
+    layout: Layout, given: Points, along: Sequence[str], by: Sequence[str]
+) -> dict[str, np.ndarray]:
+    """The values that the grid takes in each column that the user did not give."""
+    axes = {}
     for column, number in layout.numbers.items():
-        if column not in given.plain:
-            if column in layout.factors:
-                raise ValueError(
-                    f"{column!r} is both a number and a factor. Give its values in at."
-                )
+        if column in given.raw:
+            continue
+        if column in layout.factors:
+            raise ValueError(f"{column!r} is both a number and a factor. Give its values in at.")
+        if column in along:
+            steps = np.linspace(number.lower, number.upper, _step_count(layout, column, len(along)))
+        else:
             steps = np.array([number.mean])
-            if column in along:
-                count = _step_count(layout, column, len(along))
-                steps = np.linspace(number.lower, number.upper, count)
-            axes[column] = CALLS[number.call].undo(steps)
+        axes[column] = raw_values(number, steps)
     for column in reversed(layout.factors):
         if column not in given.codes:
-            axes[column] = np.arange(len(spec.levels[column]) if column in by else 1)
+            n_levels = len(layout.spec.levels[column]) if column in by else 1
+            axes[column] = np.arange(n_levels)
+    return axes
+
+
+def complete(layout: Layout, given: Points, along: Sequence[str], by: Sequence[str]) -> Points:
+    """Complete the given points to a grid, by crossing them with every column that they lack."""
+    spec = layout.spec
+    axes = _missing_axes(layout, given, along, by)
     count = given.n * math.prod(len(axis) for axis in axes.values())
     check_bytes(
         8.0 * count * (8 + 2 * len(spec.numbers) + 2 * len(spec.levels)),

@@ -1,8 +1,14 @@
-"""Pointwise intervals and simultaneous bands for linear functions of the coefficients."""
+"""Pointwise intervals and simultaneous bands for linear functions of the coefficients.
+
+Given the tuned parameters, the coefficients have a normal posterior, and an interval is
+`estimate +- z * se`. For a pointwise interval, z is a normal quantile. For a simultaneous band, it
+is a quantile of the largest standardised error among all rows, found by drawing from the
+posterior. With `uncertainty="full"`, the variance also allows for the error of the tuned
+parameters, and z gives way to Student's t.
+"""
 
 import numbers
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from statistics import NormalDist
 from typing import Annotated, NamedTuple
 
@@ -19,12 +25,16 @@ from jaxsmooth._post.uncertainty.full import Belief, full_source, widened
 from jaxsmooth._solve.equations.posterior import Loadings
 from jaxsmooth._solve.identification.estimable import undetermined
 
-_DRAWS = 10_000
-_CELLS = 2**21  # entries of an array that is built a piece at a time
+_DRAWS = 10_000  # from the posterior, for a simultaneous band
+_CELLS = 2**21  # the most entries in one chunk of an array that is built in chunks
 
 
 class Linear(NamedTuple):
-    """One linear function for each row: its posterior, and the columns of eta behind it."""
+    """One linear function of the coefficients for each row.
+
+    Its error is `loadings` times independent standard normal variables. `columns` holds its weights
+    on the coefficients of eta, which tell whether the data determine it.
+    """
 
     mean: Annotated[Array, "rows"]
     loadings: Loadings
@@ -32,7 +42,13 @@ class Linear(NamedTuple):
     noise: Scalar = 0.0  # the variance that a new observation adds
 
     def belief(self) -> Belief:
+        """The posterior mean and variance."""
         return Belief(self.mean, self.loadings.variance() + self.noise)
+
+
+# Evaluates some rows of the functions that are asked for. It takes the fit as an argument, because
+# full intervals evaluate the same functions in fits at other parameters.
+_Target = Callable[[FitRecord, slice], Linear]
 
 
 class Coverage(NamedTuple):
@@ -47,6 +63,7 @@ class Coverage(NamedTuple):
 def read_coverage(
     level: float, simultaneous: bool, seed: int, uncertainty: str = "conditional"
 ) -> Coverage:
+    """Check the user's arguments, and gather them."""
     full = choice(uncertainty, "uncertainty", ("conditional", "full")) == "full"
     level = positive(level, "level", below=1)
     if not isinstance(simultaneous, bool | np.bool_):
@@ -60,84 +77,100 @@ def read_coverage(
     return Coverage(level, bool(simultaneous), int(seed), full)
 
 
+def normal_multiplier(level: float) -> float:
+    """The z for which a standard normal variable lies within `+- z` with this probability."""
+    return NormalDist().inv_cdf(0.5 + level / 2)
+
+
 def chunks(design: Design, n: int) -> Iterator[slice]:
-    """Slices of n rows, each small enough for its dense columns."""
+    """Cut n rows into slices, each so short that its dense columns take little memory."""
     step = max(_CELLS // max(design.n_dense, 1), 64)
     return (slice(start, start + step) for start in range(0, n, step))
 
 
-def _largest_error(own: Linear, unknown: Array, coverage: Coverage) -> float:
-    """A quantile of the largest standardised error, among rows with a positive, finite se."""
-    se = np.where(unknown, np.nan, np.sqrt(own.belief().variance))
-    finite, noise = np.isfinite(se), np.broadcast_to(own.noise, len(se))
+def _band_multiplier(linear: Linear, inestimable: Array, coverage: Coverage) -> float:
+    """A quantile of the largest standardised error, among the rows with a positive, finite se."""
+    se = np.where(inestimable, np.nan, np.sqrt(linear.belief().variance))
+    finite = np.isfinite(se)
     counted = finite & (se > 1e-12 * se[finite].max(initial=0))
     if counted.sum() < 2:
         return 0.0
-    rng, step = np.random.default_rng(coverage.seed), max(_CELLS // len(se), 1)
-    spread, scale = np.sqrt(noise[counted, None]), 1 / se[counted, None]
+    noise_sd = np.sqrt(np.broadcast_to(linear.noise, len(se))[counted, None])
+    inverse_se = 1 / se[counted, None]
+    rng = np.random.default_rng(coverage.seed)
+    draws_at_once = max(_CELLS // len(se), 1)
     largest = []
-    for done in range(0, _DRAWS, step):
-        errors = np.asarray(own.loadings.draws(rng, min(step, _DRAWS - done)))[counted]
-        if spread.any():
-            errors += spread * rng.standard_normal(errors.shape)
-        errors *= scale
+    for done in range(0, _DRAWS, draws_at_once):
+        count = min(draws_at_once, _DRAWS - done)
+        errors = np.asarray(linear.loadings.draws(rng, count))[counted]
+        if noise_sd.any():
+            errors += noise_sd * rng.standard_normal(errors.shape)
+        errors *= inverse_se
         largest.append(np.maximum(errors.max(0), -errors.min(0)))
     return float(np.quantile(np.concatenate(largest), coverage.level))
 
 
-def _belief_of(target: Callable[[FitRecord, slice], Linear], rows: slice, fit: FitRecord) -> Belief:
-    return target(fit, rows).belief()
-
-
-def _full(
-    record: FitRecord, belief_at: Callable[[FitRecord], Belief], own: Belief, multiplier: float
+def _full_limits(
+    record: FitRecord, target: _Target, rows: slice, fitted: Belief, multiplier: float
 ) -> tuple[Array, Array, Array]:
-    """The se and the limits: those of the `full_source`, stretched if they would miss the mean."""
+    """The se and the limits, allowing for the error of the tuned parameters.
+
+    They come from `full_source(record)`, which may be a refit by REML. The estimate stays that of
+    the user's fit, so the limits are stretched to hold it, and its distance from the refit's
+    estimate is added to the se.
+    """
     from scipy.special import ndtr, stdtrit
 
+    def belief_at(fit: FitRecord) -> Belief:
+        return target(fit, rows).belief()
+
     source = full_source(record)
-    center = own if source is record else belief_at(source)
+    center = fitted if source is record else belief_at(source)
     variance, df = widened(source, center, belief_at)
-    half = -stdtrit(df, ndtr(-multiplier)) * np.sqrt(variance)
-    lower, upper = (
-        np.minimum(center.mean - half, own.mean),
-        np.maximum(center.mean + half, own.mean),
-    )
-    return np.sqrt(variance + (own.mean - center.mean) ** 2), lower, upper
+    half_width = -stdtrit(df, ndtr(-multiplier)) * np.sqrt(variance)
+    se = np.sqrt(variance + (fitted.mean - center.mean) ** 2)
+    lower = np.minimum(center.mean - half_width, fitted.mean)
+    upper = np.maximum(center.mean + half_width, fitted.mean)
+    return se, lower, upper
 
 
 def intervals(
-    record: FitRecord,
-    target: Callable[[FitRecord, slice], Linear],
-    n: int,
-    coverage: Coverage,
+    record: FitRecord, target: _Target, n: int, coverage: Coverage
 ) -> Sequence[np.ndarray]:
-    """Estimates, standard errors, lower and upper limits. `target` reads some rows of any fit."""
-    design, pilot = record.estimates.design, record.estimates.moments.pilot
-    found, lost = np.zeros((4, n)), 0
-    multiplier = NormalDist().inv_cdf(0.5 + coverage.level / 2)
+    """The estimates, standard errors, lower limits and upper limits of n linear functions.
+
+    All four are NaN, with a warning, where the data do not determine a function.
+    """
+    design = record.estimates.design
+    pilot = record.estimates.moments.pilot
+    slices = list(chunks(design, n))
     if coverage.simultaneous:
         cells = n * (design.n_dense + 2 + sum(grouping.width for grouping in design.groupings))
         check_bytes(48.0 * cells, "Ask for it over fewer rows.", "The simultaneous band")
+        slices = [slice(n)] if n else []  # a band needs joint draws of all rows
+    multiplier = normal_multiplier(coverage.level)
+    results = np.zeros((4, n))
+    n_inestimable = 0
     with jax.enable_x64(True):
-        for rows in [slice(n)] if coverage.simultaneous and n else chunks(design, n):
-            own = target(record, rows)
-            unknown, belief = undetermined(design, pilot, own.columns), own.belief()
+        for rows in slices:
+            linear = target(record, rows)
+            inestimable = undetermined(design, pilot, linear.columns)
+            belief = linear.belief()
             if coverage.simultaneous:
-                joint = target(full_source(record), rows) if coverage.full else own
-                multiplier = max(multiplier, _largest_error(joint, unknown, coverage))
+                joint = target(full_source(record), rows) if coverage.full else linear
+                multiplier = max(multiplier, _band_multiplier(joint, inestimable, coverage))
             if coverage.full:
-                belief_at = partial(_belief_of, target, rows)
-                se, lower, upper = _full(record, belief_at, belief, multiplier)
+                se, lower, upper = _full_limits(record, target, rows, belief, multiplier)
             else:
                 se = np.sqrt(belief.variance)
-                lower, upper = belief.mean - multiplier * se, belief.mean + multiplier * se
-            found[:, rows] = np.where(unknown, np.nan, [belief.mean, se, lower, upper])
-            lost += int(unknown.sum())
-    if lost:
+                lower = belief.mean - multiplier * se
+                upper = belief.mean + multiplier * se
+            results[:, rows] = np.where(inestimable, np.nan, [belief.mean, se, lower, upper])
+            n_inestimable += int(inestimable.sum())
+    if n_inestimable:
         warn(
-            f"{lost:,} of {n:,} rows cannot be estimated, and are NaN. The data lacks their "
-            "combination of levels, or of values in collinear columns; the summary names the "
+            f"{n_inestimable:,} of {n:,} rows cannot be estimated, and are NaN. The data lacks "
+            "their combination of levels, or of values in collinear columns; the summary names the "
             "columns that were left out.",
         )
-    return tuple(found)
+    return tuple(results)

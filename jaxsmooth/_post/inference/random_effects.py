@@ -1,4 +1,8 @@
-"""The estimated random effects of a fit, and their variances."""
+"""The predicted random effects of a fit with their standard errors, and the estimated variances.
+
+A standard error is the posterior sd given the tuned parameters. It includes the error of the fixed
+coefficients.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -65,69 +69,85 @@ class RandomEffects(Tabular):
         }
 
 
-def _at_knots(bend: MarginSpec) -> Array:
-    spline = bend_spline(bend)
+def _columns_at_knots(margin: MarginSpec) -> Array:
+    """The covariates of a random curve, evaluated at the knots of its spline."""
+    spline = bend_spline(margin)
     return bend_columns(spline, spline.knots)
 
 
-def _knot_names(spec: Spec, bend: MarginSpec) -> tuple[str, ...]:
-    assert bend.knots is not None
-    number = spec.numbers[bend.variables[0]]
-    knots = bend.knots if number.call else as_given(number, bend.knots)
-    texts = (f"{own:.12g}" if knots.dtype.kind == "f" else label_text(own) for own in knots)
-    return tuple(f"{bend.variables[0]} = {text}" for text in texts)
+def _knot_names(spec: Spec, margin: MarginSpec) -> tuple[str, ...]:
+    assert margin.knots is not None
+    variable = margin.variables[0]
+    number = spec.numbers[variable]
+    knots = margin.knots if number.call else as_given(number, margin.knots)
+    if knots.dtype.kind == "f":
+        return tuple(f"{variable} = {knot:.12g}" for knot in knots)
+    return tuple(f"{variable} = {label_text(knot)}" for knot in knots)
 
 
-def _variances(record: FitRecord, index: int, codes: np.ndarray) -> Array:
-    """Posterior variances of the effects of some groups, on the uncentred covariates."""
+def _posterior_variances(record: FitRecord, index: int, codes: np.ndarray) -> Array:
+    """The posterior variances of some groups' effects, for covariates that are not centred.
+
+    The posterior gives a group's whole effect at any covariates. So the intercept is read at zero,
+    and a slope is the change over one step in its covariate.
+    """
     effect = record.spec.effects[index]
-    nothing = np.zeros((len(codes), len(record.estimates.coefficients)))
+    no_fixed_part = np.zeros((len(codes), len(record.estimates.coefficients)))
+    classes = None if effect.classes is None else effect.classes[codes]
 
-    def loadings(at: np.ndarray | None) -> Loadings:
-        members = Members(
-            codes,
-            None if at is None else np.tile(at, (len(codes), 1)),
-            None if effect.classes is None else effect.classes[codes],
-        )
-        groups = tuple(members if own is effect else None for own in record.spec.effects)
-        return record.posterior.loadings(nothing, groups)
+    def loadings_at(covariates: np.ndarray | None) -> Loadings:
+        if covariates is not None:
+            covariates = np.tile(covariates, (len(codes), 1))
+        groups: list[Members | None] = [None] * len(record.spec.effects)
+        groups[index] = Members(codes, covariates, classes)
+        return record.posterior.loadings(no_fixed_part, tuple(groups))
 
     if effect.bend:
-        return np.stack([loadings(at).variance() for at in _at_knots(effect.bend)], axis=1)
+        at_knots = [loadings_at(row).variance() for row in _columns_at_knots(effect.bend)]
+        return np.stack(at_knots, axis=1)
     if effect.center is None:
-        return loadings(None).variance()[:, None]
-    found = [loadings(0 * effect.center).variance()] if effect.intercept else []
-    middle = loadings(effect.center)
+        return loadings_at(None).variance()[:, None]
+    variances = []
+    if effect.intercept:
+        variances.append(loadings_at(0 * effect.center).variance())
+    at_center = loadings_at(effect.center)
+    # A step as large as the centre is not lost to rounding when it is added to the centre.
     for step in np.diag(np.maximum(abs(effect.center), 1.0)):
-        found.append((loadings(effect.center + step) - middle).variance() / step.max() ** 2)
-    return np.stack(found, axis=1)
+        change = loadings_at(effect.center + step) - at_center
+        variances.append(change.variance() / step.max() ** 2)
+    return np.stack(variances, axis=1)
 
 
 def group_effects(record: FitRecord, index: int) -> RandomEffects:
-    spec, effect = record.spec, record.spec.effects[index]
+    """The effects of every group of `spec.effects[index]`."""
+    spec = record.spec
+    effect = spec.effects[index]
     codes = np.arange(effect.n_groups)
     with jax.enable_x64(True):
-        parts = chunks(record.estimates.design, len(codes))
-        pieces = [_variances(record, index, codes[chunk]) for chunk in parts]
+        slices = chunks(record.estimates.design, len(codes))
+        variances = [_posterior_variances(record, index, codes[chunk]) for chunk in slices]
+    se = np.sqrt(np.maximum(np.concatenate(variances), 0))
     estimates = np.array(record.estimates.effects[index])
-    se = np.sqrt(np.maximum(np.concatenate(pieces), 0))
     names = effect_names(spec, effect)
     if effect.bend:
-        estimates, names = estimates @ _at_knots(effect.bend).T, _knot_names(spec, effect.bend)
+        estimates = estimates @ _columns_at_knots(effect.bend).T
+        names = _knot_names(spec, effect.bend)
     if estimates.shape[1] == 1:
-        estimates, se = estimates[:, 0], se[:, 0]
+        estimates = estimates[:, 0]
+        se = se[:, 0]
     labels = group_labels(effect, spec.levels).copy()
     return RandomEffects(labels, estimates, se, names, effect.name)
 
 
 def group_variance(record: FitRecord, index: int) -> Any:
-    """A float, a covariance matrix, or a dict of either by the levels of `by=`."""
+    """The variance of a random effect: a float or a matrix, or with `by=` a dict by level."""
     effect = record.spec.effects[index]
-    found = [
-        float(matrix[0, 0]) if len(matrix) == 1 or effect.bend else matrix
-        for matrix in np.array(record.estimates.covariances[index])
-    ]
+    by_class = []
+    for matrix in np.array(record.estimates.covariances[index]):
+        is_scalar = len(matrix) == 1 or effect.bend  # a random curve has one variance
+        by_class.append(float(matrix[0, 0]) if is_scalar else matrix)
     if effect.by is None:
-        return found[0]
+        return by_class[0]
     levels = record.spec.levels[effect.by]
-    return dict(zip(levels if levels.dtype.kind in "Mm" else levels.tolist(), found, strict=True))
+    keys = levels if levels.dtype.kind in "Mm" else levels.tolist()  # tolist can make times ints
+    return dict(zip(keys, by_class, strict=True))

@@ -1,4 +1,8 @@
-"""From the scale of the link to that of the response."""
+"""Results on the scale of the response, from those on the scale of the link.
+
+The mean is `h(eta)`, where h is the inverse link. The limits of an interval are mapped through h,
+and standard errors follow the delta method. A Gaussian fit has the identity link.
+"""
 
 from collections.abc import Sequence
 from itertools import starmap
@@ -12,53 +16,78 @@ from jaxsmooth._post.inference.intervals import Linear
 
 
 def link_for(spec: Spec, scale: str = "response") -> str:
-    """The link whose inverse leads to this scale."""
-    plain = choice(scale, "scale", SCALES) == "link"
-    return "identity" if plain or spec.family is None else spec.family.link
+    """The link whose inverse takes eta to the scale that the user asks for."""
+    if choice(scale, "scale", SCALES) == "link" or spec.family is None:
+        return "identity"
+    return spec.family.link
 
 
-def _per(name: str, offset: Number) -> str:
+def _offset_as_divisor(name: str, offset: Number) -> str:
+    """Under a log link, leaving out `offset(log(t))` turns a mean into a rate, "/ t"."""
     if offset.steps and offset.steps[-1].op == "log" and name.startswith("log("):
         return f" / {name.removeprefix('log')}"
-    return f" / {offset.column}" if offset.call == "log" else f" / exp({name})"
+    if offset.call == "log":
+        return f" / {offset.column}"
+    return f" / exp({name})"
 
 
-def _less(name: str, offset: Number) -> str:
-    return f" - ({name})" if offset.steps and offset.steps[-1].op in ("+", "-") else f" - {name}"
+def _offset_subtracted(name: str, offset: Number) -> str:
+    if offset.steps and offset.steps[-1].op in ("+", "-"):
+        return f" - ({name})"
+    return f" - {name}"
+
+
+def _mean_name(spec: Spec) -> str:
+    if spec.family is None:
+        return spec.response
+    if spec.family.labels:
+        return f"P({spec.response} = {spec.family.labels[1]})"
+    if spec.family.trials:
+        return f"share of {spec.response}"
+    return f"mean {spec.response}"
 
 
 def quantity_name(spec: Spec, link: str) -> str:
-    """What a curve shows, once the inverse of this link is applied. Offsets are left out."""
-    family, name = spec.family, spec.response
+    """Say what a curve shows, once the inverse of this link is applied to it.
+
+    Curves leave offsets out, and the name shows that.
+    """
+    name = _mean_name(spec)
     offsets = [(offset, spec.numbers[offset]) for offset in spec.offsets]
-    if family is not None:
-        binary = family.labels and f"P({name} = {family.labels[1]})"
-        name = binary or f"{'share of' if family.trials else 'mean'} {name}"
-        if link != "identity":
-            return name + (
-                "".join(starmap(_per, offsets)) if link == "log" else " at offset 0" * bool(offsets)
-            )
-        name = f"{family.link}({name})"
-    return name + "".join(starmap(_less, offsets))
+    if link == "log":
+        return name + "".join(starmap(_offset_as_divisor, offsets))
+    if link != "identity":
+        return f"{name} at offset 0" if offsets else name
+    if spec.family is not None:
+        name = f"{spec.family.link}({name})"
+    return name + "".join(starmap(_offset_subtracted, offsets))
 
 
-def through_link(link: str, found: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-    """From the estimates, standard errors and limits of eta to those of the mean."""
-    eta, se, lower, upper = found
-    fit, lower, upper = (np.asarray(mean_at(link, own)) for own in (eta, lower, upper))
-    return fit, se * np.asarray(mean_at(link, eta, 1)), lower, upper
+def through_link(link: str, of_eta: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    """Turn the estimates, standard errors and limits of eta into those of the mean."""
+    eta, se, lower, upper = of_eta
+    mean, lower, upper = (np.asarray(mean_at(link, values)) for values in (eta, lower, upper))
+    return mean, se * np.asarray(mean_at(link, eta, 1)), lower, upper
 
 
 def mean_derivative(link: str, orders: Sequence[Linear]) -> Linear:
-    """From eta and its derivatives, the mean's last one, made linear in the coefficients."""
-    eta, slope, *bend = (own.mean for own in orders)
-    first, second, third = (mean_at(link, eta, order) for order in (1, 2, 3))
-    if bend:
-        value = second * slope**2 + first * bend[0]
-        shares = [third * slope**2 + second * bend[0], 2 * second * slope, first]
+    """The first or second derivative of the mean along a curve, linearised in the coefficients.
+
+    `orders` holds eta, eta' and perhaps eta''. By the chain rule the first derivative is `h' eta'`,
+    and the second is `h'' eta'^2 + h' eta''`. The delta method then weights each of the `orders`
+    by the partial derivative of that expression in it.
+    """
+    eta = orders[0].mean
+    slope = orders[1].mean
+    h1, h2, h3 = (mean_at(link, eta, order) for order in (1, 2, 3))
+    if len(orders) == 2:
+        value = h1 * slope
+        partials = [h2 * slope, h1]
     else:
-        value, shares = first * slope, [second * slope, first]
-    pairs = list(zip(orders, shares, strict=True))
-    loadings, *others = (own.loadings.scaled(share) for own, share in pairs)
-    columns = sum(own.columns * share[:, None] for own, share in pairs)
-    return Linear(value, sum(others, loadings), np.asarray(columns))
+        curvature = orders[2].mean
+        value = h2 * slope**2 + h1 * curvature
+        partials = [h3 * slope**2 + h2 * curvature, 2 * h2 * slope, h1]
+    pairs = list(zip(orders, partials, strict=True))
+    loadings = [linear.loadings.scaled(partial) for linear, partial in pairs]
+    columns = sum(linear.columns * partial[:, None] for linear, partial in pairs)
+    return Linear(value, sum(loadings[1:], loadings[0]), np.asarray(columns))

@@ -1,4 +1,8 @@
-"""What all pictures share: axes, colours, labels and the handling of dates."""
+"""What all plots share: their axes, colours, labels, captions and dots.
+
+Labels are fitted to the size of the axes before the figure is drawn, so lengths are estimated, as
+a number of letters.
+"""
 
 import math
 import textwrap
@@ -15,14 +19,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.typing import ColorType
 
-MOST_POINTS = 20_000
+MOST_POINTS = 20_000  # of more rows, only a sample is drawn
 NOTE_COLOR = "0.35"
-_LETTER = 0.58  # the width of a letter, as a share of the font's size
-_LINE = 1.0  # the height of a line of text, in the same unit
-_FILL = 0.88  # of an axis, that labels may take: the rest is margins, and what a layout may cut
-_MANY = 2000  # marks, which a vector file then holds as pixels
-_SHORT = 24  # letters of a label that is cut
-_NARROW = 45  # letters along axes that need fewer dates and smaller dots
+_LETTER_WIDTH = 0.58  # as a share of the font's size
+_LABEL_SHARE = 0.88  # of an axis; the rest is for margins, and for what a layout may take away
+_MOST_VECTOR_MARKS = 2000  # with more marks than this, even a vector file holds them as pixels
+_SHORT_LABEL = 24  # the letters that are left of a label that is cut
+_NARROW = 45  # axes that are fewer letters wide get fewer dates and smaller dots
 
 
 def _axes_type() -> type["Axes"]:
@@ -34,7 +37,7 @@ def _axes_type() -> type["Axes"]:
 
 
 def new_figure(inches: tuple[float, float] | None = None) -> "Figure":
-    _axes_type()
+    _axes_type()  # for its error, if matplotlib is missing
     from matplotlib import pyplot
 
     return pyplot.figure(figsize=inches, layout="constrained")
@@ -50,20 +53,26 @@ def axes(ax: "Axes | None") -> "Axes":
 
 
 def literal(text: str) -> str:
-    """Text that matplotlib will not read as mathematics."""
+    """Escape a text, so that matplotlib does not read it as mathematics."""
     return text.replace("$", r"\$")
 
 
-def letters(ax: "Axes", size: str = "medium", upright: bool = False) -> int:
-    """About how many letters fit along the axes."""
+def _font_points(size: str) -> float:
+    """The size in points of a font such as "small", which is also the height of one line."""
     from matplotlib.font_manager import FontProperties
 
-    points = 72 * (ax.bbox.height if upright else ax.bbox.width) / ax.figure.dpi
-    return max(int(points / (_LETTER * FontProperties(size=size).get_size_in_points())), 20)
+    return FontProperties(size=size).get_size_in_points()
+
+
+def letters(ax: "Axes", size: str = "medium", upright: bool = False) -> int:
+    """About how many letters fit across the axes, or with `upright` along their height."""
+    pixels = ax.bbox.height if upright else ax.bbox.width
+    points = 72 * pixels / ax.figure.dpi
+    return max(int(points / (_LETTER_WIDTH * _font_points(size))), 20)
 
 
 def wrapped(text: str, width: int) -> str:
-    """`literal`, in lines of at most this many letters. A name stays with its value."""
+    """Escape a text, and wrap it at `width` letters. No line ends within "name = value"."""
     if len(text) > width:
         text = textwrap.fill(text.replace(" = ", "\0=\0"), width).replace("\0", " ")
     return literal(text)
@@ -74,25 +83,33 @@ def name_quantity(ax: "Axes", name: str) -> None:
 
 
 def write_caption(ax: "Axes", lines: Sequence[str]) -> None:
-    """Small print above the axes, in place of any earlier one. Titles keep clear of it."""
+    """Write small print above the axes, in place of any earlier caption and clear of any title."""
     from jaxsmooth._post.plots.captions import Spacer
 
-    for earlier in [own for own in ax.artists if isinstance(own, Spacer)]:
+    for earlier in [artist for artist in ax.artists if isinstance(artist, Spacer)]:
         if earlier.in_use:
             earlier.caption.set_text("")
         earlier.remove()
-    taken = ax.get_title("right") and not ax.get_title("left")
-    side: Literal["left", "right"] = "left" if taken else "right"
-    if text := "\n".join(wrapped(line, letters(ax, "small")) for line in lines if line):
-        caption = ax.set_title(text, loc=side, fontsize="small", color=NOTE_COLOR)
-        ax.add_artist(Spacer(ax, caption))
+    text = "\n".join(wrapped(line, letters(ax, "small")) for line in lines if line)
+    if not text:
+        return
+    only_left_is_empty = ax.get_title("right") and not ax.get_title("left")
+    side: Literal["left", "right"] = "left" if only_left_is_empty else "right"
+    caption = ax.set_title(text, loc=side, fontsize="small", color=NOTE_COLOR)
+    ax.add_artist(Spacer(ax, caption))
+
+
+def _without_middle(label: str) -> str:
+    if len(label) <= _SHORT_LABEL:
+        return label
+    half = _SHORT_LABEL // 2
+    return f"{label[: half - 1]}…{label[-half:]}"
 
 
 def shortened(labels: Sequence[str]) -> list[str]:
-    """Labels without their middles, if that still tells them apart."""
-    half = _SHORT // 2
-    cut = [t if len(t) <= _SHORT else f"{t[: half - 1]}…{t[-half:]}" for t in labels]
-    return cut if len(set(cut)) == len(set(labels)) else list(labels)
+    """Cut the middles out of long labels, if that still tells them apart."""
+    short = [_without_middle(label) for label in labels]
+    return short if len(set(short)) == len(set(labels)) else list(labels)
 
 
 def _points_wide(texts: Sequence[str], size: str) -> float:
@@ -107,32 +124,32 @@ def _points_wide(texts: Sequence[str], size: str) -> float:
 
 
 def label_levels(ax: "Axes", labels: Sequence[str]) -> None:
-    """Name the places 0, 1, ...: across if there is room, else upright, and of too many a few."""
-    from matplotlib.font_manager import FontProperties
+    """Label the positions 0, 1, ... on the horizontal axis, in the first way that fits.
 
+    The ways are: as they are; smaller and wrapped; and upright, leaving some out if need be.
+    """
     count = len(labels)
-    room = _FILL * 72 * ax.bbox.width / ax.figure.dpi / count  # in points, for each label
-    small_line, least_line = (
-        _LINE * FontProperties(size=size).get_size_in_points() for size in ("small", "x-small")
-    )
-    if room >= least_line:
+    space = _LABEL_SHARE * 72 * ax.bbox.width / ax.figure.dpi / count  # in points, for each label
+    least_space = _font_points("x-small")
+    if space >= least_space:
         texts = [literal(label) for label in labels]
-        if _points_wide(texts, "medium") < room:
+        if _points_wide(texts, "medium") < space:
             ax.set_xticks(range(count), texts)
             return
         longest_word = max(len(word) for label in labels for word in [*label.split(), " "])
         width = max(letters(ax, "small") // count - 1, longest_word)
         texts = [wrapped(label, width) for label in labels]
-        if _points_wide(texts, "small") < room and max(text.count("\n") for text in texts) < 4:
+        if _points_wide(texts, "small") < space and max(text.count("\n") for text in texts) < 4:
             ax.set_xticks(range(count), texts, fontsize="small")
             return
-    places = range(0, count, math.ceil(least_line / room))
-    texts = [literal(text) for text in shortened([labels[place] for place in places])]
-    ax.set_xticks(places, texts, rotation=90, fontsize="small" if room > small_line else "x-small")
+    positions = range(0, count, math.ceil(least_space / space))
+    texts = [literal(text) for text in shortened([labels[i] for i in positions])]
+    size = "small" if space > _font_points("small") else "x-small"
+    ax.set_xticks(positions, texts, rotation=90, fontsize=size)
 
 
 def colors(count: int) -> list["ColorType"]:
-    """The style's own colours, or a ramp if those are too few."""
+    """The style's own colours, or a gradient if those are too few."""
     import matplotlib
 
     cycle = matplotlib.rcParams["axes.prop_cycle"].by_key().get("color", [])
@@ -150,15 +167,18 @@ def name_axis(axis: "Axis", name: str, values: np.ndarray, zone: str | None = No
     """Label an axis, and give it short date labels if it shows times."""
     assert axis.axes is not None
     unit = " (days)" if values.dtype.kind == "m" else ""
-    room = letters(axis.axes, upright=axis is axis.axes.yaxis)
+    length = letters(axis.axes, upright=axis is axis.axes.yaxis)
     if values.dtype.kind == "M":
         from matplotlib import dates
 
         local = time_zones(zone or "UTC")[0]
-        locator = dates.AutoDateLocator(local, *((2, 7) if room < _NARROW else ()))
+        if length < _NARROW:
+            locator = dates.AutoDateLocator(local, minticks=2, maxticks=7)
+        else:
+            locator = dates.AutoDateLocator(local)
         axis.set_major_locator(locator)
         axis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=local))
-    axis.set_label_text(wrapped(name + unit, room))
+    axis.set_label_text(wrapped(name + unit, length))
 
 
 def zero_line(ax: "Axes") -> None:
@@ -172,19 +192,21 @@ def sample(n: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(n, MOST_POINTS, replace=False))
 
 
-def jitter(places: np.ndarray, room: float = 1.0) -> np.ndarray:
-    """Places that are `room` apart, spread a little so that the dots at one can be told apart."""
-    return places + room * np.random.default_rng(0).uniform(-0.2, 0.2, len(places))
+def jitter(positions: np.ndarray, spacing: float = 1.0) -> np.ndarray:
+    """Scatter positions that are `spacing` apart, so that the dots at one can be told apart."""
+    return positions + spacing * np.random.default_rng(0).uniform(-0.2, 0.2, len(positions))
 
 
 def dots(ax: "Axes", x: np.ndarray, y: np.ndarray, color: "ColorType | np.ndarray") -> None:
-    """Data, fainter the more there are."""
+    """Draw data as dots, which are fainter the more there are."""
     alpha = float(np.clip(9 / max(len(x), 1) ** 0.5, 0.08, 0.6))
     size = 5 if letters(ax) < _NARROW else 8
-    ax.scatter(x, y, size, color, alpha=alpha, linewidths=0, zorder=1.5, rasterized=len(x) > _MANY)
+    many = len(x) > _MOST_VECTOR_MARKS
+    ax.scatter(x, y, size, color, alpha=alpha, linewidths=0, zorder=1.5, rasterized=many)
 
 
 def rug(ax: "Axes", x: np.ndarray, colors: np.ndarray) -> None:
-    """A short stroke on the horizontal axis for each row."""
-    across, many = ax.get_xaxis_transform(), len(x) > _MANY
-    ax.vlines(x, 0, 0.025, colors.tolist(), transform=across, linewidth=0.5, rasterized=many)
+    """Draw a short stroke on the horizontal axis for each row."""
+    transform = ax.get_xaxis_transform()  # x is in the data's units, and y is a share of the axes
+    many = len(x) > _MOST_VECTOR_MARKS
+    ax.vlines(x, 0, 0.025, colors.tolist(), transform=transform, linewidth=0.5, rasterized=many)

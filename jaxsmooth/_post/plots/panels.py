@@ -1,4 +1,4 @@
-"""Every term of a fit, in the panels of one figure."""
+"""Draw every term of a fit with its partial residuals, in the panels of one figure."""
 
 import itertools
 import math
@@ -9,10 +9,9 @@ import numpy as np
 
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._post.inference.curve_set import CurveSet
-from jaxsmooth._post.inference.curves import Request, term_curves
-from jaxsmooth._post.inference.grid import Layout
+from jaxsmooth._post.inference.curves import Request, parts_layout, term_curves
 from jaxsmooth._post.inference.intervals import Coverage
-from jaxsmooth._post.inference.names import term_parts
+from jaxsmooth._post.inference.names import terms_without_intercept
 from jaxsmooth._post.plots import canvas
 from jaxsmooth._post.plots.curves import Drawing, drawing_of, supported_heights
 from jaxsmooth._post.plots.data import dash_beyond, draw_rows
@@ -22,52 +21,62 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_PANEL = (2.8, 2.1)  # inches within the axes
+_PANEL_WIDTH = 2.8  # in inches, within the axes
+_PANEL_HEIGHT = 2.1
 _MOST_SURFACES = 12  # of one term
 _TAIL = 0.01  # the share of a family's residuals that may lie beyond each end of a panel
 
 
 class _Panel(NamedTuple):
-    """A term, or one of its surfaces: that for one level of each of the factors `sliced`."""
+    """A term, or one of its surfaces: that at one level of each of the factors `sliced`."""
 
     parts: list[int]
     curves: CurveSet
     sliced: Sequence[str] = ()
-    reach: float = 0.0  # of all the term's surfaces, so that a colour means the same in each
+    color_limit: float = 0.0  # shared by a term's surfaces, so that a colour means the same in each
     note: str = ""
 
 
 def _panels(record: FitRecord, name: str, parts: list[int], coverage: Coverage) -> list[_Panel]:
-    """One panel; or a surface for each level, and for the quartiles of a third number's range."""
-    spec, request = record.spec, Request(None, None, None, 0, coverage)
-    layout = Layout(spec, [[spec.margins[i] for i in spec.parts[p].margins] for p in parts])
+    """The panels of one term.
+
+    A term in two or more numbers is drawn as surfaces of the first two. It gets one for each level
+    of its factors, and with each further number at a quarter and at three quarters of its range.
+    """
+    request = Request(at=None, along=None, by=None, derivative=0, coverage=coverage)
+    layout = parts_layout(record.spec, parts)
     if len(layout.numbers) < 2:
         return [_Panel(parts, term_curves(record, request, name))]
-    slices = {column: spec.levels[column] for column in layout.factors}
+    slices = {column: record.spec.levels[column] for column in layout.factors}
     for column, number in list(layout.numbers.items())[2:]:
         if number.zone is None:  # a time cannot be asked for without its zone
             steps = term_curves(record, request._replace(along=column, by=[]), name).at[column]
             slices[column] = np.unique(steps[[len(steps) // 4, 3 * len(steps) // 4]])
+    surfaces = []
+    for combination in itertools.islice(itertools.product(*slices.values()), _MOST_SURFACES):
+        at = {column: [value] for column, value in zip(slices, combination, strict=True)}
+        surfaces.append(term_curves(record, request._replace(at=at or None), name))
     count = math.prod(map(len, slices.values()))
-    note = f"the first {_MOST_SURFACES} of {count:,} are drawn" * (count > _MOST_SURFACES)
-    chosen = itertools.islice(itertools.product(*slices.values()), _MOST_SURFACES)
-    places = ({c: [value] for c, value in zip(slices, own, strict=True)} for own in chosen)
-    surfaces = [term_curves(record, request._replace(at=at or None), name) for at in places]
-    reach = max(np.nanmax(abs(supported_heights(surface)), initial=0) for surface in surfaces)
-    return [_Panel(parts, own, layout.factors, reach, note) for own in surfaces]
+    note = f"the first {_MOST_SURFACES} of {count:,} are drawn" if count > _MOST_SURFACES else ""
+    color_limit = max(np.nanmax(abs(supported_heights(surface)), initial=0) for surface in surfaces)
+    return [_Panel(parts, surface, layout.factors, color_limit, note) for surface in surfaces]
 
 
-def _trim(ax: "Axes", curves: CurveSet, heights: np.ndarray) -> str:
-    """Leave out the far tails of working residuals, which would flatten the curve."""
-    if not np.isfinite(heights).any():
+def _cut_tails(ax: "Axes", curves: CurveSet, heights: np.ndarray) -> str:
+    """Hide the far tails of working residuals, which would flatten the curve. Return a note."""
+    finite = heights[np.isfinite(heights)]
+    if not len(finite):
         return ""
-    bulk = np.quantile(heights[np.isfinite(heights)], [_TAIL, 1 - _TAIL])
-    shown = np.r_[0.0, bulk, curves.lower, curves.upper]
-    lower, upper = np.nanmin(shown), np.nanmax(shown)
-    lower, upper = lower - (upper - lower) / 5, upper + (upper - lower) / 5
-    if beyond := int(((heights < lower) | (heights > upper)).sum()):
-        ax.set_ylim(max(lower, ax.get_ylim()[0]), min(upper, ax.get_ylim()[1]))
-    return f"{beyond:,} off the scale" if beyond else ""
+    shown = np.r_[0.0, np.quantile(finite, [_TAIL, 1 - _TAIL]), curves.lower, curves.upper]
+    padding = (np.nanmax(shown) - np.nanmin(shown)) / 5
+    lower = np.nanmin(shown) - padding
+    upper = np.nanmax(shown) + padding
+    n_beyond = int(((heights < lower) | (heights > upper)).sum())
+    if not n_beyond:
+        return ""
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(max(lower, bottom), min(upper, top))
+    return f"{n_beyond:,} off the scale"
 
 
 def _has_residuals(record: FitRecord) -> bool:
@@ -75,16 +84,22 @@ def _has_residuals(record: FitRecord) -> bool:
 
 
 def _add_rows(record: FitRecord, panel: _Panel, drawing: Drawing) -> str:
-    """Returns a note, if some are out of sight."""
-    spec, values, heights = record.spec, record.kept_rows().values, None
-    matches = [values.codes[c] == drawing.split.order[c][0] for c in panel.sliced]
-    rows = np.flatnonzero(np.logical_and.reduce([np.ones(values.n, bool), *matches]))
+    """Draw the rows that belong in a panel. Return a note, if some are out of sight."""
+    spec = record.spec
+    values = record.kept_rows().values
+    in_panel = np.ones(values.n, bool)
+    for column in panel.sliced:
+        in_panel &= values.codes[column] == drawing.split.keys[column][0]
+    rows = np.flatnonzero(in_panel)
     rows = rows[canvas.sample(len(rows))]
+    heights = None
     if drawing.lines and len(rows) and _has_residuals(record):
         heights = term_residuals(record, rows, panel.parts)
     dash_beyond(drawing, spec, values)
     draw_rows(drawing, spec, values.take(rows), heights)
-    return _trim(drawing.ax, panel.curves, heights) if heights is not None and spec.family else ""
+    if heights is None or spec.family is None:
+        return ""
+    return _cut_tails(drawing.ax, panel.curves, heights)
 
 
 def _write_instead(ax: "Axes", text: str) -> None:
@@ -93,12 +108,12 @@ def _write_instead(ax: "Axes", text: str) -> None:
 
 
 def _draw_panel(record: FitRecord, panel: _Panel, ax: "Axes") -> Drawing | None:
-    """None for a term that cannot be drawn."""
+    """Draw one panel. If it cannot be drawn, write why, and return None."""
     try:
-        drawing = drawing_of(panel.curves, ax, panel.reach)
+        drawing = drawing_of(panel.curves, ax, panel.color_limit)
     except ValueError as error:  # one term that cannot be drawn should not cost the others
-        reason = str(error).split(". ")[0].rstrip(".")
-        _write_instead(ax, f"{panel.curves.caption.quantity} is not drawn. {reason}.")
+        first_sentence = str(error).split(". ")[0].rstrip(".")
+        _write_instead(ax, f"{panel.curves.caption.quantity} is not drawn. {first_sentence}.")
         return None
     note = "" if record.training is None else _add_rows(record, panel, drawing)
     canvas.write_caption(ax, [drawing.split.held_at(), panel.note, note])
@@ -106,32 +121,40 @@ def _draw_panel(record: FitRecord, panel: _Panel, ax: "Axes") -> Drawing | None:
 
 
 def _footnote(record: FitRecord, coverage: Coverage, drawings: list[Drawing]) -> str:
-    banded = any(drawing.lines for drawing in drawings)
-    family, kind = record.spec.family, "simultaneous" if coverage.simultaneous else "pointwise"
+    """What holds for all the panels."""
+    family = record.spec.family
     scale = f"the {family.link} scale" if family else record.spec.response
-    parts = [f"Effects on {scale}", f"{100 * coverage.level:g}% {kind} intervals" * banded]
-    parts.append("points are partial residuals" * (banded and _has_residuals(record)))
-    parts.extend(dict.fromkeys(drawing.blank_note for drawing in drawings))
-    return "; ".join(filter(None, parts))
+    notes = [f"Effects on {scale}"]
+    if any(drawing.lines for drawing in drawings):
+        kind = "simultaneous" if coverage.simultaneous else "pointwise"
+        notes.append(f"{100 * coverage.level:g}% {kind} intervals")
+        if _has_residuals(record):
+            notes.append("points are partial residuals")
+    notes.extend(dict.fromkeys(drawing.extrapolation_note for drawing in drawings))
+    return "; ".join(note for note in notes if note)
 
 
 def _grow(figure: "Figure", axes: list["Axes"], shape: tuple[int, int]) -> None:
     """Enlarge a figure by what labels and legends take, so that the axes keep their size."""
-    wanted, engine = figure.get_size_inches() / shape, figure.get_layout_engine()
+    wanted = figure.get_size_inches() / shape
+    engine = figure.get_layout_engine()
     assert engine is not None
-    figure.set_size_inches(*2 * figure.get_size_inches())  # so that none collapses
+    # Lay it out at twice the size, where no axes can collapse, and then take away what is spare.
+    figure.set_size_inches(*2 * figure.get_size_inches())
     engine.execute(figure)
     spare = np.min([ax.bbox.size for ax in axes], axis=0) / figure.dpi - wanted
     figure.set_size_inches(*figure.get_size_inches() - spare * shape)
 
 
 def draw_terms(record: FitRecord, coverage: Coverage) -> "Figure":
-    terms = {name: parts for name, parts in term_parts(record.spec).items() if parts != [-1]}
-    panels = [own for term in terms.items() for own in _panels(record, *term, coverage)]
+    panels = []
+    for name, parts in terms_without_intercept(record.spec).items():
+        panels += _panels(record, name, parts, coverage)
     count = max(len(panels), 1)
     across = count if count < 4 else math.ceil(count**0.5)
-    down, scale = math.ceil(count / across), 1.0 if count > 1 else 1.5
-    figure = canvas.new_figure((scale * _PANEL[0] * across, scale * _PANEL[1] * down))
+    down = math.ceil(count / across)
+    scale = 1.0 if count > 1 else 1.5
+    figure = canvas.new_figure((scale * _PANEL_WIDTH * across, scale * _PANEL_HEIGHT * down))
     # Until they are laid out the axes fill the figure, so labels are fitted to their final size.
     grid = figure.add_gridspec(down, across, left=0, right=1, bottom=0, top=1, wspace=0, hspace=0)
     axes = [figure.add_subplot(grid[index]) for index in range(count)]

@@ -1,1 +1,1 @@
-"""What a write-up quotes: the summary, the log likelihood and the table of coefficients."""
+"""What a write-up quotes: the summary, tests, tables of intervals and comparisons of models."""

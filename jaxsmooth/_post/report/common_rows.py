@@ -1,4 +1,8 @@
-"""Whether two fits are to the same data, and rows on which their models can be set side by side."""
+"""Whether two fits are to the same data, and rows on which their two models can be compared.
+
+A fit from batches keeps no rows. Its data can then be told apart by only a few sums, and its model
+is compared with another on rows that are made up.
+"""
 
 import numpy as np
 
@@ -6,86 +10,105 @@ from jaxsmooth._frames.data.labels import positions
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._frames.spec import encoding
 from jaxsmooth._frames.spec.spec import Number, Spec, Values
-from jaxsmooth._post.inference.scales import CALLS, variable_at
+from jaxsmooth._post.inference.fitted import trials_variable, weights_or_ones
+from jaxsmooth._post.inference.scales import raw_values, variable_at
 
-_LEAST_ROWS, _ROWS_A_COLUMN = 2000, 20  # of those that are made up
-_GROUP_SIZE = 5
+# The sizes of made-up data.
+_LEAST_ROWS = 2000
+_ROWS_PER_COEFFICIENT = 20
+_ROWS_PER_GROUP = 5
 
 
 def _agree(first: object, second: object) -> bool:
+    """Whether two arrays are equal up to rounding, or are both None."""
     if first is None or second is None:
         return first is second
-    one, other = np.asarray(first, float), np.asarray(second, float)
-    slack = 1e-9 * np.abs(one - one.mean()).max() + 1e-13 * np.abs(one).max()
-    return one.shape == other.shape and bool((abs(one - other) <= slack).all())
+    a = np.asarray(first, float)
+    b = np.asarray(second, float)
+    tolerance = 1e-9 * np.abs(a - a.mean()).max() + 1e-13 * np.abs(a).max()
+    return a.shape == b.shape and bool((abs(a - b) <= tolerance).all())
 
 
-def _outcomes(record: FitRecord, values: Values) -> tuple[np.ndarray, np.ndarray]:
-    trials = record.spec.family and record.spec.family.trials
-    y = values.numbers[record.spec.response]
-    return y, values.numbers[trials] if trials else np.ones(len(y))
+def _response_and_trials(record: FitRecord) -> tuple[np.ndarray, np.ndarray]:
+    values = record.kept_rows().values
+    name = trials_variable(record.spec)
+    trials = np.ones(values.n) if name is None else values.numbers[name]
+    return values.numbers[record.spec.response], trials
 
 
-def _weights(values: Values) -> np.ndarray:
-    return np.ones(values.n) if values.weights is None else values.weights
+def _response_summary(record: FitRecord) -> list[float]:
+    response = record.spec.numbers[record.spec.response]
+    return [response.lower, response.upper, response.mean]
+
+
+def _weights_summary(record: FitRecord) -> list[object]:
+    pilot = record.estimates.moments.pilot
+    return [pilot.n, pilot.log_weights]
 
 
 def different_data(a: FitRecord, b: FitRecord) -> str | None:
-    """What differs, if anything. Of batches only a few sums are left to tell by."""
-    counts = int(a.estimates.n), int(b.estimates.n)
-    if counts[0] != counts[1]:
-        return f"rows, {counts[0]:,} and {counts[1]:,} of them. Drop incomplete rows before fitting"
-    responses = f"responses, or rows ({a.spec.response} and {b.spec.response})"
+    """What differs between the data of two fits, in words for an error message; or None."""
+    n_a = int(a.estimates.n)
+    n_b = int(b.estimates.n)
+    if n_a != n_b:
+        return f"rows, {n_a:,} and {n_b:,} of them. Drop incomplete rows before fitting"
     if a.training is None or b.training is None:
-        numbers = (record.spec.numbers[record.spec.response] for record in (a, b))
-        if not _agree(*([y.lower, y.upper, y.mean] for y in numbers)):
-            return responses
-        sums = (record.estimates.moments.pilot for record in (a, b))
-        return None if _agree(*([pilot.n, pilot.log_weights] for pilot in sums)) else "weights"
-    if a.tally.rows == b.tally.rows and not _agree(a.training.rows, b.training.rows):
+        same_responses = _agree(_response_summary(a), _response_summary(b))
+        same_weights = _agree(_weights_summary(a), _weights_summary(b))
+    elif a.tally.rows == b.tally.rows and not _agree(a.training.rows, b.training.rows):
         return "rows. Drop incomplete rows before fitting"
-    first, second = a.training.values, b.training.values
-    if not all(map(_agree, _outcomes(a, first), _outcomes(b, second))):
-        return responses
-    return None if _agree(_weights(first), _weights(second)) else "weights"
+    else:
+        same_responses = all(map(_agree, _response_and_trials(a), _response_and_trials(b)))
+        same_weights = _agree(
+            weights_or_ones(a.training.values), weights_or_ones(b.training.values)
+        )
+    if not same_responses:
+        return f"responses, or rows ({a.spec.response} and {b.spec.response})"
+    return None if same_weights else "weights"
 
 
 def _random_labels(specs: list[Spec], n: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """For each column of labels. The groups are known ones, with several rows each."""
-    labels = {name: rng.choice(levels, n) for s in specs for name, levels in s.levels.items()}
+    """Make up each column of labels. The groups are among those fitted, with several rows each."""
+    labels = {name: rng.choice(levels, n) for spec in specs for name, levels in spec.levels.items()}
     effects = [(effect, spec.levels) for spec in specs for effect in spec.effects]
+    # Groups that combine several columns come last, so that their combinations are ones that occur.
     for effect, levels in sorted(effects, key=lambda pair: len(pair[0].columns)):
-        groups = rng.choice(rng.integers(effect.n_groups, size=n // _GROUP_SIZE), n)
+        groups = rng.choice(rng.integers(effect.n_groups, size=n // _ROWS_PER_GROUP), n)
         keys = groups if effect.keys is None else effect.keys[groups]
-        codes = np.unravel_index(keys, [len(levels[name]) for name in effect.columns])
-        labels |= {name: levels[name][i] for name, i in zip(effect.columns, codes, strict=True)}
+        by_column = np.unravel_index(keys, [len(levels[name]) for name in effect.columns])
+        for name, codes in zip(effect.columns, by_column, strict=True):
+            labels[name] = levels[name][codes]
     return labels
 
 
-def _as_numbers(labels: np.ndarray, number: Number) -> np.ndarray:
-    """A column that one model reads as labels, as another reads it."""
+def _random_column(
+    number: Number, labels: dict[str, np.ndarray], n: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Make up a numeric column. If a model also reads it as labels, it takes their values."""
+    as_labels = labels.get(number.column)
+    if as_labels is None or as_labels.dtype.kind not in "biufmM":
+        return raw_values(number, rng.uniform(number.lower, number.upper, n))
     if number.kind == "number":
-        return labels.astype(float)
-    return (labels - labels.min()) / np.timedelta64(1, "D")
+        return as_labels.astype(float)
+    return (as_labels - as_labels.min()) / np.timedelta64(1, "D")
 
 
 def _made_up_rows(a: FitRecord, b: FitRecord) -> list[Values]:
-    """Rows with random values from each column's range or levels.
+    """Rows with random values from each column's range or levels, as each of the fits reads them.
 
-    They show what follows from the two formulas, but not that two columns are related.
+    They show what follows from the two formulas, but not that two columns of the data are related.
     """
-    rng, specs = np.random.default_rng(0), [a.spec, b.spec]
-    widest = max(len(record.estimates.coefficients) for record in (a, b))
-    n = max(_LEAST_ROWS, _ROWS_A_COLUMN * widest)
+    rng = np.random.default_rng(0)
+    specs = [a.spec, b.spec]
+    n_coefficients = max(len(a.estimates.coefficients), len(b.estimates.coefficients))
+    n = max(_LEAST_ROWS, _ROWS_PER_COEFFICIENT * n_coefficients)
     labels = _random_labels(specs, n, rng)
-    columns = {}
-    for number in (number for s in specs for number in s.numbers.values() if not number.steps):
-        if number.column in labels and labels[number.column].dtype.kind in "biufmM":
-            columns[number.column] = _as_numbers(labels[number.column], number)
-        else:
-            columns[number.column] = CALLS[number.call].undo(
-                rng.uniform(number.lower, number.upper, n)
-            )
+    columns = {
+        number.column: _random_column(number, labels, n, rng)
+        for spec in specs
+        for number in spec.numbers.values()
+        if not number.steps  # an expression is computed from other columns
+    }
     rows = []
     for spec in specs:
         numbers = {name: variable_at(number, columns) for name, number in spec.numbers.items()}
@@ -96,7 +119,7 @@ def _made_up_rows(a: FitRecord, b: FitRecord) -> list[Values]:
 
 
 def common_rows(a: FitRecord, b: FitRecord) -> list[Values]:
-    """The same rows as each fit reads them: their own, or made-up ones if one is from batches."""
+    """The same rows as each fit reads them: the data, or made-up rows if a fit kept none."""
     if a.training is None or b.training is None:
         return _made_up_rows(a, b)
     return [a.training.values, b.training.values]
@@ -104,5 +127,5 @@ def common_rows(a: FitRecord, b: FitRecord) -> list[Values]:
 
 def same_offsets(a: FitRecord, b: FitRecord) -> bool:
     first, second = common_rows(a, b)
-    zeros = np.zeros(first.n)
+    zeros = np.zeros(first.n)  # a model without offsets has the scalar 0
     return _agree(encoding.offset(a.spec, first) + zeros, encoding.offset(b.spec, second) + zeros)

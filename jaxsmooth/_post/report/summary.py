@@ -1,4 +1,4 @@
-"""A fit on one screen."""
+"""The summary of a fit, as text or as HTML: a heading, some tables, and notes."""
 
 import math
 import textwrap
@@ -17,16 +17,19 @@ from jaxsmooth._frames.data.display import WIDTH, Cells, p_text, page, paragraph
 from jaxsmooth._frames.data.text import label_text
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._frames.spec.encoding import effect_names, unpenalized_names
+from jaxsmooth._frames.spec.spec import EffectSpec, Spec
 from jaxsmooth._post.inference.coefficients import Coefficient, coefficients
+from jaxsmooth._post.inference.fitted import trials_variable
+from jaxsmooth._post.inference.grid import numeric_variables
 from jaxsmooth._post.inference.names import (
     criterion_name,
+    slope_margins,
     term_parts,
 )
-from jaxsmooth._post.inference.noise import noise_rows
 from jaxsmooth._post.inference.scales import as_given
 from jaxsmooth._post.report.family import dispersion_rows, family_line, overdispersion_notes
 from jaxsmooth._post.report.likelihood import aic_and_bic, log_likelihood
-from jaxsmooth._post.report.parameter_rows import Row, smooth_rows, variance_rows
+from jaxsmooth._post.report.parameter_rows import Row, noise_rows, smooth_rows, variance_rows
 from jaxsmooth._post.report.table import (
     coefficient_table,
     confounding_notes,
@@ -36,17 +39,22 @@ from jaxsmooth._post.report.table import (
 from jaxsmooth._post.uncertainty.reml_refit import by_likelihood
 from jaxsmooth._solve.criteria import LikelihoodCriterion
 
-_MOST_ROWS = 12
-_NAMES = 18  # the least width of a table's first column
+_MOST_ROWS = 12  # of one table, so that the summary fits on one screen
+_NAME_WIDTH = 18  # the least width of a table's first column
+_THETA_REMARKS = {1: ": the cubic spline", 0: "", -1: ", at its ceiling"}  # by `limits.theta`
 
 
-class _Freedom(NamedTuple):
+class _Edf(NamedTuple):
+    """Effective degrees of freedom. `by_name` has the terms and the random effects."""
+
     by_name: dict[str, float]
     by_piece: np.ndarray
     by_effect: np.ndarray
 
 
 class Contents(NamedTuple):
+    """What a summary says, ready to be laid out."""
+
     head: list[str]
     tables: list[Cells]
     notes: list[str]
@@ -54,9 +62,11 @@ class Contents(NamedTuple):
     def text(self) -> str:
         lines = [line for text in self.head for line in textwrap.wrap(text, WIDTH, max_lines=3)]
         for table in self.tables:
-            lines += ["", *table.lines(_NAMES)]
-        remarks = [line for note in self.notes for line in textwrap.wrap(note, WIDTH)]
-        return "\n".join([*lines, *[""] * bool(remarks), *remarks])
+            lines += ["", *table.lines(_NAME_WIDTH)]
+        notes = [line for note in self.notes for line in textwrap.wrap(note, WIDTH)]
+        if notes:
+            lines += ["", *notes]
+        return "\n".join(lines)
 
     def html(self) -> str:
         tables = (table.html() for table in self.tables)
@@ -85,7 +95,7 @@ class Summary:
 
     @cached_property
     def _contents(self) -> Contents:
-        """Only when it is shown, as its tests may take a second fit."""
+        """This waits until the summary is shown, since its tests may need a second fit."""
         return contents_of(self._record)
 
     def __repr__(self) -> str:
@@ -95,29 +105,41 @@ class Summary:
         return self._contents.html()
 
 
-def _table(header: Row, rows: Iterable[Row], rest: str) -> Cells:
-    """`rest` says where left-out rows are."""
-    shown = list(rows)
-    if len(shown) <= _MOST_ROWS:
-        return Cells([*header, ""], shown)
-    footer = f"... and {len(shown) + 1 - _MOST_ROWS:,} more, in {rest}"
-    return Cells([*header, ""], shown[: _MOST_ROWS - 1], footer)
+def _table(header: Row, rows: Iterable[Row], elsewhere: str) -> Cells:
+    """A table with a last column for remarks. `elsewhere` says where to find rows that are cut."""
+    all_rows = list(rows)
+    if len(all_rows) <= _MOST_ROWS:
+        return Cells([*header, ""], all_rows)
+    shown = all_rows[: _MOST_ROWS - 1]
+    footer = f"... and {len(all_rows) - len(shown):,} more, in {elsewhere}"
+    return Cells([*header, ""], shown, footer)
+
+
+def _row_counts(record: FitRecord) -> str:
+    tally = record.tally
+    text = f"Rows: {record.estimates.n:,} used, {tally.dropped:,} dropped"
+    if tally.weightless:
+        text += f", {tally.weightless:,} of weight zero"
+        if trials_variable(record.spec):
+            text += " or without trials"
+    return text
 
 
 def _head(record: FitRecord) -> Iterator[str]:
-    tally, estimates = record.tally, record.estimates
-    counts = f"Rows: {estimates.n:,} used, {tally.dropped:,} dropped"
-    yield " ".join(record.spec.formula.split())
-    if record.spec.family is not None:
-        yield family_line(record.spec.family)
-    if record.spec.noise is not None:
-        yield "Noise: " + " ".join(record.spec.noise.text.split())
-    if tally.weightless:
-        counts += f", {tally.weightless:,} of weight zero"
-        counts += " or without trials" if record.spec.family and record.spec.family.trials else ""
-    yield counts
-    state = "converged" if estimates.converged else "NOT CONVERGED"
-    state = state if record.tuned else "at the given parameters"
+    spec = record.spec
+    estimates = record.estimates
+    yield " ".join(spec.formula.split())
+    if spec.family is not None:
+        yield family_line(spec.family)
+    if spec.noise is not None:
+        yield "Noise: " + " ".join(spec.noise.text.split())
+    yield _row_counts(record)
+    if not record.tuned:
+        state = "at the given parameters"
+    elif estimates.converged:
+        state = "converged"
+    else:
+        state = "NOT CONVERGED"
     name = criterion_name(record.criterion)
     yield f"{name}: {estimates.score:.6g}, {state}; total edf {estimates.edf:.2f}"
     if isinstance(record.criterion, LikelihoodCriterion):
@@ -131,12 +153,16 @@ def _coefficient_rows(record: FitRecord, tests: dict[str, Row]) -> Iterator[Row]
     left_out = set(compress(unpenalized_names(record.spec), record.estimates.aliased))
     for name, (estimate, se) in coefficients(record).items():
         if math.isnan(estimate):
-            yield name, *[""] * 4, "left out: collinear" if name in left_out else "not determined"
+            reason = "left out: collinear" if name in left_out else "not determined"
+            yield name, "", "", "", "", reason
+        elif name in tests:
+            yield name, *tests[name], ""
         else:
-            yield name, *tests.get(name, (f"{estimate:.5g}", f"{se:.4g}", "", "")), ""
+            yield name, f"{estimate:.5g}", f"{se:.4g}", "", "", ""
 
 
 def _short(number: float) -> str:
+    """Four digits, or a whole number where those would need an exponent."""
     return f"{number:.0f}" if 1e3 < number < 1e9 else f"{number:.4g}"
 
 
@@ -149,7 +175,8 @@ class _Tests(NamedTuple):
 def _tests(record: FitRecord) -> _Tests:
     """The rows of `coefficients()` and of `tests()`, or a note on why there are none."""
     try:
-        terms, table = term_tests(record), coefficient_table(record, 0.95)
+        tests = term_tests(record)
+        table = coefficient_table(record, 0.95)
     except ValueError as error:
         return _Tests({}, [], [f"There are no tests. {error}"])
     if record.estimates.status == Status.EXACT_FIT:
@@ -161,31 +188,44 @@ def _tests(record: FitRecord) -> _Tests:
         )
     }
     of_terms: list[Row] = []
-    for name, *numbers, p in zip(
-        terms.terms, terms.statistic, terms.df, terms.df_residual, terms.p, strict=True
+    for name, statistic, df, df_residual, p in zip(
+        tests.terms, tests.statistic, tests.df, tests.df_residual, tests.p, strict=True
     ):
-        texts = [""] * 3 if np.isnan(p) else [*map(_short, numbers)]
-        of_terms.append([name, *texts, p_text(p), untested_remark(numbers[1])])
+        texts = ["", "", ""]
+        if not np.isnan(p):
+            texts = [_short(statistic), _short(df), _short(df_residual)]
+        of_terms.append([name, *texts, p_text(p), untested_remark(df)])
     return _Tests(of_coefficients, of_terms, confounding_notes(by_likelihood(record)))
 
 
+def _is_tuned_without_likelihood(record: FitRecord) -> bool:
+    return record.tuned and not isinstance(record.criterion, LikelihoodCriterion)
+
+
+def _time_notes(spec: Spec) -> Iterator[str]:
+    """The unit and the origin of each time or duration."""
+    for name in numeric_variables([*spec.margins, *slope_margins(spec.effects)]):
+        number = spec.numbers[name]
+        if number.kind == "number":
+            continue
+        unit = "days"
+        if number.kind == "time":
+            origin = label_text(as_given(number, np.zeros(1))[0])
+            unit = f"days since {origin} UTC" if number.zone else f"days since {origin}"
+        yield f"{number.column} is in {unit}; its slopes are per day."
+
+
 def _notes(record: FitRecord) -> Iterator[str]:
-    spec, estimates = record.spec, record.estimates
+    spec = record.spec
+    estimates = record.estimates
     for index, theta, limit in zip(
         estimates.design.theta_bases, estimates.params.theta, estimates.limits.theta, strict=True
     ):
-        remark = {1: ": the cubic spline", 0: "", -1: ", at its ceiling"}[int(limit)]
-        yield f"theta of {spec.margins[index].name} is {theta:.4g}{remark}."
+        yield f"theta of {spec.margins[index].name} is {theta:.4g}{_THETA_REMARKS[int(limit)]}."
     if any(margin.smooth for margin in spec.margins):
         yield "Coefficients are averages over the range of each smooth."
-    margins = [*spec.margins, *(m for e in spec.effects for slope in e.slopes for m in slope)]
-    for name in dict.fromkeys(v for m in margins if m.kind != "factor" for v in m.variables):
-        number = spec.numbers[name]
-        if number.kind != "number":
-            start = f"{label_text(as_given(number, np.zeros(1))[0])}{' UTC' * bool(number.zone)}"
-            since = f" since {start}" if number.kind == "time" else ""
-            yield f"{number.column} is in days{since}; its slopes are per day."
-    if spec.effects and record.tuned and not isinstance(record.criterion, LikelihoodCriterion):
+    yield from _time_notes(spec)
+    if spec.effects and _is_tuned_without_likelihood(record):
         yield 'Intervals can be too narrow: pass uncertainty="full", or use criterion="reml".'
     elif record.tuned and estimates.design.n_params:
         yield 'For intervals that allow for the tuning, pass uncertainty="full".'
@@ -195,16 +235,45 @@ def _notes(record: FitRecord) -> Iterator[str]:
     yield from record.notes
 
 
+def _effect_as_written(spec: Spec, effect: EffectSpec) -> str:
+    """A random effect in the notation of a formula, such as "(1 + x | g)"."""
+    if effect.bend:
+        return f"({effect.bend.name} | {':'.join(effect.columns)})"
+    intercept = int(effect.intercept)
+    slopes = effect_names(spec, effect)[intercept:]
+    if not slopes:
+        return f"(1 | {effect.name})"
+    return f"({intercept} + {' + '.join(slopes)} | {effect.name})"
+
+
+def _edf(record: FitRecord) -> _Edf:
+    spec = record.spec
+    design = record.estimates.design
+    with jax.enable_x64(True):
+        by_piece, by_effect = (np.maximum(edf, 0.0) for edf in record.posterior.edf())
+    # A term has the edf of its pieces, and one for each unpenalised column that is not aliased.
+    shares = np.concatenate([by_piece, ~np.asarray(design.aliased)])
+    part_of_share = [*(piece.part for piece in design.pieces), *design.unpenalized_parts]
+    by_name = {
+        term: float(shares[np.isin(part_of_share, parts)].sum())
+        for term, parts in term_parts(spec).items()
+    }
+    for effect, edf in zip(spec.effects, by_effect, strict=True):
+        by_name[_effect_as_written(spec, effect)] = float(edf)
+    return _Edf(by_name, by_piece, by_effect)
+
+
 def contents_of(record: FitRecord) -> Contents:
-    edf, by_piece, by_effect = _freedom(record)
+    edf = _edf(record)
     tests = _tests(record)
-    borrowed = record.tuned and not isinstance(record.criterion, LikelihoodCriterion)
-    source = ", by REML" if borrowed and (tests.coefficients or tests.terms) else ""
-    counts = ("groups", "edf") if record.spec.effects else ("", "")
+    source = ""
+    if _is_tuned_without_likelihood(record) and (tests.coefficients or tests.terms):
+        source = ", by REML"
+    effect_headers = ("groups", "edf") if record.spec.effects else ("", "")
     tables = [
         _table(
             ("Smooth term", "edf", "lambda"),
-            smooth_rows(record, edf, by_piece),
+            smooth_rows(record, edf.by_name, edf.by_piece),
             "summary().edf and params",
         ),
         _table(
@@ -214,33 +283,16 @@ def contents_of(record: FitRecord) -> Contents:
         ),
         _table(("Test" + source, "F", "df", "df_residual", "p"), tests.terms, "tests()"),
         _table(
-            ("Variance", "estimate", "sd", *counts),
-            variance_rows(record, by_effect),
+            ("Variance", "estimate", "sd", *effect_headers),
+            variance_rows(record, edf.by_effect),
             "variances and sigma2",
         ),
         _table(("Noise model", "estimate"), noise_rows(record), "noise.sd and params"),
         _table(("Family", "estimate"), dispersion_rows(record), "dispersion"),
     ]
     shown = [table for table in tables if table.rows]
-    return Contents([*_head(record)], shown, [*tests.notes, *_notes(record)])
-
-
-def _freedom(record: FitRecord) -> _Freedom:
-    spec, design = record.spec, record.estimates.design
-    with jax.enable_x64(True):
-        by_piece, by_effect = (np.maximum(edf, 0.0) for edf in record.posterior.edf())
-    owners = [*(piece.part for piece in design.pieces), *design.unpenalized_parts]
-    shares = np.concatenate([by_piece, ~np.asarray(design.aliased)])
-    edf = {t: float(shares[np.isin(owners, own)].sum()) for t, own in term_parts(spec).items()}
-    for effect, freedom in zip(spec.effects, by_effect, strict=True):
-        within = " + ".join(effect_names(spec, effect)[effect.intercept :])
-        within = f"{effect.intercept:d} + {within}" if within else "1"
-        groups = effect.name
-        if effect.bend:
-            within, groups = effect.bend.name, ":".join(effect.columns)
-        edf[f"({within} | {groups})"] = float(freedom)
-    return _Freedom(edf, by_piece, by_effect)
+    return Contents(list(_head(record)), shown, [*tests.notes, *_notes(record)])
 
 
 def summarize(record: FitRecord) -> Summary:
-    return Summary(coefficients(record), _freedom(record).by_name, record)
+    return Summary(coefficients(record), _edf(record).by_name, record)

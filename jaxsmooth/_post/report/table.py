@@ -1,4 +1,8 @@
-"""The coefficients and the terms, with their tests."""
+"""The tables of `Fit.coefficients` and `Fit.tests`, with the notes that go under them.
+
+`wald.py` computes the statistics. They need a likelihood, so for a fit by GCV or UBRE they come
+from a refit by REML. The fit that they come from is called their *source*.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -14,13 +18,13 @@ from jaxsmooth._frames.data.export import make_frame
 from jaxsmooth._frames.data.text import text_array
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._post.inference.coefficients import coefficient_columns
-from jaxsmooth._post.inference.names import piece_names, term_parts
+from jaxsmooth._post.inference.names import piece_names, term_parts, terms_without_intercept
 from jaxsmooth._post.report.hypotheses import pieces_of
 from jaxsmooth._post.report.tails import f_tail
 from jaxsmooth._post.report.wald import TermTest, wald_of
 from jaxsmooth._post.uncertainty.reml_refit import by_likelihood
 
-_NORMAL = 1e15  # degrees of freedom that stand for infinitely many
+_NORMAL_DF = 1e15  # stands for infinitely many degrees of freedom
 _FAULTS = {
     Status.EXACT_FIT: "The model leaves no noise to test against.",
     Status.SEPARATED: (
@@ -32,22 +36,26 @@ _FAULTS = {
 }
 
 
-def _errors(source: FitRecord) -> dict[str, np.ndarray]:
-    found = wald_of(source)
-    covariance, df = np.array(found.covariance), np.array(found.df)
+def _t_tests(source: FitRecord) -> dict[str, np.ndarray]:
+    """The fields of `Coefficients` that describe the errors of the estimates."""
+    wald = wald_of(source)
+    covariance = np.array(wald.covariance)
+    df = np.array(wald.df)
     with np.errstate(all="ignore"):  # an exact fit has no se
         se = np.sqrt(covariance.diagonal())
-        p = np.array([*map(f_tail, (found.estimate / se) ** 2, np.ones(len(df)), df)])
+        t = wald.estimate / se
+        p = np.array([f_tail(t[i] ** 2, 1.0, df[i]) for i in range(len(df))])
     return {"se": se, "df": df, "p": p, "covariance": covariance}
 
 
-def _limits(source: FitRecord, level: float) -> dict[str, np.ndarray]:
+def _t_intervals(source: FitRecord, level: float) -> dict[str, np.ndarray]:
+    """The limits of `Coefficients`. Only they need SciPy, which is slow to import."""
     from scipy.special import stdtrit
 
-    found = wald_of(source)
-    half = stdtrit(np.minimum(found.df, _NORMAL), 0.5 + level / 2)
-    half = half * np.sqrt(found.covariance.diagonal())
-    return {"lower": found.estimate - half, "upper": found.estimate + half}
+    wald = wald_of(source)
+    multiplier = stdtrit(np.minimum(wald.df, _NORMAL_DF), 0.5 + level / 2)
+    half_width = multiplier * np.sqrt(wald.covariance.diagonal())
+    return {"lower": wald.estimate - half_width, "upper": wald.estimate + half_width}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -77,11 +85,11 @@ class Coefficients(Printed):
     _source: FitRecord
 
     def __getattr__(self, name: str) -> np.ndarray:
-        """The errors are found at their first use, as a bootstrap may want only the estimates."""
+        """Compute the errors at their first use, since a bootstrap may want only the estimates."""
         if name in ("lower", "upper"):
-            vars(self).update(hosted(_limits)(self._source, self.level))
+            vars(self).update(hosted(_t_intervals)(self._source, self.level))
         elif name in ("se", "df", "p", "covariance"):
-            vars(self).update(hosted(_errors)(self._source))
+            vars(self).update(hosted(_t_tests)(self._source))
         else:
             raise AttributeError(f"'Coefficients' object has no attribute {name!r}")
         return vars(self)[name]
@@ -95,7 +103,7 @@ class Coefficients(Printed):
 
     def _notes(self) -> Sequence[str]:
         first = f"{100 * self.level:g}% intervals. {self.note}".strip()
-        return [first, *hosted(misled_coefficient_notes)(self._source)]
+        return [first, *hosted(_misled_coefficient_notes)(self._source)]
 
     def to_frame(self) -> Frame:
         """The columns name, estimate, se, df, p, lower and upper.
@@ -150,62 +158,70 @@ class TermTests(Printed):
 
 
 def untested_remark(df: float) -> str:
-    return "the other terms span it" * bool(df == 0)
+    """Why a term has no test, if it has none."""
+    return "the other terms span it" if df == 0 else ""
 
 
 def source_notes(record: FitRecord, source: FitRecord) -> Iterator[str]:
+    """Say where the numbers of a table come from, if not from `record`, and what is amiss."""
     if source is not record:
         name = type(record.criterion).__name__
         yield f"From a fit of the same model by REML, as {name} has no likelihood."
     if not record.tuned and record.estimates.design.n_params:
         yield "The given parameters count as known."
-    if fault := _FAULTS.get(Status(int(source.estimates.status))):
-        yield fault
+    status = Status(int(source.estimates.status))
+    if status in _FAULTS:
+        yield _FAULTS[status]
 
 
-def _blamed(source: FitRecord, terms: Iterable[str]) -> str:
-    """The smooths that these terms are confounded with."""
+def _confounded_smooths(source: FitRecord, terms: Iterable[str]) -> str:
+    """Name the smooths that these terms are confounded with."""
     names = piece_names(source.spec, source.estimates.design)
     pieces = {piece for term in terms for piece in wald_of(source).confounded[term]}
     return " and ".join(names[piece] for piece in sorted(pieces))
 
 
-def misled_coefficient_notes(source: FitRecord) -> list[str]:
-    """For each term without a smooth whose coefficients may be some smooth's curvature."""
-    design, parts = source.estimates.design, term_parts(source.spec)
+def _misled_coefficient_notes(source: FitRecord) -> list[str]:
+    """A note for each term without a smooth whose coefficients may be some smooth's curvature."""
+    parts = term_parts(source.spec)
     return [
-        f"The coefficients of {term} may stand in for curvature of {_blamed(source, [term])}, "
-        "and their errors leave that out. Go by the test of the term."
+        f"The coefficients of {term} may stand in for curvature of "
+        f"{_confounded_smooths(source, [term])}, and their errors leave that out. Go by the test "
+        "of the term."
         for term in wald_of(source).confounded
-        if not pieces_of(design, parts[term])
+        if not pieces_of(source.estimates.design, parts[term])
     ]
 
 
 def confounding_notes(source: FitRecord) -> list[str]:
-    if source.estimates.status == Status.EXACT_FIT or not wald_of(source).confounded:
+    """The notes on terms that were tested with other smooths undersmoothed."""
+    if source.estimates.status == Status.EXACT_FIT:
         return []
     confounded = wald_of(source).confounded
+    if not confounded:
+        return []
     return [
-        f"Other terms can mimic {_blamed(source, confounded)}, and the fit may have shared the "
-        f"curve out wrongly. The tests of {', '.join(confounded)} allow for that.",
-        *misled_coefficient_notes(source),
+        f"Other terms can mimic {_confounded_smooths(source, confounded)}, and the fit may have "
+        f"shared the curve out wrongly. The tests of {', '.join(confounded)} allow for that.",
+        *_misled_coefficient_notes(source),
     ]
 
 
 def coefficient_table(record: FitRecord, level: float) -> Coefficients:
-    level, source = positive(level, "level", below=1), by_likelihood(record)
-    names, columns, lost = coefficient_columns(source, as_in_r=True)
-    estimate = np.where(lost, np.nan, columns @ source.estimates.coefficients)
+    level = positive(level, "level", below=1)
+    source = by_likelihood(record)
+    names, columns, inestimable = coefficient_columns(source, as_in_r=True)
+    estimate = np.where(inestimable, np.nan, columns @ source.estimates.coefficients)
     return Coefficients(names, estimate, level, " ".join(source_notes(record, source)), source)
 
 
 def term_tests(record: FitRecord) -> TermTests:
     source = by_likelihood(record)
-    terms = tuple(name for name, parts in term_parts(record.spec).items() if parts != [-1])
-    found = dict.fromkeys(terms, TermTest(np.nan, np.nan, np.nan))
+    terms = tuple(terms_without_intercept(record.spec))
     notes = [*source_notes(record, source), *confounding_notes(source)]
+    tests = dict.fromkeys(terms, TermTest(np.nan, np.nan, np.nan))
     if source.estimates.status != Status.EXACT_FIT:
-        found |= wald_of(source).terms
-    statistic, df, residual = np.reshape([*found.values()], (-1, 3)).T
-    p = np.array([f_tail(*test) for test in found.values()])
-    return TermTests(terms, statistic, df, residual, p, " ".join(notes))
+        tests |= wald_of(source).terms
+    statistic, df, df_residual = np.reshape(list(tests.values()), (-1, 3)).T
+    p = np.array([f_tail(*test) for test in tests.values()])
+    return TermTests(terms, statistic, df, df_residual, p, " ".join(notes))

@@ -1,10 +1,15 @@
-"""Profile likelihood intervals for the sds, the correlations and the parameters of the noise."""
+"""Profile likelihood intervals for the sds, the correlations and the parameters of the noise.
+
+The interval of a quantity is its range over the region in which the deviance stays within a
+chi-square quantile, on one degree of freedom, of its minimum. `uncertainty/profile.py` finds such a
+range. This module lists the quantities of a model, each as a function of sigma and of u, the
+unit-free coordinates in which the fit searched for its parameters.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +27,7 @@ from jaxsmooth._frames.spec.encoding import effect_names
 from jaxsmooth._model.design import spans
 from jaxsmooth._model.noise.covariance import Noise
 from jaxsmooth._model.params import FIRST_PARAM, patterns
+from jaxsmooth._post.inference.intervals import normal_multiplier
 from jaxsmooth._post.inference.names import class_names, variance_name
 from jaxsmooth._post.report.table import source_notes
 from jaxsmooth._post.uncertainty.local_likelihood import LocalLikelihood, local_likelihood_of
@@ -29,10 +35,11 @@ from jaxsmooth._post.uncertainty.profile import Goal, Region
 from jaxsmooth._post.uncertainty.reml_refit import by_likelihood, in_engine
 from jaxsmooth._solve.equations.estimates import Estimates
 
-_BLUR = 0.3  # in u: below an sd of this size, its goal is like its square, and above, like its log
-_NONE = 1e-2  # an sd below this share of that one is zero
-_VAST = 25.0  # a variance on the scale of the link
-_NO_MISFIT = 1.0  # a residual deviance; one success and one failure in a cell leave 2.8
+_SMALL = 0.3  # in u: the goal of an sd is like its square below this size, and like its log above
+_NEGLIGIBLE = 1e-2  # an sd below this share of that small size is reported as zero
+# Signs that a separated fit has nothing left to estimate its variances from.
+_VAST_VARIANCE = 25.0  # of the fitted random effects, on the scale of the link
+_NO_MISFIT = 1.0  # a residual deviance; one success and one failure in a cell would leave 2.8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,36 +85,56 @@ class VarianceIntervals(Printed):
 
 
 class _Quantity(NamedTuple):
-    """A number to report, and a goal that rises with it."""
+    """A number to report, as a function `value(u, sigma)`.
+
+    The search for its limits pushes `goal` instead, which rises with the value, but is smooth and
+    has a scale near 1.
+    """
 
     name: str
     value: Goal
     goal: Goal
-    ends: tuple[float, float]  # of all that it can be
-    reads: Sequence[int] = ()  # these coordinates
-    least: float = -np.inf  # any lower value stands for the lower end
-    sds: tuple[int, ...] = ()  # of a correlation: how many quantities earlier they are
+    ends: tuple[float, float]  # the least and the most that the value can be
+    coordinates: Sequence[int] = ()  # those of u that it depends on
+    negligible: float = -np.inf  # any lower value is reported as the lower end
+    sds: tuple[str, ...] = ()  # for a correlation, the names of the sds of its two effects
 
 
-def _sd(name: str, near: LocalLikelihood, value: Goal, reads: Sequence[int]) -> _Quantity:
-    small = near.center.copy()
-    small[list(reads)] = _BLUR
-    blur = value(small, float(near.estimates.sigma2) ** 0.5)
+class _Interval(NamedTuple):
+    estimate: float
+    lower: float
+    upper: float
+
+
+def _sd(name: str, local: LocalLikelihood, value: Goal, coordinates: Sequence[int]) -> _Quantity:
+    """A quantity that can be zero. Its goal is `log(hypot(sd, small_sd))`, which stays finite."""
+    small_u = local.center.copy()
+    small_u[list(coordinates)] = _SMALL
+    small_sd = value(small_u, float(local.estimates.sigma2) ** 0.5)
 
     def goal(u: Array, sigma: float) -> float:
-        return float(np.log(np.hypot(value(u, sigma), blur)))
+        return float(np.log(np.hypot(value(u, sigma), small_sd)))
 
-    return _Quantity(name, value, goal, (0.0, np.inf), reads, _NONE * blur)
+    return _Quantity(name, value, goal, (0.0, np.inf), coordinates, _NEGLIGIBLE * small_sd)
+
+
+def _positive(name: str, value: Goal, coordinates: Sequence[int]) -> _Quantity:
+    """A quantity that cannot be zero. Its goal is its log."""
+
+    def goal(u: Array, sigma: float) -> float:
+        return np.log(value(u, sigma))
+
+    return _Quantity(name, value, goal, (0.0, np.inf), coordinates)
 
 
 def _correlation(
-    name: str, near: LocalLikelihood, pair: Callable[[Array], Array], reads: Sequence[int]
+    name: str, local: LocalLikelihood, pair: Callable[[Array], Array], coordinates: Sequence[int]
 ) -> _Quantity:
-    """That of two effects, whose rows of the factor of their covariance are `pair(u)`.
+    """The correlation of two effects, whose rows of the covariance factor are `pair(u)`.
 
-    It is the cosine of the angle between those rows. With an intercept far outside the data, as
-    at the year 0, all of its range is within a hair of -1 or 1. So its goal is like Fisher's z,
-    but blurred so that it stays finite.
+    It is the cosine of the angle between those rows. With an intercept far outside the data, as at
+    the year 0, its whole interval is very close to -1 or 1. So its goal is Fisher's z, which is
+    `arcsinh(cosine / sine)`, with the sine kept away from zero so that the goal stays finite.
     """
 
     def cosine_and_sine(u: Array) -> tuple[float, float]:
@@ -115,138 +142,187 @@ def _correlation(
         cosine = float(np.clip(first @ second, -1.0, 1.0))
         return cosine, float(np.linalg.norm(first - cosine * second))
 
-    variances = near.space.kind("log_sigma")
-    regular = np.where(variances & (np.abs(near.center) < _BLUR), _BLUR, near.center)
-    blur = max(cosine_and_sine(regular)[1], 1e-150)
+    is_small_sd = local.space.kind("log_sigma") & (np.abs(local.center) < _SMALL)
+    _, nonsingular_sine = cosine_and_sine(np.where(is_small_sd, _SMALL, local.center))
+    least_sine = max(nonsingular_sine, 1e-150)
+
+    def value(u: Array, _: float) -> float:
+        return cosine_and_sine(u)[0]
 
     def goal(u: Array, _: float) -> float:
         cosine, sine = cosine_and_sine(u)
-        return float(np.arcsinh(cosine / np.hypot(sine, blur)))
+        return float(np.arcsinh(cosine / np.hypot(sine, least_sine)))
 
-    return _Quantity(name, lambda u, _: cosine_and_sine(u)[0], goal, (-1.0, 1.0), reads)
-
-
-def _effect_quantities(record: FitRecord, near: LocalLikelihood) -> Iterator[_Quantity]:
-    spec, design = record.spec, record.estimates.design
-
-    def factor(mix: Array, places: Array, u: Array) -> Array:
-        return mix @ np.r_[0.0, 1.0, near.space.cov_params(u)][places]
-
-    def sd(own: Callable[[Array], Array], j: int, u: Array, sigma: float) -> float:
-        return sigma * float(np.linalg.norm(own(u)[j]))
-
-    for effect, grouping, by_class in zip(
-        spec.effects, design.groupings, patterns(design), strict=True
-    ):
-        names, mix = effect_names(spec, effect), np.asarray(grouping.uncentering())
-        for group, places in zip(class_names(spec, effect), by_class, strict=True):
-            own = partial(factor, mix, places)
-            reads = [
-                [p - FIRST_PARAM for p in places[row != 0].ravel() if p >= FIRST_PARAM]
-                for row in mix
-            ]
-            for j, name in enumerate(names):
-                label = f"sd({variance_name(effect, group, name)})"
-                yield _sd(label, near, partial(sd, own, j), reads[j])
-            pairs = combinations(range(len(names) * grouping.correlated), 2)
-            for count, (i, j) in enumerate(pairs):
-                label = f"corr({group} {names[i]}, {names[j]})"
-                pair = partial(factor, mix[[i, j]], places)
-                back = len(names) + count
-                found = _correlation(label, near, pair, reads[i] + reads[j])
-                yield found._replace(sds=(back - i, back - j))
+    return _Quantity(name, value, goal, (-1.0, 1.0), coordinates)
 
 
-def _logarithm(name: str, value: Goal, reads: Sequence[int]) -> _Quantity:
-    return _Quantity(name, value, lambda u, sigma: np.log(value(u, sigma)), (0.0, np.inf), reads)
+def _covariance_quantities(
+    record: FitRecord, local: LocalLikelihood, index: int, group: str, pattern: np.ndarray
+) -> Iterator[_Quantity]:
+    """The sds and the correlations of one covariance matrix of the effect with this index.
+
+    `pattern` gives each cell of its factor as a position in `[0, 1, *cov_params]`.
+    """
+    effect = record.spec.effects[index]
+    grouping = record.estimates.design.groupings[index]
+    names = effect_names(record.spec, effect)
+    uncentering = np.asarray(grouping.uncentering())
+
+    def factor_rows(rows: int | list[int], u: Array) -> Array:
+        """Rows of the relative covariance factor, for covariates that are not centred."""
+        entries = np.r_[0.0, 1.0, local.space.cov_params(u)]
+        return uncentering[rows] @ entries[pattern]
+
+    def sd(j: int, u: Array, sigma: float) -> float:
+        return sigma * float(np.linalg.norm(factor_rows(j, u)))
+
+    def coordinates(j: int) -> list[int]:
+        positions = pattern[uncentering[j] != 0].ravel()
+        return [position - FIRST_PARAM for position in positions if position >= FIRST_PARAM]
+
+    sd_names = [f"sd({variance_name(effect, group, name)})" for name in names]
+    for j, sd_name in enumerate(sd_names):
+        yield _sd(sd_name, local, partial(sd, j), coordinates(j))
+    if not grouping.correlated:
+        return
+    for i, j in combinations(range(len(names)), 2):
+        name = f"corr({group} {names[i]}, {names[j]})"
+        pair = partial(factor_rows, [i, j])
+        correlation = _correlation(name, local, pair, coordinates(i) + coordinates(j))
+        yield correlation._replace(sds=(sd_names[i], sd_names[j]))
 
 
-def _noise_quantities(record: FitRecord, near: LocalLikelihood) -> Iterator[_Quantity]:
-    spec, noise = record.spec, record.estimates.design.noise
-    # As the correlation goes to 1, sigma grows without end.
-    serial = np.flatnonzero(near.space.kind("correlation_length") & near.movable).tolist()
-    yield _logarithm("sigma", lambda _, sigma: sigma, serial)
-    if noise is None or spec.noise is None:
+def _noise_quantities(record: FitRecord, local: LocalLikelihood) -> Iterator[_Quantity]:
+    """The sigma of a Gaussian fit, and the parameters of any noise model."""
+    spec = record.spec
+    noise = record.estimates.design.noise
+    # Every noise sd depends on the serial correlation: as that goes to 1, they grow without end.
+    serial = np.flatnonzero(local.space.kind("correlation_length") & local.movable).tolist()
+    yield _positive("sigma", lambda _, sigma: sigma, serial)
+    if noise is None:
         return
     first = record.estimates.design.counts.before_noise
 
-    def at(u: Array) -> Noise:
-        return replace(noise, values=near.space.cov_params(u)[first:])
+    def noise_at(u: Array) -> Noise:
+        return replace(noise, values=local.space.cov_params(u)[first:])
 
     def level_sd(term: int, code: int, u: Array, sigma: float) -> float:
-        log = noise.variance_terms[term].times(np.array([code]), at(u).slopes()[term])
-        return sigma * float(np.exp(log[0]))
+        log_sd = noise.variance_terms[term].times(np.array([code]), noise_at(u).slopes()[term])
+        return sigma * float(np.exp(log_sd[0]))
 
     def coordinate(index: int, u: Array, _: float) -> float:
         return float(u[index])
 
-    def root(index: int, u: Array, _: float) -> float:
-        return float(near.space.cov_params(u)[index])
+    def cov_param(index: int, u: Array, _: float) -> float:
+        return float(local.space.cov_params(u)[index])
 
-    if noise.spacing is not None:
-        signed = bool(noise.spacing.signed)
-        yield _Quantity(
-            "phi",
-            lambda u, _: float(at(u).phi),
-            lambda u, _: float(u[first] if signed else np.hypot(u[first], _BLUR)),
-            (-1.0 * signed, 1.0),
-            [first],
-        )
-    places = spans([len(spread.center) for spread in noise.variance_terms], first + noise.n_serial)
-    for term, (margin, place) in enumerate(zip(spec.noise.variance_terms, places, strict=True)):
-        reads = range(place.start, place.stop)
-        if not noise.variance_terms[term].by_level:
-            value, goal = partial(root, place.start), partial(coordinate, place.start)
-            name = f"slope of log sigma in {margin.name}"
-            yield _Quantity(name, value, goal, (-np.inf, np.inf), reads)
-            continue
-        for code, level in enumerate(spec.levels[margin.variables[0]]):
-            name = f"sigma({margin.name} {label_text(level)})"
-            yield _logarithm(name, partial(level_sd, term, code), [*reads, *serial])
+    def phi(u: Array, _: float) -> float:
+        return float(noise_at(u).phi)
 
+    def unsigned_phi_goal(u: Array, _: float) -> float:
+        return float(np.hypot(u[first], _SMALL))
 
-def _quantities(record: FitRecord, near: LocalLikelihood) -> Iterator[_Quantity]:
-    counts = record.estimates.design.counts
-    yield from _effect_quantities(record, near)
-    if record.spec.family is None:
-        yield from _noise_quantities(record, near)
-    elif counts.log_dispersion:
-        place = counts.before_family
-        root = _sd(
-            "dispersion", near, lambda u, _: abs(float(near.space.cov_params(u)[place])), [place]
-        )
-        yield root._replace(value=lambda u, _: root.value(u, 1.0) ** 2, least=root.least**2)
+    if noise.spacing is not None and noise.spacing.signed:
+        yield _Quantity("phi", phi, partial(coordinate, first), (-1.0, 1.0), [first])
+    elif noise.spacing is not None:
+        yield _Quantity("phi", phi, unsigned_phi_goal, (0.0, 1.0), [first])
+    places = spans([len(term.center) for term in noise.variance_terms], first + noise.n_serial)
+    for index, (margin, place) in enumerate(zip(spec.variance_terms, places, strict=True)):
+        coordinates = range(place.start, place.stop)
+        if noise.variance_terms[index].by_level:
+            for code, level in enumerate(spec.levels[margin.variables[0]]):
+                name = f"sigma({margin.name} {label_text(level)})"
+                yield _positive(name, partial(level_sd, index, code), [*coordinates, *serial])
+        else:
+            yield _Quantity(
+                name=f"slope of log sigma in {margin.name}",
+                value=partial(cov_param, place.start),
+                goal=partial(coordinate, place.start),
+                ends=(-np.inf, np.inf),
+                coordinates=coordinates,
+            )
 
 
-def _limit(region: Region, own: _Quantity, upper: bool) -> float:
-    """NaN if it was not found."""
-    end = region.highest(own.goal if upper else lambda u, sigma: -own.goal(u, sigma))
-    if not end.found:
+def _dispersion(local: LocalLikelihood, index: int) -> _Quantity:
+    """A family's dispersion. It is the square of a parameter that is searched for like an sd."""
+
+    def square_root(u: Array, _: float) -> float:
+        return abs(float(local.space.cov_params(u)[index]))
+
+    def dispersion(u: Array, sigma: float) -> float:
+        return square_root(u, sigma) ** 2
+
+    as_sd = _sd("dispersion", local, square_root, [index])
+    return as_sd._replace(value=dispersion, negligible=as_sd.negligible**2)
+
+
+def _quantities(record: FitRecord, local: LocalLikelihood) -> Iterator[_Quantity]:
+    spec = record.spec
+    design = record.estimates.design
+    for index, by_class in enumerate(patterns(design)):
+        for group, pattern in zip(class_names(spec, spec.effects[index]), by_class, strict=True):
+            yield from _covariance_quantities(record, local, index, group, pattern)
+    if spec.family is None:
+        yield from _noise_quantities(record, local)
+    elif design.counts.log_dispersion:
+        yield _dispersion(local, design.counts.before_family)
+
+
+def _limit(region: Region, quantity: _Quantity, upper: bool) -> float:
+    """The upper or the lower limit of a quantity. It is NaN if the search did not find it."""
+
+    def goal(u: Array, sigma: float) -> float:
+        return quantity.goal(u, sigma) if upper else -quantity.goal(u, sigma)
+
+    extreme = region.highest(goal)
+    if not extreme.found:
         return np.nan
-    value = own.value(end.u, end.sigma)
-    if end.inside or (end.ceilings[list(own.reads)].any() and (upper or own.ends[0] < 0)):
-        return own.ends[upper]
-    return own.ends[0] if value < own.least else value
+    least, most = quantity.ends
+    # If a coordinate went as far as the search can go, the data set no bound on that side. But
+    # that says nothing of the lower limit of a positive quantity, which it can only make larger.
+    at_ceiling = extreme.ceilings[list(quantity.coordinates)].any()
+    if extreme.inside or (at_ceiling and (upper or least < 0)):
+        return most if upper else least
+    value = quantity.value(extreme.u, extreme.sigma)
+    return least if value < quantity.negligible else value
+
+
+def _interval(
+    local: LocalLikelihood, region: Region, quantity: _Quantity, sds: list[_Interval]
+) -> _Interval:
+    """`sds` has the intervals of the sds that a correlation goes with."""
+    coordinates = list(quantity.coordinates)
+    near_zero = np.abs(local.center[coordinates]) < _NEGLIGIBLE**2 * _SMALL
+    at_zero = np.isfinite(quantity.negligible) and near_zero.all()
+    if at_zero or any(sd.estimate == 0 for sd in sds):
+        estimate = 0.0
+    else:
+        estimate = quantity.value(local.center, float(local.estimates.sigma2) ** 0.5)
+    # The search gives no range to a variance whose columns the fixed terms span.
+    unidentified = (local.space.upper == 0) & local.space.kind("log_sigma", "correlation_length")
+    may_be_absent = any(sd.lower == 0 for sd in sds)  # such an effect may have any correlation
+    if unidentified[coordinates].any() or may_be_absent:
+        lower, upper = quantity.ends
+    elif not local.movable[coordinates].all():
+        lower = upper = np.nan
+    else:
+        lower = 0.0 if at_zero else _limit(region, quantity, upper=False)
+        upper = _limit(region, quantity, upper=True)
+    return _Interval(estimate, min(lower, estimate), max(upper, estimate))
 
 
 def _intervals(record: FitRecord, level: float) -> tuple[tuple[str, ...], np.ndarray]:
-    near = local_likelihood_of(record)
-    quantities, rows = list(_quantities(record, near)), list[tuple[float, float, float]]()
-    region = Region(near, NormalDist().inv_cdf(0.5 + level / 2) ** 2)
-    spanned = (near.space.upper == 0) & near.space.kind("log_sigma", "correlation_length")
-    for own in quantities:
-        estimate = own.value(near.center, float(record.estimates.sigma2) ** 0.5)
-        near_zero = np.abs(near.center[list(own.reads)]) < _NONE**2 * _BLUR
-        at_zero = np.isfinite(own.least) and near_zero.all()
-        if spanned[list(own.reads)].any() or any(rows[-back][1] == 0 for back in own.sds):
-            limits = own.ends  # an effect that may be absent may have any correlation
-        elif not near.movable[list(own.reads)].all():
-            limits = np.nan, np.nan
-        else:
-            limits = 0.0 if at_zero else _limit(region, own, False), _limit(region, own, True)
-        estimate = 0.0 if at_zero or any(rows[-back][0] == 0 for back in own.sds) else estimate
-        rows.append((estimate, min(limits[0], estimate), max(limits[1], estimate)))
-    return tuple(own.name for own in quantities), np.reshape(rows, (-1, 3))
+    """The names, and a row with the estimate and the limits for each."""
+    local = local_likelihood_of(record)
+    quantities = list(_quantities(record, local))
+    region = Region(local, normal_multiplier(level) ** 2)
+    rows = []
+    by_name: dict[str, _Interval] = {}
+    for quantity in quantities:
+        interval = _interval(local, region, quantity, [by_name[name] for name in quantity.sds])
+        by_name[quantity.name] = interval
+        rows.append(interval)
+    return tuple(quantity.name for quantity in quantities), np.reshape(rows, (-1, 3))
 
 
 def _is_wholly_separated(estimates: Estimates) -> bool:
@@ -256,8 +332,24 @@ def _is_wholly_separated(estimates: Estimates) -> bool:
     """
     if estimates.status != Status.SEPARATED:
         return False
-    effects = estimates.fitted - estimates.eta
-    return bool(estimates.rss < _NO_MISFIT or np.mean(effects**2) > _VAST)
+    random_part = estimates.fitted - estimates.eta
+    return bool(estimates.rss < _NO_MISFIT or np.mean(random_part**2) > _VAST_VARIANCE)
+
+
+def _warn_of_missing_limits(names: np.ndarray, rows: np.ndarray) -> None:
+    not_found = np.isnan(rows).any(1)
+    if not_found.any():
+        warn(
+            f"No limit was found for {listed(names[not_found])}, so it is NaN. The usual causes "
+            "are a parameter at its ceiling, and the noise model of a fit from batches, which "
+            "keeps no rows."
+        )
+    unbounded = np.isinf(rows).any(1)
+    if unbounded.any():
+        warn(
+            f"The data do not bound {listed(names[unbounded])}, so a limit is infinite: the "
+            "likelihood stays within reach of its maximum as far as the search goes."
+        )
 
 
 def variance_table(record: FitRecord, level: float) -> VarianceIntervals:
@@ -270,16 +362,7 @@ def variance_table(record: FitRecord, level: float) -> VarianceIntervals:
         raise ValueError(f"The variances of this fit have no intervals. {status.message}")
     with in_engine(source.estimates.design):
         names, rows = attended("Profiling", lambda: _intervals(source, level), None, False)
-    if (lost := np.isnan(rows).any(1)).any():
-        warn(
-            f"No limit was found for {listed(np.array(names, object)[lost])}, so it is NaN. The "
-            "usual causes are a parameter at its ceiling, and the noise model of a fit from "
-            "batches, which keeps no rows."
-        )
-    if (unbounded := np.isinf(rows).any(1)).any():
-        warn(
-            f"The data do not bound {listed(np.array(names, object)[unbounded])}, so a limit is "
-            "infinite: the likelihood stays within reach of its maximum as far as the search goes."
-        )
-    (estimate, lower, upper), note = rows.T, " ".join(source_notes(record, source))
+    _warn_of_missing_limits(np.array(names, object), rows)
+    estimate, lower, upper = rows.T
+    note = " ".join(source_notes(record, source))
     return VarianceIntervals(names, estimate, lower, upper, level, note)

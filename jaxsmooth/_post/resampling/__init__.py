@@ -1,1 +1,1 @@
-"""New responses from a fit, and fits to them."""
+"""Simulated responses from a fit, and the parametric bootstrap that fits the model to each."""

@@ -1,6 +1,9 @@
-"""A statistic of each replicate, and one warning for all that went amiss."""
+"""Collect the user's statistic from each replicate of a bootstrap.
 
-from collections import Counter
+A replicate that could not be fitted keeps its row, as NaN. One warning at the end counts all the
+replicates that had any trouble.
+"""
+
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -13,7 +16,7 @@ from jaxsmooth._fit.status import Status
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._post.resampling.replicates import FAILURES
 
-_OUTCOMES = {
+_TROUBLES = {
     **dict.fromkeys(FAILURES, "could not be fitted, and gave NaN"),
     Status.NOT_CONVERGED: "did not converge",
     Status.EXACT_FIT: "fitted the response exactly",
@@ -27,9 +30,9 @@ _OUTCOMES = {
 def _as_numbers(value: Any) -> np.ndarray:
     try:
         numbers = np.asarray(value)
-    except ValueError:  # ragged
-        numbers = np.asarray(None)
-    if numbers.dtype.kind not in "biuf":
+    except ValueError:  # sequences of different lengths
+        numbers = None
+    if numbers is None or numbers.dtype.kind not in "biuf":
         raise ValueError(
             f"statistic must return a number or an array of numbers, not {value!r:.60}. "
             "numpy.hstack joins several."
@@ -37,11 +40,12 @@ def _as_numbers(value: Any) -> np.ndarray:
     return numbers
 
 
-def _outcome(record: FitRecord) -> str | None:
+def _trouble(record: FitRecord) -> str | None:
+    """What went wrong with a replicate, in the words of the warning; or None."""
     status = Status(int(record.estimates.status))
     if status not in FAILURES and not record.estimates.converged:
-        status = Status.NOT_CONVERGED  # which a separated fit can be too
-    return _OUTCOMES.get(status)
+        status = Status.NOT_CONVERGED  # this counts first if the response is also separated
+    return _TROUBLES.get(status)
 
 
 def statistics_of(
@@ -50,10 +54,9 @@ def statistics_of(
     n: int,
     progress: bool | None,
 ) -> np.ndarray:
-    """One row for each of the n records."""
-    results = None
-    amiss: Counter[str] = Counter()
-    first: dict[str, int] = {}
+    """The statistic of each of the n records, as the rows of one array."""
+    results = None  # its shape is known from the first replicate that can be fitted
+    troubled: dict[str, list[int]] = {}
     with progress_bar("Bootstrap", n, progress, " fits") as advance:
         for i, record in enumerate(records):
             if int(record.estimates.status) not in FAILURES:
@@ -71,15 +74,18 @@ def statistics_of(
                         f"and {value.shape} in replicate {i} (counting from 0)."
                     )
                 results[i] = value
-            if outcome := _outcome(record):
-                amiss[outcome] += 1
-                first.setdefault(outcome, i)
+            trouble = _trouble(record)
+            if trouble is not None:
+                troubled.setdefault(trouble, []).append(i)
             advance(1)
     if results is None:
         message = Status(int(record.estimates.status)).message
         raise ValueError(f"No replicate of the bootstrap could be fitted. {message}")
-    if amiss:
-        counts = (f"{count:,} {what} (first in row {first[what]})" for what, count in amiss.items())
+    if troubled:
+        counts = [
+            f"{len(rows):,} {trouble} (first in row {rows[0]})"
+            for trouble, rows in troubled.items()
+        ]
         warn(
             f"Of {n:,} bootstrap replicates, {'; '.join(counts)}. All keep their rows. To look at "
             "one, fit the same row of simulate, with the same seed."

@@ -1,4 +1,4 @@
-"""The record of the same model, fitted to each of many responses."""
+"""Fit one model to each of many simulated responses, and make a `FitRecord` of each fit."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -16,65 +16,78 @@ from jaxsmooth._post.resampling.batch import ResponseBatch
 from jaxsmooth._post.resampling.draws import Simulator
 from jaxsmooth._solve.equations.estimates import Estimates
 
-Notes: TypeAlias = Callable[[FitRecord], tuple[str, ...]]  # the warnings that estimates deserve
+Notes: TypeAlias = Callable[[FitRecord], tuple[str, ...]]  # the warnings about a fit's estimates
 
 FAILURES = (Status.BAD_INPUT, Status.TOO_FEW_ROWS, Status.SINGULAR)  # these leave no numbers
-_FEW = 8  # so few fits are done before a batch is traced
+_FEW = 8  # so few fits take less time one by one than a batch takes to set up
 
 
 def _with_numbers(values: Values, name: str, numbers: np.ndarray) -> Values:
-    return Values(values.n, values.numbers | {name: numbers}, values.codes, values.weights)
+    return replace(values, numbers=values.numbers | {name: numbers})
 
 
 def _with_response(record: FitRecord, y: np.ndarray) -> tuple[Spec, Training]:
-    spec, kept, name = record.spec, record.kept_rows(), record.spec.response
-    lower, upper, mean = float(y.min()), float(y.max()), float(y.sum() / len(y))
-    number = replace(spec.numbers[name], lower=lower, upper=upper, mean=mean)
-    unused = kept.weightless
-    unused = unused and _with_numbers(unused, name, np.full(unused.n, np.nan))
-    training = replace(kept, values=_with_numbers(kept.values, name, y), weightless=unused)
+    """The spec and the rows of a fit, with another response. Rows of weight zero get NaN."""
+    spec = record.spec
+    kept = record.kept_rows()
+    name = spec.response
+    number = replace(
+        spec.numbers[name], lower=float(y.min()), upper=float(y.max()), mean=float(y.sum() / len(y))
+    )
+    weightless = kept.weightless
+    if weightless is not None:
+        weightless = _with_numbers(weightless, name, np.full(weightless.n, np.nan))
+    training = replace(kept, values=_with_numbers(kept.values, name, y), weightless=weightless)
     return replace(spec, numbers=spec.numbers | {name: number}), training
 
 
 class Refitter:
-    """It fits in a batch where it can, and else one by one, just as `fit` does."""
+    """Fits a model to new responses: in a batch where it can, and else one by one like `fit`."""
 
     def __init__(self, record: FitRecord, notes: Notes) -> None:
-        design, counts = record.estimates.design, record.estimates.design.counts
-        white = np.zeros(counts.correlation_length + counts.log_sd)
-        self._design = replace(design.at(np.zeros(counts.theta), white), mix=None)
-        self._record, self._rows, self._notes = record, record.engine_rows(), notes
-        own = notes(record)
-        self._of_data = tuple(note for note in record.notes if note not in own)
-        self._of_batch: tuple[str, ...] | None = None
+        design = record.estimates.design
+        counts = design.counts
+        # Each replicate starts from the design as it was before any tuning.
+        white_noise = np.zeros(counts.correlation_length + counts.log_sd)
+        self._design = replace(design.at(np.zeros(counts.theta), white_noise), mix=None)
+        self._record = record
+        self._rows = record.engine_rows()
+        self._notes = notes
+        # The fit's other warnings are about its data, and so they hold for every replicate.
+        about_estimates = notes(record)
+        self._data_notes = tuple(note for note in record.notes if note not in about_estimates)
+        self._batch_notes: tuple[str, ...] | None = None
 
-    def _alone(self, spec: Spec, training: Training) -> Estimates:
-        record, y = self._record, encoding.response_rows(spec, training.values).y
+    def _fit_alone(self, spec: Spec, training: Training) -> Estimates:
+        record = self._record
+        rows = self._rows._replace(y=encoding.response_rows(spec, training.values).y)
         params = None if record.tuned else record.estimates.params
         with jax.enable_x64(True):
-            rows = self._rows._replace(y=y)
             return fit_design(self._design, rows, record.criterion, params, progress=False)
 
     def _replicate(self, y: np.ndarray, batched: Estimates | None) -> FitRecord:
-        old, (spec, training) = self._record, _with_response(self._record, y)
-        estimates = batched or self._alone(spec, training)
-        record = FitRecord(spec, estimates, old.criterion, old.tuned, old.tally, training, ())
+        """The record for a response. It is fitted here, unless a batch has given its estimates."""
+        spec, training = _with_response(self._record, y)
+        estimates = batched or self._fit_alone(spec, training)
+        record = replace(self._record, spec=spec, estimates=estimates, training=training, notes=())
         if int(estimates.status) in FAILURES:
             return record
-        # The fits of a batch are all ordinary, but an exponential spline may swing in any of them.
+        # A batch returns only fits that had no trouble, so they all share one set of warnings. The
+        # exception is an exponential spline, which may swing between its knots in any of them.
         if batched is None or any(margin.kind == "exp" for margin in spec.margins):
-            return replace(record, notes=self._of_data + self._notes(record))
-        if self._of_batch is None:
-            self._of_batch = self._of_data + self._notes(record)
-        return replace(record, notes=self._of_batch)
+            return replace(record, notes=self._data_notes + self._notes(record))
+        if self._batch_notes is None:
+            self._batch_notes = self._data_notes + self._notes(record)
+        return replace(record, notes=self._batch_notes)
 
     def records(self, simulator: Simulator, n: int) -> Iterator[FitRecord]:
-        """Those for the simulator's next n responses."""
-        record, batch = self._record, None
+        """The records for the simulator's next n responses."""
+        record = self._record
+        batch = None
         if record.tuned and n > _FEW:
             batch = ResponseBatch.of(self._design, self._rows, record.criterion, record.estimates)
         offset = encoding.offset(record.spec, record.kept_rows().values)
-        for block in simulator.blocks(n, batch.size if batch else 1):
-            found = batch.fits(block - offset) if batch else [None]
-            for y, estimates in zip(block, found, strict=True):
+        for responses in simulator.blocks(n, batch.size if batch else 1):
+            fits = batch.fits(responses - offset) if batch else [None]
+            for y, estimates in zip(responses, fits, strict=True):
                 yield self._replicate(y.copy(), estimates)

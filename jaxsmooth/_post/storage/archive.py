@@ -1,4 +1,8 @@
-"""The container: a zip file that holds one JSON document, and its arrays as .npy files."""
+"""The file of a saved fit: a zip archive with one JSON document, and its arrays as .npy files.
+
+In the document, `{"$array": name}` stands for the array in the member of that name, and
+`{"$float": "inf"}` for a number that JSON cannot write.
+"""
 
 import errno
 import json
@@ -18,9 +22,9 @@ from jaxsmooth._backend.memory import TooLargeError
 from jaxsmooth._post.storage.members import ARRAY_KINDS, MemberReader
 
 FORMAT = "jaxsmooth fit"
-VERSION = 5  # the newest; each is the one before with more fields and values
+VERSION = 5  # the newest format; each has all the fields and values of the one before, and more
 _DOCUMENT = "fit.json"
-# How a system says that it does not let a folder be opened, or be synced.
+# The errors by which a system says that it does not let a folder be opened or synced.
 _NO_SYNC = (errno.EACCES, errno.EPERM, errno.EINVAL, errno.EBADF, errno.ENOTSUP, errno.ENOSYS)
 
 
@@ -32,7 +36,7 @@ def as_path(path: object) -> Path:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """On bytes that are not what they should be, zipfile, json and NumPy raise almost anything."""
+    """Report any error as damage to the file: on bad bytes, zipfile, json and NumPy raise many."""
     try:
         yield
     except TooLargeError as error:
@@ -45,7 +49,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def _flatten(node: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
-    """`node` as JSON. Its arrays move to `arrays`, under their places in the document."""
+    """Make a node fit for JSON. Its arrays move to `arrays`, named by their path from the top."""
     if isinstance(node, dict):
         return {key: _flatten(value, f"{name}{key}/", arrays) for key, value in node.items()}
     if isinstance(node, list | tuple):
@@ -75,7 +79,7 @@ def _write_zip(file: BinaryIO, text: str, arrays: dict[str, np.ndarray]) -> None
 
 
 def _sync(folder: Path) -> None:
-    """A rename survives a power cut only once its folder is on disk."""
+    """Write a folder to the disk, without which a rename might not survive a power cut."""
     try:
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -88,7 +92,7 @@ def _sync(folder: Path) -> None:
 
 
 def write(path: Path, content: dict[str, Any], version: int) -> None:
-    """Write beside `path` and then rename, so that it never holds half a file."""
+    """Write a file beside `path` and then rename it, so that `path` never holds half a file."""
     arrays: dict[str, np.ndarray] = {}
     document = {"format": FORMAT, "version": version, **_flatten(content, "", arrays)}
     text = json.dumps(document, indent=1, allow_nan=False)
@@ -113,6 +117,7 @@ def write(path: Path, content: dict[str, Any], version: int) -> None:
 
 
 def _inflate(node: Any, members: MemberReader) -> Any:
+    """The inverse of `_flatten`."""
     if isinstance(node, list):
         return [_inflate(value, members) for value in node]
     if not isinstance(node, dict):
@@ -125,11 +130,11 @@ def _inflate(node: Any, members: MemberReader) -> Any:
 
 
 def read(path: Path) -> dict[str, Any]:
-    """The document, with its arrays in place."""
+    """Read the document, with its arrays in place."""
     foreign = ValueError(f"{path} is not a jaxsmooth fit. load reads the files of Fit.save.")
     with path.open("rb") as file:
         start = file.read(4)
-        if not b"PK\x03\x04".startswith(start):
+        if not b"PK\x03\x04".startswith(start):  # a zip file's first bytes, or what is left of them
             raise foreign
         with reading(path):
             if not start:

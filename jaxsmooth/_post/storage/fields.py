@@ -1,9 +1,13 @@
-"""The saved fields. Files that exist depend on these names: add to them, never change them.
+"""The names of the saved fields, and the packing of a model's spec and rows into them.
 
-Names that come from the user are always values, never keys, so a mapping is a list of entries.
+Files that exist depend on these names: add to them, but never change them. A few are not the words
+that the code uses: "spreads" holds the variance terms of the noise, and `saving.py` lists the rest.
+
+A name that comes from the user is always a value, and never a key. So a mapping is saved as a list
+of entries, each with a "name" and a "value".
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -25,9 +29,12 @@ from jaxsmooth._solve.criteria import GCV, ML, REML, UBRE
 
 Fields = dict[str, Any]
 
+# Most of these list the attributes that are saved of the class with the like name.
+_SPEC = ("formula", "response", "offsets", "weights")
+_PART = ("term", "margins")
 NUMBER = ("column", "call", "kind", "origin", "zone", "lower", "upper", "mean")
 MARGIN = ("kind", "name", "variables", "knots", "theta", "period", "center", "coding")
-LATER_MARGIN = ("df", "centers")  # of format 4, and written only where they are not None
+LATER_MARGIN = ("df", "centers")  # since format 4, and written only where they are not None
 _STEP = ("op", "text", "constants")
 EFFECT = (
     "name",
@@ -46,7 +53,8 @@ NOISE = ("text", "time", "series", "centers")
 FAMILY_PARAMS = ("log_dispersion",)
 FAMILY = ("name", "link", "trials", "labels")
 RESULTS = ("score", "edf", "rss", "sigma2", "n", "status", "converged")
-SUMS = ("own", "cross", "zy")
+SUMS = ("own", "cross", "zy")  # within each group: Z'Z, Z' times the other columns, and Z'y
+# The class of each criterion, and its settings.
 CRITERIA: dict[str, tuple[type, tuple[str, ...]]] = {
     "gcv": (GCV, ("alpha",)),
     "ubre": (UBRE, ("sigma2", "alpha")),
@@ -56,116 +64,154 @@ CRITERIA: dict[str, tuple[type, tuple[str, ...]]] = {
 
 
 def pack(source: object, names: tuple[str, ...]) -> Fields:
+    """The named attributes of an object."""
     return {name: getattr(source, name) for name in names}
 
 
 def unpack(stored: Fields, names: tuple[str, ...]) -> Fields:
-    """The named fields, with lists as tuples."""
-    return {k: tuple(stored[k]) if isinstance(stored[k], list) else stored[k] for k in names}
+    """The named fields, with the lists of JSON turned back into tuples."""
+    values = {name: stored[name] for name in names}
+    return {name: tuple(x) if isinstance(x, list) else x for name, x in values.items()}
 
 
-def entries(
-    mapping: Mapping[str, Any], convert: Callable[[Any], Any] = lambda v: v
-) -> list[Fields]:
-    return [{"name": name, "value": convert(value)} for name, value in mapping.items()]
+def entries(named: Mapping[str, Any]) -> list[Fields]:
+    """A mapping as it is saved."""
+    return [{"name": name, "value": value} for name, value in named.items()]
 
 
-def mapping(listed: list[Fields], convert: Callable[[Any], Any] = lambda v: v) -> dict[str, Any]:
-    return {entry["name"]: convert(entry["value"]) for entry in listed}
+def mapping(listed: list[Fields]) -> dict[str, Any]:
+    """The inverse of `entries`."""
+    return {entry["name"]: entry["value"] for entry in listed}
 
 
 def param_names(spec: Spec) -> tuple[str, ...]:
     """The fields of `Params` that a fit of this model saves."""
-    return PARAMS + NOISE_PARAMS * bool(spec.noise) + FAMILY_PARAMS * bool(spec.family)
+    names: tuple[str, ...] = PARAMS
+    if spec.noise is not None:
+        names += NOISE_PARAMS
+    if spec.family is not None:
+        names += FAMILY_PARAMS
+    return names
 
 
-def _pack_margin(margin: MarginSpec) -> Fields:
-    later = {name: own for name, own in pack(margin, LATER_MARGIN).items() if own is not None}
-    return pack(margin, MARGIN) | later
+def _pack_margins(margins: tuple[MarginSpec, ...]) -> list[Fields]:
+    packed = []
+    for margin in margins:
+        later = tuple(name for name in LATER_MARGIN if getattr(margin, name) is not None)
+        packed.append(pack(margin, MARGIN + later))
+    return packed
 
 
-def _unpack_margin(stored: Fields) -> MarginSpec:
-    return MarginSpec(**unpack(stored, MARGIN + tuple(k for k in LATER_MARGIN if k in stored)))
+def _unpack_margins(listed: list[Fields]) -> tuple[MarginSpec, ...]:
+    margins = []
+    for stored in listed:
+        later = tuple(name for name in LATER_MARGIN if name in stored)
+        margins.append(MarginSpec(**unpack(stored, MARGIN + later)))
+    return tuple(margins)
 
 
 def _pack_number(number: Number) -> Fields:
-    steps = [pack(step, _STEP) for step in number.steps]
-    return pack(number, NUMBER) | ({"steps": steps} if steps else {})
+    packed = pack(number, NUMBER)
+    if number.steps:
+        packed["steps"] = [pack(step, _STEP) for step in number.steps]
+    return packed
 
 
 def _unpack_number(stored: Fields) -> Number:
-    """Other writers of JSON turn 1.0 into 1."""
-    spread: Fields = {name: float(stored[name]) for name in ("lower", "upper", "mean")}
+    # Another program that rewrote the JSON may have turned 1.0 into 1.
+    floats: Fields = {name: float(stored[name]) for name in ("lower", "upper", "mean")}
     steps = tuple(
-        StackStep(own["op"], own["text"], tuple(map(float, own["constants"])))
-        for own in stored.get("steps", ())
+        StackStep(step["op"], step["text"], tuple(map(float, step["constants"])))
+        for step in stored.get("steps", ())
     )
-    return Number(**unpack(stored, NUMBER) | spread, steps=steps)
+    return Number(**unpack(stored, NUMBER) | floats, steps=steps)
+
+
+def _pack_effect(effect: EffectSpec) -> Fields:
+    return pack(effect, EFFECT) | {"slopes": [_pack_margins(slope) for slope in effect.slopes]}
+
+
+def _unpack_effect(stored: Fields) -> EffectSpec:
+    slopes = tuple(_unpack_margins(slope) for slope in stored["slopes"])
+    return EffectSpec(**unpack(stored, EFFECT), slopes=slopes)
 
 
 def pack_spec(spec: Spec) -> Fields:
-    def effect(own: EffectSpec) -> Fields:
-        slopes = [[_pack_margin(margin) for margin in slope] for slope in own.slopes]
-        return pack(own, EFFECT) | {"slopes": slopes}
-
-    levels = {name: cut_levels(own) for name, own in spec.levels.items()}
-    cut = {name: rest for name, (_, rest) in levels.items() if rest is not None}
-    variance_terms = [_pack_margin(margin) for margin in spec.variance_terms]
-    noise = spec.noise and pack(spec.noise, NOISE) | {"spreads": variance_terms}
-    return pack(spec, ("formula", "response", "offsets", "weights")) | {
-        "numbers": entries(spec.numbers, _pack_number),
-        "levels": entries(levels, lambda pair: pair[0]),
-        **({"cut_labels": entries(cut)} if cut else {}),
-        "margins": [_pack_margin(margin) for margin in spec.margins],
-        "parts": [pack(part, ("term", "margins")) for part in spec.parts],
-        "effects": [effect(own) for own in spec.effects],
-        **({"noise": noise} if noise else {}),
-        **({"family": pack(spec.family, FAMILY)} if spec.family else {}),
-        **({} if spec.intercept else {"intercept": False}),
-    }
+    """What a later format added is written only if the model has it, so older versions can read."""
+    levels = {}
+    cut_labels = {}
+    for name, labels in spec.levels.items():
+        levels[name], whole = cut_levels(labels)
+        if whole is not None:
+            cut_labels[name] = whole
+    numbers = {name: _pack_number(number) for name, number in spec.numbers.items()}
+    packed = pack(spec, _SPEC)
+    packed["numbers"] = entries(numbers)
+    packed["levels"] = entries(levels)
+    if cut_labels:
+        packed["cut_labels"] = entries(cut_labels)
+    packed["margins"] = _pack_margins(spec.margins)
+    packed["parts"] = [pack(part, _PART) for part in spec.parts]
+    packed["effects"] = [_pack_effect(effect) for effect in spec.effects]
+    if spec.noise is not None:
+        packed["noise"] = pack(spec.noise, NOISE) | {"spreads": _pack_margins(spec.variance_terms)}
+    if spec.family is not None:
+        packed["family"] = pack(spec.family, FAMILY)
+    if not spec.intercept:
+        packed["intercept"] = False
+    return packed
 
 
 def unpack_spec(stored: Fields) -> Spec:
-    def margins(listed: list[Fields]) -> tuple[MarginSpec, ...]:
-        return tuple(map(_unpack_margin, listed))
-
-    levels, cut = mapping(stored["levels"]), mapping(stored.get("cut_labels", []))
-    noise = stored.get("noise")
-    if noise is not None:
-        noise = NoiseSpec(**unpack(noise, NOISE), variance_terms=margins(noise["spreads"]))
+    numbers = mapping(stored["numbers"])
+    levels = mapping(stored["levels"])
+    cut_labels = mapping(stored.get("cut_labels", []))
+    noise = family = None
+    if "noise" in stored:
+        variance_terms = _unpack_margins(stored["noise"]["spreads"])
+        noise = NoiseSpec(**unpack(stored["noise"], NOISE), variance_terms=variance_terms)
+    if "family" in stored:
+        family = FamilySpec(**unpack(stored["family"], FAMILY))
     return Spec(
-        **unpack(stored, ("formula", "response", "offsets", "weights")),
-        numbers=mapping(stored["numbers"], _unpack_number),
-        levels={name: whole_levels(own, cut.get(name)) for name, own in levels.items()},
-        margins=margins(stored["margins"]),
-        parts=tuple(Part(**unpack(own, ("term", "margins"))) for own in stored["parts"]),
-        effects=tuple(
-            EffectSpec(**unpack(own, EFFECT), slopes=tuple(map(margins, own["slopes"])))
-            for own in stored["effects"]
-        ),
+        **unpack(stored, _SPEC),
+        numbers={name: _unpack_number(number) for name, number in numbers.items()},
+        levels={name: whole_levels(levels[name], cut_labels.get(name)) for name in levels},
+        margins=_unpack_margins(stored["margins"]),
+        parts=tuple(Part(**unpack(part, _PART)) for part in stored["parts"]),
+        effects=tuple(_unpack_effect(effect) for effect in stored["effects"]),
         noise=noise,
-        family=FamilySpec(**unpack(stored["family"], FAMILY)) if "family" in stored else None,
+        family=family,
         intercept=stored.get("intercept", True),
     )
 
 
-def pack_rows(training: Training) -> Fields:
-    def block(values: Values, positions: np.ndarray | None) -> Fields:
-        columns = {"numbers": entries(values.numbers), "codes": entries(values.codes)}
-        return {"n": values.n, "positions": positions, **columns, "weights": values.weights}
+def _pack_values(values: Values, positions: np.ndarray | None) -> Fields:
+    """Some rows, and their positions in the user's input."""
+    return {
+        "n": values.n,
+        "positions": positions,
+        "numbers": entries(values.numbers),
+        "codes": entries(values.codes),
+        "weights": values.weights,
+    }
 
-    weightless = (
-        None
-        if training.weightless is None
-        else block(training.weightless, training.weightless_rows)
-    )
-    return {"used": block(training.values, training.rows), "weightless": weightless}
+
+def _unpack_values(stored: Fields) -> tuple[Values, Any]:
+    numbers = mapping(stored["numbers"])
+    codes = mapping(stored["codes"])
+    return Values(stored["n"], numbers, codes, stored["weights"]), stored["positions"]
+
+
+def pack_rows(training: Training) -> Fields:
+    weightless = None
+    if training.weightless is not None:
+        weightless = _pack_values(training.weightless, training.weightless_rows)
+    return {"used": _pack_values(training.values, training.rows), "weightless": weightless}
 
 
 def unpack_rows(stored: Fields) -> Training:
-    def block(own: Fields) -> tuple[Values, Any]:
-        values = Values(own["n"], mapping(own["numbers"]), mapping(own["codes"]), own["weights"])
-        return values, own["positions"]
-
-    weightless = stored["weightless"]
-    return Training(*block(stored["used"]), *(() if weightless is None else block(weightless)))
+    values, rows = _unpack_values(stored["used"])
+    if stored["weightless"] is None:
+        return Training(values, rows)
+    weightless, weightless_rows = _unpack_values(stored["weightless"])
+    return Training(values, rows, weightless, weightless_rows)

@@ -1,4 +1,8 @@
-"""Reading the members of a zip file whose every claim about sizes may be false."""
+"""Read the members of a zip file without trusting any size that it declares.
+
+A small, damaged file can declare a vast array. So each size is checked against the length of the
+file, and against the memory that is left, before anything of that size is allocated.
+"""
 
 import io
 import json
@@ -10,19 +14,22 @@ import numpy as np
 
 from jaxsmooth._backend.memory import check_bytes
 
-ARRAY_KINDS = "biufUMm"
-_DEFLATE = 1032  # no deflated byte stands for more than this many
-_HEADER = 4096  # bytes of a .npy file that are read before its size is known
-_CHUNK = 2**20
-# A document may be this long, or this many times its packed size. Parsed, it grows as much again.
-_LONG, _GROWTH = 2**26, 30
+ARRAY_KINDS = "biufUMm"  # NumPy's kinds of plain data, which need no pickle
+_MOST_INFLATION = 1032  # one deflated byte cannot stand for more bytes than this
+_HEADER = 4096  # the bytes of a .npy file that are read before its size is known
+_CHUNK = 2**20  # the bytes that are inflated at once
+# A document may have `_LONG` bytes, or `_GROWTH` times its compressed size if that is more. Once it
+# is parsed, it takes up to `_GROWTH` times its length in memory.
+_LONG = 2**26
+_GROWTH = 30
 
 
-def check_room(needed: float) -> None:
+def check_memory(needed: float) -> None:
     check_bytes(needed, "Load it where more is free.", "The saved fit")
 
 
 def _header(start: io.BytesIO) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """Read the header of a .npy file: the shape, whether the order is Fortran's, and the type."""
     npy = np.lib.format
     readers = {(1, 0): npy.read_array_header_1_0, (2, 0): npy.read_array_header_2_0}
     version = npy.read_magic(start)
@@ -32,7 +39,7 @@ def _header(start: io.BytesIO) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 
 def _fill(buffer: np.ndarray, member: IO[bytes]) -> None:
-    """zipfile inflates no more than is asked for, and tests the checksum at the last byte."""
+    """Fill a buffer. zipfile inflates only what is asked for, and tests the checksum at the end."""
     for first in range(0, len(buffer), _CHUNK):
         part = buffer[first : first + _CHUNK]
         data = member.read(len(part))
@@ -42,7 +49,7 @@ def _fill(buffer: np.ndarray, member: IO[bytes]) -> None:
 
 
 class MemberReader:
-    """Each member can be read once, so the file's length bounds the work."""
+    """Reads each member at most once, so that the length of the file bounds the work."""
 
     def __init__(self, file: IO[bytes]) -> None:
         self._unread = file.seek(0, io.SEEK_END)
@@ -53,6 +60,7 @@ class MemberReader:
         return name in self._entries
 
     def _take(self, name: str) -> zipfile.ZipInfo:
+        """Check a member's entry, and count it as read."""
         if name not in self._entries:
             raise ValueError(f"it lacks the member {name!r}, or uses it twice")
         entry = self._entries.pop(name)
@@ -61,7 +69,7 @@ class MemberReader:
         if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise ValueError(f"{name} has an unknown compression, method {entry.compress_type}")
         self._unread -= entry.compress_size
-        if self._unread < 0 or entry.file_size > _DEFLATE * entry.compress_size:
+        if self._unread < 0 or entry.file_size > _MOST_INFLATION * entry.compress_size:
             raise ValueError(f"{name} declares a size that the file cannot hold")
         return entry
 
@@ -69,7 +77,7 @@ class MemberReader:
         entry = self._take(name)
         if entry.file_size > max(_LONG, _GROWTH * entry.compress_size):
             raise ValueError(f"{name} declares a size far beyond any fit's")
-        check_room(_GROWTH * entry.file_size)
+        check_memory(_GROWTH * entry.file_size)
         with self._archive.open(entry) as member:
             return json.loads(member.read(entry.file_size))
 
@@ -82,8 +90,9 @@ class MemberReader:
             plain = dtype.kind in ARRAY_KINDS and dtype.itemsize and min(shape, default=0) >= 0
             if not plain or math.prod(shape) * dtype.itemsize != size:
                 raise ValueError(f"{name} is not plain data of the size that it declares")
-            check_room(2 * size)
-            buffer, first = np.empty(size, np.uint8), start.read()
+            check_memory(2 * size)
+            buffer = np.empty(size, np.uint8)
+            first = start.read()  # the data that was read along with the header
             buffer[: len(first)] = np.frombuffer(first, np.uint8)
             _fill(buffer[len(first) :], member)
         array = buffer.view(dtype).reshape(shape, order="F" if by_column else "C")

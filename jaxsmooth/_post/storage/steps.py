@@ -1,6 +1,7 @@
-"""The step of time at which a negative phi changes the sign of the correlation.
+"""Save and restore the step of time at which a negative phi changes the sign of the correlation.
 
-Format 5 saves it. In a file without it, the step of a negative phi is one unit of time.
+With a negative phi, the correlation of AR(1) noise over a gap has the sign `(-1) ** (gap / step)`.
+Format 5 saves the step. In a file without it, the step is one unit of time.
 """
 
 from dataclasses import replace
@@ -13,7 +14,7 @@ from jaxsmooth._model.noise.covariance import Noise
 from jaxsmooth._model.noise.series import step_signs
 from jaxsmooth._post.storage.agreement import require
 
-_ROUNDING = 1e-3  # of a gap that was saved as a whole number
+_ROUNDING = 1e-3  # in a file without a step, each gap must be this close to a whole number
 
 
 def _gives_same_signs(noise: Noise, gaps: np.ndarray, step: float) -> bool:
@@ -21,7 +22,7 @@ def _gives_same_signs(noise: Noise, gaps: np.ndarray, step: float) -> bool:
 
 
 def step_to_save(record: FitRecord) -> float | None:
-    """None if a file without a step holds the fit."""
+    """The step, or None if a file without one would give the same fit."""
     noise = record.estimates.design.noise
     if noise is None or noise.spacing is None or noise.length >= 0:
         return None
@@ -35,7 +36,7 @@ def step_to_save(record: FitRecord) -> float | None:
 
 
 def with_saved_step(noise: Noise, gaps: np.ndarray, step: float | None) -> Noise:
-    """The noise model of a fit with a negative phi, so that it has the signs it was saved with."""
+    """Give the noise model of a loaded fit with a negative phi the signs that it was saved with."""
     assert noise.spacing is not None
     gaps = gaps[gaps > 0]
     if step is None:
