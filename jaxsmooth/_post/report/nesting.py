@@ -8,7 +8,7 @@ An *edge* is a parameter that the small model holds on the boundary of its range
 of zero. Edges turn the null distribution of the test into a mixture of chi-squares.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from jaxsmooth._frames.spec import encoding
 from jaxsmooth._frames.spec.noise import variance_inputs
 from jaxsmooth._frames.spec.spec import Spec, Values
 from jaxsmooth._model.design import Design
+from jaxsmooth._model.families.family import Family
 from jaxsmooth._post.inference.intervals import chunks
 from jaxsmooth._post.inference.timeline import series_of_rows
 from jaxsmooth._post.report.common_rows import common_rows
@@ -167,21 +168,21 @@ def _serial_edges(small: _Model, large: _Model) -> int | None:
     return 0 if same_series and same_times else None
 
 
-def _family_edges(small: Spec, large: Spec) -> int | None:
-    """The edges in the family. The Poisson is the negative binomial with no dispersion."""
-    of_small: Hashable = small.family and (small.family.name, small.family.link)
-    of_large: Hashable = large.family and (large.family.name, large.family.link)
-    if of_small == of_large:
+def _family_edges(small: Family | None, large: Family | None) -> int | None:
+    """The edges in the family: one if it is what the large model's becomes with no dispersion."""
+    if small is None or large is None:
+        return 0 if small is large else None
+    if small.link != large.link:
+        return None
+    if small.name == large.name:
         return 0
-    if of_small == ("poisson", "log") and of_large == ("negative_binomial", "log"):
-        return 1
-    return None
+    return 1 if small.name == large.at_zero_dispersion else None
 
 
 def edges_between(small_fit: FitRecord, large_fit: FitRecord) -> int | None:
     """How many parameters the small model holds on a boundary, or None if it is not nested."""
     small, large = _side_by_side(small_fit, large_fit)
-    family = _family_edges(small.spec, large.spec)
+    family = _family_edges(small.design.family, large.design.family)
     serial = _serial_edges(small, large)
     if family is None or serial is None:
         return None

@@ -14,8 +14,10 @@ KNOTS = np.linspace(0, 10, 9)
 @pytest.fixture(scope="session")
 def trial():
     rng = np.random.default_rng(1)
-    g, x = rng.integers(18, size=240), rng.choice(np.linspace(0, 10, 41), 240)
-    z, arm = rng.normal(3, 1, 240), np.array([*"abc"])[g % 3]
+    g = rng.integers(18, size=240)
+    x = rng.choice(np.linspace(0, 10, 41), 240)
+    z = rng.normal(3, 1, 240)
+    arm = np.array([*"abc"])[g % 3]
     y = np.sin(x / 2) * (1 + g % 3) + z + rng.normal(size=18)[g] + rng.normal(0, 2, 240)
     return {"y": y, "x": x, "z": z, "g": g, "arm": arm, "w": rng.uniform(0.5, 2, 240)}
 
@@ -34,7 +36,8 @@ class Dense:
 
     def __init__(self, data, params):
         nodes, weights = np.polynomial.legendre.leggauss(2)
-        gap, n = KNOTS[1], len(data["y"])
+        gap = KNOTS[1]
+        n = len(data["y"])
         bend = self.spline((KNOTS[:-1, None] + gap * (nodes + 1) / 2).ravel(), 2)
         rough = bend.T * np.tile(weights * gap / 2, len(KNOTS) - 1) @ bend
         average, contrast = n * np.exp(params.log_lambda)

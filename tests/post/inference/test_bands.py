@@ -30,7 +30,8 @@ def test_bands_cover_all_curves_at_once(fit, dense, order):
 
 
 def test_bands_for_new_observations_of_known_and_new_groups(fit, dense):
-    x, groups = np.tile(np.linspace(0, 10, 8), 3), np.repeat([3, 98, 99], 8)
+    x = np.tile(np.linspace(0, 10, 8), 3)
+    groups = np.repeat([3, 98, 99], 8)
     new = {"x": x, "arm": "a", "z": 1.0, "g": groups, "w": 50.0}
     found = fit.predict(new, interval="prediction", simultaneous=True, level=0.9)
     rows = np.where(groups[:, None] == 3, dense.rows(new, 0, 3), dense.rows(new))

@@ -53,8 +53,8 @@ def test_terms_match_the_dense_anova(fit, dense, trial):
         """The rows of one arm's curve, and of its mean over the range of x."""
         rows = dense.rows({"x": x, "arm": level})
         mean = np.zeros_like(rows)
-        for i, own in enumerate(np.broadcast_to(level, len(x))):
-            start = 9 * "abc".index(own)
+        for i, row_level in enumerate(np.broadcast_to(level, len(x))):
+            start = 9 * "abc".index(row_level)
             mean[i, start : start + 9] = dense.spline.integrate(0, 10) / 10
         return np.stack([rows - mean, mean])
 
@@ -86,8 +86,8 @@ def test_mgcv_agrees(chick_fit):
     found = [chick_fit.curves(at, derivative=order) for order in range(3)]
     found.append(chick_fit.difference("Diet", at | {"Diet": 3}, reference=2))
     found.append(chick_fit.term("s(Time)", at))
-    for own, numbers in zip(found, expected, strict=True):
-        np.testing.assert_allclose([own.fit, own.se], numbers, rtol=1e-4)
+    for curves, numbers in zip(found, expected, strict=True):
+        np.testing.assert_allclose([curves.fit, curves.se], numbers, rtol=1e-4)
     assert chick_fit.summary().edf["s(Time)"] == pytest.approx(4.00831604, rel=1e-4)
 
 
@@ -107,7 +107,8 @@ def test_mgcv_agrees(chick_fit):
 def test_derivatives_match_finite_differences(trial, terms, penalties, variances, orders):
     params = js.Params(log_lambda=[-5.0] * penalties, log_sigma=[5.0] * variances)
     fit = js.fit(f"y ~ {terms}", trial | {"x": trial["x"] + 1}, params=params)
-    x, step = np.array([0.6, 1.9, 4.1, 7.3, 12.2]), 1e-3
+    x = np.array([0.6, 1.9, 4.1, 7.3, 12.2])
+    step = 1e-3
     at = {"x": x, "z": np.linspace(2, 4, 5), "g": 3}
     low, middle, high = (fit.predict(at | {"x": x + move}).fit for move in (-step, 0, step))
     expected = [(high - low) / (2 * step), (high - 2 * middle + low) / step**2]

@@ -86,7 +86,8 @@ TRUE_MODELS = {
 @pytest.mark.parametrize("name", TRUE_MODELS)
 def test_a_true_model_passes_both_checks(name, count):
     kind, design = TRUE_MODELS[name]
-    lags, residuals = [], []
+    lags = []
+    residuals = []
     for seed in range(count):
         data = panel(kind, seed, **design)
         data = frequencies(data) if "repeats" in design else data
@@ -132,11 +133,13 @@ def test_gaussian_checks_match_the_dense_hat_matrix(noise, monkeypatch):
     formula = "y ~ t + (t | g) + (1 | h) + (1 | c)"
     fit = js.fit(formula, data, weights="w", noise=noise, criterion="reml")
     g, t, h, c = (data[column].to_numpy() for column in "gthc")
-    same, line = g[:, None] == g, np.c_[np.ones(len(t)), t]
+    same = g[:, None] == g
+    line = np.c_[np.ones(len(t)), t]
     within = same * fit.noise.phi ** abs(t[:, None] - t) * np.outer(fit.noise.sd, fit.noise.sd)
     total = within + same * (line @ fit.variances["g"] @ line.T)
     total += fit.variances["h"] * (h[:, None] == h) + fit.variances["c"] * (c[:, None] == c)
-    inverse, root = np.linalg.inv(total), linalg.cholesky(within, lower=True)
+    inverse = np.linalg.inv(total)
+    root = linalg.cholesky(within, lower=True)
     projection = inverse - inverse @ line @ np.linalg.solve(
         line.T @ inverse @ line, line.T @ inverse
     )
@@ -238,7 +241,8 @@ MONTH = 's(month, bs="periodic", period=12, k=5)'
     ],
 )
 def test_the_time_is_guessed(terms, series):
-    rng, t = np.random.default_rng(0), np.arange(96)
+    rng = np.random.default_rng(0)
+    t = np.arange(96)
     data = {"t": t + 1, "month": t % 12, "year": t // 12, "dose": t // 12 * 2.0}
     data |= {"x": rng.random(96), "y": rng.normal(size=96)}
     data["date"] = np.datetime64("2020-01-01") + rng.integers(1, 30, 96).cumsum()

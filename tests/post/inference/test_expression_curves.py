@@ -8,8 +8,11 @@ import jaxsmooth as js
 
 @pytest.fixture(scope="module")
 def data():
-    rng, n = np.random.default_rng(0), 150
-    x, z, group = np.linspace(0, 4, n), rng.uniform(1, 3, n), np.arange(n) % 10
+    rng = np.random.default_rng(0)
+    n = 150
+    x = np.linspace(0, 4, n)
+    z = rng.uniform(1, 3, n)
+    group = np.arange(n) % 10
     effects = rng.normal(size=(10, 3))[group]
     y = np.sin(2 * x) + z + (effects * np.vander(x, 3)).sum(1) + rng.normal(size=n) / 5
     return {"x": x, "z": z, "y": y, "id": group, "g": rng.choice([*"ab"], n)}
@@ -33,7 +36,9 @@ def test_powers_draw_one_parabola(data):
     ],
 )
 def test_derivatives_match_finite_differences(data, right):
-    fit, x, h = js.fit(f"y ~ {right}", data, criterion="reml"), np.array([0.4, 1.3, 3.7]), 1e-4
+    fit = js.fit(f"y ~ {right}", data, criterion="reml")
+    x = np.array([0.4, 1.3, 3.7])
+    h = 1e-4
     random = "|" in right
     at = {"z": 1.7} | ({"id": 3} if random else {})
     low, mid, high = (fit.predict(at | {"x": x + step, "g": "b"}).fit for step in (-h, 0, h))

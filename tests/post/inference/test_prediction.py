@@ -35,7 +35,8 @@ def test_labels_match_across_types(base_fit):
 
 def test_a_new_group_adds_its_variance(arms):
     new = {"x": [0.2, 0.7], "arm": "b", "z": [0.0, 6.0], "g": [99, -1]}
-    population, unseen = arms.predict(new, random=False), arms.predict(new)
+    population = arms.predict(new, random=False)
+    unseen = arms.predict(new)
     z = np.array([[1, 0], [1, 6]])
     assert_allclose(unseen.fit, population.fit)
     assert_allclose(unseen.se**2, population.se**2 + np.diag(z @ arms.variances["g"] @ z.T))
@@ -55,7 +56,8 @@ def test_a_new_group_has_the_variance_of_its_level(base):
 def test_a_new_subgroup_of_a_known_group(base):
     fit = js.fit("y ~ s(x) + (1 | cage/g)", base | {"cage": base["g"] // 2, "g": base["g"] % 2})
     new = {"x": 0.5, "cage": [3, 3], "g": [-5, 2]}
-    outer, inner = fit.predict(new, random="cage"), fit.predict(new)
+    outer = fit.predict(new, random="cage")
+    inner = fit.predict(new)
     assert_allclose(inner.fit, outer.fit)
     assert_allclose(inner.se**2, outer.se**2 + fit.variances["cage:g"])
     assert fit.random_effects["cage:g"].labels[:3].tolist() == ["0:0", "0:1", "1:0"]
@@ -110,7 +112,8 @@ def test_given_weights_replace_the_column_of_the_fit(base):
 )
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ 1"])
 def test_bad_weights(base, formula, weights, message):
-    fit, new = js.fit(formula, base), pd.DataFrame({"x": [0.1, 0.2]})
+    fit = js.fit(formula, base)
+    new = pd.DataFrame({"x": [0.1, 0.2]})
     with pytest.raises(ValueError, match=message):
         fit.predict(new, interval="prediction", weights=weights)
 

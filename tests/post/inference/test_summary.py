@@ -61,7 +61,8 @@ def test_lme4_agrees(chicks):
 def test_beside_a_smooth_coefficients_are_averages_over_its_range(fit, dense):
     means = np.kron(np.eye(3), dense.spline.integrate(0, 10) / 10)
     rows = np.zeros((4, len(dense.mean)))
-    rows[:3, :27], rows[3, 27] = means - means[0] * np.array([[0], [1], [1]]), 1
+    rows[:3, :27] = means - means[0] * np.array([[0], [1], [1]])
+    rows[3, 27] = 1
     found = fit.summary().coefficients
     assert list(found) == ["Intercept", "arm[b]", "arm[c]", "z"]
     expected = np.c_[rows @ dense.mean, np.sqrt((rows @ dense.covariance @ rows.T).diagonal())]

@@ -10,7 +10,8 @@ import jaxsmooth as js
 pytestmark = pytest.mark.filterwarnings("error")
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame({name: RNG.uniform(1, 2, 120) for name in ("x", "z", "area", "spread")})
-DATA["arm"], DATA["g"] = RNG.choice(["a", "b"], 120), np.arange(120) % 8
+DATA["arm"] = RNG.choice(["a", "b"], 120)
+DATA["g"] = np.arange(120) % 8
 DATA["y"] = DATA.x + DATA.g * DATA.z + RNG.normal(size=120)
 
 

@@ -17,9 +17,11 @@ N = 360
 
 
 def make_data():
-    rng, row = np.random.default_rng(0), np.arange(N)
+    rng = np.random.default_rng(0)
+    row = np.arange(N)
     data = pd.DataFrame({"x": rng.random(N), "u": rng.random(N), "id": row // 6, "one": 1})
-    data["visit"], data["sex"] = [f"v{i % 6}" for i in row], rng.choice(["f", "m"], N)
+    data["visit"] = [f"v{i % 6}" for i in row]
+    data["sex"] = rng.choice(["f", "m"], N)
     data["arm"] = np.where(data.id % 2, "drug", "placebo")
     data["near_x"] = data.x + rng.normal(0, 0.05, N)
     data["y"] = row % 6 * (data.id % 2) + 9 * (data.x - data.near_x) + rng.normal(size=N)
@@ -101,7 +103,8 @@ def test_a_surface_is_blank_far_from_the_rows(ax):
     fit = js.fit("y ~ s(x, near_x, k=10)", DATA)
     fit.plot(ax=ax)
     assert is_coloured(ax, (0.5, 0.52)) and not is_coloured(ax, (0.2, 0.7))
-    contours, everywhere = ax.collections[0], fit.curves(along=["x", "near_x"]).fit
+    contours = ax.collections[0]
+    everywhere = fit.curves(along=["x", "near_x"]).fit
     assert contours.zmax - contours.zmin < np.ptp(everywhere) / 3
     assert "blank far from the data" in ax.get_title("right")
     term = fit.term(fit.terms[1]).plot()

@@ -18,12 +18,15 @@ N = 240
 def make_data():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({name: rng.uniform(1, 2, N) for name in ["x", "u", "v", "time"]})
-    data["z"], data["trials"] = 3 * data.x + rng.normal(size=N), 8
-    data["arm"], data["site"] = rng.choice(["a", "b"], N), rng.choice([*"pqr"], N)
+    data["z"] = 3 * data.x + rng.normal(size=N)
+    data["trials"] = 8
+    data["arm"] = rng.choice(["a", "b"], N)
+    data["site"] = rng.choice([*"pqr"], N)
     data["g"] = np.arange(N) % 12
     data["day"] = pd.Timestamp("2024-01-01", tz="UTC") + pd.to_timedelta(np.arange(N), "D")
     eta = np.sin(6 * data.x) + (data.z - 4.5) / 2 + (data.site == "q") + rng.normal(size=12)[data.g]
-    data["y"], data["count"] = eta + rng.normal(0, 0.3, N), rng.poisson(data.time * np.exp(eta))
+    data["y"] = eta + rng.normal(0, 0.3, N)
+    data["count"] = rng.poisson(data.time * np.exp(eta))
     data["wins"], data["won"] = (rng.binomial(m, special.expit(eta)) for m in (8, 1))
     return data
 
@@ -43,12 +46,12 @@ def fit():
 
 
 def points(ax):
-    (found,) = (own for own in ax.collections if isinstance(own, PathCollection))
+    (found,) = (artist for artist in ax.collections if isinstance(artist, PathCollection))
     return np.asarray(found.get_offsets())
 
 
 def words(figure):
-    return " ".join(" ".join(own.get_text() for own in figure.findobj(Text)).split())
+    return " ".join(" ".join(text.get_text() for text in figure.findobj(Text)).split())
 
 
 def test_rows_move_to_where_the_curves_are_held(fit):
@@ -87,7 +90,8 @@ def test_a_moved_share_has_the_mean_of_its_new_place():
     both = pd.concat([DATA.assign(wins=0), DATA.assign(wins=8), DATA], ignore_index=True)
     fit = js.fit("wins ~ x + z + offset(v)", both, family="binomial", trials="trials")
     lost, won, _ = points(fit.plot())[:, 1].reshape(3, N)
-    chance, there = fit.fitted[:N], fit.predict(DATA.assign(z=DATA.z.mean(), v=0.0)).fit
+    chance = fit.fitted[:N]
+    there = fit.predict(DATA.assign(z=DATA.z.mean(), v=0.0)).fit
     assert_allclose(chance * won + (1 - chance) * lost, there)
     assert ((lost >= 0) & (lost < won) & (won <= 1)).all()
 
@@ -97,7 +101,7 @@ def test_each_panel_has_its_term_and_the_residuals(fit):
     assert [ax.get_ylabel() for ax in figure.axes] == list(fit.terms[1:])
     for ax in figure.axes:
         name = ax.get_ylabel()
-        assert_allclose(np.hstack([own.get_ydata() for own in ax.lines[:-1]]), fit.term(name).fit)
+        assert_allclose(np.hstack([line.get_ydata() for line in ax.lines[:-1]]), fit.term(name).fit)
         assert_allclose(points(ax)[:, 1], fit.term(name, DATA).fit + fit.residuals, atol=1e-10)
     assert "90% pointwise" in words(figure) and "partial residuals" in words(figure)
 
@@ -107,7 +111,7 @@ def test_a_family_has_working_residuals_and_a_binary_response_a_rug():
     working = (DATA.wins / 8 - fit.fitted) / (fit.fitted * (1 - fit.fitted))
     assert_allclose(points(fit.plot_terms().axes[0])[:, 1], fit.term("z", DATA).fit + working)
     figure = js.fit("won ~ z", DATA, family="binomial").plot_terms()
-    (rug,) = (own for own in figure.axes[0].collections if isinstance(own, LineCollection))
+    (rug,) = (artist for artist in figure.axes[0].collections if isinstance(artist, LineCollection))
     assert_allclose([segment[0, 0] for segment in rug.get_segments()], DATA.z)
     assert "logit scale" in words(figure) and "partial" not in words(figure)
 
@@ -115,7 +119,8 @@ def test_a_family_has_working_residuals_and_a_binary_response_a_rug():
 def test_surfaces_are_sliced_and_share_their_colours():
     figure = js.fit("y ~ x:u:arm + x:u:v + x:v:day", DATA).plot_terms()
     panels = {ax.get_title("right"): ax for ax in figure.axes}
-    a, b = panels["at arm = a"], panels["at arm = b"]
+    a = panels["at arm = a"]
+    b = panels["at arm = b"]
     assert a.collections[0].get_clim() == b.collections[0].get_clim()
     assert_allclose(points(b), DATA.loc[DATA.arm == "b", ["x", "u"]])
     assert sum(title.startswith("at v =") for title in panels) == 2
@@ -145,7 +150,7 @@ def test_long_labels_leave_the_panels_their_size():
     figure.draw_without_rendering()
     for ax in figure.axes:
         assert (ax.bbox.size / figure.dpi > [2.5, 1.9]).all()
-        ticks = [own.get_window_extent() for own in ax.get_xticklabels()]
+        ticks = [text.get_window_extent() for text in ax.get_xticklabels()]
         assert all(box.count_overlaps(ticks) == 1 for box in ticks)
 
 
@@ -157,7 +162,8 @@ def test_uncertainty_is_checked(fit):
 
 def test_rows_are_left_out_where_an_expression_is_undefined_at_the_held_values():
     rng = np.random.default_rng(0)
-    start, length = rng.uniform(0, 10, 80), rng.uniform(1, 3, 80)
+    start = rng.uniform(0, 10, 80)
+    length = rng.uniform(1, 3, 80)
     data = {"start": start, "end": start + length, "y": np.log(length) + rng.normal(size=80) / 9}
     fit = js.fit("y ~ log(end - start)", data)
     assert np.isfinite(points(fit.plot(along="end"))[:, 1]).sum() == sum(data["end"] > start.mean())

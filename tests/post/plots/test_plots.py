@@ -22,7 +22,8 @@ FORMULA = "log(size) ~ s(day, k=6) * arm + (1 | mouse)"
 @pytest.fixture(scope="module")
 def mice():
     rng = np.random.default_rng(0)
-    mouse, day = np.repeat(np.arange(12), 10), np.tile(np.arange(10) * 7, 12)
+    mouse = np.repeat(np.arange(12), 10)
+    day = np.tile(np.arange(10) * 7, 12)
     level = np.sin(day / 15) + mouse % 3 * day / 50 + rng.normal(0, 0.3, 12)[mouse]
     columns = {
         "size": np.exp(level + rng.normal(0, 0.2, 120)),
@@ -47,7 +48,7 @@ def ax():
 
 
 def dots(ax):
-    return next(own for own in ax.collections if isinstance(own, PathCollection))
+    return next(artist for artist in ax.collections if isinstance(artist, PathCollection))
 
 
 def legend(ax):
@@ -62,7 +63,7 @@ def test_plot_shows_data_curves_and_bands_by_treatment(fit, mice, ax):
     np.testing.assert_allclose(
         dots(ax).get_offsets(), np.c_[dates.date2num(mice["day"]), np.log(mice["size"])]
     )
-    bands = [own for own in ax.collections if isinstance(own, PolyCollection)]
+    bands = [artist for artist in ax.collections if isinstance(artist, PolyCollection)]
     for arm, line, band in zip(sorted(set(mice["arm"])), ax.lines, bands, strict=True):
         expected = fit.predict({"day": line.get_xdata(), "arm": arm}, random=False)
         np.testing.assert_allclose(line.get_ydata(), expected.fit)
@@ -82,7 +83,9 @@ def test_terms(fit, ax):
         ax.clear()
         found = fit.term(name)
         found.plot(ax=ax)
-        np.testing.assert_allclose(np.hstack([own.get_ydata() for own in ax.lines[:-1]]), found.fit)
+        np.testing.assert_allclose(
+            np.hstack([line.get_ydata() for line in ax.lines[:-1]]), found.fit
+        )
         assert ax.get_ylabel() == name
 
 
@@ -91,7 +94,8 @@ def test_a_surface(mice, ax):
     fit = js.fit("size ~ age * w", data)
     fit.plot(along=["age", "w"], ax=ax)
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("age (days)", "w")
-    heights, contours = fit.curves(along=["age", "w"]).fit, ax.collections[0]
+    heights = fit.curves(along=["age", "w"]).fit
+    contours = ax.collections[0]
     assert (contours.zmin, contours.zmax) == (heights.min(), heights.max())
     with pytest.raises(ValueError, match="full grid"):
         fit.term("age:w", data).plot(ax=ax)

@@ -37,7 +37,7 @@ def test_lme4_agrees():
     restricted = fit(terms[2], "reml")
     assert_allclose([restricted.aic, restricted.bic], [1755.628, 1774.786], atol=1e-3)
     assert js.compare(fit(terms[2]), fit(terms[1])).p[1] == table.p[2]
-    assert list(table.to_frame()["model"]) == [f"Reaction ~ {own}" for own in terms]
+    assert list(table.to_frame()["model"]) == [f"Reaction ~ {right_side}" for right_side in terms]
 
 
 @pytest.mark.parametrize(
@@ -105,7 +105,8 @@ def test_batches_are_compared_by_their_sums():
     def batches():
         return iter([SLEEP[:77], SLEEP[77:]])
 
-    small, large = "(1 | Subject)", "Days + (1 | Subject)"
+    small = "(1 | Subject)"
+    large = "Days + (1 | Subject)"
     parts = js.fit(f"Reaction ~ {small}", batches, criterion="ml")
     assert_allclose(js.compare(parts, fit(large)).p, js.compare(fit(small), fit(large)).p, 1e-6)
     with pytest.raises(ValueError, match="different responses"):

@@ -7,7 +7,8 @@ import pytest
 
 import jaxsmooth as js
 
-LABEL, COLUMN = "<script>alert('&')</script>", '<img src="x">'
+LABEL = "<script>alert('&')</script>"
+COLUMN = '<img src="x">'
 
 
 @pytest.fixture(scope="module")

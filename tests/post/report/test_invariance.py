@@ -114,7 +114,8 @@ def test_rows_without_trials_are_left_out(response, tmp_path):
     options |= {"trials": "trials"} if response == "successes" else {}
     formula = f"{response} ~ s(x, k=6) + (1 | g)"
     js.fit(formula, data, **options).save(tmp_path / "fit.zip")
-    fit, without = js.load(tmp_path / "fit.zip"), js.fit(formula, data[data.trials > 0], **options)
+    fit = js.load(tmp_path / "fit.zip")
+    without = js.fit(formula, data[data.trials > 0], **options)
     assert_allclose([fit.n, fit.bic, fit.edf], [without.n, without.bic, without.edf], rtol=1e-9)
     assert_allclose(fit.fitted, without.predict(data).fit, rtol=1e-9)
     empty = (data.trials == 0).to_numpy()

@@ -26,7 +26,8 @@ def layout(seed, repeats=12):
 
 def wald(table, wanted):
     chosen = np.array([wanted(name) for name in table.names])
-    estimate, covariance = table.estimate[chosen], table.covariance[np.ix_(chosen, chosen)]
+    estimate = table.estimate[chosen]
+    covariance = table.covariance[np.ix_(chosen, chosen)]
     return estimate @ np.linalg.solve(covariance, estimate)
 
 
@@ -47,7 +48,8 @@ def test_a_main_effect_has_what_it_adds_to_the_statistic_of_its_interactions(
 ):
     """That is the definition of car's Anova."""
     fit = js.fit(f"{response} ~ a * (b + x){effects}", layout(0), criterion="reml", **options)
-    table, tests = fit.coefficients(), fit.tests()
+    table = fit.coefficients()
+    tests = fit.tests()
     for term in "abx":
         together = wald(table, lambda name, term=term: term in name and name != "Intercept")
         above = wald(table, lambda name, term=term: term in name and ":" in name)

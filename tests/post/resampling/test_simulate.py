@@ -12,12 +12,20 @@ DRAWS = 20_000
 @pytest.fixture(scope="module")
 def data():
     rng = np.random.default_rng(3)
-    g, h = np.repeat(np.arange(8), 6), rng.integers(4, size=48)
+    g = np.repeat(np.arange(8), 6)
+    h = rng.integers(4, size=48)
     t = np.tile([0.0, 1, 2, 4, 5, 8], 8)
-    x, w = 5 + rng.normal(size=48), rng.uniform(0.5, 3, 48)
+    x = 5 + rng.normal(size=48)
+    w = rng.uniform(0.5, 3, 48)
     noise = rng.normal(size=(8, 6)).cumsum(1).ravel() / 2
-    own = rng.normal(size=(3, 8))[:, g]
-    y = 2 * own[0] + own[1] * x + 2 * own[2] * np.sin(t / 2) + 2 * rng.normal(size=4)[h] + noise
+    effects = rng.normal(size=(3, 8))[:, g]
+    y = (
+        2 * effects[0]
+        + effects[1] * x
+        + 2 * effects[2] * np.sin(t / 2)
+        + 2 * rng.normal(size=4)[h]
+        + noise
+    )
     columns = {"y": y, "x": x, "t": t, "g": g, "h": h, "w": w, "top": g // 2}
     order = rng.permutation(48)
     return {k: v[order] for k, v in (columns | {"arm": np.array([*"ab"])[g % 2]}).items()}
@@ -40,7 +48,8 @@ def test_slopes_and_crossed_effects_are_drawn_around_the_curve_and_the_offset(da
     fit = js.fit("y ~ s(t) + offset(w) + (x | g) + (1 | h)", data, criterion="reml", weights="w")
     z = np.c_[np.ones(48), data["x"]]
     slopes = z @ fit.variances["g"] @ z.T * alike(data["g"])
-    crossed, noise = fit.variances["h"] * alike(data["h"]), np.diag(fit.sigma2 / data["w"])
+    crossed = fit.variances["h"] * alike(data["h"])
+    noise = np.diag(fit.sigma2 / data["w"])
     for random, covariance in ((False, slopes + crossed), ("g", crossed), (True, 0)):
         mean = fit.predict(data, random=random).fit
         assert_normal(fit.simulate(DRAWS, random=random), mean, covariance + noise)
@@ -49,8 +58,8 @@ def test_slopes_and_crossed_effects_are_drawn_around_the_curve_and_the_offset(da
 def test_nested_groups_have_the_variance_of_their_class(data):
     params = js.Params(log_sigma=[-1.0, 0.0, -2.0])
     fit = js.fit("y ~ (1 | top) + (1 | gr(g, by=arm))", data, params=params)
-    own = np.array([fit.variances["g"][arm] for arm in data["arm"]])
-    covariance = fit.variances["top"] * alike(data["top"]) + own * alike(data["g"])
+    by_arm = np.array([fit.variances["g"][arm] for arm in data["arm"]])
+    covariance = fit.variances["top"] * alike(data["top"]) + by_arm * alike(data["g"])
     mean = fit.predict(data, random=False).fit
     assert_normal(fit.simulate(DRAWS), mean, covariance + fit.sigma2 * np.eye(48))
 
@@ -92,15 +101,20 @@ def test_a_variance_beyond_its_bound_is_drawn_as_reported(data):
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "negative_binomial", "gamma"])
 def test_a_family_has_its_mean_and_variance(data, family):
-    rng, trials = np.random.default_rng(0), 1 + data["h"] * 3
+    rng = np.random.default_rng(0)
+    trials = 1 + data["h"] * 3
     scale = trials if family == "binomial" else 1
-    y, keywords = rng.poisson(rng.gamma(2, 2 * data["w"])), {}
+    y = rng.poisson(rng.gamma(2, 2 * data["w"]))
+    keywords = {}
     if family == "binomial":
-        y, keywords = rng.binomial(trials, 0.3), {"trials": trials, "link": "cloglog"}
+        y = rng.binomial(trials, 0.3)
+        keywords = {"trials": trials, "link": "cloglog"}
     elif family == "gamma":
-        y, keywords = y + 0.5, {"weights": "w"}
+        y = y + 0.5
+        keywords = {"weights": "w"}
     fit = js.fit("y ~ x + offset(log(w))", data | {"y": y}, family=family, **keywords)
-    draws, mean = fit.simulate(DRAWS), fit.fitted * scale
+    draws = fit.simulate(DRAWS)
+    mean = fit.fitted * scale
     variance = {
         "binomial": mean * (1 - fit.fitted),
         "poisson": mean,

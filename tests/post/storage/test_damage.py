@@ -63,12 +63,12 @@ def places(node):
 
 def edited(content, rng):
     document = json.loads(content["fit.json"])
-    (node, key), (other, own) = rng.sample(list(places(document)), 2)
+    (node, key), (other, other_key) = rng.sample(list(places(document)), 2)
     action = rng.randrange(5)
     if action == 0:
         del node[key]
     elif action == 1:
-        node[key] = json.loads(json.dumps(other[own]))
+        node[key] = json.loads(json.dumps(other[other_key]))
     elif action == 2:
         node[key] = rng.choice(ODD)
     else:
@@ -95,16 +95,20 @@ def outcome(path):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", ["rows", "batches", "theta", "noise", "noise_batches"])
 def test_any_edit_of_a_field_or_an_array(name, written):
-    content, rng = members(name), random.Random(0)
+    content = members(name)
+    rng = random.Random(0)
     outcomes = [outcome(written(edited(content, rng))) for _ in range(80)]
     assert 40 < outcomes.count("refused") < 80
 
 
 def test_any_damage_to_the_bytes(tmp_path):
-    whole, rng, path = (FORMAT_1 / "theta.zip").read_bytes(), random.Random(0), tmp_path / "fit"
+    whole = (FORMAT_1 / "theta.zip").read_bytes()
+    rng = random.Random(0)
+    path = tmp_path / "fit"
     outcomes = []
     for _ in range(300):
-        data, at = bytearray(whole), rng.randrange(len(whole))
+        data = bytearray(whole)
+        at = rng.randrange(len(whole))
         new = rng.choice([rng.randbytes(4), b"\xff" * 4, bytes(4), b"\x0c", b"\x0e", b""])
         data[at : at + rng.choice([len(new), len(new), 0, 40])] = new
         path.write_bytes(data)
@@ -181,7 +185,9 @@ def test_the_statuses_are_those_of_the_enum(status, written):
 @pytest.mark.skipif(os.name == "nt", reason="Windows cannot open a folder")
 @pytest.mark.parametrize("failure", [None, errno.EINVAL, errno.EIO])
 def test_the_folder_is_synced_after_the_rename(failure, tmp_path, monkeypatch):
-    fit, path, synced = js.load(FORMAT_1 / "theta.zip"), tmp_path / "fit.zip", []
+    fit = js.load(FORMAT_1 / "theta.zip")
+    path = tmp_path / "fit.zip"
+    synced = []
 
     def sync(descriptor):
         synced.append((stat.S_ISDIR(os.fstat(descriptor).st_mode), path.exists()))

@@ -142,7 +142,8 @@ def rewrite(path, change):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_loaded_and_unpickled_fits_are_identical(fits, name, tmp_path):
-    fit, path = fits[name], tmp_path / "fit"
+    fit = fits[name]
+    path = tmp_path / "fit"
     expected = numbers(fit)
     fit.save(str(path))
     for copy in (js.load(path), pickle.loads(pickle.dumps(fit))):
@@ -218,7 +219,8 @@ def test_a_fit_takes_the_oldest_format_that_holds_it(options, version, tmp_path)
 def test_a_loaded_fit_has_the_same_tables(fits, tmp_path):
     for name in ("trials", "ml", "noise"):
         fits[name].save(tmp_path / "fit.zip")
-        loaded, fit = js.load(tmp_path / "fit.zip"), fits[name]
+        loaded = js.load(tmp_path / "fit.zip")
+        fit = fits[name]
         assert loaded.coefficients().to_frame().equals(fit.coefficients().to_frame())
         np.testing.assert_equal(loaded.coefficients().covariance, fit.coefficients().covariance)
         assert loaded.tests().to_frame().equals(fit.tests().to_frame())
@@ -229,7 +231,8 @@ def test_a_fit_of_the_first_format_does_what_its_contents_allow():
     rows, batches, theta = (js.load(folder / f"{n}.zip") for n in ("rows", "batches", "theta"))
     np.testing.assert_allclose(batches.tests().statistic, rows.tests().statistic, rtol=1e-6)
     assert "count as known" in rows.tests().note
-    table, curves = theta.variance_intervals(), theta.curves(uncertainty="full")
+    table = theta.variance_intervals()
+    curves = theta.curves(uncertainty="full")
     assert table.lower < theta.sigma2**0.5 < table.upper
     assert (curves.lower < theta.curves().lower).all()
     assert rows.bootstrap(lambda fit: fit.sigma2, 2).std() > 0
@@ -292,12 +295,13 @@ def test_a_file_of_format_2_still_loads(tmp_path):
 
 
 def test_the_format_names_every_field_of_a_model():
-    noise, family = spec.NoiseSpec("", None, (), (), ()), spec.FamilySpec("", "", None, ())
+    noise = spec.NoiseSpec("", None, (), (), ())
+    family = spec.FamilySpec("", "", None, ())
     listed = {
         spec.Number: (*fields.NUMBER, "steps"),
         spec.MarginSpec: fields.MARGIN + fields.LATER_MARGIN,
         spec.EffectSpec: (*fields.EFFECT, "slopes"),
-        spec.NoiseSpec: (*fields.NOISE, "spreads"),
+        spec.NoiseSpec: (*fields.NOISE, "variance_terms"),  # which is saved as "spreads"
         spec.FamilySpec: fields.FAMILY,
         spec.Spec: fields.pack_spec(
             spec.Spec("", "", (), None, {}, {}, (), (), (), noise, family, False)
@@ -334,7 +338,9 @@ def test_truncated_files_are_refused(saved):
 
 
 def test_a_changed_byte_is_refused_or_harmless(fits, saved):
-    whole, rng, refused = saved.read_bytes(), np.random.default_rng(0), 0
+    whole = saved.read_bytes()
+    rng = np.random.default_rng(0)
+    refused = 0
     expected = numbers(fits["no_terms"])
     for place in rng.integers(len(whole), size=200):
         changed = bytearray(whole)

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 import jaxsmooth as js
 
 FOLDER = Path(__file__).parent
-VISIT, SUBJECT = np.arange(96) % 8, np.arange(96) // 8
+VISIT = np.arange(96) % 8
+SUBJECT = np.arange(96) // 8
 TIMES = {
     "daily": VISIT,
     "weekly": 7 * VISIT,
