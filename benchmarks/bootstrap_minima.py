@@ -34,8 +34,10 @@ CASES = (  # formula, rows, criterion, alpha
 def draw(seed: int, n: int) -> dict[str, np.ndarray]:
     """A slow wave and a quick one, in eight groups of unequal size."""
     rng = np.random.default_rng(seed)
-    g, h = np.r_[:8, rng.integers(8, size=n - 8)], rng.integers(5, size=n)
-    (x, z), (levels, slopes) = rng.uniform(size=(2, n)), rng.normal(size=(2, 8))[:, g]
+    g = np.r_[:8, rng.integers(8, size=n - 8)]
+    h = rng.integers(5, size=n)
+    x, z = rng.uniform(size=(2, n))
+    levels, slopes = rng.normal(size=(2, 8))[:, g]
     waves = np.sin(2 * np.pi * x) + 0.4 * np.sin(9 * np.pi * x)
     y = rng.uniform(0, 2) * waves + rng.uniform(0, 1) * levels + slopes * x + rng.normal(size=n)
     return {"y": y, "x": x, "z": z, "g": g, "h": h, "arm": np.array([*"ab"])[g % 2]}
@@ -52,8 +54,10 @@ def compare(case: tuple, seed: int, n: int) -> tuple[np.ndarray, float, float]:
         return rows * np.log(fit.score) if criterion == "gcv" else fit.score
 
     data = draw(seed, rows)
-    fit, start = fit_to(data), time.process_time()
-    together, middle = fit.bootstrap(deviance, n, seed=seed), time.process_time()
+    fit = fit_to(data)
+    start = time.process_time()
+    together = fit.bootstrap(deviance, n, seed=seed)
+    middle = time.process_time()
     alone = [deviance(fit_to(data | {"y": y})) for y in fit.simulate(n, seed=seed)]
     return together - alone, middle - start, time.process_time() - middle
 
@@ -67,12 +71,17 @@ def main() -> None:
     print("| model | rows | criterion | replicates | worse | better | largest gap | speed-up |")
     print("|---" * 8 + "|")
     for case in CASES:
-        found = [compare(case, seed, arguments.replicates) for seed in range(arguments.data_sets)]
-        gaps, together, alone = (np.hstack(own) for own in zip(*found, strict=True))
+        runs = [compare(case, seed, arguments.replicates) for seed in range(arguments.data_sets)]
+        gaps, together, alone = map(np.hstack, zip(*runs, strict=True))
         formula, rows, criterion, alpha = case
         cells = (
-            *(formula.replace("|", r"\|"), rows, criterion + f", alpha {alpha}" * bool(alpha)),
-            *(len(gaps), np.sum(~(gaps < MISS)), np.sum(gaps < -MISS), f"{abs(gaps).max():.1g}"),
+            formula.replace("|", r"\|"),
+            rows,
+            f"{criterion}, alpha {alpha}" if alpha else criterion,
+            len(gaps),
+            np.sum(~(gaps < MISS)),  # a NaN counts as worse
+            np.sum(gaps < -MISS),
+            f"{abs(gaps).max():.1g}",
             f"{alone.sum() / together.sum():.1f}",
         )
         print("|", " | ".join(map(str, cells)), "|", flush=True)

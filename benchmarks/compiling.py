@@ -18,7 +18,8 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-ROWS, GROUPS = 100, 10
+ROWS = 100
+GROUPS = 10
 CASES = {  # differentiated, replicates, k
     "1,000 fits, k = 30": (False, 1000, 30),
     "their gradients in x and y": (True, 1000, 30),
@@ -33,7 +34,8 @@ def measure(differentiated: bool, replicates: int, k: int) -> dict[str, float]:
     import jaxsmooth as js
 
     jax.config.update("jax_enable_x64", True)
-    rng, codes = np.random.default_rng(0), np.arange(ROWS) % GROUPS
+    rng = np.random.default_rng(0)
+    codes = np.arange(ROWS) % GROUPS
     x = rng.random((replicates, ROWS))
     y = 3 * np.sin(2 * np.pi * x) + rng.normal(0, 0.5, (replicates, GROUPS))[:, codes]
     y += rng.normal(0, 0.5, x.shape)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 
-def inside(found: Any, target: np.ndarray | float) -> np.ndarray:
-    return (found.lower <= target) & (target <= found.upper)
+def inside(interval: Any, target: np.ndarray | float) -> np.ndarray:
+    return (interval.lower <= target) & (target <= interval.upper)
 
 
 def read_options(
@@ -28,10 +28,10 @@ def read_options(
 
 
 def print_table(
-    columns: Mapping[str, Sequence[Mapping[str, float]]], corner: str = "% covered"
+    columns: Mapping[str, Sequence[Mapping[str, float]]], title: str = "% covered"
 ) -> None:
-    """Under each heading are its replicates, which give a share for each row's name."""
-    print(f"| {corner} | " + " | ".join(columns) + " | largest se |")
+    """Print the mean percentages. Under each heading are replicates, with a share for each row."""
+    print(f"| {title} | " + " | ".join(columns) + " | largest se |")
     print("|---" * (len(columns) + 2) + "|")
     first = next(iter(columns.values()))
     for name in first[0]:

@@ -71,7 +71,8 @@ class Dataset:
             g = rng.integers(self.groups, size=shape)
         x = rng.uniform(size=shape)
         b = rng.normal(0, 0.5, size=(self.replicates, self.groups))
-        curve, effects = 3 * np.sin(2 * np.pi * x), np.take_along_axis(b, g, 1)
+        curve = 3 * np.sin(2 * np.pi * x)
+        effects = np.take_along_axis(b, g, 1)
         if self.source == "binary":
             y = 1.0 * (curve / 2 + effects > rng.logistic(size=shape))
         else:
@@ -86,7 +87,8 @@ class Dataset:
             sizes = 1 + rng.multinomial(self.rows - levels, shares)
             return rng.permutation(np.repeat(np.arange(levels), sizes))
 
-        s, d = labels(self.groups), labels(self.second_groups)
+        s = labels(self.groups)
+        d = labels(self.second_groups)
         service = rng.uniform(size=self.rows) < 0.43
         effects = rng.normal(0, 0.33, self.groups)[s] + rng.normal(0, 0.52, self.second_groups)[d]
         y = 3.3 - 0.09 * service + effects + rng.normal(0, 1.18, self.rows)
@@ -97,7 +99,8 @@ class Dataset:
         steps = self.rows // self.groups
         shape = (self.groups, steps)
         gaps = np.ones(shape) if self.source == "serial" else rng.uniform(0.5, 1.5, shape)
-        noise, rho = rng.normal(0, 0.5, shape), 0.6**gaps
+        noise = rng.normal(0, 0.5, shape)
+        rho = 0.6**gaps
         for j in range(1, steps):
             noise[:, j] = rho[:, j] * noise[:, j - 1] + np.sqrt(1 - rho[:, j] ** 2) * noise[:, j]
         t = gaps.cumsum(1)
@@ -106,10 +109,11 @@ class Dataset:
 
     def _curves(self, rng: np.random.Generator) -> Columns:
         """Design 5.1, and for each group a slope and three waves."""
-        g, x = np.arange(self.rows) * self.groups // self.rows, rng.uniform(size=self.rows)
+        g = np.arange(self.rows) * self.groups // self.rows
+        x = rng.uniform(size=self.rows)
         shapes = np.stack([1 + 0 * x, x - 0.5, *(np.sin(j * np.pi * x) / j**2 for j in (1, 2, 3))])
-        own = (rng.normal(0, (0.5, 0.5, 1, 1, 1), (self.groups, 5))[g] * shapes.T).sum(1)
-        y = 3 * np.sin(2 * np.pi * x) + own + rng.normal(0, 0.5, self.rows)
+        group_curves = (rng.normal(0, (0.5, 0.5, 1, 1, 1), (self.groups, 5))[g] * shapes.T).sum(1)
+        y = 3 * np.sin(2 * np.pi * x) + group_curves + rng.normal(0, 0.5, self.rows)
         return {"x": x, "y": y, "g": g}
 
     def write(self, root: Path, seed: int, *, parquet: bool = False) -> Path:

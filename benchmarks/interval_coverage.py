@@ -15,7 +15,8 @@ import jaxsmooth as js
 SETTINGS = ((40, 0.2), (40, 2.0), (10, 0.5))  # subjects, and the sd of the noise
 CRITERIA = ("gcv", "reml")
 UNCERTAINTIES = ("full", "conditional")
-VISITS, PREDICTED = 8, 6  # rows of each subject; subjects whose curves are predicted
+VISITS = 8  # rows of each subject
+PREDICTED = 6  # subjects whose curves are predicted
 GRID = np.linspace(0.02, 0.98, 25)
 
 
@@ -33,27 +34,31 @@ def replicate(
 ) -> dict[str, dict[str, float]]:
     """For one data set and each uncertainty, the share of points that each interval covers."""
     subject = np.repeat(np.arange(subjects), VISITS)
-    x, effects = rng.uniform(size=len(subject)), rng.normal(0, sd, subjects)
+    x = rng.uniform(size=len(subject))
+    effects = rng.normal(0, sd, subjects)
     y = truth(x, subject % 2) + effects[subject] + rng.normal(0, sd, len(x))
     data = {"y": y, "x": x, "arm": subject % 2, "subject": subject}
     fit = js.fit("y ~ s(x) * C(arm) + (1 | subject)", data, criterion=criterion)
 
-    at, known = {"x": GRID}, np.repeat(np.arange(PREDICTED), len(GRID))
+    at = {"x": GRID}
+    known = np.repeat(np.arange(PREDICTED), len(GRID))
     new = {"x": np.tile(GRID, PREDICTED), "arm": known % 2, "subject": known}
     mean = truth(new["x"], new["arm"])
-    own, unseen = mean + effects[known], mean + rng.normal(0, sd, len(known))
-    observed = own + rng.normal(0, sd, len(known))
+    known_mean = mean + effects[known]
+    new_group_mean = mean + rng.normal(0, sd, len(known))
+    observed = known_mean + rng.normal(0, sd, len(known))
     curves = [np.concatenate([truth(GRID, arm, order) for arm in (0, 1)]) for order in range(2)]
     gap = truth(GRID, 1) - truth(GRID, 0)
 
     def shares(**options: Any) -> dict[str, float]:
-        predict, population = partial(fit.predict, **options), partial(fit.curves, at, **options)
+        predict = partial(fit.predict, **options)
+        population = partial(fit.curves, at, **options)
         difference = partial(fit.difference, "arm", at, **options)
         covered: dict[str, Any] = {
             "population curve": inside(population(), curves[0]),
-            "new group": inside(predict(new | {"subject": -1}), unseen),
+            "new group": inside(predict(new | {"subject": -1}), new_group_mean),
             "difference": inside(difference(), gap),
-            "known group": inside(predict(new), own),
+            "known group": inside(predict(new), known_mean),
             "new observation": inside(predict(new, interval="prediction"), observed),
             "first derivative": inside(population(derivative=1), curves[1]),
             "band: both curves": inside(population(simultaneous=True), curves[0]).all(),
@@ -65,15 +70,16 @@ def replicate(
 
 
 def main() -> None:
-    arguments, columns = read_options(__doc__, replicates=1000), {}
+    arguments = read_options(__doc__, replicates=1000)
+    columns = {}
     for index, (subjects, sd) in enumerate(SETTINGS):
         for criterion in CRITERIA:
             rng = np.random.default_rng([arguments.seed, index])  # the same data for each criterion
             runs = [replicate(rng, subjects, sd, criterion) for _ in range(arguments.replicates)]
             columns[f"{subjects} subjects, sd {sd:g}, {criterion.upper()}"] = runs
     for uncertainty in UNCERTAINTIES:
-        own = {heading: [run[uncertainty] for run in runs] for heading, runs in columns.items()}
-        print_table(own, f"% covered, {uncertainty}")
+        table = {heading: [run[uncertainty] for run in runs] for heading, runs in columns.items()}
+        print_table(table, f"% covered, {uncertainty}")
         print()
 
 

@@ -40,23 +40,25 @@ class Ratio:
 def agreement(check: Check, results: Results) -> Agreement:
     label = f"{check.model}: {check.run.label}" if check.model else check.run.label
     head = (label, check.reference.label, check.limit)
-    other, reference = results[check.run], results[check.reference]
+    other = results[check.run]
+    reference = results[check.reference]
     if other.fitted is None or reference.fitted is None or reference.sigma2 is None:
         return Agreement(*head, "not checked")
-    found, expected, sigma2 = (
+    fitted, expected, sigma2 = (
         np.fromfile(f"{path}.{check.model}" if check.model else path)
         for path in (other.fitted, reference.fitted, reference.sigma2)
     )
-    if check.model and len(found) != len(expected):  # the two kept different rows
+    if check.model and len(fitted) != len(expected):  # the two kept different rows
         return Agreement(*head, "DISAGREE")
     expected = expected.reshape(len(sigma2), -1)
     # A peer fits only the first replicates, and a streamed fit predicts only the first rows.
-    found = found.reshape(-1, min(len(found), expected.shape[1]))
-    fits, rows = found.shape
-    distance = np.sqrt(np.mean((found - expected[:fits, :rows]) ** 2, axis=1) / sigma2[:fits])
+    fitted = fitted.reshape(-1, min(len(fitted), expected.shape[1]))
+    fits, rows = fitted.shape
+    distance = np.sqrt(np.mean((fitted - expected[:fits, :rows]) ** 2, axis=1) / sigma2[:fits])
     beyond = int(np.sum(~(distance <= check.limit)))
     agree = beyond <= STRAY_SHARE * fits and np.isfinite(distance).all()
-    median, worst = float(np.median(distance)), float(distance.max())
+    median = float(np.median(distance))
+    worst = float(distance.max())
     return Agreement(*head, "agree" if agree else "DISAGREE", median, worst, beyond, fits)
 
 
@@ -69,15 +71,21 @@ def ratio(target: Target, results: Results) -> Ratio:
             return result.first
         return result.seconds and result.seconds * run.scale
 
-    name, unit, value = f"{target.quantity}: {target.top.label}", " GB", amount(target.top)
+    name = f"{target.quantity}: {target.top.label}"
+    unit = " GB"
+    value = amount(target.top)
     if target.bottom is not None:
-        name, unit, bottom = f"{name} / {target.bottom.label}", "x", amount(target.bottom)
+        name += f" / {target.bottom.label}"
+        unit = "x"
+        bottom = amount(target.bottom)
         value = value / bottom if value and bottom else None
     lower_bound = results[target.top].status == "timed out"
     if value is None:
         verdict = "not measured"
+    elif target.at_least is not None and value >= target.at_least:
+        verdict = "met"
     elif target.at_least is not None:
-        verdict = "met" if value >= target.at_least else "undecided" if lower_bound else "MISSED"
+        verdict = "undecided" if lower_bound else "MISSED"
     elif target.at_most is not None:
         verdict = "met" if value <= target.at_most else "MISSED"
     else:

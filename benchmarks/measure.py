@@ -21,7 +21,7 @@ WORKERS = REPOSITORY / "benchmarks" / "workers"
 REPEATS = 5
 PATIENCE = 20.0  # seconds of timed calls after which no more are started
 MISSING = 3  # the exit status of a worker whose package is not installed
-OWN_TIMEOUT = 600.0
+JAXSMOOTH_TIMEOUT = 600.0
 
 
 @dataclass
@@ -50,7 +50,7 @@ class Settings:
 
     def limit(self, run: Run) -> float:
         """The seconds after which a run's process is stopped."""
-        return self.timeout if run.is_peer else OWN_TIMEOUT
+        return self.timeout if run.is_peer else JAXSMOOTH_TIMEOUT
 
 
 def measure(runs: list[Run], settings: Settings) -> Iterator[tuple[Run, Result]]:
@@ -86,7 +86,8 @@ def _once_more(run: Run, result: Result, settings: Settings) -> Result:
     if code != 0:
         return _failure(code, out)
     if not result.times:
-        result.fitted, result.sigma2 = out / "fitted", out / "sigma2"
+        result.fitted = out / "fitted"
+        result.sigma2 = out / "sigma2"
         if (out / "version").exists():
             result.version = (out / "version").read_text().strip()
     result.times.append(seconds)
@@ -137,13 +138,12 @@ def _calls(run: Run, out: Path, settings: Settings) -> Result:
             events[name].append(value)
     result = Result(version=events["version"][-1], first=events["first"][-1], peak_bytes=peak)
     if code in (0, None) and events["seconds"]:
-        result.times, result.fitted, result.sigma2 = (
-            events["seconds"],
-            out / "fitted",
-            out / "sigma2",
-        )
+        result.times = events["seconds"]
+        result.fitted = out / "fitted"
+        result.sigma2 = out / "sigma2"
     elif code is None and run.is_peer:
-        result.status, result.times = "timed out", [stopped - t for t in events["start"]]
+        result.status = "timed out"
+        result.times = [stopped - t for t in events["start"]]
     else:
         return _failure(code, out)
     return result
@@ -171,7 +171,9 @@ def _execute(command: list[str], out: Path, timeout: float) -> tuple[int | None,
             stderr=log,
             start_new_session=True,
         )
-    peak, expired, done = None, False, threading.Event()
+    peak = None
+    expired = False
+    done = threading.Event()
     deadline = time.monotonic() + timeout
 
     def watch() -> None:

@@ -18,56 +18,76 @@ RESTARTS = 40
 
 
 class Dense(NamedTuple):
-    """On orthonormal error contrasts: y, and the covariance that each penalty scales."""
+    """A model on orthonormal error contrasts, which remove its unpenalised columns.
+
+    The covariance of y is `sigma2 (I + sum_j exp(logs[j]) covariances[j])`, with one term for each
+    penalty. Its inverse, over sigma2, turns y into the residuals.
+    """
 
     n: int
     y: np.ndarray
-    kernels: np.ndarray
+    covariances: np.ndarray
     reml: bool
 
-    def deviance(self, rss: np.ndarray, spare: np.ndarray) -> np.ndarray:
-        room = 1 - ALPHA * (self.n - spare) / self.n
-        return np.where(room > 0, self.n * np.log(rss / self.n / (room**2 + 1e-300)), 1e6)
+    def gcv_factor(self, residual_df: np.ndarray) -> np.ndarray:
+        """`1 - alpha tr A / n`, whose square divides the mean squared residual."""
+        return 1 - ALPHA * (self.n - residual_df) / self.n
 
-    def likelihood(self, square: np.ndarray, log_det: np.ndarray) -> np.ndarray:
-        return len(self.y) * (np.log(2 * np.pi * square / len(self.y)) + 1) + log_det
+    def gcv_deviance(self, rss: np.ndarray, residual_df: np.ndarray) -> np.ndarray:
+        factor = self.gcv_factor(residual_df)
+        return np.where(factor > 0, self.n * np.log(rss / self.n / (factor**2 + 1e-300)), 1e6)
+
+    def reml_deviance(self, quadratic_form: np.ndarray, log_det: np.ndarray) -> np.ndarray:
+        return len(self.y) * (np.log(2 * np.pi * quadratic_form / len(self.y)) + 1) + log_det
 
     def with_gradient(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
-        kernels = np.exp(logs)[:, None, None] * self.kernels
-        covariance = np.eye(len(self.y)) + kernels.sum(0)
+        """The deviance, and its gradient in the logs."""
+        terms = np.exp(logs)[:, None, None] * self.covariances
+        covariance = np.eye(len(self.y)) + terms.sum(0)
         inverse = np.linalg.inv(covariance)
         errors = inverse @ self.y
         if self.reml:
-            value = self.likelihood(self.y @ errors, np.linalg.slogdet(covariance)[1])
-            change = inverse - np.outer(errors, errors) * len(self.y) / (self.y @ errors)
+            value = self.reml_deviance(self.y @ errors, np.linalg.slogdet(covariance)[1])
+            by_covariance = inverse - np.outer(errors, errors) * len(self.y) / (self.y @ errors)
         else:
-            rss, spare = errors @ errors, inverse.trace()
-            value, room = self.deviance(rss, spare), 1 - ALPHA * (self.n - spare) / self.n
-            change = 2 * ALPHA / room * inverse @ inverse
-            change -= 2 * self.n / rss * np.outer(errors, inverse @ errors)
-        return float(value), (kernels * change).sum((1, 2))
+            rss = errors @ errors
+            residual_df = inverse.trace()
+            value = self.gcv_deviance(rss, residual_df)
+            by_covariance = 2 * ALPHA / self.gcv_factor(residual_df) * inverse @ inverse
+            by_covariance -= 2 * self.n / rss * np.outer(errors, inverse @ errors)
+        return float(value), (terms * by_covariance).sum((1, 2))
 
     def on_grid(self) -> float:
-        (sizes, turn), lowest = np.linalg.eigh(self.kernels[0]), np.inf
-        spreads = np.exp(np.r_[-30, np.arange(-6, 12, 0.1)])[:, None]
-        for smooth in np.exp(np.r_[-30, np.arange(-4, 24, 0.2)]):
-            variances = 1 + smooth * np.maximum(sizes, 0)
-            root = turn / np.sqrt(variances)
-            values, vectors = np.linalg.eigh(root.T @ self.kernels[1] @ root)
-            columns, kept = root @ vectors, 1 / (1 + spreads * np.maximum(values, 0))
-            y = self.y @ columns
+        """The lowest deviance on a grid over the variances of one spline and of the groups.
+
+        For each variance of the spline, one change of basis makes the covariance diagonal at all
+        variances of the groups.
+        """
+        spline_values, spline_vectors = np.linalg.eigh(self.covariances[0])
+        group_variances = np.exp(np.r_[-30, np.arange(-6, 12, 0.1)])[:, None]
+        lowest = np.inf
+        for spline_variance in np.exp(np.r_[-30, np.arange(-4, 24, 0.2)]):
+            variances = 1 + spline_variance * np.maximum(spline_values, 0)
+            whitener = spline_vectors / np.sqrt(variances)
+            values, vectors = np.linalg.eigh(whitener.T @ self.covariances[1] @ whitener)
+            basis = whitener @ vectors
+            precisions = 1 / (1 + group_variances * np.maximum(values, 0))
+            y = self.y @ basis
             if self.reml:
-                found = self.likelihood(kept @ y**2, np.log(variances).sum() - np.log(kept).sum(1))
+                log_det = np.log(variances).sum() - np.log(precisions).sum(1)
+                deviances = self.reml_deviance(precisions @ y**2, log_det)
             else:
-                rss = (((kept * y) @ columns.T) ** 2).sum(1)
-                found = self.deviance(rss, kept @ (columns**2).sum(0))
-            lowest = min(lowest, found.min())
+                rss = (((precisions * y) @ basis.T) ** 2).sum(1)
+                deviances = self.gcv_deviance(rss, precisions @ (basis**2).sum(0))
+            lowest = min(lowest, deviances.min())
         return float(lowest)
 
     def by_restarts(self, rng: np.random.Generator) -> float:
-        starts = rng.uniform(-5, 7, (RESTARTS, len(self.kernels)))
-        bounds = [(-20, 20)] * len(self.kernels)
-        return min(minimize(self.with_gradient, own, jac=True, bounds=bounds).fun for own in starts)
+        """The lowest deviance that L-BFGS-B reaches from random starts."""
+        starts = rng.uniform(-5, 7, (RESTARTS, len(self.covariances)))
+        bounds = [(-20, 20)] * len(self.covariances)
+        results = (minimize(self.with_gradient, start, jac=True, bounds=bounds) for start in starts)
+        return min(result.fun for result in results)
 
 
 def curve(rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
@@ -78,23 +98,29 @@ def curve(rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
 
 def shortfall(rng: np.random.Generator, smooths: int) -> float:
     """By how much one fit's deviance exceeds the reference's."""
-    n = rng.choice([20, 30, 40, 60] if smooths == 1 else [40, 50, 80])
-    groups, reml = n // rng.choice([2, 3, 5, 10]), rng.random() < 1 / 3
-    codes, xs = np.arange(n) % groups, rng.random((smooths, n))
+    sizes = [20, 30, 40, 60] if smooths == 1 else [40, 50, 80]
+    n = rng.choice(sizes)
+    groups = n // rng.choice([2, 3, 5, 10])
+    reml = rng.random() < 1 / 3
+    codes = np.arange(n) % groups
+    xs = rng.random((smooths, n))
     if rng.random() < 0.3:  # the first x varies mostly between groups
         xs[0] = rng.random(groups)[codes] + xs[0] / 10
     y = sum(curve(rng, x) for x in xs) + rng.normal(0, 0.5, n)
     y += rng.choice([0, 0.3, 1, 2]) * rng.normal(size=groups)[codes]
-    terms = [js.cubic(x, k=30 if smooths == 1 else 8) for x in xs]
+    k = 30 if smooths == 1 else 8
+    terms = [js.cubic(x, k=k) for x in xs]
     model = js.Model(terms, [js.intercepts(codes, groups)])
-    found = js.tune(model, y, js.REML() if reml else js.GCV(ALPHA))
+    criterion = js.REML() if reml else js.GCV(ALPHA)
+    fit = js.tune(model, y, criterion)
     contrasts = np.linalg.svd(np.c_[np.ones(n), xs.T])[0][:, 1 + smooths :]
-    blocks = [found.design.piece_columns(piece, xs) for piece in found.design.pieces]
+    blocks = [fit.design.piece_columns(piece, xs) for piece in fit.design.pieces]
     blocks = [contrasts.T @ block for block in (*blocks, np.eye(groups)[codes])]
-    kernels = np.array([own @ own.T / np.linalg.norm(own, 2) ** 2 for own in blocks])
-    dense = Dense(n, y @ contrasts, kernels, reml)
+    covariances = np.array([block @ block.T / np.linalg.norm(block, 2) ** 2 for block in blocks])
+    dense = Dense(n, y @ contrasts, covariances, reml)
     reference = dense.on_grid() if smooths == 1 else dense.by_restarts(rng)
-    return float(found.score if reml else n * np.log(found.score)) - reference
+    deviance = fit.score if reml else n * np.log(fit.score)
+    return float(deviance) - reference
 
 
 def main() -> None:

@@ -42,8 +42,8 @@ def response(rng: np.random.Generator, eta: np.ndarray, arm: np.ndarray, kind: s
     if kind == "variance":
         return rng.normal(eta, np.where(arm, 2.0, 0.5))
     lags = abs(np.arange(VISITS) - np.arange(VISITS)[:, None])
-    root = np.linalg.cholesky((0.5 * (kind == "AR(1)")) ** lags)
-    return eta + (rng.normal(size=(len(eta) // VISITS, VISITS)) @ root.T).ravel()
+    cholesky = np.linalg.cholesky((0.5 * (kind == "AR(1)")) ** lags)
+    return eta + (rng.normal(size=(len(eta) // VISITS, VISITS)) @ cholesky.T).ravel()
 
 
 def replicate(rng: np.random.Generator, subjects: int, kind: str) -> dict[str, float]:
@@ -67,7 +67,8 @@ def replicate(rng: np.random.Generator, subjects: int, kind: str) -> dict[str, f
 
 
 def main() -> None:
-    arguments, columns = read_options(__doc__, replicates=600, kinds=list(KINDS)), {}
+    arguments = read_options(__doc__, replicates=600, kinds=list(KINDS))
+    columns = {}
     warnings.simplefilter("ignore")  # a fit that warns counts like any other
     for kind in arguments.kinds:
         for subjects in SUBJECTS:

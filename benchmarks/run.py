@@ -79,7 +79,8 @@ def run_record(run: Run, result: Result) -> dict[str, Any]:
 
 def summarise(records: dict[str, dict[str, Any]]) -> bool:
     """Print what went wrong. A missed target is listed; a wrong or failed fit is an error."""
-    errors, misses = [], []
+    errors = []
+    misses = []
     for name, record in records.items():
         for run in record["runs"]:
             if run["status"] == "failed":

@@ -11,7 +11,11 @@ from coverage_table import inside, print_table, read_options
 
 import jaxsmooth as js
 
-SERIES_STEPS, SUBJECTS, VISITS, PHI, SD = 400, 40, 24, 0.7, 0.5
+SERIES_STEPS = 400
+SUBJECTS = 40
+VISITS = 24
+PHI = 0.7
+SD = 0.5
 FITS = {"GCV, white noise": "gcv", "REML, white noise": "reml", "REML, ar1": "reml"}
 
 
@@ -22,8 +26,8 @@ def serial_noise(rng: np.random.Generator, series: int, steps: int) -> np.ndarra
     return noise.ravel()
 
 
-def share(found: Any, target: np.ndarray) -> float:
-    return float(inside(found, target).mean())
+def share(interval: Any, target: np.ndarray) -> float:
+    return float(inside(interval, target).mean())
 
 
 def one_series(rng: np.random.Generator, criterion: str, serial: bool) -> dict[str, float]:
@@ -37,20 +41,21 @@ def one_series(rng: np.random.Generator, criterion: str, serial: bool) -> dict[s
 def trial(rng: np.random.Generator, criterion: str, serial: bool) -> dict[str, float]:
     g, t = np.divmod(np.arange(SUBJECTS * VISITS), VISITS)
     population = np.sin(2 * np.pi * t / VISITS) + g % 2 * t / VISITS
-    own = population + rng.normal(0, SD, SUBJECTS)[g]
-    data = {"y": own + serial_noise(rng, SUBJECTS, VISITS), "t": t, "g": g, "arm": g % 2}
+    subject_mean = population + rng.normal(0, SD, SUBJECTS)[g]
+    data = {"y": subject_mean + serial_noise(rng, SUBJECTS, VISITS), "t": t, "g": g, "arm": g % 2}
     noise = "ar1(t | g)" if serial else None
     fit = js.fit("y ~ s(t) * C(arm) + (1 | g)", data, criterion=criterion, noise=noise)
     at = {"t": np.arange(VISITS)}
     return {
         "trial: population curves": share(fit.predict(data, random=False), population),
-        "trial: a subject's curve": share(fit.predict(data), own),
+        "trial: a subject's curve": share(fit.predict(data), subject_mean),
         "trial: difference in slope": share(fit.difference("arm", at, derivative=1), 1 / VISITS),
     }
 
 
 def main() -> None:
-    arguments, columns = read_options(__doc__, replicates=400), {}
+    arguments = read_options(__doc__, replicates=400)
+    columns = {}
     for label, criterion in FITS.items():
         rng = np.random.default_rng(arguments.seed)  # the same data for each
         serial = "ar1" in label

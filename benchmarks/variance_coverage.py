@@ -8,7 +8,9 @@ from coverage_table import inside, print_table, read_options
 
 import jaxsmooth as js
 
-SUBJECTS, SDS, VISITS = (6, 30), (0.0, 0.3, 1.0), 5
+SUBJECTS = (6, 30)
+SDS = (0.0, 0.3, 1.0)
+VISITS = 5
 
 
 def replicate(rng: np.random.Generator, subjects: int, sd: float) -> dict[str, float]:
@@ -26,7 +28,8 @@ def replicate(rng: np.random.Generator, subjects: int, sd: float) -> dict[str, f
 
 
 def main() -> None:
-    arguments, columns = read_options(__doc__, replicates=1000), {}
+    arguments = read_options(__doc__, replicates=1000)
+    columns = {}
     rng = np.random.default_rng(arguments.seed)
     for subjects in SUBJECTS:
         for sd in SDS:

@@ -6,7 +6,8 @@ from typing import Literal
 from datasets import Dataset
 from workers.model_lists import read_models
 
-GCV, REML = "GCV, alpha 1.4", "REML"
+GCV = "GCV, alpha 1.4"
+REML = "REML"
 STUDY_CRITERIA = "U and V, 5 alphas"
 CROSSED = "y ~ service + (1 | s) + (1 | d)"
 
@@ -78,7 +79,7 @@ SAME_MODEL = 1e-3  # the same criterion and columns, another optimiser
 OTHER_KNOTS = 0.02  # the same criterion, other knots
 OTHER_CRITERION = 0.06  # REML shrinks the group effects less than GCV does
 OTHER_CRITERION_SMALL = 0.25  # the same at 100 rows, where the two also smooth differently
-OTHER_PRIOR = 0.2  # the peers give each group's line no correlation, and its bend other ends
+OTHER_PRIOR = 0.2  # the peers give each group's line no correlation, and its curve other ends
 ROUNDED_X = 0.015  # few groups and many rows leave only bam's rounding of x
 OTHER_DRAWS = 0.2  # in a statistic's own sd: over three standard errors, with 1,000 on each side
 
@@ -107,10 +108,10 @@ def crossed(rows: int, groups: int, second_groups: int) -> Run:
 
 
 def serial_run(groups: int, steps: int, source: Literal["serial", "uneven"] = "serial") -> Run:
-    label = (
-        f"jaxsmooth, {groups:,} groups of {steps} {'equal' if source == 'serial' else source} steps"
-    )
-    data, formula = Dataset(source, groups * steps, groups), "y ~ s(t, k=20) + (1 | g)"
+    spacing = "equal" if source == "serial" else source
+    label = f"jaxsmooth, {groups:,} groups of {steps} {spacing} steps"
+    data = Dataset(source, groups * steps, groups)
+    formula = "y ~ s(t, k=20) + (1 | g)"
     return Run(label, "jaxsmooth", "frame", data, REML, 20, formula, "ar1(t | g)")
 
 
@@ -184,7 +185,8 @@ def replicates() -> Workload:
 
 def bootstrap() -> Workload:
     """The statistic is the fixed effects and the variances. Their quartiles are compared."""
-    formula, data = "Reaction ~ Days + (Days | Subject)", Dataset("sleepstudy")
+    formula = "Reaction ~ Days + (Days | Subject)"
+    data = Dataset("sleepstudy")
     us = Run("jaxsmooth", "jaxsmooth", "bootstrap", data, REML, formula=formula, resamples=1000)
     bare = replace(us, label="jaxsmooth, the variances alone", method="bootstrap_variances")
     lme4 = replace(peer("bootMer", us), label="lme4 bootMer")
@@ -234,7 +236,8 @@ def rows_1e4() -> Workload:
 
 def rows_1e5() -> Workload:
     us = ours(1e5, 2000)
-    mssm, bam = peer("mssm", us), peer("bam", us)
+    mssm = peer("mssm", us)
+    bam = peer("bam", us)
     return Workload(
         "js.fit on 1e5 rows and 2,000 groups, k = 50",
         (us, mssm, bam),
@@ -255,7 +258,8 @@ def rows_1e6() -> Workload:
 
 
 def many_groups() -> Workload:
-    few, us = ours(1e6, 100), ours(1e6, 1e5)
+    few = ours(1e6, 100)
+    us = ours(1e6, 1e5)
     mssm = peer("mssm", us)
     return Workload(
         "js.fit on 1e6 rows and 1e5 groups, k = 50",
@@ -276,7 +280,7 @@ def traced_rows() -> Workload:
     pairs = [(run("traced", "jit(tune)", g), run("plain", "tune", g)) for g in (100, 10_000)]
     return Workload(
         "js.tune on 1e6 rows, k = 50: with x, y and the codes traced, and as a plain call",
-        tuple(own for pair in pairs for own in pair),
+        tuple(member for pair in pairs for member in pair),
         tuple(Target(*pair, at_most=1.5, aim=1) for pair in pairs),
         tuple(Check(*pair, SAME_MODEL) for pair in pairs),
     )
@@ -284,7 +288,8 @@ def traced_rows() -> Workload:
 
 def insteval() -> Workload:
     us = Run("jaxsmooth", "jaxsmooth", "frame", Dataset("InstEval"), REML, formula=CROSSED)
-    lme4, glmm = peer("lme4", us), peer("glmm", us)
+    lme4 = peer("lme4", us)
+    glmm = peer("glmm", us)
     return Workload(
         f"InstEval, 73,421 rows, 2,972 x 1,128 crossed groups: `{CROSSED}`",
         (us, lme4, glmm),
@@ -299,9 +304,11 @@ def insteval() -> Workload:
 
 def crossed_scaling() -> Workload:
     base = crossed(73_000, 3_000, 1_100)
-    rows, first = crossed(730_000, 3_000, 1_100), crossed(730_000, 30_000, 1_100)
+    rows = crossed(730_000, 3_000, 1_100)
+    first = crossed(730_000, 30_000, 1_100)
     # With 6,000 levels of the first factor, the second is the smaller one in both.
-    few, second = crossed(73_000, 6_000, 1_100), crossed(73_000, 6_000, 3_300)
+    few = crossed(73_000, 6_000, 1_100)
+    second = crossed(73_000, 6_000, 3_300)
     runs = (base, rows, first, few, second)
     peers = tuple(
         replace(peer("glmm", run), label=run.label.replace("jaxsmooth", "glmm")) for run in runs
@@ -336,7 +343,8 @@ def ethanol() -> Workload:
 
 
 def theta() -> Workload:
-    cubic, tuned = listed("s(Time)", "no_theta"), listed('s(Time, bs="exp")', "tuned_theta")
+    cubic = listed("s(Time)", "no_theta")
+    tuned = listed('s(Time, bs="exp")', "tuned_theta")
     return Workload(
         "ChickWeight in a fresh process, start to exit, with and without a theta to tune",
         (cubic, tuned),
@@ -353,12 +361,15 @@ def nafld() -> Workload:
 
 def startup() -> Workload:
     imports = process("import jax, optax", "-c", "import jax, optax", criterion="")
-    one = process("one fit, n = 100", "benchmarks/workers/small_fits.py", "1")
-    fifty = process("50 fits, n = 100 to 149", "benchmarks/workers/small_fits.py", "50")
+    one_fit = process("one fit, n = 100", "benchmarks/workers/small_fits.py", "1")
+    fifty_fits = process("50 fits, n = 100 to 149", "benchmarks/workers/small_fits.py", "50")
     return Workload(
         "Small fits in a fresh process, start to exit",
-        (imports, one, fifty),
-        (Target(one, imports, at_most=4, aim=2), Target(fifty, one, at_most=2, aim=1.1)),
+        (imports, one_fit, fifty_fits),
+        (
+            Target(one_fit, imports, at_most=4, aim=2),
+            Target(fifty_fits, one_fit, at_most=2, aim=1.1),
+        ),
     )
 
 
@@ -380,7 +391,8 @@ def serial() -> Workload:
 
 def subject_curves() -> Workload:
     us = curves_run(200, 20)
-    bam, mssm = replace(peer("bam", us), method="bam_curves"), peer("mssm", us)
+    bam = replace(peer("bam", us), method="bam_curves")
+    mssm = peer("mssm", us)
     return Workload(
         f"A curve for each of 200 groups of 20: `{us.formula}`",
         (us, bam, mssm),
@@ -396,7 +408,8 @@ def binary_run(rows: float, groups: float) -> Run:
 
 def binary_1e4() -> Workload:
     us = binary_run(1e4, 500)
-    bam, mssm = peer("bam", us), peer("mssm", us)
+    bam = peer("bam", us)
+    mssm = peer("mssm", us)
     return Workload(
         "A binary response on 1e4 rows and 500 groups, k = 50",
         (us, bam, mssm),

@@ -17,13 +17,16 @@ def censored(y: jax.Array, eta: jax.Array, log_sd: jax.Array) -> jax.Array:
 
 
 rng = np.random.default_rng(0)
-time, patient = rng.random(400), np.arange(400) // 8
+time = rng.random(400)
+patient = np.arange(400) // 8
 effects = rng.normal(0, 0.5, 50)
 truth = np.sin(6 * time) + effects.mean()
 level = np.sin(6 * time) + effects[patient] + rng.normal(0, 0.4, 400)
-seen, below = np.maximum(level, LIMIT), level < LIMIT
+seen = np.maximum(level, LIMIT)
+below = level < LIMIT
 
-terms, groups = [js.cubic(time, k=15)], [js.intercepts(patient, 50)]
+terms = [js.cubic(time, k=15)]
+groups = [js.intercepts(patient, 50)]
 family = js.likelihood(censored, start=0.0)
 careful = js.tune(js.Model(terms, groups, family=family), np.column_stack([seen, below]))
 naive = js.tune(js.Model(terms, groups), seen, js.REML())

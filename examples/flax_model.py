@@ -16,10 +16,15 @@ from flax import nnx
 
 import jaxsmooth as js
 
-GROUPS, INPUTS, HIDDEN, NOISE, STEPS = 12, 6, 3, 0.2, 150
+GROUPS = 12
+INPUTS = 6
+HIDDEN = 3
+NOISE = 0.2
+STEPS = 150
 
 rng = np.random.default_rng(0)
-direction, group_effects = np.array([3, -2, 2, 0, 0, 1]) / 6, rng.normal(0, 0.5, GROUPS)
+direction = np.array([3, -2, 2, 0, 0, 1]) / 6
+group_effects = rng.normal(0, 0.5, GROUPS)
 
 
 class Rows(NamedTuple):
@@ -29,7 +34,8 @@ class Rows(NamedTuple):
 
 
 def draw(n: int) -> Rows:
-    inputs, codes = rng.normal(size=(n, INPUTS)), rng.integers(0, GROUPS, n)
+    inputs = rng.normal(size=(n, INPUTS))
+    codes = rng.integers(0, GROUPS, n)
     index = inputs @ direction
     y = np.sin(3 * index) + index + group_effects[codes] + rng.normal(0, NOISE, n)
     return Rows(jnp.asarray(inputs), jnp.asarray(codes), jnp.asarray(y))
@@ -67,7 +73,9 @@ def train(feature: Feature, optimizer: nnx.Optimizer, *sets: Rows) -> jax.Array:
 
 
 def main() -> None:
-    training, validation, held_out = draw(300), draw(300), draw(2000)
+    training = draw(300)
+    validation = draw(300)
+    held_out = draw(2000)
     feature = Feature(nnx.Rngs(0))
     adam = optax.adam(optax.cosine_decay_schedule(0.02, STEPS))
     optimizer = nnx.Optimizer(feature, adam, wrt=nnx.Param)

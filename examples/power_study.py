@@ -2,7 +2,7 @@
 
     python examples/power_study.py [--trials 1000] [--subjects 24]
 
-Each subject is seen six times, at irregular moments. The outcome follows a curve in time, shifted
+Each subject is seen six times, at irregular times. The outcome follows a curve in time, shifted
 by the subject's own level and by the treatment.
 """
 
@@ -16,7 +16,9 @@ from scipy import stats
 
 import jaxsmooth as js
 
-VISITS, SUBJECT_SD, NOISE_SD = 6, 0.5, 0.5
+VISITS = 6
+SUBJECT_SD = 0.5
+NOISE_SD = 0.5
 EFFECTS = np.array([0.0, 0.25, 0.5, 0.75, 1.0])
 
 
@@ -24,17 +26,19 @@ def trial(key: jax.Array, effect: jax.Array, subjects: int) -> tuple[jax.Array, 
     """Simulate one trial. Return the treatment's t statistic, and whether the fit converged."""
     subject = np.repeat(np.arange(subjects), VISITS)
     treated = subject % 2
-    moments, levels, errors = jax.random.split(key, 3)
-    t = (np.tile(np.arange(VISITS), subjects) + jax.random.uniform(moments, subject.shape)) / VISITS
+    time_key, subject_key, noise_key = jax.random.split(key, 3)
+    visit = np.tile(np.arange(VISITS), subjects)
+    t = (visit + jax.random.uniform(time_key, subject.shape)) / VISITS
     y = jnp.sin(5 * t) + effect * treated
-    y += SUBJECT_SD * jax.random.normal(levels, (subjects,))[subject]
-    y += NOISE_SD * jax.random.normal(errors, subject.shape)
+    y += SUBJECT_SD * jax.random.normal(subject_key, (subjects,))[subject]
+    y += NOISE_SD * jax.random.normal(noise_key, subject.shape)
 
     model = js.Model([js.cubic(t, k=10), js.linear(treated)], [js.intercepts(subject, subjects)])
     fit = js.tune(model, y, js.REML())
 
-    # A prediction is linear in the dose, and its variance quadratic. The second-order
-    # coefficient of that is the variance of the effect.
+    # Predict at one time for the doses -1, 0 and 1. The prediction is linear in the dose, and its
+    # slope is the effect. Its variance is quadratic in the dose, and the coefficient of the square
+    # is the variance of the effect.
     points = np.full(3, 0.5), np.array([-1.0, 0.0, 1.0])
     estimate = fit.predict(*points) @ np.array([0, -1, 1])
     variance = fit.standard_error(*points) ** 2 @ np.array([0.5, -1, 0.5])
@@ -46,7 +50,8 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=1000, help="for each size of the effect")
     parser.add_argument("--subjects", type=int, default=24, help="in both arms together")
     options = parser.parse_args()
-    trials, subjects = options.trials, options.subjects
+    trials = options.trials
+    subjects = options.subjects
 
     effects = np.repeat(EFFECTS, trials)
     keys = jax.random.split(jax.random.key(0), len(effects))

@@ -16,7 +16,8 @@ def indicators(codes, count, covariates=None):
 
 def cubic_kernel(a, b):
     """The integral of (a - u)+ (b - u)+ over u >= 0, for each pair."""
-    low, high = np.minimum.outer(a, b), np.maximum.outer(a, b)
+    low = np.minimum.outer(a, b)
+    high = np.maximum.outer(a, b)
     return low**2 * high / 2 - low**3 / 6
 
 
@@ -39,8 +40,8 @@ def natural_spline(x, knots):
     columns = spline(inside) + (x - inside)[:, None] * spline(inside, 1)
     nodes, weights = np.polynomial.legendre.leggauss(2)
     gaps = np.diff(knots)[:, None]
-    bend = spline((knots[:-1, None] + gaps * (nodes + 1) / 2).ravel(), 2)
-    return columns, bend.T @ (bend * (gaps * weights / 2).reshape(-1, 1))
+    curvature = spline((knots[:-1, None] + gaps * (nodes + 1) / 2).ravel(), 2)
+    return columns, curvature.T @ (curvature * (gaps * weights / 2).reshape(-1, 1))
 
 
 class Dense(NamedTuple):
@@ -69,8 +70,10 @@ def solve(y, r, penalty, z=None, sigma=None, weights=None):
     covariance = unit[:, None] * np.linalg.pinv(normal * unit * unit[:, None], 1e-13) * unit
     coefficients = covariance @ x.T @ (weights * y)
     matrix = x @ covariance @ x.T * weights
-    fitted, q = x @ coefficients, r.shape[1]
-    rss, edf = weights @ (y - fitted) ** 2, np.trace(matrix)
+    fitted = x @ coefficients
+    q = r.shape[1]
+    rss = weights @ (y - fitted) ** 2
+    edf = np.trace(matrix)
     eta = r @ coefficients[:q]
     return Dense(matrix, fitted, eta, coefficients[q:], edf, rss, rss / (len(y) - edf), covariance)
 
@@ -81,8 +84,8 @@ def by_kernel(y, null, covariance):
     contrasts = np.linalg.svd(null)[0][:, m:]
     inner = contrasts.T @ (np.eye(n) + covariance) @ contrasts
     residual_maker = contrasts @ np.linalg.solve(inner, contrasts.T)
-    spare = n - m
-    reml = spare * (np.log(2 * np.pi * y @ residual_maker @ y / spare) + 1)
+    n_contrasts = n - m
+    reml = n_contrasts * (np.log(2 * np.pi * y @ residual_maker @ y / n_contrasts) + 1)
     return np.eye(n) - residual_maker, reml + np.linalg.slogdet(inner)[1]
 
 
@@ -97,7 +100,8 @@ def grouped_data(seed, n=60, groups=7, decimals=2):
 
 def noise_covariance(t, codes, phi, sd=1.0):
     """W: `phi^|s - t|` within a series, between rows with these standard deviations."""
-    sd, together = np.broadcast_to(sd, len(t)), np.equal.outer(codes, codes)
+    sd = np.broadcast_to(sd, len(t))
+    together = np.equal.outer(codes, codes)
     gaps = np.abs(np.subtract.outer(t, t)) * together
     return np.outer(sd, sd) * together * phi ** (gaps if phi >= 0 else gaps.round())
 
@@ -114,10 +118,10 @@ def spline_prior(x, knots):
     return columns @ allowed @ np.linalg.solve(allowed.T @ penalty @ allowed, (columns @ allowed).T)
 
 
-def orthogonal_to(lines, root, weights=1.0):
-    """The columns of `root`, less their weighted least squares fit on `lines`."""
+def orthogonal_to(lines, columns, weights=1.0):
+    """The columns, less their weighted least squares fit on `lines`."""
     scale = np.sqrt(weights * np.ones(len(lines)))[:, None]
-    return root - lines @ np.linalg.lstsq(lines * scale, root * scale)[0]
+    return columns - lines @ np.linalg.lstsq(lines * scale, columns * scale)[0]
 
 
 class Marginal(NamedTuple):
@@ -137,8 +141,10 @@ def marginal(y, null, prior, noise, weights=1.0, alpha=1.4):
     inverse = np.linalg.inv(prior + noise)
     gram = null.T @ inverse @ null
     precision = inverse - inverse @ null @ np.linalg.solve(gram, null.T @ inverse)
-    matrix, errors = np.eye(n) - noise @ precision, noise @ precision @ y
-    edf, rss = np.trace(matrix), errors @ np.linalg.solve(noise, errors)
+    matrix = np.eye(n) - noise @ precision
+    errors = noise @ precision @ y
+    edf = np.trace(matrix)
+    rss = errors @ np.linalg.solve(noise, errors)
     logs = [np.linalg.slogdet(a)[1] for a in (prior + noise, gram, null.T * weights @ null, noise)]
     reml = (n - m) * (np.log(2 * np.pi * y @ precision @ y / (n - m)) + 1) + logs[0] + logs[1]
     gcv = np.log(rss / n) + logs[3] / n + 2 * alpha * edf / (n - edf)
@@ -149,12 +155,18 @@ def marginal(y, null, prior, noise, weights=1.0, alpha=1.4):
 def serial_data(seed, groups=9, steps=8, phi=0.6, spacing="uneven"):
     """Shuffled visits, AR(1) noise whose sd differs by arm, and a curve for each group."""
     rng = np.random.default_rng(seed)
-    g, n = np.repeat(np.arange(groups), steps), groups * steps
+    g = np.repeat(np.arange(groups), steps)
+    n = groups * steps
     gaps = {"equal": np.ones(n), "whole": rng.integers(1, 4, n), "uneven": rng.uniform(0.2, 2, n)}
-    t, arm = gaps[spacing].reshape(groups, steps).cumsum(1).ravel() * 1.0, g % 3
+    t = gaps[spacing].reshape(groups, steps).cumsum(1).ravel() * 1.0
+    arm = g % 3
     noise = np.linalg.cholesky(noise_covariance(t, g, phi, 0.2 + 0.1 * arm)) @ rng.normal(size=n)
-    own = rng.normal(size=(3, groups))[:, g] * [1 + 0 * t, t / steps, np.sin(3 * t / steps)]
-    y = np.sin(5 * t / t.max()) + 0.5 * own.sum(0) + noise
+    group_curves = rng.normal(size=(3, groups))[:, g] * [
+        1 + 0 * t,
+        t / steps,
+        np.sin(3 * t / steps),
+    ]
+    y = np.sin(5 * t / t.max()) + 0.5 * group_curves.sum(0) + noise
     data = {"y": y, "t": t, "g": g, "arm": arm, "z": rng.normal(size=n), "w": rng.uniform(1, 3, n)}
     order = rng.permutation(n)
     return {name: column[order] for name, column in data.items()}
@@ -165,34 +177,36 @@ def family_terms(family, y, eta, dispersion=1.0, weights=1.0, trials=1.0):
     from scipy import special, stats
 
     mean = np.exp(eta)
-    if family == "poisson":
-        found = stats.poisson.logpmf(y, mean), y - mean, mean
-    elif family == "negative_binomial":
-        room = 1 + dispersion * mean
-        density = stats.nbinom.logpmf(y, 1 / dispersion, 1 / room)
-        found = density, (y - mean) / room, mean * (1 + dispersion * y) / room**2
-    elif family == "gamma":
+    if family == "gamma":  # its weights divide the dispersion
         shape = weights / dispersion
         density = stats.gamma.logpdf(y, shape, scale=mean / shape)
         return density, shape * (y / mean - 1), shape * y / mean
+    if family == "poisson":
+        density = stats.poisson.logpmf(y, mean)
+        slope = y - mean
+        information = mean
+    elif family == "negative_binomial":
+        inflation = 1 + dispersion * mean  # the variance over the mean
+        density = stats.nbinom.logpmf(y, 1 / dispersion, 1 / inflation)
+        slope = (y - mean) / inflation
+        information = mean * (1 + dispersion * y) / inflation**2
     else:
         logistic = special.expit(eta)
-        p, first, ratio = {  # the probability, its slope, and its curvature over that slope
+        p, p_slope, ratio = {  # the probability, its slope, and its curvature over that slope
             "logit": (logistic, logistic * (1 - logistic), 1 - 2 * logistic),
             "probit": (special.ndtr(eta), stats.norm.pdf(eta), -eta),
             "cloglog": (-np.expm1(-mean), np.exp(eta - mean), 1 - mean),
         }[family]
-        pull, bend = y / p - (trials - y) / (1 - p), y / p**2 + (trials - y) / (1 - p) ** 2
-        found = (
-            stats.binom.logpmf(y, trials, p),
-            pull * first,
-            (bend * first - pull * ratio) * first,
-        )
-    return tuple(weights * own for own in found)
+        slope_in_p = y / p - (trials - y) / (1 - p)
+        information_in_p = y / p**2 + (trials - y) / (1 - p) ** 2
+        density = stats.binom.logpmf(y, trials, p)
+        slope = slope_in_p * p_slope
+        information = (information_in_p * p_slope - slope_in_p * ratio) * p_slope
+    return weights * density, weights * slope, weights * information
 
 
 class Laplace(NamedTuple):
-    score: float  # minus twice the log likelihood, for the free columns as they are given
+    score: float  # minus twice the log likelihood, for the unpenalised columns as they are given
     eta: np.ndarray
     free: np.ndarray
     variances: np.ndarray  # posterior, of eta
@@ -204,23 +218,27 @@ def laplace(terms, null, root, offset=0.0, held=None):
 
     `terms(eta)` is as `family_terms`. It integrates over a too, unless that is `held`.
     """
-    count = null.shape[1] * (held is None)
-    x, offset = np.hstack([null[:, :count], root]), offset + (0 if held is None else null @ held)
-    prior, found = 1.0 * (np.arange(x.shape[1]) >= count), np.zeros(x.shape[1])
+    n_integrated = null.shape[1] * (held is None)
+    x = np.hstack([null[:, :n_integrated], root])
+    if held is not None:
+        offset = offset + null @ held
+    prior = 1.0 * (np.arange(x.shape[1]) >= n_integrated)
+    mode = np.zeros(x.shape[1])
     for _ in range(60):
-        density, slopes, weights = terms(offset + x @ found)
-        matrix = x.T * weights @ x + np.diag(prior)
-        step = np.linalg.solve(matrix, x.T @ slopes - prior * found)
-        found += step / max(abs(x @ step).max(), 1)
+        density, slopes, weights = terms(offset + x @ mode)
+        hessian = x.T * weights @ x + np.diag(prior)
+        step = np.linalg.solve(hessian, x.T @ slopes - prior * mode)
+        mode += step / max(abs(x @ step).max(), 1)
         if abs(x @ step).max() < 1e-11:
             break
-    score = prior @ found**2 - 2 * density.sum() + np.linalg.slogdet(matrix)[1]
-    variances = (x @ np.linalg.inv(matrix) * x).sum(1)
-    score -= count * np.log(2 * np.pi)
-    return Laplace(score, offset + x @ found, found[:count], variances, variances @ weights)
+    score = prior @ mode**2 - 2 * density.sum() + np.linalg.slogdet(hessian)[1]
+    variances = (x @ np.linalg.inv(hessian) * x).sum(1)
+    score -= n_integrated * np.log(2 * np.pi)
+    return Laplace(score, offset + x @ mode, mode[:n_integrated], variances, variances @ weights)
 
 
 def root_of(covariance):
+    """A matrix F of full column rank with `F F' = covariance`."""
     values, vectors = np.linalg.eigh(covariance)
     kept = values > 1e-12 * values[-1]
     return vectors[:, kept] * values[kept] ** 0.5
@@ -229,10 +247,14 @@ def root_of(covariance):
 def family_data(seed, n=180, groups=18):
     """One eta, and a response of each family. Groups g nest in `site`, and cross `rater`."""
     rng = np.random.default_rng(seed)
-    x, z, g, rater = rng.random(n), rng.normal(size=n), np.arange(n) % groups, rng.integers(0, 5, n)
-    own = rng.normal(0, 0.6, (2, groups))[:, g] * [1 + 0 * z, z / 2]
-    eta = np.sin(6 * x) + z / 3 + own.sum(0) + rng.normal(0, 0.5, 5)[rater]
-    trials, time = rng.integers(1, 9, n), rng.uniform(0.5, 2, n)
+    x = rng.random(n)
+    z = rng.normal(size=n)
+    g = np.arange(n) % groups
+    rater = rng.integers(0, 5, n)
+    group_effects = rng.normal(0, 0.6, (2, groups))[:, g] * [1 + 0 * z, z / 2]
+    eta = np.sin(6 * x) + z / 3 + group_effects.sum(0) + rng.normal(0, 0.5, 5)[rater]
+    trials = rng.integers(1, 9, n)
+    time = rng.uniform(0.5, 2, n)
     return {
         "binary": eta > rng.logistic(size=n),
         "successes": rng.binomial(trials, 1 / (1 + np.exp(-eta))),

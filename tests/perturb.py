@@ -13,7 +13,8 @@ import scipy.stats  # noqa: F401  # it makes generators as it loads, so that mus
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._solve.products import chunks
 
-plain_rng, plain_fold = np.random.default_rng, chunks.fold
+plain_rng = np.random.default_rng
+plain_fold = chunks.fold
 
 
 def nudged(values, seed):

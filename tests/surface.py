@@ -33,19 +33,19 @@ def result_classes():
 def members(cls):
     """A class's own fields, properties, methods and constants. A plain field maps to None."""
     fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
-    found = dict.fromkeys(field.name for field in fields)
+    by_name = dict.fromkeys(field.name for field in fields)
     for base in reversed(cls.__mro__):
         if base.__module__.startswith("jaxsmooth"):
-            found |= vars(base) | getattr(base, "__members__", {})
-    return {name: member for name, member in found.items() if not name.startswith("_")}
+            by_name |= vars(base) | getattr(base, "__members__", {})
+    return {name: member for name, member in by_name.items() if not name.startswith("_")}
 
 
 def public_objects():
     """By dotted name: the exports, the classes of results, and the members of both."""
-    found = {name: getattr(js, name) for name in js.__all__}
-    found |= {f"simulate.{name}": getattr(js.simulate, name) for name in js.simulate.__all__}
-    found |= result_classes()
-    for name, owner in list(found.items()):
+    objects = {name: getattr(js, name) for name in js.__all__}
+    objects |= {f"simulate.{name}": getattr(js.simulate, name) for name in js.simulate.__all__}
+    objects |= result_classes()
+    for name, owner in list(objects.items()):
         if inspect.isclass(owner):
-            found |= {f"{name}.{key}": member for key, member in members(owner).items()}
-    return found
+            objects |= {f"{name}.{key}": member for key, member in members(owner).items()}
+    return objects

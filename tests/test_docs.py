@@ -63,7 +63,9 @@ def run_block(code, place, namespace):
 
 
 def check_page(name, text):
-    namespace, printed, outdated = {}, "", []
+    namespace = {}
+    printed = ""
+    outdated = []
     for block in re.finditer(r"^```(python|text)\n(.*?)^```", text, re.S | re.M):
         language, content = block.groups()
         place = f"{name}, block at line {len(text[: block.start()].splitlines()) + 1}"

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import jaxsmooth
 
-PACKAGE, TESTS = Path(jaxsmooth.__file__).parent, Path(__file__).parent
+PACKAGE = Path(jaxsmooth.__file__).parent
+TESTS = Path(__file__).parent
 TREES = {path: ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
 FOLDERS = {path.parent.relative_to(PACKAGE) for path in TREES} - {Path()}
 

@@ -24,7 +24,8 @@ def parameters(text):
 
 def breaks(released, function):
     """The ways in which a call written against the released signature could now go wrong."""
-    old, new = parameters(released), inspect.signature(function).parameters
+    old = parameters(released)
+    new = inspect.signature(function).parameters
     for position, was in enumerate(old):
         now = new.get(was.name)
         if now is None:
@@ -43,7 +44,8 @@ def breaks(released, function):
 
 
 def test_every_released_name_and_argument_is_still_there():
-    objects, faults = surface.public_objects(), []
+    objects = surface.public_objects()
+    faults = []
     for name, promise in RELEASED.items():
         if name not in objects:
             faults.append(f"{name} is gone")

@@ -18,13 +18,13 @@ PREDICTED_ROWS = 10_000
 
 
 def _variance(job: Job, fitted: np.ndarray, sigma2: np.ndarray | float) -> np.ndarray | float:
-    """That of a residual, for each fit."""
+    """The variance of a residual, for each fit."""
     return (fitted * (1 - fitted)).mean(-1) if job.family == "binomial" else sigma2
 
 
 @cache
 def _devices(job: Job, most: int | None = None) -> list[jax.Device] | None:
-    """Those that were asked for. The report names them beside each run that uses them."""
+    """The devices that were asked for. The report names them beside each run that uses them."""
     if job.device == "default":
         return None
     devices = named(job.device)[:most]
@@ -33,7 +33,7 @@ def _devices(job: Job, most: int | None = None) -> list[jax.Device] | None:
 
 
 def _placed(job: Job, *arrays: np.ndarray) -> tuple[jax.Array, ...]:
-    """On the first of the devices."""
+    """The arrays, on the first of the devices."""
     devices = _devices(job, 1)
     return jax.device_put(arrays, devices and devices[0])
 
@@ -92,7 +92,8 @@ def plain(job: Job, draw: Path) -> Call:
 
 def traced(job: Job, draw: Path) -> Call:
     """`jit(tune)` on arrays that are already on the device."""
-    tune, columns = _compiled_tune(job, job.criterion, False), read_columns(draw)
+    tune = _compiled_tune(job, job.criterion, False)
+    columns = read_columns(draw)
     arrays = jax.block_until_ready(_placed(job, *(columns[name] for name in "xyg")))
     return lambda: jax.device_get(tune(*arrays))
 
@@ -129,8 +130,11 @@ def bootstrap(statistic: Callable[[js.Fit], list[float]], job: Job, draw: Path) 
     fit = js.fit(job.formula, read_columns(draw), criterion=job.criterion)
 
     def call() -> dict[str, np.ndarray]:
-        found = fit.bootstrap(statistic, job.resamples)
-        return {"fitted": np.quantile(found, [0.25, 0.5, 0.75], axis=0).T, "sigma2": found.var(0)}
+        replicates = fit.bootstrap(statistic, job.resamples)
+        return {
+            "fitted": np.quantile(replicates, [0.25, 0.5, 0.75], axis=0).T,
+            "sigma2": replicates.var(0),
+        }
 
     return call
 

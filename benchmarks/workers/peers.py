@@ -52,8 +52,8 @@ def mssm(job: Job, draw: Path) -> Call:
     data["g"] = data["g"].astype(str).astype(object)
 
     def call() -> dict[str, np.ndarray]:
-        own = fs(["x"], rf="g", nk=7, m=2) if "(s(x" in job.formula else ri("g")
-        terms = [i(), f(["x"], nk=job.k - 1), own]
+        random_term = fs(["x"], rf="g", nk=7, m=2) if "(s(x" in job.formula else ri("g")
+        terms = [i(), f(["x"], nk=job.k - 1), random_term]
         formula = Formula(lhs("y"), terms, data, print_warn=False, find_nested=False)
         model = GAMM(formula, Binomial() if job.family == "binomial" else Gaussian())
         model.fit(

@@ -44,11 +44,11 @@ def test_losses_are_those_of_section_4():
     fit = js.solve(sample.model, sample.y, js.Params([-7.0], DESIGNS["mixture"][1]))
     subjects, clusters = indicators(sample)
     # With subjects inside clusters, what the cluster means leave of Z b is Z1 b1's share.
-    own = fit.eta + subjects @ fit.effects[0][:, 0] - sample.mean
+    subject_errors = fit.eta + subjects @ fit.effects[0][:, 0] - sample.mean
     expected = [
         fit.fitted - sample.mean,
         complement(np.c_[subjects, clusters]) @ (fit.eta - sample.eta),
-        complement(clusters) @ own,
+        complement(clusters) @ subject_errors,
     ]
     for kind, errors in enumerate(expected, 1):
         assert_allclose(simulate.loss(sample, fit, kind), np.mean(errors**2), rtol=1e-10)
@@ -57,8 +57,10 @@ def test_losses_are_those_of_section_4():
 @pytest.mark.parametrize(("name", "kind"), [("real", 1), ("latent", 2), ("mixture", 3)])
 def test_risks_match_monte_carlo_means_of_the_losses(name, kind):
     design, log_sigma = DESIGNS[name]
-    sample, params = design(KEY, n=40, k=10), js.Params([-7.0], log_sigma)
-    rng, count = np.random.default_rng(0), 20_000
+    sample = design(KEY, n=40, k=10)
+    params = js.Params([-7.0], log_sigma)
+    rng = np.random.default_rng(0)
+    count = 20_000
     mean = np.asarray(sample.eta)
     for z, covariance in zip(indicators(sample), sample.covariances, strict=True):
         mean = mean + rng.normal(size=(count, z.shape[1])) * np.sqrt(covariance.ravel()) @ z.T
@@ -73,8 +75,9 @@ def test_risks_match_monte_carlo_means_of_the_losses(name, kind):
     assert abs(simulate.risk(sample, params, kind) - losses.mean()) < 3.5 * error
 
 
-def own_design(key):
-    x, codes = np.linspace(0, 1, 40), np.arange(40) % 4
+def custom_design(key):
+    x = np.linspace(0, 1, 40)
+    codes = np.arange(40) % 4
     normal = jax.random.normal(key, (44,))
     eta = np.sin(6 * x)
     mean = eta + 0.4 * normal[40:][codes]
@@ -82,14 +85,14 @@ def own_design(key):
     return simulate.Sample(model, mean + 0.3 * normal[:40], eta, mean, 0.09)
 
 
-def test_a_study_of_an_own_design_is_the_fits_one_by_one(capsys):
+def test_a_study_of_a_custom_design_is_the_fits_one_by_one(capsys):
     options = {"criteria": ["ubre", "gcv", "reml"], "alphas": [1.2], "batch_size": 3}
-    table = simulate.study(own_design, KEY, 7, progress=True, **options)
+    table = simulate.study(custom_design, KEY, 7, progress=True, **options)
     assert "7/7" in capsys.readouterr().err
     assert {len(column) for column in table.values()} == {28}
     assert_array_equal(table["criterion"][24:], ["ubre", "gcv", "reml", "oracle"])
     assert table["efficacy"].max() <= 1 + 1e-9 and not table["status"].any()
-    sample = own_design(jax.random.fold_in(KEY, 6))
+    sample = custom_design(jax.random.fold_in(KEY, 6))
     for row, criterion in enumerate([js.UBRE(0.09, 1.2), js.GCV(1.2), js.REML()], 24):
         fit = js.tune(sample.model, sample.y, criterion)
         assert_allclose(table["score"][row], fit.score, rtol=1e-9)
@@ -110,7 +113,7 @@ def test_a_study_of_an_own_design_is_the_fits_one_by_one(capsys):
         (lambda: simulate.study(lambda key: jnp.ones(3), KEY), "must return a Sample"),
         (lambda: simulate.real(KEY, sigma2=-1), "sigma2 must not"),
         (lambda: simulate.real(KEY, n=5), "10 subjects"),
-        (lambda: simulate.risk(own_design(KEY), js.Params([0.0], [0.0])), "covariances"),
+        (lambda: simulate.risk(custom_design(KEY), js.Params([0.0], [0.0])), "covariances"),
     ],
 )
 def test_a_misuse_is_named(call, message):

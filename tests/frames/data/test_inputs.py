@@ -62,11 +62,9 @@ def test_fits_ignore_order_units_and_labels(base, same, right):
     data = base | {"y": base["y"] + base["z"] * (base["x"] + rng.normal(0, 0.5, 20)[base["g"]])}
     expected = js.fit(f"y ~ {right}", data)
     for _ in range(3):
-        order, scales, shifts = (
-            rng.permutation(200),
-            10 ** rng.uniform(-6, 6, 3),
-            rng.normal(0, 1e3, 3),
-        )
+        order = rng.permutation(200)
+        scales = 10 ** rng.uniform(-6, 6, 3)
+        shifts = rng.normal(0, 1e3, 3)
         changed = {v: (data[v] + b) * a for v, a, b in zip("yxz", scales, shifts, strict=True)}
         changed["g"] = rng.permutation(20)[data["g"]].astype(str)
         changed["arm"] = rng.permutation([*"uvw"])[data["g"] % 3]
@@ -119,7 +117,8 @@ def test_groups_are_always_labels(base, base_fit, frame, same, label):
 
 
 def test_categoricals_keep_their_order_and_lose_unused_levels(base, base_fit, same):
-    levels, text = [str(i) for i in range(25, -1, -1)], base["g"].astype(str).tolist()
+    levels = [str(i) for i in range(25, -1, -1)]
+    text = base["g"].astype(str).tolist()
     for column in (
         pd.Categorical(text, levels),
         pl.Series(text, dtype=pl.Enum(levels)),
@@ -320,9 +319,11 @@ def test_an_exponential_spline_that_overshoots_is_flagged(right):
 @pytest.mark.parametrize("unit", ["date", "ms", "us", "ns", "duration"])
 def test_polars_times_with_nulls(unit):
     days = [datetime.date(1969, 12, 30), None, datetime.date(2020, 1, 1)]
-    series, expected = pl.Series(days), np.array(days, "M8[D]")
+    series = pl.Series(days)
+    expected = np.array(days, "M8[D]")
     if unit == "duration":
-        series, expected = series - days[0], expected - expected[0]
+        series = series - days[0]
+        expected = expected - expected[0]
     elif unit != "date":
         series = series.cast(pl.Datetime(unit))
     np.testing.assert_array_equal(read_column(series, "x").values, expected)

@@ -29,7 +29,7 @@ def pieces(base, *columns):
     """The rows in equal parts, each with its own column of groups."""
     size = 200 // len(columns)
     rows = ({v: base[v][size * i :][:size] for v in "xy"} for i in range(len(columns)))
-    return [own | {"g": column} for own, column in zip(rows, columns, strict=True)]
+    return [batch | {"g": column} for batch, column in zip(rows, columns, strict=True)]
 
 
 @pytest.mark.parametrize("start", [2**53 - 5, 2**63 - 5, 2**64 - 5, -(2**63) - 5, 10**30])

@@ -126,7 +126,7 @@ def test_labels_that_differ_by_case_spaces_or_form(base, right, slip):
 
 
 @pytest.mark.parametrize("seed", range(20))
-def test_twins_are_those_that_a_plain_comparison_finds(seed):
+def test_equal_folded_texts_are_those_that_a_plain_comparison_finds(seed):
     rng = np.random.default_rng(seed)
     letters = rng.choice([*"aAbB \xa0ßS"], 3).tolist()
     texts = sorted({"".join(rng.choice(letters, rng.integers(4))) for _ in range(8)})
@@ -164,7 +164,8 @@ def test_new_labels_that_are_known_ones_in_another_form(base, tmp_path, one, oth
     columns = [[make(g) for g in base["g"].tolist()] for make in (one, other)]
     for old, new in (columns, columns[::-1]):
         js.fit("y ~ x + (1 | g)", base | {"g": old}).save(tmp_path / "fit")
-        fit, at = js.load(tmp_path / "fit"), {"x": 0.5, "g": new[0]}
+        fit = js.load(tmp_path / "fit")
+        at = {"x": 0.5, "g": new[0]}
         with pytest.warns(UserWarning, match="'g'.* taken as new groups"):
             assert_allclose(fit.predict(at).fit, fit.predict(at, random=False).fit)
         with pytest.warns(UserWarning, match="'g'.* taken as new groups"):

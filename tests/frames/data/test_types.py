@@ -46,8 +46,10 @@ NUMBERS = "number", each(int)
 TEXT = "text", each(str)
 DAYS = "time", each(lambda s: np.datetime64(f"2020-01-{s:02}"))
 HOURS = "duration", each(lambda s: np.timedelta64(s, "h"))
-dates, clocks = each(lambda s: dt.date(2020, 1, s)), each(dt.time)
-moments, spans = each(lambda s: dt.datetime(2020, 1, s)), each(lambda s: dt.timedelta(hours=s))
+dates = each(lambda s: dt.date(2020, 1, s))
+clocks = each(dt.time)
+instants = each(lambda s: dt.datetime(2020, 1, s))
+spans = each(lambda s: dt.timedelta(hours=s))
 blobs = each(lambda s: str(s).encode())
 
 ARROW = [
@@ -59,7 +61,7 @@ ARROW = [
     *((pa.array(blobs, t()), TEXT) for t in arrow_types("binary", "large_binary", "binary_view")),
     (pa.array(each(lambda s: b"%02d" % s), pa.binary(2)), ("text", each("{:02}".format))),
     *((pa.array(dates, name), DAYS) for name in ("date32", "date64")),
-    *((pa.array(moments, pa.timestamp(unit, "UTC")), DAYS) for unit in ("s", "ns")),
+    *((pa.array(instants, pa.timestamp(unit, "UTC")), DAYS) for unit in ("s", "ns")),
     *((pa.array(spans, pa.duration(unit)), HOURS) for unit in ("s", "ns")),
     *((pa.array(clocks, f"time{u}"), HOURS) for u in ("32[s]", "32[ms]", "64[us]", "64[ns]")),
     (pa.array(each(lambda s: pa.MonthDayNano([0, 1, (s - 24) * 3600 * 10**9]))), HOURS),
@@ -74,7 +76,7 @@ def test_arrow_types_in_every_wrapping(array, expected):
     ends = pa.array(range(2, 13, 2), pa.int32())
     runs = pa.RunEndEncodedArray.from_arrays(ends, array)
     dictionary = pa.DictionaryArray.from_arrays(pa.array([5, None, 2, 0], pa.uint8()), array)
-    for wrapped, own in (
+    for wrapped, expected in (
         (array, values),
         (array[3:], values[3:]),
         (pa.chunked_array([array[:0], array[:2], array[2:]]), values),
@@ -83,7 +85,7 @@ def test_arrow_types_in_every_wrapping(array, expected):
         (dictionary, [values[5], None, None, values[0]]),
         (array[0], values[:1]),
     ):
-        assert rows(wrapped) == (kind, own)
+        assert rows(wrapped) == (kind, expected)
 
 
 OTHERS = [
@@ -103,7 +105,7 @@ OTHERS = [
     (pd.Categorical(pd.PeriodIndex(dates, freq="D")), DAYS),
     (pd.Series(clocks), HOURS),
     (pd.Series([3, Decimal(3), pd.NA, True, np.float32(20), Fraction(1)]), NUMBERS),
-    ([dates[0], moments[1], pd.NaT, pd.Timestamp(dates[3]), DAYS[1][4], dates[5]], DAYS),
+    ([dates[0], instants[1], pd.NaT, pd.Timestamp(dates[3]), DAYS[1][4], dates[5]], DAYS),
     (list(pa.array(STEPS)), NUMBERS),
     (np.array(each(str), np.dtypes.StringDType(na_object=None)), TEXT),
     (np.ma.masked_equal(np.array([s or 0 for s in STEPS]).astype("S2"), b"0"), TEXT),
@@ -184,7 +186,8 @@ def test_sparse_integers_keep_their_digits():
 
 
 def test_members_of_an_enum_are_labels():
-    plain, text = enum.Enum("Arm", "a b"), enum.Enum("Arm", {"a": "low", "b": "high"}, type=str)
+    plain = enum.Enum("Arm", "a b")
+    text = enum.Enum("Arm", {"a": "low", "b": "high"}, type=str)
     assert rows(list(plain)) == ("text", ["Arm.a", "Arm.b"])
     assert rows(list(text)) == ("text", ["low", "high"])
 

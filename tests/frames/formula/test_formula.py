@@ -211,8 +211,10 @@ def test_other_repeats_meet_a_limit(monkeypatch):
 def test_any_expression_expands_as_sets_do():
     def expression(depth):
         if not depth:
-            return (name := rng.choice("abcdef")), {frozenset(name)}
-        (left, a), (right, b) = expression(depth - 1), expression(rng.randrange(depth))
+            name = rng.choice("abcdef")
+            return name, {frozenset(name)}
+        left, a = expression(depth - 1)
+        right, b = expression(rng.randrange(depth))
         crossed = {i | j for i in a for j in b}
         nested = a | {j.union(*a) for j in b}
         meanings = {"+": a | b, ":": crossed, "*": a | b | crossed, "/": nested, "-": a - b}
@@ -227,7 +229,8 @@ def test_any_expression_expands_as_sets_do():
 
 
 def test_any_characters_give_our_error_or_a_model():
-    rng, models = random.Random(0), 0
+    rng = random.Random(0)
+    models = 0
     for _ in range(5000):
         letters = "xgs1+:*/-^()|" * 3 + "~,=[]`'\".e0 \n\0é²\ud800\U0001f600"
         text = rng.choice(["", "y~", "y~x+"]) + "".join(rng.choices(letters, k=rng.randrange(9)))
@@ -249,7 +252,8 @@ def test_any_text_gives_a_model_or_our_error():
     ]
     odd = ["``", "`", "'", "1e999", "1.", ".", "\0", "\n", "é", "²", "\ud800", "()", "[]", "c", ""]
     words = sorted({word for seed in seeds for word in seed.split()}) + odd
-    rng, models = random.Random(0), 0
+    rng = random.Random(0)
+    models = 0
     for _ in range(20_000):
         tokens = rng.choice(seeds).split()
         for _ in range(rng.choice([1, 1, 2, 3, 12])):

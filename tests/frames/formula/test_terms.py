@@ -47,8 +47,8 @@ def indicators(column):
 )
 @pytest.mark.filterwarnings("error")
 def test_terms_span_what_they_do_in_r(data, right):
-    def product(left, own):
-        return (left[:, :, None] * own[:, None]).reshape(300, -1)
+    def product(first, second):
+        return (first[:, :, None] * second[:, None]).reshape(300, -1)
 
     ones = np.ones((300, 1))
     terms = parse(f"y ~ {right}").terms
@@ -86,6 +86,6 @@ def test_default_and_given_knots(base):
     (default,) = knots("s(x)")
     assert len(default) == 33
     assert (default[0], default[-1]) == (base["x"].min(), base["x"].max())
-    assert [len(own) for own in knots("s(x, k=5) * s(z)")] == [5, 12]
+    assert list(map(len, knots("s(x, k=5) * s(z)"))) == [5, 12]
     assert_allclose(knots('s(x, k="all")')[0], np.unique(base["x"]))
     assert_allclose(knots("s(x, knots=[1, 0, 0.3])")[0], [0, 0.3, 1])

@@ -71,7 +71,8 @@ def test_results_are_shown_in_the_zone(base, zone, hours):
         times = pa.array(ticks, pa.timestamp("s", zone))
     else:
         times = [dt.datetime.fromtimestamp(tick, zone) for tick in ticks]
-    fit, offset = js.fit("y ~ t", base | {"t": times}), dt.timedelta(hours=hours)
+    fit = js.fit("y ~ t", base | {"t": times})
+    offset = dt.timedelta(hours=hours)
     assert fit.curves().to_frame()["t"][0].utcoffset() == offset
     axis = fit.plot(ax=Figure().subplots()).xaxis
     assert dt.datetime(2020, 9, 1, tzinfo=axis.get_major_locator().tz).utcoffset() == offset

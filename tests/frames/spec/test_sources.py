@@ -32,7 +32,8 @@ def batches(data, frame=dict):
 def assert_same(fit, whole, data):
     assert fit.n == whole.n
     assert_allclose([fit.score, fit.edf], [whole.score, whole.edf], rtol=1e-6)
-    ours, theirs = fit.predict(data), whole.predict(data)
+    ours = fit.predict(data)
+    theirs = whole.predict(data)
     assert_allclose([ours.fit, ours.se], [theirs.fit, theirs.se], atol=1e-6)
 
 
@@ -84,7 +85,8 @@ def test_errors_count_rows_across_batches(base):
 
 
 def test_unusable_sources(base):
-    once, rng = batches(base)(), np.random.default_rng(0)
+    once = batches(base)()
+    rng = np.random.default_rng(0)
     for source, message in (
         (batches(base)(), "an iterator only once"),
         (lambda: once, "changed between two readings"),
@@ -108,7 +110,8 @@ def test_memory_is_flat_in_the_rows(monkeypatch):
         def source():
             rng = np.random.default_rng(0)
             for _ in range(count):
-                x, g = rng.random(10_000), rng.integers(0, 20, 10_000)
+                x = rng.random(10_000)
+                g = rng.integers(0, 20, 10_000)
                 yield {"x": x, "g": g, "y": np.sin(6 * x) + g / 9 + rng.normal(size=10_000)}
 
         tracemalloc.start()
