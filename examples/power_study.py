@@ -2,7 +2,7 @@
 
     python examples/power_study.py [--trials 1000] [--subjects 24]
 
-Each subject is seen six times, at irregular times. The outcome follows a curve in time, shifted
+Each subject has six visits, at irregular times. The outcome follows a curve in time, shifted
 by the subject's own level and by the treatment.
 """
 

@@ -25,6 +25,7 @@ from jaxsmooth._frames.spec.smooths import KnotFinder
 from jaxsmooth._frames.spec.spec import EffectSpec, FamilySpec, MarginSpec, Part, RowReader, Spec
 from jaxsmooth._model.bases.knots import default_size
 from jaxsmooth._model.effects.curves import CURVE_KNOTS
+from jaxsmooth._model.families.built_in import family_named
 
 # The default number of knots in each margin of a product, by its number of smooths.
 _TENSOR_KNOTS = {2: 12, 3: 6}
@@ -286,6 +287,19 @@ def _check_level(formula: Formula, catalog: Catalog) -> None:
             )
 
 
+def _is_saturable(family: FamilySpec | None) -> bool:
+    """Whether a model may have a coefficient for each row.
+
+    It may if a single row tells how precise its mean is, as a Poisson count does. A binary row
+    does not, and neither does one whose dispersion must be estimated from the residuals.
+    """
+    if family is None:
+        return False
+    traits = family_named(family.name, family.link)
+    is_binary = traits.has_trials and family.trials is None
+    return not (is_binary or traits.has_dispersion)
+
+
 def _check_numbers(formula: Formula, catalog: Catalog) -> None:
     for variable in (formula.response, *formula.offsets):
         if catalog.numbers[variable.name].kind == "time":
@@ -333,7 +347,7 @@ def build_spec(
 ) -> Spec:
     """The model that a formula means for these rows. `noise.build_noise` adds its noise."""
     catalog.require_rows()
-    catalog = replace(catalog, saturable=family is not None and family.known_variance)
+    catalog = replace(catalog, saturable=_is_saturable(family))
     _check_numbers(formula, catalog)
     _check_level(formula, catalog)
 

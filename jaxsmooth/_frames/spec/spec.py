@@ -143,11 +143,6 @@ class FamilySpec:
     trials: str | None
     labels: tuple[str, ...]
 
-    @property
-    def known_variance(self) -> bool:
-        """Whether a single row tells how precise its mean is, as a Poisson count does."""
-        return self.name == "poisson" or self.trials is not None
-
 
 @dataclass(frozen=True, eq=False)
 class Spec:

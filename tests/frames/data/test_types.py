@@ -76,7 +76,7 @@ def test_arrow_types_in_every_wrapping(array, expected):
     ends = pa.array(range(2, 13, 2), pa.int32())
     runs = pa.RunEndEncodedArray.from_arrays(ends, array)
     dictionary = pa.DictionaryArray.from_arrays(pa.array([5, None, 2, 0], pa.uint8()), array)
-    for wrapped, expected in (
+    for wrapped, wrapped_values in (
         (array, values),
         (array[3:], values[3:]),
         (pa.chunked_array([array[:0], array[:2], array[2:]]), values),
@@ -85,7 +85,7 @@ def test_arrow_types_in_every_wrapping(array, expected):
         (dictionary, [values[5], None, None, values[0]]),
         (array[0], values[:1]),
     ):
-        assert rows(wrapped) == (kind, expected)
+        assert rows(wrapped) == (kind, wrapped_values)
 
 
 OTHERS = [
