@@ -1,7 +1,11 @@
-"""The model without its rows: which columns there are, and how the random effects are arranged.
+"""The model without its rows: which columns it has, and how its random effects are arranged.
 
-The dense columns come in this order: penalised pieces, minor effects, unpenalised columns. The
-other effects form the chain, each nested in the next, and are eliminated group by group.
+The fixed part is a sum of *parts*, each a main effect or an interaction of some bases. The columns
+of a part that share one lambda are a *piece*, and the rest of its columns are unpenalised.
+
+The random effects that nest one in the next are eliminated from the equations group by group. The
+others are called crossed, and are solved for together with the fixed part. Those *dense* columns
+come in this order: the pieces, the crossed effects, the unpenalised columns.
 """
 
 import dataclasses
@@ -23,18 +27,21 @@ from jaxsmooth._backend.tree import pytree, static
 from jaxsmooth._backend.types import Array
 from jaxsmooth._model.bases.cubic import CubicBasis
 from jaxsmooth._model.bases.term import Basis, PenalizedBasis
-from jaxsmooth._model.effects.grouping import EffectCounts, Grouping, Members
+from jaxsmooth._model.effects.grouping import Grouping, Members
 from jaxsmooth._model.families.family import Family
+from jaxsmooth._model.kinds import Counts
 from jaxsmooth._model.noise.covariance import Noise, NoiseRows
 
-# Links pay from this many minor columns, and this many terms in their dense product with a tier.
-_LINKED_COLUMNS, _LINKED = 48, 30_000_000
+# Sparse cross products pay from this many crossed columns on, and from this many multiplications
+# in the dense elimination of the finest nested effect.
+_LINKED_COLUMNS = 48
+_LINKED = 30_000_000
 
 
 class Rows(NamedTuple):
-    """An input for each basis, members for each grouping, the response and its weights.
+    """The data: an input for each basis, members for each grouping, the response and its weights.
 
-    `noise` is what a noise model needs of them. Once that has whitened them, they have a `lag`.
+    `noise` is what a noise model needs to know of the rows. Whitening replaces it with a `lag`.
     With a family, y may have several columns, and there may be an `offset`.
     """
 
@@ -47,7 +54,7 @@ class Rows(NamedTuple):
     offset: Annotated[Array, "rows"] | None = None
 
     def shard(self, devices: Devices) -> "Rows":
-        """NumPy rows on the devices. Those that fill them up have no weight and no predecessor."""
+        """NumPy rows, split among the devices. Padding rows have no weight and no predecessor."""
         weights = np.ones(len(self.y)) if self.weights is None else self.weights
         rows = devices.shard(self._replace(weights=None))
         if self.noise and self.noise.series and rows.noise and rows.noise.series:
@@ -57,45 +64,22 @@ class Rows(NamedTuple):
 
 
 class Lag(NamedTuple):
-    """For each row, an earlier one in the same groups of the chain, and the share to subtract."""
+    """For each row, an earlier one in the same nested groups, and the multiple to subtract."""
 
     rows: Rows
     shares: Annotated[Array, "rows"]
 
 
 class Piece(NamedTuple):
-    """The columns under one lambda: a part, with each margin's penalised or free functions."""
+    """The columns under one lambda.
+
+    They are products over the margins of a part. Each margin gives either its `penalized` functions
+    or its unpenalised ones.
+    """
 
     part: int
     penalized: tuple[bool, ...]
     size: int
-
-
-class Counts(NamedTuple):
-    """The length of each field of `Params`, in the order of the vector of roots."""
-
-    log_lambda: int
-    log_sigma: int
-    cholesky: int
-    custom: int
-    theta: int
-    correlation_length: int = 0
-    log_sd: int = 0
-    log_dispersion: int = 0
-    likelihood: int = 0
-
-    @property
-    def in_factor(self) -> int:
-        """How many roots, from the first on, are themselves entries of L."""
-        return self.log_lambda + self.log_sigma + self.cholesky
-
-    @property
-    def before_noise(self) -> int:
-        return self.in_factor + self.custom + self.theta
-
-    @property
-    def before_family(self) -> int:
-        return sum(self) - self.log_dispersion - self.likelihood
 
 
 def spans(sizes: Sequence[int], first: int = 0) -> list[slice]:
@@ -106,9 +90,10 @@ def spans(sizes: Sequence[int], first: int = 0) -> list[slice]:
 
 @pytree
 class Hold:
-    """Roots, of which a search keeps those of the held pieces.
+    """Covariance parameters, of which a search keeps the lambdas that `Design.held` marks.
 
-    With `stepwise` they are in units of one step's own serial noise, and so move with phi.
+    With `stepwise` they are relative to the sd of the serial noise's innovations, not to sigma, and
+    so move with phi.
     """
 
     cov_params: Annotated[Array, "params"]
@@ -117,13 +102,20 @@ class Hold:
 
 @pytree
 class Design:
-    """Bases, their products and the groupings.
+    """The bases, their products, the random effects, the noise and the family.
 
-    `parents[i]` gives each group of `chain[i]` its group in `chain[i + 1]`. `mix` makes the
-    unpenalised columns orthonormal on the training rows. Without `noise`, that is white, and
-    without a `family`, Gaussian. `fixed_df` is empty, or has for each basis the degrees of freedom
-    that it must get, or None. While a search runs, `hold` keeps the lambdas that give them.
-    For ML, `overlap` has the share of the orthonormal columns in each penalised one.
+    bases: one for each input.
+    groupings: one for each random effect.
+    parents: `parents[i]` gives each group of `nested[i]` its group in `nested[i + 1]`.
+    parts: for each main effect or interaction, the positions of the bases that it multiplies.
+    nested: the positions of the groupings that nest one in the next, the finest first.
+    constant: whether the model has an intercept.
+    mix: the matrix that makes the unpenalised columns orthonormal on the training rows.
+    noise: its model, unless it is white.
+    family: that of the response, unless it is Gaussian.
+    fixed_df: empty, or for each basis the degrees of freedom that it must get, or None.
+    hold: while a search runs, the lambdas that give those degrees of freedom.
+    overlap: for ML, the coefficients of each penalised column on the orthonormal unpenalised ones.
     """
 
     bases: tuple[Basis, ...]
@@ -132,42 +124,45 @@ class Design:
     parts: tuple[tuple[int, ...], ...] = static()
     nested: tuple[int, ...] = static()
     constant: bool = static()
-    mix: Annotated[Array, "free free"] | None = None
+    mix: Annotated[Array, "unpenalized unpenalized"] | None = None
     noise: Noise | None = None
     family: Family | None = None
     fixed_df: tuple[float | None, ...] = static(default=())
     hold: Hold | None = None
-    overlap: Annotated[Array, "free penalized"] | None = None
+    overlap: Annotated[Array, "unpenalized penalized"] | None = None
 
     @functools.cached_property
     def pieces(self) -> tuple[Piece, ...]:
+        """The pieces, part by part. Within a part, the first margin's choice varies fastest."""
         pieces = []
         for index, part in enumerate(self.parts):
-            for reverse in list(itertools.product((False, True), repeat=len(part)))[1:]:
-                flags = reverse[::-1]
+            for choices in itertools.product((False, True), repeat=len(part)):
+                penalized = choices[::-1]
                 size = math.prod(
                     self.bases[i].n_penalized if flag else self.bases[i].n_unpenalized
-                    for i, flag in zip(part, flags, strict=True)
+                    for i, flag in zip(part, penalized, strict=True)
                 )
-                if size:
-                    pieces.append(Piece(index, flags, size))
+                if size and any(penalized):
+                    pieces.append(Piece(index, penalized, size))
         return tuple(pieces)
 
     @property
     def held(self) -> Annotated[np.ndarray, "pieces"]:
         """Whether each lambda follows from `fixed_df`, and not from the criterion."""
         fixed = {i for i, df in enumerate(self.fixed_df) if df is not None}
-        return np.array([not fixed.isdisjoint(self.margins(p, True)) for p in self.pieces], bool)
+        held = [not fixed.isdisjoint(self.margins(piece, True)) for piece in self.pieces]
+        return np.array(held, bool)
 
     @functools.cached_property
     def unpenalized_parts(self) -> tuple[int, ...]:
         """The part of each unpenalised column; the constant is -1."""
         sizes = [math.prod(self.bases[i].n_unpenalized for i in part) for part in self.parts]
-        return (-1,) * self.constant + tuple(i for i, m in enumerate(sizes) for _ in range(m))
+        parts = [index for index, size in enumerate(sizes) for _ in range(size)]
+        return (-1,) * self.constant + tuple(parts)
 
     @property
     def crossed(self) -> tuple[int, ...]:
-        """The groupings whose columns are dense."""
+        """The positions of the groupings that are not nested. Their columns are dense."""
         return tuple(i for i in range(len(self.groupings)) if i not in self.nested)
 
     @property
@@ -176,6 +171,7 @@ class Design:
 
     @property
     def crossed_spans(self) -> dict[int, slice]:
+        """By the position of each crossed grouping, its place among the dense columns."""
         sizes = [self.groupings[i].size for i in self.crossed]
         return dict(zip(self.crossed, spans(sizes, self.n_penalized), strict=True))
 
@@ -185,7 +181,7 @@ class Design:
 
     @property
     def crossed_are_grouped(self) -> bool:
-        """Whether every minor effect has several groups, and so is block diagonal by itself."""
+        """Whether every crossed effect has several groups, and so is block diagonal by itself."""
         return all(self.groupings[i].n_groups > 1 for i in self.crossed)
 
     @functools.cached_property
@@ -202,30 +198,30 @@ class Design:
 
     @property
     def rank(self) -> Array:
-        """The number of free columns that are not aliased."""
+        """The number of unpenalised columns that are not aliased."""
         return (~self.aliased).sum(dtype=float)
 
     @property
     def spectral(self) -> bool:
         """Whether one eigendecomposition leaves little to do at each step of the search."""
-        effects = sum(grouping.size for grouping in self.groupings)
+        n_effects = sum(grouping.size for grouping in self.groupings)
         plain = self.noise is None and not self.nested
-        return len(self.pieces) == 1 and effects <= self.n_penalized and plain
+        return len(self.pieces) == 1 and n_effects <= self.n_penalized and plain
 
     @property
     def sparse_crossed(self) -> bool:
-        """Whether on NumPy the first tier's products with the minor groupings are kept sparse."""
+        """Whether on NumPy the finest nested effect has sparse products with the crossed ones."""
         if not self.nested or not self.crossed_are_grouped or self.n_crossed < _LINKED_COLUMNS:
             return False
-        fixed = self.noise is None and self.family is None  # or else the products change
-        return fixed and self.groupings[self.nested[0]].size * self.n_crossed**2 > _LINKED
+        if self.noise is not None or self.family is not None:  # the products would keep changing
+            return False
+        return self.groupings[self.nested[0]].size * self.n_crossed**2 > _LINKED
 
     def bytes_needed(self, sparse: bool) -> int:
-        """Roughly the peak memory of a fit, beyond the rows themselves and their links."""
+        """Roughly the peak memory of a fit, beyond the rows and any sparse cross products."""
         cells = sum(self.groupings[i].size for i in self.nested) * self.n_dense
-        if (
-            sparse and self.sparse_crossed and not self.theta_bases
-        ):  # a tuned theta traces dense moments
+        # A tuned theta is traced, and a trace has dense cross products.
+        if sparse and self.sparse_crossed and not self.theta_bases:
             cells -= self.groupings[self.nested[0]].size * self.n_crossed
         return 8 * (20 * self.n_dense**2 + 6 * cells)
 
@@ -233,20 +229,20 @@ class Design:
     def theta_bases(self) -> dict[int, CubicBasis]:
         """By position, the bases whose theta is a parameter."""
         bases = enumerate(self.bases)
-        return {i: b for i, b in bases if isinstance(b, CubicBasis) and b.tunes_theta}
+        return {
+            i: basis for i, basis in bases if isinstance(basis, CubicBasis) and basis.tunes_theta
+        }
 
     @functools.cached_property
     def counts(self) -> Counts:
-        effects = {
-            name: sum(getattr(grouping.counts, name) for grouping in self.groupings)
-            for name in EffectCounts._fields
-        }
+        """The number of parameters of each kind, over the smooths, effects, noise and family."""
+        parts = [Counts(log_lambda=len(self.pieces), theta=len(self.theta_bases))]
+        parts += [grouping.counts for grouping in self.groupings]
         if self.noise is not None:
-            slopes = sum(spread.center.shape[-1] for spread in self.noise.variance_terms)
-            effects |= {"correlation_length": self.noise.n_serial, "log_sd": slopes}
+            parts.append(self.noise.counts)
         if self.family is not None:
-            effects |= self.family.counts._asdict()
-        return Counts(log_lambda=len(self.pieces), theta=len(self.theta_bases), **effects)
+            parts.append(Counts(**self.family.counts._asdict()))
+        return Counts.total(parts)
 
     @property
     def n_params(self) -> int:
@@ -262,65 +258,74 @@ class Design:
         """The design at these values of the tuned thetas and of the noise parameters, if given."""
         design = self
         if self.noise is not None and noise is not None:
-            design = dataclasses.replace(self, noise=dataclasses.replace(self.noise, values=noise))
+            design = dataclasses.replace(self, noise=self.noise.at(noise))
         if theta is None or not self.theta_bases:
             return design
         bases = list(self.bases)
         for position, (i, basis) in enumerate(self.theta_bases.items()):
-            bases[i] = basis.on(basis.knots, theta[position], True)
+            bases[i] = basis.on(basis.knots, theta[position], tune=True)
         return dataclasses.replace(design, bases=tuple(bases))
 
     @property
     def moves(self) -> bool:
-        """Whether some parameters change the moments."""
+        """Whether some parameters change the cross products."""
         return bool(self.theta_bases) or self.noise is not None
 
     def margins(self, piece: Piece, penalized: bool) -> list[int]:
+        """The positions of the bases that give a piece penalised functions, or unpenalised ones."""
         pairs = zip(self.parts[piece.part], piece.penalized, strict=True)
         return [i for i, flag in pairs if flag == penalized]
 
-    def _rough(self, piece: Piece) -> list[tuple[int, PenalizedBasis]]:
-        """The margins that give a piece their penalised functions."""
+    def _unpenalized_factors(self, piece: Piece, inputs: Sequence[Array]) -> list[Array]:
+        return [self.bases[i].unpenalized(inputs[i]) for i in self.margins(piece, False)]
+
+    def _penalized_margins(self, piece: Piece) -> list[tuple[int, PenalizedBasis]]:
         return [(i, cast(PenalizedBasis, self.bases[i])) for i in self.margins(piece, True)]
 
     def log_units(self) -> Array:
         """For each piece, the log roughness of a unit vector of coefficients."""
-        units = [sum(basis.log_unit for _, basis in self._rough(p)) for p in self.pieces]
+        units = [
+            sum(basis.log_unit for _, basis in self._penalized_margins(piece))
+            for piece in self.pieces
+        ]
         return namespace(self).asarray(units, float)
 
-    def unpenalized(self, inputs: Sequence[Array], n: int) -> Annotated[Array, "rows free"]:
+    def unpenalized(self, inputs: Sequence[Array], n: int) -> Annotated[Array, "rows unpenalized"]:
         """The unpenalised columns."""
         xp = namespace(self, inputs)
-        own = [basis.unpenalized(x) for basis, x in zip(self.bases, inputs, strict=True)]
-        products = [functools.reduce(row_products, [own[i] for i in part]) for part in self.parts]
-        blocks = [xp.ones((n, int(self.constant))), *products]
+        by_basis = [basis.unpenalized(x) for basis, x in zip(self.bases, inputs, strict=True)]
+        blocks = [xp.ones((n, int(self.constant)))]
+        for part in self.parts:
+            blocks.append(functools.reduce(row_products, [by_basis[i] for i in part]))
         if xp is np:  # column by column, which is much quicker for a tall matrix
             return np.concatenate([block.T for block in blocks]).T
         return xp.concatenate(blocks, axis=1)
 
-    def mixed(self, inputs: Sequence[Array], n: int) -> Annotated[Array, "rows free"]:
+    def mixed(self, inputs: Sequence[Array], n: int) -> Annotated[Array, "rows unpenalized"]:
         """The unpenalised columns, made orthonormal on the training rows."""
         assert self.mix is not None
         return self.unpenalized(inputs, n) @ self.mix
 
     def band(self, piece: Piece, inputs: Sequence[Array]) -> tuple[Band, Array | None]:
-        """A piece's columns as `band @ transform`, as sparse as they come."""
-        (first, leading), *others = self._rough(piece)
-        band, transform = leading.band(inputs[first]), leading.transform
-        factors = [basis.band(inputs[i]).times(basis.transform) for i, basis in others]
-        factors += [self.bases[i].unpenalized(inputs[i]) for i in self.margins(piece, False)]
+        """A piece's columns as `band @ transform`, with the band as narrow as the bases allow."""
+        (first, leading), *others = self._penalized_margins(piece)
+        band = leading.band(inputs[first])
+        transform = leading.transform
+        factors = [basis.penalized(inputs[i]) for i, basis in others]
+        factors += self._unpenalized_factors(piece, inputs)
         if not factors:
             return band, transform
         factor = functools.reduce(row_products, factors)
         if band.start is None:
             return Band(row_products(band.times(transform), factor)), None
         width = factor.shape[1]
-        wide = namespace(transform).kron(transform, np.eye(width))
-        return Band(row_products(band.values, factor), band.start * width), wide
+        widened = namespace(transform).kron(transform, np.eye(width))
+        return Band(row_products(band.values, factor), band.start * width), widened
 
     def piece_columns(self, piece: Piece, inputs: Sequence[Array]) -> Array:
-        factors = [basis.band(inputs[i]).times(basis.transform) for i, basis in self._rough(piece)]
-        factors += [self.bases[i].unpenalized(inputs[i]) for i in self.margins(piece, False)]
+        """A piece's columns, as a dense matrix."""
+        factors = [basis.penalized(inputs[i]) for i, basis in self._penalized_margins(piece)]
+        factors += self._unpenalized_factors(piece, inputs)
         return functools.reduce(row_products, factors)
 
     def columns(
@@ -330,13 +335,16 @@ class Design:
 
         `n` is needed only by a model with no inputs.
         """
+        if n is None:
+            n = len(inputs[0])
         blocks = [self.piece_columns(piece, inputs) for piece in self.pieces]
-        blocks.append(self.unpenalized(inputs, len(inputs[0]) if n is None else n))
+        blocks.append(self.unpenalized(inputs, n))
         columns = namespace(blocks).concatenate(blocks, axis=1)
         if only is None:
             return columns
-        owners = [p.part for p in self.pieces for _ in range(p.size)] + list(self.unpenalized_parts)
-        return columns * np.isin(owners, list(only))
+        parts = [piece.part for piece in self.pieces for _ in range(piece.size)]
+        parts += self.unpenalized_parts
+        return columns * np.isin(parts, list(only))
 
     def derivative(
         self,
@@ -349,10 +357,13 @@ class Design:
 
         A mapping gives each of them its own direction.
         """
-        directions = dict(margins if isinstance(margins, Mapping) else dict.fromkeys(margins, 1.0))
+        xp = namespace(self, inputs)
+        directions = margins if isinstance(margins, Mapping) else dict.fromkeys(margins, 1.0)
         kept = None if only is None else tuple(only)
-        arrays, xp = (self, tuple(inputs), directions), namespace(self, inputs)
-        return xp.asarray(_derivative(*(placed(arrays) if xp is np else arrays), order, kept))
+        arguments = (self, tuple(inputs), dict(directions))
+        if xp is np:
+            arguments = placed(arguments)
+        return xp.asarray(_derivative(*arguments, order, kept))
 
 
 @functools.partial(bounded_jit, static_argnums=(3, 4))
@@ -374,4 +385,5 @@ def _derivative(
 
 
 def piece_spans(design: Design) -> list[slice]:
+    """The place of each piece among the dense columns."""
     return spans([piece.size for piece in design.pieces])

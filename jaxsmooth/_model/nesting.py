@@ -1,4 +1,8 @@
-"""Choosing the chain: which random effects nest, and so are eliminated group by group."""
+"""Which random effects nest one in the next, and so can be eliminated group by group.
+
+The equations of nested effects are block diagonal, so their cost is linear in the number of groups.
+Every other effect adds dense columns. The design therefore nests as many columns of Z as it can.
+"""
 
 import dataclasses
 import functools
@@ -31,30 +35,41 @@ def make_design(
     noise: Noise | None = None,
     holds_series: Callable[[int], bool] = lambda index: False,
 ) -> Design:
-    """The design whose chain holds as many of the random effects as nesting allows.
+    """The design in which as many of the random effects as possible are nested.
 
-    Serial noise ties rows together, so the chain then has only effects that `holds_series`: each
-    series lies within one of their groups.
+    `parent_of(fine, coarse)` is `find_parents` for two groupings, given by position. Correlated
+    noise ties rows together. An effect can then be nested only if it `holds_series`, which means
+    that each series lies within one of its groups.
     """
     design = Design(
-        tuple(bases), tuple(groupings), (), tuple(map(tuple, parts)), (), constant, None, noise
+        bases=tuple(bases),
+        groupings=tuple(groupings),
+        parents=(),
+        parts=tuple(map(tuple, parts)),
+        nested=(),
+        constant=constant,
+        noise=noise,
     )
-    grouped = [i for i, grouping in enumerate(groupings) if grouping.n_groups > 1]
-    if noise is not None and noise.spacing is not None:
-        grouped = [i for i in grouped if holds_series(i)]
-    if design.spectral or not grouped:
+    candidates = [i for i, grouping in enumerate(groupings) if grouping.n_groups > 1]
+    if noise is not None and noise.correlated:
+        candidates = [i for i in candidates if holds_series(i)]
+    if design.spectral or not candidates:
         return design
-    # Of the effects on the same groups a bend goes first, as its blocks are then diagonal.
-    grouped.sort(key=lambda i: (-groupings[i].n_groups, groupings[i].structure != "shared"))
-    parents = functools.cache(parent_of or (lambda fine, coarse: None))
+    # The finest go first. Among effects on the same groups, the spline part of the groups' curves
+    # goes first, since its blocks are then diagonal.
+    candidates.sort(key=lambda i: (-groupings[i].n_groups, groupings[i].structure != "shared"))
+    find = functools.cache(parent_of or (lambda fine, coarse: None))
 
-    def grow(first: int) -> list[int]:
-        chain = [grouped[first]]
-        for coarse in grouped[first + 1 :]:
-            if parents(chain[-1], coarse) is not None:
-                chain.append(coarse)
-        return chain
+    def nested_from(first: int) -> list[int]:
+        nested = [candidates[first]]
+        for coarse in candidates[first + 1 :]:
+            if find(nested[-1], coarse) is not None:
+                nested.append(coarse)
+        return nested
 
-    chain = max(map(grow, range(len(grouped))), key=lambda c: sum(groupings[i].size for i in c))
-    links = tuple(cast(Array, parents(*pair)) for pair in itertools.pairwise(chain))
-    return dataclasses.replace(design, nested=tuple(chain), parents=links)
+    def n_columns(nested: list[int]) -> int:
+        return sum(groupings[i].size for i in nested)
+
+    largest = max(map(nested_from, range(len(candidates))), key=n_columns)
+    parents = tuple(cast(Array, find(*pair)) for pair in itertools.pairwise(largest))
+    return dataclasses.replace(design, nested=tuple(largest), parents=parents)

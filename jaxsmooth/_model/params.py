@@ -1,13 +1,15 @@
 """The tuning parameters, as users see them and as the engine holds them.
 
-The engine holds one vector of roots. Coefficients are `L v` with penalty `|v|^2`. The roots of
-lambda and Sigma are entries of L, so an infinite penalty is the ordinary point zero on its
-diagonal. Custom parameters, theta and those of the noise follow them unchanged, and last come the
-square root of a dispersion and the parameters of a user's likelihood.
+Users see `Params`. The engine holds one vector, `cov_params`, in the order of `Counts`.
+
+The penalised coefficients are `L v` with penalty `|v|^2`, where L is the relative covariance
+factor. The vector begins with the entries of L that stand for lambda and Sigma in (2.2), so an
+infinite penalty is the ordinary point zero on L's diagonal. A dispersion is held as its square
+root. Every other kind of parameter is the same in both forms.
 """
 
 import dataclasses
-from typing import Annotated, NamedTuple
+from typing import Annotated
 
 import numpy as np
 
@@ -15,10 +17,11 @@ from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.checks import as_real
 from jaxsmooth._backend.tree import pytree
 from jaxsmooth._backend.types import Array, Given
-from jaxsmooth._model.design import Counts, Design, spans
+from jaxsmooth._model.design import Design, spans
 from jaxsmooth._model.families.family import LEAST_DISPERSION
+from jaxsmooth._model.kinds import Counts
 
-FIRST_PARAM = 2  # the entries of L begin with the constants 0 and 1
+FIRST_PARAM = 2  # among the numbers that fill L, the constants 0 and 1 precede the parameters
 
 
 def _none() -> Given:
@@ -62,59 +65,54 @@ class Params:
     likelihood: Given = _none()
 
 
-class Stretches(NamedTuple):
-    """A vector in the order of the roots, cut by the field of `Params` that each one stands for."""
-
-    log_lambda: Array
-    log_sigma: Array
-    cholesky: Array
-    custom: Array
-    theta: Array
-    correlation_length: Array
-    log_sd: Array
-    log_dispersion: Array
-    likelihood: Array
-
-
 def noise_values(params: Params) -> Array:
+    """The parameters of the noise, in the order of `Noise.values`."""
     return namespace(params).concatenate([params.correlation_length, params.log_sd])
 
 
-def split(counts: Counts, vector: Array) -> Stretches:
-    return Stretches(*(vector[span] for span in spans(counts)))
+def split(counts: Counts, vector: Array) -> Params:
+    """A vector in the order of `cov_params`, cut by kind. Its values are not converted."""
+    places = zip(counts._fields, spans(counts), strict=True)
+    return Params(**{kind: vector[place] for kind, place in places})
 
 
 def patterns(design: Design) -> list[Annotated[np.ndarray, "classes width width"]]:
-    """For each grouping and class, where each entry of L stands in `System.entries`."""
-    counts = design.counts
-    diagonal = FIRST_PARAM + counts.log_lambda
-    below = diagonal + counts.log_sigma
-    custom = FIRST_PARAM + design.n_params
-    found = []
+    """For each grouping and class, where each entry of L stands in `System.entries`.
+
+    That vector has 0, 1, the covariance parameters, and then the factor of each custom Sigma.
+    """
+    next_diagonal = FIRST_PARAM + design.counts.log_lambda
+    next_below = next_diagonal + design.counts.log_sigma
+    next_custom = FIRST_PARAM + design.n_params
+    positions = []
     for grouping in design.groupings:
         if grouping.penalty is None:
-            found.append(grouping.pattern(diagonal, below))
-            diagonal, below = diagonal + grouping.counts.log_sigma, below + grouping.counts.cholesky
+            positions.append(grouping.pattern(next_diagonal, next_below))
+            counts = grouping.counts
+            next_diagonal += counts.log_sigma
+            next_below += counts.cholesky
         else:
-            found.append(custom + np.arange(grouping.width**2).reshape(1, grouping.width, -1))
-            custom += grouping.width**2
-    return found
+            width = grouping.width
+            positions.append(next_custom + np.arange(width**2).reshape(1, width, -1))
+            next_custom += width**2
+    return positions
 
 
 def factors(design: Design, cov_params: Array) -> list[Annotated[Array, "classes width width"]]:
-    """L of each grouping; zeros for a user's own Sigma."""
+    """The factor L of each grouping, or zeros if its Sigma is a user's function."""
     entries = namespace(cov_params).pad(cov_params, (FIRST_PARAM, 1))
     return [entries[np.minimum(pattern, len(entries) - 1)] for pattern in patterns(design)]
 
 
 def variance_numbers(design: Design, pattern: np.ndarray) -> Annotated[np.ndarray, "classes width"]:
-    """For the diagonal of a pattern, the positions in `log_sigma`."""
+    """For each diagonal entry of a pattern, its position in `log_sigma`."""
     return pattern.diagonal(0, 1, 2) - FIRST_PARAM - len(design.pieces)
 
 
 def neighbours(design: Design) -> tuple[np.ndarray, np.ndarray]:
-    """For each entry below a diagonal, the variances of its row and of its column."""
-    rows, columns = [np.zeros(0, int)], [np.zeros(0, int)]
+    """For each entry below a diagonal, the positions in `log_sigma` of its row and its column."""
+    rows = [np.zeros(0, int)]
+    columns = [np.zeros(0, int)]
     for grouping, pattern in zip(design.groupings, patterns(design), strict=True):
         if grouping.counts.cholesky:
             i, j = np.tril_indices(grouping.width, -1)
@@ -134,7 +132,8 @@ def as_params(params: Params) -> Params:
 
 def checked(design: Design, params: Params) -> Params:
     """`params` as float vectors of the lengths that the design needs."""
-    params, fields = as_params(params), {}
+    params = as_params(params)
+    fields = {}
     for name, count in design.counts._asdict().items():
         value = getattr(params, name)
         if value.ndim > 1 or value.size != count:
@@ -147,27 +146,31 @@ def checked(design: Design, params: Params) -> Params:
 
 
 def to_cov_params(design: Design, n: Array, params: Params) -> Array:
-    """The roots of `params`, for a design that is at `params.theta`."""
+    """The engine's vector for `params`. The design must be at `params.theta`."""
     xp = namespace(design, n, params)
-    smooth = xp.exp(-(params.log_lambda + xp.log(n) + design.log_units()) / 2)
-    spread = xp.exp(-params.log_sigma / 2)
-    _, column = neighbours(design)
-    below = params.cholesky * spread[column]
-    plain = [params.custom, params.theta, noise_values(params)]
-    family = [xp.exp(params.log_dispersion / 2), params.likelihood]
-    return xp.concatenate([smooth, spread, below, *plain, *family])
+    relative_sds = xp.exp(-params.log_sigma / 2)
+    _, columns = neighbours(design)
+    converted = dataclasses.replace(
+        params,
+        log_lambda=xp.exp(-(params.log_lambda + xp.log(n) + design.log_units()) / 2),
+        log_sigma=relative_sds,
+        cholesky=params.cholesky * relative_sds[columns],
+        log_dispersion=xp.exp(params.log_dispersion / 2),
+    )
+    return xp.concatenate([getattr(converted, kind) for kind in Counts._fields])
 
 
 def from_cov_params(design: Design, n: Array, cov_params: Array) -> Params:
+    """The inverse of `to_cov_params`."""
     xp = namespace(design, n, cov_params)
-    smooth, spread, below, custom, theta, length, log_sd, root, own = split(
-        design.counts, cov_params
-    )
-    log_lambda = -2 * xp.log(abs(smooth)) - xp.log(n) - design.log_units()
-    _, column = neighbours(design)
-    cholesky = below / spread[column]
-    log_sigma = -2 * xp.log(abs(spread))
-    log_dispersion = xp.log(root * root + LEAST_DISPERSION)
-    return Params(
-        log_lambda, log_sigma, theta, cholesky, custom, length, log_sd, log_dispersion, own
+    parts = split(design.counts, cov_params)
+    relative_sds = parts.log_sigma
+    dispersion = parts.log_dispersion * parts.log_dispersion + LEAST_DISPERSION
+    _, columns = neighbours(design)
+    return dataclasses.replace(
+        parts,
+        log_lambda=-2 * xp.log(abs(parts.log_lambda)) - xp.log(n) - design.log_units(),
+        log_sigma=-2 * xp.log(abs(relative_sds)),
+        cholesky=parts.cholesky / relative_sds[columns],
+        log_dispersion=xp.log(dispersion),
     )

@@ -1,191 +1,251 @@
-"""Unit-free coordinates for the search.
+"""The coordinates u of a search: the concatenation of a model's blocks of parameters.
 
-A root is `unit sinh(u)`. Far from zero that is the log scale. Near zero the criterion is even in
-u, so an infinite penalty is an ordinary minimum at u = 0, which Newton's method reaches at once.
+Nothing here depends on the kind of a parameter. What differs between kinds comes from the traits
+and the transform of each block.
 """
 
 import dataclasses
-from typing import Annotated, NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
 
 import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
-from jaxsmooth._backend.replay.native import is_recording
 from jaxsmooth._backend.tree import pytree, static
 from jaxsmooth._backend.types import Array, Flag, Scalar
-from jaxsmooth._fit.space.serial import SerialChart, is_walk, serial_place, serial_power
-from jaxsmooth._model.design import Counts, Hold
-from jaxsmooth._model.noise.series import Spacing, correlations
+from jaxsmooth._fit.space.block import Block, Role, Traits
+from jaxsmooth._fit.space.transforms import AT_ZERO, Chart, Linear, Transform
+from jaxsmooth._model.design import Hold
+from jaxsmooth._model.kinds import Counts
+from jaxsmooth._model.noise.series import Spacing
 from jaxsmooth._model.params import Params, split
 
-_AT_ZERO = 2e-3  # within this of zero, a parameter is at its limit
-_INFINITE = 1e-7  # the u that stands for an infinite penalty, so that its log is finite
+_NEAR_BOUND = 1e-6  # within this distance of its bound, a coordinate is on it
 
 
-def _sinh(u: Array) -> Array:
-    """XLA would compile four loops for its own, and two more for the derivative."""
-    xp = namespace(u)
-    if xp is np or is_recording():
-        return xp.sinh(u)
-    sign = xp.where(u < 0, -1.0, 1.0)
-    growth = xp.expm1(sign * u)
-    return sign * (growth + growth / (growth + 1)) / 2
-
-
-class Chart(NamedTuple):
-    """The map from u to the roots."""
-
-    unit: Annotated[Array, "params"]
-    squared: Annotated[Array, "params"] | None  # the thetas, if there are any
-    straight: tuple[Array, Array] | None  # those that are linear in u; their origin
-    serial: SerialChart | None
-
-    def cov_params(self, u: Array) -> Array:
-        xp = namespace(self, u)
-        stretched = _sinh(u)
-        if self.squared is not None:
-            stretched = xp.where(self.squared, stretched**2, stretched)
-        if self.straight is None:
-            cov_params = self.unit * stretched
-        else:
-            straight, origin = self.straight
-            cov_params = origin + self.unit * xp.where(straight, u, stretched)
-        return cov_params if self.serial is None else self.serial.cov_params(u, cov_params)
+def _concatenated(xp: Any, blocks: Sequence[Block], field: str) -> Array:
+    """One field of all the blocks, with zeros for those that leave it out."""
+    if not blocks:
+        return xp.zeros(0)
+    parts = []
+    for block in blocks:
+        part = getattr(block, field)
+        parts.append(np.zeros(len(block.unit)) if part is None else part)
+    return xp.concatenate(parts)
 
 
 @pytree
 class Space:
-    """The box `|u| <= upper`. Scans run from zero to `top`.
+    """The box `|u| <= upper`. The fields that a `Block` has too are described there.
 
-    The flags are floats, since a derivative rule needs those.
+    A space passes through `jit`, `vmap`, loops and a derivative rule. The last needs every leaf to
+    be a float, so `cut`, `endless` and `unseen` are 1.0 or 0.0.
     """
 
     unit: Annotated[Array, "params"]
     origin: Annotated[Array, "params"]
     upper: Annotated[Array, "params"]
     top: Annotated[Array, "params"]
-    cut: Array  # whether rounding keeps the search from a range that matters
+    cut: Scalar
     endless: Annotated[Array, "params"]  # whether the criterion falls all the way to infinity
-    counts: Counts = static()
-    powers: tuple[float, ...] = static()  # positive where the criterion is even; see newton.py
-    rows: tuple[int, ...] = static()  # for each entry below a diagonal, the variance of its row
-    spacing: Spacing | None = None  # of serial noise
-    unseen: Scalar = 0.0  # whether the criterion is flat where a noise parameter moves
-    held: tuple[int, ...] = static(default=())  # the lambdas that stay at their `origin`
+    unseen: Scalar  # whether the criterion is flat in a direction that moves a noise parameter
+    spacing: Spacing | None  # only the transforms read it
+    blocks: tuple[tuple[Traits, int], ...] = static()  # the traits and the size of each
+    powers: tuple[float, ...] = static()
+    rows: tuple[int, ...] = static()
+    held: tuple[int, ...] = static(default=())  # the coordinates that stay at their `origin`
     stepwise: bool = static(default=False)  # as in `Hold`
 
-    def kind(self, *names: str) -> np.ndarray:
+    @classmethod
+    def of(cls, blocks: Sequence[Block], active: Scalar, cut: Flag = False) -> "Space":
+        """The space of these blocks, which come in the order of `cov_params`.
+
+        Unless it is `active`, it is the single point zero. `cut` is as in a block, but for all.
+        """
+        xp = namespace(blocks, active, cut)
+        blocks = [block for block in blocks if len(block.unit)]
+        unit = _concatenated(xp, blocks, "unit")
+        sizes = [len(block.unit) for block in blocks]
+        powers: tuple[float, ...] = ()
+        rows: tuple[int, ...] = ()
+        spacing = None
+        for block, size in zip(blocks, sizes, strict=True):
+            powers += block.powers or (0.0,) * size
+            rows += block.rows
+            spacing = block.spacing or spacing
+            if block.cut is not None:
+                cut = cut | block.cut
+            if block.factor_scale is not None:  # the transform multiplies it in again
+                in_factor = np.repeat([other.traits.in_factor for other in blocks], sizes)
+                unit = xp.where(in_factor, unit / block.factor_scale, unit)
+        upper = active * _concatenated(xp, blocks, "upper")
+        active_cut = active * cut
+        return cls(
+            unit=unit,
+            origin=_concatenated(xp, blocks, "origin"),
+            upper=upper,
+            top=xp.minimum(_concatenated(xp, blocks, "top"), upper),
+            cut=active_cut,
+            endless=0 * upper,
+            unseen=0 * active_cut,
+            spacing=spacing,
+            blocks=tuple((block.traits, len(block.unit)) for block in blocks),
+            powers=powers,
+            rows=rows,
+        )
+
+    # What each coordinate is.
+
+    def _where(self, test: Callable[[Traits], bool]) -> Annotated[np.ndarray, "params"]:
+        """Which coordinates have traits that pass the test."""
+        flags = []
+        for traits, size in self.blocks:
+            flags += [test(traits)] * size
+        return np.array(flags, bool)
+
+    def _without_held(self, flags: np.ndarray) -> np.ndarray:
+        if self.held:
+            flags[list(self.held)] = False
+        return flags
+
+    def kind(self, *names: str) -> Annotated[np.ndarray, "params"]:
         """Which coordinates belong to these fields of `Params`."""
-        return np.repeat([name in names for name in Counts._fields], self.counts)
+        return self._where(lambda traits: traits.kind in names)
+
+    def role(self, *roles: Role) -> Annotated[np.ndarray, "params"]:
+        """Which coordinates have one of these roles."""
+        return self._where(lambda traits: traits.role in roles)
+
+    @functools.cached_property
+    def counts(self) -> Counts:
+        return Counts.total(Counts(**{traits.kind: size}) for traits, size in self.blocks)
+
+    @property
+    def signed(self) -> Annotated[Array, "params"]:
+        """Which coordinates have a sign that matters by itself. For the noise it may be traced.
+
+        A column of L gives the same covariance with either sign. So the sign of an entry below a
+        diagonal matters only beside that of the diagonal, and is not counted here.
+        """
+        flags: Array = np.zeros(len(self.unit), bool)
+        for transform in self._transforms:
+            flags = transform.signed(flags)
+        return flags
+
+    @functools.cached_property
+    def _transforms(self) -> list[Transform]:
+        """One transform of each type in use, in the order in which a chart applies them.
+
+        Beyond that they go by name, so that models with the same types share a trace.
+        """
+        types = [traits.transform for traits, size in self.blocks for _ in range(size)]
+        for position in self.held:
+            types[position] = Linear
+        in_factor = self._where(lambda traits: traits.in_factor)
+        if not self.stepwise:
+            in_factor = self._without_held(in_factor)
+        in_use = sorted(set(types), key=lambda form: (form.after_units, form.__name__))
+        return [
+            form(np.array([other is form for other in types]), in_factor, self.spacing)
+            for form in in_use
+        ]
+
+    # Parts of the space.
 
     def only(self, movable: Array) -> "Space":
         """The space in which the other coordinates are held at zero."""
         return dataclasses.replace(self, upper=self.upper * movable, top=self.top * movable)
 
     def holding(self, held: np.ndarray, hold: Hold) -> "Space":
-        """The space in which the coordinates at these positions stay where they are held."""
-        own = np.isin(np.arange(len(self.unit)), held)
-        origin = namespace(self, hold).where(own, hold.cov_params[: len(own)], self.origin)
+        """The space in which the parameters at the positions `held` keep their values in `hold`."""
+        count = len(self.unit)
+        is_held = np.isin(np.arange(count), held)
+        origin = namespace(self, hold).where(is_held, hold.cov_params[:count], self.origin)
         return dataclasses.replace(
-            self.only(~own), origin=origin, held=tuple(held.tolist()), stepwise=hold.stepwise
+            self.only(~is_held), origin=origin, held=tuple(held.tolist()), stepwise=hold.stepwise
         )
-
-    def _unless_held(self, *names: str) -> np.ndarray:
-        found = self.kind(*names)
-        found[list(self.held)] = False
-        return found
 
     def reaching(self, u: Array, smooths: Flag) -> "Space":
         """The space whose scans go higher by as much as a variance at u is above their top.
 
         A large variance hides the smaller ones that share its rows, and perhaps the `smooths`.
         """
-        xp, variances = namespace(self, u), self.kind("log_sigma")
+        xp = namespace(self, u)
+        variances = self.role(Role.VARIANCE)
         excess = xp.maximum((xp.abs(u) - self.top) * variances, 0.0).max()
-        top = self.top + excess * (variances | self.kind("log_lambda") & smooths)
+        top = self.top + excess * (variances | self.role(Role.SMOOTHING) & smooths)
         return dataclasses.replace(self, top=xp.minimum(top, self.upper))
+
+    # From u to the covariance parameters, and back.
 
     @property
     def chart(self) -> Chart:
-        counts = self.counts
-        squared = self.kind("theta") if counts.theta else None
-        straight, serial = self.kind("custom", "log_sd", "likelihood"), None
-        straight[list(self.held)] = True
-        if self.spacing is not None:
-            serial = SerialChart.of(self.spacing, self.kind("correlation_length"), self._in_factor)
-        return Chart(
-            self.unit, squared, (straight, self.origin) if straight.any() else None, serial
-        )
-
-    @property
-    def _in_factor(self) -> np.ndarray:
-        chosen = self.kind if self.stepwise else self._unless_held
-        return chosen("log_lambda", "log_sigma", "cholesky", "log_dispersion")
+        return Chart.of(self._transforms, self.unit, self.origin)
 
     def cov_params(self, u: Array) -> Array:
         cov_params = self.chart.cov_params(u)
-        if self.spacing is None:
-            return cov_params
-        return namespace(cov_params).where(
-            self.kind("correlation_length") & (u == 0), 0.0, cov_params
-        )
+        for transform in self._transforms:
+            cov_params = transform.exact(u, cov_params)
+        return cov_params
 
     def place(
         self, cov_params: Annotated[Array, "points params"]
     ) -> Annotated[Array, "points params"]:
-        """The nearest points of the box. theta must be held."""
-        xp, serial = namespace(self, cov_params), self.kind("correlation_length")
+        """The nearest points of the box. Any theta must be held."""
         u = (cov_params - self.origin) / self.unit
-        if self.spacing is not None:
-            length = (cov_params * serial).sum(1, keepdims=True)
-            step = xp.sqrt(correlations(length, self.spacing.typical)[1])
-            own = serial_place(self.spacing, xp.where(length == 0, 1.0, length)) * (length != 0)
-            u = xp.where(serial, own, xp.where(self._in_factor, u / step, u))
-        return xp.clip(xp.where(self._in_factor, xp.arcsinh(u), u), -self.upper, self.upper)
+        for transform in reversed(self._transforms):
+            u = transform.inverted(cov_params, u)
+        return namespace(self, cov_params).clip(u, -self.upper, self.upper)
 
     def folded(self, u: Array) -> Array:
-        """u, without the signs that mean nothing."""
-        signed = self.kind("log_sd", "likelihood")
-        if self.spacing is not None:
-            signed = signed | self.kind("correlation_length") & (self.spacing.signed > 0)
-        return namespace(self, u).where(signed, u, abs(u))
+        """u, without the signs that do not matter."""
+        return namespace(self, u).where(self.signed, u, abs(u))
+
+    # The limits at the ends of each range.
 
     def at_zero(self, u: Array) -> Array:
+        """Which parameters are at their limit zero, such as a variance that vanishes."""
         size = namespace(u).abs(u)
-        vanishing = self._unless_held("log_lambda", "log_sigma", "theta", "log_dispersion")
-        found = vanishing & (size < _AT_ZERO)
-        if self.spacing is None:
-            return found
-        none = size ** serial_power(self.spacing) < _AT_ZERO**2
-        return found | self.kind("correlation_length") & none
+        near = size < AT_ZERO
+        for transform in self._transforms:
+            near = transform.near_zero(size, near)
+        return self._without_held(self._where(lambda traits: traits.limit_at_zero)) & near
 
     def snapped(self, u: Array) -> Array:
-        return namespace(u).where(self.at_zero(u), _INFINITE * self._in_factor, u)
+        """u, with each coordinate that is as good as zero moved onto that limit."""
+        zero = np.zeros(len(self.unit))
+        for transform in self._transforms:
+            zero = transform.zero(zero)
+        return namespace(u).where(self.at_zero(u), zero, u)
 
     def interior(self, u: Array) -> Array:
-        return ~self.at_zero(u) & (namespace(u).abs(u) < self.upper - 1e-6)
+        """Which coordinates are neither at zero nor on a bound."""
+        return ~self.at_zero(u) & (namespace(u).abs(u) < self.upper - _NEAR_BOUND)
 
     def _on_bound(self, u: Array) -> Array:
-        return ~self.at_zero(u) & ~self.interior(u) & (self.upper > 0)
+        inside = namespace(u).abs(u) < self.upper - _NEAR_BOUND
+        return ~self.at_zero(u) & ~inside & (self.upper > 0)
 
     def binds(self, u: Array, rank: Scalar) -> Array:
         """Whether the box may have decided where the search ended.
 
-        With an unpenalised column for each series, a correlation of 1 is a limit like any other.
+        `rank` is that of the unpenalised columns, on which it can depend whether a bound is a limit
+        of the model itself.
         """
         bound = self._on_bound(u)
-        if self.spacing is not None:
-            bound = bound & ~(self.kind("correlation_length") & (self.spacing.n_series <= rank))
+        for transform in self._transforms:
+            bound = transform.binds(rank, bound)
         return bound.any() | (self.cut > 0)
 
     def undetermined(self, active: Array) -> Array:
-        """Whether the data leave a noise parameter open."""
-        held = self.kind("correlation_length", "log_sd") & (self.upper == 0)
-        return (active > 0) & (held.any() | (self.unseen > 0))
+        """Whether the data leave a parameter of the noise open."""
+        immovable = self._where(lambda traits: traits.of_noise) & (self.upper == 0)
+        return (active > 0) & (immovable.any() | (self.unseen > 0))
 
     def limits(self, u: Array) -> Params:
-        """1 for a parameter at zero, -1 for one at its other bound, and 0 for the rest."""
+        """1 for a parameter at zero, -1 for one at its far limit or bound, and 0 for the rest."""
         far = self._on_bound(u) | (self.endless > 0)
-        if self.spacing is not None:
-            far = far | self.kind("correlation_length") & is_walk(self.spacing, u)
-        return Params(**split(self.counts, self.at_zero(u) * 1 - far)._asdict())
+        for transform in self._transforms:
+            far = transform.at_far_limit(u, far)
+        return split(self.counts, self.at_zero(u) * 1 - far)

@@ -1,1 +1,1 @@
-"""Bases: from an input to columns, whitened so that each penalty is the identity."""
+"""Bases that turn an input into columns, transformed so that each penalty is the identity."""

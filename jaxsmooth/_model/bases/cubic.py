@@ -1,4 +1,8 @@
-"""The natural cubic spline, and the exponential spline: a cubic spline in a warped x."""
+"""The natural cubic spline, and the exponential spline of Example 3.1.
+
+The roughness of the first is the integral of `eta''(x)^2`. The second is a cubic spline in the
+warped input `(1 - exp(-theta x)) / theta`.
+"""
 
 from typing import Annotated, NamedTuple, cast
 
@@ -49,12 +53,12 @@ class _Scale(NamedTuple):
 
 @pytree
 class CubicBasis(PenalizedBasis):
-    """Natural cubic splines. The free column rises by one from the first knot to the last."""
+    """Natural cubic splines. The unpenalised line rises by one from the first knot to the last."""
 
     knots: Annotated[Array, "knots"]
     scale: _Scale
-    apart: Annotated[Array, "knots"]  # those that a steep warp presses against the last are on it
-    scaled: Annotated[Array, "knots"]  # the same, on the scale
+    apart: Annotated[Array, "knots"]  # with any that a steep warp presses to the last moved onto it
+    scaled: Annotated[Array, "knots"]  # the same, mapped to [0, 1]
     transform: Annotated[Array, "_ penalized"]  # rows: each knot's value and second derivative
     log_unit: Array
     tunes_theta: bool = static()
@@ -63,23 +67,33 @@ class CubicBasis(PenalizedBasis):
     def on(
         cls, knots: Array, theta: Array | None = None, tune: bool = False, grade: bool = True
     ) -> "CubicBasis":
-        """The basis on sorted knots, of which only the last may repeat; `theta` warps x."""
+        """The basis on sorted knots, of which only the last may repeat.
+
+        `theta` warps x, and with `tune` it is a parameter. For `grade`, see `crowding`.
+        """
         xp = namespace(knots, theta)
         scale = _Scale.of(knots, theta)
-        apart, t = knots, scale(knots)
+        apart = knots
+        t = scale(knots)
         if theta is not None:
             pressed = t > 1 - 1e-12
-            apart, t = xp.where(pressed, knots[-1], knots), xp.where(pressed, t[-1], t)
-        real = (apart[1:-1] < knots[-1]) * 1.0
+            apart = xp.where(pressed, knots[-1], knots)
+            t = xp.where(pressed, t[-1], t)
+
+        # The second derivatives at the knots, of splines that are orthonormal in roughness.
+        # They are zero at both ends, and a repeat of the last knot gets a column of zeros.
+        distinct = (apart[1:-1] < knots[-1]) * 1.0
         curvature = xp.zeros((len(knots), 0))
-        if len(real):
-            penalty = piecewise.roughness(t)[1:-1, 1:-1] * real * real[:, None] + xp.diag(1 - real)
-            curvature = xp.pad(inverse_cholesky(penalty).T * real, ((1, 1), (0, 0)))
+        if len(distinct):
+            penalty = piecewise.roughness(t)[1:-1, 1:-1] * distinct * distinct[:, None]
+            penalty = penalty + xp.diag(1 - distinct)
+            curvature = xp.pad(inverse_cholesky(penalty).T * distinct, ((1, 1), (0, 0)))
+
         log_span = xp.log(scale.span)
         if theta is not None:
             log_span += xp.log(scale.saturation) - theta * scale.first
         transform = piecewise.integrate(t, curvature)
-        if grade and not tune:  # a tuned theta builds the basis at every step
+        if grade and not tune:  # a tuned theta builds the basis at every step, so it must be cheap
             transform = graded(t, transform, sloped=True)
         return cls(knots, scale, apart, t, transform, -3 * log_span, tune)
 
@@ -95,15 +109,18 @@ class CubicBasis(PenalizedBasis):
         return self.scale(x)[:, None] - 0.5
 
     def band(self, x: Array) -> Band:
-        return piecewise.local_band(self.scaled, piecewise.find_cells(self.apart, x), self.scale(x))
+        cells = piecewise.find_cells(self.apart, x)
+        return piecewise.local_band(self.scaled, cells, self.scale(x))
 
 
 def knot_options(k: int | None, knots: ArrayLike | None) -> tuple[Array | None, int | None]:
     """The checked `(knots, k)` of a spline term."""
-    if knots is None:
-        return None, None if k is None else as_size(k, "k", least=2)
     if k is not None:
-        raise ValueError("Give k or knots, not both.")
+        if knots is not None:
+            raise ValueError("Give k or knots, not both.")
+        return None, as_size(k, "k", least=2)
+    if knots is None:
+        return None, None
     knots = as_real(knots, "knots")
     if knots.size < 2:
         raise ValueError("A spline needs at least two knots.")
@@ -112,6 +129,7 @@ def knot_options(k: int | None, knots: ArrayLike | None) -> tuple[Array | None, 
 
 
 def knot_count(k: int | None, n: int) -> int:
+    """The number of knots for n rows: k or the default, but no more than n and at least two."""
     return affordable(max(min(k or default_size(n), n), 2))
 
 

@@ -1,4 +1,4 @@
-"""The general forms of section 2: a user's own R and Q, or reproducing kernel."""
+"""Smooths that a user defines: by R and Q as in (2.2), or by a reproducing kernel as in (2.8)."""
 
 from collections.abc import Callable
 from typing import Annotated, ClassVar
@@ -25,7 +25,7 @@ from jaxsmooth._model.bases.term import Margin, PenalizedBasis, Term, single
 class MatrixBasis(PenalizedBasis):
     """Given columns, split into the null space of their penalty and the rest."""
 
-    null: Annotated[Array, "_ free"]
+    null: Annotated[Array, "_ unpenalized"]
     transform: Annotated[Array, "_ penalized"]
     log_unit: Array
     needs_constant: ClassVar[bool] = False
@@ -56,8 +56,8 @@ def _matrix(columns: Array, used: Array, penalty: Array) -> MatrixBasis:
     unit = stop_gradient(positive_or((columns * columns).sum(0)) ** -0.5)
     null, whitened = split_penalty(penalty * unit * unit[:, None])
     # A direction that both R and Q send to zero holds only rounding error: leave it out.
-    seen = (columns * unit) @ null
-    size, rotation = eigh(seen.T @ seen)
+    null_columns = (columns * unit) @ null
+    size, rotation = eigh(null_columns.T @ null_columns)
     null = null @ rotation * (size > 1e-13 * xp.maximum(size[-1], 1.0))
     return MatrixBasis(unit[:, None] * null, unit[:, None] * whitened, np.zeros(()))
 
@@ -129,9 +129,12 @@ def _kernel(
     seed: int,
 ) -> KernelBasis:
     xp = namespace(x, used, arguments, function, null_space)
-    # Each row in use draws its place in the queue by its rank, so padding changes nothing.
-    lots = xp.asarray(np.random.default_rng(seed).random(len(x)))[xp.cumsum(used) - 1]
-    chosen = xp.argsort(xp.where(used, lots, 2.0))[: affordable(min(k or len(x), len(x)))]
+    n = len(x)
+    # The centres are the rows with the lowest draws. A row gets its draw by its rank among those
+    # in use, so padding changes nothing.
+    draws = xp.asarray(np.random.default_rng(seed).random(n))[xp.cumsum(used) - 1]
+    n_centers = affordable(min(k or n, n))
+    chosen = xp.argsort(xp.where(used, draws, 2.0))[:n_centers]
     centers = xp.asarray(x)[xp.where(xp.asarray(used)[chosen], chosen, chosen[0])]
     whitened = split_penalty(_gram(function, centers, centers, arguments))[1]
     width = _null_columns(null_space, x[:1]).shape[1]
@@ -163,7 +166,9 @@ def kernel(
     """
     if not callable(function) or not (null_space is None or callable(null_space)):
         raise ValueError("The kernel and its null_space must be functions of single points.")
-    options = (function, null_space, None if k is None else as_size(k, "k"), seed)
+    if k is not None:
+        k = as_size(k, "k")
+    options = (function, null_space, k, seed)
     return single(as_real(x, "x"), _kernel, (tuple(args),), options)
 
 
@@ -174,18 +179,23 @@ def _with_arguments(
 
 
 def with_closures(margin: Margin) -> Margin:
-    """One data set's margin, with snapshots of a kernel's functions among its arrays."""
+    """One data set's margin, with snapshots of a kernel's functions among its arrays.
+
+    The arrays that those functions close over can then be differentiated and batched.
+    """
     if margin.build is not _kernel or len(margin.arrays) > 1:
         return margin
     options: Tree = margin.options
-    (arguments,), (function, null_space, *rest) = margin.arrays, options
+    function, null_space, *rest = options
+    (arguments,) = margin.arrays
     point = jax.ShapeDtypeStruct(margin.x.shape[1:], np.float64)
     if any(map(is_key, jax.tree.leaves(arguments))):
         function = as_data(_with_arguments(function, arguments), point, point)
         arguments = ()
     else:
         function = as_data(function, point, point, *wide_kinds(arguments))
-    null_space = None if null_space is None else as_data(null_space, point)
+    if null_space is not None:
+        null_space = as_data(null_space, point)
     return Margin(margin.x, _kernel, (arguments, function, null_space), tuple(rest))
 
 
@@ -199,5 +209,6 @@ def cubic_kernel(x1: Array, x2: Array) -> Array:
     9.0
     """
     xp = namespace(x1, x2)
-    low, high = xp.maximum(xp.minimum(x1, x2), 0.0), xp.maximum(x1, x2)
+    low = xp.maximum(xp.minimum(x1, x2), 0.0)
+    high = xp.maximum(x1, x2)
     return low * low * (3 * high - low) / 6

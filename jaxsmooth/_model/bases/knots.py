@@ -1,4 +1,7 @@
-"""Where knots go: at evenly spaced ranks of the distinct values, both ends included."""
+"""The placing of knots, at evenly spaced ranks of the distinct values, both ends included.
+
+Points in two or three dimensions are ranked along a curve that fills their box.
+"""
 
 import math
 
@@ -32,9 +35,10 @@ def affordable(k: int, name: str = "A basis") -> int:
 
 def knot_positions(ordered: Array, tolerance: Scalar, k: int) -> Array:
     """The positions of k knots in a sorted array, whose unused entries are +inf."""
-    kind = np.int32 if _LONG <= len(ordered) < 2**31 else int
-    seen = rises(ordered, tolerance).cumsum(dtype=kind)  # distinct values, up to each position
-    return count_at_most(seen, even_ranks(seen[-1].astype(int), k)) * (seen[-1] > 0)
+    dtype = np.int32 if _LONG <= len(ordered) < 2**31 else int
+    ranks = rises(ordered, tolerance).cumsum(dtype=dtype)  # distinct values, up to each position
+    n_distinct = ranks[-1]
+    return count_at_most(ranks, even_ranks(n_distinct.astype(int), k)) * (n_distinct > 0)
 
 
 @jax.custom_jvp
@@ -71,14 +75,15 @@ def curve_keys(points: Array, lower: Array, upper: Array) -> Array:
     bits = 52 // dimension
     span = xp.where(upper > lower, upper - lower, 1.0)
     cells = xp.round(xp.clip((points - lower) / span, 0, 1) * (2**bits - 2)).astype(int)
-    spread = sum(((cells >> bit) & 1) << (bit * dimension) for bit in range(bits))
-    return (spread << xp.arange(dimension)).sum(1).astype(float)
+    # A key interleaves the bits of the cell's coordinates.
+    spaced_bits = sum(((cells >> bit) & 1) << (bit * dimension) for bit in range(bits))
+    return (spaced_bits << xp.arange(dimension)).sum(1).astype(float)
 
 
 def curve_points(keys: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """The points of `curve_keys`, to the resolution of its grid."""
     dimension = len(lower)
     bits = 52 // dimension
-    spread = keys.astype(int)[:, None] >> np.arange(dimension)
-    cells = sum(((spread >> (bit * dimension)) & 1) << bit for bit in range(bits))
+    spaced_bits = keys.astype(int)[:, None] >> np.arange(dimension)
+    cells = sum(((spaced_bits >> (bit * dimension)) & 1) << bit for bit in range(bits))
     return lower + cells / (2**bits - 2) * (upper - lower)

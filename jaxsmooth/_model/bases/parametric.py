@@ -1,4 +1,4 @@
-"""Unpenalised terms: linear columns and factors."""
+"""The terms of eta that have no penalty: linear columns and factors."""
 
 from typing import Annotated
 
@@ -16,7 +16,7 @@ from jaxsmooth._model.bases.term import Basis, Term, check_vector, single
 class LinearBasis(Basis):
     """The columns `x - center`, one for each entry of `center`."""
 
-    center: Annotated[Array, "free"]
+    center: Annotated[Array, "unpenalized"]
 
     @property
     def n_unpenalized(self) -> int:
@@ -34,7 +34,7 @@ class LinearBasis(Basis):
 class FactorBasis(Basis):
     """The row of `contrasts` for each level code."""
 
-    contrasts: Annotated[Array, "levels free"]
+    contrasts: Annotated[Array, "levels unpenalized"]
 
     @property
     def n_unpenalized(self) -> int:
@@ -48,15 +48,15 @@ class FactorBasis(Basis):
 
 
 def orthonormal_contrasts(n_levels: int) -> np.ndarray:
-    """Helmert contrasts C with C C' = I - 1/t, the factor's kernel in Example 3.2."""
-    level, column = np.arange(n_levels)[:, None], np.arange(1, n_levels)
+    """Helmert contrasts C with C C' = I - 1/t, the reproducing kernel in Example 3.2."""
+    level = np.arange(n_levels)[:, None]
+    column = np.arange(1, n_levels)
     return ((level < column) - column * (level == column)) / np.sqrt(column * (column + 1.0))
 
 
 def mean_of_used(columns: Array, used: Array) -> Array:
-    return namespace(columns, used).where(used[:, None], columns, 0.0).sum(0) / positive_or(
-        used.sum(), 1
-    )
+    sums = namespace(columns, used).where(used[:, None], columns, 0.0).sum(0)
+    return sums / positive_or(used.sum(), 1)
 
 
 def _linear(x: Array, used: Array) -> LinearBasis:

@@ -1,4 +1,4 @@
-"""The periodic cubic spline."""
+"""The periodic cubic spline, whose roughness is the integral of `eta''(x)^2` over one period."""
 
 from typing import Annotated
 
@@ -10,7 +10,7 @@ from jaxsmooth._backend.checks import as_real
 from jaxsmooth._backend.linalg import inverse_cholesky
 from jaxsmooth._backend.ties import TIE
 from jaxsmooth._backend.tree import pytree
-from jaxsmooth._backend.types import Array, Scalar
+from jaxsmooth._backend.types import Array, Flag, Scalar
 from jaxsmooth._model.bases import piecewise
 from jaxsmooth._model.bases.crowding import graded
 from jaxsmooth._model.bases.cubic import knot_count, knot_options
@@ -39,12 +39,12 @@ class PeriodicBasis(PenalizedBasis):
         """The basis on knots at these sorted phases, of which only the last may repeat."""
         xp = namespace(phases, origin, period)
         k = len(phases)
-        real = xp.concatenate([xp.ones(1, bool), phases[1:] > phases[:-1]])
-        t = xp.append(xp.where(real, phases - phases[0], 1.0), 1.0)
-        # Spare knots and the closing one all stand for the first, a period later.
-        wrap = xp.eye(k)[xp.append(xp.arange(k) * real, 0)]
+        distinct = xp.concatenate([xp.ones(1, bool), phases[1:] > phases[:-1]])
+        t = xp.append(xp.where(distinct, phases - phases[0], 1.0), 1.0)
+        # Repeated knots and the closing one all stand for the first, a period later.
+        wrap = xp.eye(k)[xp.append(xp.arange(k) * distinct, 0)]
         penalty = wrap.T @ piecewise.roughness(t) @ wrap
-        whitener = inverse_cholesky(penalty + xp.diag(1.0 - real)) * real[:, None]
+        whitener = inverse_cholesky(penalty + xp.diag(1.0 - distinct)) * distinct[:, None]
         # The slope comes back to where it began only if f'' integrates to zero.
         drift = whitener @ penalty.sum(1)
         closed = whitener - drift[:, None] * (drift @ whitener) / (drift @ drift)
@@ -68,10 +68,17 @@ def _build(
 ) -> PeriodicBasis:
     check_vector(x, "a periodic spline")
     xp = namespace(x, used, knots)
-    points, counted = (x, used) if knots is None else (knots, True)
-    k = knot_count(k, len(x)) if knots is None else len(knots)
+    points = x
+    counted: Flag = used
+    if knots is None:
+        k = knot_count(k, len(x))
+    else:
+        points = knots
+        counted = True
+        k = len(knots)
     origin = xp.min(xp.where(counted, points, xp.max(points)))
-    return PeriodicBasis.on(place_knots(phase(points, origin, period), counted, k), origin, period)
+    phases = place_knots(phase(points, origin, period), counted, k)
+    return PeriodicBasis.on(phases, origin, period)
 
 
 def periodic(

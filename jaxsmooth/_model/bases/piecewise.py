@@ -1,17 +1,12 @@
 """Piecewise cubics on [0, 1], held as their value and second derivative at each knot.
 
-A row touches four of those numbers, so moments cost O(n) whatever the number of knots. Building
-the whitened basis never divides by a gap between knots, so close knots cost no accuracy.
+A row touches four of those numbers, so the cross products cost O(n) whatever the number of knots.
+Building a basis never divides by a gap between knots, so close knots cost no accuracy.
 """
 
 import numpy as np
 
-from jaxsmooth._backend.arrays import (
-    count_at_most,
-    namespace,
-    positive_or,
-    side_by_side,
-)
+from jaxsmooth._backend.arrays import count_at_most, namespace, positive_or, side_by_side
 from jaxsmooth._backend.bands import Band
 from jaxsmooth._backend.types import Array
 
@@ -24,7 +19,10 @@ def find_cells(knots: Array, x: Array) -> Array:
 
 
 def local_band(knots: Array, cells: Array, t: Array) -> Band:
-    """Weights of (value, second derivative) at both ends of each cell; straight beyond the ends."""
+    """The weights that give f(t) from f and f'' at both ends of t's cell.
+
+    Beyond the first and the last knot, f continues as a straight line.
+    """
     xp = namespace(knots, cells, t)
     knots = xp.asarray(knots)
     gaps = positive_or(knots[1:] - knots[:-1]).take(cells, mode="clip")
@@ -35,13 +33,15 @@ def local_band(knots: Array, cells: Array, t: Array) -> Band:
     beyond = xp.abs(t - 0.5) > 0.5 + 1e-8
     size = gaps * gaps * (1 / 6)
 
-    def bend(share: Array) -> Array:
+    def curvature_weight(share: Array) -> Array:
         cubic = share * (share * share - 1)
         if xp is np and not beyond.any():
             return cubic * size
-        return xp.where(beyond, xp.where(share > 1, 2 * (share - 1), -share), cubic) * size
+        tangent = xp.where(share > 1, 2 * (share - 1), -share)
+        return xp.where(beyond, tangent, cubic) * size
 
-    return Band(side_by_side([left, bend(left), right, bend(right)]), 2 * cells)
+    weights = [left, curvature_weight(left), right, curvature_weight(right)]
+    return Band(side_by_side(weights), 2 * cells)
 
 
 def _gaps_around(knots: Array) -> tuple[Array, Array]:
@@ -58,7 +58,9 @@ def _offsets(knots: Array) -> Array:
 
 def roughness(knots: Array) -> Array:
     """The matrix of the integral of f''^2, in terms of f'' at the knots."""
-    xp, (before, after), offsets = namespace(knots), _gaps_around(knots), _offsets(knots)
+    xp = namespace(knots)
+    before, after = _gaps_around(knots)
+    offsets = _offsets(knots)
     beside = xp.where(offsets == 1, before / 6, xp.where(offsets == -1, after / 6, 0.0))
     return xp.where(offsets == 0, before / 3 + after / 3, beside)
 
@@ -68,7 +70,10 @@ def integrate(knots: Array, curvature: Array) -> Array:
 
     Those are the side conditions of the usual smoothing spline ANOVA (Gu, 2002, section 2.3).
     """
-    xp, (before, after), column = namespace(knots, curvature), _gaps_around(knots), knots[:, None]
+    xp = namespace(knots, curvature)
+    before, after = _gaps_around(knots)
+    column = knots[:, None]
+    # Green's function gives f from f'', with f(0) = f(1) = 0.
     green = xp.where(_offsets(knots) > 0, column * (knots - 1), knots * (column - 1))
     values = green @ (roughness(knots) @ curvature)
     mean = (before / 2 + after / 2) @ values - (before**3 / 24 + after**3 / 24) @ curvature

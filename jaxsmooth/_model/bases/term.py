@@ -1,4 +1,8 @@
-"""What every basis provides, and the term that binds bases to rows."""
+"""The interface of a basis, and the term that binds bases to rows.
+
+A basis gives the columns R and the roughness matrix Q of (2.2), in coordinates where Q is zero on
+some columns and a multiple of the identity on the rest.
+"""
 
 from collections.abc import Callable
 from itertools import combinations
@@ -12,8 +16,8 @@ from jaxsmooth._backend.types import Array, Flag, Tree
 class Basis:
     """Functions of one input. It holds no rows, so it serves fitting and prediction alike.
 
-    The functions are the unpenalised `free(x)`, without the constant, and the penalised
-    `band(x) @ transform`. Coefficients c of the latter have roughness `exp(log_unit) |c|^2`.
+    The functions are `unpenalized(x)`, without the constant, and for a smooth also
+    `penalized(x)`. Coefficients c of the latter have roughness `exp(log_unit) |c|^2`.
     """
 
     needs_constant: ClassVar[bool] = True
@@ -50,7 +54,11 @@ class PenalizedBasis(Basis):
         return self.transform.shape[-1]
 
     def band(self, x: Array) -> Band:
+        """The functions before `transform`, of which a row may have only a short run."""
         raise NotImplementedError
+
+    def penalized(self, x: Array) -> Annotated[Array, "rows penalized"]:
+        return self.band(x).times(self.transform)
 
 
 @pytree
@@ -110,13 +118,13 @@ def product(*terms: Term) -> Term:
     """
     if not terms or not all(isinstance(term, Term) for term in terms):
         raise ValueError("product takes terms, such as cubic(x) and factor(codes, n_levels).")
-    margins, shifted = concatenate(terms)
+    margins, parts_by_term = concatenate(terms)
     parts: list[tuple[int, ...]] = []
     for order in range(1, len(terms) + 1):
-        for chosen in combinations(shifted, order):
+        for chosen in combinations(parts_by_term, order):
             grown: list[tuple[int, ...]] = [()]
-            for own in chosen:
-                grown = [left + right for left in grown for right in own]
+            for term_parts in chosen:
+                grown = [left + right for left in grown for right in term_parts]
             parts += grown
     return Term(margins, tuple(parts))
 

@@ -1,4 +1,8 @@
-"""The thin-plate spline in two or three dimensions."""
+"""The thin-plate spline in two or three dimensions.
+
+Its roughness is the integral of the sum of all squared second derivatives. It is an affine function
+plus a sum over the knots of `r^2 log r` in two dimensions, or of `r` in three.
+"""
 
 import math
 from typing import Annotated
@@ -28,11 +32,11 @@ def _radial(points: Array, knots: Array) -> Array:
 
 @pytree
 class ThinPlateBasis(PenalizedBasis):
-    """Thin-plate splines of order two. The free columns are `(x - center) / scale`."""
+    """Thin-plate splines of order two. The unpenalised columns are `(x - center) / scale`."""
 
-    center: Annotated[Array, "free"]
+    center: Annotated[Array, "dimensions"]
     scale: Array
-    knots: Annotated[Array, "knots free"]
+    knots: Annotated[Array, "knots dimensions"]
     transform: Annotated[Array, "_ penalized"]
     log_unit: Array
 
@@ -46,11 +50,12 @@ class ThinPlateBasis(PenalizedBasis):
         t = (knots - center) / scale
         affine = xp.concatenate([xp.ones((k, 1)), t], axis=1)
         affine = affine @ orthonormalizer(affine.T @ affine)
-        flat = affine @ affine.T
-        rest = xp.eye(k) - flat
+        onto_affine = affine @ affine.T
+        off_affine = xp.eye(k) - onto_affine
         radial = _radial(t, t)
         # The weights of the radial functions must be orthogonal to the affine ones.
-        weights = rest @ split_penalty(rest @ radial @ rest + 0.01 * flat)[1]
+        _, whitener = split_penalty(off_affine @ radial @ off_affine + 0.01 * onto_affine)
+        weights = off_affine @ whitener
         weights = weights * (abs(weights).max(0) > 1e-8)  # the affine ones leave rounding error
         transform = xp.concatenate([weights, -radial.mean(0)[None] @ weights])
         return cls(center, scale, t, transform, (dimension - 4) * xp.log(scale))
@@ -73,7 +78,7 @@ class ThinPlateBasis(PenalizedBasis):
 
 
 def place_points(x: Array, used: Array, k: int) -> Array:
-    """k of the distinct rows in use, spread as the data are. Spare knots repeat the last."""
+    """k of the distinct rows in use, distributed as the data are. With fewer, the last repeats."""
     xp = namespace(x, used)
     lower = xp.min(xp.where(used[:, None], x, x.max(0)), axis=0)
     upper = xp.max(xp.where(used[:, None], x, x.min(0)), axis=0)

@@ -1,1 +1,1 @@
-"""Random effects: Z as group codes, and the pattern of Sigma."""
+"""The random effects `Z b`, with Z held as group codes, and the structure of their Sigma."""

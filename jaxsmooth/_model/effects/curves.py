@@ -1,4 +1,4 @@
-"""A smooth deviation for each group: a random line, and a random bend.
+"""A smooth deviation for each group, which is the sum of a random line and a random bend.
 
 The bend is a natural cubic spline with mean zero and equal ends, whose prior precision is its
 roughness over one variance. To the engine it is one more effect on the same groups.
@@ -30,7 +30,7 @@ def bend_basis(knots: Array) -> CubicBasis:
 
 
 def bend_columns(basis: CubicBasis, x: Array) -> Annotated[Array, "rows bends"]:
-    return basis.band(x).times(basis.transform)
+    return basis.penalized(x)
 
 
 @pytree
@@ -43,12 +43,20 @@ class GroupCurves:
 
     def effects(self) -> tuple[Effect, Effect]:
         """The line and the bend. The bend's one covariate is x, until its basis is built."""
-        line, own, center = self.line, self.line.grouping, np.zeros(self.k - 2)
-        grouping = Grouping(own.n_groups, False, center, "shared", own.classes, own.n_classes)
-        return line, Effect(line.members, grouping, self.knots, bends=True)
+        groups = self.line.grouping
+        grouping = Grouping(
+            groups.n_groups,
+            intercept=False,
+            center=np.zeros(self.k - 2),
+            structure="shared",
+            classes=groups.classes,
+            n_classes=groups.n_classes,
+        )
+        return self.line, Effect(self.line.members, grouping, self.knots, bends=True)
 
 
 def _cubic_margin(term: Term) -> tuple[Margin, Array | None, int | None]:
+    """The term's one margin, with the knots and the k that it was given."""
     margins = term.margins if isinstance(term, Term) else ()
     options = cubic_options(margins[0]) if len(margins) == 1 else None
     if options is None:
@@ -75,7 +83,7 @@ def curves(
     >>> time, chick = js.cubic(chicks.Time, k=12), chicks.Chick.factorize()[0]
     >>> model = js.Model([time], [js.curves(chick, time, n_groups=50)])
     >>> solution = js.tune(model, np.log(chicks.weight), js.REML())
-    >>> print([own.shape for own in solution.effects], f"{solution.sigma2:.5f}")
+    >>> print([b.shape for b in solution.effects], f"{solution.sigma2:.5f}")
     [(50, 2), (50, 10)] 0.00049
     """
     margin, knots, k = _cubic_margin(term)
@@ -86,5 +94,6 @@ def curves(
     if count < 3:
         raise ValueError("A group's curve needs at least three knots. For a line, use slopes.")
     if knots is None:
-        count = min(count, max(margin.x.shape[-1] if margin.x.ndim else 0, 3))
+        n_rows = margin.x.shape[-1] if margin.x.ndim else 0
+        count = min(count, max(n_rows, 3))
     return GroupCurves(line, knots, affordable(count))

@@ -1,4 +1,4 @@
-"""A user's own Z and Sigma."""
+"""A random effect whose Z, and perhaps whose Sigma, the user gives, as in (2.1) and (2.2)."""
 
 import dataclasses
 from collections.abc import Callable
@@ -49,15 +49,20 @@ def random_columns(
     members = Members(np.zeros(columns.shape[:-1], int), columns)
     center = np.zeros((*columns.shape[:-2], columns.shape[-1]))
     if not callable(sigma):
-        return Effect(members, Grouping(1, False, center, sigma))
+        return Effect(members, Grouping(1, intercept=False, center=center, structure=sigma))
     assert start is not None
     start = as_real(start, "start")
-    start = start if start.ndim else start[None]
+    if not start.ndim:
+        start = start[None]
     penalty = _snapshot_of(sigma, start)
-    # Traced values must become leaves here, for the effect may outlive their trace.
+    # Traced values that sigma closes over must become leaves at once, since the effect may outlive
+    # their trace. Any other function is read afresh at each fit, by `with_current_sigma`.
     if not is_traced(penalty):
         penalty = Partial(OnViews(sigma))
-    return Effect(members, Grouping(1, False, center, "full", penalty=penalty, start=start))
+    grouping = Grouping(
+        1, intercept=False, center=center, structure="full", penalty=penalty, start=start
+    )
+    return Effect(members, grouping)
 
 
 def _snapshot_of(sigma: Callable[[Array], Array], start: Array) -> Partial:
@@ -65,7 +70,7 @@ def _snapshot_of(sigma: Callable[[Array], Array], start: Array) -> Partial:
 
 
 def with_current_sigma(effect: Effect) -> Effect:
-    """The effect, with a snapshot in place of any function sigma."""
+    """The effect, with any function sigma replaced by a snapshot of what it computes at present."""
     grouping = effect.grouping
     if grouping.penalty is None or not isinstance(grouping.penalty.func, OnViews):
         return effect

@@ -1,4 +1,4 @@
-"""Random intercepts and slopes."""
+"""Random intercepts and slopes for groups of rows, as in Examples 3.1 to 3.3."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +11,7 @@ from jaxsmooth._model.effects.grouping import Effect, Grouping, Members
 def _classes(
     by: ArrayLike | None, n_classes: int | None, n_groups: int
 ) -> tuple[Array | None, int]:
+    """The checked class of each group, if there are classes, and their number."""
     if (by is None) != (n_classes is None):
         raise ValueError("Give by and n_classes together.")
     if by is None or n_classes is None:
@@ -65,7 +66,8 @@ def slopes(
     [612.  35.]
     """
     n_groups = as_size(n_groups, "n_groups")
-    codes, x = as_codes(codes, "codes"), as_real(x, "x")
+    codes = as_codes(codes, "codes")
+    x = as_real(x, "x")
     covariates = x[..., None] if x.ndim == codes.ndim else x
     classes, n_classes = _classes(by, n_classes, n_groups)
     center = np.zeros((*codes.shape[:-1], covariates.shape[-1]))

@@ -1,4 +1,8 @@
-"""What the engine knows of a random effect."""
+"""A random effect `Z b`, as the engine holds it.
+
+Z is never stored. `Members` has each row's group and covariates, and a `Grouping` has all that does
+not depend on the rows, such as the structure of the penalty `b' Sigma b` in (2.2).
+"""
 
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
@@ -11,6 +15,7 @@ from jaxsmooth._backend.bands import Band
 from jaxsmooth._backend.tree import pytree, static
 from jaxsmooth._backend.types import Array
 from jaxsmooth._model.bases.cubic import CubicBasis
+from jaxsmooth._model.kinds import Counts
 
 
 class Members(NamedTuple):
@@ -24,22 +29,16 @@ class Members(NamedTuple):
     classes: Annotated[Array, "rows"] | None = None
 
 
-class EffectCounts(NamedTuple):
-    """How many entries of these fields of `Params` belong to one effect."""
-
-    log_sigma: int
-    cholesky: int
-    custom: int
-
-
 @pytree
 class Grouping:
     """A random effect without its rows: for each group, an intercept and slopes on `x - center`.
 
     A group's covariance is `sigma2 L L'`, with L lower triangular and `Sigma = inverse(L L')`.
-    `structure` says which entries of L are parameters, and each class of groups has its own L.
-    With `penalty`, Sigma is that function of parameters which begin at `start`.
-    With `basis`, the covariates are its penalised functions of some x.
+    `structure` says which entries of L are parameters: one "shared" by the whole diagonal, each on
+    the "diagonal", or the "full" triangle. The groups may fall into `classes`, each with its own L.
+
+    With `penalty`, Sigma is instead that function of parameters whose first values are `start`.
+    With `basis`, the covariates are that basis's penalised functions of some x.
     """
 
     n_groups: int = static()
@@ -54,12 +53,12 @@ class Grouping:
 
     @property
     def width(self) -> int:
-        """Effects in one group."""
+        """The number of effects in one group."""
         return self.intercept + (0 if self.center is None else self.center.shape[-1])
 
     @property
     def size(self) -> int:
-        """Columns of Z."""
+        """The number of columns of Z."""
         return self.n_groups * self.width
 
     @property
@@ -68,27 +67,36 @@ class Grouping:
         return self.structure == "full" and self.width > 1
 
     @property
-    def counts(self) -> EffectCounts:
+    def counts(self) -> Counts:
         if self.start is not None:
-            return EffectCounts(0, 0, self.start.shape[-1])
-        diagonal = 1 if self.structure == "shared" else self.width
-        below = self.width * (self.width - 1) // 2 if self.structure == "full" else 0
-        return EffectCounts(self.n_classes * diagonal, self.n_classes * below, 0)
+            return Counts(custom=self.start.shape[-1])
+        n_diagonal = 1 if self.structure == "shared" else self.width
+        n_below = self.width * (self.width - 1) // 2 if self.structure == "full" else 0
+        return Counts(log_sigma=self.n_classes * n_diagonal, cholesky=self.n_classes * n_below)
 
     def pattern(
         self, first_diagonal: int, first_below: int
     ) -> Annotated[np.ndarray, "classes width width"]:
-        """For each class, where each entry of L stands in a vector that begins with 0 and 1."""
-        diagonal, below, _ = self.counts
+        """For each class, where each entry of L stands in a vector that begins with 0 and 1.
+
+        The parameters on the diagonal and those below it begin at the two positions given.
+        """
+        counts = self.counts
         pattern = np.zeros((self.n_classes, self.width, self.width), int)
-        own = first_diagonal + np.arange(diagonal).reshape(self.n_classes, -1) if diagonal else 1
-        pattern[:, np.arange(self.width), np.arange(self.width)] = own
-        if below:
+        diagonal = np.arange(self.width)
+        if counts.log_sigma:
+            positions = first_diagonal + np.arange(counts.log_sigma)
+            pattern[:, diagonal, diagonal] = positions.reshape(self.n_classes, -1)
+        else:
+            pattern[:, diagonal, diagonal] = 1
+        if counts.cholesky:
             rows, columns = np.tril_indices(self.width, -1)
-            pattern[:, rows, columns] = first_below + np.arange(below).reshape(self.n_classes, -1)
+            positions = first_below + np.arange(counts.cholesky)
+            pattern[:, rows, columns] = positions.reshape(self.n_classes, -1)
         return pattern
 
     def band(self, members: Members) -> Band:
+        """Z, as the run of entries that each row has in the columns of its group."""
         xp = namespace(self, members)
         columns = [xp.ones((len(members.codes), 1))] if self.intercept else []
         if self.center is not None:
@@ -97,7 +105,7 @@ class Grouping:
         return Band(xp.concatenate(columns, axis=1), members.codes * self.width)
 
     def dense(self, codes: Array, values: Array) -> Array:
-        """Z spelt out, from each row's group and the values of its band."""
+        """Z as a dense matrix, from each row's group and the values of its band."""
         return row_products(codes[:, None] == np.arange(self.n_groups), values)
 
     def uncentering(self) -> Array:
@@ -111,7 +119,11 @@ class Grouping:
 
 @pytree
 class Effect:
-    """A random effect with its rows. If it `bends`, its grouping has yet to get its basis."""
+    """A random effect with its rows.
+
+    If it `bends`, it is the spline part of the groups' curves. Its one covariate is then x, and its
+    grouping gets a basis, on any given `knots`, once the rows in use are known.
+    """
 
     members: Members
     grouping: Grouping

@@ -1,1 +1,1 @@
-"""Noise that is serially correlated, or unequal in variance, and how rows are whitened."""
+"""Noise that is serially correlated or unequal in variance, and how its rows are whitened."""

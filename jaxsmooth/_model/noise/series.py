@@ -1,4 +1,4 @@
-"""Serial correlation. AR(1) needs only each row's predecessor, and the time since it.
+"""Serial correlation of the noise. AR(1) needs only each row's predecessor, and the time since it.
 
 Over a gap, the size of the correlation is `abs(phi)^gap`. A negative phi also changes its sign at
 each *step* of the grid on which the visits lie. That step is read from the gaps, and never from the
@@ -12,8 +12,8 @@ import numpy as np
 from jaxsmooth._backend.arrays import namespace, put, stop_gradient
 from jaxsmooth._backend.types import Array, Scalar
 
-_ROUNDING = 1e-14  # of a gap, beside the largest time
-_NONE = 800.0  # a decay that leaves exactly nothing
+_ROUNDING = 1e-14  # the rounding error of a gap, relative to the largest time
+_FULL_DECAY = 800.0  # exp(-800) is exactly zero
 # These are in steps. None is a round number, so that rounding error never decides a comparison.
 _NEAR = 0.3001  # a gap this close to a whole number of steps keeps to a schedule
 _EXACT = 1.001e-4  # and one this close is a multiple of the step
@@ -22,20 +22,23 @@ _RARE = 10  # up to one gap in so many may break a schedule
 
 
 class Series(NamedTuple):
-    """The first row of a series, and any that is not in use, follows itself after no time."""
+    """Each row's predecessor in its series, and the time since it.
+
+    The first row of a series, and any row that is not in use, follows itself after no time.
+    """
 
     previous: Annotated[Array, "rows"]
     gaps: Annotated[Array, "rows"]
 
 
 class Spacing(NamedTuple):
-    """What the gaps are like. All are floats, since a derivative rule needs those."""
+    """A summary of the gaps. Counts and flags are floats too, as a derivative rule needs those."""
 
-    least: Array
-    typical: Array  # the median
+    least: Array  # the shortest gap
+    typical: Array  # the median gap
     duration: Array  # of a series, on average
     n_series: Array
-    n_pairs: Array
+    n_pairs: Array  # the rows that have a predecessor
     step: Array  # of the grid of the visits; one unit of time if they have none
     signed: Array  # 1 if they have one, so that the search may make phi negative
     whole: Array  # 1 if so, or if all gaps are whole numbers: a given phi may then be negative
@@ -43,16 +46,19 @@ class Spacing(NamedTuple):
 
 
 class Linked(NamedTuple):
+    """Rows that have been linked into series."""
+
     series: Series
     spacing: Spacing
     tied: Annotated[Array, "rows"]  # whether a row is at the time of the one before
 
 
 def _order(t: Array, codes: Array, used: Array) -> Array:
+    """The order by series and then by time, with the rows that are not in use at the end."""
     xp = namespace(t, codes, used)
-    if xp is np and used.all():
-        later, same = t[1:] >= t[:-1], codes[1:] == codes[:-1]
-        if np.where(same, later, codes[1:] > codes[:-1]).all():
+    if xp is np and used.all():  # most data come sorted, and checking is quicker than sorting
+        same_series = codes[1:] == codes[:-1]
+        if np.where(same_series, t[1:] >= t[:-1], codes[1:] > codes[:-1]).all():
             return np.arange(len(t))
     return xp.lexsort((stop_gradient(t), codes, ~used))
 
@@ -79,7 +85,9 @@ def _count_off_grid(gaps: Array, steps: Array, tolerances: Array) -> Annotated[A
 
 
 def _spacing(gaps: Array, n: Array, slack: Array) -> Spacing:
-    """The step is the first of four candidates that the gaps bear out.
+    """The summary of the gaps of n rows, whose rounding error is `slack`.
+
+    The step of the grid is the first of four candidates that the gaps bear out.
 
     The median gap, or else the first decile, is the step of a schedule if nearly all gaps are near
     its multiples. That allows for late visits, missed ones and months of unequal length. A half or
@@ -96,7 +104,8 @@ def _spacing(gaps: Array, n: Array, slack: Array) -> Spacing:
     tolerances = np.array([_NEAR, _NEAR, _EXACT, _EXACT, _EXACT])
     allowed = (tolerances == _NEAR) * (n_pairs // _RARE)
     fits = (_count_off_grid(gaps, candidates, tolerances) <= allowed) & (n_pairs > 0)
-    signed = fits[:-1].any()  # the least gap is no candidate: one odd visit could set it
+    # The least gap only decides whether they are regular, since one odd visit could set it.
+    signed = fits[:-1].any()
     whole = (xp.abs(gaps - xp.round(gaps)) <= slack).all()
     n_series = n - n_pairs
     return Spacing(
@@ -115,13 +124,15 @@ def _spacing(gaps: Array, n: Array, slack: Array) -> Spacing:
 def link_rows(t: Array, codes: Array | None, used: Array) -> Linked:
     """The series that the rows in use form, one for each code. All times are finite."""
     xp = namespace(t, codes, used)
-    t, used = xp.asarray(t), xp.asarray(used)
+    t = xp.asarray(t)
+    used = xp.asarray(used)
     codes = xp.zeros(len(t), int) if codes is None else xp.asarray(codes)
     order = _order(t, codes, used)
     before = xp.concatenate([order[:1], order[:-1]])
     follows = used[order] & (codes[order] == codes[before])
     previous = put(xp.arange(len(t)), order, xp.where(follows, before, order))
-    gaps, slack = t - t[previous], _ROUNDING * stop_gradient(xp.abs(t) * used).max()
+    gaps = t - t[previous]
+    slack = _ROUNDING * stop_gradient(xp.abs(t) * used).max()
     tied = (previous != xp.arange(len(t))) & (gaps <= slack)
     return Linked(Series(previous, gaps), _spacing(stop_gradient(gaps), used.sum(), slack), tied)
 
@@ -133,12 +144,14 @@ def in_visit_order(series: Series) -> tuple[Series, Spacing]:
 
 
 def correlations(length: Scalar, gaps: Array, signs: Scalar = 1.0) -> tuple[Array, Array]:
-    """The correlation over each gap, and one less its square.
+    """The correlation rho over each gap, and `1 - rho^2`.
 
     Its size is `exp(-gap / abs(length))`. If the length is negative it has these `signs`, which
     come from `step_signs`. A gap of zero stands for no predecessor.
     """
     xp = namespace(length, gaps, signs)
     size = xp.abs(length)
-    decay = xp.where((gaps > 0) & (size > 0), gaps / xp.where(size > 1e-150, size, 1e-150), _NONE)
-    return xp.where(length < 0, signs, 1.0) * xp.exp(-decay), -xp.expm1(-2 * decay)
+    safe_size = xp.where(size > 1e-150, size, 1e-150)
+    decay = xp.where((gaps > 0) & (size > 0), gaps / safe_size, _FULL_DECAY)
+    rho = xp.where(length < 0, signs, 1.0) * xp.exp(-decay)
+    return rho, -xp.expm1(-2 * decay)

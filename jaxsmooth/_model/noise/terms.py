@@ -1,4 +1,4 @@
-"""`ar1` and `variance`: the terms of a noise model, with their rows."""
+"""The terms of a noise model as a user gives them, with their rows: `ar1` and `variance`."""
 
 from typing import Annotated
 
@@ -27,13 +27,15 @@ class Variance:
     n_levels: int | None = static()
 
     def shard(self, x: Array, used: Array) -> VarianceTerm:
-        """The term without its rows, from values that are safe."""
-        xp, n = namespace(x, used), positive_or(used.sum(), 1)
+        """The term without its rows. Here x must be finite, even in rows that are not `used`."""
+        xp = namespace(x, used)
+        n = positive_or(used.sum(), 1)
         if self.n_levels is not None:
-            return VarianceTerm(segment_sum(used / n, x, self.n_levels)[1:], xp.ones(()), True)
+            level_shares = segment_sum(used / n, x, self.n_levels)
+            return VarianceTerm(level_shares[1:], span=xp.ones(()), by_level=True)
         mean = (x * used).sum() / n
         inside = stop_gradient(xp.where(used, x, mean))
-        return VarianceTerm(mean[None], inside.max() - inside.min(), False)
+        return VarianceTerm(mean[None], span=inside.max() - inside.min(), by_level=False)
 
 
 def ar1(t: ArrayLike, codes: ArrayLike | None = None) -> Serial:
@@ -49,7 +51,10 @@ def ar1(t: ArrayLike, codes: ArrayLike | None = None) -> Serial:
     >>> print(js.tune(model, nile.value, js.GCV()).noise.phi.round(2))
     0.26
     """
-    return Serial(as_real(t, "t"), None if codes is None else as_codes(codes, "codes"))
+    times = as_real(t, "t")
+    if codes is None:
+        return Serial(times, None)
+    return Serial(times, as_codes(codes, "codes"))
 
 
 def variance(x: ArrayLike, n_levels: int | None = None) -> Variance:
