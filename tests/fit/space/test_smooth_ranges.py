@@ -15,7 +15,8 @@ DOSES = np.r_[0, 10.0 ** np.arange(-3, 4.1, 0.5)]
 
 def inverted(matrix):
     """Gauss-Jordan elimination of decimals: the inverse and the log determinant."""
-    order, log_det = len(matrix), 0
+    order = len(matrix)
+    log_det = 0
     work = np.hstack([matrix, np.eye(order, dtype=int).astype(object)])
     for j in range(order):
         log_det += work[j, j].ln()
@@ -28,22 +29,26 @@ def inverted(matrix):
 def exact(x, codes, y, params):
     """edf, rss and REML of the cubic smoothing spline (2.8), in 80 digits."""
     with decimal.localcontext(prec=80):
-        x, y = (np.array([*map(decimal.Decimal, own.tolist())]) for own in (x, y))
-        x, n = x - x.min(), len(x)
-        low, high = np.minimum.outer(x, x), np.maximum.outer(x, x)
-        smooth, spread = (decimal.Decimal(-float(p[0])).exp() for p in params)
+        x, y = (np.array([*map(decimal.Decimal, column.tolist())]) for column in (x, y))
+        x = x - x.min()
+        n = len(x)
+        low = np.minimum.outer(x, x)
+        high = np.maximum.outer(x, x)
+        smooth, variance = (decimal.Decimal(-float(p[0])).exp() for p in params)
         covariance = low * low * (3 * high - low) * smooth / (6 * n) + np.eye(n, dtype=int)
-        precision, log_det = inverted(covariance + (codes[:, None] == codes) * spread)
-        free = np.c_[x - x + 1, x]
-        inner, unpenalized_log_det = inverted(free.T @ precision @ free)
-        rest = precision - precision @ free @ inner @ free.T @ precision
-        log_det, errors = log_det + unpenalized_log_det - inverted(free.T @ free)[1], rest @ y
+        precision, log_det = inverted(covariance + (codes[:, None] == codes) * variance)
+        line = np.c_[x - x + 1, x]
+        inner, unpenalized_log_det = inverted(line.T @ precision @ line)
+        rest = precision - precision @ line @ inner @ line.T @ precision
+        log_det = log_det + unpenalized_log_det - inverted(line.T @ line)[1]
+        errors = rest @ y
         reml = (n - 2) * (np.log(2 * np.pi * float(y @ errors) / (n - 2)) + 1) + float(log_det)
         return float(n - rest.trace()), float(errors @ errors), reml
 
 
 def clusters(width):
-    within, centre = np.tile(np.linspace(0, 1, 8), 6), np.repeat([0, 0.4, 1] * 2, 8)
+    within = np.tile(np.linspace(0, 1, 8), 6)
+    centre = np.repeat([0, 0.4, 1] * 2, 8)
     return centre + width * within, 30 * np.sin(6 * within + 5 * centre)
 
 
@@ -59,7 +64,8 @@ LAYOUTS = {
 
 
 def drawn(name, groups):
-    (x, curve), rng = LAYOUTS[name], np.random.default_rng(1)
+    x, curve = LAYOUTS[name]
+    rng = np.random.default_rng(1)
     codes = rng.permutation(48) % groups
     return x, codes, curve + rng.normal(0, 5, groups)[codes] + rng.normal(0, 3, 48)
 
@@ -68,30 +74,37 @@ def tuned(x, codes, y, groups):
     return js.tune(js.Model([js.cubic(x, k=24)], [js.intercepts(codes, groups)]), y, js.REML())
 
 
-@pytest.mark.parametrize("groups", [4, 24], ids=["spectral", "chain"])
+@pytest.mark.parametrize("groups", [4, 24], ids=["spectral", "nested"])
 @pytest.mark.parametrize("name", LAYOUTS)
 def test_crowded_knots_give_the_exact_spline_at_its_optimum(name, groups):
     x, codes, y = drawn(name, groups)
     found = tuned(x, codes, y, groups)
-    smooth, spread = found.params.log_lambda, found.params.log_sigma
+    smooth = found.params.log_lambda
+    log_sigma = found.params.log_sigma
     assert found.status == js.Status.OK and found.sigma2 < 30
-    assert_allclose([found.edf, found.rss, found.score], exact(x, codes, y, (smooth, spread)), 1e-4)
-    assert all(exact(x, codes, y, (smooth + step, spread))[2] > found.score for step in (-0.1, 0.1))
+    assert_allclose(
+        [found.edf, found.rss, found.score], exact(x, codes, y, (smooth, log_sigma)), 1e-4
+    )
+    assert all(
+        exact(x, codes, y, (smooth + step, log_sigma))[2] > found.score for step in (-0.1, 0.1)
+    )
 
 
 @pytest.mark.slow
 def test_a_batch_mixes_crowded_and_even_knots():
     draws = [drawn(name, 4) for name in LAYOUTS]
     draws.append((np.tile(np.arange(24.0), 2), *draws[0][1:]))
-    batch = jax.jit(jax.vmap(lambda *own: tuned(*own, 4).edf))(
+    batch = jax.jit(jax.vmap(lambda *draw: tuned(*draw, 4).edf))(
         *map(np.stack, zip(*draws, strict=True))
     )
-    assert_allclose(batch, [tuned(*own, 4).edf for own in draws], rtol=1e-4)
+    assert_allclose(batch, [tuned(*draw, 4).edf for draw in draws], rtol=1e-4)
 
 
 def dilution(doses):
-    rng, count = np.random.default_rng(0), len(DOSES)
-    x, g = np.tile(DOSES, 8), np.repeat(np.arange(8), count)
+    rng = np.random.default_rng(0)
+    count = len(DOSES)
+    x = np.tile(DOSES, 8)
+    g = np.repeat(np.arange(8), count)
     y = 100 * x / (x + 0.01) + rng.normal(0, 5, 8)[g] + rng.normal(0, 3, 8 * count)
     kept = x <= DOSES[doses - 1]
     return {"x": x[kept], "g": g[kept], "y": y[kept]}
@@ -118,8 +131,10 @@ def test_a_criterion_that_is_lowest_without_noise_says_so():
 
 def test_crowded_knots_in_an_interaction_and_around_a_circle():
     x, curve = clusters(1e-5)
-    rng, arm = np.random.default_rng(2), np.repeat([*"ab"], 96)
-    x, curve = np.tile(x, 4), np.tile(curve, 4)
+    rng = np.random.default_rng(2)
+    arm = np.repeat([*"ab"], 96)
+    x = np.tile(x, 4)
+    curve = np.tile(curve, 4)
     data = {"x": x, "arm": arm, "y": curve * np.where(arm == "a", 1, -1) + rng.normal(size=192)}
     assert 0.6 < js.fit("y ~ s(x) * arm", data).sigma2 < 1.5
     data["y"] = curve + rng.normal(size=192)

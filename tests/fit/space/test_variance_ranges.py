@@ -45,11 +45,12 @@ def test_groups_that_vary_far_more_than_the_noise(ratio, shape, criterion):
 )
 def test_other_terms_are_tuned_as_beside_a_fixed_factor(right, criterion):
     data, variance, _ = precise(1e4)
-    rng, h = np.random.default_rng(2), np.arange(200) % 5
+    rng = np.random.default_rng(2)
+    h = np.arange(200) % 5
     extra = {"s": 3 * np.sin(6 * data["x"]), "x": 3 * rng.normal(size=20)[data["g"]] * data["x"]}
     data |= {"h": h, "y": data["y"] + extra.get(right[0], 2 * rng.normal(size=5)[h])}
     fixed = right.replace("(1 | g)", "C(g)").replace("(1 + x | g)", "C(g) + (0 + x | g)")
-    fit, limit = (js.fit(f"y ~ {own}", data, criterion=criterion) for own in (right, fixed))
+    fit, limit = (js.fit(f"y ~ {terms}", data, criterion=criterion) for terms in (right, fixed))
     assert_allclose(np.ravel(fit.variances["g"])[0], variance, rtol=0.1)
     assert_allclose(fit.sigma2, limit.sigma2, rtol=0.02)
 
@@ -58,9 +59,12 @@ def test_other_terms_are_tuned_as_beside_a_fixed_factor(right, criterion):
 @pytest.mark.parametrize("right", ["x + (x | g)", "x + (x || g)", "s(x, k=5) + (x | g) + (1 | a)"])
 def test_large_slopes_with_groups_of_one_row(right, groups):
     """Once the effects are all but known, their covariance grows with the square of their size."""
-    rng, sizes = np.random.default_rng(0), np.resize([6, 6, 6, 6, 1], groups)
-    g, x = np.repeat(np.arange(groups), sizes), np.concatenate([*map(np.arange, sizes)]) * 1.0
-    effects, noise = rng.normal(size=(groups, 2))[g], rng.normal(size=len(g))
+    rng = np.random.default_rng(0)
+    sizes = np.resize([6, 6, 6, 6, 1], groups)
+    g = np.repeat(np.arange(groups), sizes)
+    x = np.concatenate([*map(np.arange, sizes)]) * 1.0
+    effects = rng.normal(size=(groups, 2))[g]
+    noise = rng.normal(size=len(g))
     signal = effects[:, 0] + (effects[:, 0] + effects[:, 1]) * x + rng.normal(size=4)[g % 4]
     data = {"x": x, "g": g, "a": g % 4}
     mild, large = (
@@ -73,13 +77,14 @@ def test_large_slopes_with_groups_of_one_row(right, groups):
 
 def test_gcv_gives_slopes_their_variance_or_says_that_it_is_arbitrary():
     """Its minimum is a flat ridge here, so the order of the rows decides which."""
-    data, rng = precise(1e4)[0], np.random.default_rng(2)
+    data = precise(1e4)[0]
+    rng = np.random.default_rng(2)
     data["y"] = data["y"] + 3 * rng.normal(size=20)[data["g"]] * data["x"]
     for _ in range(12):
         order = rng.permutation(200)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            fit = js.fit("y ~ x + (x | g)", {name: own[order] for name, own in data.items()})
+            fit = js.fit("y ~ x + (x | g)", {name: column[order] for name, column in data.items()})
         said = [str(warning.message) for warning in caught]
         variance = fit.variances["g"][1, 1]
         if said:
@@ -94,7 +99,7 @@ def test_the_same_in_a_batch():
     model = js.Model(effects=[js.intercepts(draws[0][0]["g"], 20)])
     found = jax.jit(jax.vmap(lambda y: js.tune(model, y)))(np.stack([d["y"] for d, *_ in draws]))
     assert found.status.tolist() == [js.Status.OK] * 3 + [js.Status.IMPRECISE]
-    assert_allclose(found.covariances[0].ravel()[1:], [own[1] for own in draws[1:]], rtol=0.01)
+    assert_allclose(found.covariances[0].ravel()[1:], [draw[1] for draw in draws[1:]], rtol=0.01)
 
 
 @pytest.mark.parametrize("criterion", ["reml", "gcv"])
@@ -110,7 +115,8 @@ def test_beyond_the_bound_both_variances_hold_with_a_warning(criterion, tmp_path
 
 @pytest.mark.parametrize("criterion", ["reml", "gcv"])
 def test_a_response_that_is_constant_within_groups_gives_the_t_test(criterion):
-    means, g = np.random.default_rng(0).normal(size=20), np.arange(200) // 10
+    means = np.random.default_rng(0).normal(size=20)
+    g = np.arange(200) // 10
     with pytest.warns(UserWarning, match="y is constant within the groups of g"):
         fit = js.fit(
             "y ~ arm + (1 | g)", {"y": means[g], "g": g, "arm": g >= 10}, criterion=criterion
@@ -120,8 +126,11 @@ def test_a_response_that_is_constant_within_groups_gives_the_t_test(criterion):
 
 
 def weighted(weight, count):
-    rng, g, w = np.random.default_rng(1), np.arange(200) // 10, np.ones(200)
-    x, w[: 30 * count : 30] = rng.random(200), weight
+    rng = np.random.default_rng(1)
+    g = np.arange(200) // 10
+    w = np.ones(200)
+    x = rng.random(200)
+    w[: 30 * count : 30] = weight
     y = np.sin(6 * x) + rng.normal(0, 0.5, 20)[g] + rng.normal(0, 0.3, 200) / np.sqrt(w)
     return {"x": x, "g": g, "y": y, "w": w}
 
@@ -147,7 +156,8 @@ def test_weights_beyond_the_arithmetic_are_never_silent(weight, right):
 
 
 def test_a_variance_that_gcv_sends_to_infinity_is_named():
-    codes, seen = np.arange(80) % 2, 0
+    codes = np.arange(80) % 2
+    seen = 0
     for seed in range(25):
         rng = np.random.default_rng(seed)
         x = rng.random(80)

@@ -30,7 +30,8 @@ def check(terms, log_lambda, null, kernels, theta=(), atol=1e-8):
 
 
 def test_treatment_curves_have_the_kernel_of_example_3_2():
-    kernel, same = dense.anova_kernel(X, X), np.equal.outer(LEVEL, LEVEL)
+    kernel = dense.anova_kernel(X, X)
+    same = np.equal.outer(LEVEL, LEVEL)
     null = dense.indicators(LEVEL, 3, np.c_[ONE, X])
     terms = [js.product(js.cubic(X, k=N), js.factor(LEVEL, 3))]
     check(terms, [-8.0, -6.0], null, [kernel, kernel * (same - 1 / 3)])
@@ -57,9 +58,12 @@ def kernel_on_knots(x):
 
 
 def test_tensor_product_splits_into_anova_pieces():
-    x, w = X.round(1), (4 * W).round() / 4
-    a, b = kernel_on_knots(x), kernel_on_knots(w)
-    line_x, line_w = np.outer(x - 0.5, x - 0.5), np.outer(w - 0.5, w - 0.5)
+    x = X.round(1)
+    w = (4 * W).round() / 4
+    a = kernel_on_knots(x)
+    b = kernel_on_knots(w)
+    line_x = np.outer(x - 0.5, x - 0.5)
+    line_w = np.outer(w - 0.5, w - 0.5)
     terms = [js.product(js.cubic(x, k=11), js.cubic(w, k=5))]
     kernels = [a, b, a * line_w, line_x * b, a * b]
     check(terms, [-7.0, -6.0, -9.0, -8.0, -12.0], np.c_[ONE, x, w, x * w], kernels)
@@ -69,7 +73,8 @@ def test_tensor_product_splits_into_anova_pieces():
 def test_exponential_spline_is_cubic_in_the_warped_x(theta):
     x = 2 * X + 0.5
     t = -np.expm1(-theta * x) / theta
-    null, kernels = np.c_[ONE, t], [dense.cubic_kernel(t, t)]
+    null = np.c_[ONE, t]
+    kernels = [dense.cubic_kernel(t, t)]
     check([js.exponential(x, k=N, theta=theta)], [-8.0], null, kernels)
     check([js.exponential(x, k=N)], [-8.0], null, kernels, theta=[theta])
 
@@ -97,12 +102,12 @@ def line(x):
     return jnp.array([1.0, x])
 
 
-def test_own_kernel_gives_the_cubic_spline():
+def test_a_users_kernel_gives_the_cubic_spline():
     terms = [js.kernel(X, js.cubic_kernel, line)]
     check(terms, [-7.0], np.c_[ONE, X], [dense.cubic_kernel(X, X)], atol=1e-7)
 
 
-def test_own_kernel_on_a_seeded_subset():
+def test_a_users_kernel_on_a_seeded_subset():
     def fit(seed):
         model = js.Model([js.kernel(X, js.cubic_kernel, line, k=8, seed=seed)])
         return js.solve(model, Y, js.Params([-7.0]))
@@ -120,11 +125,12 @@ def test_own_kernel_on_a_seeded_subset():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_own_matrices_may_be_rank_deficient(seed):
+def test_a_users_matrices_may_be_rank_deficient(seed):
     rng = np.random.default_rng(seed)
     repeat = rng.normal(size=(6, 8))
     root = rng.normal(size=(4, 6))
-    r, q = rng.normal(size=(N, 6)) @ repeat, repeat.T @ root.T @ root @ repeat
+    r = rng.normal(size=(N, 6)) @ repeat
+    q = repeat.T @ root.T @ root @ repeat
     if seed % 2:  # a penalised direction that the rows do not see
         r = r - np.outer(r @ q[0], q[0]) / (q[0] @ q[0])
     solution = js.solve(js.Model([js.penalized(r, q)]), Y, js.Params([-1.0]))

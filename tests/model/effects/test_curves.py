@@ -20,7 +20,7 @@ def fit():
     return js.fit(f"y ~ s(t, knots={KNOTS.tolist()}) + {CURVES}", DATA, criterion="reml")
 
 
-def own_prior(fit, t):
+def curve_prior(fit, t):
     """The covariance of one group's curve."""
     line = np.c_[np.ones(len(t)), t]
     bends = fit.variances["g: s(t)"] * dense.spline_prior(t, KNOTS)
@@ -28,8 +28,10 @@ def own_prior(fit, t):
 
 
 def by_formulas(fit, data, noise=None, more=0.0):
-    t, g, n = data["t"], data["g"], fit.n
-    prior = (np.equal.outer(g, g) * own_prior(fit, t) + more) / fit.sigma2
+    t = data["t"]
+    g = data["g"]
+    n = fit.n
+    prior = (np.equal.outer(g, g) * curve_prior(fit, t) + more) / fit.sigma2
     prior += dense.spline_prior(t, KNOTS) / (n * np.exp(fit.params.log_lambda[0]))
     noise = np.eye(n) if noise is None else noise
     return dense.marginal(data["y"], np.c_[np.ones(n), t], prior, noise)
@@ -70,15 +72,17 @@ def test_curves_go_with_short_groups_nesting_and_serial_noise():
 
 def test_a_new_group_widens_by_the_variance_of_the_curves(fit):
     t = np.array([-1.0, 1.0, 5.0, 9.0, 12.0])
-    population, new = fit.predict({"t": t}, random=False), fit.predict({"t": t, "g": -1})
+    population = fit.predict({"t": t}, random=False)
+    new = fit.predict({"t": t, "g": -1})
     assert_allclose(new.fit, population.fit)
-    assert_allclose(new.se**2 - population.se**2, own_prior(fit, t).diagonal())
+    assert_allclose(new.se**2 - population.se**2, curve_prior(fit, t).diagonal())
     observed = fit.predict({"t": t}, random=False, interval="prediction")
     assert_allclose(observed.se**2, new.se**2 + fit.sigma2)
 
 
 def test_a_known_group_has_its_own_curve_and_derivatives(fit):
-    t, step = np.array([1.0, 5.0, 9.0]), 1e-3
+    t = np.array([1.0, 5.0, 9.0])
+    step = 1e-3
     curves = [fit.curves({"t": t + s, "g": 3}, random="g").fit for s in (-step, 0, step)]
     assert_allclose(curves[1], fit.predict({"t": t, "g": 3}).fit)
     first, second = (fit.curves({"t": t, "g": 3}, random=True, derivative=d).fit for d in (1, 2))
@@ -88,8 +92,8 @@ def test_a_known_group_has_its_own_curve_and_derivatives(fit):
 
 def test_the_random_effects_add_up_to_the_curve_at_the_knots(fit):
     line, bend = (fit.random_effects[name] for name in ("g", "g: s(t)"))
-    own = fit.predict({"t": KNOTS, "g": 3}).fit - fit.predict({"t": KNOTS}, random=False).fit
-    assert_allclose(line.estimates[3] @ [1 + 0 * KNOTS, KNOTS] + bend.estimates[3], own)
+    deviation = fit.predict({"t": KNOTS, "g": 3}).fit - fit.predict({"t": KNOTS}, random=False).fit
+    assert_allclose(line.estimates[3] @ [1 + 0 * KNOTS, KNOTS] + bend.estimates[3], deviation)
     assert bend.names[2] == "t = 4.5" and bend.se.shape == (20, 5) and (bend.se > 0).all()
 
 
@@ -120,8 +124,9 @@ def test_batches_give_the_same_fit(fit):
     assert_allclose(other.score, fit.score)
 
 
-def test_the_array_door_agrees_traced_or_not(fit):
-    t, g = DATA["t"], DATA["g"]
+def test_the_array_api_agrees_traced_or_not(fit):
+    t = DATA["t"]
+    g = DATA["g"]
 
     def predicted(t, g):
         term = js.cubic(t, knots=KNOTS)

@@ -13,20 +13,24 @@ from jaxsmooth._solve.equations.posterior import Posterior
 
 N = 240
 rng = np.random.default_rng(0)
-X, T = rng.random(N), rng.normal(2, 1, N)
+X = rng.random(N)
+T = rng.normal(2, 1, N)
 FINE = np.r_[np.arange(60), rng.integers(0, 60, N - 60)]
-MIDDLE, TOP, OTHER = FINE // 4, FINE // 12, rng.integers(0, 6, N)
+MIDDLE = FINE // 4
+TOP = FINE // 12
+OTHER = rng.integers(0, 6, N)
 BALANCED = np.arange(N) % 80
 WEIGHTS = rng.uniform(0.5, 2, N)
 Y = np.sin(5 * X) + rng.normal(size=60)[FINE] + rng.normal(size=6)[OTHER] + rng.normal(size=N)
 KNOTS = np.linspace(0, 1, 7)
 LINE = np.c_[np.ones(N), T]
-OWN = rng.normal(size=(N, 3))
+COLUMNS = rng.normal(size=(N, 3))
 
 
 def intercepts(codes, log_sigma=0.2):
     count = codes.max() + 1
-    z, covariance = dense.indicators(codes, count), np.exp(-log_sigma) * np.eye(count)
+    z = dense.indicators(codes, count)
+    covariance = np.exp(-log_sigma) * np.eye(count)
     return js.intercepts(codes, count), z, covariance, {"log_sigma": [log_sigma]}
 
 
@@ -41,15 +45,14 @@ def slopes(codes, correlated=True):
 
 def slope_alone(codes):
     count = codes.max() + 1
-    effect, z = (
-        js.slopes(codes, T, count, intercept=False),
-        dense.indicators(codes, count, T[:, None]),
-    )
+    effect = js.slopes(codes, T, count, intercept=False)
+    z = dense.indicators(codes, count, T[:, None])
     return effect, z, np.exp(-1.5) * np.eye(count), {"log_sigma": [1.5]}
 
 
 def by_class(codes):
-    count, values = codes.max() + 1, np.array([-1.0, 0.0, 2.0])
+    count = codes.max() + 1
+    values = np.array([-1.0, 0.0, 2.0])
     classes = np.arange(count) % 3
     effect = js.intercepts(codes, count, by=classes, n_classes=3)
     covariance = np.diag(np.exp(-values[classes]))
@@ -60,17 +63,17 @@ def full():
     shape = np.array([[1, 0, 0], [0.5, 1, 0], [-0.2, 0.7, 1]])
     params = {"log_sigma": [1.0, 2.0, 3.0], "cholesky": [0.5, -0.2, 0.7]}
     covariance = shape @ np.diag(np.exp([-1.0, -2.0, -3.0])) @ shape.T
-    return js.random_columns(OWN, "full"), OWN, covariance, params
+    return js.random_columns(COLUMNS, "full"), COLUMNS, covariance, params
 
 
 def autoregressive(p):
     return jnp.exp(p[0]) * jnp.tanh(p[1]) ** np.abs(np.subtract.outer(range(3), range(3)))
 
 
-def own_sigma():
+def custom_sigma():
     covariance = np.linalg.inv(autoregressive(np.array([3.0, 0.6])))
-    effect = js.random_columns(OWN, autoregressive, start=[0.0, 0.1])
-    return effect, OWN, covariance, {"custom": [3.0, 0.6]}
+    effect = js.random_columns(COLUMNS, autoregressive, start=[0.0, 0.1])
+    return effect, COLUMNS, covariance, {"custom": [3.0, 0.6]}
 
 
 STRUCTURES = {
@@ -85,7 +88,7 @@ STRUCTURES = {
     "crossed slopes and classes": lambda: [slopes(OTHER), intercepts(BALANCED), by_class(FINE)],
     "nested and crossed": lambda: [intercepts(FINE), slopes(MIDDLE, False), intercepts(OTHER)],
     "full covariance": lambda: [full()],
-    "own sigma": lambda: [intercepts(FINE), own_sigma()],
+    "custom sigma": lambda: [intercepts(FINE), custom_sigma()],
 }
 
 
@@ -143,7 +146,8 @@ def test_a_new_group_adds_its_variance():
     model, params, _, _ = build("correlated slopes", None)
     solution = js.solve(model, Y, params)
     new = [js.slopes([-1, 60], [1.5, 1.5], 60)]
-    x, z = np.array([0.3, 0.3]), np.array([1, 1.5])
+    x = np.array([0.3, 0.3])
+    z = np.array([1, 1.5])
     errors = solution.standard_error(x, effects=new)
     variance = solution.standard_error(0.3) ** 2 + z @ solution.covariances[0][0] @ z
     assert_allclose(errors[0] ** 2, variance, rtol=1e-10)
@@ -166,7 +170,7 @@ def test_a_false_promise_of_nesting_is_bad_input():
 
 
 @pytest.mark.parametrize("criterion", [js.GCV(), js.UBRE(1.0), js.REML()])
-@pytest.mark.parametrize("name", ["crossed slopes and classes", "own sigma", "nested"])
+@pytest.mark.parametrize("name", ["crossed slopes and classes", "custom sigma", "nested"])
 def test_tuned_parameters_are_a_minimum(name, criterion):
     model, *_ = build(name, None)
     solution = js.tune(model, Y, criterion)

@@ -15,13 +15,16 @@ DATA = dense.serial_data(0, 12, spacing="whole")
 @pytest.mark.parametrize("noise", ["ar1(t | g)", "variance(C(arm))", "ar1(t | g) + variance(z)"])
 def test_a_model_of_random_effects_alone_has_the_dense_likelihood(noise, tmp_path):
     js.fit("y ~ 0 + (1 | g)", DATA, noise=noise).save(tmp_path / "fit.zip")
-    fit, t, g = js.load(tmp_path / "fit.zip"), DATA["t"], DATA["g"]
+    fit = js.load(tmp_path / "fit.zip")
+    t = DATA["t"]
+    g = DATA["g"]
     covariance = dense.noise_covariance(t, g, fit.noise.phi, fit.noise.sd)
     covariance = covariance + fit.variances["g"] * np.equal.outer(g, g)
     squares = DATA["y"] @ np.linalg.solve(covariance, DATA["y"])
     assert fit.converged
     assert_allclose(-2 * fit.log_likelihood, np.linalg.slogdet(2 * np.pi * covariance)[1] + squares)
-    table, new = fit.variance_intervals(), fit.predict(DATA, uncertainty="full")
+    table = fit.variance_intervals()
+    new = fit.predict(DATA, uncertainty="full")
     assert ((table.lower <= table.estimate) & (table.estimate < table.upper)).all()
     assert ((new.lower < fit.fitted) & (fit.fitted < new.upper)).all()
     assert "Noise model" in str(fit.summary()) and not fit.tests().terms

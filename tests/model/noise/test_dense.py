@@ -29,7 +29,8 @@ def length_of(phi):
 
 def by_formulas(data, params, weights=1.0, groups="g", series="g"):
     """The fit of `SMOOTH + (1 | groups)`, with as much of `BOTH` as the params have."""
-    t, n = data["t"], len(data["t"])
+    t = data["t"]
+    n = len(data["t"])
     prior = dense.spline_prior(t, KNOTS) / (n * np.exp(params.log_lambda[0]))
     prior += np.equal.outer(data[groups], data[groups]) * np.exp(-params.log_sigma[0])
     columns = np.c_[data["arm"] == 1, data["arm"] == 2, data["z"]][:, : len(params.log_sd)]
@@ -113,7 +114,8 @@ def test_layers_lead_where_the_rows_do(spacing, effect, monkeypatch):
 
 
 def test_pooled_groups_lead_where_the_rows_do(monkeypatch):
-    data, pooled = dense.serial_data(4, 150, steps=4, spacing="equal"), []
+    data = dense.serial_data(4, 150, steps=4, spacing="equal")
+    pooled = []
     qr = np.linalg.qr
     monkeypatch.setattr(np.linalg, "qr", lambda *a: pooled.append(a) or qr(*a))
     options = {"noise": "ar1(t | g)", "criterion": "gcv"}
@@ -127,8 +129,11 @@ def test_pooled_groups_lead_where_the_rows_do(monkeypatch):
 def test_rough_layers_lead_to_the_exact_minimum(whole, monkeypatch):
     data = dense.serial_data(5, 40)
     data["t"] = (30 * data["t"]).round() if whole else data["t"]
-    formula, noise = "y ~ s(t, k=5) + (1 | g)", "ar1(t | g) + variance(z)"
-    direct, results, guided = js.fit(formula, data, noise=noise), [], search._guided
+    formula = "y ~ s(t, k=5) + (1 | g)"
+    noise = "ar1(t | g) + variance(z)"
+    direct = js.fit(formula, data, noise=noise)
+    results = []
+    guided = search._guided
     monkeypatch.setattr(search, "_MANY_ROWS", 0)
     monkeypatch.setattr(search, "_guided", lambda *a: results.append(guided(*a)) or results[0])
     assert_allclose(js.fit(formula, data, noise=noise).fitted, direct.fitted, atol=1e-4)
@@ -137,7 +142,8 @@ def test_rough_layers_lead_to_the_exact_minimum(whole, monkeypatch):
 
 def test_the_smoothing_matrix_is_the_dense_one():
     data = dense.serial_data(5)
-    t, g = data["t"], data["g"]
+    t = data["t"]
+    g = data["g"]
     params = js.Params([-3.0], [0.4], correlation_length=[2.0], log_sd=[0.3, -0.5, 0.2])
     noise = [js.variance(data["arm"], 3), js.ar1(t, g), js.variance(data["z"])]
     model = js.Model([js.cubic(t, knots=KNOTS)], [js.intercepts(g, 9)], data["w"], noise=noise)

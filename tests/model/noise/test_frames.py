@@ -1,4 +1,4 @@
-"""`noise=` at the frame door: what it reads, what it refuses, and what it reports."""
+"""`noise=` in `js.fit`: what it reads, what it refuses, and what it reports."""
 
 import dense
 import numpy as np
@@ -9,7 +9,8 @@ import jaxsmooth as js
 from jaxsmooth._post.inference.autocorrelation import autocorrelation
 
 pytestmark = pytest.mark.filterwarnings("error")
-FORMULA, SERIAL = "y ~ s(t, k=6) + (1 | g)", "ar1(t | g)"
+FORMULA = "y ~ s(t, k=6) + (1 | g)"
+SERIAL = "ar1(t | g)"
 DATA = dense.serial_data(0, 15, spacing="whole")
 DATA["site"] = np.array([*"abc"])[DATA["arm"]]
 ROWS = np.arange(120)
@@ -178,7 +179,7 @@ def test_pairs_with_levels_of_their_own_say_nothing_of_phi():
 def test_batches_give_the_same_variances():
     options = {"noise": "variance(site) + variance(late)", "weights": "w"}
     data = DATA | {"late": DATA["t"] > 9}
-    whole, parts = (js.fit(FORMULA, own, **options) for own in (data, batches_of(data)))
+    whole, parts = (js.fit(FORMULA, source, **options) for source in (data, batches_of(data)))
     assert_allclose([parts.score, parts.sigma2], [whole.score, whole.sigma2], rtol=1e-7)
     found = (fit.predict(data, interval="prediction").se for fit in (parts, whole))
     assert_allclose(*found, rtol=1e-5)
@@ -187,7 +188,8 @@ def test_batches_give_the_same_variances():
 
 
 def test_only_a_prediction_interval_needs_the_columns_of_the_variance():
-    fit, new = js.fit(FORMULA, DATA, noise="variance(site)"), {"t": 3, "g": 1}
+    fit = js.fit(FORMULA, DATA, noise="variance(site)")
+    new = {"t": 3, "g": 1}
     assert fit.predict(new).se > 0
     with pytest.raises(ValueError, match=r"'site'.*noise variance depends on it"):
         fit.predict(new, interval="prediction")
@@ -232,7 +234,8 @@ def outside(fit):
 
 
 def test_the_autocorrelation_shows_whether_ar1_is_needed_and_enough():
-    white, serial = simulated(0.0, 1500, 8), simulated(0.5, 1500, 16)
+    white = simulated(0.0, 1500, 8)
+    serial = simulated(0.5, 1500, 16)
     serial = {name: column[serial["t"] >= 8] for name, column in serial.items()}  # now stationary
     assert outside(js.fit(FORMULA, white, criterion="reml")) < 3.5
     assert outside(js.fit(FORMULA, serial, criterion="reml")) > 10

@@ -12,7 +12,8 @@ from jaxsmooth._model.noise.series import link_rows
 SUBJECT, VISIT = np.divmod(np.arange(160), 8)
 MONTHS = (np.datetime64("2024-01") + VISIT).astype("M8[D]")
 UNEVEN = np.random.default_rng(0).uniform(0.2, 2, (20, 8)).cumsum(1).ravel()
-FORMULA, SERIAL = "y ~ 1 + (1 | g)", "ar1(t | g)"
+FORMULA = "y ~ 1 + (1 | g)"
+SERIAL = "ar1(t | g)"
 
 
 def response(phi, seed=0, visit=VISIT):
@@ -50,7 +51,8 @@ def test_the_step_is_that_of_the_visits_in_any_unit(gaps, step):
 @pytest.mark.parametrize("phi", [-0.6, 0.6])
 @pytest.mark.parametrize("late", [0, 1 / 7])
 def test_the_unit_and_origin_of_time_leave_the_likelihood(phi, late):
-    y, weeks = response(phi), VISIT + late * (np.arange(160) == 3)
+    y = response(phi)
+    weeks = VISIT + late * (np.arange(160) == 3)
     expected = fit_to(y, weeks)
     assert np.sign(expected.noise.phi) == np.sign(phi)
     dates = np.datetime64("2024-03-01") + (7 * weeks).round().astype("m8[D]")
@@ -65,7 +67,8 @@ def test_the_unit_and_origin_of_time_leave_the_likelihood(phi, late):
 
 def test_a_missed_month_keeps_the_sign_of_the_dense_model():
     month = VISIT + (VISIT > 4) * (SUBJECT % 2)
-    y, dates = response(-0.6, visit=month), (np.datetime64("2024-01") + month).astype("M8[D]")
+    y = response(-0.6, visit=month)
+    dates = (np.datetime64("2024-01") + month).astype("M8[D]")
     fit = fit_to(y, dates)
     sizes = dense.noise_covariance(dates.astype(float), SUBJECT, abs(fit.noise.phi))
     noise = sizes * (-1.0) ** np.subtract.outer(month, month)
@@ -105,7 +108,8 @@ def test_an_interval_holds_both_signs_if_few_gaps_tell_them_apart():
 
 
 def test_traced_times_give_the_dense_score_in_any_unit():
-    y, ones = response(-0.6), np.ones((160, 1))
+    y = response(-0.6)
+    ones = np.ones((160, 1))
 
     @jax.jit
     def score(t, length):

@@ -1,4 +1,4 @@
-"""Noise models at the array door, under `jit`, `vmap` and `grad`."""
+"""Noise models in `js.tune` and `js.solve`, under `jit`, `vmap` and `grad`."""
 
 import dense
 import jax
@@ -44,10 +44,13 @@ def test_a_batch_of_gradients_matches_finite_differences_of_plain_fits():
     (values, status), gradients = batched(ts, ys, weights)
     assert status.tolist() == [0, 0, js.Status.BAD_INPUT] and np.isnan(values[2])
     for i in range(2):
-        point, step = np.array([ts[i], ys[i], weights[i]]), rng.normal(size=(3, 80)) * weights[i]
+        point = np.array([ts[i], ys[i], weights[i]])
+        step = rng.normal(size=(3, 80)) * weights[i]
         assert_allclose(values[i], found(*point)[0], rtol=1e-6)
         change = (found(*(point + 1e-4 * step))[0] - found(*(point - 1e-4 * step))[0]) / 2e-4
-        assert_allclose((np.array([own[i] for own in gradients]) * step).sum(), change, rtol=1e-3)
+        assert_allclose(
+            (np.array([gradient[i] for gradient in gradients]) * step).sum(), change, rtol=1e-3
+        )
 
 
 @pytest.mark.parametrize("criterion", [js.REML(), js.GCV()], ids=["reml", "gcv"])
@@ -117,14 +120,14 @@ def test_ubre_is_refused():
 
 
 def test_a_criterion_of_your_own_tunes_the_noise():
-    own = js.Model([js.linear(T)], noise=[js.ar1(T, G)])
-    solution = js.tune(own, Y, lambda fit: (fit.noise.phi - 0.37) ** 2)
+    small = js.Model([js.linear(T)], noise=[js.ar1(T, G)])
+    solution = js.tune(small, Y, lambda fit: (fit.noise.phi - 0.37) ** 2)
     assert_allclose(solution.noise.phi, 0.37, atol=1e-4)
 
 
 def test_an_optimizer_of_your_own_finds_the_same_minimum():
-    own = js.Model([js.linear(T)], noise=[js.variance(ARM, 3)])
-    assert_allclose(js.tune(own, Y, optimizer=optax.lbfgs()).score, js.tune(own, Y).score, 1e-8)
+    small = js.Model([js.linear(T)], noise=[js.variance(ARM, 3)])
+    assert_allclose(js.tune(small, Y, optimizer=optax.lbfgs()).score, js.tune(small, Y).score, 1e-8)
 
 
 def test_theta_is_tuned_with_the_noise():
