@@ -11,14 +11,14 @@ from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.types import Array, Scalar
 from jaxsmooth._fit.space.block import Block, Role, Traits
 from jaxsmooth._fit.space.space import Space
-from jaxsmooth._fit.space.transforms import Linear, Sinh
+from jaxsmooth._fit.space.transforms import Affine, Sinh
 from jaxsmooth._model.families.family import Family, Outcomes
 
 _MOST_DISPERSION = 1e4  # times the largest weight, since a weight divides a gamma's dispersion
-_LINEAR_BOUND = 50.0  # of u, for a parameter that is linear in it
+_AFFINE_BOUND = 50.0  # of u, for a parameter that is `origin + unit u`
 
 _DISPERSION = Traits("log_dispersion", Role.REGULAR, Sinh, limit_at_zero=True)
-_LIKELIHOOD = Traits("likelihood", Role.REGULAR, Linear)
+_LIKELIHOOD = Traits("likelihood", Role.REGULAR, Affine)
 
 
 def _dispersion_block(family: Family, outcomes: Outcomes) -> Block:
@@ -30,8 +30,8 @@ def _dispersion_block(family: Family, outcomes: Outcomes) -> Block:
     return Block(_DISPERSION, unit, upper=xp.arcsinh(most**0.5 / unit), powers=(0.5 * may_vanish,))
 
 
-def _linear_block(origin: Array, unit: Array) -> Block:
-    return Block(_LIKELIHOOD, unit, upper=np.full(len(unit), _LINEAR_BOUND), origin=origin)
+def _affine_block(origin: Array, unit: Array) -> Block:
+    return Block(_LIKELIHOOD, unit, upper=np.full(len(unit), _AFFINE_BOUND), origin=origin)
 
 
 def family_space(family: Family, outcomes: Outcomes, start: Array, active: Array) -> Space:
@@ -43,13 +43,13 @@ def family_space(family: Family, outcomes: Outcomes, start: Array, active: Array
         blocks.append(_dispersion_block(family, outcomes))
     if counts.likelihood:
         origin = start[counts.log_dispersion :]
-        blocks.append(_linear_block(origin, unit=xp.maximum(xp.abs(origin) / 10, 1.0)))
+        blocks.append(_affine_block(origin, unit=xp.maximum(xp.abs(origin) / 10, 1.0)))
     return Space.of(blocks, active)
 
 
 def straight_space(origin: Array, unit: Array, active: Scalar = 1.0) -> Space:
     """The space of parameters that are `origin + unit u`. They count as `likelihood` parameters."""
-    return Space.of([_linear_block(origin, unit)], active)
+    return Space.of([_affine_block(origin, unit)], active)
 
 
 def tilt_space(count: int, active: Array) -> Space:

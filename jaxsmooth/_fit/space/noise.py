@@ -8,12 +8,12 @@ import numpy as np
 from jaxsmooth._backend.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._fit.space.block import Block, Role, Traits
 from jaxsmooth._fit.space.serial import serial_block
-from jaxsmooth._fit.space.transforms import Linear
+from jaxsmooth._fit.space.transforms import Affine
 from jaxsmooth._model.noise.covariance import Noise, VarianceTerm
 
 _SD_BOUND = math.log(1e5)  # of the ratio of two rows' sds, whose square is that of their weights
 
-_LOG_SD = Traits("log_sd", Role.REGULAR, Linear, of_noise=True)
+_LOG_SD = Traits("log_sd", Role.REGULAR, Affine, of_noise=True)
 
 
 def _log_sd_block(terms: Sequence[VarianceTerm]) -> Block:

@@ -15,7 +15,7 @@ from jaxsmooth._backend.types import Array
 from jaxsmooth._fit.space.block import Block, Role, Traits
 from jaxsmooth._fit.space.noise import noise_blocks
 from jaxsmooth._fit.space.space import Space
-from jaxsmooth._fit.space.transforms import Linear, Sinh, SquaredSinh
+from jaxsmooth._fit.space.transforms import Affine, Sinh, SquaredSinh
 from jaxsmooth._model.bases.crowding import share_finer
 from jaxsmooth._model.design import Design
 from jaxsmooth._model.effects.grouping import Grouping
@@ -36,7 +36,7 @@ _CUSTOM_BOUND = 50.0  # a factor of e^50 either way, for parameters on a log sca
 _SMOOTHING = Traits("log_lambda", Role.SMOOTHING, Sinh, limit_at_zero=True, in_factor=True)
 _VARIANCE = Traits("log_sigma", Role.VARIANCE, Sinh, limit_at_zero=True, in_factor=True)
 _CHOLESKY = Traits("cholesky", Role.BELOW_DIAGONAL, Sinh, in_factor=True)
-_CUSTOM = Traits("custom", Role.UNKNOWN_UNITS, Linear)
+_CUSTOM = Traits("custom", Role.UNKNOWN_UNITS, Affine)
 _THETA = Traits("theta", Role.LENGTH, SquaredSinh, limit_at_zero=True)
 
 

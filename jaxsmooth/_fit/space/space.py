@@ -15,7 +15,7 @@ from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.tree import pytree, static
 from jaxsmooth._backend.types import Array, Flag, Scalar
 from jaxsmooth._fit.space.block import Block, Role, Traits
-from jaxsmooth._fit.space.transforms import AT_ZERO, Chart, Linear, Transform
+from jaxsmooth._fit.space.transforms import AT_ZERO, Affine, Chart, Transform
 from jaxsmooth._model.design import Hold
 from jaxsmooth._model.kinds import Counts
 from jaxsmooth._model.noise.series import Spacing
@@ -141,7 +141,7 @@ class Space:
         """
         types = [traits.transform for traits, size in self.blocks for _ in range(size)]
         for position in self.held:
-            types[position] = Linear
+            types[position] = Affine
         in_factor = self._where(lambda traits: traits.in_factor)
         if not self.stepwise:
             in_factor = self._without_held(in_factor)

@@ -105,20 +105,20 @@ class SquaredSinh(Transform):
         return _SquaringStep(self.covers)
 
 
-class _LinearStep(NamedTuple):
+class _AffineStep(NamedTuple):
     covers: Annotated[Array, "params"]
 
     def applied(self, u: Array, values: Array) -> Array:
         return namespace(self, values).where(self.covers, u, values)
 
 
-class Linear(Transform):
+class Affine(Transform):
     """`origin + unit u`, for a parameter without constraints."""
 
     has_origin = True
 
     def step(self) -> ChartStep:
-        return _LinearStep(self.covers)
+        return _AffineStep(self.covers)
 
     def signed(self, flags: Array) -> Array:
         return flags | self.covers

@@ -14,13 +14,13 @@ from jaxsmooth._fit.space.block import Block, Role, Traits
 from jaxsmooth._fit.space.family import joined_spaces, tilt_space
 from jaxsmooth._fit.space.serial import serial_block
 from jaxsmooth._fit.space.space import Space
-from jaxsmooth._fit.space.transforms import Linear, Sinh, SquaredSinh, Transform
+from jaxsmooth._fit.space.transforms import Affine, Sinh, SquaredSinh, Transform
 from jaxsmooth._model.design import Hold
 from jaxsmooth._model.kinds import Counts
 from jaxsmooth._model.noise.series import link_rows
 
 SMOOTHING = Traits("log_lambda", Role.SMOOTHING, Sinh, limit_at_zero=True, in_factor=True)
-CUSTOM = Traits("custom", Role.UNKNOWN_UNITS, Linear)
+CUSTOM = Traits("custom", Role.UNKNOWN_UNITS, Affine)
 THETA = Traits("theta", Role.LENGTH, SquaredSinh, limit_at_zero=True)
 
 

@@ -52,7 +52,7 @@ def test_a_tuned_fit_is_the_dense_one_at_its_variances(fit):
 @pytest.mark.parametrize("criterion", ["gcv", "reml"])
 def test_diagonal_blocks_lead_where_the_full_ones_do(criterion, monkeypatch):
     quick = js.fit(f"y ~ s(t, k=6) + {CURVES}", DATA, criterion=criterion)
-    monkeypatch.setattr(penalties, "with_diagonal_tier", lambda system: system)
+    monkeypatch.setattr(penalties, "with_diagonalized_block", lambda system: system)
     assert_allclose(quick.score, js.fit(quick.formula, DATA, criterion=criterion).score, rtol=1e-7)
 
 

@@ -21,7 +21,7 @@ def model(t=T, g=G, weights=None, arm=ARM, **options):
     return js.Model(terms, [js.intercepts(G, 10)], weights, noise=noise, **options)
 
 
-def test_the_doors_agree():
+def test_frames_and_arrays_agree():
     formula = f"y ~ s(t, knots={KNOTS.tolist()}) + (1 | g)"
     fit = js.fit(formula, DATA, noise="ar1(t | g) + variance(C(arm))")
     solution = js.tune(model(), Y)
@@ -64,7 +64,7 @@ def test_the_score_has_a_gradient_in_the_noise_parameters(criterion):
     assert_allclose(jax.jit(jax.grad(score))(point), expected, rtol=1e-6)
 
 
-def test_traced_series_keep_their_effect_in_the_chain_on_a_promise():
+def test_traced_series_keep_their_effect_nested_on_a_promise():
     def solved(g, nested):
         solution = js.solve(model(g=g, nested=nested), Y, PARAMS)
         assert solution.design.nested == (0,) * nested
