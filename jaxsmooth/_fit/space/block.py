@@ -19,9 +19,9 @@ class Role(enum.Enum):
 
     SMOOTHING = enum.auto()  # a smoothing parameter, along which there may be several minima
     VARIANCE = enum.auto()  # a diagonal entry of a random effect's covariance factor
-    BELOW_DIAGONAL = enum.auto()  # an entry below that diagonal
-    LENGTH = enum.auto()  # a correlation length or a theta, which competes with the smooths
-    UNKNOWN_UNITS = enum.auto()  # a parameter of a user's Sigma, whose start may be far off
+    COVARIANCE = enum.auto()  # an entry below that diagonal
+    RANGE = enum.auto()  # a correlation length or a theta, which competes with the smooths
+    UNKNOWN = enum.auto()  # a parameter of a user's Sigma, whose units are not known
     REGULAR = enum.auto()  # one in which the criterion is about quadratic near its start
 
 

@@ -35,9 +35,9 @@ _CUSTOM_BOUND = 50.0  # a factor of e^50 either way, for parameters on a log sca
 
 _SMOOTHING = Traits("log_lambda", Role.SMOOTHING, Sinh, limit_at_zero=True, in_factor=True)
 _VARIANCE = Traits("log_sigma", Role.VARIANCE, Sinh, limit_at_zero=True, in_factor=True)
-_CHOLESKY = Traits("cholesky", Role.BELOW_DIAGONAL, Sinh, in_factor=True)
-_CUSTOM = Traits("custom", Role.UNKNOWN_UNITS, Affine)
-_THETA = Traits("theta", Role.LENGTH, SquaredSinh, limit_at_zero=True)
+_CHOLESKY = Traits("cholesky", Role.COVARIANCE, Sinh, in_factor=True)
+_CUSTOM = Traits("custom", Role.UNKNOWN, Affine)
+_THETA = Traits("theta", Role.RANGE, SquaredSinh, limit_at_zero=True)
 
 
 class _Range(NamedTuple):

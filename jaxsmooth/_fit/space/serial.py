@@ -137,7 +137,7 @@ class SerialCorrelation(Transform):
 
 
 _CORRELATION_LENGTH = Traits(
-    "correlation_length", Role.LENGTH, SerialCorrelation, limit_at_zero=True, of_noise=True
+    "correlation_length", Role.RANGE, SerialCorrelation, limit_at_zero=True, of_noise=True
 )
 
 

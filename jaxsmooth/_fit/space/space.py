@@ -47,7 +47,7 @@ class Space:
     origin: Annotated[Array, "params"]
     upper: Annotated[Array, "params"]
     top: Annotated[Array, "params"]
-    cut: Scalar
+    cut: Array
     endless: Annotated[Array, "params"]  # whether the criterion falls all the way to infinity
     unseen: Scalar  # whether the criterion is flat in a direction that moves a noise parameter
     spacing: Spacing | None  # only the transforms read it
@@ -80,7 +80,7 @@ class Space:
                 in_factor = np.repeat([other.traits.in_factor for other in blocks], sizes)
                 unit = xp.where(in_factor, unit / block.factor_scale, unit)
         upper = active * _concatenated(xp, blocks, "upper")
-        active_cut = active * cut
+        active_cut = xp.asarray(active * cut)
         return cls(
             unit=unit,
             origin=_concatenated(xp, blocks, "origin"),
@@ -113,9 +113,10 @@ class Space:
         """Which coordinates belong to these fields of `Params`."""
         return self._where(lambda traits: traits.kind in names)
 
-    def role(self, *roles: Role) -> Annotated[np.ndarray, "params"]:
-        """Which coordinates have one of these roles."""
-        return self._where(lambda traits: traits.role in roles)
+    @property
+    def roles(self) -> tuple[Role, ...]:
+        """The role of each coordinate."""
+        return tuple(traits.role for traits, size in self.blocks for _ in range(size))
 
     @functools.cached_property
     def counts(self) -> Counts:
@@ -172,9 +173,9 @@ class Space:
         A large variance hides the smaller ones that share its rows, and perhaps the `smooths`.
         """
         xp = namespace(self, u)
-        variances = self.role(Role.VARIANCE)
+        variances = self.kind("log_sigma")
         excess = xp.maximum((xp.abs(u) - self.top) * variances, 0.0).max()
-        top = self.top + excess * (variances | self.role(Role.SMOOTHING) & smooths)
+        top = self.top + excess * (variances | self.kind("log_lambda") & smooths)
         return dataclasses.replace(self, top=xp.minimum(top, self.upper))
 
     # From u to the covariance parameters, and back.

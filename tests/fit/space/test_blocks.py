@@ -20,8 +20,8 @@ from jaxsmooth._model.kinds import Counts
 from jaxsmooth._model.noise.series import link_rows
 
 SMOOTHING = Traits("log_lambda", Role.SMOOTHING, Sinh, limit_at_zero=True, in_factor=True)
-CUSTOM = Traits("custom", Role.UNKNOWN_UNITS, Affine)
-THETA = Traits("theta", Role.LENGTH, SquaredSinh, limit_at_zero=True)
+CUSTOM = Traits("custom", Role.UNKNOWN, Affine)
+THETA = Traits("theta", Role.RANGE, SquaredSinh, limit_at_zero=True)
 
 
 def block(traits, units, **options):
@@ -41,7 +41,7 @@ def test_each_block_keeps_its_transform_and_limits():
     custom = block(CUSTOM, [0.5], origin=np.array([7.0]))
     space = Space.of([block(SMOOTHING, [2.0, 3.0]), custom, block(THETA, [4.0])], 1.0)
     assert space.counts == Counts(log_lambda=2, custom=1, theta=1)
-    assert_array_equal(space.role(Role.SMOOTHING), space.kind("log_lambda"))
+    assert space.roles == (Role.SMOOTHING, Role.SMOOTHING, Role.UNKNOWN, Role.RANGE)
     u = np.array([1e-4, -5.0, -1e-4, -1.0])
     expected = [2 * np.sinh(1e-4), 3 * np.sinh(-5.0), 7 - 0.5e-4, 4 * np.sinh(1.0) ** 2]
     assert_allclose(space.cov_params(u), expected)
