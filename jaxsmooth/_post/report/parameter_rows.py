@@ -12,6 +12,7 @@ from itertools import compress
 import numpy as np
 
 from jaxsmooth._backend.ties import distinct_values
+from jaxsmooth._backend.types import Array
 from jaxsmooth._frames.data.text import label_text
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._frames.spec.encoding import effect_names
@@ -104,7 +105,7 @@ def smooth_rows(
 
 
 def _variance_remark(
-    covariance: np.ndarray, identified: np.ndarray, j: int, limit: int, correlated: bool
+    covariance: Array, identified: Array, j: int, limit: int, correlated: bool
 ) -> str:
     """The remark on effect j of a group: its correlations with the earlier ones, and any fault."""
     sd = np.sqrt(covariance.diagonal())

@@ -278,8 +278,8 @@ def _limit(region: Region, quantity: _Quantity, upper: bool) -> float:
     if not extreme.found:
         return np.nan
     least, most = quantity.ends
-    # If a coordinate went as far as the search can go, the data set no bound on that side. But
-    # that says nothing of the lower limit of a positive quantity, which it can only make larger.
+    # If a coordinate went as far as the search can go, the data set no bound on that side. The
+    # exception is the lower limit of a positive quantity, which a ceiling does not take to zero.
     at_ceiling = extreme.ceilings[list(quantity.coordinates)].any()
     if extreme.inside or (at_ceiling and (upper or least < 0)):
         return most if upper else least

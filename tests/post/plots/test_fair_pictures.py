@@ -39,7 +39,7 @@ def ax():
 
 
 def dots(ax):
-    return next(found for found in ax.collections if isinstance(found, PathCollection))
+    return next(artist for artist in ax.collections if isinstance(artist, PathCollection))
 
 
 def is_coloured(ax, point):
