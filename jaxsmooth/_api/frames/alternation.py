@@ -1,4 +1,8 @@
-"""A warning for noise that alternates from visit to visit, at times that cannot show it."""
+"""The warning that the noise alternates from visit to visit, but AR(1) cannot show it.
+
+Noise a gap d apart has the correlation `phi^d`, so phi can be negative only if the times are evenly
+spaced.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,7 +19,7 @@ from jaxsmooth._solve.criteria import Criterion, under_noise
 from jaxsmooth._solve.equations.estimates import Estimates
 from jaxsmooth._solve.products.chunks import Source
 
-_WEAK = 0.3  # a positive correlation over the median gap
+_WEAK = 0.3  # a higher correlation over the median gap rules out alternation
 _HINT = -2.0  # the residuals' autocorrelation, in standard errors, that is worth a second fit
 _CLEAR = 6.63  # a gain in deviance that chance gives to a negative phi once in 200 times
 
@@ -35,12 +39,13 @@ def _may_alternate(noise: Noise, series: Series, residuals: np.ndarray) -> bool:
 def alternation_notes(
     spec: Spec, design: Design, rows: Source, criterion: Criterion, estimates: Estimates
 ) -> Iterator[str]:
-    """For the `estimates` that were tuned to this design and its rows.
+    """The warning, for `estimates` that were tuned to this design and its rows.
 
     Fitting itself makes neighbouring residuals negatively correlated. So they only raise the
     question, and a fit with the visit's number as its time answers it.
     """
-    noise, residuals = estimates.design.noise, estimates.whitened_residuals
+    noise = estimates.design.noise
+    residuals = estimates.whitened_residuals
     if spec.noise is None or noise is None or noise.spacing is None or residuals is None:
         return
     assert isinstance(rows, Rows) and rows.noise and rows.noise.series and design.noise

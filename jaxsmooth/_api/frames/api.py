@@ -96,14 +96,16 @@ def fit(
     options.check_formula(parsed, request)
     chosen = options.read_criterion(criterion, alpha, sigma2, noise is not None, request)
     missing = choice(missing, "missing", ("drop", "raise"))
-    if not (progress is None or isinstance(progress, bool)):
-        raise ValueError(f"progress must be True, False or None, not {progress!r:.60}.")
+    options.check_progress(progress)
     stepper = options.read_optimizer(optimizer, params)
-    params, devices = options.read_params(params), options.read_devices(device)
+    params = options.read_params(params)
+    devices = options.read_devices(device)
+    tuned = params is None
+
     source: InMemory | Batched
     if is_batched(data):
         smooths = (atom for atom in parsed.atoms() if isinstance(atom, Smooth))
-        if params is None and any(s.tunes_theta for s in smooths):
+        if tuned and any(smooth.tunes_theta for smooth in smooths):
             raise ValueError(
                 "theta cannot be tuned on batches. Tune it on a sample, and give it in the "
                 'formula: s(x, bs="exp", theta=0.1).'
@@ -116,11 +118,12 @@ def fit(
     )
     if isinstance(source, InMemory) and spec.family is not None:
         source.values = checked_response(spec, source.values, source.positions, parsed.failures)
-    tuned, tally = params is None, source.catalog.tally
+    tally = source.catalog.tally
     if parsed.noise is not None:
         spec = replace(spec, noise=build_noise(parsed.noise, source, tuned))
     if tuned:
         diagnosis.refuse_lone_rows(spec, source.catalog.n, chosen)
+
     with jax.enable_x64(True):
         design, rows = engine_input(spec, source, params, progress)
         try:
@@ -130,18 +133,19 @@ def fit(
             raise ValueError(f"In {spec.margins[error.basis].name}, {error}") from None
         diagnosis.raise_on_failure(spec, estimates)
         refuse_lost_levels(spec, estimates, chosen, source)
-        notes = (
+        notes = [
             *data_notes(spec, tally),
             *category_notes(spec, source.catalog.categories),
             *weight_notes(spec, source.read_rows),
             *diagnosis.fit_notes(spec, estimates, chosen, tuned, source.read_rows),
             *diagnosis.model_notes(spec, estimates, chosen, tuned, source.read_rows),
-            *(alternation_notes(spec, design, rows, chosen, estimates) if tuned else ()),
-        )
+        ]
+        if tuned:
+            notes.extend(alternation_notes(spec, design, rows, chosen, estimates))
     for note in notes:
         warn(note)
     training = source.training(spec)
-    return Fit(FitRecord(spec, estimates, chosen, tuned, tally, training, notes))
+    return Fit(FitRecord(spec, estimates, chosen, tuned, tally, training, tuple(notes)))
 
 
 @hosted

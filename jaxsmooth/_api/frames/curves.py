@@ -42,7 +42,9 @@ class Curves(Tabular):
         return f"<Curves of {self._caption.quantity!r} at {len(self.fit):,} points of {[*self.at]}>"
 
     def _names(self) -> dict[str, str]:
-        return {c: unused_name(c, [*_RESULTS, *self.at]) if c in _RESULTS else c for c in self.at}
+        """The heading of each column of `at`. One that is called "fit", say, needs another."""
+        taken = [*_RESULTS, *self.at]
+        return {name: unused_name(name, taken) if name in _RESULTS else name for name in self.at}
 
     def _columns(self) -> dict[str, np.ndarray]:
         columns = dict(zip(self._names().values(), self.at.values(), strict=True))
@@ -77,7 +79,7 @@ class Curves(Tabular):
         """
         from jaxsmooth._post.plots.curves import draw_curves
 
-        found = CurveSet(
+        curves = CurveSet(
             self.at, self.fit, self.se, self.lower, self.upper, self.level, self._caption
         )
-        return draw_curves(found, ax)
+        return draw_curves(curves, ax)

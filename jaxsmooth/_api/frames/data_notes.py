@@ -1,4 +1,4 @@
-"""Warnings about the columns, which need no fit."""
+"""Warnings about the columns of the data, which do not depend on the estimates."""
 
 from collections.abc import Iterator, Mapping
 
@@ -20,7 +20,7 @@ _MANY_LEVELS = 10
 
 
 def _factor_note(column: str, levels: np.ndarray, seen: Seen) -> str | None:
-    """For a factor that the formula does not call one: whether it may be meant as numbers."""
+    """The warning, if any, that a factor without `C()` in the formula may be meant as numbers."""
     fitted = (
         f"and was fitted as a factor with {len(levels):,} levels. Convert it, or write "
         f"C({quoted(column)}) if that is meant."
@@ -30,30 +30,34 @@ def _factor_note(column: str, levels: np.ndarray, seen: Seen) -> str | None:
             return None
         held = KIND_NAMES[min(seen.kinds)]
         return f"Column {column!r} holds {held} ({listed(levels, 3)}) in a dictionary, {fitted}"
-    found = mostly_numbers(levels.tolist(), seen.rows)
-    if found is None or (seen.declared and len(levels) <= _MANY_LEVELS and not found.marks):
+    texts = mostly_numbers(levels.tolist(), seen.rows)
+    if texts is None or (seen.declared and len(levels) <= _MANY_LEVELS and not texts.marks):
         return None
-    others = [*found.marks, *found.words]
+    others = [*texts.marks, *texts.words]
     beside = f"; also {listed(others, 5)}" if others else ""
     return (
         f"Column {column!r} holds text that looks like numbers or dates "
-        f"({listed(found.numbers, 3)}{beside}), {fitted}"
+        f"({listed(texts.numbers, 3)}{beside}), {fitted}"
     )
 
 
-def _text_notes(column: str, labels: list[str], doubted: bool) -> Iterator[str]:
+def _text_notes(column: str, labels: list[str], seek_missing: bool) -> Iterator[str]:
+    """Warn of labels that are empty, spelt in two ways, or with `seek_missing`, such as "NA"."""
     folded = Folded.of(labels)
-    if blank := folded.among([""]):
+    blank = folded.among([""])
+    if blank:
         yield (
             f"Column {column!r} has empty text ({listed(blank)}), which was taken as a label. "
             "If those values are missing, set them to None."
         )
-    if doubted and (codes := missing_codes(folded)):
+    codes = missing_codes(folded) if seek_missing else None
+    if codes:
         yield (
             f"Column {column!r} has the text {listed(codes)}, which was taken as a label. If "
             "it stands for a missing value, set it to None."
         )
-    if pairs := folded.twins():
+    pairs = folded.twins()
+    if pairs:
         yield (
             f"Column {column!r} has labels that differ only by case, spaces, a final dot or "
             f"Unicode form, and were kept apart: {listed_pairs(pairs)}. If they are the same, "
@@ -62,10 +66,17 @@ def _text_notes(column: str, labels: list[str], doubted: bool) -> Iterator[str]:
 
 
 def _label_notes(spec: Spec, tally: Tally) -> Iterator[str]:
-    margins = [*spec.margins, *(m for e in spec.effects for slope in e.slopes for m in slope)]
-    factors = [margin for margin in (*margins, *spec.variance_terms) if margin.kind == "factor"]
-    called = {m.variables[0] for m in factors if m.name == f"C({quoted(m.variables[0])})"}
-    bare = {m.variables[0] for m in factors if m.name != f"C({quoted(m.variables[0])})"}
+    slopes = [margin for effect in spec.effects for slope in effect.slopes for margin in slope]
+    called: set[str] = set()  # the factors that the formula writes in C()
+    bare: set[str] = set()  # and those that it writes without
+    for margin in (*spec.margins, *slopes, *spec.variance_terms):
+        if margin.kind != "factor":
+            continue
+        column = margin.variables[0]
+        if margin.name == f"C({quoted(column)})":
+            called.add(column)
+        else:
+            bare.add(column)
     for column, levels in spec.levels.items():
         seen = tally.seen[column]
         if seen.doubt:

@@ -1,4 +1,7 @@
-"""What went wrong or deserves a warning, in the user's own names."""
+"""Turns the status of a fit into an error or a warning, and gathers the other warnings.
+
+Each message names the terms and the columns as the user wrote them.
+"""
 
 from collections.abc import Iterator
 from itertools import compress, islice
@@ -49,17 +52,22 @@ def refuse_lone_rows(spec: Spec, n: int, criterion: Criterion) -> None:
 def raise_on_failure(spec: Spec, estimates: Estimates) -> None:
     status = Status(int(estimates.status))
     if status == Status.TOO_FEW_ROWS:
-        free, n = int(estimates.design.rank), int(estimates.n)
-        remedy = status.message if n > free else "It needs more rows than that. Remove terms."
+        rank = int(estimates.design.rank)
+        n = int(estimates.n)
+        remedy = status.message if n > rank else "It needs more rows than that. Remove terms."
         raise ValueError(
-            f"The model has {free:,} unpenalised coefficients, too many for {n:,} rows. {remedy}"
+            f"The model has {rank:,} unpenalised coefficients, too many for {n:,} rows. {remedy}"
         )
     if status in (Status.BAD_INPUT, Status.SINGULAR):
         raise ValueError(f"{spec.formula.strip()[:200]} could not be fitted. {status.message}")
 
 
 def _swing(spec: Spec, estimates: Estimates, margin: MarginSpec) -> float | None:
-    """The curve's farthest value, if between knots it leaves both them and the response behind."""
+    """The curve's most extreme value, if it overshoots between two knots; or else None.
+
+    It overshoots if it passes both its values at those knots and the response's range, by over half
+    that range. Other numbers are held at their means, and a few levels of the factors are tried.
+    """
     assert margin.knots is not None
     x = np.linspace(margin.knots[:-1], margin.knots[1:], _STEPS, axis=1)
     response = spec.numbers[spec.response]
@@ -70,9 +78,9 @@ def _swing(spec: Spec, estimates: Estimates, margin: MarginSpec) -> float | None
     numbers = {name: np.full(len(level), number.mean) for name, number in spec.numbers.items()}
     numbers[margin.variables[0]] = np.tile(x.ravel(), count)
     codes = {name: level % len(levels) for name, levels in spec.levels.items()}
-    curve = values_at(estimates, inputs(spec, Values(len(level), numbers, codes)))
-    curve = np.asarray(curve).reshape(-1, _STEPS) + sum(spec.numbers[o].mean for o in spec.offsets)
-    curve = np.asarray(mean_at(link_for(spec), curve.ravel())).reshape(curve.shape)
+    eta = values_at(estimates, inputs(spec, Values(len(level), numbers, codes)))
+    offset = sum(spec.numbers[name].mean for name in spec.offsets)
+    curve = np.asarray(mean_at(link_for(spec), np.asarray(eta) + offset)).reshape(-1, _STEPS)
     ends = curve[:, [0, -1]]
     top = np.maximum(ends.max(1, keepdims=True), response.upper)
     bottom = np.minimum(ends.min(1, keepdims=True), response.lower)
@@ -87,7 +95,10 @@ def _curve_notes(spec: Spec, estimates: Estimates) -> Iterator[str]:
     if family is not None and family.has_trials:  # its mean is a probability, which is bounded
         return
     for margin in spec.margins:
-        if margin.kind == "exp" and (value := _swing(spec, estimates, margin)) is not None:
+        if margin.kind != "exp":
+            continue
+        value = _swing(spec, estimates, margin)
+        if value is not None:
             yield (
                 f"Between its knots {margin.name} swings to {value:.3g}, though {spec.response} "
                 f"runs from {response.lower:.3g} to {response.upper:.3g}. Trust the curve only at "
@@ -104,8 +115,9 @@ def _at_ceiling(spec: Spec, estimates: Estimates) -> str:
 
 
 def _at_bounds(spec: Spec, estimates: Estimates) -> Iterator[str]:
-    """Each parameter that ended at a bound, with what frees it."""
-    limits, design = estimates.limits, estimates.design
+    """Each parameter that ended at a bound of the search, with any remedy."""
+    limits = estimates.limits
+    design = estimates.design
     for name, limit in zip(piece_names(spec, design), limits.log_lambda, strict=True):
         if limit < 0:
             yield (
@@ -115,7 +127,8 @@ def _at_bounds(spec: Spec, estimates: Estimates) -> Iterator[str]:
     for index, limit in zip(design.theta_bases, limits.theta, strict=True):
         if limit < 0:
             yield f"The theta of {spec.margins[index].name} is at its ceiling."
-    if names := _at_ceiling(spec, estimates):
+    names = _at_ceiling(spec, estimates)
+    if names:
         yield (
             f"The variance of {names} is at its ceiling. Make groups that differ so vastly a fixed "
             "factor."
@@ -126,7 +139,8 @@ def _at_bounds(spec: Spec, estimates: Estimates) -> Iterator[str]:
 
 
 def _status_note(spec: Spec, estimates: Estimates) -> str:
-    status, names = Status(int(estimates.status)), _at_ceiling(spec, estimates)
+    status = Status(int(estimates.status))
+    names = _at_ceiling(spec, estimates)
     if status == Status.EXACT_FIT and names:
         return (
             f"{status.message} Beyond the other terms, {spec.response} is constant within the "
@@ -142,11 +156,25 @@ def _status_note(spec: Spec, estimates: Estimates) -> str:
     return " ".join(["A bound of the search limits the fit.", *causes])
 
 
+def _vast_variance_notes(spec: Spec, estimates: Estimates, criterion: Criterion) -> Iterator[str]:
+    """For a variance at its ceiling in a fit whose status is otherwise sound."""
+    names = _at_ceiling(spec, estimates)
+    if names:
+        yield (
+            f"{type(criterion).__name__} is lowest with a vast variance for {names}, as if it "
+            "were a fixed factor. The fitted values hold, but that variance is arbitrary, and the "
+            'intervals of the population curve are far too wide. Use criterion="reml".'
+        )
+
+
 def fit_notes(
     spec: Spec, estimates: Estimates, criterion: Criterion, tuned: bool, read_rows: RowReader
 ) -> Iterator[str]:
+    """The warnings that put these estimates in doubt. A bootstrap asks this of each replicate."""
     yield from slope_notes(spec, read_rows)
-    separation = spec.family and separation_note(spec, estimates, next(read_rows()), criterion)
+    separation = None
+    if spec.family is not None:
+        separation = separation_note(spec, estimates, next(read_rows()), criterion)
     if tuned and not separation:  # the weights of a separated fit say nothing of the variances
         yield from variance_notes(spec, estimates, read_rows)
     yield from noise_notes(spec, estimates)
@@ -169,12 +197,8 @@ def fit_notes(
             yield Status.NOT_CONVERGED.message
     elif int(estimates.status) not in (Status.OK, Status.UNIDENTIFIED):
         yield _status_note(spec, estimates)
-    elif names := _at_ceiling(spec, estimates):
-        yield (
-            f"{type(criterion).__name__} is lowest with a vast variance for {names}, as if it "
-            "were a fixed factor. The fitted values hold, but that variance is arbitrary, and the "
-            'intervals of the population curve are far too wide. Use criterion="reml".'
-        )
+    else:
+        yield from _vast_variance_notes(spec, estimates, criterion)
 
 
 def model_notes(

@@ -1,4 +1,4 @@
-"""From a `Spec` and its rows to a design and its source, if they fit in memory."""
+"""Builds the design and the rows that `fit_design` takes, if they fit in memory."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -42,24 +42,30 @@ def _design(
     def bases() -> tuple[Basis, ...]:
         return tuple(encoding.basis(spec, margin) for margin in spec.margins)
 
-    def check(needed: float, columns: int) -> None:
-        groups = ", ".join(f"{own.name} has {own.n_groups:,} groups" for own in spec.effects)
-        check_bytes(
-            needed,
-            f"It has {columns:,} dense columns. Use fewer knots, as in s(x, k=50)"
-            + (f", or smaller or fewer crossed random effects ({groups})." if groups else ".")
-            + " With ar1, an effect is dense unless each series lies within one of its groups."
-            * bool(groups and noise and noise.spacing),
-        )
+    def check_memory(needed: float, columns: int) -> None:
+        advice = f"It has {columns:,} dense columns. Use fewer knots, as in s(x, k=50)"
+        if spec.effects:
+            sizes = (f"{effect.name} has {effect.n_groups:,} groups" for effect in spec.effects)
+            advice += f", or smaller or fewer crossed random effects ({', '.join(sizes)})"
+        advice += "."
+        if spec.effects and noise and noise.spacing:
+            advice += (
+                " With ar1, an effect is dense unless each series lies within one of its groups."
+            )
+        check_bytes(needed, advice)
 
     groupings = tuple(encoding.grouping(spec, effect) for effect in spec.effects)
     columns = least_columns(spec)
-    check(least_bytes(columns, [(own.n_groups, own.width) for own in groupings]), columns)
+    shapes = [(grouping.n_groups, grouping.width) for grouping in groupings]
+    check_memory(least_bytes(columns, shapes), columns)
     if tuned:
-        check_parameters(sum(sum(own.counts) for own in groupings))
-    heavy = any(m.knots is not None and len(m.knots) >= HEAVY for m in spec.margins)
+        check_parameters(sum(sum(grouping.counts) for grouping in groupings))
+    if any(margin.knots is not None and len(margin.knots) >= HEAVY for margin in spec.margins):
+        built = attended("Building bases", bases, progress, True)
+    else:
+        built = bases()
     design = make_design(
-        attended("Building bases", bases, progress, True) if heavy else bases(),
+        built,
         tuple(part.margins for part in spec.parts),
         groupings,
         partial(parents, spec, read_rows),
@@ -68,7 +74,7 @@ def _design(
         holds_series=holds_series,
     )
     design = encoding.completed(spec, design)
-    check(design.bytes_needed(sparse=True), design.n_dense)
+    check_memory(design.bytes_needed(sparse=True), design.n_dense)
     return design
 
 
@@ -77,21 +83,25 @@ def engine_input(
 ) -> tuple[Design, Source]:
     values = positions = noise = noise_rows = None
     if isinstance(source, InMemory):
-        values, positions = source.values, source.positions
+        values = source.values
+        positions = source.positions
         _check_slopes(spec, values.n)
     if spec.noise is not None:
         noise, noise_rows = noise_model(spec, values, positions)
         check_series(spec, noise, params)
 
     def holds_series(index: int) -> bool:
+        """Whether each series of the noise lies within one group of this effect."""
         assert values is not None and noise_rows is not None and noise_rows.series is not None
         codes = group_codes(spec.effects[index], spec.levels, values)
         return bool((codes[noise_rows.series.previous] == codes).all())
 
     def batches() -> Iterator[Rows]:
-        for own in source.read_rows():
-            inputs = NoiseRows(None, variance_inputs(spec.noise, own)) if spec.noise else None
-            yield encoding.rows(spec, own)._replace(noise=inputs)
+        for batch in source.read_rows():
+            rows = encoding.rows(spec, batch)
+            if spec.noise is not None:
+                rows = rows._replace(noise=NoiseRows(None, variance_inputs(spec.noise, batch)))
+            yield rows
 
     design = _design(spec, source.read_rows, params is None, progress, noise, holds_series)
     if values is None:

@@ -128,9 +128,8 @@ class FitInference:
         """
         coverage = read_coverage(level, simultaneous, seed, uncertainty)
         request = Request(at, along, None, derivative, coverage)
-        return Curves(
-            *difference_curves(self._record, request, factor, reference, all_pairs), library_of(at)
-        )
+        differences = difference_curves(self._record, request, factor, reference, all_pairs)
+        return Curves(*differences, library_of(at))
 
     def term(
         self,

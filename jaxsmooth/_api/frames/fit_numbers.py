@@ -222,7 +222,7 @@ class FitNumbers:
         8.0
         """
         effects = enumerate(self._record.spec.effects)
-        return {e.name: group_variance(self._record, i) for i, e in effects}
+        return {effect.name: group_variance(self._record, i) for i, effect in effects}
 
     @cached_property
     def random_effects(self) -> dict[str, RandomEffects]:
@@ -235,4 +235,4 @@ class FitNumbers:
         array([-2.67,  2.67])
         """
         effects = enumerate(self._record.spec.effects)
-        return {e.name: group_effects(self._record, i) for i, e in effects}
+        return {effect.name: group_effects(self._record, i) for i, effect in effects}

@@ -43,8 +43,8 @@ class FitPlots:
 
         coverage = read_coverage(level, simultaneous, seed, uncertainty)
         request = picture_axes(self._record.spec, Request(None, along, by, 0, coverage))
-        found = whole_curves(self._record, request, False, "response")
-        return draw_fit(self._record, found, ax)
+        curves = whole_curves(self._record, request, False, "response")
+        return draw_fit(self._record, curves, ax)
 
     def plot_terms(
         self,

@@ -1,7 +1,7 @@
 """The methods of `Fit` that draw new responses."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsmooth._api.frames.diagnosis import fit_notes
+from jaxsmooth._api.frames.options import check_progress
 from jaxsmooth._frames.record import FitRecord
+from jaxsmooth._frames.spec.spec import Values
 from jaxsmooth._post.inference.names import Names
 from jaxsmooth._post.resampling.draws import Simulator, simulated
 
@@ -22,9 +24,14 @@ def _whole(value: Any, name: str, least: int) -> int:
 
 
 def _notes(record: FitRecord) -> tuple[str, ...]:
-    given = record.spec, record.estimates, record.criterion, record.tuned
+    """The warnings of one replicate."""
+
+    def read_rows() -> Iterator[Values]:
+        yield record.kept_rows().values
+
     with jax.enable_x64(True):
-        return tuple(fit_notes(*given, lambda: iter([record.kept_rows().values])))
+        notes = fit_notes(record.spec, record.estimates, record.criterion, record.tuned, read_rows)
+        return tuple(notes)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,8 +96,12 @@ class FitResampling:
                 "statistic must be a function of a fit, such as lambda f: f.sigma2, not "
                 f"{statistic!r:.60}."
             )
-        if not (progress is None or isinstance(progress, bool)):
-            raise ValueError(f"progress must be True, False or None, not {progress!r:.60}.")
-        n, simulator = _whole(n, "n", 1), Simulator(self._record, _whole(seed, "seed", 0), random)
+        check_progress(progress)
+        n = _whole(n, "n", 1)
+        simulator = Simulator(self._record, _whole(seed, "seed", 0), random)
         records = Refitter(self._record, _notes).records(simulator, n)
-        return statistics_of(records, lambda r: statistic(replace(self, _record=r)), n, progress)
+
+        def of_replicate(record: FitRecord) -> ArrayLike:
+            return statistic(replace(self, _record=record))
+
+        return statistics_of(records, of_replicate, n, progress)

@@ -93,8 +93,10 @@ class _Direction:
         return bool(np.mean(self._loadings**2) * self._variance.mean() < _PRECISE)
 
     def _exact_scores(self, columns: np.ndarray) -> Annotated[np.ndarray, "3 groups"]:
-        """By adaptive Gauss-Hermite quadrature."""
-        sample, log_masses, scores = self._sample, [], []
+        """Each group's scores, by adaptive Gauss-Hermite quadrature."""
+        sample = self._sample
+        log_masses = []
+        scores = []
         for node, weight in zip(*np.polynomial.hermite_e.hermegauss(_NODES), strict=True):
             move = node * np.sqrt(self._variance)
             u = self._mode + move
@@ -107,8 +109,14 @@ class _Direction:
         return np.einsum("ng,nsg->sg", masses / masses.sum(0), scores)
 
     def _approximate_scores(self, columns: np.ndarray, criterion: Criterion) -> np.ndarray:
-        """Their sums over the groups. Only under ML do the coefficients feel the determinant."""
-        sample, loadings, mode, variance = self._sample, self._loadings, self._mode, self._variance
+        """Laplace's scores, summed over the groups.
+
+        The log determinant enters the scores of the coefficients only under ML.
+        """
+        sample = self._sample
+        loadings = self._loadings
+        mode = self._mode
+        variance = self._variance
         weights = sample.at_mode.weight
         weight_slopes = (sample.terms(_STEP * loadings).weight - weights) / _STEP
         skew = -sample.totals(loadings**2 * weight_slopes) * variance**2 / 2  # mean less mode
@@ -129,6 +137,7 @@ class _Direction:
         curve = self._sample.population - self._sample.population.mean()
         curve = curve - shift * np.mean(shift * curve)
         columns = np.stack([shift, curve / np.maximum(curve.std(), _FLAT)])
+        # The sd has a score to check only if a likelihood has tuned it.
         count = 3 if tuned and isinstance(criterion, LikelihoodCriterion) else 2
         exact = self._exact_scores(columns)[:count]
         errors = self._approximate_scores(columns, criterion)[:count] - exact.sum(1)
@@ -139,8 +148,9 @@ class _Direction:
 def _directions(
     spec: Spec, estimates: Estimates, index: int, values: Values
 ) -> Iterator[_Direction]:
-    """Those in which the data leave the groups of an effect in some doubt."""
-    design, effect = estimates.design, spec.effects[index]
+    """The directions of an effect in which the data leave its groups in some doubt."""
+    design = estimates.design
+    effect = spec.effects[index]
     information = estimates.moments.group_grams(design, index)[:, 0, 0]
     if effect.intercept and np.mean(1 / positive_or(information)) < _PRECISE:
         return
@@ -163,7 +173,8 @@ def laplace_notes(
         directions = _directions(spec, estimates, index, values)
         return any(direction.bias(criterion, tuned).matters() for direction in directions)
 
-    names = [e.name for i, e in enumerate(spec.effects) if not e.bend and is_biased(i)]
+    effects = enumerate(spec.effects)
+    names = [effect.name for i, effect in effects if not effect.bend and is_biased(i)]
     if not names:
         return
     remedy = 'With criterion="ml" the bias is usually far smaller.'

@@ -1,4 +1,4 @@
-"""Errors and warnings about a noise model, in the user's own names."""
+"""Errors and warnings about a noise model, which name its terms as the user wrote them."""
 
 from collections.abc import Iterator
 
@@ -14,13 +14,15 @@ from jaxsmooth._model.params import Params
 from jaxsmooth._solve.criteria import GCV, Criterion
 from jaxsmooth._solve.equations.estimates import Estimates
 
-_NO_FREEDOM = 1e-6
+_NO_DF = 1e-6  # so few degrees of freedom are rounding error
 _SHRUNK = 0.7  # a variance over the truth: its sd is then a sixth too small
 
 
 def check_series(spec: Spec, noise: Noise, params: Params | None) -> None:
+    """Refuse times from which phi cannot be estimated, or which a given phi does not suit."""
     assert spec.noise is not None
-    spacing, time = noise.spacing, spec.noise.time
+    spacing = noise.spacing
+    time = spec.noise.time
     if spacing is None:
         return
     if params is None and not spacing.n_pairs:
@@ -32,12 +34,14 @@ def check_series(spec: Spec, noise: Noise, params: Params | None) -> None:
         raise ValueError(f"phi can be negative only if the times in {time} are evenly spaced.")
 
 
-def _freedom(spec: Spec, estimates: Estimates, column: str, read_rows: RowReader) -> np.ndarray:
+def _residual_df(spec: Spec, estimates: Estimates, column: str, read_rows: RowReader) -> np.ndarray:
     """The degrees of freedom that the unpenalised terms leave to each level."""
-    design, total = estimates.design, np.zeros(len(spec.levels[column]))
+    total = np.zeros(len(spec.levels[column]))
     for values in read_rows():
-        free = design.mixed(encoding.inputs(spec, values), values.n)
-        leverage = (free * free).sum(1) * (1.0 if values.weights is None else values.weights)
+        orthonormal = estimates.design.mixed(encoding.inputs(spec, values), values.n)
+        leverage = (orthonormal * orthonormal).sum(1)
+        if values.weights is not None:
+            leverage = leverage * values.weights
         total += np.bincount(values.codes[column], 1 - leverage, len(total))
     return total
 
@@ -45,22 +49,24 @@ def _freedom(spec: Spec, estimates: Estimates, column: str, read_rows: RowReader
 def refuse_lost_levels(
     spec: Spec, estimates: Estimates, criterion: Criterion, source: InMemory | Batched
 ) -> None:
-    """For a tuned fit: a level whose rows leave no noise has no sd to estimate."""
-    noise, found = estimates.design.noise, estimates.noise
-    if spec.noise is None or noise is None or found is None:
+    """Refuse a tuned fit in which the rows of some level leave no noise to estimate its sd."""
+    noise = estimates.design.noise
+    if spec.noise is None or noise is None or estimates.noise is None:
         return
     limits = iter(estimates.limits.log_sd)
     for margin, slopes in zip(spec.noise.variance_terms, noise.slopes(), strict=True):
-        bound, column = min(next(limits) for _ in slopes) < 0, margin.variables[0]
-        if margin.kind != "factor" or (found.identified and not bound):
+        at_bound = min(next(limits) for _ in slopes) < 0
+        if margin.kind != "factor" or (estimates.noise.identified and not at_bound):
             continue
-        freedom = _freedom(spec, estimates, column, source.read_rows)
+        column = margin.variables[0]
+        residual_df = _residual_df(spec, estimates, column, source.read_rows)
         code = np.argmin(np.r_[0, slopes])
         cause = f"has next to no noise beside the others, as when {spec.response} is constant there"
         remedy = "Merge it with another level, or drop its rows."
-        if freedom.min() < _NO_FREEDOM:
-            code, cause = freedom.argmin(), "is fitted exactly by the unpenalised terms"
-        elif not bound:
+        if residual_df.min() < _NO_DF:
+            code = residual_df.argmin()
+            cause = "is fitted exactly by the unpenalised terms"
+        elif not at_bound:
             continue
         elif isinstance(criterion, GCV) and estimates.design.counts.before_family:
             cause = "has next to no noise under GCV, which gains by passing through a level's rows"
@@ -108,28 +114,31 @@ def noise_bounds(spec: Spec, estimates: Estimates) -> Iterator[str]:
 
 
 def noise_notes(spec: Spec, estimates: Estimates) -> Iterator[str]:
-    noise, found = estimates.design.noise, estimates.noise
-    if spec.noise is None or noise is None or found is None:
+    noise = estimates.design.noise
+    fitted = estimates.noise
+    if spec.noise is None or noise is None or fitted is None:
         return
     for margin in spec.noise.variance_terms:
-        number = spec.numbers[margin.name] if margin.kind == "linear" else None
-        if number is not None and number.call is None and number.column in spec.levels:
+        if margin.kind != "linear":
+            continue
+        number = spec.numbers[margin.name]
+        if number.call is None and number.column in spec.levels:
             yield (
                 f"variance({margin.name}) makes the log sd linear in {margin.name}, though the "
                 "model takes its values as labels elsewhere. For an sd at each level, write "
                 f"variance(C({quoted(number.column)}))."
             )
-    if not found.identified:
+    if not fitted.identified:
         yield (
             f"The parameters of {spec.noise.text.strip()[:200]} are not identified: other values, "
             "with other variances, fit the data as well. The groups may have too few rows to tell "
             "their effects from this noise, or an sd may be heading for zero. Simplify the model."
         )
-    if noise.spacing is not None and not 0 < abs(float(found.phi)) < 1 - 1e-12:
+    if noise.spacing is not None and not 0 < abs(float(fitted.phi)) < 1 - 1e-12:
         typical = float(noise.correlations(noise.spacing.typical)[0])
         if 1e-3 < abs(typical) < 1 - 1e-6:
             yield (
-                f"In the units of {spec.noise.time}, phi rounds to {found.phi:g}, though rows a "
+                f"In the units of {spec.noise.time}, phi rounds to {fitted.phi:g}, though rows a "
                 f"typical gap apart have correlation {typical:.3g}. The fit holds; rescale "
                 f"{spec.noise.time} to read phi."
             )

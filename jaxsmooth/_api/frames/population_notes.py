@@ -14,7 +14,7 @@ from jaxsmooth._frames.spec.spec import EffectSpec, MarginSpec, Spec
 from jaxsmooth._solve.equations.estimates import Estimates
 
 _FAR = 0.5  # a mean of so many sds adds a quarter to the variance
-_CHANCE = 1e-3
+_CHANCE = 1e-3  # the level of the t test
 
 
 def _is_off_center(effects: np.ndarray) -> bool:
@@ -40,7 +40,8 @@ def _is_fixed(spec: Spec, slope: Sequence[MarginSpec]) -> bool:
 
     terms = ([spec.margins[i] for i in part.margins] for part in spec.parts)
     return any(
-        len(term) == len(slope) and all(any(holds(f, random) for f in term) for random in slope)
+        len(term) == len(slope)
+        and all(any(holds(fixed, random) for fixed in term) for random in slope)
         for term in terms
     )
 
@@ -56,15 +57,18 @@ def _lacking(spec: Spec, effect: EffectSpec, estimated: np.ndarray) -> Iterator[
 
 
 def population_notes(spec: Spec, estimates: Estimates) -> Iterator[str]:
-    constant = spec.intercept or any(
+    has_constant = spec.intercept or any(
         all(spec.margins[i].coding == "full" for i in part.margins) for part in spec.parts
     )
-    curves = {e.bend.variables[0]: e.bend.name for e in spec.effects if e.bend}
+    # Where groups have curves, the term to add is the smooth, and not just its line.
+    splines = [effect.bend for effect in spec.effects if effect.bend]
+    curves = {spline.variables[0]: spline.name for spline in splines}
     terms: dict[str, None] = {}
     groups: dict[str, None] = {}
     for effect, estimated in zip(spec.effects, estimates.effects, strict=True):
-        lacking = [curves.get(term, term) for term in _lacking(spec, effect, np.asarray(estimated))]
-        if effect.intercept and not constant and _is_off_center(np.asarray(estimated)[:, :1]):
+        estimated = np.asarray(estimated)
+        lacking = [curves.get(term, term) for term in _lacking(spec, effect, estimated)]
+        if effect.intercept and not has_constant and _is_off_center(estimated[:, :1]):
             lacking.insert(0, "the intercept")
         if lacking:
             terms |= dict.fromkeys(lacking)

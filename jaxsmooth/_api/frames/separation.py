@@ -1,4 +1,8 @@
-"""The warning about a separated response, which names the terms and the cells at fault."""
+"""The warning about a separated response, which names the terms and the cells at fault.
+
+A response is separated if the likelihood keeps rising as some coefficient goes to infinity, as it
+does when a level of a factor has no events.
+"""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -25,22 +29,23 @@ _MOST_NAMES = 8
 
 def _variances(spec: Spec, estimates: Estimates, values: Values) -> dict[str, float]:
     """The largest posterior variance of each term and random effect, on a sample of the rows."""
-    order, design = np.argsort(estimates.fitted), estimates.design
+    order = np.argsort(estimates.fitted)
     picked = np.concatenate([order[:_ROWS], order[-_ROWS:], order[:: 1 + values.n // _ROWS]])
-    rows, posterior = encoding.rows(spec, values.take(np.unique(picked))), Posterior.of(estimates)
-    found = {}
+    rows = encoding.rows(spec, values.take(np.unique(picked)))
+    posterior = Posterior.of(estimates)
+    variances = {}
     for term, parts in term_parts(spec).items():
-        columns = design.columns(rows.inputs, parts, len(rows.y))
-        found[term] = float(posterior.loadings(columns).variance().max())
+        columns = estimates.design.columns(rows.inputs, parts, len(rows.y))
+        variances[term] = float(posterior.loadings(columns).variance().max())
     for i, effect in enumerate(spec.effects):
         groups = [members if j == i else None for j, members in enumerate(rows.groups)]
         variance = posterior.loadings(0 * columns, groups).variance().max()
-        found[f"the random effect of {effect.name}"] = float(variance)
-    return found
+        variances[f"the random effect of {effect.name}"] = float(variance)
+    return variances
 
 
 def _vast_terms(spec: Spec, estimates: Estimates, values: Values) -> list[str]:
-    """Those of a vast variance, or else the one with the largest."""
+    """The terms that have a vast variance, or else the one with the largest."""
     variances = _variances(spec, estimates, values)
     vast = [name for name, variance in variances.items() if variance > _VAST]
     largest = max(variances, key=variances.__getitem__)
@@ -63,7 +68,7 @@ class _Cells(NamedTuple):
 
     term: str
     columns: tuple[str, ...]
-    kind: str  # "no events" or "only events"
+    kind: str  # the family's words for that extreme, such as "no events"
     labels: list[tuple[object, ...]]
 
     def sentence(self) -> str:
@@ -84,7 +89,8 @@ def _factor(spec: Spec, margin: MarginSpec, values: Values) -> _Factor | None:
     name = margin.variables[0]
     if margin.kind == "factor":
         return _Factor(name, values.codes[name], spec.levels[name])
-    x, number = values.numbers[name], spec.numbers[name]
+    x = values.numbers[name]
+    number = spec.numbers[name]
     plain = margin.kind == "linear" and number.kind == "number" and name == quoted(number.column)
     if plain and ((x == number.lower) | (x == number.upper)).all():
         return _Factor(number.column, x == number.upper, np.array([number.lower, number.upper]))
@@ -93,21 +99,25 @@ def _factor(spec: Spec, margin: MarginSpec, values: Values) -> _Factor | None:
 
 def _tables(spec: Spec, values: Values, terms: list[str]) -> dict[tuple[str, ...], _Table]:
     """Every subset of the factors of each of these terms, and of each term of factors alone."""
-    found: dict[tuple[str, ...], _Table] = {}
+    tables: dict[tuple[str, ...], _Table] = {}
     for part in spec.parts:
         margins = [spec.margins[i] for i in part.margins]
         if part.term not in terms and any(margin.kind != "factor" for margin in margins):
             continue
-        factors = [factor for margin in margins if (factor := _factor(spec, margin, values))]
+        candidates = (_factor(spec, margin, values) for margin in margins)
+        factors = [factor for factor in candidates if factor is not None]
         for size in range(1, len(factors) + 1):
             for subset in combinations(factors, size):
                 columns = tuple(factor.column for factor in subset)
-                found.setdefault(columns, _Table(part.term, subset))
-    return dict(sorted(found.items(), key=lambda item: len(item[0])))
+                tables.setdefault(columns, _Table(part.term, subset))
+    return dict(sorted(tables.items(), key=lambda item: len(item[0])))
 
 
 def _empty_cells(spec: Spec, values: Values, terms: list[str]) -> Iterator[_Cells]:
-    """Without those whose rows all lie in a level, or a coarser cell, that is named already."""
+    """The cells in which every row is at one limit of the mean.
+
+    A cell is left out if all its rows lie in a level, or a coarser cell, that is named already.
+    """
     family = encoding.family_of(spec)
     assert family is not None
     y = np.asarray(encoding.response_rows(spec, values).y)
@@ -117,7 +127,8 @@ def _empty_cells(spec: Spec, values: Values, terms: list[str]) -> Iterator[_Cell
     for columns, (term, factors) in _tables(spec, values, terms).items():
         shape = [len(factor.levels) for factor in factors]
         cells = np.ravel_multi_index([factor.codes for factor in factors], shape)
-        counted = np.bincount(cells, observed if len(columns) == 1 else unexplained) > 0
+        eligible = observed if len(columns) == 1 else unexplained
+        counted = np.bincount(cells, eligible) > 0
         for kind, distance in distances.items():
             empty = counted & (np.bincount(cells, distance) == 0)
             if empty.any():
@@ -140,8 +151,11 @@ def _remedies(spec: Spec, values: Values, empty: list[_Cells]) -> Iterator[str]:
         yield f"{spec.response} is {y[0]:g} in every row."
         return
     for effect in spec.effects:
+        if effect.n_groups >= values.n:
+            continue
         groups = group_codes(effect, spec.levels, values)
-        if effect.n_groups < values.n and value_of_group([(groups, y)], effect.n_groups)[1] is None:
+        _, disagreement = value_of_group([(groups, y)], effect.n_groups)
+        if disagreement is None:
             yield (
                 f"{spec.response} is constant within the groups of {effect.name}. Fit one row for "
                 "each, without that random effect."

@@ -20,12 +20,12 @@ _CHANCE = 3.1  # standard errors, which are exceeded once in 1,000
 
 def _splines(spec: Spec) -> dict[str, np.ndarray]:
     """The sorted knots along each variable that has a spline, of the population or of groups."""
-    found: dict[str, np.ndarray] = {}
+    knots: dict[str, np.ndarray] = {}
     for margin in (*(effect.bend for effect in spec.effects if effect.bend), *spec.margins):
         if margin.knots is not None and margin.kind != "periodic":
             columns = np.sort(margin.knots.reshape(len(margin.knots), -1), axis=0).T
-            found |= dict(zip(margin.variables, columns, strict=True))
-    return found
+            knots |= dict(zip(margin.variables, columns, strict=True))
+    return knots
 
 
 def _has_outliers(knots: np.ndarray, number: Number) -> bool:
@@ -56,7 +56,8 @@ def _pearson_residuals(spec: Spec, estimates: Estimates, values: Values) -> np.n
 
 def _misses_a_pattern(spec: Spec, estimates: Estimates, name: str, read_rows: RowReader) -> bool:
     """Whether the residuals of rows that are neighbours in x are correlated."""
-    rng, stride = np.random.default_rng(0), 1 + int(estimates.n) // _ROWS
+    rng = np.random.default_rng(0)
+    stride = 1 + int(estimates.n) // _ROWS
     samples = [batch.take(np.arange(0, batch.n, stride)) for batch in read_rows()]
     x = np.concatenate([values.numbers[name] for values in samples])
     residuals = np.concatenate([_pearson_residuals(spec, estimates, values) for values in samples])
@@ -66,8 +67,8 @@ def _misses_a_pattern(spec: Spec, estimates: Estimates, name: str, read_rows: Ro
     return bool(products.sum() > max(_MATTERS, _CHANCE * np.linalg.norm(products)))
 
 
-def _evener(name: str, knots: np.ndarray, number: Number) -> str:
-    """A log of the variable, where there is one that spreads the knots, and else its ranks."""
+def _replacement(name: str, knots: np.ndarray, number: Number) -> str:
+    """What to use in place of a variable: a log that evens out its knots, or else its ranks."""
     logs = {}
     if number.kind != "time" and len(knots) > 2:
         inside = knots.clip(number.lower, number.upper)
@@ -78,34 +79,40 @@ def _evener(name: str, knots: np.ndarray, number: Number) -> str:
         elif number.lower == 0:
             least = inside[inside > 0][0]
             logs[f"log({name} + {least:.1g})"] = np.log(inside + least)
-    for spelling, spread in logs.items():
-        if _crowding(spread) > _CROWDED:
+    for spelling, log_knots in logs.items():
+        if _crowding(log_knots) > _CROWDED:
             return spelling
     return "a column of its ranks (no log spreads it)"
 
 
 def spline_notes(spec: Spec, estimates: Estimates, read_rows: RowReader) -> Iterator[str]:
     """A straight line suits any spacing, so crowded knots alone are no fault."""
-    serial = spec.noise is not None and spec.noise.time is not None  # it hides what a curve misses
+    serial = spec.noise is not None and spec.noise.time is not None
     for name, knots in _splines(spec).items():
-        number, crowding = spec.numbers[name], _crowding(knots)
+        number = spec.numbers[name]
+        crowding = _crowding(knots)
         runs = f"{name} runs from {number.lower:g} to {number.upper:g}"
         if _has_outliers(knots, number):
             yield (
                 f"{runs}, but some values lie so far from the rest that one lambda can hardly suit "
                 "its whole spline. If they are codes for missing values, set them to NaN. If not, "
-                f"put {_evener(name, knots, number)} in its place."
+                f"put {_replacement(name, knots, number)} in its place."
             )
             continue
         if crowding >= _CROWDED:
             continue
-        bent = estimates.edf - estimates.design.rank > _STRAIGHT
-        if (crowding < _VERY_CROWDED and (bent or serial)) or (
-            not serial and _misses_a_pattern(spec, estimates, name, read_rows)
-        ):
+        very_crowded = crowding < _VERY_CROWDED
+        curved = float(estimates.edf - estimates.design.rank) > _STRAIGHT
+        if serial:  # serial noise would absorb what the curve misses, so residuals cannot show it
+            harmed = very_crowded
+        else:
+            harmed = (very_crowded and curved) or _misses_a_pattern(
+                spec, estimates, name, read_rows
+            )
+        if harmed:
             yield (
                 f"{runs}, but half of its knots lie within {100 * crowding:.1g}% of that range. "
                 "One lambda can hardly suit both them and the rest: the curve may miss detail "
                 "where the data are dense, and follow the noise elsewhere. "
-                f"Put {_evener(name, knots, number)} in its place."
+                f"Put {_replacement(name, knots, number)} in its place."
             )

@@ -20,12 +20,15 @@ _MOST_NAMES = 8
 def _varies_within_groups(
     spec: Spec, effect: EffectSpec, margin: MarginSpec, read_rows: RowReader
 ) -> bool:
-    name, factor = margin.variables[0], margin.kind == "factor"
-    pairs = (
-        (group_codes(effect, spec.levels, v), (v.codes if factor else v.numbers)[name])
-        for v in read_rows()
-    )
-    return value_of_group(pairs, effect.n_groups)[1] is not None
+    name = margin.variables[0]
+
+    def groups_and_values() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for batch in read_rows():
+            columns = batch.codes if margin.kind == "factor" else batch.numbers
+            yield group_codes(effect, spec.levels, batch), columns[name]
+
+    _, disagreement = value_of_group(groups_and_values(), effect.n_groups)
+    return disagreement is not None
 
 
 def _causes(
@@ -68,8 +71,11 @@ def _slope_remedy(spec: Spec, effect: EffectSpec, margin: MarginSpec) -> str:
 
 
 def slope_notes(spec: Spec, read_rows: RowReader) -> Iterator[str]:
+    """Warn of a random slope on a variable that is constant within each group."""
     for effect in spec.effects:
-        for margin, *others in effect.slopes if effect.intercept else ():
+        if not effect.intercept:
+            continue
+        for margin, *others in effect.slopes:
             if not others and not _varies_within_groups(spec, effect, margin, read_rows):
                 yield (
                     f"{margin.name} is constant within each group of {effect.name}, so its random "
@@ -79,6 +85,7 @@ def slope_notes(spec: Spec, read_rows: RowReader) -> Iterator[str]:
 
 
 def _entries(spec: Spec, effect: EffectSpec, identified: np.ndarray) -> Iterator[str]:
+    """The names of the entries of an effect's covariance that are not identified."""
     names = effect_names(spec, effect)
     for group, known in zip(class_names(spec, effect), identified, strict=True):
         for i in np.flatnonzero(~known.diagonal()[: len(names)]):
@@ -88,9 +95,11 @@ def _entries(spec: Spec, effect: EffectSpec, identified: np.ndarray) -> Iterator
 
 
 def variance_notes(spec: Spec, estimates: Estimates, read_rows: RowReader) -> Iterator[str]:
-    """For a tuned fit."""
-    identified, spanned = estimates.identified, estimates.moments.spanned(estimates.design)
-    doubtful, names = {}, ["sigma2"] * (not identified.sigma2)
+    """Name the variances of a tuned fit that are not identified."""
+    identified = estimates.identified
+    spanned = estimates.moments.spanned(estimates.design)  # by the unpenalised terms
+    doubtful = {}
+    names = [] if identified.sigma2 else ["sigma2"]
     for i, effect in enumerate(spec.effects):
         known = np.asarray(identified.covariances[i])
         if estimates.moments.column_norms(estimates.design, i).room.mean() < SPANNED:
@@ -103,9 +112,10 @@ def variance_notes(spec: Spec, estimates: Estimates, read_rows: RowReader) -> It
             doubtful[i] = effect
             names += list(_entries(spec, effect, known)) or [f"a variance of {effect.name}"]
     if names:
-        more = [f"{len(names) - _MOST_NAMES:,} more"] * (len(names) > _MOST_NAMES)
         causes = _causes(spec, estimates, doubtful, spanned, read_rows)
-        listed = ", ".join(names[:_MOST_NAMES] + more)
+        listed = ", ".join(names[:_MOST_NAMES])
+        if len(names) > _MOST_NAMES:
+            listed += f", {len(names) - _MOST_NAMES:,} more"
         yield " ".join(
             [f"These are not identified, so their values are arbitrary: {listed}.", *causes]
         )

@@ -1,4 +1,8 @@
-"""Whether the fields of a saved fit agree with one another. Their types are known to be right."""
+"""Checks that the fields of a saved fit agree with one another.
+
+The schema has already checked the type of each. These checks make a damaged file an error on
+loading, and not a wrong number or a vast allocation later.
+"""
 
 import itertools
 import math
@@ -42,6 +46,7 @@ def _shaped(arrays: Iterable[np.ndarray], shapes: Iterable[tuple[int, ...]]) -> 
 
 
 def _indexes(array: np.ndarray | None, length: int, bound: int) -> bool:
+    """Whether it is a vector of `length` indexes, each below `bound`."""
     if array is None or array.shape != (length,):
         return False
     return not length or (int(array.min()) >= 0 and int(array.max()) < bound)
@@ -53,7 +58,7 @@ def _rising(array: np.ndarray) -> bool:
 
 def _is_step(step: StackStep) -> bool:
     if step.op != "polynomial":
-        return len(step.constants) == (step.op == "number")
+        return len(step.constants) == (1 if step.op == "number" else 0)
     degree, odd = divmod(len(step.constants), 2)
     return bool(odd) and 0 < degree <= MAX_DEGREE and min(step.constants[::2]) > 0
 
@@ -62,33 +67,32 @@ def _is_expression(number: Number, spec: Spec) -> bool:
     """Each step finds its operands, one result is left, and each column is a plain variable."""
     heights = [*itertools.accumulate(1 - step.operands for step in number.steps)]
     read = [spec.numbers.get(quoted(column)) for column in columns_read(number.steps)]
-    plain = read and all(own is not None and not own.steps for own in read)
+    plain = read and all(variable is not None and not variable.steps for variable in read)
     stacked = min(heights) == heights[-1] == 1 and max(heights) <= _HIGHEST_STACK
     return bool(plain) and stacked and all(map(_is_step, number.steps))
 
 
 def _is_number(name: str, number: Number, spec: Spec) -> bool:
     if number.steps:
-        bare = (number.column, number.call, number.kind, number.zone) == (
-            name,
-            None,
-            "number",
-            None,
-        )
-        return bare and _is_expression(number, spec)
+        named = number.column == name and number.call is None
+        timeless = number.kind == "number" and number.zone is None
+        return named and timeless and _is_expression(number, spec)
     zoned = number.zone is None or number.kind == "time"
     return name == Variable(number.column, number.call).name and zoned
 
 
 def _is_margin(margin: MarginSpec, spec: Spec) -> bool:
-    kind, knots, count = margin.kind, margin.knots, len(margin.variables)
+    kind = margin.kind
+    knots = margin.knots
+    count = len(margin.variables)
     known = spec.levels if kind == "factor" else spec.numbers
     if set(margin.variables) - {*known}:
         return False
-    if margin.centers is not None:
-        pieces = tuple(f"{margin.name}[{i + 1}]" for i in range(len(margin.centers)))
-        return kind == "linear" and knots is None and count > 1 and margin.variables == pieces
-    if count not in ((2, 3) if kind == "thin_plate" else (1,)):
+    if margin.centers is not None:  # a polynomial
+        powers = tuple(f"{margin.name}[{i + 1}]" for i in range(len(margin.centers)))
+        return kind == "linear" and knots is None and count > 1 and margin.variables == powers
+    allowed_counts = (2, 3) if kind == "thin_plate" else (1,)
+    if count not in allowed_counts:
         return False
     if kind == "factor":
         named = margin.name in (Variable(margin.variables[0], call).name for call in (None, "C"))
@@ -110,15 +114,39 @@ def _has_degrees(spec: Spec) -> bool:
     slopes = (m for effect in spec.effects for slope in effect.slopes for m in slope)
     if any(margin.df is not None for margin in (*slopes, *spec.variance_terms)):
         return False
-    tuned = any(margin.kind == "exp" and margin.theta is None for margin in spec.margins)
+    tunes_theta = any(margin.kind == "exp" and margin.theta is None for margin in spec.margins)
     for part in spec.parts:
         margins = [spec.margins[i] for i in part.margins]
+        smooths = [margin for margin in margins if margin.smooth]
         for margin in margins:
-            free = 0 if margin.kind == "periodic" else len(margin.variables)
-            alone = [own for own in margins if own.smooth] == [margin] and not tuned
-            if not (margin.df is None or (alone and free < margin.df < width(margin, spec.levels))):
+            if margin.df is None:
+                continue
+            if tunes_theta or smooths != [margin]:
+                return False
+            unpenalized = 0 if margin.kind == "periodic" else len(margin.variables)
+            if not unpenalized < margin.df < width(margin, spec.levels):
                 return False
     return True
+
+
+def _has_slopes(effect: EffectSpec, spec: Spec) -> bool:
+    """Whether an effect's slopes are well formed, and `center` has an entry for each column."""
+    margins = [margin for slope in effect.slopes for margin in slope]
+    if not all(effect.slopes) or not all(_is_margin(margin, spec) for margin in margins):
+        return False
+    if effect.center is None:
+        return effect.intercept and not effect.slopes
+    if any(margin.smooth for margin in margins):  # what the groups' curves add to their lines
+        if [margin.kind for margin in margins] != ["cubic"]:
+            return False
+        if effect.intercept or effect.correlated:
+            return False
+        count = width(margins[0], spec.levels) - 1
+    else:
+        count = sum(
+            math.prod(width(margin, spec.levels) for margin in slope) for slope in effect.slopes
+        )
+    return count > 0 and effect.center.shape == (count,)
 
 
 def _is_effect(effect: EffectSpec, spec: Spec) -> bool:
@@ -134,34 +162,23 @@ def _is_effect(effect: EffectSpec, spec: Spec) -> bool:
         classed = effect.classes is None
     else:
         classed = _indexes(effect.classes, effect.n_groups, len(spec.levels[effect.by]))
-    margins = [margin for slope in effect.slopes for margin in slope]
-    if not all(effect.slopes) or not all(_is_margin(margin, spec) for margin in margins):
-        return False
-    if any(margin.smooth for margin in margins):
-        bend = [m.kind for m in margins] == ["cubic"] and not (
-            effect.intercept or effect.correlated
-        )
-        count = width(margins[0], spec.levels) - 1
-        sloped = bend and count > 0 and np.shape(effect.center) == (count,)  # type: ignore[arg-type]
-    elif effect.center is None:
-        sloped = effect.intercept and not effect.slopes
-    else:
-        count = sum(math.prod(width(m, spec.levels) for m in own) for own in effect.slopes)
-        sloped = count > 0 and effect.center.shape == (count,)
-    return effect.n_groups > 1 and grouped and classed and sloped
+    return effect.n_groups > 1 and grouped and classed and _has_slopes(effect, spec)
 
 
 def _is_noise(noise: NoiseSpec, spec: Spec) -> bool:
-    timed = not noise.series if noise.time is None else noise.time in spec.numbers
-    if not timed or {*noise.series} - {*spec.levels} or not (noise.time or noise.variance_terms):
+    if noise.time is None:
+        if noise.series:
+            return False
+    elif noise.time not in spec.numbers:
+        return False
+    if {*noise.series} - {*spec.levels} or not (noise.time or noise.variance_terms):
         return False
     if any(m.smooth or m.centers or m.coding == "full" for m in noise.variance_terms):
         return False
     if not all(_is_margin(margin, spec) for margin in noise.variance_terms):
         return False
-    return _shaped(
-        noise.centers, [(width(margin, spec.levels),) for margin in noise.variance_terms]
-    )
+    shapes = [(width(margin, spec.levels),) for margin in noise.variance_terms]
+    return _shaped(noise.centers, shapes)
 
 
 def _is_family(family: FamilySpec, spec: Spec) -> bool:
@@ -181,10 +198,11 @@ def check_model(spec: Spec, stored: Fields) -> None:
     require(all(_is_number(*pair, spec) for pair in spec.numbers.items()), "variables")
     require(all(_is_margin(margin, spec) for margin in spec.margins), "margins")
     parts = [part.margins for part in spec.parts]
-    require(all(0 < len(own) == len({*own}) <= MAX_ORDER for own in parts), "parts")
-    require({i for own in parts for i in own} == {*range(len(spec.margins))}, "parts")
+    require(all(0 < len(part) == len({*part}) <= MAX_ORDER for part in parts), "parts")
+    require({i for part in parts for i in part} == {*range(len(spec.margins))}, "parts")
     require(_has_degrees(spec), "degrees of freedom")
-    require(len({own.name for own in spec.effects}) == len(spec.effects) <= MAX_EFFECTS, "effects")
+    effect_names = {effect.name for effect in spec.effects}
+    require(len(effect_names) == len(spec.effects) <= MAX_EFFECTS, "effects")
     require(all(_is_effect(effect, spec) for effect in spec.effects), "effects")
     require(spec.noise is None or _is_noise(spec.noise, spec), "noise terms")
     require(spec.family is None or _is_family(spec.family, spec), "family and link")
@@ -195,7 +213,7 @@ def check_model(spec: Spec, stored: Fields) -> None:
     require(least_columns(spec) + spec.intercept <= stored["coefficients"].size, "estimates")
 
 
-def _is_block(values: Values, spec: Spec) -> bool:
+def _is_rows(values: Values, spec: Spec) -> bool:
     if values.numbers.keys() != spec.numbers.keys() or values.codes.keys() != spec.levels.keys():
         return False
     weights = [] if values.weights is None else [values.weights]
@@ -208,16 +226,18 @@ def check_rows(spec: Spec, training: Training | None, tally: Tally, n: int) -> N
     if training is None:
         require(spec.family is None and (spec.noise is None or spec.noise.time is None), "rows")
         return
-    used, weightless = training.values, training.weightless
-    require(used.n == n and _is_block(used, spec), "rows")
+    used = training.values
+    weightless = training.weightless
+    require(used.n == n and _is_rows(used, spec), "rows")
     require(used.weights is None or used.weights.min() > 0, "weights")
     require(all(_indexes(used.codes[k], n, len(v)) for k, v in spec.levels.items()), "codes")
-    if family := encoding.family_of(spec):
+    family = encoding.family_of(spec)
+    if family is not None:
         require(np.all(family.accepts(encoding.response_rows(spec, used).y)), "responses")
     placed = n == tally.rows if training.rows is None else _indexes(training.rows, n, tally.rows)
     require(placed, "positions")
     if weightless is not None:  # these may be of new groups, whose codes are negative
-        require(_is_block(weightless, spec), "rows")
+        require(_is_rows(weightless, spec), "rows")
         require(all(weightless.codes[k].max() < len(v) for k, v in spec.levels.items()), "codes")
         slopes = (m for effect in spec.effects for slope in effect.slopes for m in slope)
         factors = (m.variables[0] for m in (*spec.margins, *slopes) if m.kind == "factor")
@@ -225,33 +245,42 @@ def check_rows(spec: Spec, training: Training | None, tally: Tally, n: int) -> N
         require(_indexes(training.weightless_rows, weightless.n, tally.rows), "positions")
 
 
-def _check_sums(design: Design, stored: Fields) -> None:
-    dense, chain = design.n_dense, [design.groupings[i] for i in design.nested]
+def _check_cross_products(design: Design, stored: Fields) -> None:
+    """A file calls them its "moments", and so does the message."""
+    dense = design.n_dense
+    nested = [design.groupings[i] for i in design.nested]
     require(_shaped([stored["gram"], stored["xy"]], [(dense, dense), (dense,)]), "moments")
-    require(len(stored["levels"]) == len(chain), "moments")
-    for i, (diagonal_block, grouping) in enumerate(zip(stored["levels"], chain, strict=True)):
-        shape, within = (grouping.n_groups, grouping.width), sum(own.width for own in chain[i:])
+    require(len(stored["levels"]) == len(nested), "moments")
+    for i, (block, grouping) in enumerate(zip(stored["levels"], nested, strict=True)):
+        shape = (grouping.n_groups, grouping.width)
+        within = sum(enclosing.width for enclosing in nested[i:])
         shapes = [(*shape, within), (*shape, dense), shape]
-        require(_shaped([diagonal_block[name] for name in fields.SUMS], shapes), "moments")
+        require(_shaped([block[name] for name in fields.SUMS], shapes), "moments")
 
 
 def check_estimates(spec: Spec, design: Design, document: Fields) -> None:
-    stored, results, groupings = document["basis"], document["results"], design.groupings
-    chain, free = design.nested, len(design.unpenalized_parts)
-    require(len({*chain} & {*range(len(groupings))}) == len(chain), "nested effects")
-    sizes = list(itertools.pairwise(groupings[i].n_groups for i in chain))
+    """Check the shapes of the saved results against the design that was built from the file."""
+    stored = document["basis"]
+    results = document["results"]
+    groupings = design.groupings
+    unpenalized = len(design.unpenalized_parts)
+    require(
+        len({*design.nested} & {*range(len(groupings))}) == len(design.nested), "nested effects"
+    )
+    sizes = list(itertools.pairwise(groupings[i].n_groups for i in design.nested))
     require(len(design.parents) == len(sizes), "nested effects")
-    for parents, own in zip(design.parents, sizes, strict=True):
-        require(_indexes(np.asarray(parents), *own), "nested effects")
-    shapes = {"coefficients": (design.n_penalized + free,), "roots": (design.n_params,)}
+    for parents, (n_children, n_parents) in zip(design.parents, sizes, strict=True):
+        require(_indexes(np.asarray(parents), n_children, n_parents), "nested effects")
+    shapes = {"coefficients": (design.n_penalized + unpenalized,), "roots": (design.n_params,)}
     require(_shaped([stored[name] for name in shapes], shapes.values()), "estimates")
     require(_shaped(results["effects"], [(g.n_groups, g.width) for g in groupings]), "estimates")
     squares = [(g.n_classes, g.width, g.width) for g in groupings]
     require(_shaped(results["covariances"], squares), "estimates")
     arrays = [stored[name] for name in ("mix", "free_gram", "shift")]
-    require(_shaped(arrays, [(free, free), (free, free), (free,)]), "coordinates")
+    square = (unpenalized, unpenalized)
+    require(_shaped(arrays, [square, square, (unpenalized,)]), "coordinates")
     if design.overlap is not None:
-        fits = _shaped([stored["overlap"]], [(free, design.n_penalized)])
+        fits = _shaped([stored["overlap"]], [(unpenalized, design.n_penalized)])
         require(fits and document["criterion"]["name"] == "ml", "coordinates")
     names = fields.param_names(spec)
     counts = [(getattr(design.counts, name),) for name in names]
@@ -259,4 +288,4 @@ def check_estimates(spec: Spec, design: Design, document: Fields) -> None:
         require(_shaped([document[key][name] for name in names], counts), key)
     require((document["rows"] is None) != (document["moments"] is None), "rows and moments")
     if document["moments"] is not None:
-        _check_sums(design, document["moments"])
+        _check_cross_products(design, document["moments"])

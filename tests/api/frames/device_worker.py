@@ -18,7 +18,9 @@ jax.config.update("jax_disable_most_optimizations", True)
 warnings.simplefilter("ignore")
 DEFAULT, *OTHERS = jax.devices()
 SMOOTH = "s(x, k=8) + (1 | g)"
-compiles, calls, plain_jit = [], [], jax.jit
+compiles = []
+calls = []
+plain_jit = jax.jit
 
 
 class Call(NamedTuple):
@@ -59,7 +61,8 @@ def count_compiles(event, seconds, **details):
 
 def draw(n=601, groups=20, seed=0):
     rng = np.random.default_rng(seed)
-    x, h = rng.random(n), rng.integers(0, 7, n)
+    x = rng.random(n)
+    h = rng.integers(0, 7, n)
     g = np.sort(np.r_[np.arange(groups), rng.integers(0, groups, n - groups)])
     eta = np.sin(6 * x) + rng.normal(size=groups)[g] / 2 + rng.normal(size=7)[h] / 3
     t = np.arange(n) - np.searchsorted(g, g)
@@ -96,7 +99,8 @@ def agree(found, expected, new):
 def on_devices(formula, data, device=OTHERS, shared=(), first=(), **options):
     """The fit, which is the host's. These programs ran on all the devices, and on the first."""
     calls.clear()
-    found, ran = js.fit(formula, data, device=device, **options), [*calls]
+    found = js.fit(formula, data, device=device, **options)
+    ran = [*calls]
     asked = device if isinstance(device, list) else [device]
     assert set().union(*(call.devices for call in ran)) == set(asked)
     assert {*shared} <= {c.name for c in ran if c.devices == set(asked) and c.shared}
@@ -129,7 +133,8 @@ def compiles_nothing(*arguments, **options):
 
 def frame():
     """Two chunks that do not divide, and groups that pool in another way for other data."""
-    formula, passes = f"y ~ {SMOOTH}", ["_add_shares", "_map_shares"]
+    formula = f"y ~ {SMOOTH}"
+    passes = ["_add_shares", "_map_shares"]
     fit, host = on_devices(formula, draw(40_001, 900), shared=passes, first=["_at_points"])
     lower_for_cuda()
     compiles_nothing(formula, draw(30_002, 900, seed=1))
@@ -149,7 +154,9 @@ def batches():
         assert not any(DEFAULT in array.devices() for array in arrays)
         sizes.append(sum(array.nbytes for array in arrays))
 
-    formula, options, sizes = f"y ~ {SMOOTH}", {"weights": "w", "shared": ["_add_shares"]}, []
+    formula = f"y ~ {SMOOTH}"
+    options = {"weights": "w", "shared": ["_add_shares"]}
+    sizes = []
     on_devices(formula, in_batches(draw(290_001), [7, 8, 140_000, 280_000], held), **options)
     most = max(sizes)
     edges = np.cumsum(np.arange(9_000, 9_050))
@@ -167,7 +174,8 @@ def serial():
 
 
 def counts():
-    formula, programs = f"count ~ {SMOOTH}", ["find_mode", "_with_slope", "_map_shares"]
+    formula = f"count ~ {SMOOTH}"
+    programs = ["find_mode", "_with_slope", "_map_shares"]
     options = {"family": "negative_binomial", "weights": "w", "criterion": "ml"}
     on_devices(formula, draw(), shared=programs, **options)
     lower_for_cuda()
@@ -175,7 +183,8 @@ def counts():
 
 
 def gaussian_models():
-    data, given = draw(), js.Params(log_lambda=[-8.0], log_sigma=[1.0])
+    data = draw()
+    given = js.Params(log_lambda=[-8.0], log_sigma=[1.0])
     on_devices(f"y ~ {SMOOTH}", data, OTHERS[1], first=["_add_shares", "_at_points"])
     on_devices(f"y ~ {SMOOTH}", data, params=given)
     on_devices(f"y ~ {SMOOTH}", data, optimizer=optax.adam(0.1), first=["_minimize"])
@@ -190,7 +199,8 @@ def gaussian_models():
 
 
 def noise_models():
-    formula, pooled = f"y ~ {SMOOTH}", {"noise": "ar1(t | g)"}
+    formula = f"y ~ {SMOOTH}"
+    pooled = {"noise": "ar1(t | g)"}
     on_devices(formula, draw(9001, 3000), **pooled)
     on_devices(formula, draw(40_001, 2000), noise="ar1(uneven | g)", shared=["_at_points"])
     on_devices(formula, draw(), noise="ar1(t | g) + variance(arm)", weights="w")
@@ -199,7 +209,8 @@ def noise_models():
 
 
 def families():
-    data, given = draw(), js.Params(log_lambda=[-8.0], log_sigma=[1.0])
+    data = draw()
+    given = js.Params(log_lambda=[-8.0], log_sigma=[1.0])
     for response, options in [
         ("binary", {"family": "binomial", "link": "probit", "params": given, "criterion": "ml"}),
         ("binary", {"family": "binomial", "link": "cloglog"}),

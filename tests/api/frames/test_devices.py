@@ -31,7 +31,9 @@ def test_the_work_lands_on_the_devices_and_gives_the_hosts_fit(check):
 def test_with_float64_on_a_fit_drops_the_same_rows_and_plots(base, same):
     data = base | {"y": np.where(np.arange(200) == 7, np.nan, base["y"])}
     with pytest.warns(UserWarning, match="row"):
-        fit, host = (js.fit("y ~ x + arm", data, device=own) for own in (jax.devices()[0], None))
+        fit, host = (
+            js.fit("y ~ x + arm", data, device=device) for device in (jax.devices()[0], None)
+        )
     same(fit, host, tolerance=1e-10)
     assert type(fit.fitted) is np.ndarray and np.isnan(fit.fitted[7])
     assert fit.plot().lines

@@ -64,7 +64,8 @@ def test_thin_plate_in_three_dimensions_against_mgcv():
 def test_tensor_product_against_gss():
     # ssanova(y ~ a * b, id.basis=1:42), with both domains set to [0, 1]
     i = np.arange(168)
-    a, b = i % 7 / 6, i // 7 % 6 / 5
+    a = i % 7 / 6
+    b = i // 7 % 6 / 5
     y = np.sin(4 * a) * np.cos(4 * b) + 2 * a * b * (a + b) + 0.2 * np.sin(i * i)
     fit = js.fit("y ~ s(a) * s(b)", {"y": y, "a": a, "b": b})
     assert_allclose(fit.score, 0.0260842677, rtol=1e-5)

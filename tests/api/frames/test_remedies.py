@@ -267,7 +267,8 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_the_remedy_helps(name):
     case = CASES[name]
-    found = re.search(case.message, said := heard(**case.call)[1])
+    _, said = heard(**case.call)
+    found = re.search(case.message, said)
     assert found, said
     mended = case.call | case.remedy
     fit, said = heard(**mended | {"formula": mended["formula"].format(*found.groups())})
@@ -298,14 +299,17 @@ def test_sound_neighbours_are_quiet(formula):
 
 def test_a_moderate_skew_warns_only_if_the_curve_misses_detail():
     rng = np.random.default_rng(0)
-    x, noise = np.exp(rng.uniform(0, 10, 2000)), rng.normal(0, 0.1, 2000)
+    x = np.exp(rng.uniform(0, 10, 2000))
+    noise = rng.normal(0, 0.1, 2000)
     assert not heard("y ~ s(x)", {"x": x, "y": np.sqrt(x) / 100 + noise})[1]
     assert "log(x)" in heard("y ~ s(x)", {"x": x, "y": np.sin(12 * np.log(x)) + noise})[1]
 
 
 def unequal_noise(groups, visits, seed):
-    rng, n = np.random.default_rng(seed), groups * visits
-    g, f = np.arange(n) // visits, rng.integers(0, 3, n)
+    rng = np.random.default_rng(seed)
+    n = groups * visits
+    g = np.arange(n) // visits
+    f = rng.integers(0, 3, n)
     sd = np.array([0.3, 0.5, 1.0])[f]
     return {"g": g, "f": f, "y": rng.normal(rng.normal(size=groups)[g], sd)}, sd
 

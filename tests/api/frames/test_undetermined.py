@@ -23,7 +23,8 @@ def heard(*arguments, **keywords):
     "right", ["t + (1 + t | g)", "T + (0 + T | g)", "t + (1 | g) + (0 + T || g)"]
 )
 def test_two_visits(base, right, tmp_path):
-    t, g = np.arange(200) % 2 * 1.0, np.arange(200) // 2
+    t = np.arange(200) % 2 * 1.0
+    g = np.arange(200) // 2
     data = {
         "t": t,
         "T": np.where(t, "post", "pre"),
@@ -65,7 +66,8 @@ def test_other_confounded_variances(base, right, named):
 
 def test_means_weighted_by_their_sizes_match_nlme():
     rng = np.random.default_rng(0)
-    n, x = rng.integers(2, 60, 80), rng.uniform(size=80)
+    n = rng.integers(2, 60, 80)
+    x = rng.uniform(size=80)
     y = 2 * x + rng.normal(0, 0.3, 80) + rng.normal(0, 1, 80) / np.sqrt(n)
     data = {"x": x, "y": y, "g": np.arange(80)}
     fit = js.fit("y ~ x + (1 | g)", data, weights=n, criterion="reml")
@@ -79,14 +81,11 @@ def test_what_depends_on_the_order_of_levels_is_nan(base, order):
     f = np.array([*sorted(order)])[base["g"] % len(order)]
     data = base | {"f": pd.Categorical(f, [*order]), "x": base["x"] * (f != "a")}
     fit, notes = heard("y ~ s(x) * f", data)
-    lost = {name for name, own in fit.summary().coefficients.items() if np.isnan(own.estimate)}
-    assert lost == (
-        {"f[a]"}
-        if order == "cab"
-        else {"f[a]"}
-        if order == "ba"
-        else {"Intercept", *(f"f[{o}]" for o in order[1:])}
-    )
+    lost = {name for name, row in fit.summary().coefficients.items() if np.isnan(row.estimate)}
+    if order in ("cab", "ba"):
+        assert lost == {"f[a]"}
+    else:
+        assert lost == {"Intercept", *(f"f[{level}]" for level in order[1:])}
     with pytest.warns(UserWarning, match="cannot be estimated"):
         assert np.isnan(fit.term("s(x)", {"x": [0.9]}).fit).all()
     assert "collinear" in notes and "not determined" in str(fit.summary())
@@ -119,11 +118,13 @@ def test_powers_of_calendar_years(base, years, degree):
 
 
 def test_the_array_door_knows_what_is_collinear(base):
-    t, y = np.round(8 * base["x"]), base["y"]
+    t = np.round(8 * base["x"])
+    y = base["y"]
 
     def predictions(t):
         terms = [js.linear(jax.numpy.stack([t, t**2, t**3, 2 * t], 1)), js.factor(base["g"] % 2, 3)]
-        found, new = js.tune(js.Model(terms), y), jax.numpy.stack([t, t**2, t**3, 2 * t], 1)[:3]
+        found = js.tune(js.Model(terms), y)
+        new = jax.numpy.stack([t, t**2, t**3, 2 * t], 1)[:3]
         return found.aliased, found.predict(new.at[1, 3].add(1), np.array([0, 1, 2]))
 
     columns = np.c_[np.vander(t, 4), base["g"] % 2]

@@ -1,4 +1,4 @@
-"""Families at the frame door: reading the response, refusals, and separation."""
+"""Families in `js.fit`: reading the response, refusals, and separation."""
 
 import re
 import warnings
@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 import jaxsmooth as js
 
 DATA = dense.family_data(3)
-N, Y = len(DATA["x"]), DATA["binary"]
+N = len(DATA["x"])
+Y = DATA["binary"]
 RIGHT = "s(x, k=6) + arm + (1 | g)"
 
 
@@ -63,7 +64,8 @@ def test_weights_that_add_up_to_one_warn():
 
 
 def test_any_frame_may_hold_text_with_gaps(frame):
-    text = [None if i == 4 else "yes" if y else "no" for i, y in enumerate(Y)]
+    text = ["yes" if y else "no" for y in Y]
+    text[4] = None
     with pytest.warns(UserWarning, match="Dropped 1 of"):
         fit = js.fit("y ~ x", frame({"x": DATA["x"], "y": text}), family="binomial")
     expected = fit_to(Y, "x", weights=1.0 * (np.arange(N) != 4))
@@ -73,7 +75,8 @@ def test_any_frame_may_hold_text_with_gaps(frame):
 
 @pytest.mark.parametrize("criterion", ["reml", "ml", "gcv"])
 def test_trials_and_weights_are_repeated_rows(criterion):
-    trials, successes = DATA["trials"], DATA["successes"]
+    trials = DATA["trials"]
+    successes = DATA["successes"]
     right = f"s(x, knots={np.linspace(0, 1, 6).tolist()}) + (1 | g)"
     rows = np.repeat(np.arange(N), trials)
     within = np.arange(len(rows)) - (trials.cumsum() - trials)[rows]
@@ -89,11 +92,13 @@ def test_trials_and_weights_are_repeated_rows(criterion):
 
 
 def test_the_doors_agree_and_the_order_of_the_rows_does_not_matter():
-    order, offset = np.random.default_rng(0).permutation(N), np.log(DATA["time"])
+    order = np.random.default_rng(0).permutation(N)
+    offset = np.log(DATA["time"])
     shuffled = {name: column[order] for name, column in DATA.items()}
     formula = "clumped ~ s(x, k=6) + offset(log(time)) + (1 | g)"
     fit = js.fit(formula, shuffled, family="negative_binomial")
-    terms, effects = [js.cubic(DATA["x"], k=6)], [js.intercepts(DATA["g"], 18)]
+    terms = [js.cubic(DATA["x"], k=6)]
+    effects = [js.intercepts(DATA["g"], 18)]
     model = js.Model(terms, effects, offset=offset, family=js.NegativeBinomial())
     solution = js.tune(model, DATA["clumped"])
     assert_allclose(fit.fitted, solution.fitted[order], rtol=1e-5)
@@ -138,7 +143,8 @@ def test_a_table_with_a_row_for_each_arm():
 
 def test_rows_without_trials_add_nothing():
     kept = np.arange(N) % 7 > 0
-    y, trials = DATA["successes"] * kept, DATA["trials"] * kept
+    y = DATA["successes"] * kept
+    trials = DATA["trials"] * kept
     fit, expected = (fit_to(y, "x + (1 | g)", trials=trials, weights=w) for w in (None, 1.0 * kept))
     assert_allclose(fit.fitted, expected.fitted, rtol=1e-6)
     assert_allclose(fit.log_likelihood, expected.log_likelihood, rtol=1e-9)
@@ -220,7 +226,8 @@ def test_separation_is_a_warning_that_names_the_term(y, right, family, message, 
 
 @pytest.mark.parametrize("criterion", ["reml", "ml"])
 def test_a_level_without_events_leaves_the_other_estimates_sound(criterion):
-    right, others = "z + arm + (1 | g)", DATA["arm"] != "c"
+    right = "z + arm + (1 | g)"
+    others = DATA["arm"] != "c"
     with pytest.warns(UserWarning, match="Separation"):
         whole = fit_to(Y & others, right, criterion=criterion).coefficients()
     rest = fit_to(Y, right, weights=1.0 * others, criterion=criterion).coefficients()

@@ -29,7 +29,7 @@ NEW = {"x": [0.1, 0.5, 0.9], "arm": "b", "z": 0.3, "time": 1.0, "g": [0, 1, 99],
 
 @pytest.fixture(scope="module")
 def fits():
-    return {k: js.fit(f"{y} ~ {RIGHT}", DATA, **own) for k, (y, own, _) in MODELS.items()}
+    return {k: js.fit(f"{y} ~ {RIGHT}", DATA, **options) for k, (y, options, _) in MODELS.items()}
 
 
 @pytest.fixture(autouse=True)
@@ -40,9 +40,11 @@ def close_figures():
 
 @pytest.mark.parametrize("name", MODELS)
 def test_intervals_are_made_on_the_scale_of_the_link(fits, name):
-    fit, inverse = fits[name], MODELS[name][2]
+    fit = fits[name]
+    inverse = MODELS[name][2]
     for ask in (lambda **k: fit.predict(NEW, **k), lambda **k: fit.curves(simultaneous=True, **k)):
-        mean, eta = ask(), ask(scale="link")
+        mean = ask()
+        eta = ask(scale="link")
         assert_allclose(
             [mean.fit, mean.lower, mean.upper], inverse([eta.fit, eta.lower, eta.upper])
         )
@@ -56,7 +58,9 @@ def test_intervals_are_made_on_the_scale_of_the_link(fits, name):
 
 @pytest.mark.parametrize("name", ["logit", "probit", "cloglog", "gamma"])
 def test_the_derivatives_of_a_mean_and_their_errors(fits, name):
-    fit, inverse, step = fits[name], MODELS[name][2], 1e-4
+    fit = fits[name]
+    inverse = MODELS[name][2]
+    step = 1e-4
     at = {"x": 0.43 + step * np.array([-1, 0, 1]), "arm": "b", "z": 0.3}
     eta = fit.curves(at | {"g": 1}, along="x", random="g", scale="link").fit
     record = fit._record
@@ -76,9 +80,11 @@ def test_the_derivatives_of_a_mean_and_their_errors(fits, name):
 
 @pytest.mark.parametrize("name", ["poisson", "negative_binomial", "gamma"])
 def test_a_prediction_interval_holds_the_quantiles_of_new_responses(fits, name):
-    fit, rng = fits[name], np.random.default_rng(0)
+    fit = fits[name]
+    rng = np.random.default_rng(0)
     new = NEW | {"time": [0.01, 1.0, 30.0]}
-    found, eta = fit.predict(new, interval="prediction", level=0.9), fit.predict(new, scale="link")
+    found = fit.predict(new, interval="prediction", level=0.9)
+    eta = fit.predict(new, scale="link")
     y = np.exp(rng.normal(eta.fit, eta.se, (200_000, 3)))
     y *= 1 if name == "poisson" else rng.gamma(1 / fit.dispersion, fit.dispersion, y.shape)
     y = y if name == "gamma" else rng.poisson(y)

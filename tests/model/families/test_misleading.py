@@ -22,7 +22,8 @@ def heard(formula, data, family="binomial", **options):
 
 
 def grouped(family, groups, visits, trials, intercept, slope, sd):
-    rng, g = np.random.default_rng(0), np.arange(groups * visits) // visits
+    rng = np.random.default_rng(0)
+    g = np.arange(groups * visits) // visits
     x = rng.normal(size=len(g))
     eta = intercept + slope * x + rng.normal(0, sd, groups)[g]
     y = rng.poisson(np.exp(eta)) if family == "poisson" else rng.binomial(trials, expit(eta))
@@ -59,7 +60,8 @@ def test_laplace_warns_where_quadrature_disagrees(
     family, groups, visits, trials, intercept, slope, sd, biased
 ):
     data = grouped(family, groups, visits, trials, intercept, slope, sd)
-    exact, options = by_quadrature(family, data, trials), {"trials": trials} if trials > 1 else {}
+    exact = by_quadrature(family, data, trials)
+    options = {"trials": trials} if trials > 1 else {}
 
     def errors(fit):
         table = fit.coefficients()
@@ -100,7 +102,8 @@ def test_a_sample_of_many_groups_shows_the_bias():
 def test_heavy_weights_give_the_odds_of_their_table(heavy, second):
     data = {"arm": [*"ppqq"], "y": [1, 0, *second], "w": [4, heavy, 9, heavy]}
     fit, said = heard("y ~ 0 + arm", data, weights="w")
-    table, sign = fit.coefficients(), second[0] - second[1]
+    table = fit.coefficients()
+    sign = second[0] - second[1]
     assert not said
     assert_allclose(table.estimate, [np.log(4 / heavy), sign * np.log(9 / heavy)], rtol=1e-5)
     assert_allclose(table.se**2, 1 / np.array([4, 9]) + 1 / heavy, rtol=1e-3)
@@ -148,7 +151,8 @@ def test_a_cell_without_trials_or_without_its_interaction_is_not_blamed():
 
 def shares(dtype):
     rng = np.random.default_rng(0)
-    n, x = rng.integers(5, 5000, 100), rng.normal(size=100)
+    n = rng.integers(5, 5000, 100)
+    x = rng.normal(size=100)
     k = rng.binomial(n, expit(4 * x))
     p = (k / n).astype(dtype)
     assert (p * n != k).any()
