@@ -7,8 +7,9 @@ import numpy as np
 from jaxsmooth._backend.arrays import positive_or
 from jaxsmooth._frames.spec import encoding
 from jaxsmooth._frames.spec.spec import Number, RowReader, Spec, Values
-from jaxsmooth._post.inference.residuals import Residuals
+from jaxsmooth._model.families.terms import row_terms
 from jaxsmooth._solve.equations.estimates import Estimates, values_at
+from jaxsmooth._solve.laplace.inner import outcomes_of
 
 _CROWDED = 0.02  # the share of its range that half of a spline's knots lie in
 _VERY_CROWDED = 1e-3  # from about here, a curve that is smooth in log x leaves much in the noise
@@ -42,12 +43,20 @@ def _crowding(knots: np.ndarray) -> float:
     return float((knots[half:] - knots[:-half]).min() / (knots[-1] - knots[0]))
 
 
-def _pearson_residuals(spec: Spec, estimates: Estimates, values: Values) -> np.ndarray:
-    """Those of a Gaussian response are not divided by sigma, which is the same for all."""
+def _score_residuals(spec: Spec, estimates: Estimates, values: Values) -> np.ndarray:
+    """Each row's score over the square root of its observed information, up to a common factor.
+
+    With a canonical link these are Pearson's residuals. For a gamma or a negative binomial response
+    they are less skewed than Pearson's, and show a missed pattern more often.
+    """
     rows = encoding.rows(spec, values)
+    design = estimates.design
     fitted = values_at(estimates, rows.inputs, rows.groups, values.n)
-    if spec.family is not None:
-        return Residuals.at(estimates, rows, fitted + encoding.offset(spec, values)).pearson()
+    if design.family is not None:
+        eta = fitted + encoding.offset(spec, values)
+        family_params = estimates.roots[design.counts.before_family :]
+        terms = row_terms(design.family, eta, outcomes_of(rows), family_params)
+        return np.asarray(terms.slope / positive_or(terms.weight) ** 0.5)
     errors = np.asarray(rows.y - fitted)
     if rows.weights is None:
         return errors
@@ -60,7 +69,7 @@ def _misses_a_pattern(spec: Spec, estimates: Estimates, name: str, read_rows: Ro
     stride = 1 + int(estimates.n) // _ROWS
     samples = [batch.take(np.arange(0, batch.n, stride)) for batch in read_rows()]
     x = np.concatenate([values.numbers[name] for values in samples])
-    residuals = np.concatenate([_pearson_residuals(spec, estimates, values) for values in samples])
+    residuals = np.concatenate([_score_residuals(spec, estimates, values) for values in samples])
     residuals = residuals[np.lexsort((rng.random(len(x)), x))]  # tied rows may be sorted by y
     residuals = residuals / positive_or(np.linalg.norm(residuals))
     products = residuals[1:] * residuals[:-1]

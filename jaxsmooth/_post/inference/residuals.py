@@ -12,18 +12,17 @@ from jaxsmooth._backend.arrays import positive_or
 from jaxsmooth._backend.types import Array
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._frames.spec import encoding
-from jaxsmooth._model.design import Rows
 from jaxsmooth._model.families.family import Family, Outcomes
 from jaxsmooth._model.families.links import mean_at
 from jaxsmooth._model.families.terms import row_deviances
 from jaxsmooth._post.inference.fitted import eta_in_use
-from jaxsmooth._solve.equations.estimates import Estimates, fitted_dispersion
+from jaxsmooth._solve.equations.estimates import fitted_dispersion
 from jaxsmooth._solve.laplace.inner import outcomes_of
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """Some rows' responses, beside their fitted distribution. Eta includes any offset."""
+    """The responses in use, beside their fitted distribution. Eta includes any offset."""
 
     family: Family
     outcomes: Outcomes
@@ -33,19 +32,15 @@ class Residuals:
     parameters: Array  # the family's, as its log density takes them
 
     @classmethod
-    def at(cls, estimates: Estimates, rows: Rows, eta: Array) -> "Residuals":
+    def of(cls, record: FitRecord) -> "Residuals":
+        estimates = record.estimates
         family = estimates.design.family
         assert family is not None
+        outcomes = outcomes_of(encoding.response_rows(record.spec, record.kept_rows().values))
+        eta = eta_in_use(record)
         parameters = estimates.roots[estimates.design.counts.before_family :]
         dispersion = float(fitted_dispersion(estimates))
-        mean = mean_at(family.link, eta)
-        return cls(family, outcomes_of(rows), eta, mean, dispersion, parameters)
-
-    @classmethod
-    def of(cls, record: FitRecord) -> "Residuals":
-        """For all the rows in use."""
-        rows = encoding.response_rows(record.spec, record.kept_rows().values)
-        return cls.at(record.estimates, rows, eta_in_use(record))
+        return cls(family, outcomes, eta, mean_at(family.link, eta), dispersion, parameters)
 
     @property
     def errors(self) -> Array:
