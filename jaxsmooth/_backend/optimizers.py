@@ -21,6 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth._backend.float64.fingerprints import fingerprint
+from jaxsmooth._backend.host.views import OnViews
 from jaxsmooth._backend.tree import is_key, is_traced, pytree, static
 from jaxsmooth._backend.types import Array, Tree
 
@@ -142,9 +143,10 @@ class Stepper:
                 return value
             return jax.random.wrap_key_data(jnp.asarray(value), impl=slot.key_kind)
 
-        self._init, self._update = optimizer.functions.pair
+        pair = optimizer.functions.pair
         if optimizer.settings:
-            self._init, self._update = _replaced(optimizer.functions.pair, setting)
+            pair = _replaced(pair, setting)
+        self._init, self._update = map(OnViews, pair)
         self._value_fn = value_fn
 
     def _looks_ahead(self, u: Array) -> bool:

@@ -1,4 +1,4 @@
-"""The types that every room shares.
+"""The types that every package shares.
 
 Where a shape is not plain, it is written `Annotated[Array, "groups width"]`: one word for each
 axis, which says what it counts. `_` is an axis with no name.
@@ -12,8 +12,6 @@ import numpy as np
 Array: TypeAlias = np.ndarray | jax.Array  # tracers are JAX arrays too
 Scalar: TypeAlias = Array | np.number | float
 Flag: TypeAlias = Array | np.bool_ | bool
-
-Primitive: Any = type(jax.lax.add_p)  # `jax.extend` has the class, but is slow to import
 
 # What a type checker cannot follow.
 Tree: TypeAlias = Any  # any pytree

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsmooth._api.arrays.blocks import blockwise
 from jaxsmooth._api.arrays.dispatch import run
 from jaxsmooth._api.arrays.model import (
     Model,
@@ -32,8 +31,10 @@ from jaxsmooth._backend.host.calls import hosted
 from jaxsmooth._backend.host.views import OnViews
 from jaxsmooth._backend.memory import amount, check_bytes
 from jaxsmooth._backend.optimizers import GivenOptimizer, Optimizer, as_optimizer
+from jaxsmooth._backend.primitive.calls import blockwise
 from jaxsmooth._backend.types import Array, Scalar, Tree
 from jaxsmooth._fit.fitting import fit_design
+from jaxsmooth._fit.optimum import KEPT
 from jaxsmooth._model.params import Params, as_params
 from jaxsmooth._solve.criteria import GCV, REML, Criterion, UserCriterion
 from jaxsmooth._solve.equations.estimates import Estimates
@@ -85,7 +86,7 @@ def _tune(*arguments: Tree) -> Solution:
     quick, differentiable = (functools.partial(_fit, flag) for flag in (False, True))
     if namespace(arguments) is np:
         return quick(*arguments)
-    return blockwise(quick, differentiable, *arguments)
+    return blockwise(quick, differentiable, KEPT, *arguments)
 
 
 def _judge(estimates: Estimates, given: tuple[Callable[..., Array], Model | None]) -> Array:

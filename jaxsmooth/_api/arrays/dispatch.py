@@ -11,12 +11,12 @@ from jaxsmooth._api.arrays.precision import in_float32, in_float64, with_digits
 from jaxsmooth._backend.checks import PrecisionError, as_array, x64_is_on
 from jaxsmooth._backend.compile import bounded_jit
 from jaxsmooth._backend.float64.closure_conversion import engine_types
-from jaxsmooth._backend.float64.meshes import typed_by_mesh
-from jaxsmooth._backend.float64.sealed import sealed
 from jaxsmooth._backend.host.calls import hosted
 from jaxsmooth._backend.host.devices import kept_on_host
 from jaxsmooth._backend.host.forks import xla_is_lost
 from jaxsmooth._backend.host.views import viewed
+from jaxsmooth._backend.primitive.calls import sealed
+from jaxsmooth._backend.primitive.meshes import typed_by_mesh
 from jaxsmooth._backend.types import Tree
 
 _R = TypeVar("_R")

@@ -1,1 +1,1 @@
-"""Running the engine in float64 and without a mesh, whatever the types of the program around it."""
+"""Keeping a user's functions and arrays in float64, whatever the types of the program around."""

@@ -1,4 +1,7 @@
-"""Tracing a function in the engine's types, so that what it closes over becomes data."""
+"""Closure conversion: tracing a function, so that the arrays it closes over become arguments.
+
+The trace is made in the engine's types, which are float64 and int64 on no mesh.
+"""
 
 import contextlib
 import dataclasses
@@ -49,7 +52,7 @@ def _traced(function: Callable[..., Tree], examples: Sequence[Tree]) -> tuple[An
         # A fresh function, since JAX would answer for a known one from its cache.
         return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
 
-    if jax.sharding.get_abstract_mesh().manual_axes:
+    if jax.sharding.get_abstract_mesh().manual_axes:  # within a `shard_map`
         with jax.enable_x64(True):
             constants = trace()[0].consts
         if any(varying_axes(jax.typeof(constant)) for constant in constants):
@@ -94,7 +97,7 @@ class _Kind(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Hoisted:
+class Converted:
     """A trace, as a function of its constants and then of its arguments.
 
     It does not hold the constants, which would keep a tracer alive for as long as it is cached.
@@ -111,12 +114,16 @@ class Hoisted:
         return jax.tree.unflatten(self.structure, results)
 
 
-def hoist(function: Callable[..., Tree], *examples: Tree) -> tuple[Hoisted, list[Array]]:
-    """The function, and whatever it closes over, which it then takes in any width.
+def closure_convert(
+    function: Callable[..., Tree], *examples: Tree
+) -> tuple[Converted, list[Array]]:
+    """The function traced for such arguments, and the arrays that it closes over.
 
-    Custom derivative and batching rules see only their arguments, and so does a seal.
+    It then takes those arrays as its first argument, in 32 or 64 bits. They have to be arguments,
+    since custom derivatives, batching rules and our primitive see nothing else. Unlike
+    `jax.closure_convert`, this takes out every array, traced or not.
     """
     closed, shapes = _traced(function, examples)
     kinds = tuple(map(_Kind.of, closed.consts))
     constants = [kind.plain(constant) for kind, constant in zip(kinds, closed.consts, strict=True)]
-    return Hoisted(closed.jaxpr, kinds, jax.tree.structure(shapes)), constants
+    return Converted(closed.jaxpr, kinds, jax.tree.structure(shapes)), constants

@@ -1,6 +1,7 @@
 """A trace that shares no NumPy array with the user, who may change such an array in place.
 
-Hoisting takes most arrays out. It leaves those of an inner `jit`, and those that have no axes.
+Closure conversion takes most arrays out of a trace. It leaves those of an inner `jit`, and those
+that have no axes, so they are copied here.
 """
 
 import functools

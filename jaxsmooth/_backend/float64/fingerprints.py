@@ -106,10 +106,10 @@ class _Reader:
         return *steps, tuple(map(operand, jaxpr.outvars))
 
 
-def fingerprint(trace: Any, hoisted: bool = False) -> Hashable:
+def fingerprint(trace: Any, converted: bool = False) -> Hashable:
     """Equal for two traces only if their values and their derivatives agree.
 
-    If it is `hoisted`, its constants are arguments, so what they hold is left out.
+    If it is closure `converted`, its constants are arguments, so what they hold is left out.
     """
     with engine_types():
-        return _Reader().steps(trace) if hoisted else _Reader().setting(trace)
+        return _Reader().steps(trace) if converted else _Reader().setting(trace)

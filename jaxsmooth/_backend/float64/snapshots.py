@@ -14,7 +14,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxsmooth._backend.checks import as_array, is_readable
-from jaxsmooth._backend.float64.closure_conversion import Hoisted, hoist
+from jaxsmooth._backend.float64.closure_conversion import Converted, closure_convert
 from jaxsmooth._backend.float64.copies import with_copied_arrays
 from jaxsmooth._backend.float64.fingerprints import fingerprint
 from jaxsmooth._backend.host.views import OnViews
@@ -27,11 +27,11 @@ class Snapshot:
     """A function of the constants, and then of the user's arguments."""
 
     key: Hashable = dataclasses.field(repr=False)
-    hoisted: Hoisted = dataclasses.field(compare=False, repr=False)
+    converted: Converted = dataclasses.field(compare=False, repr=False)
     source: tuple[Any, ...] = dataclasses.field(default=(), compare=False, repr=False)
 
     def __call__(self, constants: Sequence[Array], *arguments: Tree) -> Tree:
-        return self.hoisted(constants, *arguments)
+        return self.converted(constants, *arguments)
 
     def __deepcopy__(self, memo: object) -> "Snapshot":
         return self
@@ -56,25 +56,27 @@ def _on_host(constant: Array) -> Array:
     return np.array(as_array(constant))
 
 
-def _snapshot(hoisted: Hoisted, constants: list[Array], source: tuple[Any, ...] = ()) -> Partial:
-    key = fingerprint(hoisted.jaxpr, hoisted=True), hoisted.kinds, hoisted.structure
-    copy = dataclasses.replace(hoisted, jaxpr=with_copied_arrays(hoisted.jaxpr))
+def _snapshot(
+    converted: Converted, constants: list[Array], source: tuple[Any, ...] = ()
+) -> Partial:
+    key = fingerprint(converted.jaxpr, converted=True), converted.kinds, converted.structure
+    copy = dataclasses.replace(converted, jaxpr=with_copied_arrays(converted.jaxpr))
     return Partial(Snapshot(key, copy, source), [*map(_on_host, constants)])
 
 
 def snapshot(function: Callable[..., Tree], *examples: Tree) -> Partial:
     """The function as a pytree, for arguments like these. Its leaves are the arrays it reads."""
-    return _snapshot(*hoist(function, *examples))
+    return _snapshot(*closure_convert(function, *examples))
 
 
 def as_data(function: Callable[..., Tree], *examples: Tree) -> Partial:
-    """The snapshot of a kernel or a Sigma, or the function itself if JAX cannot trace it."""
+    """The snapshot of a kernel function or a Sigma, or the function if JAX cannot trace it."""
     try:
-        hoisted, constants = hoist(OnViews(function), *examples)
+        converted, constants = closure_convert(OnViews(function), *examples)
     except Exception:  # it may be written for NumPy; if that will not do, the engine reports it
         if jax.sharding.get_abstract_mesh().manual_axes:
             raise
         return Partial(OnViews(function))
     # A function that closes over a tracer would keep it alive.
     source = () if is_traced(constants) else (function, *examples)
-    return _snapshot(hoisted, constants, source)
+    return _snapshot(converted, constants, source)

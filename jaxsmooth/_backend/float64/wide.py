@@ -4,16 +4,15 @@ A value travels as its bits. JAX differentiates no bits, so a float has a carrie
 in float32, whose tangent or cotangent is that of the value, cut into four limbs that sum to it.
 """
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters import ad, batching, mlir
 
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.tree import pytree, static
-from jaxsmooth._backend.types import Array, Primitive, Tree
+from jaxsmooth._backend.types import Array, Tree
 
 _LIMBS = 4  # of 16 bits each, so at least 49 bits are kept
 
@@ -27,42 +26,12 @@ class Wide:
     dtype: np.dtype = static()
 
 
-def _cut(x: jax.Array) -> jax.Array:
-    """The limbs of x. JAX sums the cotangents of an array's several uses in float32.
+def _convert(tangent: jax.Array, cut: bool) -> jax.Array:
+    """A tangent cut into limbs, or limbs summed to a tangent."""
+    # The primitive imports `jax.extend`, which is slow to load, and which a plain fit never needs.
+    from jaxsmooth._backend.float64.limbs import limbs_p
 
-    That loses nothing, since the cuts are at fixed powers of two, the digits between two cuts
-    always go to the same limb, and a limb leaves 8 of its 24 bits for carries.
-    """
-    x = x[..., None]
-    top = jnp.maximum(jax.lax.bitcast_convert_type(abs(x), np.int64) >> 56, _LIMBS)
-    place = top - ((top - np.arange(_LIMBS)) & (_LIMBS - 1))  # an exponent, in sixteens
-    unit = jax.lax.bitcast_convert_type(place << 56, np.float64)
-    units = jnp.trunc(x / unit)
-    return ((units - jnp.trunc(units / 2**16) * 2**16) * unit).astype(np.float32)
-
-
-def _convert(x: jax.Array, *, cut: bool) -> jax.Array:
-    return _cut(x) if cut else x.astype(np.float64).sum(-1)
-
-
-# Cutting and summing are each other's inverse, and so are taken for each other's transpose.
-_limbs = Primitive("jaxsmooth_limbs")
-_limbs.def_impl(_convert)
-mlir.register_lowering(_limbs, mlir.lower_fun(_convert, multiple_results=False))
-ad.deflinear2(_limbs, lambda change, _, cut: [_limbs.bind(change, cut=not cut)])
-
-
-@_limbs.def_abstract_eval
-def _(x: Any, *, cut: bool) -> Any:
-    shape, dtype = ((*x.shape, _LIMBS), np.float32) if cut else (x.shape[:-1], np.float64)
-    return jax.core.ShapedArray(shape, np.dtype(dtype))
-
-
-def _limbs_of_batch(arrays: list[jax.Array], axes: list[int], *, cut: bool) -> tuple[Array, int]:
-    return _limbs.bind(jnp.moveaxis(arrays[0], axes[0], 0), cut=cut), 0
-
-
-batching.primitive_batchers[_limbs] = _limbs_of_batch
+    return limbs_p.bind(tangent, cut=cut, count=_LIMBS)
 
 
 @jax.custom_jvp
@@ -74,11 +43,12 @@ def _carrier(x: jax.Array) -> jax.Array:
 
 @jax.custom_jvp
 def _carried(x: jax.Array, carrier: jax.Array) -> jax.Array:
+    """x, whose tangent is read from the carrier."""
     return x
 
 
-_carrier.defjvp(lambda primals, tangents: (_carrier(*primals), _limbs.bind(tangents[0], cut=True)))
-_carried.defjvp(lambda primals, tangents: (_carried(*primals), _limbs.bind(tangents[1], cut=False)))
+_carrier.defjvp(lambda primals, tangents: (_carrier(*primals), _convert(tangents[0], cut=True)))
+_carried.defjvp(lambda primals, tangents: (_carried(*primals), _convert(tangents[1], cut=False)))
 
 
 def _packed(x: Array) -> Array | Wide:
@@ -121,5 +91,5 @@ def _unpacked(leaf: Array | Wide) -> Array:
 
 
 def unpack_wide(tree: Tree) -> Tree:
-    """The way back, with x64 on."""
+    """The inverse of `pack_wide`. x64 must be on."""
     return jax.tree.map(_unpacked, tree, is_leaf=_is_wide)

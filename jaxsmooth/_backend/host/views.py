@@ -116,9 +116,9 @@ class OnViews:
 
     function: Callable[..., Any]
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, /, *arguments: Any, **keywords: Any) -> Any:
         try:
-            return _renewed(self.function, {})(*arguments)
+            return _renewed(self.function, {})(*arguments, **keywords)
         except TypeError as error:
             if "float32" in str(error) or "int32" in str(error):
                 error.add_note(_HINT)

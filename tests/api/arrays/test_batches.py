@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsmooth as js
-from jaxsmooth._api.arrays.blocks import blockwise
+from jaxsmooth._backend.primitive.calls import blockwise
 
 N, GROUPS = 40, 5
 
@@ -126,7 +126,7 @@ def test_blocks_have_the_derivatives_of_a_plain_vmap():
 
     rng = np.random.default_rng(0)
     point = rng.normal(size=(4, 3)), rng.normal(size=(3, 37)), rng.normal(size=5)
-    blocked = partial(total, partial(blockwise, member, member))
+    blocked = partial(total, partial(blockwise, member, member, "nothing"))
     for derivative in (jax.grad, jax.jacfwd, jax.hessian):
         found, expected = (
             jax.jit(derivative(own, (0, 1, 2)))(*point) for own in (blocked, partial(total, member))

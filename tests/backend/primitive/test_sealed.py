@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxsmooth._backend.float64.sealed import sealed
 from jaxsmooth._backend.float64.wide import pack_wide, unpack_wide
+from jaxsmooth._backend.primitive.calls import sealed
 
 pytestmark = pytest.mark.usefixtures("x64_off")
 X, ONE = np.float32([0.3, 0.7, 1.1]), np.float32(1)

@@ -1,0 +1,96 @@
+"""Calling a function as one JAX primitive, which keeps control of how it is transformed.
+
+`sealed` keeps the caller's settings away from the function. `enable_x64` around it is not enough:
+JAX differentiates, batches and lowers a trace later, under the settings of that time. Each rule of
+the primitive turns x64 on and the mesh off for itself.
+
+`blockwise` bounds the time and memory of a batch of searches. Under a plain `vmap` every array
+holds the whole batch, far beyond the cache, and every loop runs until the slowest member is done.
+So here `vmap` only notes its axis, and the batch is formed when the primitive is lowered. By then
+its device is known, and the results that nobody reads are gone.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from itertools import compress
+from typing import Any
+
+import jax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxsmooth._backend.checks import is_readable
+from jaxsmooth._backend.float64.closure_conversion import closure_convert
+from jaxsmooth._backend.float64.wide import pack_wide
+from jaxsmooth._backend.primitive.meshes import result_types, varying_alike
+from jaxsmooth._backend.primitive.program import (
+    KEPT_PROGRAMS,
+    Options,
+    Program,
+    engine_settings,
+    kinds_of,
+)
+from jaxsmooth._backend.tree import filled_in
+from jaxsmooth._backend.types import Array, Tree
+
+
+def _program(function: Callable[..., Tree], options: Options, tree: Any, *kinds: Tree) -> Program:
+    return Program(lambda *leaves: function(*jax.tree.unflatten(tree, leaves)), kinds, options)
+
+
+_cached_program = functools.lru_cache(KEPT_PROGRAMS)(_program)
+
+
+def _bind(program: Program, leaves: Sequence[Array]) -> Tree:
+    # The rules import `jax.extend`, which is slow to load, and which a plain fit never needs.
+    from jaxsmooth._backend.primitive.rules import call_p
+
+    leaves = varying_alike(leaves)
+    types = result_types(program.results, leaves)
+    results = call_p.bind(*leaves, program=program, axes=(), types=types)
+    return jax.tree.unflatten(program.structure, results)
+
+
+def sealed(function: Callable[..., Tree], narrow: bool, *arguments: Tree) -> Tree:
+    """`function(*arguments)`, traced with x64 on and no mesh, once for each shape.
+
+    If the caller is `narrow`, with x64 off, the function gets a `Wide` for each constant of 64
+    bits, and must return nothing of 64 bits.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    if narrow:
+        packed = [pack_wide(leaf) if is_readable(leaf) else leaf for leaf in leaves]
+        leaves, structure = jax.tree.flatten(jax.tree.unflatten(structure, packed))
+    program = _cached_program(function, Options(narrow=narrow), structure, *kinds_of(leaves))
+    return _bind(program, leaves)
+
+
+def blockwise(
+    value: Callable[..., Tree], differentiable: Callable[..., Tree], stored: str, *arguments: Tree
+) -> Tree:
+    """`value(*arguments)`, whose batches run a block at a time on a CPU. x64 must be on.
+
+    Its derivatives are those of `differentiable`, which gives the same result. They store only the
+    arguments and the values whose `checkpoint_name` is `stored`, and compute the rest again.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    leaves = [jax.numpy.asarray(leaf) for leaf in leaves]
+
+    @jax.custom_jvp
+    def function(*leaves: Array) -> Tree:
+        return value(*jax.tree.unflatten(structure, leaves))
+
+    @functools.partial(function.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Tree:
+        moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+
+        def of_moving(*moved: Array) -> Tree:
+            return differentiable(*jax.tree.unflatten(structure, filled_in(moving, moved, primals)))
+
+        return jax.jvp(of_moving, (*compress(primals, moving),), (*compress(tangents, moving),))
+
+    # A user's subclass of a criterion may read a tracer, which must become an operand.
+    with engine_settings():
+        converted, constants = closure_convert(jax.jit(function), *kinds_of(leaves))
+    operands, tree = jax.tree.flatten((constants, *leaves))
+    options = Options(in_blocks=True, stored=stored)
+    return _bind(_program(converted, options, tree, *kinds_of(operands)), operands)
