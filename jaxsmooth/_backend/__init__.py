@@ -1,1 +1,1 @@
-"""What every room uses: arrays, pytrees, factorisations and compiling. It knows no model."""
+"""What every package uses: arrays, pytrees, factorisations and compiling. It knows no model."""

@@ -84,12 +84,14 @@ def put(target: Array, index: Array | tuple[Array | int | slice, ...], values: A
 
 
 def _count_by_bins(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A table answers for every bin that holds no entry: five times faster than searching."""
+    """`count_at_most` in NumPy, five times faster than searching for each value.
+
+    The range is cut into equal bins. A table answers for a value whose bin holds no entry of
+    `ordered`, and only the other values are searched for.
+    """
     finite = ordered[np.isfinite(ordered)]
-    if (
-        not values.size > 2 * _BINS > 16 * len(finite) > 16
-        or not 1e-300 < finite[-1] - finite[0] < 1e300
-    ):
+    table_pays = values.size > 2 * _BINS and 1 < len(finite) < _BINS // 8
+    if not table_pays or not 1e-300 < finite[-1] - finite[0] < 1e300:
         return np.searchsorted(ordered, values, side="right")
 
     def bins(x: np.ndarray) -> np.ndarray:
@@ -104,11 +106,13 @@ def _count_by_bins(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _count_by_halving(ordered: Array, values: Array) -> jax.Array:
-    """Steps of fixed lengths need no bounds, which is five times faster than `searchsorted`.
+    """`count_at_most` by a binary search, five times faster than JAX's `searchsorted`.
 
-    They stay in a loop, or XLA would repeat the last one for each use of the result.
+    Its steps have fixed lengths, so it keeps no bounds. They stay in a loop, or XLA would repeat
+    the last one for each use of the result.
     """
-    table, length = jnp.asarray(ordered), len(ordered)
+    table = jnp.asarray(ordered)
+    length = len(ordered)
     steps = [((length >> i) + 1) // 2 for i in range(length.bit_length())]
 
     def halve(counts: jax.Array, step: Array) -> tuple[jax.Array, None]:

@@ -35,7 +35,7 @@ class Band(NamedTuple):
 
 
 def add_cross(total: Array, left: Band, right: Band, upper: bool = False) -> Array:
-    """`total + left' right`, at a cost free of the size of `total`, which may be overwritten.
+    """`total + left' right`, whose cost does not grow with `total`. That may be overwritten.
 
     With `upper`, the bands start alike, and only the upper triangle is wanted.
     """
@@ -53,12 +53,12 @@ def add_cross(total: Array, left: Band, right: Band, upper: bool = False) -> Arr
         numbers = jax.lax.ScatterDimensionNumbers((1, 2), (), axes)
         return jax.lax.scatter_add(total, jnp.stack(starts, axis=1), blocks, numbers)
     strides = (total.shape[1], 1)
-    corner = sum(start * strides[axis] for axis, start in zip(axes, starts, strict=True))
+    first_cell = sum(start * strides[axis] for axis, start in zip(axes, starts, strict=True))
     flat = np.reshape(total, -1)
     product = np.empty(len(left.values))
     for i, row in enumerate(left.values.T):
         for j, column in enumerate(right.values.T[i * upper :], i * upper):
-            np.add.at(flat[i * strides[0] + j :], corner, np.multiply(row, column, out=product))
+            np.add.at(flat[i * strides[0] + j :], first_cell, np.multiply(row, column, out=product))
     return total
 
 
@@ -71,12 +71,13 @@ def read_cross(matrix: Array, left: Band, right: Band, symmetric: bool = False) 
         return read_cross(np.ascontiguousarray(matrix.T), right, left)
     if left.start is None or (right.start is None and right.values.shape[1] > _NARROW):
         return np.einsum("ij,ij->i", left.times(matrix), right.values)
-    corner = left.start * matrix.shape[1] + (0 if right.start is None else right.start)
-    flat, total = matrix.reshape(-1), np.zeros(len(corner))
+    first_cell = left.start * matrix.shape[1] + (0 if right.start is None else right.start)
+    flat = matrix.reshape(-1)
+    total = np.zeros(len(first_cell))
     for i, row in enumerate(left.values.T):
-        inner = np.zeros(len(corner))
+        inner = np.zeros(len(first_cell))
         for j, column in enumerate(right.values.T[i * symmetric :], i * symmetric):
-            entries = flat[i * matrix.shape[1] + j :].take(corner, mode="clip")
+            entries = flat[i * matrix.shape[1] + j :].take(first_cell, mode="clip")
             entries *= column
             inner += 2 * entries if symmetric and i != j else entries
         total += inner * row

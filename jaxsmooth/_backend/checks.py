@@ -87,12 +87,14 @@ def as_size(value: int, name: str, least: int = 1) -> int:
 
 
 def choice(value: object, name: str, allowed: Sequence[str]) -> str:
+    """One of the allowed words, given in any case, in lower case."""
     if not isinstance(value, str) or value.lower() not in allowed:
         raise ValueError(f"{name} must be {' or '.join(map(repr, allowed))}, not {value!r:.60}.")
     return value.lower()
 
 
 def positive(value: Any, name: str, below: float = math.inf) -> float:
+    """`value` as a float, strictly between zero and `below`."""
     number = value.item() if getattr(value, "shape", None) == () else value
     if (
         isinstance(number, bool)
@@ -105,6 +107,7 @@ def positive(value: Any, name: str, below: float = math.inf) -> float:
 
 
 def one_of(given: object, keyword: str, allowed: list[str]) -> str:
+    """One of the allowed words, spelt exactly."""
     if not isinstance(given, str) or given not in allowed:
         raise ValueError(f"{keyword} must be one of {allowed}, not {given!r:.60}.")
     return given

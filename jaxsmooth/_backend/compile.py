@@ -30,6 +30,7 @@ _refused: set[str] = set()  # jaxlib 0.12 has no switch for the fusion emitters
 
 
 def _shapes(tree: Tree) -> Hashable:
+    """A key for the structure, shapes and dtypes of `tree`."""
     leaves, structure = jax.tree.flatten(tree)
     kinds = ((getattr(leaf, "shape", None), getattr(leaf, "dtype", None)) for leaf in leaves)
     return structure, *kinds

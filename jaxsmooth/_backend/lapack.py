@@ -11,13 +11,14 @@ import numpy as np
 
 from jaxsmooth._backend.threads import scipy_lapack
 
-_NARROW, _MANY = 4, 64  # this many matrices of such an order are worked on entry by entry
+_NARROW = 4  # up to this order, a long stack is worked on entry by entry
+_MANY = 64  # matrices in a long stack
 _WIDE = 64  # from this order, SciPy's routines repay the time that importing them takes
 _HALVED = 20  # above this order a triangle is inverted by halves
-_BLOCK = 128
+_BLOCK = 128  # rows that stay in the cache
 
 
-def _is_swarm(stack: np.ndarray) -> bool:
+def _is_many_and_tiny(stack: np.ndarray) -> bool:
     order = stack.shape[-1]
     return order <= _NARROW and stack.size >= _MANY * order**2
 
@@ -41,8 +42,10 @@ def _routine(name: str) -> tuple[Callable[..., None], type[ctypes.c_int] | type[
 
     The Python wrappers would hold the GIL for the whole call, and keep Ctrl-C waiting.
     """
-    capsule, api = scipy_lapack().__pyx_capi__[name], ctypes.pythonapi
-    text, anything = ctypes.c_char_p, ctypes.c_void_p
+    capsule = scipy_lapack().__pyx_capi__[name]
+    api = ctypes.pythonapi
+    text = ctypes.c_char_p
+    anything = ctypes.c_void_p
     signature = ctypes.PYFUNCTYPE(text, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
     find = ctypes.PYFUNCTYPE(anything, ctypes.py_object, text)(("PyCapsule_GetPointer", api))
     routine = ctypes.CFUNCTYPE(None, *[anything] * signature.count(b"*"))(find(capsule, signature))
@@ -51,8 +54,10 @@ def _routine(name: str) -> tuple[Callable[..., None], type[ctypes.c_int] | type[
 
 def _by_lapack(name: str, stack: np.ndarray, *options: bytes) -> np.ndarray:
     """A routine on each lower triangle, which in LAPACK's column order is an upper one."""
-    result, (routine, integer) = np.array(stack, float, order="C"), _routine(name)
-    order, failure = integer(stack.shape[-1]), integer()
+    result = np.array(stack, float, order="C")
+    (routine, integer) = _routine(name)
+    order = integer(stack.shape[-1])
+    failure = integer()
     size = ctypes.byref(order)
     for matrix in result.reshape(-1, order.value, order.value):
         routine(b"U", *options, size, matrix.ctypes.data, size, ctypes.byref(failure))
@@ -69,16 +74,17 @@ def _in_blocks(order: int) -> Iterator[tuple[slice, slice]]:
 
 def _cleared(stack: np.ndarray) -> np.ndarray:
     """Zeros above the diagonals, in place."""
-    for own, later in _in_blocks(stack.shape[-1]):
-        stack[..., own, own], stack[..., own, later] = np.tril(stack[..., own, own]), 0.0
+    for block, later in _in_blocks(stack.shape[-1]):
+        stack[..., block, block] = np.tril(stack[..., block, block])
+        stack[..., block, later] = 0.0
     return stack
 
 
 def _mirrored(stack: np.ndarray) -> np.ndarray:
     """Lower triangles made symmetric, in place."""
-    for own, later in _in_blocks(stack.shape[-1]):
-        stack[..., own, own] += np.tril(stack[..., own, own], -1).swapaxes(-1, -2)
-        stack[..., own, later] = stack[..., later, own].swapaxes(-1, -2)
+    for block, later in _in_blocks(stack.shape[-1]):
+        stack[..., block, block] += np.tril(stack[..., block, block], -1).swapaxes(-1, -2)
+        stack[..., block, later] = stack[..., later, block].swapaxes(-1, -2)
     return stack
 
 
@@ -89,7 +95,7 @@ def lower_factor(stack: np.ndarray) -> np.ndarray:
         return np.sqrt(stack)
     if order >= _WIDE:
         return _cleared(_by_lapack("dpotrf", stack))
-    if _is_swarm(stack):
+    if _is_many_and_tiny(stack):
         lower = _zeros(stack)
         for i, j in _triangle(order):
             rest = stack[..., i, j] - sum(lower[..., i, k] * lower[..., j, k] for k in range(j))
@@ -120,7 +126,7 @@ def invert_factor(lower: np.ndarray) -> np.ndarray:
         return 1 / lower
     if order >= _WIDE:
         return _by_lapack("dtrtri", lower, b"N")
-    if _is_swarm(lower):
+    if _is_many_and_tiny(lower):
         result = _zeros(lower)
         for i, j in _triangle(order):
             known = sum(lower[..., i, k] * result[..., k, j] for k in range(j, i))
@@ -142,6 +148,6 @@ def inverse_from_factor(lower: np.ndarray) -> np.ndarray:
     if order >= _WIDE:
         return _mirrored(_by_lapack("dpotri", lower))
     whitener = invert_factor(lower)
-    if _is_swarm(lower):
+    if _is_many_and_tiny(lower):
         return np.einsum("...ki,...kj->...ij", whitener, whitener)
     return whitener.swapaxes(-1, -2) @ whitener

@@ -2,7 +2,7 @@
 
 jaxlib 0.10 deadlocks on CPU when batched LAPACK calls overlap, which a plain `vmap` of Cholesky
 code produces. So on CPU each factorisation here takes one matrix at a time, under any nesting of
-`vmap`, and each derivative is made of matrix products alone. Accelerators keep batched kernels.
+`vmap`, and each derivative is made of matrix products alone. Accelerators keep batched routines.
 NumPy arrays, and traces that NumPy will replay, go to `lapack.py`.
 """
 
@@ -35,13 +35,13 @@ SMALL = 16  # up to this order, elimination across the whole batch beats LAPACK
 ALIASED = 1e-12  # a column is redundant once less than this share of its squared norm is new
 
 
-def _stackable(kernel: Callable[[jax.Array], Tree]) -> Callable[[Array], Tree]:
-    """Extend a kernel on one stack of matrices to any leading axes, those of `vmap` included."""
-    kernel = jax.jit(numpy_rules()(kernel))
+def _stackable(routine: Callable[[jax.Array], Tree]) -> Callable[[Array], Tree]:
+    """Extend a routine on one stack of matrices to any leading axes, those of `vmap` included."""
+    routine = jax.jit(numpy_rules()(routine))
 
     @custom_vmap
     def run(matrices: jax.Array) -> Tree:
-        results = kernel(matrices.reshape(-1, *matrices.shape[-2:]))
+        results = routine(matrices.reshape(-1, *matrices.shape[-2:]))
         return jax.tree.map(lambda r: r.reshape(matrices.shape[:-2] + r.shape[1:]), results)
 
     @run.def_vmap
@@ -52,18 +52,24 @@ def _stackable(kernel: Callable[[jax.Array], Tree]) -> Callable[[Array], Tree]:
     return run
 
 
-def _lapack(kernel: Callable[[jax.Array], Tree], whole: int = 0) -> Callable[[Array], Tree]:
-    """A stack of up to `whole` large matrices takes no loop, which would hold the calls back."""
+def _lapack(routine: Callable[[jax.Array], Tree], whole: int = 0) -> Callable[[Array], Tree]:
+    """Extend a LAPACK routine on one matrix to stacks, which a CPU takes one matrix at a time.
+
+    For up to `whole` large matrices the loop is unrolled, since it would hold the calls back.
+    """
+
+    def step(_: None, matrix: jax.Array) -> tuple[None, Tree]:
+        return None, routine(matrix)
 
     def one_by_one(stack: jax.Array) -> Tree:
         if len(stack) == 1:
-            return jax.tree.map(lambda result: result[None], kernel(stack[0]))
+            return jax.tree.map(lambda result: result[None], routine(stack[0]))
         # Calls side by side can share the cores, and none of them waits for a thread.
         abreast = len(stack) if 0 < len(stack) <= whole and stack.shape[-1] > SMALL else 4
-        return jax.lax.scan(lambda _, own: (None, kernel(own)), None, stack, unroll=abreast)[1]
+        return jax.lax.scan(step, None, stack, unroll=abreast)[1]
 
     return _stackable(
-        lambda stack: jax.lax.platform_dependent(stack, cpu=one_by_one, default=jax.vmap(kernel))
+        lambda stack: jax.lax.platform_dependent(stack, cpu=one_by_one, default=jax.vmap(routine))
     )
 
 
@@ -89,17 +95,21 @@ def _svd(matrix: jax.Array) -> tuple[Array, Array]:
 
 
 class _Sweep(NamedTuple):
-    """On a unit diagonal a sweep can be one rank-one update, without cancellation."""
+    """The state of an inversion by the sweep operator, which eliminates one pivot a step.
+
+    The matrix is scaled to a unit diagonal. A sweep is then one rank-one update, by `row`, and
+    suffers no cancellation.
+    """
 
     matrix: Annotated[Array, "order order stack"]
-    row: Annotated[Array, "order stack"]  # the next pivot's, less 1 on the diagonal, over its root
-    root: Annotated[Array, "stack"]  # of the product of the pivots so far
+    row: Annotated[Array, "order stack"]  # (the pivot's row - its unit vector) / sqrt(pivot)
+    root: Annotated[Array, "stack"]  # the square root of the product of the pivots so far
 
     def swept(self) -> Array:
         return self.matrix - self.row[:, None] * self.row
 
 
-def _root(pivot: Array) -> Array:
+def _sqrt_of_pivot(pivot: Array) -> Array:
     return jnp.sqrt(jnp.where(pivot > 0, pivot, np.nan))
 
 
@@ -107,25 +117,29 @@ def _next_sweep(j: Array, state: _Sweep) -> _Sweep:
     """The row is carried from step to step, so that XLA updates the matrix in place."""
     matrix = state.swept()
     row = jax.lax.dynamic_index_in_dim(matrix, j, 0, False, allow_negative_indices=False)
-    root = _root(jax.lax.dynamic_index_in_dim(row, j, 0, False, allow_negative_indices=False))
+    root = _sqrt_of_pivot(
+        jax.lax.dynamic_index_in_dim(row, j, 0, False, allow_negative_indices=False)
+    )
     return _Sweep(matrix, (row - (np.arange(len(row))[:, None] == j)) / root, state.root * root)
 
 
 @_stackable
 def _by_sweeps(stack: Array) -> tuple[Array, Array]:
     """Inverses and log determinants by symmetric sweeps, with the stack as the fastest axis."""
-    order, twice = stack.shape[-1], 2 * np.eye(stack.shape[-1])[:, :, None]
+    order = stack.shape[-1]
+    twice = 2 * np.eye(stack.shape[-1])[:, :, None]
     diagonal = diagonal_of(stack).T
     unit = jax.lax.rsqrt(diagonal)
     units = unit[:, None] * unit
     matrix = jnp.moveaxis(stack, 0, -1) * units
     if order == 2:
-        root = _root(1 - matrix[0, 1] ** 2)
+        root = _sqrt_of_pivot(1 - matrix[0, 1] ** 2)
         inverted = (twice - matrix) / root**2
     else:
         first = _Sweep(matrix, matrix[0] - twice[0] / 2, jnp.ones(len(stack)))
         last = jax.lax.fori_loop(1, order, _next_sweep, first)
-        inverted, root = twice - last.swept(), last.root
+        inverted = twice - last.swept()
+        root = last.root
     return jnp.moveaxis(inverted * units, -1, 0), 2 * jnp.log(root) + jnp.log(diagonal).sum(0)
 
 
@@ -234,16 +248,18 @@ def inverse_cholesky(matrix: Array) -> Array:
 
 
 def small_inverse_cholesky(stack: Array) -> Array:
-    """The same for many small matrices, which XLA does sooner by elimination across the stack."""
+    """`inverse_cholesky` of many small matrices. XLA is quicker to eliminate across the stack."""
     order = stack.shape[-1]
     if not _fuses(stack) or order > 4:
         return inverse_cholesky(stack)
-    rest, rows = jnp.broadcast_to(np.eye(order), stack.shape), []
+    rest = jnp.broadcast_to(np.eye(order), stack.shape)
+    rows = []
     for j in range(order):
         unit = jax.lax.rsqrt(stack[..., j, j, None])
         column = (stack[..., j] * unit)[..., None]
         rows.append(rest[..., j, :] * unit)
-        stack, rest = stack - column * transpose(column), rest - column * rows[j][..., None, :]
+        stack = stack - column * transpose(column)
+        rest = rest - column * rows[j][..., None, :]
     return jnp.stack(rows, axis=-2)
 
 
@@ -271,7 +287,7 @@ def _inverse(matrix: Array) -> tuple[Array, Array]:
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
     result, log_det = _inverse(*primals)
     (change,) = tangents
-    # With both products from the left, XLA has a quicker kernel for their transposes.
+    # With both products from the left, XLA has a quicker routine for their transposes.
     moved = transpose(result @ transpose(result @ change))
     return (result, log_det), (-moved, (result * change).sum((-2, -1)))
 
@@ -302,14 +318,16 @@ def _log_det_and_last_pivot(matrix: Array) -> _Pair:
 
 @_log_det_and_last_pivot.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
-    (inverted, log_det, last), (change,) = _with_last_pivot(*primals), tangents
+    inverted, log_det, last = _with_last_pivot(*primals)
+    (change,) = tangents
     vector = last_of(inverted) * last
     return (log_det, last), ((inverted * change).sum(), quadratic_form(change, vector))
 
 
 def log_det_and_last_pivot(matrix: Array) -> _Pair:
-    """The last pivot is the last entry, less what the other columns explain of it.
+    """The log determinant, and the Schur complement of all but the last row and column.
 
+    For the cross products of [X y], that last pivot is the residual sum of squares.
     Unlike the inverse, these two have derivatives that need no product of matrices.
     """
     if isinstance(matrix, jax.Array):
@@ -325,8 +343,10 @@ def _constant_eigh(matrix: Array) -> tuple[Array, Array]:
     if len(matrix) > 2:
         return _eigh(matrix)
     (a, b), (_, d) = matrix
-    angle, radius = jnp.arctan2(2 * b, a - d) / 2, jnp.hypot((a - d) / 2, b)
-    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    angle = jnp.arctan2(2 * b, a - d) / 2
+    radius = jnp.hypot((a - d) / 2, b)
+    cos = jnp.cos(angle)
+    sin = jnp.sin(angle)
     return (a + d) / 2 + np.array([-1.0, 1.0]) * radius, jnp.array([[-sin, cos], [cos, sin]])
 
 
@@ -349,7 +369,7 @@ def _vectors(stack: np.ndarray) -> np.ndarray:
 
 
 def eigenvectors(stack: Array) -> Array:
-    """Those of each matrix of a constant stack."""
+    """The eigenvectors of each matrix of a stack, as constants."""
     xp = namespace(stack)
     stack = xp.where(xp.isfinite(stack), stack, 0.0)
     if xp is np:
@@ -358,7 +378,7 @@ def eigenvectors(stack: Array) -> Array:
 
 
 def eigenvalues(matrix: Array) -> Array:
-    """Those of `eigh`, which NumPy finds sooner without their vectors."""
+    """The eigenvalues of `eigh`, which NumPy finds sooner without their vectors."""
     if isinstance(matrix, jax.Array):
         return eigh(matrix)[0]
     return np.linalg.eigvalsh(np.where(np.isfinite(matrix), matrix, 0.0))

@@ -41,14 +41,13 @@ def loop_while(unfinished: Callable[[_T], Flag], step: Callable[[_T], _T], state
         return jax.lax.while_loop(unfinished, step, state)
     from jax.flatten_util import ravel_pytree
 
-    packed, unpacked = ravel_pytree(state)
-    return unpacked(
-        jax.lax.while_loop(
-            lambda own: unfinished(unpacked(own)),
-            lambda own: ravel_pytree(step(unpacked(own)))[0],
-            packed,
-        )
-    )
+    first, unpack = ravel_pytree(state)
+
+    def packed_step(vector: jax.Array) -> jax.Array:
+        return ravel_pytree(step(unpack(vector)))[0]
+
+    last = jax.lax.while_loop(lambda vector: unfinished(unpack(vector)), packed_step, first)
+    return unpack(last)
 
 
 def mended_if(condition: Flag, mend: Callable[[Array], _T], given: Array, usual: _T) -> _T:
@@ -60,7 +59,7 @@ def mended_if(condition: Flag, mend: Callable[[Array], _T], given: Array, usual:
         return mend(given) if condition else usual
 
     def step(state: tuple[jax.Array, _T]) -> tuple[jax.Array, _T]:
-        # XLA would hoist work that does not depend on the state out of the loop.
+        # The argument must depend on the state, or XLA would move the work out of the loop.
         return ~state[0], mend(jnp.where(state[0], given, 0.0))
 
     return jax.lax.while_loop(lambda state: state[0], step, (jnp.asarray(condition), usual))[1]

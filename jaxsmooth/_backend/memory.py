@@ -18,7 +18,8 @@ def amount(size: float) -> str:
     """A number of bytes, for a message."""
     if size < 1e9:
         return f"{size / 1e6:.0f} MB"
-    return f"{size / 1e9:,.{int(size < 1e10)}f} GB"
+    decimals = 1 if size < 1e10 else 0
+    return f"{size / 1e9:,.{decimals}f} GB"
 
 
 def check_bytes(
@@ -55,7 +56,7 @@ def check_columns(widths: Mapping[str, int]) -> None:
 
 
 def check_parameters(count: int, owner: str = "It") -> None:
-    """The search holds matrices of this order too."""
+    """Refuse so many parameters that the search's Hessians, of this order, are too large."""
     check_bytes(
         least_bytes(count),
         f"{owner} has {count:,} parameters. Use fewer random slopes, or fewer classes of groups.",

@@ -7,6 +7,7 @@ def quoted(name: str) -> str:
 
 
 def name_end(text: str, at: int) -> int:
+    """The end of the bare name that begins at this position, or the position if none does."""
     if not text[at].isidentifier():
         return at
     while at < len(text) and (text[at] == "." or f"a{text[at]}".isidentifier()):

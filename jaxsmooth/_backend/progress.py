@@ -50,6 +50,7 @@ def _bar_class() -> "type[tqdm]":
 
 
 def _watched() -> bool:
+    """Whether a person may be looking: in a notebook or a terminal."""
     with suppress(*_STREAM_ERRORS):
         return "ipykernel" in sys.modules or sys.stderr.isatty()
     return False
@@ -66,7 +67,8 @@ def progress_bar(
     """
     wanted = sys.stderr is not None and (_watched() if show is None else show)
     due = time.monotonic() + (0.0 if show else _PATIENCE)
-    done, bar = 0, None
+    done = 0
+    bar = None
 
     def advance(count: int) -> None:
         nonlocal done, bar, wanted
@@ -101,8 +103,10 @@ def _listened_to(listener: Callable[[], None], work: Callable[[], _R]) -> _R:
 
 
 def _in_thread(work: Callable[[], _R], advance: Callable[[int], None]) -> _R:
-    """If the wait is interrupted, the work ends at its next step."""
-    steps, shown, abandoned = 0, 0, False
+    """`work()` in another thread. If the wait is interrupted, the work ends at its next step."""
+    steps = 0
+    shown = 0
+    abandoned = False
     device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
     def count() -> None:

@@ -27,13 +27,13 @@ _users: list[int] = []  # a thread for each caller that is inside
 _lowered: list[tuple[_Library, int]] = []  # the shared libraries, with their former counts
 
 
-def _library(found: Any) -> _Library:
+def _library(controller: Any) -> _Library:
     """OpenBLAS is set directly: threadpoolctl 3.8 obeys only the first thread that sets it."""
-    if found.internal_api != "openblas" or found.threading_layer != "pthreads":
-        return _Library(found.get_num_threads, found.set_num_threads, False)
-    getter = next(name for name in found.check_symbols if hasattr(found.dynlib, name))
-    setter = getattr(found.dynlib, getter.replace("_get_", "_set_"))
-    return _Library(found.get_num_threads, setter, True)
+    if controller.internal_api != "openblas" or controller.threading_layer != "pthreads":
+        return _Library(controller.get_num_threads, controller.set_num_threads, False)
+    getter = next(name for name in controller.check_symbols if hasattr(controller.dynlib, name))
+    setter = getattr(controller.dynlib, getter.replace("_get_", "_set_"))
+    return _Library(controller.get_num_threads, setter, True)
 
 
 @functools.cache
@@ -43,14 +43,18 @@ def _libraries(with_scipy: bool) -> list[_Library]:
 
 
 def _lower(lowered: list[tuple[_Library, int]], shared: bool) -> None:
+    """Set the shared or the per-thread counts to one, and note in `lowered` what they were."""
     for library in _libraries("scipy.linalg._flapack" in sys.modules):
-        if library.shared == shared and (count := library.get_count() or 1) > 1:
+        if library.shared != shared:
+            continue
+        count = library.get_count() or 1
+        if count > 1:
             lowered.append((library, count))
             library.set_count(1)
 
 
 def _restore(lowered: list[tuple[_Library, int]]) -> None:
-    """A count that the host has set in the meantime stays."""
+    """Set the former counts again, unless the host program has set another in the meantime."""
     for library, count in reversed(lowered):
         if library.get_count() == 1:
             library.set_count(count)
@@ -58,6 +62,7 @@ def _restore(lowered: list[tuple[_Library, int]]) -> None:
 
 
 def _forget_other_threads() -> None:
+    """After a fork, only the thread that forked is left to restore the counts."""
     global _lock
     _lock = threading.RLock()
     _users[:] = [thread for thread in _users if thread == threading.get_ident()]
@@ -81,18 +86,22 @@ def scipy_lapack() -> Any:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The last caller to leave restores a shared count, and any other is restored by who set it."""
+    """One BLAS thread inside.
+
+    A count that the process shares is restored by the last caller to leave. A thread's own count
+    is restored by that thread.
+    """
     thread = threading.get_ident()
-    own: list[tuple[_Library, int]] = []
+    per_thread: list[tuple[_Library, int]] = []
     _users.append(thread)
     try:
         with _lock:
             _lower(_lowered, shared=True)
-            _lower(own, shared=False)
+            _lower(per_thread, shared=False)
         yield
     finally:
         with _lock:
             _users.remove(thread)
-            _restore(own)
+            _restore(per_thread)
             if not _users:
                 _restore(_lowered)

@@ -15,7 +15,8 @@ def rises(ordered: Array, tolerance: Scalar, before: float = -np.inf) -> Array:
     """
     xp = namespace(ordered, tolerance)
     with np.errstate(invalid="ignore"):
-        first, later = ordered[:1] - before, ordered[1:] - ordered[:-1]
+        first = ordered[:1] - before
+        later = ordered[1:] - ordered[:-1]
     return xp.concatenate([first > tolerance, later > tolerance]) & (ordered < np.inf)
 
 
@@ -34,6 +35,7 @@ def distinct_values(x: np.ndarray) -> np.ndarray:
 def even_ranks(distinct: Array | int, k: int) -> Array:
     """k evenly spaced ranks, from 0, among so many distinct values. Spare ones repeat the last."""
     xp = namespace(distinct)
-    steps, last = xp.arange(k), xp.maximum(distinct - 1, 0)
-    spread = (2 * steps * last + k - 1) // max(2 * (k - 1), 1)
-    return xp.where(distinct > k, spread, xp.minimum(steps, last))
+    steps = xp.arange(k)
+    last = xp.maximum(distinct - 1, 0)
+    spaced = (2 * steps * last + k - 1) // max(2 * (k - 1), 1)
+    return xp.where(distinct > k, spaced, xp.minimum(steps, last))

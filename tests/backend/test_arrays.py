@@ -11,7 +11,8 @@ def test_the_table_of_bins_agrees_with_a_binary_search(seed):
     knots = np.sort(rng.standard_cauchy(40) ** (1 + seed % 3)).round(seed) + 1e6 * (seed % 2)
     beside = [np.nextafter(knots, side) for side in (-np.inf, np.inf)]
     values = np.concatenate([knots, *beside, rng.choice(knots, 5000) + rng.normal(size=5000)])
-    ordered, values = np.r_[knots, np.inf], np.r_[values, -1e200, 1e200]
+    ordered = np.r_[knots, np.inf]
+    values = np.r_[values, -1e200, 1e200]
     assert np.array_equal(count_at_most(ordered, values), np.searchsorted(ordered, values, "right"))
 
 

@@ -8,7 +8,8 @@ from jaxsmooth._backend import compile as compiling
 def test_only_an_unknown_option_is_left_out(monkeypatch):
     monkeypatch.setitem(compiling._OPTIONS, "xla_no_such_option", True)
     monkeypatch.setattr(compiling, "_refused", set())
-    given, jit = [], jax.jit
+    given = []
+    jit = jax.jit
 
     def spy(function, **options):
         given.append(options["compiler_options"])
@@ -35,7 +36,8 @@ def test_other_errors_come_through():
 
 
 def test_the_options_follow_the_data_and_numpy_stays_on_the_cpu(monkeypatch):
-    given, jit = [], jax.jit
+    given = []
+    jit = jax.jit
 
     def spy(function, **options):
         given.append(options["compiler_options"])

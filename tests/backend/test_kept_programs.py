@@ -56,7 +56,8 @@ def test_the_programs_of_the_user_stay():
         traced.append(len(x))
         return 2 * x
 
-    users, ours = jax.jit(doubled), quick_jit(doubled)
+    users = jax.jit(doubled)
+    ours = quick_jit(doubled)
     users(np.ones(100))
     for n in range(1, 21):
         ours(np.ones(n))

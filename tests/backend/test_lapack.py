@@ -13,8 +13,9 @@ def test_each_route_factorises_and_keeps_a_failure_to_its_own_matrix(shape):
     spoilt[0, ..., -1, -1] = -1
     with np.errstate(invalid="ignore"):
         lower = lower_factor(spoilt)
-    whitener, inverted = invert_factor(lower), inverse_from_factor(lower)
-    assert all(np.isnan(own[0, ..., -1, -1]).all() for own in (lower, whitener, inverted))
+    whitener = invert_factor(lower)
+    inverted = inverse_from_factor(lower)
+    assert all(np.isnan(matrix[0, ..., -1, -1]).all() for matrix in (lower, whitener, inverted))
     np.testing.assert_allclose(lower[1:] @ lower[1:].mT, stack[1:], atol=1e-11)
     np.testing.assert_allclose(whitener[1:], np.linalg.inv(lower[1:]), atol=1e-12)
     np.testing.assert_allclose(inverted[1:], np.linalg.inv(stack[1:]), atol=1e-12)

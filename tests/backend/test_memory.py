@@ -13,7 +13,8 @@ from jaxsmooth._backend import memory
 
 N = 10_100
 X, Z, Y = np.random.default_rng(0).random((3, N))
-G, POINTS = np.arange(N) // 2, np.stack([X, Z], axis=1)
+G = np.arange(N) // 2
+POINTS = np.stack([X, Z], axis=1)
 DATA = {"x": X * 10_000, "z": Z, "y": Y, "g": G, "h": np.arange(N) % 5000}
 KNOTS = ",".join(map(str, range(10_001)))
 
@@ -61,7 +62,8 @@ def test_too_many_knots(call, refuses):
 
 
 def test_only_the_knots_in_use_count():
-    x, y = X[:20], Y[:20]
+    x = X[:20]
+    y = Y[:20]
     assert js.fit("y ~ s(x, k=99999)", {"x": x, "y": y}).converged
     assert js.tune(js.Model([js.cubic(x, k=99_999)]), y).converged
 

@@ -16,7 +16,8 @@ def threads():
 
 
 def test_the_last_caller_to_leave_restores_the_blas_threads():
-    first, second = one_blas_thread(), one_blas_thread()
+    first = one_blas_thread()
+    second = one_blas_thread()
     scipy_lapack()
     with threadpool_limits(2):
         before = threads()
@@ -92,7 +93,8 @@ def test_fits_and_failures_in_a_pool_are_right_and_restore_the_threads(base):
             js.tune(js.Model([js.cubic(y.reshape(-1, 1))]), y)
 
     scipy_lapack()
-    before, expected = threads(), list(map(work, range(24)))
+    before = threads()
+    expected = list(map(work, range(24)))
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(work, range(24))) == expected
         assert threads() == before

@@ -29,7 +29,8 @@ def checks(value):
         return
     sizes = {}
     for name, hint in typing.get_type_hints(type(value), include_extras=True).items():
-        field, axes = getattr(value, name), stated_axes(hint)
+        field = getattr(value, name)
+        axes = stated_axes(hint)
         if axes is None or field is None:
             yield from checks(field)
             continue

@@ -1,1 +1,1 @@
-"""The array door: pure functions over pytrees."""
+"""The array API: pure functions over pytrees, which JAX can trace, batch and differentiate."""

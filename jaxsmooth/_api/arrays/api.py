@@ -1,4 +1,9 @@
-"""`solve`, `score`, `smoothing_matrix` and `tune`."""
+"""`solve`, `score`, `smoothing_matrix` and `tune`.
+
+`solve` minimises the penalised least squares of (2.2) at given parameters, `smoothing_matrix` is A
+of (2.5), and `tune` also chooses the parameters, by default as the minimum of (5.3). Here their
+arguments are checked, and `dispatch.py` decides where the work runs.
+"""
 
 import dataclasses
 import functools
@@ -51,7 +56,8 @@ def _on_every_row(estimates: Estimates, model: Model, missing: float = np.nan) -
     solution = as_solution(estimates)
     if model.weights is None:
         return dataclasses.replace(solution, fitted=on_scale(solution, solution.fitted))
-    xp, design = namespace(solution), solution.design
+    xp = namespace(solution)
+    design = solution.design
     inputs, groups, good_x, good_z = screened(design, *given_rows(model))
     n = len(model.weights)
     finite, good = without_nan(solution)
@@ -59,7 +65,8 @@ def _on_every_row(estimates: Estimates, model: Model, missing: float = np.nan) -
     good_x = good_x & good & ((model.weights > 0) | determined(solution, inputs, n))
     offset = 0.0
     if model.offset is not None:
-        offset, good_x = model.offset, good_x & xp.isfinite(model.offset)
+        offset = model.offset
+        good_x = good_x & xp.isfinite(model.offset)
     return dataclasses.replace(
         solution,
         eta=xp.where(good_x, eta + offset, missing),
@@ -78,12 +85,16 @@ def _fit(
     params: Params | None,
 ) -> Solution:
     design, rows, offset, valid = prepare_model(model, y, parents)
-    found = fit_design(design, rows, criterion, params, optimizer, valid, offset, differentiable)
-    return _on_every_row(found, model)
+    estimates = fit_design(
+        design, rows, criterion, params, optimizer, valid, offset, differentiable
+    )
+    return _on_every_row(estimates, model)
 
 
 def _tune(*arguments: Tree) -> Solution:
-    quick, differentiable = (functools.partial(_fit, flag) for flag in (False, True))
+    """`_fit` with a search. Its differentiable form is traced only if a derivative is taken."""
+    quick = functools.partial(_fit, False)
+    differentiable = functools.partial(_fit, True)
     if namespace(arguments) is np:
         return quick(*arguments)
     return blockwise(quick, differentiable, KEPT, *arguments)
@@ -97,6 +108,8 @@ def _judge(estimates: Estimates, given: tuple[Callable[..., Array], Model | None
 def _user_criterion(
     function: Callable[[Solution], Scalar], model: Model, y: Array, parents: Parents
 ) -> UserCriterion:
+    """A user's function of a solution, traced on the shapes that this model's solutions have."""
+
     @numpy_rules()
     def example(model: Model, y: Array, parents: Parents) -> Estimates:
         design, rows, offset, valid = prepare_model(model, y, parents)
@@ -149,8 +162,10 @@ def _call(
             f"not {criterion!r}."
         )
     arrays = as_optimizer(optimizer), model, y, parents, criterion, params
-    function, options = (_tune, ()) if params is None else (_fit, (True,))
-    return run(function, options, *arrays, single=_in_single(model, y))
+    single = _in_single(model, y)
+    if params is None:
+        return run(_tune, (), *arrays, single=single)
+    return run(_fit, (True,), *arrays, single=single)
 
 
 def _setting(value: ArrayLike) -> Array:
@@ -219,7 +234,8 @@ def score(
 def _matrix(model: Model, y: Array, parents: Parents, params: Params) -> Array:
     design, rows, _, valid = prepare_model(model, y, parents)
     solution = fit_design(design, rows, GCV(), params, None, valid)
-    xp, design = namespace(solution), solution.design
+    xp = namespace(solution)
+    design = solution.design
     inputs, groups, good_x, good_z = screened(design, *given_rows(model))
     posterior = Posterior.of(dataclasses.replace(solution, sigma2=xp.ones(())))
     matrix = posterior.loadings(design.columns(inputs, n=len(y)), groups).covariance()
@@ -244,13 +260,18 @@ def smoothing_matrix(model: Model, params: Params) -> Array:
     if getattr(model, "family", None) is not None:
         raise ValueError("With a family the fit is not linear in y, so it has no smoothing matrix.")
     model, y = checked_model(model, None, tuned=False)
-    subject, size = f"The smoothing matrix of {len(y):,} rows", 8.0 * len(y) ** 2
+    subject = f"The smoothing matrix of {len(y):,} rows"
+    size = 8.0 * len(y) ** 2
     remedy = "solve gives its trace and its product with y."
     if len(y) > _MATRIX_ROWS:
         raise ValueError(
             f"{subject} needs {amount(size)}; the limit is {_MATRIX_ROWS:,} rows. {remedy}"
         )
-    copies = 5 if model.noise else 3.2 if model.effects else 2  # with its temporaries
+    copies = 2.0  # of the matrix, with its temporaries
+    if model.noise:
+        copies = 5.0
+    elif model.effects:
+        copies = 3.2
     check_bytes(size * copies, remedy, subject)
     arrays = model, y, known_parents(model), as_params(params)
     return run(_matrix, (), *arrays, single=_in_single(model, y))

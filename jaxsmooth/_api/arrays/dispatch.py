@@ -1,4 +1,8 @@
-"""Where a call runs: at once on the host, traced, or traced within a seal."""
+"""Where a call runs: at once in NumPy, or traced.
+
+A traced call is `sealed` if its caller has x64 off or a mesh with explicit axes, so that the engine
+still sees float64 and no mesh.
+"""
 
 import functools
 from collections.abc import Callable
@@ -21,7 +25,7 @@ from jaxsmooth._backend.types import Tree
 
 _R = TypeVar("_R")
 
-_KEPT_FITS = 8  # under a bare `vmap` or `grad`, each is compiled whole, into 1,000 maps or more
+_KEPT_FITS = 8  # under a bare `vmap` or `grad`, each is compiled, into 1,000 memory maps or more
 
 
 def _on_host(leaf: object) -> bool:
@@ -49,6 +53,8 @@ def require_x64() -> None:
 
 @functools.lru_cache(16)
 def _traced(function: Callable[..., Tree], narrow: bool, *options: object) -> Callable[..., Tree]:
+    """`function` under `jit`, with its arguments widened and, if `narrow`, its results rounded."""
+
     def program(*arrays: Tree) -> Tree:
         result = function(*options, *in_float64(arrays))
         return in_float32(result) if narrow else result
@@ -80,4 +86,6 @@ def run(
         result = jax.tree.map(np.asarray, result)
     if narrow:
         result = in_float32(result) if single else with_digits(result)
-    return result if xla_is_lost() or (narrow and not single) else kept_on_host(result)
+    if xla_is_lost() or (narrow and not single):
+        return result
+    return kept_on_host(result)

@@ -1,6 +1,7 @@
 """A model with its rows, and the checks that turn it into the engine's input."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from types import UnionType
 from typing import Any, NamedTuple, TypeAlias
@@ -76,10 +77,14 @@ class Prepared(NamedTuple):
 
 
 def plain_effects(effects: Sequence[Effect | GroupCurves]) -> tuple[Effect, ...]:
-    """The effects as the engine counts them."""
-    return tuple(
-        e for own in effects for e in ([own] if isinstance(own, Effect) else own.effects())
-    )
+    """The effects as the engine counts them, where the groups' curves are several effects."""
+    plain: list[Effect] = []
+    for effect in effects:
+        if isinstance(effect, Effect):
+            plain.append(effect)
+        else:
+            plain.extend(effect.effects())
+    return tuple(plain)
 
 
 def given_rows(model: Model) -> tuple[list[Array], list[Members]]:
@@ -150,32 +155,37 @@ def replace_rows(x: Array, keep: Array, filler: Scalar = 0) -> Array:
     return xp.where(keep.reshape(-1, *[1] * (x.ndim - 1)), x, filler)
 
 
+def _parents_in(fine: Effect, coarse: Effect, weights: Array | None) -> Array | None:
+    """For each group of `fine`, the group of `coarse` that holds it; None if not seen to nest."""
+    n_fine = fine.grouping.n_groups
+    n_coarse = coarse.grouping.n_groups
+    if not n_fine >= n_coarse > 1:
+        return None
+    if not all(map(is_readable, (fine.members.codes, coarse.members.codes, weights))):
+        if fine.members.codes is coarse.members.codes and n_fine == n_coarse:
+            return np.arange(n_fine)
+        return None
+    inner = np.asarray(fine.members.codes)
+    outer = np.asarray(coarse.members.codes)
+    used = (inner >= 0) & (inner < n_fine) & (outer >= 0) & (outer < n_coarse)
+    if weights is not None:
+        used &= np.asarray(weights) > 0
+    return find_parents(inner[used], outer[used], n_fine)
+
+
 def known_parents(model: Model) -> Parents:
     """The nesting of each pair of effects whose codes are at hand."""
-    found: Parents = {}
+    nesting: Parents = {}
     effects = plain_effects(model.effects)
-    for i, fine in enumerate(effects):
-        for j, coarse in enumerate(effects):
-            sizes = fine.grouping.n_groups, coarse.grouping.n_groups
-            arrays = (fine.members.codes, coarse.members.codes, model.weights)
-            if i == j or not sizes[0] >= sizes[1] > 1:
-                continue
-            if not all(map(is_readable, arrays)):
-                if arrays[0] is arrays[1] and sizes[0] == sizes[1]:
-                    found[i, j] = np.arange(sizes[0])
-                continue
-            a, b = np.asarray(arrays[0]), np.asarray(arrays[1])
-            used = (a >= 0) & (a < sizes[0]) & (b >= 0) & (b < sizes[1])
-            if model.weights is not None:
-                used &= np.asarray(model.weights) > 0
-            parents = find_parents(a[used], b[used], sizes[0])
-            if parents is not None:
-                found[i, j] = parents
+    for i, j in itertools.permutations(range(len(effects)), 2):
+        parents = _parents_in(effects[i], effects[j], model.weights)
+        if parents is not None:
+            nesting[i, j] = parents
     serial = serial_term(model.noise)
     for j, effect in enumerate(effects):
         if serial and _holds(effect.members.codes, serial.codes, model.weights):
-            found[_SERIES, j] = np.zeros(0, int)
-    return found
+            nesting[_SERIES, j] = np.zeros(0, int)
+    return nesting
 
 
 def _holds(groups: Array, series: Array | None, weights: Array | None) -> bool:
@@ -189,9 +199,10 @@ def _holds(groups: Array, series: Array | None, weights: Array | None) -> bool:
 
 @one_blas_thread()
 def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
-    """The design and its rows. A bad value is replaced, so that it cannot spread, and recorded."""
+    """The design and its rows. A bad value is replaced, so that it spoils no sum, and recorded."""
     xp = namespace(model, y)
-    weights, valid = model.weights, xp.ones((), bool)
+    weights = model.weights
+    valid = xp.ones((), bool)
     used = xp.ones(len(y), bool)
     if weights is not None:
         valid &= (xp.isfinite(weights) & (weights >= 0)).all()
@@ -199,12 +210,14 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
         weights = xp.where(used, weights, 0.0)
 
     def mended(x: Array, good: Flag, filler: Scalar = 0) -> Array:
+        """x with `filler` in its bad or unused rows. A bad row in use makes the model invalid."""
         nonlocal valid
         valid = valid & (good | ~used).all()
         return replace_rows(x, good & used, filler)
 
     margins, parts = concatenate(tuple(model.terms))
-    bases, inputs = [], []
+    bases = []
+    inputs = []
     for margin in margins:
         good = finite_rows(margin.x)
         # Another row's value lies within the domain of any kernel.
@@ -218,9 +231,11 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
         for leaf in jax.tree.leaves(basis, is_leaf=lambda node: isinstance(node, Partial)):
             if not isinstance(leaf, Partial):
                 valid = valid & xp.isfinite(leaf).all()
-    groupings, groups = [], []
+    groupings = []
+    groups = []
     for effect in plain_effects(model.effects):
-        grouping, (codes, covariates, _) = effect.grouping, effect.members
+        grouping = effect.grouping
+        codes, covariates, _ = effect.members
         codes = mended(codes, (codes >= 0) & (codes < grouping.n_groups))
         if covariates is not None:
             covariates = mended(covariates, finite_rows(covariates))
@@ -228,7 +243,8 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
                 x = covariates[:, 0]
                 bend = bend_basis(sorted_knots(x, used, effect.knots, grouping.width + 2))
                 grouping = dataclasses.replace(grouping, basis=bend)
-                covariates, valid = bend_columns(bend, x), valid & xp.isfinite(bend.knots).all()
+                covariates = bend_columns(bend, x)
+                valid = valid & xp.isfinite(bend.knots).all()
             elif grouping.intercept and grouping.correlated:
                 grouping = dataclasses.replace(grouping, center=mean_of_used(covariates, used))
         if grouping.classes is not None:
@@ -239,10 +255,13 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
         groups.append(Members(codes, covariates))
 
     def parent_of(fine: int, coarse: int) -> Array | None:
+        """The parents that were seen, or that `nested=True` promises. A promise is checked."""
         nonlocal valid
         if (fine, coarse) in parents or not model.nested:
             return parents.get((fine, coarse))
-        size, inner, outer = groupings[fine].n_groups, groups[fine].codes, groups[coarse].codes
+        size = groupings[fine].n_groups
+        inner = groups[fine].codes
+        outer = groups[coarse].codes
         promised = put(xp.zeros(size + 1, int), xp.where(used, inner, size), outer)[:size]
         valid = valid & ((promised[inner] == outer) | ~used).all()
         return promised
@@ -253,8 +272,10 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
         valid = valid & apart
 
     def holds_series(index: int) -> bool:
+        """Whether each series lies within one group of this effect, as seen or as promised."""
         nonlocal valid
-        serial, series = serial_term(model.noise), noise_rows and noise_rows.series
+        serial = serial_term(model.noise)
+        series = noise_rows and noise_rows.series
         if (_SERIES, index) in parents or not (model.nested and serial and series):
             return (_SERIES, index) in parents
         if serial.codes is None:
@@ -264,7 +285,7 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
         return True
 
     has_constant = not bases or any(basis.needs_constant for basis in bases)
-    flat_parts = [part for own in parts for part in own]
+    flat_parts = [part for term_parts in parts for part in term_parts]
     design = make_design(bases, flat_parts, groupings, parent_of, has_constant, noise, holds_series)
     offset = None
     if model.family is None:

@@ -12,20 +12,21 @@ GivenNoise = Sequence[Serial | Variance]
 
 
 def serial_term(terms: GivenNoise) -> Serial | None:
-    found = [term for term in terms if isinstance(term, Serial)]
-    if len(found) > 1:
+    serials = [term for term in terms if isinstance(term, Serial)]
+    if len(serials) > 1:
         raise ValueError("Model.noise can hold only one ar1.")
-    return found[0] if found else None
+    return serials[0] if serials else None
 
 
 def noise_vectors(terms: GivenNoise) -> dict[str, Array]:
     """The terms' arrays, under their names in messages."""
-    found = {f"x of noise term {i}": t.x for i, t in enumerate(terms) if isinstance(t, Variance)}
-    if serial := serial_term(terms):
-        found["t of ar1"] = serial.t
+    vectors = {f"x of noise term {i}": t.x for i, t in enumerate(terms) if isinstance(t, Variance)}
+    serial = serial_term(terms)
+    if serial:
+        vectors["t of ar1"] = serial.t
         if serial.codes is not None:
-            found["the codes of ar1"] = serial.codes
-    return found
+            vectors["the codes of ar1"] = serial.codes
+    return vectors
 
 
 def prepare_noise(
@@ -38,15 +39,19 @@ def prepare_noise(
     xp = namespace(terms, used)
     series = spacing = None
     valid: Flag = True
-    if serial := serial_term(terms):
+    serial = serial_term(terms)
+    if serial:
         series, spacing, tied = link_rows(
             mended(serial.t, xp.isfinite(serial.t)), serial.codes, used
         )
-        series, valid = series._replace(gaps=xp.where(tied, 0.0, series.gaps)), ~tied.any()
-    inputs, variance_terms = [], []
+        series = series._replace(gaps=xp.where(tied, 0.0, series.gaps))
+        valid = ~tied.any()
+    inputs = []
+    variance_terms = []
     for term in terms:
         if isinstance(term, Variance):
-            x, count = term.x, term.n_levels
+            x = term.x
+            count = term.n_levels
             good = xp.isfinite(x) if count is None else (x >= 0) & (x < count)
             # Another row's value gives a variance that cannot overflow.
             sample = stop_gradient(xp.where(good, x, 0)[xp.argmax(good & used)])

@@ -47,7 +47,9 @@ def with_digits(result: Tree) -> Tree:
 def unrounded(solution: Any) -> Estimates:
     """What to predict from: any `digits`, so that it does not matter if `jit` rounds the rest."""
     if solution.digits is not None:
-        return unpack_wide(solution.digits) if namespace(solution.digits) is np else solution.digits
+        if namespace(solution.digits) is np:
+            return unpack_wide(solution.digits)
+        return solution.digits
     if solution.edf.dtype != np.float64:
         raise PrecisionError(
             "This solution was made in float64 and then rounded to float32, which is too coarse to "

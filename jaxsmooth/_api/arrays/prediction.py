@@ -1,4 +1,4 @@
-"""Predictions at inputs that may be invalid."""
+"""Predictions and their standard errors at new rows. A row that is invalid gives NaN."""
 
 import dataclasses
 import functools
@@ -30,7 +30,8 @@ def screened(
     design: Design, inputs: Sequence[Array], groups: Groups
 ) -> tuple[list[Array], list[Members | None], Flag, Flag]:
     """Safe inputs and members, and which rows have valid inputs and valid members."""
-    safe_inputs, safe_groups = [], []
+    safe_inputs = []
+    safe_groups = []
     good_x: Flag = np.True_
     good_z: Flag = np.True_
     for basis, x in zip(design.bases, inputs, strict=True):
@@ -39,7 +40,8 @@ def screened(
         good_x = good_x & good
     for grouping, members in zip(design.groupings, groups, strict=True):
         if members is not None:
-            good, covariates = members.codes < grouping.n_groups, members.covariates
+            good = members.codes < grouping.n_groups
+            covariates = members.covariates
             if covariates is not None:
                 good = good & finite_rows(covariates)
                 covariates = replace_rows(covariates, good)
@@ -81,7 +83,8 @@ def on_scale(estimates: Estimates, eta: Array, scale: str = "response", order: i
 def _predict(
     se: bool, scale: str, estimates: Estimates, inputs: Sequence[Array], groups: Groups
 ) -> Array:
-    xp, design = namespace(estimates, inputs, groups), estimates.design
+    xp = namespace(estimates, inputs, groups)
+    design = estimates.design
     inputs, groups, good_x, good_z = screened(design, inputs, groups)
     estimates, good = without_nan(estimates)
     good = good & good_x & good_z
@@ -98,11 +101,12 @@ def _predict(
 
 
 def _members(design: Design, effects: NewEffects) -> list[Members | None]:
+    """The new rows' members of each effect that the engine counts, or None to leave it out."""
     if effects is None:
         return [None] * len(design.groupings)
-    # A bend follows its line, and the two were given as one.
-    bent = [g.basis is not None for g in design.groupings] + [False]
-    given = [(g, bent[i + 1]) for i, g in enumerate(design.groupings) if not bent[i]]
+    # The groups' curves are given as one effect, but are two: a line, and then its bend.
+    bent = [grouping.basis is not None for grouping in design.groupings] + [False]
+    given = [(grouping, bent[i + 1]) for i, grouping in enumerate(design.groupings) if not bent[i]]
     if (
         not isinstance(effects, list | tuple)
         or len(effects) != len(given)
@@ -112,14 +116,18 @@ def _members(design: Design, effects: NewEffects) -> list[Members | None]:
             f"effects must be a list of the model's {len(given)} random effects on the "
             "new rows, such as [intercepts(codes, n_groups)], with None for any to leave out."
         )
-    found: list[Members | None] = []
+    members: list[Members | None] = []
     for i, (effect, (fitted, bends)) in enumerate(zip(effects, given, strict=True)):
-        own = effect.line if isinstance(effect, GroupCurves) else effect
-        columns = fitted.width, fitted.intercept, bends
-        if own and (own.grouping.width, own.grouping.intercept, own is not effect) != columns:
+        count = 2 if bends else 1
+        if effect is None:
+            members += [None] * count
+            continue
+        line = effect.line if isinstance(effect, GroupCurves) else effect
+        columns = line.grouping.width, line.grouping.intercept, isinstance(effect, GroupCurves)
+        if columns != (fitted.width, fitted.intercept, bends):
             raise ValueError(f"Effect {i} does not have the columns that it had in the model.")
-        found += [own.members if own else None] * (1 + bends)
-    return found
+        members += [line.members] * count
+    return members
 
 
 def predict_at(
@@ -130,7 +138,8 @@ def predict_at(
     se: bool,
 ) -> Array:
     """The prediction, or with `se` its standard error."""
-    design, options = estimates.design, (se, choice(scale, "scale", SCALES))
+    design = estimates.design
+    options = (se, choice(scale, "scale", SCALES))
     if np.ndim(estimates.edf):
         raise ValueError("This solution is a batch. Predict inside jax.vmap.")
     if len(inputs) != len(design.bases):

@@ -16,7 +16,8 @@ _MOST_BYTES = 16 * 2**30
 
 def _width(margin: Margin) -> int:
     """The columns that a margin's basis will have, less at most a few."""
-    x, n = margin.x, len(margin.x)
+    x = margin.x
+    n = len(margin.x)
     match margin.options:
         case ():  # given columns, which a penalty splits into two sets of that size
             return math.prod(x.shape[1:]) * (2 if margin.arrays else 1)
@@ -33,14 +34,18 @@ def _width(margin: Margin) -> int:
 def check_shapes(
     terms: tuple[Term, ...], effects: tuple[Effect, ...], noise: GivenNoise, tuned: bool
 ) -> None:
-    """A lower bound, since how the effects nest is not yet known."""
+    """Refuse by a lower bound on the memory, since how the effects nest is not yet known."""
     columns = 0
     for term in terms:
         widths = [_width(margin) for margin in term.margins]
         columns += sum(math.prod(widths[i] for i in part) for part in term.parts)
     groupings = [effect.grouping for effect in effects]
-    columns += sum(own.width for own in groupings if own.n_groups == 1)
-    grouped = [(own.n_groups, own.width) for own in groupings if own.n_groups > 1]
+    grouped = []
+    for grouping in groupings:
+        if grouping.n_groups == 1:
+            columns += grouping.width
+        elif grouping.n_groups > 1:
+            grouped.append((grouping.n_groups, grouping.width))
     check_bytes(
         least_bytes(columns, grouped),
         f"It has {columns:,} dense columns and {sum(count for count, _ in grouped):,} groups. "
@@ -48,11 +53,12 @@ def check_shapes(
         most=_MOST_BYTES,
     )
     if tuned:
-        levels = sum(own.n_levels or 1 for own in noise if isinstance(own, Variance))
-        check_parameters(levels + sum(sum(own.counts) for own in groupings))
+        levels = sum(term.n_levels or 1 for term in noise if isinstance(term, Variance))
+        check_parameters(levels + sum(sum(grouping.counts) for grouping in groupings))
 
 
 def check_design(design: Design, sparse: bool) -> None:
+    """Refuse a design whose fit would take too much memory."""
     check_bytes(
         design.bytes_needed(sparse),
         f"It has {design.n_dense:,} dense columns. Lower k, or, if effects are nested and their "

@@ -14,7 +14,10 @@ from jaxsmooth._solve.criteria import Criterion, Statistics
 
 @functools.lru_cache(64)
 def _with_key(kind: type) -> Any:
-    """A subclass whose structure, by which traces are kept, has a key for what it computes."""
+    """A constructor of a subclass of `kind` that holds a key in its pytree structure.
+
+    JAX finds its cached traces by that structure, so criteria with different keys share none.
+    """
 
     def unflatten(key: Hashable, children: Any) -> Any:
         keyed: Any = object.__new__(subclass)

@@ -1,1 +1,1 @@
-"""Living in another program: its settings, its forks and its caps on memory."""
+"""Behaving well inside the user's program, with its settings, devices, forks and memory caps."""

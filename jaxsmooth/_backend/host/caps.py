@@ -39,14 +39,15 @@ def _unescaped(path: str) -> str:
 
 def _groups() -> Iterator[tuple[str, Path]]:
     """The file system and folder of this process's control groups, and of all that hold them."""
-    own = {}
+    paths = {}
     for controllers, path in re.findall(r"^\d+:([^:\n]*):(.*)", _text(_PROCESS / "cgroup"), re.M):
         if not controllers or "memory" in controllers.split(","):
-            own["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
+            paths["cgroup" if controllers else "cgroup2"] = PurePosixPath(path)
     mounts = r"^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) \S* (\S+)$"
     for root, point, system, options in re.findall(mounts, _text(_PROCESS / "mountinfo"), re.M):
-        if system in own and (system == "cgroup2" or "memory" in options.split(",")):
-            path, root = own[system], _unescaped(root)
+        if system in paths and (system == "cgroup2" or "memory" in options.split(",")):
+            path = paths[system]
+            root = _unescaped(root)
             # A container sees only its own branch, mounted as if it were the whole tree.
             inside = path.is_relative_to(root) and ".." not in path.parts
             branch = path.relative_to(root) if inside else PurePosixPath()
@@ -58,7 +59,8 @@ def _in_groups(resident: int) -> Iterator[tuple[float, str]]:
         limit_file, use_file, prefix = _FILES[system]
         limit = _number(folder / limit_file)
         if limit is not None:
-            use, counts = _number(folder / use_file), _table(folder / "memory.stat")
+            use = _number(folder / use_file)
+            counts = _table(folder / "memory.stat")
             cached = sum(counts.get(f"{prefix}{age}_file", 0) for age in ("active", "inactive"))
             yield limit - (resident if use is None else use - cached), "under its cgroup's limit"
 

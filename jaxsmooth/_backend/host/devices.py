@@ -39,8 +39,11 @@ class Devices(NamedTuple):
         """NumPy rows on the devices, `filled` up with the last row, or with `zeros`."""
 
         def pad(leaf: np.ndarray) -> np.ndarray:
-            widths = [(0, self.filled(len(leaf)) - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)
-            return np.pad(leaf, widths, "constant" if zeros else "edge") if widths[0][1] else leaf
+            missing = self.filled(len(leaf)) - len(leaf)
+            if not missing:
+                return leaf
+            widths = [(0, missing)] + [(0, 0)] * (leaf.ndim - 1)
+            return np.pad(leaf, widths, "constant" if zeros else "edge")
 
         return jax.device_put(viewed(jax.tree.map(pad, tree)), NamedSharding(self.mesh, _BY_ROWS))
 
@@ -49,7 +52,7 @@ class Devices(NamedTuple):
         return jax.device_put(viewed(tree), NamedSharding(self.mesh, PartitionSpec()))
 
     def sharing(self, function: Callable[..., _T], count: int) -> Callable[..., _T]:
-        """`function` of something copied and `count` spread trees, on each device's own rows."""
+        """`function` of something copied and `count` sharded trees, on each device's own rows."""
         specs = (PartitionSpec(), *[_BY_ROWS] * count)
         return jax.shard_map(
             function, mesh=self.mesh, in_specs=specs, out_specs=_BY_ROWS, check_vma=False
@@ -94,7 +97,7 @@ def kept_on_host(tree: _T) -> _T:
 
 
 def _has_rows(node: object) -> bool:
-    """Such a node's `on_devices` gives it with its rows spread, and filled with weight zero."""
+    """Such a node's `on_devices` gives it with its rows sharded, and padded with weight zero."""
     return hasattr(node, "on_devices")
 
 
@@ -107,16 +110,17 @@ def goes_to_devices(tree: object) -> bool:
 
 
 def _beside(leaves: list[Any], devices: Devices | None) -> Sharding | Any:
-    """The place for arrays that join these."""
+    """Where to put NumPy arrays that will be used together with these leaves."""
     for leaf in leaves:
         if isinstance(leaf, jax.Array):
-            own = leaf.sharding
-            return NamedSharding(own.mesh, PartitionSpec()) if hasattr(own, "mesh") else own
+            if hasattr(leaf.sharding, "mesh"):
+                return NamedSharding(leaf.sharding.mesh, PartitionSpec())
+            return leaf.sharding
     return _host_device() if devices is None else devices.mesh.devices[0]
 
 
 def placed(tree: _T) -> _T:
-    """`tree` in JAX arrays. Its rows are spread over any chosen devices, and the rest joins them.
+    """`tree` in JAX arrays. Its rows are sharded over any chosen devices, and the rest joins them.
 
     Without rows it goes to the first of those, since all would do the same work.
     """
@@ -141,6 +145,6 @@ def fetched(tree: _T) -> _T:
 
 
 def platform_of(tree: object) -> str:
-    """That of the first array, such as "cpu"."""
+    """The platform of the first array, such as "cpu"."""
     leaves = jax.tree.leaves(tree)
     return next(iter(leaves[0].devices())).platform if leaves else jax.default_backend()

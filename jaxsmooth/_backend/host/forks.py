@@ -1,7 +1,8 @@
 """A forked process finishes its work or refuses it, and never waits for threads that it lacks.
 
-A fork copies one thread. XLA's are lost, so the child can replay but not compile. A call in another
-thread may hold locks of Python or JAX, so a fork first gives such calls a moment to end.
+A fork copies one thread. XLA's threads are lost, so the child can run traces in NumPy but cannot
+compile. A call in another thread may hold locks of Python or JAX, so a fork first gives such calls
+a moment to end.
 """
 
 import os
@@ -59,7 +60,8 @@ def _before() -> None:
 
 def _in_child() -> None:
     global _xla_lost, _locks_lost
-    _xla_lost, _locks_lost = _xla_started(), _locks_lost or bool(_others())
+    _xla_lost = _xla_started()
+    _locks_lost = _locks_lost or bool(_others())
     _busy.difference_update(_others())
     _gate.release()
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxsmooth._backend.replay.operation import Kernel, Operation, Shape, UnsupportedError
+from jaxsmooth._backend.replay.operation import Operation, Routine, Shape, UnsupportedError
 
 
 def _along(length: int, axis: int, rank: int) -> np.ndarray:
@@ -20,7 +20,7 @@ def _positions(
     collapsed: Sequence[int],
     indexed: Sequence[int],
     clips: bool,
-) -> Kernel:
+) -> Routine:
     """From XLA's indices to the operand's flat position for each entry of an array of `shape`.
 
     A window that is out of bounds is moved inside if it `clips`, and else points one past the end.
@@ -30,15 +30,16 @@ def _positions(
     pairs = list(zip(kept, window_axes, strict=True))
     last = np.array(operand, int) - 1
     last[kept] -= np.array([shape[axis] for axis in window_axes], int) - 1
-    last, steps = last[list(indexed)], strides[list(indexed)]
+    last = last[list(indexed)]
+    steps = strides[list(indexed)]
     stretched = tuple(1 if axis in window_axes else n for axis, n in enumerate(shape))
 
     window = sum(_along(shape[axis], axis, len(shape)) * strides[i] for i, axis in pairs)
 
     def find(indices: np.ndarray, lead: Shape) -> np.ndarray:
         starts = np.minimum(np.maximum(indices, 0), last)
-        corners = sum(starts[..., i] * step for i, step in enumerate(steps))
-        flat = np.reshape(corners, lead + stretched) + window
+        origins = sum(starts[..., i] * step for i, step in enumerate(steps))
+        flat = np.reshape(origins, lead + stretched) + window
         if not clips:
             outside = (starts != indices).any(-1).reshape(lead + stretched)
             flat = np.where(outside, math.prod(operand), flat)
@@ -47,9 +48,11 @@ def _positions(
     return find
 
 
-def flat_positions(op: Operation) -> Kernel:
+def flat_positions(op: Operation) -> Routine:
     """The first half of a gather or a scatter. Its one operand is the indices."""
-    numbers, operand, shape = op.params["dimension_numbers"], op.params["operand"], op.shape
+    numbers = op.params["dimension_numbers"]
+    operand = op.params["operand"]
+    shape = op.shape
     if numbers.operand_batching_dims or not numbers[2]:
         raise UnsupportedError("a gather or scatter that is batched, or has no index")
     if 0 in operand:
@@ -78,8 +81,9 @@ def _offset(positions: np.ndarray, count: int, size: int, rank: int) -> np.ndarr
     return positions + np.arange(0, count * size, size).reshape(-1, *[1] * rank)
 
 
-def gather_rule(op: Operation) -> Kernel:
-    size, rank = math.prod(op.shapes[0]), len(op.shape)
+def gather_rule(op: Operation) -> Routine:
+    size = math.prod(op.shapes[0])
+    rank = len(op.shape)
     flatten = op.reshaper((size,), 0)
     fills = op.params["mode"].name == "FILL_OR_DROP"
 
@@ -95,10 +99,11 @@ def gather_rule(op: Operation) -> Kernel:
     return gather
 
 
-def scatter_add_rule(op: Operation) -> Kernel:
+def scatter_add_rule(op: Operation) -> Routine:
     if op.dtype != float:
         raise UnsupportedError("a scatter in another type than float64")
-    size, rank = math.prod(op.shape), len(op.shapes[2])
+    size = math.prod(op.shape)
+    rank = len(op.shapes[2])
 
     def scatter_add(operand: np.ndarray, positions: np.ndarray, updates: np.ndarray) -> np.ndarray:
         lead: Shape = ()

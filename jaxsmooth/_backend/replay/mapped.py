@@ -32,9 +32,12 @@ class Mapped:
         self._constants = perform(plan.once, list(plan.start))[len(leaves) :]
 
     def _results(self, arguments: tuple[Any, ...], first: bool) -> list[np.ndarray]:
-        plan, leaves = self._plan, jax.tree.leaves(arguments)
-        values = perform(plan.value if first else plan.gradient, [*leaves, *self._constants])
-        pairs = zip(plan.results[: 1 if first else None], self._shapes, strict=False)
+        plan = self._plan
+        leaves = jax.tree.leaves(arguments)
+        calls = plan.value if first else plan.gradient
+        values = perform(calls, [*leaves, *self._constants])
+        wanted = plan.results[:1] if first else plan.results
+        pairs = zip(wanted, self._shapes, strict=False)
         return [np.broadcast_to(values[i], (len(leaves[0]), *shape)) for i, shape in pairs]
 
     def __call__(self, *arguments: Any) -> Any:

@@ -13,7 +13,8 @@ from jaxsmooth._backend.host.settings import usual_settings
 
 _recording = ContextVar("recording", default=False)
 
-_native = type(jax.lax.add_p)("native")  # `jax.extend` has the class, but is slow to import
+# `jax.extend` has this class, but is slow to import, and every plain fit comes here.
+_native = type(jax.lax.add_p)("native")
 _native.def_abstract_eval(lambda *_, function, shape: jax.core.ShapedArray(shape, np.dtype(float)))
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 Shape: TypeAlias = tuple[int, ...]
-Kernel: TypeAlias = Callable[..., Any]
+Routine: TypeAlias = Callable[..., Any]  # does one step, on NumPy arrays
 
 
 class UnsupportedError(Exception):
@@ -26,14 +26,14 @@ class Operation(NamedTuple):
     varies: tuple[bool, ...]
     shape: Shape
     dtype: np.dtype
-    crowded: bool = False  # whether the points come by the hundred
+    crowded: bool = False  # whether there are hundreds of points, and not a few
 
     @property
     def lead(self) -> int:
         """How many axes come before the result's own."""
         return int(any(self.varies))
 
-    def reshaper(self, shape: Shape, operand: int | None = None) -> Kernel:
+    def reshaper(self, shape: Shape, operand: int | None = None) -> Routine:
         """A function that gives the result, or an operand, this shape."""
         return reshaper(shape, any(self.varies) if operand is None else self.varies[operand])
 
@@ -41,17 +41,17 @@ class Operation(NamedTuple):
         """The operands, all with an axis of points if one has it."""
         pairs = list(zip(operands, self.varies, strict=False))
         lead = next((x.shape[:1] for x, varies in pairs if varies), ())
-        return [x if varies or not lead else spread(x, lead + x.shape) for x, varies in pairs]
+        return [x if varies or not lead else broadcast(x, lead + x.shape) for x, varies in pairs]
 
 
-def reshaper(shape: Shape, varies: bool) -> Kernel:
+def reshaper(shape: Shape, varies: bool) -> Routine:
     """A function that gives an array this shape, after its axis of points if it `varies`."""
     if varies:
         return lambda x: x.reshape(len(x), *shape)
     return lambda x: x.reshape(shape)
 
 
-def spread(x: np.ndarray, shape: Shape) -> np.ndarray:
+def broadcast(x: np.ndarray, shape: Shape) -> np.ndarray:
     """`np.broadcast_to`, which for a small array is slower than a copy."""
     if x.size > 512 or (len(shape) > 1 and shape[-1] * shape[-2] > 512):
         return np.broadcast_to(x, shape)

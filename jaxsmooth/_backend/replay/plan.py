@@ -9,12 +9,12 @@ import jax
 import numpy as np
 
 from jaxsmooth._backend.replay.operation import (
-    Kernel,
     Operation,
+    Routine,
     Shape,
     UnsupportedError,
+    broadcast,
     reshaper,
-    spread,
 )
 from jaxsmooth._backend.replay.rules import ELEMENTWISE, STRUCTURAL
 from jaxsmooth._backend.replay.trace import Step, Trace, length_of
@@ -34,7 +34,7 @@ _SIZED = (  # the parameters that can hold a symbolic length
 
 
 class _Call(NamedTuple):
-    kernel: Kernel
+    routine: Routine
     operands: tuple[int, ...]
     result: int
     spent: tuple[int, ...] = ()  # values that no later call reads
@@ -42,21 +42,21 @@ class _Call(NamedTuple):
 
 class Plan(NamedTuple):
     start: list[Any]  # the constants, each in its value's place
-    once: list[_Call]
-    value: list[_Call]
-    gradient: list[_Call]  # the value's calls too
+    once: list[_Call]  # those that do not depend on the point
+    value: list[_Call]  # those that the first result needs at each point
+    gradient: list[_Call]  # those that all the results need
     results: list[int]
     structure: Any
 
 
 def perform(calls: list[_Call], values: list[Any]) -> list[Any]:
-    for kernel, operands, result, spent in calls:
+    for routine, operands, result, spent in calls:
         if len(operands) == 2:
-            values[result] = kernel(values[operands[0]], values[operands[1]])
+            values[result] = routine(values[operands[0]], values[operands[1]])
         elif len(operands) == 1:
-            values[result] = kernel(values[operands[0]])
+            values[result] = routine(values[operands[0]])
         else:
-            values[result] = kernel(*[values[i] for i in operands])
+            values[result] = routine(*[values[i] for i in operands])
         for i in spent:
             values[i] = None
     return values
@@ -64,10 +64,11 @@ def perform(calls: list[_Call], values: list[Any]) -> list[Any]:
 
 def _leading_to(results: Sequence[int], calls: list[_Call], kept: set[int]) -> list[_Call]:
     """The calls that the results need. Each frees what it is the last to read, if not `kept`."""
-    wanted, chosen = set(results), []
-    for kernel, operands, result, _ in reversed(calls):
+    wanted = set(results)
+    chosen = []
+    for routine, operands, result, _ in reversed(calls):
         if result in wanted:
-            chosen.append(_Call(kernel, operands, result, tuple(set(operands) - wanted - kept)))
+            chosen.append(_Call(routine, operands, result, tuple(set(operands) - wanted - kept)))
             wanted.update(operands)
     return chosen[::-1]
 
@@ -76,18 +77,22 @@ def _broadcast_length(*lengths: int) -> int:
     return min(lengths) and max(lengths)
 
 
-def _into(ufunc: np.ufunc, position: int) -> Kernel:
+def _into(ufunc: np.ufunc, position: int) -> Routine:
     return lambda *operands: ufunc(*operands, out=operands[position])
 
 
 class _Planner:
-    """A broadcast is put off until something other than arithmetic needs the whole array."""
+    """Turns steps into NumPy calls.
+
+    A broadcast is put off until something other than arithmetic needs the whole array.
+    """
 
     def __init__(self, trace: Trace, sizes: Mapping[str, int], mapped: int) -> None:
         self._length = functools.cache(lambda symbol: length_of(str(symbol), sizes))
         self.shapes: list[Shape] = [self._resolved(kind.shape) for kind in trace.types]
         self.held = list(self.shapes)  # with length 1 where a broadcast is put off
-        self.varying, self._crowded = set(range(mapped or 1)), mapped > 0
+        self.varying = set(range(mapped or 1))
+        self._crowded = mapped > 0
         self.calls: list[_Call] = []
         self._types = trace.types
         self._same: dict[int, int] = {}
@@ -99,25 +104,27 @@ class _Planner:
             return tuple([self._resolved(item) for item in value])
         return self._length(value) if jax.export.is_symbolic_dim(value) else value
 
-    def _derived(self, kernel: Kernel, operand: int, held: Shape) -> int:
+    def _derived(self, routine: Routine, operand: int, held: Shape) -> int:
         result = len(self.held)
         self.shapes.append(self.shapes[operand])
         self.held.append(held)
-        self._emit(kernel, (operand,), result)
+        self._emit(routine, (operand,), result)
         return result
 
-    def _emit(self, kernel: Kernel, operands: tuple[int, ...], result: int) -> None:
+    def _emit(self, routine: Routine, operands: tuple[int, ...], result: int) -> None:
         if not self.varying.isdisjoint(operands):
             self.varying.add(result)
-        self.calls.append(_Call(kernel, operands, result))
+        self.calls.append(_Call(routine, operands, result))
 
     def whole(self, value: int) -> int:
-        shape, lead = self.shapes[value], int(value in self.varying)
+        """The value with any broadcast carried out."""
+        shape = self.shapes[value]
+        lead = int(value in self.varying)
         if self.held[value] == shape:
             return value
         if value not in self._same:
-            kernel = lambda x: spread(x, x.shape[:lead] + shape)  # noqa: E731
-            self._same[value] = self._derived(kernel, value, shape)
+            routine = lambda x: broadcast(x, x.shape[:lead] + shape)  # noqa: E731
+            self._same[value] = self._derived(routine, value, shape)
         return self._same[value]
 
     def _ranked(self, value: int, rank: int) -> int:
@@ -129,15 +136,15 @@ class _Planner:
     def in_place(self, calls: list[_Call]) -> list[_Call]:
         """The calls, with large arithmetic written over an operand that nothing else can see."""
         viewed = {i for call in calls if call.result not in self._fresh for i in call.operands}
-        free = (self._fresh & self.varying) - viewed
+        writable = (self._fresh & self.varying) - viewed
         rewritten = []
         for call in calls:
-            kernel, operands, result, spent = call
-            if isinstance(kernel, np.ufunc) and result in self._arithmetic:
-                fits = (i for i in spent if i in free and self.held[i] == self.held[result])
+            routine, operands, result, spent = call
+            if isinstance(routine, np.ufunc) and result in self._arithmetic:
+                fits = (i for i in spent if i in writable and self.held[i] == self.held[result])
                 target = next((i for i in fits if self._types[i].dtype == float), None)
                 if target is not None:
-                    call = call._replace(kernel=_into(kernel, operands.index(target)))
+                    call = call._replace(routine=_into(routine, operands.index(target)))
             rewritten.append(call)
         return rewritten
 
@@ -182,7 +189,8 @@ def make_plan(trace: Trace, sizes: Mapping[str, int], mapped: int = 0) -> Plan:
     planner = _Planner(trace, sizes, mapped)
     for step in trace.steps:
         planner.add(step)
-    results, varying = [planner.whole(result) for result in trace.results], planner.varying
+    results = [planner.whole(result) for result in trace.results]
+    varying = planner.varying
     start = [trace.constants.get(i) for i in range(len(planner.held))]
     each = [call for call in planner.calls if call.result in varying]
     shared = {*results, *(i for call in each for i in call.operands)} - varying

@@ -1,18 +1,20 @@
-"""Matrix products."""
+"""The NumPy rule for `dot_general`, which picks the quickest product for the shapes."""
 
 import math
 
 import jax
 import numpy as np
 
-from jaxsmooth._backend.replay.operation import Kernel, Operation, Shape, UnsupportedError
+from jaxsmooth._backend.replay.operation import Operation, Routine, Shape, UnsupportedError
 
-_TINY, _MANY = 4, 48  # a stack of this many matrices of such an order does without BLAS
+_TINY = 4  # up to this order, a long stack of matrices does without BLAS
+_MANY = 48  # matrices in a long stack
 
 
-def _arranger(op: Operation, operand: int, groups: list[list[int]], stack: Shape) -> Kernel | None:
+def _arranger(op: Operation, operand: int, groups: list[list[int]], stack: Shape) -> Routine | None:
     """A function that merges an operand's axes into a stack of matrices, if they are not one."""
-    shape, lead = op.shapes[operand], int(op.varies[operand])
+    shape = op.shapes[operand]
+    lead = int(op.varies[operand])
     order = [axis for group in groups for axis in group]
     merged = (*stack, *(math.prod(shape[axis] for axis in group) for group in groups[1:]))
     axes = (*range(lead), *(axis + lead for axis in order))
@@ -30,7 +32,8 @@ def _stack_last(x: np.ndarray) -> np.ndarray:
 
 def _tiny_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The result keeps the stack fastest in memory, and NumPy's arithmetic passes that on."""
-    left, right = _stack_last(left), _stack_last(right)
+    left = _stack_last(left)
+    right = _stack_last(right)
     result = np.multiply(left[..., :1, :, :], right[..., :1, :], order="C")
     for j in range(1, left.shape[-3]):
         result += left[..., j : j + 1, :, :] * right[..., j : j + 1, :]
@@ -60,7 +63,7 @@ def _check_types(op: Operation) -> None:
         raise UnsupportedError("a product that rounds its operands")
 
 
-def product_rule(op: Operation) -> Kernel:
+def product_rule(op: Operation) -> Routine:
     _check_types(op)
     inner, shared = (tuple(map(list, pair)) for pair in op.params["dimension_numbers"])
     outer = [
@@ -73,7 +76,7 @@ def product_rule(op: Operation) -> Kernel:
         for i, axes in ((0, outer[0]), (0, inner[0]), (1, outer[1]))
     )
     tiny = terms > 0 and max(rows, terms, columns) <= _TINY
-    multiply: Kernel = np.matmul
+    multiply: Routine = np.matmul
     if terms == 1:
         multiply = np.multiply
     elif op.crowded and op.lead and tiny:
@@ -91,7 +94,11 @@ def product_rule(op: Operation) -> Kernel:
         return multiply
 
     def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        result = multiply(first(left) if first else left, second(right) if second else right)
+        if first:
+            left = first(left)
+        if second:
+            right = second(right)
+        result = multiply(left, right)
         return last(result) if last else result
 
     return product

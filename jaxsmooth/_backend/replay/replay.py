@@ -61,8 +61,9 @@ class Replay:
     def __call__(self, points: np.ndarray, slopes: bool) -> list[np.ndarray]:
         """The values, and with `slopes` the gradients too."""
         plan = self._plan
-        values = perform(plan.gradient if slopes else plan.value, [points, *self._values[1:]])
-        shapes = [points.shape[:1], points.shape][: 1 + slopes]
+        calls = plan.gradient if slopes else plan.value
+        values = perform(calls, [points, *self._values[1:]])
+        shapes = [points.shape[:1], points.shape] if slopes else [points.shape[:1]]
         return [values[i] + np.zeros(shape) for i, shape in zip(plan.results, shapes, strict=False)]
 
 

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from jaxsmooth._backend.replay.indexing import flat_positions, gather_rule, scatter_add_rule
-from jaxsmooth._backend.replay.operation import Kernel, Operation, Shape, UnsupportedError
+from jaxsmooth._backend.replay.operation import Operation, Routine, Shape, UnsupportedError
 from jaxsmooth._backend.replay.products import product_rule
 
-_PLAIN: dict[str, Kernel] = {
+_PLAIN: dict[str, Routine] = {
     "abs": np.abs,
     "add": np.add,
     "add_any": np.add,
@@ -62,51 +62,51 @@ _SPECIAL = {
 }
 
 
-def _special(name: str, op: Operation) -> Kernel:
+def _special(name: str, op: Operation) -> Routine:
     from scipy import special
 
     return getattr(special, name)
 
 
-def _log_gamma(op: Operation) -> Kernel:
+def _log_gamma(op: Operation) -> Routine:
     log_gamma = _special("gammaln", op)
     return lambda x: log_gamma(np.where(x == -np.inf, np.inf, x))
 
 
-def _multiply(op: Operation) -> Kernel:
+def _multiply(op: Operation) -> Routine:
     if set(op.dtypes) != {op.dtype}:
         raise UnsupportedError("a product into another type")
     return np.multiply
 
 
-def _polynomial(op: Operation) -> Kernel:
+def _polynomial(op: Operation) -> Routine:
     """Horner's rule, on coefficients that begin with the constant."""
     if len(op.shapes) == 2:
         return lambda x, constant: constant + np.zeros_like(x)
     return lambda x, *terms: functools.reduce(lambda total, term: total * x + term, terms[::-1])
 
 
-def _remainder(op: Operation) -> Kernel:
+def _remainder(op: Operation) -> Routine:
     if op.dtype.kind == "f":
         return np.fmod
     return lambda x, divisor: np.where(divisor == 0, x, np.fmod(x, divisor))
 
 
-def _power(op: Operation) -> Kernel:
+def _power(op: Operation) -> Routine:
     """A whole exponent takes the type of the base."""
     if op.dtypes[1] == op.dtype:
         return np.power
     return lambda x, exponent: np.power(x, exponent.astype(op.dtype))
 
 
-def _integer_power(op: Operation) -> Kernel:
+def _integer_power(op: Operation) -> Routine:
     exponent = op.params["y"]
     if op.dtype.kind != "f" and not 0 <= exponent <= np.iinfo(op.dtype).max:
         raise UnsupportedError("an exponent beyond the type of its base")
     return lambda x: x**exponent
 
 
-def _convert(op: Operation) -> Kernel:
+def _convert(op: Operation) -> Routine:
     """A float beyond an integer type becomes its nearest end, and NaN becomes zero."""
     if op.dtypes[0].kind != "f" or op.dtype.kind not in "iu":
         return lambda x: x.astype(op.dtype)
@@ -122,19 +122,19 @@ def _convert(op: Operation) -> Kernel:
     return saturate
 
 
-def _divide(op: Operation) -> Kernel:
+def _divide(op: Operation) -> Routine:
     if op.dtype.kind != "f":
         raise UnsupportedError("a division of whole numbers")
     return np.divide
 
 
-def _bitcast(op: Operation) -> Kernel:
+def _bitcast(op: Operation) -> Routine:
     if op.shapes[0] != op.shape:
         raise UnsupportedError("a cast to bits of another size")
     return lambda x: np.array(x).view(op.dtype)
 
 
-def _select(op: Operation) -> Kernel:
+def _select(op: Operation) -> Routine:
     if len(op.shapes) != 3:
         raise UnsupportedError("a choice among more than two")
     if op.dtypes[0].kind == "i":
@@ -143,8 +143,8 @@ def _select(op: Operation) -> Kernel:
 
 
 # Their operands may have length 1 where the trace says more.
-ELEMENTWISE: dict[str, Callable[[Operation], Kernel]] = {
-    **{name: functools.partial(lambda kernel, op: kernel, _PLAIN[name]) for name in _PLAIN},
+ELEMENTWISE: dict[str, Callable[[Operation], Routine]] = {
+    **{name: functools.partial(lambda routine, op: routine, _PLAIN[name]) for name in _PLAIN},
     **{key: functools.partial(_special, _SPECIAL[key]) for key in _SPECIAL},
     "bitcast_convert_type": _bitcast,
     "convert_element_type": _convert,
@@ -159,7 +159,7 @@ ELEMENTWISE: dict[str, Callable[[Operation], Kernel]] = {
 }
 
 
-def _reduce(ufunc: np.ufunc, op: Operation) -> Kernel:
+def _reduce(ufunc: np.ufunc, op: Operation) -> Routine:
     if ufunc.identity is None and any(op.shapes[0][axis] == 0 for axis in op.params["axes"]):
         raise UnsupportedError("the extreme of nothing")
     axes = tuple(axis + op.lead for axis in op.params["axes"] if op.shapes[0][axis] != 1)
@@ -169,18 +169,18 @@ def _reduce(ufunc: np.ufunc, op: Operation) -> Kernel:
     return (lambda x: reshape(ufunc.reduce(x, axes, op.dtype))) if axes else reshape
 
 
-def _reshape(op: Operation) -> Kernel:
+def _reshape(op: Operation) -> Routine:
     if op.params.get("dimensions") is not None:
         raise UnsupportedError("a reshape that transposes")
     return op.reshaper(op.shape)
 
 
-def _transpose(op: Operation) -> Kernel:
+def _transpose(op: Operation) -> Routine:
     axes = (*range(op.lead), *(axis + op.lead for axis in op.params["permutation"]))
     return operator.methodcaller("transpose", axes)
 
 
-def _slice(op: Operation) -> Kernel:
+def _slice(op: Operation) -> Routine:
     starts, stops, strides = (op.params[k] for k in ("start_indices", "limit_indices", "strides"))
     return operator.itemgetter((..., *map(slice, starts, stops, strides or [1] * len(starts))))
 
@@ -202,12 +202,12 @@ def _window(op: Operation, shape: Shape, first: int) -> Callable[..., tuple[Any,
     return index
 
 
-def _read_window(op: Operation) -> Kernel:
+def _read_window(op: Operation) -> Routine:
     index = _window(op, op.shape, 1)
     return lambda x, *starts: x[index(starts)]
 
 
-def _write_window(op: Operation) -> Kernel:
+def _write_window(op: Operation) -> Routine:
     index = _window(op, op.shapes[1], 2)
 
     def write(x: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarray:
@@ -218,7 +218,7 @@ def _write_window(op: Operation) -> Kernel:
     return write
 
 
-def _pad(op: Operation) -> Kernel:
+def _pad(op: Operation) -> Routine:
     """Negative widths cut."""
     if op.varies[1]:
         raise UnsupportedError("padding that varies")
@@ -238,29 +238,29 @@ def _pad(op: Operation) -> Kernel:
     return pad
 
 
-def _join(function: Kernel, name: str, op: Operation) -> Kernel:
+def _join(function: Routine, name: str, op: Operation) -> Routine:
     axis = op.params[name] + op.lead
     return lambda *operands: function(op.alike(operands), axis)
 
 
-def _split(op: Operation) -> Kernel:
+def _split(op: Operation) -> Routine:
     before = (slice(None),) * (op.params["axis"] + op.lead)
     edges = itertools.pairwise(itertools.accumulate(op.params["sizes"], initial=0))
     return operator.itemgetter((*before, slice(*list(edges)[op.params["result"]])))
 
 
-def _unstack(op: Operation) -> Kernel:
+def _unstack(op: Operation) -> Routine:
     before = (slice(None),) * (op.params["axis"] + op.lead)
     return operator.itemgetter((*before, op.params["result"], ...))
 
 
-def _iota(op: Operation) -> Kernel:
+def _iota(op: Operation) -> Routine:
     axis = op.params["dimension"]
     line = np.arange(op.shape[axis]).astype(op.dtype).reshape(-1, *[1] * len(op.shape[axis + 1 :]))
     return lambda: np.broadcast_to(line, op.shape)
 
 
-STRUCTURAL: dict[str, Callable[[Operation], Kernel]] = {
+STRUCTURAL: dict[str, Callable[[Operation], Routine]] = {
     "concatenate": functools.partial(_join, np.concatenate, "dimension"),
     "dim_as_value": lambda op: lambda: np.array(op.params["dim"], op.dtype),
     "dot_general": product_rule,

@@ -47,7 +47,8 @@ class Trace(NamedTuple):
 
     def needed(self) -> list[Step]:
         """The steps that the results take."""
-        wanted, steps = set(self.results), []
+        wanted = set(self.results)
+        steps = []
         for step in reversed(self.steps):
             if step.result in wanted:
                 wanted.update(step.operands)
@@ -55,6 +56,7 @@ class Trace(NamedTuple):
         return steps[::-1]
 
     def new(self, kind: Any, constant: Any = None) -> int:
+        """The position of a new value of this kind."""
         if constant is not None:
             self.constants[len(self.types)] = np.asarray(constant, kind.dtype)
             if not kind.shape and kind.dtype == float and constant == 1:
@@ -63,12 +65,15 @@ class Trace(NamedTuple):
         return len(self.types) - 1
 
     def add(self, name: str, params: Mapping[str, Any], operands: Sequence[int], kind: Any) -> int:
+        """Append a step, and give the position of its result."""
         self.steps.append(Step(name, params, tuple(operands), self.new(kind)))
         return len(self.types) - 1
 
 
 def _add_primitive(trace: Trace, equation: Any, operands: list[int]) -> list[int]:
-    name, params = equation.primitive.name, equation.params
+    """Append the steps of one equation, and give the positions of its results."""
+    name = equation.primitive.name
+    params = equation.params
     kinds = [result.aval for result in equation.outvars]
     if _CALLS.get(name) in params:
         return _inline(trace, params[_CALLS[name]], operands)

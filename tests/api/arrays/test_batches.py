@@ -15,12 +15,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxsmooth as js
 from jaxsmooth._backend.primitive.calls import blockwise
 
-N, GROUPS = 40, 5
+N = 40
+GROUPS = 5
 
 
 def draw(seed, count):
     rng = np.random.default_rng(seed)
-    x, codes = rng.random((count, N)), rng.integers(0, GROUPS, (count, N))
+    x = rng.random((count, N))
+    codes = rng.integers(0, GROUPS, (count, N))
     effects = np.take_along_axis(rng.normal(size=(count, GROUPS)), codes, 1)
     return x, codes, np.sin(5 * x) + 0.5 * effects + 0.3 * rng.normal(size=(count, N))
 
@@ -58,7 +60,9 @@ def test_whole_models_of_different_sizes_share_a_batch():
 def test_a_failed_member_leaves_the_rest_untouched_and_nothing_retraces():
     x, codes, y = draw(1, 101)
     clean = tune_models(model(x, codes, np.ones_like(x)), y)
-    y[3], x[50, 0], codes[77, 0] = np.nan, np.inf, GROUPS
+    y[3] = np.nan
+    x[50, 0] = np.inf
+    codes[77, 0] = GROUPS
     fits = tune_models(model(x, codes, np.ones_like(x)), y)
     bad = np.isin(np.arange(101), [3, 50, 77])
     assert_array_equal(fits.status, bad * js.Status.BAD_INPUT)
@@ -109,19 +113,19 @@ def test_batches_and_their_gradients_go_whole_on_cuda_and_in_blocks_on_a_cpu(dif
 
     function = jax.vmap(jax.grad(score, (0, 2)) if differentiate else score)
     traced = jax.jit(function).trace(*draw(5, 39))
-    cuda, cpu = (traced.lower(lowering_platforms=(own,)).as_text() for own in ("cuda", "cpu"))
+    cuda, cpu = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cuda", "cpu"))
     assert "cusolver" in cuda and "lapack" not in cuda and "callback" not in cuda
     for text, together, other in ((cuda, 39, 13), (cpu, 13, 39)):
         assert (together, 8, 8) in shapes_in(text) and (other, 8, 8) not in shapes_in(text)
 
 
 def test_blocks_have_the_derivatives_of_a_plain_vmap():
-    def member(shared, own, scale):
-        return jnp.sin(shared @ own) * scale, (own * scale > 0).sum()
+    def member(shared, column, scale):
+        return jnp.sin(shared @ column) * scale, (column * scale > 0).sum()
 
-    def total(function, shared, own, scales):
+    def total(function, shared, column, scales):
         grid = jax.vmap(jax.vmap(function, (None, None, 0)), (None, 1, None))
-        values, counts = grid(shared, own, scales)
+        values, counts = grid(shared, column, scales)
         return (values**2 * counts[..., None]).sum()
 
     rng = np.random.default_rng(0)
@@ -129,9 +133,32 @@ def test_blocks_have_the_derivatives_of_a_plain_vmap():
     blocked = partial(total, partial(blockwise, member, member, "nothing"))
     for derivative in (jax.grad, jax.jacfwd, jax.hessian):
         found, expected = (
-            jax.jit(derivative(own, (0, 1, 2)))(*point) for own in (blocked, partial(total, member))
+            jax.jit(derivative(way, (0, 1, 2)))(*point) for way in (blocked, partial(total, member))
         )
         assert_allclose(ravel_pytree(found)[0], ravel_pytree(expected)[0], 1e-10, 1e-10)
+
+
+def test_a_batch_in_blocks_may_keep_only_a_result_that_reads_nothing_batched():
+    def member(shared, column):
+        return 2 * shared, column.sum()
+
+    def first(shared, column):
+        return blockwise(member, member, "nothing", shared, column)[0]
+
+    batch = jax.vmap(first, (None, 0))
+    columns = np.ones((37, 2))
+    assert_array_equal(jax.jit(batch)(3.0, columns), np.full(37, 6.0))
+    assert jax.jit(jax.grad(lambda shared: batch(shared, columns).sum()))(3.0) == 74
+
+
+def test_a_function_in_blocks_may_close_over_a_batched_value():
+    def scaled(scale):
+        def member(x):
+            return scale * x
+
+        return blockwise(member, member, "nothing", 2.0)
+
+    assert_array_equal(jax.jit(jax.vmap(scaled))(np.arange(20.0)), 2 * np.arange(20.0))
 
 
 THOUSAND = """

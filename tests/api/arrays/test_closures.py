@@ -8,10 +8,12 @@ from numpy.testing import assert_allclose
 
 import jaxsmooth as js
 
-RNG, CODES = np.random.default_rng(0), np.arange(30) // 10
+RNG = np.random.default_rng(0)
+CODES = np.arange(30) // 10
 X = RNG.random(30)
 Y = np.sin(6 * X) + CODES + RNG.normal(size=30) / 3
-GROUPED, PARAMS = js.Model(effects=[js.intercepts(CODES, 3)]), js.Params(log_sigma=[0.0])
+GROUPED = js.Model(effects=[js.intercepts(CODES, 3)])
+PARAMS = js.Params(log_sigma=[0.0])
 
 
 def criterion(draw):

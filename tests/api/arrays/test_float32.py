@@ -13,10 +13,12 @@ import jaxsmooth as js
 
 pytestmark = pytest.mark.usefixtures("x64_off")
 
-RNG, CODES = np.random.default_rng(0), np.arange(40) // 8
+RNG = np.random.default_rng(0)
+CODES = np.arange(40) // 8
 XS = RNG.random((3, 40)).astype(np.float32)
 YS = np.float32(np.sin(6 * XS) + RNG.normal(size=5)[CODES] + RNG.normal(size=XS.shape) / 3)
-X, Y = XS[0], YS[0]
+X = XS[0]
+Y = YS[0]
 GROUPS = js.intercepts(CODES, 5)
 LINE = js.Model([js.linear(X.astype(float))])
 
@@ -27,9 +29,9 @@ def double(tree):
 
 def agree(found, expected, tolerance=1e-6):
     """Each array is in float32, and right to this share of its largest entry."""
-    for own, other in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
-        assert own.dtype == np.float32
-        assert_allclose(own, other, rtol=0, atol=tolerance * abs(other).max(initial=0))
+    for value, other in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        assert value.dtype == np.float32
+        assert_allclose(value, other, rtol=0, atol=tolerance * abs(other).max(initial=0))
 
 
 def slope(function, point, direction, step=1e-5):
@@ -47,7 +49,9 @@ def test_a_plain_call_returns_the_precision_of_its_data():
         return solution.fitted, solution.params, solution.standard_error(x), solution.dispersion
 
     expected = fit(*double((X, Y)))
-    assert {(type(own), own.dtype) for own in expected[::2]} == {(np.ndarray, np.dtype(float))}
+    assert {(type(value), value.dtype) for value in expected[::2]} == {
+        (np.ndarray, np.dtype(float))
+    }
     agree(fit(X, Y), expected)
     agree(fit(jnp.asarray(X), jnp.asarray(Y)), expected)
     with jax.enable_x64(True):
@@ -56,7 +60,8 @@ def test_a_plain_call_returns_the_precision_of_its_data():
 
 
 def test_half_precision_and_integers_are_read_exactly():
-    y, x = jnp.asarray(Y, jnp.bfloat16), jnp.arange(40) + 2**30
+    y = jnp.asarray(Y, jnp.bfloat16)
+    x = jnp.arange(40) + 2**30
     agree(
         line_fit(y, js.Model([js.linear(x)])).fitted,
         line_fit(double(y), js.Model([js.linear(np.arange(40))])).fitted,
@@ -70,15 +75,16 @@ def test_a_batch_of_tuned_fits_and_their_gradients():
         return total, (solution.fitted, solution.params)
 
     (values, aux), slopes = jax.jit(jax.vmap(jax.value_and_grad(loss, 1, has_aux=True)))(XS, YS)
-    expected = [loss(*double(own)) for own in zip(XS, YS, strict=True)]
-    agree((values, aux), jax.tree.map(lambda *own: np.stack(own), *expected), 1e-5)
+    expected = [loss(*double(value)) for value in zip(XS, YS, strict=True)]
+    agree((values, aux), jax.tree.map(lambda *value: np.stack(value), *expected), 1e-5)
     change = slope(lambda y: loss(double(X), y)[0], Y, YS[1])
     agree(slopes[0] @ YS[1], change, 1e-5)
 
 
 def test_a_solution_keeps_its_digits_between_programs():
     """In float32 these times would all be one, and so would the knots."""
-    times, params = 1.7e9 + X.astype(float), js.Params([-9.0], [0.0])
+    times = 1.7e9 + X.astype(float)
+    params = js.Params([-9.0], [0.0])
     model = js.Model([js.cubic(times, k=6)], [GROUPS])
 
     @jax.jit
@@ -89,7 +95,7 @@ def test_a_solution_keeps_its_digits_between_programs():
     plain = js.solve(model, double(Y), params)
     expected = read.__wrapped__(plain)
     batch = jax.jit(jax.vmap(lambda y: js.solve(model, y, params)))(YS)
-    assert {own.dtype.name for own in jax.tree.leaves(batch)} <= {
+    assert {value.dtype.name for value in jax.tree.leaves(batch)} <= {
         "float32",
         "int32",
         "uint32",
@@ -261,7 +267,8 @@ def test_replacing_a_field_changes_neither_a_plain_nor_a_traced_prediction(dtype
 
 def test_wide_constants_of_a_sigma_keep_their_digits():
     """In 32 bits, both differences would be zero."""
-    waves, counts = np.array([1e9 + 2j, 1e9 + 1]), np.uint64([2**40, 2**41])
+    waves = np.array([1e9 + 2j, 1e9 + 1])
+    counts = np.uint64([2**40, 2**41])
 
     def sigma(p):
         scale = jnp.diff(waves)[0].real * jnp.diff(counts)[0] / 2**40

@@ -18,7 +18,8 @@ from jaxsmooth._fit.search import mode_surface, surface
 from jaxsmooth._model import design
 from jaxsmooth._model.families import rowwise
 
-RNG, CODES = np.random.default_rng(0), np.arange(40) // 10
+RNG = np.random.default_rng(0)
+CODES = np.arange(40) // 10
 X = RNG.random(40)
 Y = 2 * X + np.array([1.0, -2.0, 0.5, 3.0])[CODES] + RNG.normal(size=40) / 3
 GROUPS = js.intercepts(CODES, 4)
@@ -169,7 +170,8 @@ def test_a_likelihood_that_needs_the_number_of_rows_is_compiled():
 
 
 # Each takes a number to a number, by steps on which NumPy and XLA might differ.
-TABLE, KEY = np.array([0.3, -0.2, 0.5]), jax.random.key(0)
+TABLE = np.array([0.3, -0.2, 0.5])
+KEY = jax.random.key(0)
 REPLAYED = [
     lambda x: (x * TABLE)[np.array([0, 9])].sum(),
     lambda x: (x * TABLE).at[np.array([1, 7])].add(x, mode="promise_in_bounds").sum(),

@@ -104,7 +104,8 @@ def test_other_arrays_and_fresh_functions_share_a_structure():
     def taken(table):
         return as_data(lambda x: jax.scipy.stats.norm.logcdf(x * table).sum(), NUMBER)
 
-    first, second = taken(np.ones(3)), taken(jnp.arange(3.0))
+    first = taken(np.ones(3))
+    second = taken(jnp.arange(3.0))
     assert jax.tree.structure(first) == jax.tree.structure(second)
     assert all(type(leaf) is np.ndarray for leaf in jax.tree.leaves(second))
     assert_allclose(first(0 * ONE), 3 * np.log(0.5))

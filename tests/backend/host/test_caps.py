@@ -6,7 +6,8 @@ import pytest
 from jaxsmooth._backend.host import caps
 
 MB = 10**6
-V1, V2 = "memory.limit_in_bytes", "memory.max"
+V1 = "memory.limit_in_bytes"
+V2 = "memory.max"
 
 
 @pytest.fixture

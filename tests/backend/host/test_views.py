@@ -20,7 +20,7 @@ SHARED = 1 + 1e-12 * np.arange(3)
 
 def in_float32_program(*arrays):
     """A program that holds JAX's float32 forms of the arrays for as long as it lives."""
-    program = jax.jit(lambda scale: sum((scale * own).sum() for own in arrays))
+    program = jax.jit(lambda scale: sum((scale * held).sum() for held in arrays))
     program(1.0)
     return program
 
@@ -46,8 +46,8 @@ READERS = {
     "global": lambda array: _global,
     "helper": lambda array: lambda scale: (lambda: _global(scale))(),
     "cell": lambda array: lambda scale: scale * array,
-    "default": lambda array: lambda scale, own=array: scale * own,
-    "keyword": lambda array: lambda scale, *, own=array: scale * own,
+    "default": lambda array: lambda scale, held=array: scale * held,
+    "keyword": lambda array: lambda scale, *, held=array: scale * held,
     "partial": lambda array: functools.partial(_times, array),
     "jax partial": lambda array: jax.tree_util.Partial(_times, array),
     "dict": lambda array: _within({"y": array, 1: None}, "y"),
@@ -70,7 +70,9 @@ def test_each_side_keeps_its_precision(reader, float32_first, monkeypatch):
 
 
 def test_what_a_function_writes_is_kept():
-    log, record, total = [], {"array": SHARED}, np.zeros(1)
+    log = []
+    record = {"array": SHARED}
+    total = np.zeros(1)
 
     def logging(scale):
         log.append(scale)
@@ -122,22 +124,25 @@ def test_a_fit_is_the_same_beside_a_float32_program(fit):
     rng = np.random.default_rng(0)
     x = rng.random(30)
     y = x * x + rng.random(30)
-    expected, program = fit(x.copy(), y.copy()), in_float32_program(x, y)
+    expected = fit(x.copy(), y.copy())
+    program = in_float32_program(x, y)
     assert_allclose(fit(x, y), expected, rtol=1e-12)
     assert program(1.0).dtype == np.float32
 
 
 def test_rows_reach_a_device_in_float64():
-    array, devices = SHARED.copy(), Devices.of(jax.devices()[:1])
+    array = SHARED.copy()
+    devices = Devices.of(jax.devices()[:1])
     program = in_float32_program(array)
     with jax.enable_x64(True):
-        for send in (placed, devices.spread, devices.copied):
+        for send in (placed, devices.shard, devices.copied):
             assert_array_equal(send(array), array)
     assert program(2.0) == 6
 
 
 def test_a_dense_web_of_functions_is_searched_once():
-    scope, names = {"array": SHARED}, [f"f{i}" for i in range(300)]
+    scope = {"array": SHARED}
+    names = [f"f{i}" for i in range(300)]
     for name in names:
         scope[name] = eval(f"lambda deep: ({', '.join(names)}) if deep else array", scope)
     assert OnViews(scope["f0"])(False).base is SHARED

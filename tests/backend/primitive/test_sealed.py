@@ -1,5 +1,8 @@
 """A sealed function under each transformation, against the same function with x64 on."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +13,8 @@ from jaxsmooth._backend.float64.wide import pack_wide, unpack_wide
 from jaxsmooth._backend.primitive.calls import sealed
 
 pytestmark = pytest.mark.usefixtures("x64_off")
-X, ONE = np.float32([0.3, 0.7, 1.1]), np.float32(1)
+X = np.float32([0.3, 0.7, 1.1])
+ONE = np.float32(1)
 
 
 def delicate(x, scale):
@@ -57,9 +61,9 @@ def test_a_transformation_keeps_float64_inside(way):
     found = way(boxed)(X, ONE)
     with jax.enable_x64(True):
         expected = way(delicate)(X.astype(float), 1.0)
-    for own, other in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
-        assert own.dtype == np.float32
-        assert_allclose(own, other, rtol=2e-6)
+    for value, other in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+        assert value.dtype == np.float32
+        assert_allclose(value, other, rtol=2e-6)
     assert not jax.config.jax_enable_x64
 
 
@@ -70,9 +74,9 @@ def test_strict_settings_stay_outside():
 
 def test_constants_keep_every_bit():
     given = np.array([np.pi, -1e300, 5e-300, np.inf, np.nan]), np.array([-(2**62) - 1, 3])
-    passed = jax.jit(lambda: sealed(lambda *own: pack_wide(unpack_wide(own)), True, *given))()
-    for own, other in zip(unpack_wide(jax.device_get(passed)), given, strict=True):
-        assert_array_equal(own, other, strict=True)
+    passed = jax.jit(lambda: sealed(lambda *value: pack_wide(unpack_wide(value)), True, *given))()
+    for value, other in zip(unpack_wide(jax.device_get(passed)), given, strict=True):
+        assert_array_equal(value, other, strict=True)
 
 
 @pytest.mark.parametrize("unit", [1e-15, 1.0, 65535.9, 1e20])
@@ -84,7 +88,8 @@ def test_cotangents_that_cancel_between_two_uses_keep_their_digits(unit):
         return (unpack_wide(wide) * unpack_wide(weight)).astype(np.float32)
 
     def total(x):
-        wide, weights = sealed(make, True, x), unit * np.array([0.7 + 1e-8, -0.3, -0.4])
+        wide = sealed(make, True, x)
+        weights = unit * np.array([0.7 + 1e-8, -0.3, -0.4])
         return sum(sealed(use, True, wide, weight) for weight in weights)
 
     assert_allclose(jax.jit(jax.grad(total))(ONE), 1e-8 * unit, rtol=1e-6)
@@ -100,7 +105,7 @@ def test_what_a_batch_shares_is_not_repeated():
 def test_a_result_without_a_cotangent_spoils_no_gradient():
     def first(x):
         both = sealed(lambda x: (x, jnp.log(x - x)), True, x)
-        return sealed(lambda own, unused: 3 * own, True, *both)
+        return sealed(lambda value, unused: 3 * value, True, *both)
 
     assert jax.grad(first)(ONE) == 3
 
@@ -121,3 +126,15 @@ def test_a_function_is_traced_once():
 def test_a_hidden_tracer_is_refused():
     with pytest.raises(ValueError, match="traced value"):
         jax.grad(lambda s: sealed(lambda x: s * x, True, ONE))(ONE)
+
+
+PLAIN_FIT = """
+import sys, numpy as np, jaxsmooth as js
+x = np.linspace(0, 1, 30)
+js.tune(js.Model([js.cubic(x, k=6)]), np.sin(40 * x)).predict(0.5)
+assert "jax.extend" not in sys.modules
+"""
+
+
+def test_a_plain_fit_does_not_load_the_primitive():
+    subprocess.run([sys.executable, "-c", PLAIN_FIT], check=True, timeout=300)

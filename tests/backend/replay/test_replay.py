@@ -94,7 +94,8 @@ def check(function, replay, points, *arguments):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_values_and_gradients_are_those_of_xla(name):
     rng = np.random.default_rng(0)
-    points, a = rng.uniform(0.1, 1.2, (3, 4)), rng.normal(size=(5, 4))
+    points = rng.uniform(0.1, 1.2, (3, 4))
+    a = rng.normal(size=(5, 4))
     function = scalar(FUNCTIONS[name])
     check(function, replay_of(function, (points[0], a)), points, a)
 
@@ -113,7 +114,8 @@ def test_one_trace_serves_every_size():
 
     rng = np.random.default_rng(1)
     for count, groups, width in ((2, 3, 2), (1, 1, 1), (3, 90, 3), (2, 2, 70)):
-        points, blocks = rng.random((2, count)), rng.normal(size=(groups, width, width)) / width
+        points = rng.random((2, count))
+        blocks = rng.normal(size=(groups, width, width)) / width
         codes = rng.integers(count, size=groups)
         replay = replay_of(counted, (points[0], blocks, codes), ("p", "g w w", "g"))
         check(plain, replay, points, blocks, codes)

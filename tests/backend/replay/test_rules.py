@@ -22,7 +22,8 @@ from jaxsmooth._backend.replay.rules import ELEMENTWISE, STRUCTURAL
 from jaxsmooth._backend.replay.trace import trace_steps
 
 RNG = np.random.default_rng(0)
-INF, NAN = np.inf, np.nan
+INF = np.inf
+NAN = np.nan
 
 
 def odd(dtype):
@@ -44,11 +45,15 @@ def drawn(*shape, dtype="f8"):
     return (4 * RNG.normal(size=shape)).astype(int if dtype[0] != "f" else float).astype(dtype)
 
 
-FLOATS, SIGNED = ("f8", "f4"), ("i8", "i1")
+FLOATS = ("f8", "f4")
+SIGNED = ("i8", "i1")
 WHOLE = (*SIGNED, "u1", "u8")
-NUMBERS, BITS = (*FLOATS, *WHOLE), (*WHOLE, "bool")
+NUMBERS = (*FLOATS, *WHOLE)
+BITS = (*WHOLE, "bool")
 EVERY = (*NUMBERS, "bool")
-MATRIX, CUBE, EMPTY = drawn(3, 4), drawn(2, 3, 4), drawn(0, 4)
+MATRIX = drawn(3, 4)
+CUBE = drawn(2, 3, 4)
+EMPTY = drawn(0, 4)
 MODES = ("clip", "fill", "promise_in_bounds")
 
 
