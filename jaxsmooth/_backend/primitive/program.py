@@ -132,7 +132,9 @@ class _LinearMap:
 
     def __call__(self, stored: list[Array], reused: Sequence[Array], *tangents: Array) -> Tree:
         given = [*reused, *stored]
-        residuals = [given[source] if type(source) is int else source for source in self.sources]
+        residuals = [
+            given[source] if isinstance(source, int) else source for source in self.sources
+        ]
         return self.function(residuals, *tangents)
 
 
@@ -172,7 +174,7 @@ def linearized(program: Program, moving: Flags) -> Derivative:
 
     forward = Program(forward_pass, program.arguments, program.options)
 
-    def linear_map(stored: Sequence[Tree]) -> Partial:
+    def linear_map(stored: Sequence[Tree]) -> Tree:
         return jax.tree.unflatten(forward.structure, [*program.results, *stored])[1]
 
     stored_kinds = forward.results[len(program.results) :]
