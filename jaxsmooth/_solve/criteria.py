@@ -1,4 +1,8 @@
-"""The criteria that tune a fit.
+"""The criteria that tune a fit: GCV of (5.3), UBRE of (5.4), REML and ML.
+
+Each is a short formula in the `Statistics` of a fit. Those come from the smoothing matrix A of
+(2.5), and `equations/elimination.py` finds them. With a family, `laplace/scores.py` has the
+formulas.
 
 `score` is the number a user sees. `deviance` has the same minimum and the scale of minus twice a
 log likelihood, so that one set of tolerances serves every criterion, in any units.
@@ -21,7 +25,7 @@ class Statistics(NamedTuple):
     n: Array
     rank: Array  # of the unpenalised columns
     edf: Array  # tr A
-    rss: Array
+    rss: Array  # y'(I - A)^2 y
     penalized_rss: Array  # the minimum of (2.2)
     log_det: Array  # of the covariance of the error contrasts, or for ML of y, over sigma2
     noise_log_det: Array  # of W, the covariance of the noise over sigma2
@@ -77,9 +81,9 @@ class GCV(Criterion):
     alpha: Scalar = 1.4
 
     def score(self, fit: Statistics) -> Array:
-        room = 1 - self.alpha * fit.edf / fit.n
-        score = fit.rss / fit.n / positive_or(room) ** 2
-        return namespace(score).where(room <= 0, math.inf, score)
+        mean_trace = 1 - self.alpha * fit.edf / fit.n  # tr(I - alpha A) / n
+        score = (fit.rss / fit.n) / positive_or(mean_trace) ** 2
+        return namespace(score).where(mean_trace <= 0, math.inf, score)
 
     def deviance(self, score: Array, n: Array) -> Array:
         return n * namespace(score).log(score)
@@ -96,10 +100,11 @@ class NoiseGCV(GCV):
     """What stands for GCV under a noise model, as in gss."""
 
     def score(self, fit: Statistics) -> Array:
-        xp, spare = namespace(self, fit), fit.n - fit.edf
-        cost = 2 * self.alpha * fit.edf / positive_or(spare)
+        xp = namespace(self, fit)
+        residual_df = fit.n - fit.edf
+        cost = 2 * self.alpha * fit.edf / positive_or(residual_df)
         score = xp.log(fit.rss / fit.n) + fit.noise_log_det / fit.n + cost
-        return xp.where(spare <= 0, math.inf, score)
+        return xp.where(residual_df <= 0, math.inf, score)
 
     def deviance(self, score: Array, n: Array) -> Array:
         return n * score
@@ -142,7 +147,9 @@ class LikelihoodCriterion(Criterion):
 
 
 def _profiled(fit: Statistics, count: Array) -> Array:
-    xp, count = namespace(fit), positive_or(count)
+    """Minus twice the log likelihood of so many normal variables, at their best sigma2."""
+    xp = namespace(fit)
+    count = positive_or(count)
     return count * (xp.log(2 * math.pi * fit.penalized_rss / count) + 1) + fit.log_det
 
 
@@ -192,8 +199,8 @@ def under_noise(criterion: Criterion) -> Criterion:
 
 def is_likelihood(criterion: Criterion) -> bool:
     """Whether the score reads neither edf nor rss, as that of a user's subclass might."""
-    own = type(criterion).score.__module__.startswith("jaxsmooth.")
-    return own and isinstance(criterion, LikelihoodCriterion)
+    built_in = type(criterion).score.__module__.startswith("jaxsmooth.")
+    return built_in and isinstance(criterion, LikelihoodCriterion)
 
 
 class SolutionCriterion(Criterion):

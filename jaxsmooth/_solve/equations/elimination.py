@@ -1,6 +1,16 @@
-"""Solving a `System` at given roots, and all that the criteria need from it.
+"""Solving the normal equations (2.3), and the smoothing matrix (2.5) that they define.
 
-The tiers are eliminated group by group, then the dense rest is inverted.
+Let X hold the columns of eta and of Z, and `C = X'WX`. With coefficients `L v` and the penalty
+`v'v`,
+
+    M = L' C L + S,        A = X L inverse(M) L' X' W,
+
+where S is the identity on the penalised columns and zero on the others. A has n x n entries and is
+never formed: `smoother_trace` and `residual_squares` give what the criteria need of it.
+
+M is solved as in the second line of (2.5). The nested random effects are eliminated group by group,
+with the paper's `D = Z'Z + Sigma` as the pivots. That leaves the paper's E, the Schur complement on
+the dense columns, which is inverted. y is carried along as one more dense column, the last.
 
 If every penalty is multiplied by 1 + t, then at t = 0
 
@@ -8,6 +18,9 @@ If every penalty is multiplied by 1 + t, then at t = 0
 
 where r is the minimum of (2.2). So each matrix below travels with its derivative in t, its `rate`.
 A likelihood needs neither number, and does without the rates.
+
+One trace of this file serves all sizes, which are symbolic in it. So it has `x.shape[0]` for
+`len(x)`, and uses `identity` and `last_of`.
 """
 
 import functools
@@ -41,16 +54,71 @@ from jaxsmooth._solve.equations.system import DiagonalBlock, System
 
 
 class Pivot(NamedTuple):
-    """An eliminated tier. Given all later coefficients x, its own are `-gain @ tier.rows @ x`."""
+    """An eliminated diagonal block.
 
-    inverted: Annotated[Array, "groups width width"]  # inverse(D), where D = L' own L + I
+    Given all later coefficients x, the effects of a group are `-gain @ diagonal_block.rows @ x`.
+    """
+
+    inverted: Annotated[Array, "groups width width"]  # inverse(D), where D = L' Z'Z L + I
     half: Annotated[Array, "groups width width"]  # L inverse(D)
     gain: Annotated[Array, "groups width width"]  # L inverse(D) L'
-    diagonal_block: DiagonalBlock  # as the finer tiers left it
+    diagonal_block: DiagonalBlock  # as the elimination of the finer ones left it
 
     def gain_factor(self) -> Array:
         """A square root of the gain."""
         return times(self.half, transpose(inverse_cholesky(self.inverted)))
+
+
+class SchurComplement(NamedTuple):
+    """What is left of M once the diagonal blocks are eliminated, and what those contributed."""
+
+    matrix: Annotated[Array, "dense+1 dense+1"]
+    rate: Array | None  # of the matrix, without that of the dense columns' penalty
+    penalty: Annotated[Array, "dense+1"]  # the diagonal of S on the dense columns
+    factor: Factor  # L on the dense columns
+    shrink: Annotated[Array, "dense+1"]  # 1, with the derivative that `hold_large` took from L
+    pivots: tuple[Pivot, ...]
+    blocks_log_det: Scalar  # the sum of log det D
+    blocks_edf: Scalar  # the diagonal blocks' share of tr A, if there are rates
+
+    @property
+    def other_log_det(self) -> Array:
+        """`log det M`, less the log determinant of the matrix."""
+        return self.blocks_log_det - 2 * namespace(self.shrink).log(self.shrink).sum()
+
+
+class _DenseSolution(NamedTuple):
+    """The inverse of a Schur complement, and what its last row says of y."""
+
+    inverted: Annotated[Array, "dense+1 dense+1"]
+    penalty: Annotated[Array, "dense+1 dense+1"]  # all of S, as the dense columns see it
+    last_pivot: Array  # 1 + r, where r is the minimum of (2.2)
+    roughness: Array  # v'Sv, the penalty at that minimum
+
+
+def smoother_trace(system: System, complement: SchurComplement, solution: _DenseSolution) -> Array:
+    """tr A of (2.5), which is `tr(inverse(M) (M - S)) = columns - tr(inverse(M) S)`."""
+    columns = (1 - system.response).sum()
+    shrinkage = total_product(solution.inverted, solution.penalty)
+    of_y = solution.roughness / solution.last_pivot  # what carrying y along adds to the shrinkage
+    return system.base.edf + (complement.blocks_edf + (columns - shrinkage + of_y))
+
+
+def residual_squares(system: System, solution: _DenseSolution) -> Array:
+    """`y'(I - A)^2 y` of (5.3), which is the minimum of (2.2) less its penalty."""
+    return _in_units_of_y(system, solution.last_pivot - 1 - solution.roughness)
+
+
+def _in_units_of_y(system: System, squares: Array) -> Array:
+    return system.scale * (namespace(squares).maximum(squares, 0.0) + ROUNDING)
+
+
+def _likelihood(system: System, log_det: Scalar, last_pivot: Array) -> Statistics:
+    """From the log determinant of M with y's column, and the last pivot, which is y's."""
+    return system.base._replace(
+        penalized_rss=_in_units_of_y(system, last_pivot - 1),
+        log_det=system.base.log_det + log_det - namespace(last_pivot).log(last_pivot),
+    )
 
 
 class Evaluation(NamedTuple):
@@ -59,12 +127,73 @@ class Evaluation(NamedTuple):
     pivots: tuple[Pivot, ...]
 
 
+def evaluate_system(system: System, cov_params: Array) -> Evaluation:
+    """Solve (2.3) for the dense coefficients, and find all that the criteria need."""
+    complement = schur_complement(system, cov_params, rates=True)
+    inverted, log_det = inverse(complement.matrix)
+    last_row = last_of(inverted)
+    last_pivot = 1 / last_of(last_row)
+    vector = last_row * last_pivot
+    penalty = diagonal_matrix(complement.penalty)
+    if complement.rate is not None:
+        penalty = complement.rate + penalty
+    solution = _DenseSolution(inverted, penalty, last_pivot, quadratic_form(penalty, vector))
+    statistics = _likelihood(system, complement.other_log_det + log_det, last_pivot)._replace(
+        edf=smoother_trace(system, complement, solution), rss=residual_squares(system, solution)
+    )
+    return Evaluation(statistics, complement.factor.times(vector), complement.pivots)
+
+
+def likelihood_statistics(system: System, cov_params: Array, restricted: bool = True) -> Statistics:
+    """The statistics without edf and rss. Their values need no inverse.
+
+    Unless they are `restricted`, the system must not be in the spectral form.
+    """
+    complement = schur_complement(system, cov_params)
+    dense_log_det, last_pivot = log_det_and_last_pivot(complement.matrix)
+    log_det = complement.other_log_det
+    statistics = _likelihood(system, log_det + dense_log_det, last_pivot)
+    if restricted:
+        return statistics
+    matrix = without_overlap(system, complement.matrix, complement.factor)
+    penalized_log_det, _ = log_det_and_last_pivot(among(matrix, system.penalized))
+    return statistics._replace(log_det=system.base.noise_log_det + log_det + penalized_log_det)
+
+
+def statistics_for(criterion: Criterion, system: System, cov_params: Array) -> Statistics:
+    """The statistics that this criterion reads."""
+    restricted = not isinstance(criterion, ML)
+    if is_likelihood(criterion):
+        return likelihood_statistics(system, cov_params, restricted)
+    statistics = evaluate_system(system, cov_params).statistics
+    if restricted:
+        return statistics
+    return statistics._replace(log_det=likelihood_statistics(system, cov_params, False).log_det)
+
+
+def among(matrix: Array, kept: Array) -> Array:
+    """The matrix with the identity in place of the rows and columns where `kept` is zero."""
+    return matrix * outer_square(kept) + diagonal_matrix(1 - kept)
+
+
+def without_overlap(system: System, matrix: Array, factor: Factor) -> Array:
+    """A Schur complement for ML's columns, in which each smooth is orthogonal to its line."""
+    if system.overlap is None:
+        return matrix
+    picks = system.overlap.picks
+    shares = system.overlap.shares * factor.diagonal
+    matrix = matrix - (matrix @ picks.T) @ shares
+    return matrix - shares.T @ (picks @ matrix)
+
+
 def _total(terms: Iterable[Array | None]) -> Array | None:
     present = [term for term in terms if term is not None]
     return functools.reduce(operator.add, present) if present else None
 
 
 class _Rated(NamedTuple):
+    """A matrix with its derivative in t."""
+
     value: Array
     rate: Array | None = None  # None is zero
 
@@ -76,6 +205,7 @@ class _Rated(NamedTuple):
 
 
 def _product(multiply: Callable[[Array, Array], Array], left: _Rated, right: _Rated) -> _Rated:
+    """A product, with its rate by the product rule."""
     pairs = ((left.rate, right.value), (left.value, right.rate))
     rate = _total(multiply(a, b) for a, b in pairs if a is not None and b is not None)
     return _Rated(multiply(left.value, right.value), rate)
@@ -95,281 +225,180 @@ def _summed(left: Array, right: Array) -> Array:
     return left.reshape(-1, left.shape[-1]).T @ right.reshape(-1, right.shape[-1])
 
 
-def pivot_of(factor: Array, diagonal_block: DiagonalBlock) -> tuple[Pivot, Array]:
-    """The pivot of a tier, and each group's `log det D`."""
-    factor = diagonal_block.turned(factor)
-    matrix = _sandwich(factor, diagonal_block.gram) + identity(factor.shape[-1])
-    if diagonal_block.turn is None:
+def pivot_of(factor: Array, block: DiagonalBlock) -> tuple[Pivot, Array]:
+    """The pivot of a diagonal block whose L is `factor`, and each group's `log det D`."""
+    factor = block.turned(factor)
+    matrix = _sandwich(factor, block.gram) + identity(factor.shape[-1])
+    if block.turn is None:
         inverted, log_det = inverse(matrix)
         half = times(factor, inverted)
-        return Pivot(inverted, half, times(half, _mirror(factor)), diagonal_block), log_det
+        return Pivot(inverted, half, times(half, _mirror(factor)), block), log_det
     # D may be large in one direction only. Its inverse then has too few digits for that one.
     whitener = small_inverse_cholesky(matrix)
-    root, log_det = (
-        factor @ transpose(whitener),
-        -2 * namespace(matrix).log(diagonal_of(whitener)).sum(-1),
-    )
-    return Pivot(
-        transpose(whitener) @ whitener, root @ whitener, root @ transpose(root), diagonal_block
-    ), log_det
+    root = factor @ transpose(whitener)
+    log_det = -2 * namespace(matrix).log(diagonal_of(whitener)).sum(-1)
+    inverted = transpose(whitener) @ whitener
+    return Pivot(inverted, root @ whitener, root @ transpose(root), block), log_det
 
 
 class _Rows(NamedTuple):
-    """A tier's rows of C, less what the finer tiers have taken."""
+    """A diagonal block's rows of C, less what the elimination of the finer ones has taken."""
 
-    blocks: list[_Rated]  # its own, then one for each coarser tier
-    rest: list[_Rated]  # one, unless the tier holds it in another form
+    blocks: list[_Rated]  # with its own columns, and then with those of each coarser grouping
+    rest: list[_Rated]  # with the dense columns; empty if the block holds that in another form
 
 
-def _corner_share(diagonal_block: DiagonalBlock, rows: _Rows, weight: _Rated, size: int) -> _Rated:
+def _first_rows(block: DiagonalBlock, along: DiagonalBlock | None) -> _Rows:
+    if along is None:
+        rest = [] if block.rest is None else [_Rated(block.rest)]
+        return _Rows([*map(_Rated, (block.gram, *block.ups))], rest)
+    assert block.rest is not None
+    blocks = map(_Rated, (block.gram, *block.ups), (along.gram, *along.ups))
+    return _Rows([*blocks], [_Rated(block.rest, along.rest)])
+
+
+def _dense_share(block: DiagonalBlock, rows: _Rows, weight: _Rated, size: int) -> _Rated:
     """The sum over groups of `rest' weight rest`. The weight is minus the gain."""
-    if diagonal_block.sparse is not None:
-        return weight.through(functools.partial(sparse_gram, diagonal_block.sparse, size))
-    if diagonal_block.outer is not None:
-        weights = namespace(weight).stack([own.ravel() for own in weight if own is not None])
-        sums = combine(weights, diagonal_block.outer)
-        return _Rated(*(own.reshape(size, size) for own in sums))
+    if block.sparse is not None:
+        return weight.through(functools.partial(sparse_gram, block.sparse, size))
+    if block.outer is not None:
+        weights = namespace(weight).stack([part.ravel() for part in weight if part is not None])
+        return _Rated(*(flat.reshape(size, size) for flat in combine(weights, block.outer)))
     return _product(_summed, rows.rest[0], _product(times, weight, rows.rest[0]))
 
 
 def _pass_up(
-    diagonal_block: DiagonalBlock,
-    rows: _Rows,
-    weight: _Rated,
-    step: int,
-    coarser: DiagonalBlock,
-    to: _Rows,
+    block: DiagonalBlock, rows: _Rows, weight: _Rated, step: int, coarser: DiagonalBlock, to: _Rows
 ) -> None:
-    """Add a tier's share to the rows of the one that is `step` coarser."""
-    ancestors = diagonal_block.ancestors[step - 1]
+    """Add a diagonal block's share to the rows of the one that is `step` coarser."""
+    ancestors = block.ancestors[step - 1]
     left = _product(times, weight, rows.blocks[step]).through(transpose)
     summed = functools.partial(segment_sum, codes=ancestors, count=coarser.gram.shape[0])
-    for i, block in enumerate(rows.blocks[step:]):
-        to.blocks[i] += _product(times, left, block).through(summed)
-    if diagonal_block.sparse is None:
+    for i, right in enumerate(rows.blocks[step:]):
+        to.blocks[i] += _product(times, left, right).through(summed)
+    if block.sparse is None:
         to.rest[0] += _product(times, left, rows.rest[0]).through(summed)
     else:
         assert coarser.rest is not None
-        upward = functools.partial(sparse_upward, diagonal_block.sparse, ancestors, coarser.rest)
+        upward = functools.partial(sparse_upward, block.sparse, ancestors, coarser.rest)
         to.rest[0] += left.through(upward)
 
 
+def _pivot_rates(
+    pivot: Pivot, factor: Array, gram_rate: Array | None, penalty_rate: Array
+) -> tuple[Array, Array]:
+    """The rate of minus the gain, and the block's share of tr A."""
+    block = pivot.diagonal_block
+    rate = penalty_rate  # of D
+    rated = pivot.half
+    if gram_rate is not None:
+        rate = penalty_rate + _sandwich(block.turned(factor), gram_rate)
+        rated = times(pivot.half, rate)
+    edf = block.total((penalty_rate - pivot.inverted * rate).sum((1, 2)))
+    return times(rated, _mirror(pivot.half)), edf
+
+
 class _Eliminated(NamedTuple):
-    """The corner once the tiers are gone, and what those contributed."""
+    """The dense block of C once the diagonal blocks are gone, and what those contributed."""
 
     dense_block: _Rated
     edf: Scalar
     log_det: Scalar
-    pivots: list[Pivot]
+    pivots: tuple[Pivot, ...]
 
 
-def _first_rows(diagonal_block: DiagonalBlock, along: DiagonalBlock | None) -> _Rows:
-    if along is None:
-        rest = [] if diagonal_block.rest is None else [_Rated(diagonal_block.rest)]
-        return _Rows([*map(_Rated, (diagonal_block.gram, *diagonal_block.ups))], rest)
-    assert diagonal_block.rest is not None
-    blocks = map(_Rated, (diagonal_block.gram, *diagonal_block.ups), (along.gram, *along.ups))
-    return _Rows([*blocks], [_Rated(diagonal_block.rest, along.rest)])
-
-
-def _eliminate(
-    system: System, entries: Array, rates: bool, along: System | None = None
-) -> _Eliminated:
-    """With `along`, the rates are as C moves that way, and the edf is minus that of `log_det`."""
-    corner, pivots = _Rated(system.dense_block, along.dense_block if along else None), []
+def _eliminate(system: System, entries: Array, rates: bool, along: System | None) -> _Eliminated:
+    """Eliminate the diagonal blocks in turn, the finest first."""
+    blocks = system.diagonal_blocks
+    dense_block = _Rated(system.dense_block, along.dense_block if along else None)
+    directions = along.diagonal_blocks if along else (None,) * len(blocks)
+    pending = [*map(_first_rows, blocks, directions)]
+    pivots = []
     edf: Scalar = 0.0
     log_det: Scalar = 0.0
-    pending = [
-        _first_rows(t, along.diagonal_blocks[i] if along else None)
-        for i, t in enumerate(system.diagonal_blocks)
-    ]
-    for position, (diagonal_block, rows) in enumerate(
-        zip(system.diagonal_blocks, pending, strict=True)
-    ):
-        (own, *ups), factor = rows.blocks, entries[diagonal_block.places]
+    for position, (block, rows) in enumerate(zip(blocks, pending, strict=True)):
+        gram, *ups = rows.blocks
+        factor = entries[block.places]
         if is_recording():  # NumPy is quickest when every product is between two stacks
-            factor = namespace(factor).broadcast_to(factor, own.value.shape)
-        rest = rows.rest[0].value if rows.rest else None
-        left = diagonal_block._replace(gram=own.value, ups=tuple(up.value for up in ups), rest=rest)
-        pivot, log_dets = pivot_of(factor, left)
+            factor = namespace(factor).broadcast_to(factor, gram.value.shape)
+        remaining = block._replace(
+            gram=gram.value,
+            ups=tuple(up.value for up in ups),
+            rest=rows.rest[0].value if rows.rest else None,
+        )
+        pivot, log_dets = pivot_of(factor, remaining)
         pivots.append(pivot)
-        log_det += diagonal_block.total(log_dets)
+        log_det += block.total(log_dets)
         weight = _Rated(-pivot.gain)
         if rates:
-            unit, half = identity(factor.shape[-1]) if along is None else np.zeros(()), pivot.half
-            rate = (
-                unit
-                if own.rate is None
-                else unit + _sandwich(diagonal_block.turned(factor), own.rate)
-            )
-            edf += diagonal_block.total((unit - pivot.inverted * rate).sum((1, 2)))
-            rated = half if own.rate is None else times(half, rate)
-            weight = weight._replace(rate=times(rated, _mirror(half)))
-        corner += _corner_share(diagonal_block, rows, weight, system.dense_block.shape[0])
+            penalty_rate = identity(factor.shape[-1]) if along is None else np.zeros(())
+            weight_rate, block_edf = _pivot_rates(pivot, factor, gram.rate, penalty_rate)
+            weight = weight._replace(rate=weight_rate)
+            edf += block_edf
+        dense_block += _dense_share(block, rows, weight, system.dense_block.shape[0])
         for step in range(1, len(rows.blocks)):
-            coarser = position + step
-            _pass_up(
-                diagonal_block,
-                rows,
-                weight,
-                step,
-                system.diagonal_blocks[coarser],
-                pending[coarser],
-            )
-    return _Eliminated(corner, edf, log_det, pivots)
-
-
-class _Scaled(NamedTuple):
-    """The corner as a part of M."""
-
-    matrix: Annotated[Array, "dense+1 dense+1"]
-    rate: Array | None  # without the penalty's
-    penalty: Annotated[Array, "dense+1"]
-    factor: Factor
-    shrink: Annotated[Array, "dense+1"]  # 1, with the derivative that `factor` has been denied
-
-    @property
-    def log_det(self) -> Array:
-        """What the matrix's log determinant lacks."""
-        return -2 * namespace(self.shrink).log(self.shrink).sum()
-
-
-def among(matrix: Array, kept: Array) -> Array:
-    """The matrix with the identity in place of the rows and columns where `kept` is zero."""
-    return matrix * outer_square(kept) + diagonal_matrix(1 - kept)
-
-
-def _scaled(system: System, entries: Array, corner: _Rated) -> _Scaled:
-    factor = system.factor(entries)
-    corner = corner.through(factor.around_blocks)
-    held, shrink = hold_large(factor.diagonal, diagonal_of(corner.value))
-    weights = outer_square(held)
-    matrix, rate = corner.through(lambda own: own * weights)
-    penalty = system.penalized * shrink**2
-    # One more unit in y's corner keeps the matrix definite when the fit is exact.
-    matrix = matrix + diagonal_matrix(penalty + system.response)
-    return _Scaled(matrix, rate, penalty, factor._replace(diagonal=held), shrink)
-
-
-def without_overlap(system: System, matrix: Array, factor: Factor) -> Array:
-    """A scaled corner for ML's columns, in which each smooth's bend is orthogonal to its line."""
-    if system.overlap is None:
-        return matrix
-    picks, shares = system.overlap.picks, system.overlap.shares * factor.diagonal
-    matrix = matrix - (matrix @ picks.T) @ shares
-    return matrix - shares.T @ (picks @ matrix)
-
-
-def _likelihood(system: System, log_det: Scalar, last: Array) -> Statistics:
-    xp, base = namespace(last), system.base
-    return base._replace(
-        penalized_rss=system.scale * (xp.maximum(last - 1, 0.0) + ROUNDING),
-        log_det=base.log_det + log_det - xp.log(last),
-    )
-
-
-def likelihood_statistics(system: System, cov_params: Array, restricted: bool = True) -> Statistics:
-    """The statistics without edf and rss. Their values need no inverse.
-
-    Unless they are `restricted`, the system must not be in the spectral form.
-    """
-    scaled, _, log_det, _ = schur_complement(system, cov_params)
-    dense_log_det, last = log_det_and_last_pivot(scaled.matrix)
-    log_det += scaled.log_det
-    statistics = _likelihood(system, log_det + dense_log_det, last)
-    if restricted:
-        return statistics
-    block = among(without_overlap(system, scaled.matrix, scaled.factor), system.penalized)
-    penalized_log_det, _ = log_det_and_last_pivot(block)
-    return statistics._replace(log_det=system.base.noise_log_det + log_det + penalized_log_det)
-
-
-class SchurComplement(NamedTuple):
-    """What is left of M once the tiers are gone, and their share of its log determinant."""
-
-    scaled: _Scaled
-    pivots: tuple[Pivot, ...]
-    log_det: Scalar
-    log_det_rate: Scalar
+            _pass_up(block, rows, weight, step, blocks[position + step], pending[position + step])
+    return _Eliminated(dense_block, edf, log_det, tuple(pivots))
 
 
 def schur_complement(
-    system: System, cov_params: Array, along: System | None = None
+    system: System, cov_params: Array, rates: bool = False, along: System | None = None
 ) -> SchurComplement:
-    """There are rates only with `along`, the direction in which C moves."""
+    """The paper's E: M on the dense columns and y, with the diagonal blocks eliminated.
+
+    Given `along`, the `rates` are as C moves in that direction and the penalties stay. The edf is
+    then minus the rate of the blocks' log determinant.
+    """
     entries = system.entries(cov_params)
-    corner, edf, log_det, pivots = _eliminate(system, entries, along is not None, along)
-    return SchurComplement(_scaled(system, entries, corner), tuple(pivots), log_det, -edf)
+    dense_block, edf, log_det, pivots = _eliminate(system, entries, rates, along)
+    factor = system.factor(entries)
+    dense_block = dense_block.through(factor.around_blocks)
+    held, shrink = hold_large(factor.diagonal, diagonal_of(dense_block.value))
+    weights = outer_square(held)
+    matrix, rate = dense_block.through(lambda block: block * weights)
+    penalty = system.penalized * shrink**2
+    # One more unit in y's place keeps the matrix definite when the fit is exact.
+    matrix = matrix + diagonal_matrix(penalty + system.response)
+    factor = factor._replace(diagonal=held)
+    return SchurComplement(matrix, rate, penalty, factor, shrink, pivots, log_det, edf)
 
 
 def eliminated(system: System, cov_params: Array) -> tuple[tuple[Pivot, ...], Array]:
-    """The pivots of the tiers, and the dense part of M that they leave."""
-    (matrix, *_, shrink), pivots, *_ = schur_complement(system, cov_params)
-    if namespace(shrink) is not np:
-        matrix = matrix / shrink / shrink[:, None]
-    return pivots, matrix[:-1, :-1]
+    """The pivots of the diagonal blocks, and the dense part of M that they leave, without y."""
+    complement = schur_complement(system, cov_params)
+    matrix = complement.matrix / complement.shrink / complement.shrink[:, None]
+    return complement.pivots, matrix[:-1, :-1]
 
 
 def absorbed_gram(system: System, cov_params: Array) -> Annotated[Array, "dense dense"]:
-    """The cross products of the dense columns, less what the effects of the tiers absorb."""
-    return _eliminate(system, system.entries(cov_params), False).dense_block.value[:-1, :-1]
-
-
-def evaluate_system(system: System, cov_params: Array) -> Evaluation:
-    """Solve (2.3) for the dense coefficients, and find all that the criteria need."""
-    xp, entries = namespace(system, cov_params), system.entries(cov_params)
-    corner, edf, log_det, pivots = _eliminate(system, entries, True)
-    matrix, rate, penalty, factor, _ = scaled = _scaled(system, entries, corner)
-    inverted, dense_log_det = inverse(matrix)
-    row = last_of(inverted)
-    last = 1 / last_of(row)
-    vector = row * last
-    rate = diagonal_matrix(penalty) if rate is None else rate + diagonal_matrix(penalty)
-    roughness = quadratic_form(rate, vector)
-    edf += (1 - system.response).sum() - total_product(inverted, rate) + roughness / last
-    statistics = _likelihood(system, log_det + scaled.log_det + dense_log_det, last)._replace(
-        edf=system.base.edf + edf,
-        rss=system.scale * (xp.maximum(last - 1 - roughness, 0.0) + ROUNDING),
-    )
-    return Evaluation(statistics, factor.times(vector), tuple(pivots))
-
-
-def statistics_for(criterion: Criterion, system: System, cov_params: Array) -> Statistics:
-    """Those that this criterion reads."""
-    restricted = not isinstance(criterion, ML)
-    if is_likelihood(criterion):
-        return likelihood_statistics(system, cov_params, restricted)
-    found = evaluate_system(system, cov_params).statistics
-    if restricted:
-        return found
-    return found._replace(log_det=likelihood_statistics(system, cov_params, False).log_det)
+    """The cross products of the dense columns, less what the nested effects absorb."""
+    return _eliminate(system, system.entries(cov_params), False, None).dense_block.value[:-1, :-1]
 
 
 class BlockSolution(NamedTuple):
-    pull: Annotated[Array, "groups width"]  # what the later columns leave of the products with y
+    side: Annotated[Array, "groups width"]  # what the later columns leave of the products with y
     effects: Annotated[Array, "groups width"]  # the gain times that
 
 
 def solve_blocks(pivots: tuple[Pivot, ...], vector: Array) -> list[BlockSolution]:
-    """For a vector of minus the dense coefficients, and then 1."""
-    found: list[BlockSolution] = []
+    """The effects of each diagonal block, for a vector of minus the dense coefficients and 1."""
+    solutions: list[BlockSolution] = []
     for pivot in reversed(pivots):
-        diagonal_block = pivot.diagonal_block
-        pull = diagonal_block.rest_times(vector)
-        for up, ancestors, (_, coarser) in zip(
-            diagonal_block.ups, diagonal_block.ancestors, found, strict=True
-        ):
-            pull = pull - (up * coarser[ancestors][:, None]).sum(2)
-        found.insert(0, BlockSolution(pull, (pivot.gain * pull[:, None]).sum(2)))
-    return found
+        block = pivot.diagonal_block
+        side = block.rest_times(vector)
+        for up, ancestors, coarser in zip(block.ups, block.ancestors, solutions, strict=True):
+            side = side - (up * coarser.effects[ancestors][:, None]).sum(2)
+        solutions.insert(0, BlockSolution(side, (pivot.gain * side[:, None]).sum(2)))
+    return solutions
 
 
 def back_substitute(
     pivots: tuple[Pivot, ...], vector: Array, scale: Array
 ) -> tuple[Array, list[Array]]:
-    """The dense coefficients and those of each tier, in the units of y."""
-    found = [own.effects for own in solve_blocks(pivots, vector)]
-    for i, pivot in enumerate(pivots):
+    """The dense coefficients and the effects of each diagonal block, in the units of y."""
+    nested = []
+    for pivot, (_, effects) in zip(pivots, solve_blocks(pivots, vector), strict=True):
         if pivot.diagonal_block.unturn is not None:
-            found[i] = (pivot.diagonal_block.unturn * found[i][:, None]).sum(2)
-    return -vector[:-1] * scale**0.5, [own * scale**0.5 for own in found]
+            effects = (pivot.diagonal_block.unturn * effects[:, None]).sum(2)
+        nested.append(effects * scale**0.5)
+    return -vector[:-1] * scale**0.5, nested

@@ -1,4 +1,4 @@
-"""A fit at given roots."""
+"""A fit at given covariance parameters: the solution of (2.3), and the noise variance of (5.2)."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -62,12 +62,12 @@ class Estimates:
     status: Array
     converged: Array
     limits: Params
-    coefficients: Annotated[Array, "_"]  # the penalised, then the free
+    coefficients: Annotated[Array, "_"]  # the penalised, then the unpenalised
     roots: Annotated[Array, "params"]
     design: Design
     moments: CrossProducts
     identified: Identified
-    aliased: Annotated[Array, "free"]
+    aliased: Annotated[Array, "unpenalized"]
     noise: NoiseEstimates | None = None
     whitened_residuals: Annotated[Array, "rows"] | None = None
 
@@ -90,8 +90,9 @@ def shifted(estimates: Estimates, offset: Array | None) -> Estimates:
     """With the offset in `eta` and `fitted`."""
     if offset is None:
         return estimates
-    eta, fitted = estimates.eta + offset, estimates.fitted + offset
-    return dataclasses.replace(estimates, eta=eta, fitted=fitted)
+    return dataclasses.replace(
+        estimates, eta=estimates.eta + offset, fitted=estimates.fitted + offset
+    )
 
 
 def fitted_dispersion(estimates: Estimates) -> Array:
@@ -108,45 +109,47 @@ def _add_squares(total: Array, rows: Rows) -> Array:
 
 
 def _coefficients(forms: Forms, cov_params: Array) -> tuple[Statistics, Array, list[Array]]:
-    system, rotation = forms.whole, forms.rotation
-    found = evaluate_system(forms.cheapest, cov_params)
-    pivots = found.pivots
-    # Pooled groups part again.
-    if any(
-        diagonal_block.multiplicity is not None for diagonal_block in forms.cheapest.diagonal_blocks
-    ):
-        (diagonal_block,) = system.diagonal_blocks
-        factor = system.entries(cov_params)[diagonal_block.places]
-        pivots = (pivot_of(factor, diagonal_block)[0],)
-    dense, chained = back_substitute(pivots, found.vector, system.scale)
-    if rotation is not None:
-        return found.statistics, rotation.restore(chained[0], dense, system.scale), []
-    return found.statistics, dense, chained
+    """The statistics, the dense coefficients, and the effects of each nested grouping."""
+    system = forms.whole
+    statistics, vector, pivots = evaluate_system(forms.cheapest, cov_params)
+    if any(block.multiplicity is not None for block in forms.cheapest.diagonal_blocks):
+        # The groups of a pool have different effects, so each needs its pivot again.
+        (block,) = system.diagonal_blocks
+        pivot, _ = pivot_of(system.entries(cov_params)[block.places], block)
+        pivots = (pivot,)
+    dense, nested = back_substitute(pivots, vector, system.scale)
+    if forms.rotation is not None:
+        return statistics, forms.rotation.restore(nested[0], dense, system.scale), []
+    return statistics, dense, nested
 
 
-def _by_grouping(design: Design, dense: Array, chained: list[Array]) -> list[Array]:
-    found = dict(zip(design.nested, chained, strict=True))
-    found |= {i: dense[span] for i, span in design.crossed_spans.items()}
-    return [found[i].reshape(g.n_groups, g.width) for i, g in enumerate(design.groupings)]
+def _by_grouping(design: Design, dense: Array, nested: list[Array]) -> list[Array]:
+    effects = dict(zip(design.nested, nested, strict=True))
+    effects |= {i: dense[span] for i, span in design.crossed_spans.items()}
+    return [
+        effects[i].reshape(grouping.n_groups, grouping.width)
+        for i, grouping in enumerate(design.groupings)
+    ]
 
 
 def model_coefficients(
-    design: Design, pilot: Pilot, dense: Array, chained: list[Array]
+    design: Design, pilot: Pilot, dense: Array, nested: list[Array]
 ) -> tuple[Array, tuple[Array, ...]]:
     """From a system's solution to the `coefficients` and the `effects` of the columns as given."""
     assert design.mix is not None
-    free = design.mix @ (dense[design.first_unpenalized :] + pilot.shift)
-    coefficients = namespace(dense, free).concatenate([dense[: design.n_penalized], free])
-    centered = zip(design.groupings, _by_grouping(design, dense, chained), strict=True)
-    return coefficients, tuple(own @ grouping.uncentering().T for grouping, own in centered)
+    penalized = dense[: design.n_penalized]
+    unpenalized = design.mix @ (dense[design.first_unpenalized :] + pilot.shift)
+    coefficients = namespace(dense, unpenalized).concatenate([penalized, unpenalized])
+    pairs = zip(design.groupings, _by_grouping(design, dense, nested), strict=True)
+    return coefficients, tuple(centered @ grouping.uncentering().T for grouping, centered in pairs)
 
 
 def centered_effects(
     design: Design, forms: Forms, cov_params: Array
 ) -> tuple[Statistics, list[Array]]:
     """The statistics and each grouping's effects, without a pass over the rows."""
-    statistics, dense, chained = _coefficients(forms, cov_params)
-    return statistics, _by_grouping(design, dense, chained)
+    statistics, dense, nested = _coefficients(forms, cov_params)
+    return statistics, _by_grouping(design, dense, nested)
 
 
 def covariances(
@@ -154,26 +157,27 @@ def covariances(
 ) -> tuple[Array, ...]:
     """`sigma2 inverse(Sigma)` for each effect, on the covariates as they were given."""
     entries = system.entries(cov_params)
-    factors = [
-        g.uncentering() @ entries[pattern]
-        for g, pattern in zip(design.groupings, patterns(design), strict=True)
+    uncentered = [
+        grouping.uncentering() @ entries[pattern]
+        for grouping, pattern in zip(design.groupings, patterns(design), strict=True)
     ]
-    return tuple(sigma2 * times(f, transpose(f)) for f in factors)
+    return tuple(sigma2 * times(factor, transpose(factor)) for factor in uncentered)
 
 
 def identified_at(
     design: Design, cross_products: CrossProducts, cov_params: Array, criterion: Criterion
 ) -> Identified:
-    """Which of the variances that were tuned to these roots the data determine."""
+    """Which of the variances that were tuned to these parameters the data determine."""
     design, cross_products, cov_params = stop_gradient((design, cross_products, cov_params))
-    ratios = [times(own, transpose(own)) for own in factors(design, cov_params)]
+    ratios = [times(factor, transpose(factor)) for factor in factors(design, cov_params)]
     smooth = cov_params[: design.counts.log_lambda] ** 2
     known = isinstance(criterion, KnownNoise) or design.family is not None
     return identify(design, cross_products, ratios, smooth, known)
 
 
 def noise_estimates(noise: Noise, sigma2: Array, rows: Rows | None) -> NoiseEstimates:
-    xp, sd = namespace(noise, sigma2, rows), NO_ROWS
+    xp = namespace(noise, sigma2, rows)
+    sd = NO_ROWS
     if rows is not None and rows.noise is not None:
         sd = safe_sqrt(sigma2) * xp.exp(noise.log_sd(rows.noise.inputs, len(rows.y)))
         if rows.weights is not None:
@@ -189,12 +193,13 @@ def solve_system(
     criterion: Criterion,
     rows: Rows | None,
 ) -> Estimates:
-    """The solution at these roots, with status OK."""
+    """The solution at these parameters, with status OK."""
     xp = namespace(forms, cov_params, rows)
-    statistics, dense, chained = _coefficients(forms, cov_params)
-    coefficients, effects = model_coefficients(design, cross_products.pilot, dense, chained)
+    statistics, dense, nested = _coefficients(forms, cov_params)
+    coefficients, effects = model_coefficients(design, cross_products.pilot, dense, nested)
     eta = fitted = NO_ROWS
-    noise, whitened = design.noise, None
+    noise = design.noise
+    whitened = None
     if rows is not None:
         eta, fitted = row_values(
             design, coefficients, effects, rows.inputs, rows.groups, len(rows.y)
@@ -207,11 +212,12 @@ def solve_system(
             pairs = Rows((fitted,), (), rows.y, rows.weights)
             rss = fold(_add_squares, xp.zeros(()), pairs, CHUNK)
         statistics = statistics._replace(rss=rss)
-    sigma2 = statistics.rss / positive_or(statistics.n - statistics.edf, xp.inf)
-    if isinstance(criterion, ML):  # (5.2) is REML's estimate
-        own = statistics_for(criterion, forms.cheapest, cov_params)
-        statistics = statistics._replace(log_det=own.log_det)
-        sigma2 = own.penalized_rss / own.n
+    if isinstance(criterion, ML):
+        of_ml = statistics_for(criterion, forms.cheapest, cov_params)
+        statistics = statistics._replace(log_det=of_ml.log_det)
+        sigma2 = of_ml.penalized_rss / of_ml.n
+    else:  # (5.2), which is also REML's estimate
+        sigma2 = statistics.rss / positive_or(statistics.n - statistics.edf, xp.inf)
     return unflagged(
         design,
         params=from_cov_params(design, statistics.n, cov_params),
@@ -239,6 +245,6 @@ def values_at(
     n: int | None = None,
 ) -> Array:
     """eta at valid inputs, plus the effects of `groups`. A model with no inputs needs `n`."""
-    return row_values(
-        estimates.design, estimates.coefficients, estimates.effects, inputs, groups, n
-    )[1]
+    design = estimates.design
+    _, total = row_values(design, estimates.coefficients, estimates.effects, inputs, groups, n)
+    return total

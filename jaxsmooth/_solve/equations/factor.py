@@ -1,4 +1,7 @@
-"""L on the dense columns: a diagonal, and the small blocks of correlated minor effects."""
+"""The relative covariance factor L on the dense columns.
+
+It is diagonal, but for the small blocks of crossed effects that are correlated.
+"""
 
 from typing import Annotated, NamedTuple, TypeAlias
 
@@ -61,7 +64,8 @@ def _held(diagonal: Array, norms: Array) -> _Pair:
 
 @_held.defjvp
 def _(primals: _Pair, tangents: _Pair) -> tuple[_Pair, _Pair]:
-    (diagonal, norms), (change, _) = primals, tangents
+    diagonal, norms = primals
+    change, _ = tangents
     held, shrink = _held(diagonal, norms)
     large = diagonal * diagonal * norms > 1
     moved = jax.lax.select(large, change, jax.lax.full_like(diagonal, 0))
@@ -73,8 +77,9 @@ def hold_large(diagonal: Array, norms: Array) -> _Pair:
     """K, which is a diagonal L with its large entries as constants, and K / L.
 
     For any diagonal K, `L' C L + I` is congruent to `K' C K + (K / L)^2`. With K held at L both
-    have the same value. But the rate has a rounding error in proportion to `L^2 C`, which the
-    derivative of the first multiplies by `L^2 C` again. At a large variance it drowns the gradient.
+    have the same value. But the rate of the elimination has a rounding error in proportion to `L^2
+    C`, which the derivative of the first multiplies by `L^2 C` again. At a large variance it drowns
+    the gradient.
     `norms` is the diagonal of C.
     """
     if namespace(diagonal, norms) is np:

@@ -79,13 +79,14 @@ class Loadings(NamedTuple):
 
 def _scale(estimates: Estimates, system: System) -> Array:
     """sigma2, or more if a variance lies beyond its bound: intervals must then allow for that."""
-    xp, bound = namespace(estimates), (estimates.limits.log_sigma < 0).any()
+    xp = namespace(estimates)
+    bound = (estimates.limits.log_sigma < 0).any()
     if not estimates.covariances or (xp is np and not bound):
         return estimates.sigma2
     units = covariances(estimates.design, system, estimates.roots, xp.ones(()))
     ratios = [
-        (diagonal_of(own) / positive_or(diagonal_of(unit))).max()
-        for own, unit in zip(estimates.covariances, units, strict=True)
+        (diagonal_of(covariance) / positive_or(diagonal_of(unit))).max()
+        for covariance, unit in zip(estimates.covariances, units, strict=True)
     ]
     return xp.where(bound, xp.asarray(ratios).max(), estimates.sigma2)
 
@@ -93,23 +94,24 @@ def _scale(estimates: Estimates, system: System) -> Array:
 def unit_variances(
     design: Design, system: System, cov_params: Array, columns: Array
 ) -> tuple[Annotated[Array, "rows"], Array]:
-    """Those of `columns @ coefficients` over sigma2, and a constant multiple of its best value.
+    """The variances of `columns @ coefficients` over sigma2, and a multiple of the best sigma2.
 
     For NumPy. This takes one factorisation, of any form of the system but the spectral.
     """
     assert design.mix is not None
-    scaled, q, size = (
-        schur_complement(system, cov_params).scaled,
-        design.n_penalized,
-        design.n_dense,
-    )
-    minor, response = np.zeros((len(columns), design.n_crossed)), np.zeros(len(columns))
-    dense = scaled.factor.after(np.c_[columns[:, :q], minor, columns[:, q:] @ design.mix, response])
-    kept = size + (design.family is None)  # with a family, y has no scale to give
-    lower, first = lower_factor(np.asarray(scaled.matrix[:kept, :kept])), int(dense.any(0).argmax())
+    complement = schur_complement(system, cov_params)
+    penalized, unpenalized = np.hsplit(np.asarray(columns), [design.n_penalized])
+    crossed = np.zeros((len(columns), design.n_crossed))
+    response = np.zeros(len(columns))
+    dense = complement.factor.after(np.c_[penalized, crossed, unpenalized @ design.mix, response])
+    size = design.n_dense
+    has_scale = design.family is None  # with a family, y has no scale to give
+    kept = size + has_scale
+    lower = lower_factor(np.asarray(complement.matrix[:kept, :kept]))
+    first = int(dense.any(0).argmax())  # the columns before this one add nothing
     loadings = dense[:, first:size] @ invert_factor(lower[first:size, first:size]).T
     squares = np.maximum(lower[-1, -1] ** 2 - 1, 0.0) + ROUNDING
-    return (loadings**2).sum(1), np.ones(()) if design.family else system.scale * squares
+    return (loadings**2).sum(1), system.scale * squares if has_scale else np.ones(())
 
 
 class Posterior(NamedTuple):
@@ -145,25 +147,62 @@ class Posterior(NamedTuple):
 
     def _prior(self, index: int, members: Members) -> Array:
         """L for each row; a new group is in the first class unless its members say otherwise."""
-        xp, classes = namespace(self.priors, members), self.design.groupings[index].classes
+        xp = namespace(self.priors, members)
+        classes = self.design.groupings[index].classes
         if classes is None:
             return self.priors[index]
         known = xp.asarray(classes)[xp.maximum(members.codes, 0)]
         given = 0 if members.classes is None else members.classes
         return xp.asarray(self.priors[index])[xp.where(members.codes < 0, given, known)]
 
+    def _through_pivots(
+        self, dense: Array, known: dict[int, tuple[Array, Array]]
+    ) -> tuple[Array, list[GroupLoad]]:
+        """The loadings of nested effects, and the dense columns less what those effects take.
+
+        `known` has each row's group and covariates, by grouping. A group's effects are their own
+        error, less the gain times the later coefficients, so each load is passed on to those.
+        """
+        xp = namespace(dense, known, self.factor)
+        grouped = []
+        # Each row's group, and its loads on the effects of this grouping and the coarser ones.
+        pending: list[tuple[Array, Array]] = []
+        for i, pivot in zip(self.design.nested, self.pivots, strict=True):
+            block = pivot.diagonal_block
+            width = self.design.groupings[i].width
+            n_coarser = sum(up.shape[-1] for up in block.ups)
+            if i in known:
+                ids, load = known[i]
+                if block.unturn is not None:
+                    load = (load[:, :, None] * xp.asarray(block.unturn)[ids]).sum(1)
+                pending.append((ids, xp.pad(load, ((0, 0), (0, n_coarser)))))
+            passed = []
+            for ids, load in pending:
+                here = load[:, :width, None]
+                gain_factor = xp.asarray(pivot.gain_factor())[ids]
+                grouped.append(GroupLoad(i, ids, (here * gain_factor).sum(1)))
+                taken = (times(xp.asarray(pivot.gain)[ids], here) * block.rows(ids)).sum(1)
+                dense = dense - taken[:, n_coarser:-1]
+                if n_coarser:
+                    parents = xp.asarray(block.ancestors[0])[ids]
+                    passed.append((parents, load[:, width:] - taken[:, :n_coarser]))
+            pending = passed
+        return dense, grouped
+
     def loadings(self, columns: Array, groups: Sequence[Members | None] | None = None) -> Loadings:
         """The loadings of `columns @ coefficients`, plus the effects of `groups`."""
         design = self.design
-        xp, q = namespace(self.factor, columns, groups), design.n_penalized
-        known, grouped = {}, []
+        xp = namespace(self.factor, columns, groups)
+        known = {}
+        from_prior = []  # a new group's effects have their prior, and are independent of the rest
         for i, members in enumerate(groups or ()):
             if members is not None:
-                values, new = design.groupings[i].band(members).values, members.codes < 0
-                known[i] = xp.maximum(members.codes, 0), values * ~new[:, None]
+                values = design.groupings[i].band(members).values
+                new = members.codes < 0
+                known[i] = (xp.maximum(members.codes, 0), values * ~new[:, None])
                 load = (values[:, :, None] * self._prior(i, members)).sum(1) * new[:, None]
-                grouped.append(GroupLoad(i, members.codes, load))
-        blocks = [columns[:, :q]]
+                from_prior.append(GroupLoad(i, members.codes, load))
+        blocks = [columns[:, : design.n_penalized]]
         for i in design.crossed:
             grouping = design.groupings[i]
             if i in known:
@@ -171,34 +210,15 @@ class Posterior(NamedTuple):
             else:
                 blocks.append(xp.zeros((len(columns), grouping.size)))
         assert design.mix is not None
-        dense = xp.concatenate([*blocks, columns[:, q:] @ design.mix], axis=1)
-        pending: list[tuple[Array, Array]] = []  # group ids, and loads on this and coarser tiers
-        for i, pivot in zip(design.nested, self.pivots, strict=True):
-            width = design.groupings[i].width
-            coarser = sum(up.shape[-1] for up in pivot.diagonal_block.ups)
-            if i in known:
-                ids, load = known[i]
-                if pivot.diagonal_block.unturn is not None:
-                    load = (load[:, :, None] * xp.asarray(pivot.diagonal_block.unturn)[ids]).sum(1)
-                pending.append((ids, xp.pad(load, ((0, 0), (0, coarser)))))
-            passed = []
-            for ids, load in pending:
-                own = load[:, :width, None]
-                half, gain = (xp.asarray(a)[ids] for a in (pivot.gain_factor(), pivot.gain))
-                grouped.append(GroupLoad(i, ids, (own * half).sum(1)))
-                pull = (times(gain, own) * pivot.diagonal_block.rows(ids)).sum(1)
-                dense = dense - pull[:, coarser:-1]
-                if coarser:
-                    parents = xp.asarray(pivot.diagonal_block.ancestors[0])[ids]
-                    passed.append((parents, load[:, width:] - pull[:, :coarser]))
-            pending = passed
-        scaled = tuple(entry._replace(load=entry.load * self.sigma) for entry in grouped)
-        return Loadings(self._whiten(dense) * self.sigma, scaled)
+        blocks.append(columns[:, design.n_penalized :] @ design.mix)
+        dense, nested = self._through_pivots(xp.concatenate(blocks, axis=1), known)
+        grouped = (entry._replace(load=entry.load * self.sigma) for entry in from_prior + nested)
+        return Loadings(self._whiten(dense) * self.sigma, tuple(grouped))
 
     def left_by_ml(self, columns: Array) -> Annotated[Array, "rows _"]:
         """The loadings of `columns @ coefficients`, given the coefficients that ML holds fixed.
 
-        Those have each bend's overlap in them, so they leave the line itself some error.
+        Those have each smooth's overlap in them, so they leave the line itself some error.
         """
         overlap = Overlap.of(self.design)
         if overlap is None:
@@ -211,9 +231,10 @@ class Posterior(NamedTuple):
         """The degrees of freedom of each piece and of each grouping.
 
         Each penalised coefficient has one, less the share of its prior variance that remains. The
-        finest grouping of the chain, which would cost the most, has what the others leave of tr A.
+        finest nested grouping, which would cost the most, has what the others leave of tr A.
         """
-        design, xp = self.design, namespace(self.factor)
+        design = self.design
+        xp = namespace(self.factor)
         gained = 1 - (self.whitener**2).sum(0)
         effects = {i: gained[span].sum() for i, span in design.crossed_spans.items()}
         effects |= self._coarser_edf()
@@ -224,30 +245,36 @@ class Posterior(NamedTuple):
         return xp.asarray(pieces), xp.asarray([effects[i] for i in sorted(effects)])
 
     def _coarser_edf(self) -> dict[int, Array]:
-        design, xp = self.design, namespace(self.factor)
+        """The degrees of freedom of the nested groupings but the finest, from the coarsest down."""
+        design = self.design
+        xp = namespace(self.factor)
         effects: dict[int, Array] = {}
         if len(design.nested) < 2:
             return effects
-        # For each group, the covariance of its own and coarser effects with those and the rest.
-        size, joint = design.n_dense, None
+        size = design.n_dense
         whitened = self._whiten(xp.eye(size))
-        dense = whitened @ whitened.T
+        dense_covariance = whitened @ whitened.T
+        # For each group, the covariance of its effects and the coarser ones, with those and with
+        # the dense coefficients.
+        joint = None
         for i, pivot in zip(design.nested[:0:-1], self.pivots[:0:-1], strict=True):
             rest = pivot.diagonal_block.rows(np.arange(len(pivot.gain)))[..., :-1]
             groups, width, columns = rest.shape
             first = columns - size  # a model may have no dense column, and -0 is no end
-            spread = rest[..., first:].reshape(groups * width, size) @ dense
-            spread = spread.reshape(groups, width, size)
+            # The group's rows of C, times the covariance of all later coefficients.
+            covaried = rest[..., first:].reshape(groups * width, size) @ dense_covariance
+            covaried = covaried.reshape(groups, width, size)
             if joint is not None:
                 above = joint[pivot.diagonal_block.ancestors[0]]
-                own_part = rest[..., first:] @ transpose(above[..., first:])
-                spread = xp.concatenate([own_part, spread], axis=2) + rest[..., :first] @ above
-            middle = spread @ transpose(rest)
+                with_coarser = rest[..., first:] @ transpose(above[..., first:])
+                covaried = xp.concatenate([with_coarser, covaried], axis=2)
+                covaried = covaried + rest[..., :first] @ above
+            middle = covaried @ transpose(rest)
             remains = pivot.inverted + transpose(pivot.half) @ middle @ pivot.half
             effects[i] = (1 - remains.diagonal(0, 1, 2)).sum()
-            across = -pivot.gain @ spread
-            own = pivot.gain + pivot.gain @ middle @ pivot.gain
-            top = xp.concatenate([own, across], axis=2)
+            across = -pivot.gain @ covaried
+            within = pivot.gain + pivot.gain @ middle @ pivot.gain
+            top = xp.concatenate([within, across], axis=2)
             if joint is not None:
                 below = xp.concatenate([transpose(across[..., :first]), above], axis=2)
                 top = xp.concatenate([top, below], axis=1)

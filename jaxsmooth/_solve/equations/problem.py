@@ -27,7 +27,7 @@ from jaxsmooth._solve.products.whitened import whitened_cross_products
 class Problem:
     """A model with its data. `rows` is None for batches; `offset` is already off y.
 
-    `layers` give the moments at any noise parameters, without the rows.
+    `layers` give the cross products at any noise parameters, without the rows.
     """
 
     design: Design
@@ -41,30 +41,27 @@ class Problem:
         design = self.design.at(theta, noise)
         if design is self.design:
             return self
-        known = (
-            self.cross_products.unpenalized_log_det if design.bases is self.design.bases else None
-        )
-        if known is None and design.overlap is not None:  # theta has moved the bends
+        log_det = None  # of the unpenalised columns' Gram matrix, which only theta moves
+        if design.bases is self.design.bases:
+            log_det = self.cross_products.unpenalized_log_det
+        elif design.overlap is not None:
             assert self.rows is not None
             design = with_overlap(design, self.rows._replace(noise=None))
         if self.layers is not None:
-            cross_products = self.layers.at(design, known)
+            cross_products = self.layers.at(design, log_det)
         else:
             assert self.rows is not None
-            cross_products = whitened_cross_products(
-                design, self.rows, self.cross_products.pilot, known
-            )
-        if all(
-            diagonal_block.links is None for diagonal_block in self.cross_products.diagonal_blocks
-        ):  # dense moments stay dense
+            pilot = self.cross_products.pilot
+            cross_products = whitened_cross_products(design, self.rows, pilot, log_det)
+        if not self.cross_products.is_sparse:  # dense cross products stay dense
             cross_products = cross_products.as_dense(design)
         return dataclasses.replace(self, design=design, cross_products=cross_products)
 
     def on_devices(self, devices: Devices) -> "Problem":
         if self.rows is None or namespace(self.rows) is not np:
             return self
-        rows, offset = self.rows.shard(devices), devices.shard(self.offset)
-        return dataclasses.replace(self, rows=rows, offset=offset)
+        rows = self.rows.shard(devices)
+        return dataclasses.replace(self, rows=rows, offset=devices.shard(self.offset))
 
     def at_cov_params(self, cov_params: Array) -> "Problem":
         counts = self.design.counts
@@ -96,7 +93,8 @@ def make_problem(
     design, pilot = run_pilot(design, source)
     if isinstance(criterion, ML):
         design = with_overlap(design, source)
-    rows, layers = source if isinstance(source, Rows) else None, None
+    rows = source if isinstance(source, Rows) else None
+    layers = None
     if design.noise is not None and (layered or rows is None):
         layers = make_layers(design, source, pilot)
     cross_products = collect(design, source, pilot) if layers is None else layers.at(design)

@@ -21,20 +21,21 @@ class _Points(NamedTuple):
 def _chunk_values(
     design: Design, coefficients: Array, effects: tuple[Array, ...], points: _Points
 ) -> tuple[Array, Array]:
-    xp, inputs, groups = namespace(points), points.inputs, points.groups
-    eta = design.unpenalized(inputs, len(points.blank)) @ coefficients[design.n_penalized :]
+    xp = namespace(points)
+    inputs, groups, blank = points
+    eta = design.unpenalized(inputs, len(blank)) @ coefficients[design.n_penalized :]
     for piece, span in zip(design.pieces, piece_spans(design), strict=True):
         band, transform = design.band(piece, inputs)
-        own = coefficients[span]
-        eta = eta + band.times(own if transform is None else transform @ own)
+        of_band = coefficients[span] if transform is None else transform @ coefficients[span]
+        eta = eta + band.times(of_band)
     total = eta
     for grouping, members, effect in zip(design.groupings, groups, effects, strict=True):
         if members is not None:
-            own = xp.take(effect, members.codes, axis=0, mode="clip")
-            value = own[:, 0] if grouping.intercept else 0.0
+            by_row = xp.take(effect, members.codes, axis=0, mode="clip")
+            value = by_row[:, 0] if grouping.intercept else 0.0
             if members.covariates is not None:
-                value = value + (own[:, int(grouping.intercept) :] * members.covariates).sum(1)
-            total = total + xp.where(members.codes < 0, 0.0, value)
+                value = value + (by_row[:, int(grouping.intercept) :] * members.covariates).sum(1)
+            total = total + xp.where(members.codes < 0, 0.0, value)  # a new group has no effect
     return eta, total
 
 
@@ -48,8 +49,10 @@ def row_values(
 ) -> tuple[Array, Array]:
     """`eta(x)` and `eta(x) + Z b` for each row."""
     groups = (None,) * len(effects) if groups is None else tuple(groups)
-    if n is None:
-        n = len(inputs[0]) if inputs else next(len(m.codes) for m in groups if m is not None)
+    if n is None and inputs:
+        n = len(inputs[0])
+    elif n is None:
+        n = next(len(members.codes) for members in groups if members is not None)
     xp = namespace(design, coefficients, effects, inputs, groups)
     points = _Points(tuple(inputs), groups, xp.zeros(n, bool))
     size = chunk_size(design.n_penalized + len(design.unpenalized_parts))

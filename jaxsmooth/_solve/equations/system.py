@@ -1,12 +1,17 @@
-"""The normal equations (2.3) on moments, at a cost free of n.
+"""The normal equations (2.3), set up from cross products, at a cost free of n.
 
-With coefficients `L v`, the matrix of (2.3) is `M = L' C L + I`, the identity left out on
-unpenalised columns. y is one more column of C.
+Write the coefficients as `L v` with the penalty `v'v`, so that L is the relative covariance factor
+and a zero on its diagonal is an infinite penalty. The matrix of (2.3) is then `M = L' C L + I`,
+with the identity left out on the unpenalised columns. C is X'WX, with y as one more column of X.
+
+A `System` holds C as one dense block and a diagonal block for each nested grouping. It also holds
+the place of each cell of L among the *entries*: 0, 1, and the covariance parameters.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -26,31 +31,35 @@ _SKEW = 1e-3  # a group's column with less of its squared norm new is nearly col
 
 
 class DiagonalBlock(NamedTuple):
-    """The rows of C for one block diagonal effect, or in the spectral form for the one piece.
+    """The rows of C for one nested grouping, or in the spectral form for the one smooth.
 
-    Its products with the dense columns and y are in `rest`, or else in `sparse`. `outer` may stand
-    in for them in the elimination. Groups that share `own` and `places` may be pooled: then
-    `multiplicity` says how many each entry stands for, and `outer` is summed over them.
+    `gram` is each group's Z'Z. Its products with the dense columns and y are in `rest`, or else in
+    `sparse`. The outer products of `rest` may be at hand in `outer`, which the elimination then
+    uses. If groups are pooled, `multiplicity` says how many each entry stands for, and `outer` is
+    summed over them.
 
     With `turn`, all of these are for the effects `turn @ b` of each group, whose columns are
     orthogonal. A group of one row, say, then has a column of zeros, not two that must cancel.
     Effects that share one variance are turned by a rotation, which leaves L alone: they have only
-    `unturn`. If that makes `own` diagonal, it may be held as one column, and `places` as one cell.
+    `unturn`. If that makes `gram` diagonal, it may be held as one column, and `places` as one cell.
     """
 
     gram: Annotated[Array, "groups width width"]
     places: Annotated[Array, "_ width width"]  # of L in the entries: by group, or one for all
     rest: Annotated[Array, "groups width dense+1"] | None = None
-    ups: tuple[Annotated[Array, "groups width _"], ...] = ()  # with each coarser tier
+    ups: tuple[Annotated[Array, "groups width _"], ...] = ()  # products with each coarser grouping
     ancestors: tuple[Annotated[Array, "groups"], ...] = ()  # the group in each of those
     multiplicity: Annotated[Array, "groups"] | None = None
-    outer: Annotated[Array, "_ _"] | None = None  # of rest: (groups width width) x (dense+1)^2
+    outer: Annotated[Array, "_ _"] | None = None  # (groups width width) x (dense+1)^2
     sparse: SparseRest | None = None
     turn: Annotated[Array, "groups width width"] | None = None
     unturn: Annotated[Array, "groups width width"] | None = None  # its inverse
 
     def total(self, by_group: Array) -> Array:
-        return (by_group if self.multiplicity is None else self.multiplicity * by_group).sum()
+        """The sum over all groups, those in a pool included."""
+        if self.multiplicity is None:
+            return by_group.sum()
+        return (self.multiplicity * by_group).sum()
 
     def turned(self, factor: Array) -> Array:
         return factor if self.turn is None else self.turn @ factor
@@ -64,10 +73,30 @@ class DiagonalBlock(NamedTuple):
     def rows(self, groups: Array) -> Annotated[Array, "_ width _"]:
         """For these groups, the products with the coarser effects, the dense columns and y."""
         xp = namespace(self, groups)
-        blocks = [xp.asarray(own)[groups] for own in (*self.ups, self.rest) if own is not None]
+        parts = [xp.asarray(part)[groups] for part in (*self.ups, self.rest) if part is not None]
         if self.sparse is not None:
-            blocks.append(self.sparse.rows(np.asarray(groups)))
-        return xp.concatenate(blocks, axis=2)
+            parts.append(self.sparse.rows(np.asarray(groups)))
+        return xp.concatenate(parts, axis=2)
+
+    def axes(self, position: int, count: int) -> Tree:
+        """The names of the axes of each field that is present, as one of `count` blocks."""
+        groups = f"groups{position}"
+        width = f"width{position}"
+        coarser = range(position + 1, count)
+        inner = width if self.gram.shape[1] == self.gram.shape[2] else 1
+        named = {
+            "gram": f"{groups} {width} {inner}",
+            "places": f"{groups if len(self.places) > 1 else 1} {inner} {inner}",
+            "rest": f"{groups} {width} dense",
+            "ups": tuple(f"{groups} {width} width{j}" for j in coarser),
+            "ancestors": (groups,) * len(coarser),
+            "multiplicity": groups,
+            "outer": f"{groups}*{width}*{width} dense*dense",
+            "sparse": "",
+            "turn": f"{groups} {width} {width}",
+            "unturn": f"{groups} {width} {width}",
+        }
+        return [named[name] for name, field in self._asdict().items() if field is not None]
 
 
 @pytree
@@ -75,15 +104,26 @@ class _CustomSigma:
     """A user's function from some parameters to a `width` x `width` Sigma."""
 
     function: Callable[[Array], Array]
-    cov_params: range = static()
+    positions: range = static()  # of its parameters among all
     width: int = static()
+
+    def factor(self, cov_params: Array, xp: Any) -> Annotated[Array, "width width"]:
+        """L, for which `L L'` is the inverse of Sigma."""
+        values = cov_params[self.positions.start : self.positions.stop]
+        sigma = xp.asarray(self.function(values), float)
+        if sigma.shape != (self.width, self.width):
+            raise ValueError(
+                f"The function sigma must return a {self.width} x {self.width} matrix, "
+                f"not shape {sigma.shape}."
+            )
+        return inverse_cholesky((sigma + sigma.T) / 2).T
 
 
 class Overlap(NamedTuple):
     """The coefficients that ML holds fixed are `(picks + shares) @ dense coefficients`."""
 
-    picks: Annotated[Array, "free dense+1"]  # of the unpenalised columns
-    shares: Annotated[Array, "free dense+1"]  # of those in the penalised ones
+    picks: Annotated[Array, "unpenalized dense+1"]  # of the unpenalised columns
+    shares: Annotated[Array, "unpenalized dense+1"]  # of those in the penalised ones
 
     @classmethod
     def of(cls, design: Design) -> "Overlap | None":
@@ -96,11 +136,11 @@ class Overlap(NamedTuple):
 
 @pytree
 class System:
-    """C, with y in units of `sqrt(scale)`, and the places of the roots in L."""
+    """C, with y in units of `sqrt(scale)`, and the places of the cells of L among the entries."""
 
     dense_block: Annotated[Array, "dense+1 dense+1"]
-    places: Annotated[Array, "dense+1"]  # of L's diagonal in the entries; 1 under a block
-    blocks: tuple[Annotated[Array, "groups width width"], ...]  # of correlated minor effects
+    places: Annotated[Array, "dense+1"]  # of L's diagonal; the entry 1 where L has a block
+    blocks: tuple[Annotated[Array, "groups width width"], ...]  # of correlated crossed effects
     penalized: Annotated[Array, "dense+1"]  # 1 where the identity is added
     response: Annotated[Array, "dense+1"]  # 1 at y, which is last
     diagonal_blocks: tuple[DiagonalBlock, ...]
@@ -111,51 +151,36 @@ class System:
     overlap: Overlap | None = None
 
     def entries(self, cov_params: Array) -> Array:
-        """The numbers that L is made of: 0, 1, the roots, and the factors of custom Sigmas."""
+        """The numbers that L is made of: 0, 1, the parameters, and the factors of custom Sigmas."""
         xp = namespace(self, cov_params)
-        parts = [np.arange(2.0), cov_params]
-        for custom in self.custom_sigmas:
-            own, width = custom.cov_params, custom.width
-            sigma = xp.asarray(custom.function(cov_params[own.start : own.stop]), float)
-            if sigma.shape != (width, width):
-                raise ValueError(
-                    f"The function sigma must return a {width} x {width} matrix, "
-                    f"not shape {sigma.shape}."
-                )
-            parts.append(inverse_cholesky((sigma + sigma.T) / 2).T.ravel())
-        return xp.concatenate(parts)
+        factors = [custom.factor(cov_params, xp).ravel() for custom in self.custom_sigmas]
+        return xp.concatenate([np.arange(2.0), cov_params, *factors])
 
     def factor(self, entries: Array) -> Factor:
-        return Factor(entries[self.places], tuple(entries[b] for b in self.blocks), self.starts)
+        """L on the dense columns."""
+        blocks = tuple(entries[places] for places in self.blocks)
+        return Factor(entries[self.places], blocks, self.starts)
+
+    def linear_part(self) -> Tree:
+        """C itself: all of the system that is linear in the cross products."""
+        by_block = [(block.gram, block.rest, block.ups) for block in self.diagonal_blocks]
+        return self.dense_block, by_block
+
+    def with_linear_part(self, linear_part: Tree) -> "System":
+        dense_block, by_block = linear_part
+        diagonal_blocks = tuple(
+            block._replace(gram=gram, rest=rest, ups=ups)
+            for block, (gram, rest, ups) in zip(self.diagonal_blocks, by_block, strict=True)
+        )
+        return dataclasses.replace(self, dense_block=dense_block, diagonal_blocks=diagonal_blocks)
 
     def axes(self) -> Tree:
         """A name for each axis, so that one trace serves all sizes; None if they must be known."""
         if self.blocks or self.custom_sigmas:
             return None
-        diagonal_blocks = []
-        for i, diagonal_block in enumerate(self.diagonal_blocks):
-            groups, width, coarser = (
-                f"groups{i}",
-                f"width{i}",
-                range(i + 1, len(self.diagonal_blocks)),
-            )
-            inner = width if diagonal_block.gram.shape[1] == diagonal_block.gram.shape[2] else 1
-            named = {
-                "gram": f"{groups} {width} {inner}",
-                "places": f"{groups if len(diagonal_block.places) > 1 else 1} {inner} {inner}",
-                "rest": f"{groups} {width} dense",
-                "ups": tuple(f"{groups} {width} width{j}" for j in coarser),
-                "ancestors": (groups,) * len(coarser),
-                "multiplicity": groups,
-                "outer": f"{groups}*{width}*{width} dense*dense",
-                "sparse": "",
-                "turn": f"{groups} {width} {width}",
-                "unturn": f"{groups} {width} {width}",
-            }
-            diagonal_blocks.append(
-                [named[name] for name, own in diagonal_block._asdict().items() if own is not None]
-            )
-        overlap = None if self.overlap is None else ["free dense"] * 2
+        count = len(self.diagonal_blocks)
+        diagonal_blocks = [block.axes(i, count) for i, block in enumerate(self.diagonal_blocks)]
+        overlap = None if self.overlap is None else ["unpenalized dense"] * 2
         return "dense dense", ["dense"] * 3, diagonal_blocks, "", [""] * len(self.base), overlap
 
 
@@ -168,91 +193,100 @@ def by_group(design: Design, index: int, by_class: Array) -> Array:
 def _dense_places(design: Design) -> tuple[Array, dict[int, Array]]:
     """The places of L's diagonal, and those of its blocks by their first column."""
     xp = namespace([grouping.classes for grouping in design.groupings])
-    found, blocks = patterns(design), {}
+    by_class = patterns(design)
     pieces = FIRST_PARAM + np.arange(len(design.pieces))
     diagonal = [np.repeat(pieces, [piece.size for piece in design.pieces])]
+    blocks = {}
     for i, span in design.crossed_spans.items():
-        g = design.groupings[i]
-        own = xp.broadcast_to(by_group(design, i, found[i]), (g.n_groups, g.width, g.width))
-        if g.correlated:
-            blocks[span.start] = own
-        diagonal.append(np.ones(g.size, int) if g.correlated else own.diagonal(0, 1, 2).ravel())
+        grouping = design.groupings[i]
+        shape = (grouping.n_groups, grouping.width, grouping.width)
+        places = xp.broadcast_to(by_group(design, i, by_class[i]), shape)
+        if grouping.correlated:
+            blocks[span.start] = places
+            diagonal.append(np.ones(grouping.size, int))
+        else:
+            diagonal.append(places.diagonal(0, 1, 2).ravel())
     return xp.concatenate([*diagonal, np.ones(len(design.unpenalized_parts) + 1, int)]), blocks
 
 
 def _custom_sigmas(design: Design) -> tuple[_CustomSigma, ...]:
-    own = [grouping for grouping in design.groupings if grouping.penalty]
-    stretches = spans([g.counts.custom for g in own], design.counts.in_factor)
-    pairs = zip(own, stretches, strict=True)
+    custom = [grouping for grouping in design.groupings if grouping.penalty]
+    stretches = spans([grouping.counts.custom for grouping in custom], design.counts.in_factor)
     return tuple(
-        _CustomSigma(g.penalty, range(s.start, s.stop), g.width) for g, s in pairs if g.penalty
+        _CustomSigma(grouping.penalty, range(span.start, span.stop), grouping.width)
+        for grouping, span in zip(custom, stretches, strict=True)
+        if grouping.penalty
     )
 
 
 class Turn(NamedTuple):
-    """These two fields of a `Tier`."""
+    """These two fields of a `DiagonalBlock`."""
 
     turn: Array | None = None
     unturn: Array | None = None
 
 
-def _shears(own: Array) -> Turn:
+def _shears(gram: Annotated[Array, "groups width width"]) -> Turn:
     """Unit triangular factors that make each group's columns orthogonal, if any are far from it."""
-    xp, width = namespace(own), own.shape[-1]
-    norms, unit = diagonal_of(own), np.eye(width)
-    turn = unturn = xp.broadcast_to(unit, own.shape)
+    xp = namespace(gram)
+    width = gram.shape[-1]
+    norms = diagonal_of(gram)
+    unit = np.eye(width)
+    turn = unturn = xp.broadcast_to(unit, gram.shape)
     for j in range(width - 1):
-        pivot = xp.where(own[:, j, j] > 1e-12 * norms[:, j], own[:, j, j], np.inf)
-        shares = (own[:, j] * (np.arange(width) > j) / pivot[:, None])[:, None]
-        own, unturn = own - own[:, :, j, None] * shares, unturn - unturn[:, :, j, None] * shares
+        pivot = xp.where(gram[:, j, j] > 1e-12 * norms[:, j], gram[:, j, j], np.inf)
+        shares = (gram[:, j] * (np.arange(width) > j) / pivot[:, None])[:, None]
+        gram = gram - gram[:, :, j, None] * shares
+        unturn = unturn - unturn[:, :, j, None] * shares
         turn = turn + unit[:, j, None] * shares
-    if xp is np and (diagonal_of(own) >= _SKEW * norms).all():
+    if xp is np and (diagonal_of(gram) >= _SKEW * norms).all():
         return Turn()
     return Turn(turn, unturn)
 
 
 def find_turns(design: Design, cross_products: CrossProducts) -> list[Turn]:
-    """One for each tier. Any would give the same fit, so they are constants."""
+    """One for each nested grouping. Any would give the same fit, so they are constants."""
 
-    def of(index: int) -> Turn:
+    def turn_of(index: int) -> Turn:
         grouping = design.groupings[index]
         if grouping.width == 1:
             return Turn()
-        own = stop_gradient(cross_products.group_grams(design, index))
-        return Turn(None, eigenvectors(own)) if grouping.structure == "shared" else _shears(own)
+        gram = stop_gradient(cross_products.group_grams(design, index))
+        return Turn(None, eigenvectors(gram)) if grouping.structure == "shared" else _shears(gram)
 
-    return [of(index) for index in design.nested]
+    return [turn_of(index) for index in design.nested]
 
 
-def _tiers(
+def _diagonal_blocks(
     design: Design, cross_products: CrossProducts, unit: Array, turns: list[Turn]
 ) -> Iterator[DiagonalBlock]:
-    xp, found = namespace(design, cross_products), patterns(design)
-    for position, (own, cross, zy, links) in enumerate(cross_products.diagonal_blocks):
-        index, chain = design.nested[position], design.nested[position:]
-        blocks = [own[:, :, span] for span in spans([design.groupings[i].width for i in chain])]
-        ancestors = itertools.accumulate(design.parents[position:], lambda a, b: xp.asarray(b)[a])
-        above, (turn, unturn) = tuple(ancestors), turns[position]
+    xp = namespace(design, cross_products)
+    by_class = patterns(design)
+    for position, (within, cross, zy, sparse) in enumerate(cross_products.diagonal_blocks):
+        index = design.nested[position]
+        widths = [design.groupings[i].width for i in design.nested[position:]]
+        gram, *ups = [within[:, :, span] for span in spans(widths)]
         rest = xp.concatenate([cross, zy[:, :, None] * unit], axis=2)
-        if unturn is not None:
-            blocks, rest = [transpose(unturn) @ b for b in blocks], transpose(unturn) @ rest
-            blocks[0] = blocks[0] @ unturn
-        for step, (groups, coarser) in enumerate(zip(above, turns[position + 1 :], strict=True), 1):
-            if coarser.unturn is not None:
-                blocks[step] = blocks[step] @ xp.asarray(coarser.unturn)[groups]
-        places = by_group(design, index, found[index])
-        diagonal_block = DiagonalBlock(
-            blocks[0], places, None, tuple(blocks[1:]), above, turn=turn, unturn=unturn
+        ancestors = tuple(
+            itertools.accumulate(design.parents[position:], lambda a, b: xp.asarray(b)[a])
         )
-        if links is None:
-            yield diagonal_block._replace(rest=rest)
+        turn, unturn = turns[position]
+        if unturn is not None:
+            gram = transpose(unturn) @ gram @ unturn
+            ups = [transpose(unturn) @ up for up in ups]
+            rest = transpose(unturn) @ rest
+        for step, coarser in enumerate(turns[position + 1 :]):
+            if coarser.unturn is not None:
+                ups[step] = ups[step] @ xp.asarray(coarser.unturn)[ancestors[step]]
+        places = by_group(design, index, by_class[index])
+        block = DiagonalBlock(gram, places, None, tuple(ups), ancestors, turn=turn, unturn=unturn)
+        if sparse is None:
+            yield block._replace(rest=rest)
         else:
-            yield diagonal_block._replace(
-                sparse=SparseRest.of(links, rest, design.crossed_columns, unturn)
-            )
+            yield block._replace(sparse=SparseRest.of(sparse, rest, design.crossed_columns, unturn))
 
 
-def bordered(gram: Array, xy: Array, yy: Array) -> Array:
+def _bordered(gram: Array, xy: Array, yy: Array) -> Array:
     return namespace(gram, xy, yy).block([[gram, xy[:, None]], [xy[None], yy.reshape(1, 1)]])
 
 
@@ -260,7 +294,8 @@ def base_statistics(
     design: Design, pilot: Pilot, unpenalized_log_det: Scalar, noise_log_det: Scalar = 0.0
 ) -> Statistics:
     """The share of the statistics that no penalty changes."""
-    zero, noise = np.zeros(()), noise_log_det - pilot.log_weights
+    zero = np.zeros(())
+    noise = noise_log_det - pilot.log_weights
     return Statistics(
         positive_or(pilot.n), design.rank, zero, zero, zero, noise - unpenalized_log_det, noise
     )
@@ -272,27 +307,34 @@ def build_system(
     turns: list[Turn] | None = None,
     scale: Array | None = None,
 ) -> System:
-    """`turns` and `scale` may be those of other moments of the same design."""
+    """`turns` and `scale` may be those of other cross products of the same design."""
     xp = namespace(design, cross_products)
-    cross_products = cross_products if xp is np else cross_products.as_dense(design)
-    scale = stop_gradient(positive_or(cross_products.yy, 1e-100)) if scale is None else scale
+    if xp is not np:
+        cross_products = cross_products.as_dense(design)
+    if scale is None:
+        scale = stop_gradient(positive_or(cross_products.yy, 1e-100))
+    turns = turns or find_turns(design, cross_products)
     unit = scale**-0.5
     places, blocks = _dense_places(design)
+    # An aliased column is zero, and the identity keeps M definite there.
+    penalized = [np.ones(design.first_unpenalized), design.aliased * 1.0, np.zeros(1)]
     return System(
-        bordered(cross_products.gram, cross_products.xy * unit, cross_products.yy / scale),
-        places,
-        tuple(blocks.values()),
-        xp.concatenate([np.ones(design.first_unpenalized), design.aliased * 1.0, np.zeros(1)]),
-        np.r_[np.zeros(design.n_dense), 1.0],
-        tuple(_tiers(design, cross_products, unit, turns or find_turns(design, cross_products))),
-        scale,
-        base_statistics(
+        dense_block=_bordered(
+            cross_products.gram, cross_products.xy * unit, cross_products.yy / scale
+        ),
+        places=places,
+        blocks=tuple(blocks.values()),
+        penalized=xp.concatenate(penalized),
+        response=np.r_[np.zeros(design.n_dense), 1.0],
+        diagonal_blocks=tuple(_diagonal_blocks(design, cross_products, unit, turns)),
+        scale=scale,
+        base=base_statistics(
             design,
             cross_products.pilot,
             cross_products.unpenalized_log_det,
             cross_products.noise_log_det,
         ),
-        tuple(blocks),
-        _custom_sigmas(design),
-        Overlap.of(design),
+        starts=tuple(blocks),
+        custom_sigmas=_custom_sigmas(design),
+        overlap=Overlap.of(design),
     )

@@ -14,7 +14,7 @@ from jaxsmooth._solve.products.pilot import Pilot
 _SLACK = 10 * ALIASED**0.5  # the training rows themselves are only this close to collinear
 
 
-def _relations(design: Design, pilot: Pilot) -> Annotated[Array, "free free"]:
+def _relations(design: Design, pilot: Pilot) -> Annotated[Array, "unpenalized unpenalized"]:
     """For each aliased column, the combination with the others that is zero on every row."""
     mix = design.mix
     assert mix is not None
@@ -28,20 +28,23 @@ def undetermined(design: Design, pilot: Pilot, columns: Array) -> Array:
     return breaks_relations(design, pilot, columns[:, design.n_penalized :])
 
 
-def breaks_relations(design: Design, pilot: Pilot, free: Array) -> Array:
+def breaks_relations(design: Design, pilot: Pilot, unpenalized: Array) -> Array:
     """The same, from the unpenalised columns alone."""
-    xp, norms = namespace(pilot, free), diagonal_of(pilot.gram) ** 0.5
-    size = xp.abs(free) @ (1 / positive_or(norms, np.inf))
-    return (xp.abs(free @ _relations(design, pilot)) > _SLACK * size[:, None] * norms).any(1)
+    xp = namespace(pilot, unpenalized)
+    norms = diagonal_of(pilot.gram) ** 0.5
+    size = xp.abs(unpenalized) @ (1 / positive_or(norms, np.inf))
+    misses = xp.abs(unpenalized @ _relations(design, pilot))
+    return (misses > _SLACK * size[:, None] * norms).any(1)
 
 
-def superfluous(design: Design) -> Annotated[np.ndarray, "free"]:
+def superfluous(design: Design) -> Annotated[np.ndarray, "unpenalized"]:
     """The columns of parts that are left out whole, so that the fit is that of the other parts.
 
     An interaction with a factor counts only if one of its margins is left out too. Otherwise the
     data lack one of its cells, and what the other parts then mean depends on which one that is.
     """
-    aliased, owners = np.asarray(design.aliased), np.array(design.unpenalized_parts)
+    aliased = np.asarray(design.aliased)
+    owners = np.array(design.unpenalized_parts)
     whole = [i for i in set(owners[aliased].tolist()) if i >= 0 and aliased[owners == i].all()]
     alone = {design.parts[i][0] for i in whole if len(design.parts[i]) == 1}
 
@@ -59,7 +62,7 @@ def as_share(design: Design, pilot: Pilot, columns: Array) -> Array:
     """
     if not design.aliased.any():
         return columns
-    penalized, free = np.hsplit(np.asarray(columns), [design.n_penalized])
-    shared = penalized.any(1, keepdims=True) | (free * ~design.aliased).any(1, keepdims=True)
-    mended = free - free @ _relations(design, pilot) * superfluous(design) * shared
-    return np.hstack([penalized, mended])
+    penalized, unpenalized = np.hsplit(np.asarray(columns), [design.n_penalized])
+    has_share = penalized.any(1) | (unpenalized * ~design.aliased).any(1)
+    excess = unpenalized @ _relations(design, pilot) * superfluous(design)
+    return np.hstack([penalized, unpenalized - excess * has_share[:, None]])

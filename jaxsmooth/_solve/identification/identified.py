@@ -55,27 +55,42 @@ def _of_entries(grouping: Grouping, variances: Annotated[Array, "classes width"]
 
 
 def _unseen(
-    found: Information, sizes: Array, unit: Array, trusted: Flag
+    info: Information, sizes: Array, unit: Array, trusted: Flag
 ) -> Annotated[Array, "_ components"]:
     """A basis of the changes that the likelihood cannot see, in `unit`s; spare rows are zero."""
-    xp = namespace(found, sizes)
+    xp = namespace(info, sizes)
     # However large the variances are, what is zero to rounding error is zero.
-    scale = xp.minimum(sizes / _UNSEEN**0.5, positive_or(_ROUNDING * found.raw_squares) ** -0.5)
-    count = (eigenvalues(found.products * scale * scale[:, None]) < 1).sum()
+    scale = xp.minimum(sizes / _UNSEEN**0.5, positive_or(_ROUNDING * info.raw_squares) ** -0.5)
+    count = (eigenvalues(info.products * scale * scale[:, None]) < 1).sum()
 
     def basis(products: Array) -> Array:
         vectors = eigh(products * unit * unit[:, None])[1]
         return vectors.T * (np.arange(len(unit)) < count)[:, None]
 
-    return mended_if(trusted & (count > 0), basis, found.products, xp.zeros(found.products.shape))
+    return mended_if(trusted & (count > 0), basis, info.products, xp.zeros(info.products.shape))
 
 
-def _is_trusted(design: Design, cross_products: CrossProducts, found: Information) -> Flag:
-    """A few rows with vast weights make any two effects look alike, and a slope's covariate enters
-    in its fourth power, which can leave the range of a float."""
-    finite = namespace(found).isfinite(found.products).all()
-    in_range = finite & ((found.raw_squares > 1e-280) | (found.raw_traces == 0)).all()
+def _is_trusted(design: Design, cross_products: CrossProducts, info: Information) -> Flag:
+    """Whether the information has the digits to judge by.
+
+    A few rows with vast weights make any two effects look alike. A slope's covariate enters in its
+    fourth power, which can leave the range of a float.
+    """
+    finite = namespace(info).isfinite(info.products).all()
+    in_range = finite & ((info.raw_squares > 1e-280) | (info.raw_traces == 0)).all()
     return in_range & (cross_products.unevenness(design) ** 2 * cross_products.pilot.n < 1e10)
+
+
+def _unmoved(grouping: Grouping, changes: Array) -> Annotated[Array, "classes width width"]:
+    """The entries of a covariance, on the covariates as given, that none of the changes moves."""
+    xp = namespace(changes)
+    moved = _as_matrices(grouping, changes)
+    most = xp.abs(moved)
+    if grouping.correlated:
+        shift = grouping.uncentering()
+        moved = shift @ moved @ shift.T
+        most = xp.abs(shift) @ most @ xp.abs(shift).T
+    return (xp.abs(moved) <= 1e-6 * most).all(0)
 
 
 def identify(
@@ -86,39 +101,38 @@ def identify(
     known_noise: bool,
 ) -> Identified:
     """At the effects' centred covariances and the pieces' variances, both over sigma2."""
-    counted = [(i, g) for i, g in enumerate(design.groupings) if g.penalty is None]
-    flags = list(all_identified(design).covariances)
+    counted = {
+        i: grouping for i, grouping in enumerate(design.groupings) if grouping.penalty is None
+    }
     if not counted:
         return all_identified(design)
-    xp, found = namespace(design, cross_products, ratios), information(design, cross_products)
+    xp = namespace(design, cross_products, ratios)
+    info = information(design, cross_products)
     if known_noise:
-        kept = np.arange(len(found.traces)) > 0
-        found = found._replace(
-            products=xp.where(kept & kept[:, None], found.products, np.diag(~kept))
-        )
-    squares = diagonal_of(found.products)
-    seen = squares > _ROUNDING * found.raw_squares
-    # The variance at which a component is as large as the noise.
+        kept = np.arange(len(info.traces)) > 0
+        info = info._replace(products=xp.where(kept & kept[:, None], info.products, np.diag(~kept)))
+    squares = diagonal_of(info.products)
+    seen = squares > _ROUNDING * info.raw_squares
+
+    # A component's size is its fitted variance, plus that at which it is as large as the noise.
     level = xp.where(
-        seen, found.traces / positive_or(squares), found.raw_traces / positive_or(found.raw_squares)
+        seen, info.traces / positive_or(squares), info.raw_traces / positive_or(info.raw_squares)
     )
-    stretches = spans([g.n_classes * len(components(g)) for _, g in counted], 1)
+    counts = [grouping.n_classes * len(components(grouping)) for grouping in counted.values()]
+    stretches = spans(counts, 1)
     sizes: list[Array] = [np.ones(1)]
-    for (i, g), span in zip(counted, stretches, strict=True):
-        sizes.append(_of_entries(g, diagonal_of(ratios[i] + xp.abs(_as_matrices(g, level[span])))))
+    for (i, grouping), span in zip(counted.items(), stretches, strict=True):
+        covariances = ratios[i] + xp.abs(_as_matrices(grouping, level[span]))
+        sizes.append(_of_entries(grouping, diagonal_of(covariances)))
     sizes.append(smooth[np.array(rival_pieces(design), int)] + xp.abs(level[stretches[-1].stop :]))
-    unit = xp.where(seen, positive_or(squares), positive_or(found.raw_squares)) ** -0.5
-    changes = _unseen(
-        found, xp.concatenate(sizes), unit, _is_trusted(design, cross_products, found)
-    )
+
+    unit = xp.where(seen, positive_or(squares), positive_or(info.raw_squares)) ** -0.5
+    trusted = _is_trusted(design, cross_products, info)
+    changes = _unseen(info, xp.concatenate(sizes), unit, trusted)
     if xp is np and not changes.any():
         return all_identified(design)
     changes = xp.where(xp.abs(changes) > _PART, changes, 0.0) * unit
-    for (i, g), span in zip(counted, stretches, strict=True):
-        moved = _as_matrices(g, changes[:, span])
-        most = xp.abs(moved)
-        if g.correlated:
-            shift = g.uncentering()
-            moved, most = shift @ moved @ shift.T, xp.abs(shift) @ most @ xp.abs(shift).T
-        flags[i] = (xp.abs(moved) <= 1e-6 * most).all(0)
+    flags = list(all_identified(design).covariances)
+    for (i, grouping), span in zip(counted.items(), stretches, strict=True):
+        flags[i] = _unmoved(grouping, changes[:, span])
     return Identified((changes[:, 0] == 0).all(), tuple(flags))

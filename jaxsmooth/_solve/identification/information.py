@@ -1,4 +1,4 @@
-"""The information about the variances, from the moments.
+"""The information about the variances, from the cross products.
 
 With the unpenalised columns projected out, y has covariance `sum(gamma_j V_j)`. Each V_j belongs to
 the noise, an entry of an effect's covariance, or a piece. Where only the noise is present the
@@ -37,8 +37,10 @@ def components(grouping: Grouping) -> Annotated[np.ndarray, "components width wi
     if grouping.structure == "shared":
         return np.eye(width, dtype=bool)[None]
     rows, columns = np.tril_indices(width) if grouping.correlated else np.diag_indices(width)
-    places, own = np.zeros((len(rows), width, width), bool), np.arange(len(rows))
-    places[own, rows, columns] = places[own, columns, rows] = True
+    places = np.zeros((len(rows), width, width), bool)
+    each = np.arange(len(rows))
+    places[each, rows, columns] = True
+    places[each, columns, rows] = True
     return places
 
 
@@ -49,53 +51,51 @@ def rival_pieces(design: Design) -> list[int]:
 
 
 class _Set(NamedTuple):
-    """Columns in groups that are independent, and alike within a class."""
+    """The columns of one effect or piece, in groups that are independent and alike in a class."""
 
-    own: Annotated[Array, "groups width width"]
-    overlap: Annotated[Array, "groups width free"]  # with the unpenalised columns
-    dual: Annotated[Array, "groups width free"]  # that, times the inverse of their Gram matrix
+    gram: Annotated[Array, "groups width width"]
+    overlap: Annotated[Array, "groups width unpenalized"]  # products with those columns
+    dual: Annotated[Array, "groups width unpenalized"]  # times the inverse of their Gram matrix
     classes: Annotated[Array, "groups"]
     n_classes: int
     places: Annotated[np.ndarray, "components width*width"]
-    where: int | slice  # a tier, or a span of the dense columns
+    where: int | slice  # the position of a diagonal block, or a span of the dense columns
 
 
 def _sets(design: Design, cross_products: CrossProducts) -> Iterator[_Set]:
-    gram, first = cross_products.gram, design.first_unpenalized
+    n_unpenalized = len(design.unpenalized_parts)
 
-    def make(own: Array, where: int | slice, classes: Array, count: int, places: Array) -> _Set:
+    def make(gram: Array, where: int | slice, classes: Array, count: int, places: Array) -> _Set:
         if isinstance(where, slice):
-            overlap = gram[where, first:]
+            overlap = cross_products.gram[where, design.first_unpenalized :]
         else:
             cross = cross_products.diagonal_blocks[where].cross
-            overlap = cross[:, :, cross.shape[2] - len(design.unpenalized_parts) :]
-        shape = *own.shape[:2], len(design.unpenalized_parts)
-        flat = overlap.reshape(shape[0] * shape[1], shape[2])
-        dual, spread = (
-            (flat @ cross_products.unpenalized_inverse).reshape(shape),
-            places.reshape(len(places), -1),
-        )
-        return _Set(
-            own, flat.reshape(shape), dual, classes, count, np.asarray(spread, float), where
-        )
+            overlap = cross[:, :, cross.shape[2] - n_unpenalized :]
+        groups, width, _ = gram.shape
+        shape = (groups, width, n_unpenalized)
+        overlap = overlap.reshape(groups * width, n_unpenalized)
+        dual = (overlap @ cross_products.unpenalized_inverse).reshape(shape)
+        flat_places = np.asarray(places.reshape(len(places), -1), float)
+        return _Set(gram, overlap.reshape(shape), dual, classes, count, flat_places, where)
 
     def singly(span: slice, shared: bool) -> _Set:
-        own = diagonal_of(gram)[span, None, None]
-        count = 1 if shared else len(own)
-        return make(own, span, np.arange(len(own)) % count, count, np.ones((1, 1)))
+        """Each column as a group. They have one variance if it is `shared`, or else one each."""
+        gram = diagonal_of(cross_products.gram)[span, None, None]
+        count = 1 if shared else len(gram)
+        return make(gram, span, np.arange(len(gram)) % count, count, np.ones((1, 1)))
 
-    for i, g in enumerate(design.groupings):
-        if g.penalty is not None:
+    for i, grouping in enumerate(design.groupings):
+        if grouping.penalty is not None:
             continue
-        if g.n_groups == g.n_classes == 1 and not g.correlated:
-            yield singly(design.crossed_spans[i], g.structure == "shared")
-        else:
-            where = design.nested.index(i) if i in design.nested else design.crossed_spans[i]
-            classes = np.zeros(g.n_groups, int) if g.classes is None else g.classes
-            yield make(
-                cross_products.group_grams(design, i), where, classes, g.n_classes, components(g)
-            )
-    yield from (singly(piece_spans(design)[i], True) for i in rival_pieces(design))
+        if grouping.n_groups == grouping.n_classes == 1 and not grouping.correlated:
+            yield singly(design.crossed_spans[i], grouping.structure == "shared")
+            continue
+        where = design.nested.index(i) if i in design.nested else design.crossed_spans[i]
+        classes = np.zeros(grouping.n_groups, int) if grouping.classes is None else grouping.classes
+        gram = cross_products.group_grams(design, i)
+        yield make(gram, where, classes, grouping.n_classes, components(grouping))
+    for i in rival_pieces(design):
+        yield singly(piece_spans(design)[i], shared=True)
 
 
 def _squares(rows: Array, codes: Array | None, count: int) -> Annotated[Array, "count _ _"]:
@@ -105,8 +105,8 @@ def _squares(rows: Array, codes: Array | None, count: int) -> Annotated[Array, "
     if codes is None or count == 1:
         return (rows.T @ rows)[None]
     if count < width:
-        spread = row_products(codes[:, None] == np.arange(count), rows)
-        return (spread.T @ rows).reshape(count, width, width)
+        by_code = row_products(codes[:, None] == np.arange(count), rows)
+        return (by_code.T @ rows).reshape(count, width, width)
     return segment_sum(rows[:, :, None] * rows[:, None], codes, count)
 
 
@@ -120,103 +120,117 @@ def _by_component(a: _Set, b: _Set, sums: Array) -> Array:
 def _block_sums(a: _Set, b: _Set, blocks: Array, codes: Array | None) -> Array:
     """The products' share from some blocks N, each between a group of `a` and one of `b`."""
     widths = blocks.shape[1:]
+    count = a.n_classes * b.n_classes
     if len(a.places) == len(b.places) == 1:  # one variance each, so only the blocks' norms count
-        norms, count = (blocks * blocks).sum((1, 2)), a.n_classes * b.n_classes
+        norms = (blocks * blocks).sum((1, 2))
         sums = norms.sum() if codes is None or count == 1 else segment_sum(norms, codes, count)
         return sums.reshape(a.n_classes, b.n_classes)
-    sums = _squares(blocks, codes, a.n_classes * b.n_classes)
+    sums = _squares(blocks, codes, count)
     sums = sums.reshape(a.n_classes, b.n_classes, *widths, *widths)
     return _by_component(a, b, sums.transpose(0, 2, 4, 1, 3, 5))
 
 
 def _dense_products(a: _Set, b: _Set, cross: Array) -> Array:
-    (groups, width, free), shape = a.overlap.shape, b.dual.shape[:2]
-    spanned = a.overlap.reshape(groups * width, free) @ b.dual.reshape(shape[0] * shape[1], free).T
-    blocks = (cross.reshape(spanned.shape) - spanned).reshape(groups, width, *shape).swapaxes(1, 2)
-    several = a.n_classes * b.n_classes > 1
-    codes = (a.classes[:, None] * b.n_classes + b.classes).ravel() if several else None
-    return _block_sums(a, b, blocks.reshape(-1, width, shape[1]), codes)
+    """`tr(V_j V_k)` between the components of two sets, given all their raw cross products."""
+    a_groups, a_width, count = a.overlap.shape
+    b_groups, b_width, _ = b.dual.shape
+    left = a.overlap.reshape(a_groups * a_width, count)
+    spanned = left @ b.dual.reshape(b_groups * b_width, count).T
+    projected = cross.reshape(spanned.shape) - spanned
+    blocks = projected.reshape(a_groups, a_width, b_groups, b_width).swapaxes(1, 2)
+    codes = None
+    if a.n_classes * b.n_classes > 1:
+        codes = (a.classes[:, None] * b.n_classes + b.classes).ravel()
+    return _block_sums(a, b, blocks.reshape(-1, a_width, b_width), codes)
 
 
 def _sparse_products(
     a: _Set, b: _Set, left: Array | slice, right: Array | slice, blocks: Array
 ) -> Array:
-    """For raw products that are zero but for `blocks`, between these groups of the two sets."""
+    """The same for raw products that are zero but for `blocks`, between these groups of the sets.
+
+    The projection's share is summed over all pairs of groups at once, and mended at the blocks.
+    """
     xp = namespace(blocks, a.overlap)
 
-    def moment(own: _Set, columns: Array) -> Array:
-        width, free = columns.shape[1:]
-        sums = _squares(columns, own.classes, own.n_classes)
-        sums = sums.reshape(own.n_classes, width, free, width, free).swapaxes(2, 3)
-        return sums.reshape(own.n_classes * width * width, free * free)
+    def by_class(of: _Set, columns: Array) -> Array:
+        width, count = columns.shape[1:]
+        sums = _squares(columns, of.classes, of.n_classes)
+        sums = sums.reshape(of.n_classes, width, count, width, count).swapaxes(2, 3)
+        return sums.reshape(of.n_classes * width * width, count * count)
 
     spanned = xp.einsum("gif,gkf->gik", a.overlap[left], xp.asarray(b.dual)[right])
     codes = a.classes[left] * b.n_classes + namespace(b.classes, right).asarray(b.classes)[right]
-    everywhere = _by_component(a, b, moment(a, a.overlap) @ moment(b, b.dual).T)
-    return (
-        everywhere + _block_sums(a, b, blocks - spanned, codes) - _block_sums(a, b, spanned, codes)
-    )
+    everywhere = _by_component(a, b, by_class(a, a.overlap) @ by_class(b, b.dual).T)
+    at_blocks = _block_sums(a, b, blocks - spanned, codes)
+    return everywhere + at_blocks - _block_sums(a, b, spanned, codes)
 
 
-def _link_blocks(links: SparseProducts, a: _Set, b: _Set, first: int) -> tuple[Array, Array, Array]:
-    width, (groups, other) = a.own.shape[1], b.own.shape[:2]
-    kept = (links.columns >= first) & (links.columns < first + groups * other)
-    (left, i), (right, k) = (
-        divmod(links.rows[kept], width),
-        divmod(links.columns[kept] - first, other),
-    )
-    if width * other == 1:
-        return left, right, links.values[kept, None, None]
-    pairs, pair = np.unique(left * groups + right, return_inverse=True)
-    blocks = np.zeros((len(pairs), width, other))
-    blocks[pair, i, k] = links.values[kept]
-    return pairs // groups, pairs % groups, blocks
+def _nonzero_blocks(
+    sparse: SparseProducts, a: _Set, b: _Set, first: int
+) -> tuple[Array, Array, Array]:
+    """The pairs of groups that share a row, and their products. `b` starts at column `first`."""
+    a_width = a.gram.shape[1]
+    b_groups, b_width, _ = b.gram.shape
+    kept = (sparse.columns >= first) & (sparse.columns < first + b_groups * b_width)
+    left, i = divmod(sparse.rows[kept], a_width)
+    right, k = divmod(sparse.columns[kept] - first, b_width)
+    if a_width * b_width == 1:
+        return left, right, sparse.values[kept, None, None]
+    pairs, pair = np.unique(left * b_groups + right, return_inverse=True)
+    blocks = np.zeros((len(pairs), a_width, b_width))
+    blocks[pair, i, k] = sparse.values[kept]
+    return pairs // b_groups, pairs % b_groups, blocks
 
 
 def _products(design: Design, cross_products: CrossProducts, a: _Set, b: _Set) -> Array:
+    """`tr(V_j V_k)` between the components of two sets, from wherever their products are held."""
     if isinstance(a.where, slice) and isinstance(b.where, slice):
         return _dense_products(a, b, cross_products.gram[a.where, b.where])
     if isinstance(a.where, slice) or (isinstance(b.where, int) and b.where < a.where):
         return _products(design, cross_products, b, a).T
-    own, cross, _, links = cross_products.diagonal_blocks[a.where]
+    within, cross, _, sparse = cross_products.diagonal_blocks[a.where]
     if isinstance(b.where, slice):
         first = b.where.start - design.n_penalized
-        if links is None or first < 0:
+        if sparse is None or first < 0:
             return _dense_products(a, b, cross[:, :, b.where])
-        return _sparse_products(a, b, *_link_blocks(links, a, b, first))
+        return _sparse_products(a, b, *_nonzero_blocks(sparse, a, b, first))
     ancestors: Array | slice = slice(None)
     for parents in design.parents[a.where : b.where]:
         ancestors = namespace(parents, ancestors).asarray(parents)[ancestors]
     start = sum(design.groupings[i].width for i in design.nested[a.where : b.where])
-    return _sparse_products(a, b, slice(None), ancestors, own[:, :, start : start + b.own.shape[1]])
+    blocks = within[:, :, start : start + b.gram.shape[1]]
+    return _sparse_products(a, b, slice(None), ancestors, blocks)
+
+
+def _traces(of: _Set, blocks: Array) -> Array:
+    """`tr(V_j)` of each component, given the Gram matrix of each group."""
+    flat = blocks.reshape(len(blocks), -1)
+    sums = flat.sum(0) if of.n_classes == 1 else segment_sum(flat, of.classes, of.n_classes)
+    return (sums @ of.places.T).ravel()
+
+
+def _raw_squares(of: _Set) -> Array:
+    return diagonal_of(_block_sums(of, of, of.gram, of.classes * (of.n_classes + 1)))
 
 
 def information(design: Design, cross_products: CrossProducts) -> Information:
-    """For a design with some random effect that is not a user's own."""
-    xp, sets, n = (
-        namespace(design, cross_products),
-        list(_sets(design, cross_products)),
-        cross_products.pilot.n,
-    )
-    pairs = itertools.combinations_with_replacement(range(len(sets)), 2)
-    upper = {(i, j): _products(design, cross_products, sets[i], sets[j]) for i, j in pairs}
+    """For a design with some random effect whose Sigma is not a user's function."""
+    xp = namespace(design, cross_products)
+    sets = list(_sets(design, cross_products))
+    n = cross_products.pilot.n
     order = range(len(sets))
+    pairs = itertools.combinations_with_replacement(order, 2)
+    upper = {(i, j): _products(design, cross_products, sets[i], sets[j]) for i, j in pairs}
     inner = xp.block([[upper[i, j] if i <= j else upper[j, i].T for j in order] for i in order])
-
-    def trace(own: _Set, blocks: Array) -> Array:
-        flat = blocks.reshape(len(blocks), -1)
-        one = own.n_classes == 1
-        sums = flat.sum(0) if one else segment_sum(flat, own.classes, own.n_classes)
-        return (sums @ own.places.T).ravel()
-
-    def square(own: _Set) -> Array:
-        return diagonal_of(_block_sums(own, own, own.own, own.classes * (own.n_classes + 1)))
-
-    new = (trace(s, s.own - xp.einsum("gif,gkf->gik", s.overlap, s.dual)) for s in sets)
-    traces = xp.concatenate([(n - design.rank)[None], *new])
+    projected = [
+        _traces(of, of.gram - xp.einsum("gif,gkf->gik", of.overlap, of.dual)) for of in sets
+    ]
+    # The V of the noise is the projection itself, so its products with the others are their traces.
+    traces = xp.concatenate([(n - design.rank)[None], *projected])
     return Information(
-        xp.concatenate([traces[None], xp.concatenate([traces[1:, None], inner], axis=1)]),
-        traces,
-        xp.concatenate([n[None], *map(square, sets)]),
-        xp.concatenate([n[None], *(trace(own, own.own) for own in sets)]),
+        products=xp.concatenate([traces[None], xp.concatenate([traces[1:, None], inner], axis=1)]),
+        traces=traces,
+        raw_squares=xp.concatenate([n[None], *map(_raw_squares, sets)]),
+        raw_traces=xp.concatenate([n[None], *(_traces(of, of.gram) for of in sets)]),
     )

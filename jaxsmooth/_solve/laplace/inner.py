@@ -1,4 +1,7 @@
-"""The inner problem: a family's rows, from which the mode is found at any roots."""
+"""The inner problem: a family's rows, from which the mode is found at any covariance parameters.
+
+It is inner to the search over those parameters, and holds all that the Newton steps share.
+"""
 
 import dataclasses
 from typing import Annotated, Protocol
@@ -14,15 +17,17 @@ from jaxsmooth._model.families.family import CrossValidated, Family, Outcomes
 from jaxsmooth._model.families.terms import RowTerms, row_log_densities, row_terms
 from jaxsmooth._model.params import split
 from jaxsmooth._solve.equations.system import Overlap, System, Turn, build_system
-from jaxsmooth._solve.laplace.columns import Columns, ShardedColumns, Sums, make_columns
+from jaxsmooth._solve.laplace.columns import Columns, ShardedColumns, make_columns
+from jaxsmooth._solve.products.accumulate import Sums
 from jaxsmooth._solve.products.cross_products import CrossProducts, make_cross_products
 from jaxsmooth._solve.products.overlap import with_overlap
 from jaxsmooth._solve.products.pilot import Pilot, run_pilot
 from jaxsmooth._solve.products.whitened import white_log_det
 
-# A separated response has no mode. So the unpenalised columns get a ridge, a share of the rows'
-# information. Random effects can leave them far less than that, so its total is capped too.
-_RIDGE, _MOST_RIDGE = 1e-9, 2e-5
+# A separated response has no mode. So the unpenalised columns get a ridge penalty, a share of the
+# rows' information. Random effects can leave them far less than that, so its total is capped too.
+_RIDGE = 1e-9
+_MOST_RIDGE = 2e-5
 
 
 class Equations(Protocol):
@@ -43,7 +48,7 @@ class Equations(Protocol):
     def tilt(self, cov_params: Array) -> Scalar: ...
     def terms(self, eta: Array, cov_params: Array, gcv: bool = False) -> RowTerms: ...
     def eta(self, dense: Array, diagonal_blocks: tuple[Array, ...]) -> Annotated[Array, "rows"]: ...
-    def system(self, weights: Array, pulls: Array | None = None) -> System: ...
+    def system(self, weights: Array, side: Array | None = None) -> System: ...
     def gcv_system(self) -> System: ...
 
 
@@ -51,7 +56,8 @@ class Equations(Protocol):
 class Inner:
     """A model with a family, and its rows.
 
-    With `lean`, the roots end in ML's tilts, which that matrix turns into a linear term.
+    With `lean`, the parameters end in ML's tilts. That matrix turns them into a linear term in the
+    coefficients, as `tilts.py` describes.
     """
 
     design: Design
@@ -61,12 +67,12 @@ class Inner:
     base: Annotated[Array, "rows"]  # the offset, and the best constant
     constant: Scalar  # of the log likelihood
     unpenalized_log_det: Array
-    first_family_params: Array  # the family's roots at that constant
-    first_log_density: Array  # and the sum of its kernel there
+    first_family_params: Array  # the family's parameters at that constant
+    first_log_density: Array  # and the sum of its log densities there
     typical: Array  # the weight of a row there
     ridge: Annotated[Array, "dense+1"]
     lean: Annotated[Array, "dense+1 tilts"] | None = None
-    given: Array | None = None  # roots that are not tuned, and come before the tilts
+    given: Array | None = None  # parameters that are not tuned, and come before the tilts
 
     @property
     def family(self) -> Family:
@@ -88,22 +94,25 @@ class Inner:
         return self.columns.devices if isinstance(self.columns, ShardedColumns) else None
 
     def on_devices(self, devices: Devices) -> "Inner":
-        if not isinstance(kept := self.columns, ShardedColumns):
+        kept = self.columns
+        if not isinstance(kept, ShardedColumns):
             return self
         base = devices.shard(self.base)
         return dataclasses.replace(self, rows=kept.rows, columns=kept.columns, base=base)
 
     def penalties(self, cov_params: Array) -> Array:
+        """The parameters without any tilts."""
         return cov_params[: self.design.n_params]
 
     def family_params(self, cov_params: Array) -> Array:
         return cov_params[self.design.counts.before_family : self.design.n_params]
 
     def tilt(self, cov_params: Array) -> Scalar:
-        """It is linear in ML's unpenalised coefficients, to which the bends add their overlap."""
+        """The linear term in ML's unpenalised coefficients, to which smooths add their overlap."""
         if self.lean is None:
             return 0.0
-        tilt, overlap = self.lean @ cov_params[self.design.n_params :], Overlap.of(self.design)
+        tilt = self.lean @ cov_params[self.design.n_params :]
+        overlap = Overlap.of(self.design)
         return tilt if overlap is None else tilt + overlap.shares.T @ (overlap.picks @ tilt)
 
     def for_ml(self) -> "Inner":
@@ -113,47 +122,49 @@ class Inner:
         return dataclasses.replace(self, design=with_overlap(self.design, rows))
 
     def whole(self, cov_params: Array) -> Array:
-        """From the roots that a search moves."""
+        """All the parameters, from those that a search moves."""
         if self.given is None:
             return cov_params
         return namespace(self.given, cov_params).concatenate([self.given, cov_params])
 
     def at(self, cov_params: Array) -> "Inner":
-        """The problem at the theta of these roots."""
+        """The problem at the theta of these parameters."""
         if not self.design.theta_bases:
             return self
         design = self.design.at(split(self.design.counts, cov_params).theta)
-        columns, log_det = make_columns(design, self.rows), white_log_det(design, self.rows)
         moved = dataclasses.replace(
-            self, design=design, columns=columns, unpenalized_log_det=log_det
+            self,
+            design=design,
+            columns=make_columns(design, self.rows),
+            unpenalized_log_det=white_log_det(design, self.rows),
         )
         return moved if design.overlap is None else moved.for_ml()
 
     def terms(self, eta: Array, cov_params: Array, gcv: bool = False) -> RowTerms:
-        return row_terms(
-            self.family, self.base + eta, self.outcomes, self.family_params(cov_params), gcv
-        )
+        family_params = self.family_params(cov_params)
+        return row_terms(self.family, self.base + eta, self.outcomes, family_params, gcv)
 
     def base_log_density(self, cov_params: Array) -> Array:
         if not len(self.first_family_params):
             return self.first_log_density
-        return row_log_densities(
-            self.family, self.base, self.outcomes, self.family_params(cov_params)
-        ).sum()
+        family_params = self.family_params(cov_params)
+        return row_log_densities(self.family, self.base, self.outcomes, family_params).sum()
 
     def eta(self, dense: Array, diagonal_blocks: tuple[Array, ...]) -> Array:
         assert isinstance(self.columns, Columns)
         return self.columns.times(dense, diagonal_blocks)
 
     def system_of(self, sums: Sums) -> System:
-        none, one = np.zeros(()), np.ones(())
+        """The equations of a Newton step, which need neither y'Wy nor any turn."""
+        zero = np.zeros(())
         cross_products = CrossProducts(
-            sums.gram, sums.xy, none, sums.diagonal_blocks, self.pilot, none, none, none
+            sums.gram, sums.xy, zero, sums.diagonal_blocks, self.pilot, zero, zero, zero
         )
-        return build_system(self.design, cross_products, [Turn()] * len(sums.diagonal_blocks), one)
+        turns = [Turn()] * len(sums.diagonal_blocks)
+        return build_system(self.design, cross_products, turns, scale=np.ones(()))
 
-    def system(self, weights: Array, pulls: Array | None = None) -> System:
-        return self.system_of(self.columns.sums(weights, pulls))
+    def system(self, weights: Array, side: Array | None = None) -> System:
+        return self.system_of(self.columns.sums(weights, side))
 
     def gcv_system(self) -> System:
         assert isinstance(self.family, CrossValidated)
@@ -172,37 +183,47 @@ def outcomes_of(rows: Rows) -> Outcomes:
 
 
 def typical_weight(terms: RowTerms, outcomes: Outcomes) -> Array:
-    """Per unit of prior weight."""
+    """The mean size of a row's Newton weight, per unit of prior weight."""
     total = namespace(terms).abs(terms.weight).sum()
     return positive_or(total / positive_or(outcomes.total(1 + 0 * terms.weight)))
 
 
 def make_inner(design: Design, rows: Rows, pilot: Pilot | None = None) -> Inner:
     """The problem. With a `pilot`, the design must already have its `mix`."""
-    xp, outcomes = namespace(design, rows), outcomes_of(rows)
+    xp = namespace(design, rows)
+    outcomes = outcomes_of(rows)
     assert design.family is not None
-    offset = xp.zeros(len(rows.y)) + (0.0 if rows.offset is None else rows.offset)
+    offset = xp.zeros(len(rows.y))
+    if rows.offset is not None:
+        offset = offset + rows.offset
     constant = design.family.constant(outcomes)
     # The fit does not depend on where its search starts, so that needs no derivative.
-    family, held, steady = stop_gradient((design.family, outcomes, offset))
-    level = family.level(held, steady) if design.constant else xp.zeros(())
+    family, held_outcomes, held_offset = stop_gradient((design.family, outcomes, offset))
+    level = family.level(held_outcomes, held_offset) if design.constant else xp.zeros(())
     if pilot is None:
-        design, pilot = run_pilot(design, rows._replace(y=level + 0 * steady))
-    own = family.guess(held, steady + level, 0.0, None)
-    terms = row_terms(family, steady + level, held, own)
-    typical, count = typical_weight(terms, held), positive_or(held.total(1 + 0 * steady))
-    most = _MOST_RIDGE * (1.0 if family.unitless else xp.minimum(typical, 1.0))
+        design, pilot = run_pilot(design, rows._replace(y=level + 0 * held_offset))
+    eta = held_offset + level
+    family_params = family.guess(held_outcomes, eta, 0.0, None)
+    terms = row_terms(family, eta, held_outcomes, family_params)
+    typical = typical_weight(terms, held_outcomes)
+    count = positive_or(held_outcomes.total(1 + 0 * held_offset))
+    most = _MOST_RIDGE if family.unitless else _MOST_RIDGE * xp.minimum(typical, 1.0)
     ridge = xp.minimum(_RIDGE * typical, most / count)
+    # The columns are orthonormal, so this is zero. But its derivative in the data is not, and a
+    # tuned theta moves it.
+    unpenalized_log_det: Array = np.zeros(())
+    if xp is not np or design.theta_bases:
+        unpenalized_log_det = white_log_det(design, rows)
     return Inner(
-        design,
-        rows,
-        pilot,
-        make_columns(design, rows),
-        offset + level,
-        constant,
-        white_log_det(design, rows) if xp is not np or design.theta_bases else np.zeros(()),
-        own,
-        terms.log_density.sum(),
-        typical,
-        ridge * xp.pad(~design.aliased, (design.first_unpenalized, 1)),
+        design=design,
+        rows=rows,
+        pilot=pilot,
+        columns=make_columns(design, rows),
+        base=offset + level,
+        constant=constant,
+        unpenalized_log_det=unpenalized_log_det,
+        first_family_params=family_params,
+        first_log_density=terms.log_density.sum(),
+        typical=typical,
+        ridge=ridge * xp.pad(~design.aliased, (design.first_unpenalized, 1)),
     )

@@ -18,10 +18,10 @@ from jaxsmooth._solve.equations.estimates import (
     unflagged,
 )
 from jaxsmooth._solve.equations.row_values import row_values
-from jaxsmooth._solve.laplace.columns import Sums
 from jaxsmooth._solve.laplace.inner import Inner, typical_weight
 from jaxsmooth._solve.laplace.penalized import Solved, trace_with
 from jaxsmooth._solve.laplace.scores import laplace_score
+from jaxsmooth._solve.products.accumulate import Sums
 from jaxsmooth._solve.products.cross_products import CrossProducts
 
 _COLLAPSE = 25.0  # a row's weight has collapsed if a typical one is this many times as large
@@ -38,11 +38,12 @@ class Working(NamedTuple):
 
 
 def working_model(inner: Inner, eta: Array, slopes: Array, weights: Array, sums: Sums) -> Working:
-    xp, pulls = namespace(slopes, weights), weights * eta + slopes
+    xp = namespace(slopes, weights)
+    side = weights * eta + slopes
     size = xp.abs(slopes)
     weights = xp.maximum(xp.abs(weights), size * xp.minimum(size, 1.0) / _WILD)
-    y = pulls / positive_or(weights)
-    return Working(y, weights, inner.cross_products(sums, pulls @ y))
+    y = side / positive_or(weights)
+    return Working(y, weights, inner.cross_products(sums, side @ y))
 
 
 class RowFit(NamedTuple):
@@ -68,16 +69,16 @@ def row_fit(
     )
     whole = fitted if rows.offset is None else fitted + rows.offset
     terms = row_terms(inner.family, whole, inner.outcomes, inner.family_params(cov_params), gcv)
-    own = whole - inner.base
-    sums = inner.columns.sums(terms.weight, terms.weight * own + terms.slope)
-    cross_products = working_model(inner, own, terms.slope, terms.weight, sums).cross_products
+    from_base = whole - inner.base
+    sums = inner.columns.sums(terms.weight, terms.weight * from_base + terms.slope)
+    working = working_model(inner, from_base, terms.slope, terms.weight, sums)
     cross_products = dataclasses.replace(
-        cross_products, unpenalized_log_det=inner.unpenalized_log_det
+        working.cross_products, unpenalized_log_det=inner.unpenalized_log_det
     )
     return RowFit(eta, fitted, terms, sums, cross_products)
 
 
-def _separated(inner: Inner, cov_params: Array, found: RowFit) -> Flag:
+def _separated(inner: Inner, cov_params: Array, fit: RowFit) -> Flag:
     """Whether some rows' weights have collapsed and their variance is vast, or all are certain.
 
     A row is certain if its weight has collapsed and its own response is the likely one. Where
@@ -85,57 +86,59 @@ def _separated(inner: Inner, cov_params: Array, found: RowFit) -> Flag:
     """
     if not inner.family.separable:
         return np.False_
-    inner, cov_params, found = stop_gradient((inner, cov_params, found))
-    xp, prior = namespace(inner, cov_params, found), inner.outcomes.weights
+    inner, cov_params, fit = stop_gradient((inner, cov_params, fit))
+    xp = namespace(inner, cov_params, fit)
+    prior = inner.outcomes.weights
     typical = inner.typical
-    if len(inner.first_family_params):  # those roots have moved
+    if len(inner.first_family_params):  # those parameters have moved
         typical = typical_weight(inner.terms(0 * inner.base, cov_params), inner.outcomes)
     typical = xp.minimum(typical, 1.0)
-    rows = xp.abs(found.terms.weight) * _COLLAPSE < typical * prior
-    if xp is np and not rows.any():
+    collapsed = xp.abs(fit.terms.weight) * _COLLAPSE < typical * prior
+    if xp is np and not collapsed.any():
         return np.False_
-    marked = inner.system(rows * xp.minimum(prior, 1.0))  # small weights excuse a large variance
-    total = trace_with(
-        inner.system_of(found.sums), marked, inner.penalties(cov_params), inner.ridge
-    )
-    vast = _VAST / (1.0 if inner.family.unitless else 4 * typical)
-    expected = found.terms.slope**2 <= xp.abs(found.terms.weight) * prior  # Pearson's residual
-    certain = (rows & expected) | (prior == 0)
-    return (total > vast * rows.sum()) | certain.all()
+    # The trace sums the variances of eta over those rows. Small prior weights excuse a large one.
+    marked = inner.system(collapsed * xp.minimum(prior, 1.0))
+    system = inner.system_of(fit.sums)
+    total_variance = trace_with(system, marked, inner.penalties(cov_params), inner.ridge)
+    vast = _VAST if inner.family.unitless else _VAST / (4 * typical)
+    expected = fit.terms.slope**2 <= xp.abs(fit.terms.weight) * prior  # Pearson's residual
+    certain = (collapsed & expected) | (prior == 0)
+    return (total_variance > vast * collapsed.sum()) | certain.all()
 
 
 def laplace_estimates(
     inner: Inner, criterion: Criterion, cov_params: Array, mode: Solved
 ) -> tuple[Estimates, Flag]:
     """The solution at this mode, with status OK; and whether the response is separated."""
-    design, penalties, one = inner.design, inner.penalties(cov_params), np.ones(())
+    design = inner.design
+    penalties = inner.penalties(cov_params)
     coefficients, effects = model_coefficients(
         design, inner.pilot, mode.dense[:-1], [*mode.diagonal_blocks]
     )
-    found = row_fit(inner, cov_params, coefficients, effects, isinstance(criterion, GCV))
-    system, offset = inner.system_of(found.sums), inner.rows.offset
-    whole = found.fitted if offset is None else found.fitted + offset
-    score = laplace_score(inner, criterion, cov_params, mode, found.terms, system)
+    fit = row_fit(inner, cov_params, coefficients, effects, isinstance(criterion, GCV))
+    system = inner.system_of(fit.sums)
+    score = laplace_score(inner, criterion, cov_params, mode, fit.terms, system)
     if isinstance(criterion, GCV) and isinstance(inner.family, CrossValidated):
         score = score - inner.family.omitted(inner.outcomes) / inner.size
-    else:  # the ridge is no part of the model
+    else:  # the ridge penalty is no part of the model
         score = score - (inner.ridge * mode.dense**2).sum()
+    whole = fit.fitted if inner.rows.offset is None else fit.fitted + inner.rows.offset
+    deviances = row_deviances(inner.family, whole, inner.outcomes, inner.family_params(cov_params))
+    sigma2 = np.ones(())
     estimates = unflagged(
         design,
         params=from_cov_params(design, positive_or(inner.pilot.n), penalties),
         score=score,
         edf=trace_with(system, system, penalties, inner.ridge),
-        rss=row_deviances(
-            inner.family, whole, inner.outcomes, inner.family_params(cov_params)
-        ).sum(),
-        sigma2=one,
+        rss=deviances.sum(),
+        sigma2=sigma2,
         n=inner.pilot.n.astype(int),
-        fitted=found.fitted,
-        eta=found.eta,
+        fitted=fit.fitted,
+        eta=fit.eta,
         effects=effects,
-        covariances=covariances(design, system, penalties, one),
+        covariances=covariances(design, system, penalties, sigma2),
         coefficients=coefficients,
         roots=penalties,
-        moments=found.cross_products,
+        moments=fit.cross_products,
     )
-    return estimates, _separated(inner, cov_params, found)
+    return estimates, _separated(inner, cov_params, fit)

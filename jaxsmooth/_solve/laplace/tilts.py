@@ -1,8 +1,9 @@
-"""ML maximises the free coefficients outside Laplace's approximation.
+"""How ML maximises over the unpenalised coefficients, outside Laplace's approximation.
 
-They stay in the inner problem, where a linear term in them, the tilt, steers them. At any one tilt
-they follow the other parameters by themselves, so the criterion is nearly a sum: a function of
-those parameters, and the squares of the tilts.
+Those coefficients stay in the inner problem, where a term that is linear in them, the *tilt*,
+steers them. The search moves the tilts along with the covariance parameters. At any one tilt the
+coefficients follow those parameters by themselves, so the criterion is nearly a sum: a function of
+the parameters, and the squares of the tilts.
 """
 
 from jaxsmooth._backend.arrays import namespace
@@ -14,41 +15,40 @@ from jaxsmooth._solve.equations.elimination import schur_complement, without_ove
 from jaxsmooth._solve.laplace.inner import Inner
 from jaxsmooth._solve.laplace.mode import Mode
 
-_RIDGED = 1e3  # with less information than this many ridges, a direction is separated
+# With less information than this many times the ridge penalty, a direction is separated.
+_RIDGED = 1e3
 
 
 def tilt_count(design: Design, criterion: Criterion) -> int:
     """Without penalised columns there is no approximation for the others to be outside of."""
-    return len(design.unpenalized_parts) * (
-        isinstance(criterion, ML) and design.counts.before_family > 0
-    )
+    if isinstance(criterion, ML) and design.counts.before_family > 0:
+        return len(design.unpenalized_parts)
+    return 0
 
 
 def unpenalized_information(inner: Inner, cov_params: Array, mode: Mode) -> tuple[Array, Array]:
-    """The eigenvalues and vectors of the free coefficients' precision, the least first."""
-    system, first = inner.system_of(mode.sums), inner.design.first_unpenalized
-    scaled = schur_complement(system, inner.penalties(cov_params)).scaled
-    matrix = scaled.matrix + diagonal_matrix(inner.ridge)
-    matrix = without_overlap(system, matrix, scaled.factor)[:-1, :-1]
+    """The eigenvalues and vectors of the unpenalised coefficients' precision, the least first."""
+    system = inner.system_of(mode.sums)
+    complement = schur_complement(system, inner.penalties(cov_params))
+    matrix = complement.matrix + diagonal_matrix(inner.ridge)
+    matrix = without_overlap(system, matrix, complement.factor)[:-1, :-1]
+    first = inner.design.first_unpenalized
     lower = (matrix @ inverse_cholesky(matrix).T)[first:, first:]
     return eigh(lower @ lower.T)
 
 
 def lean_at(inner: Inner, count: int, cov_params: Array, mode: Mode) -> Array | None:
-    """The `lean` of `count` tilts, each of which moves the free coefficients by one stride.
+    """The matrix from `count` tilts to their linear term. Each moves the coefficients one stride.
 
     A tilt in a separated direction, which has no maximum to find, moves nothing.
     """
     if not count:
         return None
-    xp, (information, directions) = (
-        namespace(inner, cov_params, mode),
-        unpenalized_information(inner, cov_params, mode),
-    )
+    xp = namespace(inner, cov_params, mode)
+    information, directions = unpenalized_information(inner, cov_params, mode)
     sizes = xp.sqrt(xp.where(information > _RIDGED * inner.ridge.max(), information, 0.0))
-    return tilt_stride(inner) * xp.pad(
-        directions * sizes, ((inner.design.first_unpenalized, 1), (0, 0))
-    )
+    padding = ((inner.design.first_unpenalized, 1), (0, 0))
+    return tilt_stride(inner) * xp.pad(directions * sizes, padding)
 
 
 def tilt_stride(inner: Inner) -> float:

@@ -48,10 +48,13 @@ def repeat_last_row(tree: _T, size: int) -> _T:
 
 
 def _padded_rows(rows: Rows, size: int) -> Rows:
-    """`rows`, filled up with rows of weight zero."""
-    xp, n = namespace(rows), len(rows.y)
-    weights = xp.ones(n) if rows.weights is None else rows.weights
-    return repeat_last_row(rows, size)._replace(weights=xp.pad(weights, (0, size - n)))
+    """`rows`, filled up with rows of weight zero. Their y is zero too, as it may be weighted."""
+    xp = namespace(rows)
+    extra = size - len(rows.y)
+    weights = xp.ones(len(rows.y)) if rows.weights is None else rows.weights
+    y = xp.pad(rows.y, [(0, extra)] + [(0, 0)] * (rows.y.ndim - 1))
+    filled = repeat_last_row(rows._replace(y=None, weights=None), size)  # type: ignore[arg-type]
+    return filled._replace(y=y, weights=xp.pad(weights, (0, extra)))
 
 
 def _between(tree: _T, first: int, last: int) -> _T:
@@ -103,13 +106,13 @@ def _in_chunks(work: Callable[[Cut], _R], n: int, size: int) -> _R:
 
 
 def _add_shares(devices: Devices, step: Callable[[_T, Rows], _T], totals: _T, rows: Rows) -> _T:
-    """Each device adds its rows to a total of its own, so none waits for another."""
+    """Each device adds its rows to a separate total, so none waits for another."""
 
-    def own(step: Callable[[_T, Rows], _T], totals: _T, rows: Rows) -> _T:
+    def add(step: Callable[[_T, Rows], _T], totals: _T, rows: Rows) -> _T:
         total = step(jax.tree.map(lambda leaf: leaf[0], totals), rows)
         return jax.tree.map(lambda leaf: leaf[None], total)
 
-    return devices.sharing(own, 2)(step, totals, rows)
+    return devices.sharing(add, 2)(step, totals, rows)
 
 
 def _map_shares(devices: Devices, function: Callable[[_T], _R], rows: _T) -> _R:
@@ -121,7 +124,8 @@ _mapped = quick_jit(_map_shares, static_argnums=(0,))
 
 
 def _fold_on(devices: Devices, step: Tree, total: _T, batches: Iterable[Rows], size: int) -> _T:
-    size, step = devices.filled(size), devices.copied(step)
+    size = devices.filled(size)
+    step = devices.copied(step)
     totals = devices.shard(jax.tree.map(lambda leaf: np.asarray(leaf)[None], total), zeros=True)
     for batch in batches:
         for rows in _slices(batch._replace(noise=None), len(batch.y), size):
@@ -133,7 +137,8 @@ def _fold_on(devices: Devices, step: Tree, total: _T, batches: Iterable[Rows], s
 
 
 def _map_on(devices: Devices, function: Tree, chunks: Iterable[_T], size: int) -> Iterator[Tree]:
-    size, function = devices.filled(size), devices.copied(function)
+    size = devices.filled(size)
+    function = devices.copied(function)
     for chunk in chunks:
         results = fetched(_mapped(devices, function, devices.shard(repeat_last_row(chunk, size))))
         yield _between(results, 0, len(jax.tree.leaves(chunk)[0]))
@@ -149,7 +154,8 @@ def fold_batches(
     step: Callable[[_T, Rows], _T], total: _T, batches: Iterable[Rows], size: int
 ) -> _T:
     """`fold` over the rows of all the batches."""
-    if devices := _devices_for(step, total):
+    devices = _devices_for(step, total)
+    if devices:
         return _fold_on(devices, step, total, batches, size)
     return functools.reduce(lambda total, rows: fold(step, total, rows, size), batches, total)
 
@@ -161,7 +167,8 @@ def fold(step: Callable[[_T, Rows], _T], total: _T, rows: Rows, size: int) -> _T
     chosen devices, and must add to the total.
     """
     n = len(rows.y)
-    if devices := _devices_for(step, total, rows):
+    devices = _devices_for(step, total, rows)
+    if devices:
         return _fold_on(devices, step, total, [rows], size)
     if 0 < n <= size:
         return step(total, rows)
@@ -181,7 +188,8 @@ def per_row(function: Callable[[_T], _R], rows: _T, size: int) -> _R:
 
     If it closes over JAX arrays, `rows` must hold one too. A `Partial` runs on any chosen devices.
     """
-    n, devices = len(jax.tree.leaves(rows)[0]), _devices_for(function, rows)
+    n = len(jax.tree.leaves(rows)[0])
+    devices = _devices_for(function, rows)
     if n <= size and not (devices and n):
         return function(rows)
     if namespace(rows) is jnp:

@@ -33,18 +33,19 @@ def preconditioner(gram: Array) -> Array:
 
 def _inverted(upper: Array) -> Array:
     """The inverse of an upper triangular matrix, by substitution."""
-    xp, order = namespace(upper), len(upper)
+    xp = namespace(upper)
+    order = len(upper)
 
-    def add_column(j: Array | int, found: Array) -> Array:
-        column = ((xp.arange(order) == j) - found @ upper[:, j]) / upper[j, j]
-        return put(found, (slice(None), j), column)
+    def add_column(j: Array | int, inverted: Array) -> Array:
+        column = ((xp.arange(order) == j) - inverted @ upper[:, j]) / upper[j, j]
+        return put(inverted, (slice(None), j), column)
 
     return loop(order, add_column, xp.zeros_like(upper))
 
 
 class _Basis(NamedTuple):
-    mix: Annotated[Array, "free free"]
-    columns: Annotated[Array, "free free"]  # the root, times `mix`
+    mix: Annotated[Array, "unpenalized unpenalized"]
+    columns: Annotated[Array, "unpenalized unpenalized"]  # a square root of the Gram matrix @ mix
     least: Array  # the smallest share of a kept column that was new
 
 
@@ -54,22 +55,26 @@ def careful_mix(gram: Array, first: Array, second: Array) -> Array:
     A column is judged once the first is taken out, which centres it, and beside its own length.
     It is left out if the earlier ones give it to six digits; to more if they are that close too.
     """
-    xp, order = namespace(gram, first, second), len(gram)
+    xp = namespace(gram, first, second)
+    order = len(gram)
     values, vectors = eigh(second)
     root = (vectors * xp.maximum(values, 0.0) ** 0.5).T @ _inverted(first)
     lengths = diagonal_of(gram) ** 0.5
     root = root * (lengths > 0)
 
     def add_column(j: Array | int, basis: _Basis) -> _Basis:
-        weights, rest = (xp.arange(order) == j) * 1.0, root[:, j]
+        weights = (xp.arange(order) == j) * 1.0
+        rest = root[:, j]
         centered = rest - basis.columns[:, 0] * (basis.columns[:, 0] @ rest)
-        for _ in range(2):
+        for _ in range(2):  # Gram-Schmidt, twice for accuracy
             overlap = rest @ basis.columns
-            weights, rest = weights - basis.mix @ overlap, rest - basis.columns @ overlap
+            weights = weights - basis.mix @ overlap
+            rest = rest - basis.columns @ overlap
         size = (rest @ rest) ** 0.5
         share = size / positive_or((centered @ centered) ** 0.5)
         new = (share > ALIASED**0.5 * basis.least) & (size > _ROUNDING * (abs(weights) @ lengths))
-        scale, place = new / positive_or(size), (slice(None), j)
+        scale = new / positive_or(size)
+        place = (slice(None), j)
         return _Basis(
             put(basis.mix, place, weights * scale),
             put(basis.columns, place, rest * scale),

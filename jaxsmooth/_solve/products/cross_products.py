@@ -1,4 +1,8 @@
-"""Moments: the only sums over rows that a fit needs."""
+"""The cross products X'WX, X'Wy and y'Wy: the only sums over rows that a Gaussian fit needs.
+
+They are the matrix and the right-hand side of the normal equations (2.3), without the penalties.
+The dense columns have one full matrix. A nested grouping has a small block for each group.
+"""
 
 import dataclasses
 from typing import Annotated, NamedTuple
@@ -14,16 +18,18 @@ from jaxsmooth._model.design import Design
 from jaxsmooth._solve.products.pilot import Pilot
 from jaxsmooth._solve.products.sparse import SparseProducts
 
-SPANNED = 1e-9  # an effect with less `room` than this a group is one of the unpenalised terms
+# If less than this share of an effect's squared norm is new, it is one of the unpenalised terms.
+SPANNED = 1e-9
 
 
 class GroupSums(NamedTuple):
-    """For each group of a chained effect, its columns of Z times the others.
+    """For each group of a nested effect, its columns of Z times the others.
 
-    With `links`, those hold the products with the minor groupings, and `cross` lacks their columns.
+    The products with the crossed groupings may be held as a sparse matrix, `links`. Then `cross`
+    lacks their columns.
     """
 
-    gram: Annotated[Array, "groups width _"]  # its own columns, then the coarser effects'
+    gram: Annotated[Array, "groups width _"]  # with themselves, then with the coarser effects
     cross: Annotated[Array, "groups width dense"]
     zy: Annotated[Array, "groups width"]
     links: SparseProducts | None = None
@@ -43,72 +49,81 @@ class ColumnNorms(NamedTuple):
 
 @pytree
 class CrossProducts:
-    """Weighted cross products of the dense columns X, the chained effects and y."""
+    """Weighted cross products of the dense columns, the nested effects and y."""
 
     gram: Annotated[Array, "dense dense"]
     xy: Annotated[Array, "dense"]
     yy: Array
     diagonal_blocks: tuple[GroupSums, ...]
     pilot: Pilot
-    unpenalized_inverse: Annotated[Array, "free free"]  # of the unpenalised columns' Gram matrix
+    unpenalized_inverse: Annotated[Array, "unpenalized unpenalized"]  # of their Gram matrix
     unpenalized_log_det: Array  # of that matrix, as it is with white noise
     noise_log_det: Array  # log det W, without the share of the weights
 
+    @property
+    def is_sparse(self) -> bool:
+        return any(sums.links is not None for sums in self.diagonal_blocks)
+
+    def _with_finest(self, finest: GroupSums) -> "CrossProducts":
+        return dataclasses.replace(self, diagonal_blocks=(finest, *self.diagonal_blocks[1:]))
+
     def as_dense(self, design: Design) -> "CrossProducts":
         """The same in dense arrays, which is how XLA and saved files take them."""
-        links = self.diagonal_blocks[0].links if self.diagonal_blocks else None
-        if links is None:
+        if not self.is_sparse:
             return self
         check_bytes(
             design.bytes_needed(sparse=False),
             "Crossed effects are sparse only with a built-in criterion and the default optimizer, "
             "outside jit, and a fit from batches is saved dense.",
         )
-        (own, cross, zy, _), span = self.diagonal_blocks[0], design.crossed_columns
-        minor = links.spelt_out((zy.size, design.n_crossed)).reshape(*zy.shape, -1)
-        parts = [cross[:, :, : span.start], minor, cross[:, :, span.start :]]
-        first = GroupSums(own, namespace(parts).concatenate(parts, axis=2), zy)
-        return dataclasses.replace(self, diagonal_blocks=(first, *self.diagonal_blocks[1:]))
+        gram, cross, zy, sparse = self.diagonal_blocks[0]
+        assert sparse is not None
+        crossed = sparse.spelt_out((zy.size, design.n_crossed)).reshape(*zy.shape, -1)
+        start = design.crossed_columns.start
+        parts = [cross[:, :, :start], crossed, cross[:, :, start:]]
+        return self._with_finest(GroupSums(gram, namespace(parts).concatenate(parts, axis=2), zy))
 
     def as_sparse(self, design: Design) -> "CrossProducts":
         """The way back, for NumPy arrays."""
         if not design.sparse_crossed:
             return self
-        (own, cross, zy, _), span = self.diagonal_blocks[0], design.crossed_columns
-        links = SparseProducts.of(cross[:, :, span].reshape(zy.size, -1))
-        first = GroupSums(own, np.delete(cross, span, axis=2), zy, links)
-        return dataclasses.replace(self, diagonal_blocks=(first, *self.diagonal_blocks[1:]))
+        gram, cross, zy, _ = self.diagonal_blocks[0]
+        span = design.crossed_columns
+        sparse = SparseProducts.of(cross[:, :, span].reshape(zy.size, -1))
+        return self._with_finest(GroupSums(gram, np.delete(cross, span, axis=2), zy, sparse))
 
     def group_grams(self, design: Design, index: int) -> Annotated[Array, "groups width width"]:
         """`Z'Z` of each group of an effect."""
         grouping = design.groupings[index]
         if index in design.nested:
             return self.diagonal_blocks[design.nested.index(index)].gram[:, :, : grouping.width]
-        own = design.crossed_spans[index].start + np.arange(grouping.size)
-        own = own.reshape(grouping.n_groups, grouping.width, 1)
-        return self.gram[own, own.swapaxes(1, 2)]
+        columns = design.crossed_spans[index].start + np.arange(grouping.size)
+        columns = columns.reshape(grouping.n_groups, grouping.width, 1)
+        return self.gram[columns, columns.swapaxes(1, 2)]
 
     def unevenness(self, design: Design) -> Array:
         """The weights' mean over their geometric mean. Sums over rows lose that many digits."""
-        xp, pilot = namespace(self), self.pilot
+        xp = namespace(self)
         if not design.constant:
             return xp.ones(())
-        n = positive_or(pilot.n)
-        return pilot.gram[0, 0] / n * xp.exp(-pilot.log_weights / n)
+        n = positive_or(self.pilot.n)
+        return self.pilot.gram[0, 0] / n * xp.exp(-self.pilot.log_weights / n)
 
     def drowned(self, design: Design) -> Array:
         """Whether a few weights are so heavy that the typical rows are lost in rounding error."""
         return self.unevenness(design) * self.pilot.n > 2e13
 
     def column_norms(self, design: Design, index: int) -> ColumnNorms:
-        grouping, first = design.groupings[index], design.first_unpenalized
+        grouping = design.groupings[index]
         if index in design.nested:
-            own, cross, *_ = self.diagonal_blocks[design.nested.index(index)]
-            free = cross[:, :, cross.shape[2] - len(design.unpenalized_parts) :]
-            total, overlap = diagonal_of(own), free.reshape(grouping.size, -1)
+            gram, cross, *_ = self.diagonal_blocks[design.nested.index(index)]
+            total = diagonal_of(gram)
+            overlap = cross[:, :, cross.shape[2] - len(design.unpenalized_parts) :]
+            overlap = overlap.reshape(grouping.size, -1)
         else:
             span = design.crossed_spans[index]
-            total, overlap = diagonal_of(self.gram)[span], self.gram[span, first:]
+            total = diagonal_of(self.gram)[span]
+            overlap = self.gram[span, design.first_unpenalized :]
         total = total.reshape(grouping.n_groups, grouping.width)
         spanned = (overlap @ self.unpenalized_inverse * overlap).sum(1)
         return ColumnNorms(total, total - spanned.reshape(total.shape))
@@ -117,8 +132,8 @@ class CrossProducts:
         """Whether the unpenalised columns span one of a grouping's effects, in any class."""
         flags = []
         for i, grouping in enumerate(design.groupings):
-            exposure = self.column_norms(design, i)
-            excess = exposure.room - SPANNED * (exposure.total > 0)
+            norms = self.column_norms(design, i)
+            excess = norms.room - SPANNED * (norms.total > 0)
             if grouping.classes is None:
                 flags.append((excess.sum(0) < 0).any())
             else:
@@ -148,5 +163,6 @@ def make_cross_products(
     diagonal_blocks: tuple[GroupSums, ...],
     pilot: Pilot,
 ) -> CrossProducts:
-    free = invert_unpenalized(design, gram[design.first_unpenalized :, design.first_unpenalized :])
-    return CrossProducts(gram, xy, yy, diagonal_blocks, pilot, *free, np.zeros(()))
+    first = design.first_unpenalized
+    inverted, log_det = invert_unpenalized(design, gram[first:, first:])
+    return CrossProducts(gram, xy, yy, diagonal_blocks, pilot, inverted, log_det, np.zeros(()))

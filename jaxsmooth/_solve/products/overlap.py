@@ -3,7 +3,8 @@
 A spline is a line plus a bend, and any line can be moved from one to the other. That changes no
 fit, and no criterion but ML, which takes the bend as random and the line as fixed. A bend that
 holds some of the line is charged for variance that the fixed line then explains. So ML takes the
-bend `B - F overlap`, which is orthogonal over the rows to its own term's line and constant.
+bend `B - F overlap`, where B has the penalised columns and F the unpenalised ones. Over the rows,
+that is orthogonal to the line and the constant of the same term.
 """
 
 import dataclasses
@@ -31,10 +32,10 @@ _RIDGE = 1e-11
 
 
 class _Products(NamedTuple):
-    """Those of a piece's lines with themselves, the unpenalised columns, and its own columns."""
+    """Those of a piece's lines with themselves, the unpenalised columns, and the piece."""
 
     lines: Annotated[Array, "lines lines"]
-    unpenalized: Annotated[Array, "lines free"]
+    unpenalized: Annotated[Array, "lines unpenalized"]
     bend: Annotated[Array, "lines size"]
 
 
@@ -45,7 +46,8 @@ def _line_count(design: Design, piece: Piece) -> int:
 
 def _lines(design: Design, piece: Piece, rows: Rows) -> Annotated[Array, "rows lines"]:
     """All products of the constant and the unpenalised functions of the piece's margins."""
-    xp, factors = namespace(design, rows), []
+    xp = namespace(design, rows)
+    factors = []
     for i in design.parts[piece.part]:
         basis = design.bases[i]
         constant = xp.ones((len(rows.y), int(basis.needs_constant)))
@@ -56,8 +58,9 @@ def _lines(design: Design, piece: Piece, rows: Rows) -> Annotated[Array, "rows l
 def _add_products(
     design: Design, total: tuple[Array, list[_Products]], rows: Rows
 ) -> tuple[Array, list[_Products]]:
-    xp, (gram, by_piece) = namespace(design, total, rows), total
-    free = design.mixed(rows.inputs, len(rows.y))
+    xp = namespace(design, total, rows)
+    gram, by_piece = total
+    unpenalized = design.mixed(rows.inputs, len(rows.y))
     sums = []
     for piece, earlier in zip(design.pieces, by_piece, strict=True):
         lines = _lines(design, piece, rows)
@@ -65,20 +68,22 @@ def _add_products(
         band, transform = design.band(piece, rows.inputs)
         width = piece.size if transform is None else len(transform)
         bend = add_cross(xp.zeros((lines.shape[1], width)), Band(weighted), band)
+        if transform is not None:
+            bend = bend @ transform
         sums.append(
             _Products(
                 earlier.lines + weighted.T @ lines,
-                earlier.unpenalized + weighted.T @ free,
-                earlier.bend + (bend if transform is None else bend @ transform),
+                earlier.unpenalized + weighted.T @ unpenalized,
+                earlier.bend + bend,
             )
         )
-    return gram + weighted_rows(free, rows.weights).T @ free, sums
+    return gram + weighted_rows(unpenalized, rows.weights).T @ unpenalized, sums
 
 
 def _on_lines(products: _Products) -> Annotated[Array, "lines size"]:
     """The least squares coefficients of the piece's columns.
 
-    A ridge copes with lines that are redundant, and a second step takes its bias out again.
+    A ridge penalty copes with lines that are redundant, and a second step takes its bias out again.
     """
     if not len(products.lines):
         return products.bend
@@ -93,7 +98,8 @@ def with_overlap(design: Design, source: Source) -> Design:
     n_unpenalized = len(design.unpenalized_parts)
     if not design.pieces or not n_unpenalized:
         return design
-    xp, by_piece = namespace(design), []
+    xp = namespace(design)
+    by_piece = []
     for piece in design.pieces:
         count = _line_count(design, piece)
         shapes = [(count, count), (count, n_unpenalized), (count, piece.size)]

@@ -1,10 +1,12 @@
-"""The pilot: a light first pass that finds the unpenalised fit.
+"""The pilot: a light first pass over the rows, which fits y on the unpenalised columns alone.
 
-Taking that fit out of y keeps the residual sum of squares from cancelling.
+It makes those columns orthonormal. Taking their fit out of y then keeps the residual sum of squares
+from cancelling.
 """
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from jax.tree_util import Partial
 from jaxsmooth._backend.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._backend.linalg import orthonormalizer
 from jaxsmooth._backend.loops import mended_if
-from jaxsmooth._backend.types import Array
+from jaxsmooth._backend.types import Array, Scalar
 from jaxsmooth._model.design import Design, Rows
 from jaxsmooth._solve.products.chunks import (
     Source,
@@ -26,59 +28,72 @@ from jaxsmooth._solve.products.collinear import careful_mix, is_doubtful, precon
 
 
 class Pilot(NamedTuple):
-    """What the first pass found. The moments are those of `y - free @ mix @ shift`."""
+    """What the first pass found. The cross products are of `y - unpenalized @ mix @ shift`."""
 
-    shift: Annotated[Array, "free"]
+    shift: Annotated[Array, "unpenalized"]
     y_norm: Array  # the weighted sum of squares of y itself
     n: Array  # rows with weight
-    log_weights: Array
-    gram: Annotated[Array, "free free"]  # of the unpenalised columns, before `mix`
+    log_weights: Array  # the sum of the logs of their weights
+    gram: Annotated[Array, "unpenalized unpenalized"]  # of those columns, before `mix`
 
 
 class _Sums(NamedTuple):
-    gram: Annotated[Array, "free free"]
-    xy: Annotated[Array, "free"]
+    gram: Annotated[Array, "unpenalized unpenalized"]
+    xy: Annotated[Array, "unpenalized"]
     y_norm: Array
     n: Array
     log_weights: Array
 
 
 def _pilot_step(design: Design, total: _Sums, rows: Rows) -> _Sums:
-    xp, weights = namespace(design, rows), rows.weights
-    free = design.unpenalized(rows.inputs, len(rows.y))
-    left = weighted_rows(free, weights)
-    y = rows.y if weights is None else rows.y * weights
+    columns = design.unpenalized(rows.inputs, len(rows.y))
+    weighted = weighted_rows(columns, rows.weights)
+    n: Scalar = float(len(rows.y))
+    log_weights: Scalar = 0.0
+    weighted_y = rows.y
+    if rows.weights is not None:
+        n = (rows.weights > 0).sum(dtype=float)
+        log_weights = namespace(design, rows).log(positive_or(rows.weights)).sum()
+        weighted_y = rows.y * rows.weights
     return _Sums(
-        total.gram + left.T @ free,
-        total.xy + rows.y @ left,
-        total.y_norm + y @ rows.y,
-        total.n + (float(len(y)) if weights is None else (weights > 0).sum(dtype=float)),
-        total.log_weights + (0.0 if weights is None else xp.log(positive_or(weights)).sum()),
+        total.gram + weighted.T @ columns,
+        total.xy + rows.y @ weighted,
+        total.y_norm + weighted_y @ rows.y,
+        total.n + n,
+        total.log_weights + log_weights,
     )
 
 
-def _second_step(design: Design, first: Array, total: Array, rows: Rows) -> Array:
-    free = design.unpenalized(rows.inputs, len(rows.y)) @ first
-    return total + weighted_rows(free, rows.weights).T @ free
+def _add_gram(design: Design, mix: Array, total: Array, rows: Rows) -> Array:
+    columns = design.unpenalized(rows.inputs, len(rows.y)) @ mix
+    return total + weighted_rows(columns, rows.weights).T @ columns
+
+
+def unpenalized_gram(design: Design, mix: Array, batches: Iterable[Rows]) -> Array:
+    """The weighted Gram matrix of the unpenalised columns times `mix`."""
+    zero = namespace(design, mix).zeros(mix.shape)
+    return fold_batches(Partial(_add_gram, design, mix), zero, batches, chunk_size(len(mix)))
 
 
 def _second_pass(design: Design, source: Source, gram: Array) -> Array:
-    first, batches = preconditioner(gram), map(stop_gradient, batches_of(source))
-    step = Partial(_second_step, design, first)
-    return careful_mix(gram, first, fold_batches(step, 0 * gram, batches, chunk_size(len(gram))))
+    first = preconditioner(gram)
+    second = unpenalized_gram(design, first, map(stop_gradient, batches_of(source)))
+    return careful_mix(gram, first, second)
 
 
 def run_pilot(design: Design, source: Source) -> tuple[Design, Pilot]:
     """The design with its unpenalised columns made orthonormal, and the fit of y on them."""
-    xp, n_unpenalized = namespace(design), len(design.unpenalized_parts)
-    total = _Sums(xp.zeros((n_unpenalized, n_unpenalized)), xp.zeros(n_unpenalized), *np.zeros(3))
+    xp = namespace(design)
+    count = len(design.unpenalized_parts)
+    total = _Sums(xp.zeros((count, count)), xp.zeros(count), *np.zeros(3))
     step = Partial(_pilot_step, design)
-    total = fold_batches(step, total, batches_of(source), chunk_size(n_unpenalized))
+    total = fold_batches(step, total, batches_of(source), chunk_size(count))
     # The fit does not depend on the shift or on `mix`, so neither needs a derivative.
     held = stop_gradient(total)
     mix = orthonormalizer(held.gram)
     # A constant and one centred column are far from collinear, so a trace does without the loop.
-    if n_unpenalized > (1 if namespace(held) is np else 2 * design.constant):
+    surely_apart = 1 if namespace(held) is np else 2 * design.constant
+    if count > surely_apart:
         careful = functools.partial(_second_pass, stop_gradient(design), source)
         mix = mended_if(is_doubtful(held.gram, mix), careful, held.gram, mix)
     pilot = Pilot(held.xy @ mix, held.y_norm, held.n, total.log_weights, held.gram)

@@ -1,4 +1,7 @@
-"""The cross products of a grouping with those that it is crossed with, where most are zero."""
+"""The cross products of a grouping with those that it is crossed with, as a sparse matrix.
+
+Most of them are zero, since most pairs of groups share no row.
+"""
 
 from typing import Annotated, Any, NamedTuple
 
@@ -12,9 +15,9 @@ from jaxsmooth._backend.types import Array
 class SparseProducts(NamedTuple):
     """A sparse matrix, with its entries in the order of their rows and columns."""
 
-    rows: Annotated[Array, "links"]
-    columns: Annotated[Array, "links"]
-    values: Annotated[Array, "links"]
+    rows: Annotated[Array, "nonzeros"]
+    columns: Annotated[Array, "nonzeros"]
+    values: Annotated[Array, "nonzeros"]
 
     @classmethod
     def of(cls, matrix: Any) -> "SparseProducts":
@@ -32,7 +35,7 @@ class SparseProducts(NamedTuple):
 
 
 class SparseSums:
-    """A sum of `left' right` over chunks of bands, in memory that follows the distinct links."""
+    """A sum of `left' right` over chunks of bands, in memory that follows the nonzero cells."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
         self._shape = shape
@@ -45,7 +48,7 @@ class SparseSums:
         values = left.values[:, :, None] * right.values[:, None]
         rows = left.start[:, None, None] + np.arange(values.shape[1])[:, None]
         columns = right.start[:, None, None] + np.arange(values.shape[2])
-        places = tuple(np.broadcast_to(own, values.shape).ravel() for own in (rows, columns))
+        places = tuple(np.broadcast_to(index, values.shape).ravel() for index in (rows, columns))
         part = sparse.csr_array((values.ravel(), places), self._shape)
         while self._parts and self._parts[-1].nnz < 2 * part.nnz:
             part = part + self._parts.pop()
@@ -60,4 +63,4 @@ def join_sparse(sums: list[SparseSums]) -> SparseProducts:
     """The sums, side by side."""
     from scipy import sparse
 
-    return SparseProducts.of(sparse.hstack([own.total() for own in sums], format="csr"))
+    return SparseProducts.of(sparse.hstack([part.total() for part in sums], format="csr"))

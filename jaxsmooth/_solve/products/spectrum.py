@@ -1,4 +1,7 @@
-"""The eigenvalues of a piece, over as many orders of magnitude as its moments hold."""
+"""The eigenvalues of a piece's Gram matrix, over as many orders of magnitude as that holds.
+
+A piece is the columns under one lambda. It is *graded* if they differ vastly in size.
+"""
 
 from typing import Annotated, NamedTuple
 
@@ -11,7 +14,7 @@ from jaxsmooth._backend.types import Array
 from jaxsmooth._model.design import Design, piece_spans
 from jaxsmooth._solve.products.cross_products import CrossProducts
 
-_DIGIT = 1e-16  # the relative rounding error of a moment
+_DIGIT = 1e-16  # the relative rounding error of a cross product
 _GRADED = 1e-8  # squared norms this far apart are beyond a plain eigendecomposition
 
 
@@ -25,7 +28,8 @@ class Spectrum(NamedTuple):
 
 def _graded(gram: Array, norms: Array, with_vectors: bool) -> Spectrum:
     """Each entry is accurate beside its own two columns' norms, and so is this square root."""
-    xp, unit = namespace(gram), positive_or(norms) ** -0.5
+    xp = namespace(gram)
+    unit = positive_or(norms) ** -0.5
     values, vectors = eigh(gram * unit * unit[:, None])
     values, vectors = singular_pairs((vectors * xp.maximum(values, 0.0) ** 0.5).T * norms**0.5)
     errors = _DIGIT * (10 * norms @ vectors**2 + 10 * _DIGIT * values[-1])
@@ -35,9 +39,11 @@ def _graded(gram: Array, norms: Array, with_vectors: bool) -> Spectrum:
 def piece_spectrum(
     design: Design, cross_products: CrossProducts, index: int, with_vectors: bool = False
 ) -> Spectrum:
-    span, first = piece_spans(design)[index], design.first_unpenalized
+    span = piece_spans(design)[index]
+    first = design.first_unpenalized
     gram, inverted = stop_gradient((cross_products.gram, cross_products.unpenalized_inverse))
-    xp, norms = namespace(gram), diagonal_of(gram)[span]
+    xp = namespace(gram)
+    norms = diagonal_of(gram)[span]
     gram = gram[span, span] - gram[span, first:] @ inverted @ gram[first:, span]
     values, vectors = eigh(gram) if with_vectors else (eigenvalues(gram), None)
     errors = _DIGIT * xp.maximum(values[-1], norms.max()) + np.zeros(len(norms))
@@ -45,4 +51,4 @@ def piece_spectrum(
     if design.theta_bases:  # whose splines are not graded
         return plain
     graded = ((norms > 0) & (diagonal_of(gram) < _GRADED * norms.max())).any()
-    return mended_if(graded, lambda own: _graded(own, norms, with_vectors), gram, plain)
+    return mended_if(graded, lambda given: _graded(given, norms, with_vectors), gram, plain)

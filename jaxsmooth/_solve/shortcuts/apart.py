@@ -24,28 +24,18 @@ def is_crossed(design: Design) -> bool:
     )
 
 
-def _lone_tiers(design: Design, system: System, kept: np.ndarray) -> Iterator[DiagonalBlock]:
-    for diagonal_block in system.diagonal_blocks:
-        if diagonal_block.rest is not None:
-            yield DiagonalBlock(
-                diagonal_block.gram,
-                diagonal_block.places,
-                diagonal_block.rest[..., kept],
-                turn=diagonal_block.turn,
-            )
-        elif diagonal_block.sparse is not None:
-            yield DiagonalBlock(
-                diagonal_block.gram,
-                diagonal_block.places,
-                diagonal_block.sparse.others,
-                turn=diagonal_block.turn,
-            )
+def _lone_blocks(design: Design, system: System, kept: np.ndarray) -> Iterator[DiagonalBlock]:
+    """Each grouping as a diagonal block, with its products with the `kept` columns alone."""
+    for block in system.diagonal_blocks:
+        if block.rest is not None:
+            yield DiagonalBlock(block.gram, block.places, block.rest[..., kept], turn=block.turn)
+        elif block.sparse is not None:
+            yield DiagonalBlock(block.gram, block.places, block.sparse.others, turn=block.turn)
     for i, span in design.crossed_spans.items():
-        own = np.arange(span.start, span.stop).reshape(design.groupings[i].n_groups, -1, 1)
+        columns = np.arange(span.start, span.stop).reshape(design.groupings[i].n_groups, -1, 1)
+        gram = system.dense_block[columns, columns.swapaxes(1, 2)]
         places = by_group(design, i, patterns(design)[i])
-        yield DiagonalBlock(
-            system.dense_block[own, own.swapaxes(1, 2)], places, system.dense_block[own, kept]
-        )
+        yield DiagonalBlock(gram, places, system.dense_block[columns, kept])
 
 
 def taken_apart(design: Design, system: System) -> list[System]:
@@ -61,7 +51,7 @@ def taken_apart(design: Design, system: System) -> list[System]:
         response=system.response[kept],
         overlap=jax.tree.map(lambda rows: rows[:, kept], system.overlap),
     )
-    systems = (
-        dataclasses.replace(bare, diagonal_blocks=(t,)) for t in _lone_tiers(design, system, kept)
-    )
-    return [pooled_forms(own).cheapest for own in systems]
+    return [
+        pooled_forms(dataclasses.replace(bare, diagonal_blocks=(block,))).cheapest
+        for block in _lone_blocks(design, system, kept)
+    ]

@@ -1,4 +1,8 @@
-"""Groups whose effects share one variance have diagonal blocks, once they are turned."""
+"""A cheaper system for groups whose effects share one variance.
+
+The rotation that `find_turns` gives such a group makes its Z'Z diagonal, and L is a multiple of the
+identity. Its pivot then needs no factorisation.
+"""
 
 import dataclasses
 
@@ -7,10 +11,13 @@ from jaxsmooth._solve.equations.system import System
 
 
 def with_diagonalized_block(system: System) -> System:
-    """The system in which such a first tier needs no factorisation. It is only for statistics."""
-    first = system.diagonal_blocks[0] if system.diagonal_blocks else None
-    if first is None or first.unturn is None or first.turn is not None or first.rest is None:
+    """The system with such a finest block held as its diagonal. It is only for statistics."""
+    if not system.diagonal_blocks:
         return system
-    own, places = diagonal_of(first.gram)[:, :, None], first.places[:, :1, :1]
-    first = first._replace(gram=own, places=places, unturn=None)
-    return dataclasses.replace(system, diagonal_blocks=(first, *system.diagonal_blocks[1:]))
+    finest, *coarser = system.diagonal_blocks
+    if finest.unturn is None or finest.turn is not None or finest.rest is None:
+        return system
+    finest = finest._replace(
+        gram=diagonal_of(finest.gram)[:, :, None], places=finest.places[:, :1, :1], unturn=None
+    )
+    return dataclasses.replace(system, diagonal_blocks=(finest, *coarser))

@@ -23,32 +23,35 @@ def _grown(array: Array, before: tuple[int, ...], after: int) -> Array:
     return grown
 
 
+def _padded_block(block: DiagonalBlock, size: int, extra: int) -> DiagonalBlock:
+    """The block with empty groups added, and `extra` columns before its `size` dense ones."""
+    groups, width = block.gram.shape[:2]
+    more = _bucket(groups, 32) - groups if groups < 4096 else 0
+
+    def lengthened(array: Array | None, before: tuple[int, ...] = ()) -> Array | None:
+        return None if array is None else _grown(array, before, more)
+
+    outer = block.outer
+    if outer is not None:
+        outer = _grown(outer.reshape(-1, size, size), (extra, extra), more * width * width)
+        outer = outer.reshape(len(outer), -1)
+    return DiagonalBlock(
+        gram=_grown(block.gram, (), more),
+        places=_grown(np.broadcast_to(block.places, block.gram.shape), (), more),
+        rest=lengthened(block.rest, (extra,)),
+        multiplicity=lengthened(block.multiplicity),
+        outer=outer,
+        turn=lengthened(block.turn),
+    )
+
+
 def with_padded_shapes(system: System) -> System:
     """The system with empty columns and groups added, so that like models share one compile."""
     size = len(system.dense_block)
     if size > 256 or len(system.diagonal_blocks) > 1:
         return system
     extra = -size % 8 if size > 1 else 0
-    diagonal_blocks = []
-    for diagonal_block in system.diagonal_blocks:
-        groups, width = diagonal_block.gram.shape[:2]
-        more = (_bucket(groups, 32) if groups < 4096 else groups) - groups
-        outer = diagonal_block.outer
-        if outer is not None:
-            outer = _grown(outer.reshape(-1, size, size), (extra, extra), more * width * width)
-            outer = outer.reshape(len(outer), -1)
-        rest = None if diagonal_block.rest is None else _grown(diagonal_block.rest, (extra,), more)
-        places = _grown(np.broadcast_to(diagonal_block.places, diagonal_block.gram.shape), (), more)
-        count = (
-            None
-            if diagonal_block.multiplicity is None
-            else _grown(diagonal_block.multiplicity, (), more)
-        )
-        own = _grown(diagonal_block.gram, (), more)
-        turn = None if diagonal_block.turn is None else _grown(diagonal_block.turn, (), more)
-        diagonal_blocks.append(
-            DiagonalBlock(own, places, rest, multiplicity=count, outer=outer, turn=turn)
-        )
+    diagonal_blocks = [_padded_block(block, size, extra) for block in system.diagonal_blocks]
     return dataclasses.replace(
         system,
         dense_block=np.pad(system.dense_block, (extra, 0)),
