@@ -18,7 +18,8 @@ def both_fits(seed, n=60, groups=7, k=9, weighted=False):
     weights = np.random.default_rng(seed).uniform(0.2, 3, n) if weighted else None
     model = js.Model([js.cubic(x, knots=knots)], [js.intercepts(codes, groups)], weights)
     r, q = dense.natural_spline(x, knots)
-    z, sigma = dense.indicators(codes, groups), np.exp(0.3) * np.eye(groups)
+    z = dense.indicators(codes, groups)
+    sigma = np.exp(0.3) * np.eye(groups)
     return model, y, dense.solve(y, r, n * np.exp(-6.0) * q, z, sigma, weights)
 
 
@@ -54,7 +55,8 @@ def test_smoothing_matrix_has_forms_2_6_and_2_7():
     model, _, _ = both_fits(1)
     r, q = dense.natural_spline(x, np.linspace(1.2, 3.9, 9))
     alone = dense.solve(y, r, 60 * np.exp(-6.0) * q).matrix
-    z, rest = dense.indicators(codes, 7), np.eye(60) - alone
+    z = dense.indicators(codes, 7)
+    rest = np.eye(60) - alone
     middle = np.linalg.inv(z.T @ rest @ z + np.exp(0.3) * np.eye(7))
     expected = alone + rest @ z @ middle @ z.T @ rest
     assert_allclose(js.smoothing_matrix(model, PARAMS), expected, atol=1e-10)
@@ -118,7 +120,9 @@ def test_rows_of_weight_zero_are_left_out_whatever_they_hold():
 
 def test_an_offset_moves_the_response():
     x, codes, y = dense.grouped_data(5)
-    terms, effects, offset = [js.cubic(x, k=9)], [js.intercepts(codes, 7)], np.cos(5 * x)
+    terms = [js.cubic(x, k=9)]
+    effects = [js.intercepts(codes, 7)]
+    offset = np.cos(5 * x)
     moved = js.solve(js.Model(terms, effects, offset=offset), y, PARAMS)
     plain = js.solve(js.Model(terms, effects), y - offset, PARAMS)
     assert_allclose(moved.fitted, plain.fitted + offset, atol=1e-12)

@@ -12,10 +12,14 @@ import jaxsmooth as js
 from jaxsmooth._solve.laplace import columns
 
 DATA = dense.family_data(0)
-X, Z, G, N = DATA["x"], DATA["z"], DATA["g"], len(DATA["x"])
+X = DATA["x"]
+Z = DATA["z"]
+G = DATA["g"]
+N = len(DATA["x"])
 KNOTS = np.linspace(0, 1, 7)
 SMOOTH = f"s(x, knots={KNOTS.tolist()})"
-NULL, SPLINE = np.c_[np.ones(N), X, Z], dense.root_of(dense.spline_prior(X, KNOTS))
+NULL = np.c_[np.ones(N), X, Z]
+SPLINE = dense.root_of(dense.spline_prior(X, KNOTS))
 RESPONSES = {
     "logit": ("binary", {"family": "binomial"}),
     "probit": ("successes", {"family": "binomial", "link": "probit", "trials": "trials"}),
@@ -45,20 +49,20 @@ def fitted(name, right, **more):
 
 
 def prior_root(fit):
-    roots = [SPLINE * np.exp(-own / 2) / N**0.5 for own in fit.params.log_lambda]
+    factors = [SPLINE * np.exp(-log_lambda / 2) / N**0.5 for log_lambda in fit.params.log_lambda]
     for name, variance in fit.variances.items():
-        own = np.c_[np.ones(N), Z][:, : len(np.atleast_2d(variance))]
-        own = own @ dense.root_of(np.atleast_2d(variance))
-        roots.append(dense.indicators(DATA[name], DATA[name].max() + 1, own))
-    return np.hstack(roots)
+        within = np.c_[np.ones(N), Z][:, : len(np.atleast_2d(variance))]
+        within = within @ dense.root_of(np.atleast_2d(variance))
+        factors.append(dense.indicators(DATA[name], DATA[name].max() + 1, within))
+    return np.hstack(factors)
 
 
 @pytest.mark.parametrize("effects", EFFECTS)
 @pytest.mark.parametrize("name", RESPONSES)
 def test_a_fit_is_the_dense_one_at_its_parameters(name, effects):
     fit = fitted(name, f"{SMOOTH} + z + offset(log(time)) + {EFFECTS[effects]}", weights="w")
-    own = terms(name, fit.dispersion, DATA["w"])
-    expected = dense.laplace(own, NULL, prior_root(fit), np.log(DATA["time"]))
+    row_terms = terms(name, fit.dispersion, DATA["w"])
+    expected = dense.laplace(row_terms, NULL, prior_root(fit), np.log(DATA["time"]))
     found = fit.predict(DATA, scale="link")
     assert fit.converged
     assert_allclose(found.fit, expected.eta, atol=1e-7)
@@ -69,7 +73,8 @@ def test_a_fit_is_the_dense_one_at_its_parameters(name, effects):
 
 @pytest.mark.parametrize("name", ["probit", "cloglog", "negative_binomial", "gamma"])
 def test_reml_is_at_the_dense_minimum(name):
-    fit, groups = fitted(name, f"{SMOOTH} + z + (1 | g)"), dense.indicators(G, 18)
+    fit = fitted(name, f"{SMOOTH} + z + (1 | g)")
+    groups = dense.indicators(G, 18)
 
     def score(logs):
         root = np.c_[SPLINE * np.exp(-logs[0] / 2) / N**0.5, groups * np.exp(-logs[1] / 2)]
@@ -78,19 +83,23 @@ def test_reml_is_at_the_dense_minimum(name):
     params = fit.params
     logs = np.r_[params.log_lambda, params.log_sigma, params.log_dispersion]
     for step in 1e-2 * np.eye(len(logs)):
-        below, here, above = score(logs - step), score(logs), score(logs + step)
+        below = score(logs - step)
+        here = score(logs)
+        above = score(logs + step)
         assert abs(above - below) < 0.01 * (above + below - 2 * here)
 
 
 @pytest.mark.parametrize("name", ["logit", "poisson", "gamma"])
 def test_ml_maximises_the_coefficients_outside_the_approximation(name):
-    fit, groups = fitted(name, "x + z + (1 | g)", criterion="ml"), dense.indicators(G, 18)
+    fit = fitted(name, "x + z + (1 | g)", criterion="ml")
+    groups = dense.indicators(G, 18)
 
     def score(v):
-        own = terms(name, np.exp(v[4:].sum()))
-        return dense.laplace(own, NULL, groups * np.exp(v[3]), held=v[:3]).score
+        row_terms = terms(name, np.exp(v[4:].sum()))
+        return dense.laplace(row_terms, NULL, groups * np.exp(v[3]), held=v[:3]).score
 
-    table, start = fit.coefficients(), np.zeros(4 + (name == "gamma"))
+    table = fit.coefficients()
+    start = np.zeros(4 + (name == "gamma"))
     best = minimize(score, start, method="BFGS", jac="3-point")
     assert_allclose(-2 * fit.log_likelihood, best.fun, rtol=1e-9)
     assert_allclose([*table.estimate, np.log(fit.variances["g"]) / 2], best.x[:4], atol=2e-5)
@@ -123,7 +132,9 @@ def test_gcv_is_the_formula_of_gss(name, effects):
         return cost - np.mean(y * eta - np.logaddexp(0, eta))
 
     assert_allclose(fit.score, score(1.0), rtol=1e-8)
-    below, here, above = score(0.999), score(1.0), score(1.001)
+    below = score(0.999)
+    here = score(1.0)
+    above = score(1.001)
     assert abs(above - below) < 0.05 * (above + below - 2 * here)
 
 

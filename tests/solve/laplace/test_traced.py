@@ -1,4 +1,4 @@
-"""Families at the array door, under `jit`, `vmap` and `grad`."""
+"""Families in the array API, under `jit`, `vmap` and `grad`."""
 
 import dense
 import jax
@@ -12,7 +12,10 @@ from numpy.testing import assert_allclose
 import jaxsmooth as js
 
 DATA = dense.family_data(1, 96, 12)
-X, G, W, N = DATA["x"], DATA["g"], DATA["w"], 96
+X = DATA["x"]
+G = DATA["g"]
+W = DATA["w"]
+N = 96
 KNOTS = np.linspace(0, 1, 6)
 STEP = 1e-4
 
@@ -40,17 +43,20 @@ def test_a_batch_of_gradients_matches_finite_differences_of_plain_fits():
         value = solution.fitted[0] + solution.covariances[0].sum() + solution.edf / 10
         return value + solution.standard_error(0.5), solution.status
 
-    rng, ys = np.random.default_rng(0), np.tile(1.0 * DATA["successes"], (3, 1))
+    rng = np.random.default_rng(0)
+    ys = np.tile(1.0 * DATA["successes"], (3, 1))
     weights = np.stack([W, 1.0 * (np.arange(N) % 9 < 8), W])
-    ys[1, 8], ys[2, 0] = np.nan, 0.5  # the first has no weight
+    ys[1, 8] = np.nan
+    ys[2, 0] = 0.5
     offsets = rng.normal(0, 0.3, (3, N))
     batched = jax.jit(jax.vmap(jax.value_and_grad(found, (0, 1, 2), has_aux=True), (None, 0, 0, 0)))
     (values, status), gradients = batched(X, offsets, weights, ys)
     assert status.tolist() == [0, 0, js.Status.BAD_INPUT] and np.isnan(values[2])
     for i in range(2):
-        point, direction = (X, offsets[i], weights[i]), rng.normal(size=(3, N)) * weights[i] / 10
+        point = (X, offsets[i], weights[i])
+        direction = rng.normal(size=(3, N)) * weights[i] / 10
         assert_allclose(values[i], found(*point, ys[i])[0], rtol=1e-5)
-        change = along(lambda *own, y=ys[i]: found(*own, y)[0], point, direction)
+        change = along(lambda *inputs, y=ys[i]: found(*inputs, y)[0], point, direction)
         assert_allclose(inner_product([g[i] for g in gradients], direction), change, rtol=1e-3)
 
 
@@ -130,34 +136,37 @@ def test_second_derivatives_follow_the_mode():
     def score(v):
         return js.score(model(js.Poisson()), DATA["count"], js.Params(v[:1], v[1:]))
 
-    point, gradient = np.array([-8.0, 1.0]), jax.jit(jax.grad(score))
+    point = np.array([-8.0, 1.0])
+    gradient = jax.jit(jax.grad(score))
     expected = [along(gradient, [point], [step]) for step in np.eye(2)]
     assert_allclose(jax.jit(jax.hessian(score))(point), expected, rtol=1e-5)
 
 
 @pytest.mark.slow
 def test_an_optimizer_of_optax_finds_the_same_fit():
-    own = model(js.Poisson())
-    found = js.tune(own, DATA["count"], optimizer=optax.lbfgs())
+    counts = model(js.Poisson())
+    found = js.tune(counts, DATA["count"], optimizer=optax.lbfgs())
     assert found.converged
-    assert_allclose(found.fitted, js.tune(own, DATA["count"]).fitted, rtol=1e-4)
+    assert_allclose(found.fitted, js.tune(counts, DATA["count"]).fitted, rtol=1e-4)
 
 
 @pytest.mark.slow
 def test_a_criterion_of_the_user_sees_the_means():
-    y, held_out = DATA["count"], np.arange(N) % 5 == 0
-    own = model(js.Poisson(), weights=1.0 * ~held_out)
+    y = DATA["count"]
+    held_out = np.arange(N) % 5 == 0
+    counts = model(js.Poisson(), weights=1.0 * ~held_out)
 
     def loss(solution):
         return (held_out * (solution.fitted - y * jnp.log(solution.fitted))).sum()
 
-    found = js.tune(own, y, loss)
+    found = js.tune(counts, y, loss)
     assert found.converged
     assert_allclose(found.score, loss(found), rtol=1e-10)
     logs = np.r_[found.params.log_lambda, found.params.log_sigma]
     for step in np.r_[np.eye(2), -np.eye(2)]:
         assert (
-            loss(js.solve(own, y, js.Params(*np.split(logs + step / 10, 2)))) > found.score - 1e-7
+            loss(js.solve(counts, y, js.Params(*np.split(logs + step / 10, 2))))
+            > found.score - 1e-7
         )
 
 
@@ -165,7 +174,7 @@ def test_a_sigma_of_the_user_is_tuned_like_any_other():
     effect = js.random_columns(
         np.eye(12)[G], sigma=lambda v: jnp.exp(v[0]) * jnp.eye(12), start=[0.0]
     )
-    own = js.Model([js.cubic(X, knots=KNOTS)], [effect], family=js.Gamma())
-    found, usual = (js.tune(each, DATA["amount"], js.ML()) for each in (own, model(js.Gamma())))
+    custom = js.Model([js.cubic(X, knots=KNOTS)], [effect], family=js.Gamma())
+    found, usual = (js.tune(each, DATA["amount"], js.ML()) for each in (custom, model(js.Gamma())))
     assert_allclose(found.params.custom, usual.params.log_sigma, atol=1e-4)
     assert_allclose(found.fitted, usual.fitted, rtol=1e-5)

@@ -19,7 +19,8 @@ GROUPS = 40
 
 def draw(n, seed=0):
     rng = np.random.default_rng(seed)
-    x, codes = rng.random(n), rng.integers(0, GROUPS, n)
+    x = rng.random(n)
+    codes = rng.integers(0, GROUPS, n)
     return x, codes, np.sin(5 * x) + rng.normal(size=GROUPS)[codes] + rng.normal(size=n)
 
 
@@ -42,7 +43,8 @@ def on_devices():
 def rows():
     jax.config.update("jax_num_cpu_devices", 4)
     data = draw(80_000)
-    found, expected = tune(*jax.device_put(data, on_devices()[1])), tune(*data)
+    found = tune(*jax.device_put(data, on_devices()[1]))
+    expected = tune(*data)
     check(found, expected)
     assert_allclose(found.fitted, expected.fitted, atol=1e-8)
     assert not found.fitted.is_fully_replicated
@@ -68,9 +70,11 @@ def explicit_mesh(x64):
 
 
 def explicit(x64, context):
-    mesh, spec = explicit_mesh(x64), PartitionSpec("data")
+    mesh = explicit_mesh(x64)
+    spec = PartitionSpec("data")
     x, codes, y = draw(120)
-    x, ys = np.float32(x), np.float32([np.roll(y, shift) for shift in range(4)])
+    x = np.float32(x)
+    ys = np.float32([np.roll(y, shift) for shift in range(4)])
     close = functools.partial(assert_allclose, rtol=1e-5, atol=1e-5)
 
     def put(array):
@@ -87,14 +91,18 @@ def explicit(x64, context):
         return jax.vmap(loss, (None, 0))(x, ys).sum()
 
     def by_shards(x, ys, closes=False):
-        own = jax.vmap(functools.partial(loss, closes=closes), (None, 0))
-        shared = jax.shard_map(own, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec)
+        batched = jax.vmap(functools.partial(loss, closes=closes), (None, 0))
+        shared = jax.shard_map(batched, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec)
         return shared(x, ys).sum()
 
-    x64s, step = (x.astype(float), ys.astype(float)), 1e-6 * y
+    x64s = (x.astype(float), ys.astype(float))
+    step = 1e-6 * y
     rest = np.eye(120) - js.smoothing_matrix(model(x64s[0]), js.Params(log_sigma=[0.0]))
     in_y = 2 * x64s[1] @ rest.T @ rest
-    in_x = sum(loss(x64s[0] + step, own) - loss(x64s[0] - step, own) for own in x64s[1]) / 2e-6
+    in_x = (
+        sum(loss(x64s[0] + step, response) - loss(x64s[0] - step, response) for response in x64s[1])
+        / 2e-6
+    )
     with jax.set_mesh(mesh) if context == "set_mesh" else contextlib.nullcontext():
         close(jax.jit(jax.grad(loss, 1))(put(x), put(ys[0])), in_y[0])
         for function in (total, by_shards):
@@ -111,7 +119,8 @@ def explicit(x64, context):
 
 
 def explicit_rows(x64):
-    sharding, (x, codes, y) = NamedSharding(explicit_mesh(x64), PartitionSpec("data")), draw(120)
+    sharding = NamedSharding(explicit_mesh(x64), PartitionSpec("data"))
+    x, codes, y = draw(120)
     data = np.float32(x).astype(float), codes, np.float32(y).astype(float)
     assert_allclose(tune(*jax.device_put(data, sharding)).fitted, tune(*data).fitted, atol=1e-6)
 
@@ -119,7 +128,7 @@ def explicit_rows(x64):
 def explicit_batch(x64):
     mesh = explicit_mesh(x64)
     x, codes, y = map(np.array, zip(*(draw(120, seed) for seed in range(72)), strict=True))
-    x, y = (np.float32(own).astype(float) for own in (x, y))
+    x, y = (np.float32(column).astype(float) for column in (x, y))
 
     def value(x, codes, y):
         return tune(x, codes, y).predict(0.5)
@@ -135,20 +144,21 @@ def explicit_batch(x64):
 
 
 def host(rank, port):
-    address, rank = f"127.0.0.1:{port}", int(rank)
+    address = f"127.0.0.1:{port}"
+    rank = int(rank)
     # The collectives listen at the host's name unless told otherwise, and JAX has no option for it.
     gloo = _jax.make_gloo_tcp_collectives
     _jax.make_gloo_tcp_collectives = functools.partial(gloo, hostname="127.0.0.1")
     jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
     data = draw(1000)
-    own = [a[:700] if rank == 0 else a[700:] for a in (*data, np.ones(1000))]
-    padded = [np.pad(a, (0, 700 - len(a))) for a in own]
+    local = [a[:700] if rank == 0 else a[700:] for a in (*data, np.ones(1000))]
+    padded = [np.pad(a, (0, 700 - len(a))) for a in local]
     found = tune(*(jax.make_array_from_process_local_data(on_devices()[1], a) for a in padded))
     expected = tune(*data)
     check(found, expected)
     assert found.n == 1000
-    mine = np.asarray(found.fitted.addressable_data(0))[: len(own[0])]
-    assert_allclose(mine, np.split(expected.fitted, [700])[rank], atol=1e-8)
+    local_fitted = np.asarray(found.fitted.addressable_data(0))[: len(local[0])]
+    assert_allclose(local_fitted, np.split(expected.fitted, [700])[rank], atol=1e-8)
 
 
 if __name__ == "__main__":

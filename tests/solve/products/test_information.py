@@ -12,7 +12,9 @@ from jaxsmooth._solve.identification.information import components, information,
 
 RNG = np.random.default_rng(0)
 X, Z, Y = RNG.normal(size=(3, 120))
-FINE, OTHER, WEIGHTS = np.arange(120) // 5, RNG.integers(7, size=120), RNG.uniform(0.5, 2, 120)
+FINE = np.arange(120) // 5
+OTHER = RNG.integers(7, size=120)
+WEIGHTS = RNG.uniform(0.5, 2, 120)
 EFFECTS = {
     "intercepts": lambda: [js.intercepts(FINE, 24)],
     "classes": lambda: [js.slopes(FINE, X, 24, by=np.arange(24) % 3, n_classes=3)],
@@ -38,8 +40,8 @@ def dense_information(model, design):
             effect.members.codes, grouping.n_groups, np.array(grouping.band(effect.members).values)
         )
         classes = np.zeros(grouping.n_groups) if grouping.classes is None else grouping.classes
-        for own in range(grouping.n_classes):
-            chosen = np.diag(classes == own)
+        for kind in range(grouping.n_classes):
+            chosen = np.diag(classes == kind)
             matrices += [z @ np.kron(chosen, place) @ z.T for place in components(grouping)]
     for i in rival_pieces(design):
         columns = root * np.array(design.piece_columns(design.pieces[i], [X]))
@@ -62,7 +64,8 @@ def test_the_information_is_that_of_dense_matrices(name, k, sparse, monkeypatch)
     assert_allclose(information(found.design, found.moments).products, expected, 1e-8, 1e-8)
 
 
-PAIRS, VISIT = np.arange(120) // 2, np.arange(120) % 2 * 1.0
+PAIRS = np.arange(120) // 2
+VISIT = np.arange(120) % 2 * 1.0
 GROWTH = Y + 2 * RNG.normal(size=60)[PAIRS] + 2 * VISIT * RNG.normal(size=60)[PAIRS]
 
 
@@ -74,7 +77,8 @@ def test_two_visits_cannot_tell_slopes_from_noise(criterion):
     times = np.stack([VISIT, 1e-4 * Z + VISIT, 2000 + 1e3 * VISIT, Z])
     batch = jax.jit(jax.vmap(tune))(times) if isinstance(criterion, js.REML) else None
     for i, t in enumerate(times):
-        found, known = tune(t), i == 3
+        found = tune(t)
+        known = i == 3
         assert found.status == (js.Status.OK if known else js.Status.UNIDENTIFIED)
         assert found.identified.sigma2 == known == found.identified.covariances[0][0, 1, 1]
         assert batch is None or batch.status[i] == found.status
@@ -85,11 +89,12 @@ def test_a_ridge_between_effects_shows_in_the_field_alone():
     for spread in (1.0, 1e3):
         found = js.tune(js.Model(effects=effects), Y + spread * Z[FINE], js.REML())
         assert found.status == js.Status.OK and found.identified.sigma2
-        assert [own.item() for own in found.identified.covariances] == [False, True, False]
+        assert [flags.item() for flags in found.identified.covariances] == [False, True, False]
 
 
 def test_a_row_a_group_needs_weights_or_a_known_noise():
-    effects, y = [js.intercepts(np.arange(120), 120)], X + Y / WEIGHTS**2
+    effects = [js.intercepts(np.arange(120), 120)]
+    y = X + Y / WEIGHTS**2
     assert js.tune(js.Model(effects=effects), y, js.REML()).status == js.Status.UNIDENTIFIED
     assert js.tune(js.Model(effects=effects), y, js.UBRE(1.0)).identified.covariances[0].all()
     assert js.tune(js.Model([], effects, WEIGHTS**4), y, js.REML()).status == js.Status.OK
@@ -103,4 +108,4 @@ def test_units_and_heavy_rows_raise_no_false_alarm(unit, heavy):
     found = js.tune(
         js.Model([js.linear(X)], effects, weights), Y / weights**0.5 + Z[FINE], js.REML()
     )
-    assert all(np.all(own) for own in jax.tree.leaves(found.identified))
+    assert all(np.all(flags) for flags in jax.tree.leaves(found.identified))

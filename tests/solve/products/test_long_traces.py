@@ -24,7 +24,9 @@ def test_knots_are_the_hosts_and_move_with_their_rows():
 )
 def test_chunks_give_the_plain_fit_and_its_derivative(n):
     rng = np.random.default_rng(1)
-    x, codes, change = rng.normal(size=n), rng.integers(0, 30, n), rng.normal(size=n)
+    x = rng.normal(size=n)
+    codes = rng.integers(0, 30, n)
+    change = rng.normal(size=n)
     y = np.sin(3 * x) + rng.normal(size=30)[codes] + rng.normal(size=n)
 
     def solve(y):

@@ -16,11 +16,17 @@ DATA = dense.family_data(1, n=120, groups=12)
 DATA["x"] = DATA["x"] ** 2  # so that the rows are far from even over the knots
 DATA["y"] = np.log(DATA["amount"])
 DATA["visit"] = np.arange(120) // 12
-X, Z, G, W, N = DATA["x"], DATA["z"], DATA["g"], DATA["w"], 120
+X = DATA["x"]
+Z = DATA["z"]
+G = DATA["g"]
+W = DATA["w"]
+N = 120
 KNOTS = np.linspace(0, 1, 6)
 SMOOTH = f"s(x, knots={KNOTS.tolist()})"
-LINES, SPLINE = np.c_[np.ones(N), X], dense.root_of(dense.spline_prior(X, KNOTS))
-NULL, GROUPS = np.c_[LINES, Z], dense.indicators(G, 12)
+LINES = np.c_[np.ones(N), X]
+SPLINE = dense.root_of(dense.spline_prior(X, KNOTS))
+NULL = np.c_[LINES, Z]
+GROUPS = dense.indicators(G, 12)
 
 
 def deviance(y, null, covariance):
@@ -44,9 +50,13 @@ def test_the_gaussian_likelihood_is_the_dense_one(effects, noise):
 
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_a_familys_likelihood_and_errors_are_the_dense_ones(family):
-    response, trials, options = "count", np.ones(N), {}
+    response = "count"
+    trials = np.ones(N)
+    options = {}
     if family == "binomial":
-        response, trials, options = "successes", DATA["trials"], {"trials": "trials"}
+        response = "successes"
+        trials = DATA["trials"]
+        options = {"trials": "trials"}
     formula = f"{response} ~ {SMOOTH} + z + (1 | g)"
     fit = js.fit(formula, DATA, family=family, criterion="ml", **options)
     name = family.replace("binomial", "logit")
@@ -61,7 +71,8 @@ def test_a_familys_likelihood_and_errors_are_the_dense_ones(family):
     assert_allclose(-2 * fit.log_likelihood, best.fun, rtol=1e-9)
     assert_allclose(fit.predict(DATA, scale="link").fit, laplace(best.x).eta, atol=1e-4)
     # The intercept is the curve's mean over its knots, which has some of the bend's error too.
-    table, conditional = fit.coefficients(), fit.summary().coefficients
+    table = fit.coefficients()
+    conditional = fit.summary().coefficients
     assert_allclose(table.se, [conditional[name].se for name in table.names], rtol=0.03)
 
 

@@ -20,7 +20,9 @@ from jaxsmooth._solve.shortcuts.marginal import marginal_covariance
 N = 90
 RNG = np.random.default_rng(0)
 X, Z, Y = RNG.random((3, N))
-A, B, C = RNG.permutation(N) % 24, RNG.integers(7, size=N), RNG.integers(4, size=N)
+A = RNG.permutation(N) % 24
+B = RNG.integers(7, size=N)
+C = RNG.integers(4, size=N)
 WEIGHTS = RNG.uniform(0.5, 2, N)
 # The terms, the effects and the weights; then the lengths of log_lambda, log_sigma and cholesky.
 MODELS = {
@@ -64,9 +66,11 @@ def by_dense_formulas(model, solution):
     """The fit, and the degrees of freedom of each random effect."""
     columns = solution.design.columns([m.x for term in model.terms for m in term.margins], n=N)
     rough = np.arange(columns.shape[1]) < solution.design.n_penalized
-    blocks, sigmas = [], []
+    blocks = []
+    sigmas = []
     for effect, covariances in zip(model.effects, solution.covariances, strict=True):
-        members, grouping = effect.members, effect.grouping
+        members = effect.members
+        grouping = effect.grouping
         within = (
             np.ones((N, 1)) if members.covariates is None else np.c_[np.ones(N), members.covariates]
         )
@@ -77,11 +81,11 @@ def by_dense_formulas(model, solution):
     fit = dense.solve(Y, columns, penalty, np.hstack(blocks), block_diag(*sigmas), model.weights)
     gained = 1 - (fit.covariance @ block_diag(penalty, *sigmas)).diagonal()
     edges = np.cumsum([len(penalty), *map(len, sigmas)])
-    return fit, columns, [own.sum() for own in np.split(gained, edges)[1:-1]]
+    return fit, columns, [share.sum() for share in np.split(gained, edges)[1:-1]]
 
 
-def call(roots, objective):
-    return objective(roots)
+def call(cov_params, objective):
+    return objective(cov_params)
 
 
 def check_against_the_plain_system(objective, solution):
@@ -97,8 +101,8 @@ def check_against_the_plain_system(objective, solution):
 
 
 @pytest.fixture(params=["pairs", "sparse", "full"])
-def linked(request, monkeypatch):
-    """Links for the smallest model, from several chunks, and each way to their products."""
+def sparse_way(request, monkeypatch):
+    """Sparse products for the smallest model, from several chunks, and each way to use them."""
     monkeypatch.setattr(design, "_LINKED_COLUMNS", 1)
     monkeypatch.setattr(design, "_LINKED", 0)
     monkeypatch.setattr(chunks, "CHUNK", 20)
@@ -110,7 +114,7 @@ def linked(request, monkeypatch):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_links_give_the_dense_fit_and_posterior(name, linked):
+def test_sparse_products_give_the_dense_fit_and_posterior(name, sparse_way):
     model, solution = solved(name)
     assert solution.moments.diagonal_blocks[0].links is not None
     fit, columns, freedom = by_dense_formulas(model, solution)
@@ -125,10 +129,10 @@ def test_links_give_the_dense_fit_and_posterior(name, linked):
 
 @pytest.mark.parametrize("criterion", [js.GCV(1.0), js.REML()], ids=["gcv", "reml"])
 @pytest.mark.parametrize("name", MODELS)
-def test_links_give_the_same_gradient(name, criterion, linked):
+def test_sparse_products_give_the_same_gradient(name, criterion, sparse_way):
     _, solution = solved(name)
     system = reduce.cheap_forms(solution.design, solution.moments, js.GCV()).cheapest
-    assert (system.diagonal_blocks[0].sparse.pairs is not None) == (linked == "pairs")
+    assert (system.diagonal_blocks[0].sparse.pairs is not None) == (sparse_way == "pairs")
     check_against_the_plain_system(SystemObjective(criterion, system), solution)
 
 

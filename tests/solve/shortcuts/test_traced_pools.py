@@ -13,7 +13,8 @@ from jaxsmooth._solve.equations.reduce import Forms
 from jaxsmooth._solve.equations.system import build_system
 from jaxsmooth._solve.shortcuts.traced_pools import with_traced_pools
 
-N, GROUPS = 60_000, 2100
+N = 60_000
+GROUPS = 2100
 
 
 def draw(few):
@@ -33,7 +34,7 @@ def model(x, codes):
 @jax.jit
 def both_ways(system, rows, points):
     pooled = with_traced_pools(Forms(system), rows).reduced
-    objectives = (SystemObjective(js.GCV(), own) for own in (pooled, system))
+    objectives = (SystemObjective(js.GCV(), form) for form in (pooled, system))
     return pooled.diagonal_blocks[0].outer.few, [
         jax.vmap(jax.value_and_grad(f))(points) for f in objectives
     ]
@@ -44,10 +45,8 @@ def test_values_and_gradients_are_those_of_all_the_groups(few):
     x, codes, y = draw(few)
     design, rows, *_ = prepare_model(*checked_model(model(x, codes), y, True), {})
     problem = make_problem(design, rows)
-    system, points = (
-        build_system(problem.design, problem.cross_products),
-        np.array([[3, 0.1], [90, 2]]),
-    )
+    system = build_system(problem.design, problem.cross_products)
+    points = np.array([[3, 0.1], [90, 2]])
     pools, (found, expected) = both_ways(system, rows, points)
     assert pools == few
     assert_allclose(found[0], expected[0], rtol=1e-12)
@@ -60,6 +59,6 @@ def test_a_batch_of_both_kinds_gives_the_plain_fits():
         return js.tune(model(x, codes), y).edf
 
     data = draw(True), draw(False)
-    expected = [edf(*own) for own in data]
-    assert_allclose([jax.jit(edf)(*own) for own in data], expected, rtol=1e-6)
+    expected = [edf(*sample) for sample in data]
+    assert_allclose([jax.jit(edf)(*sample) for sample in data], expected, rtol=1e-6)
     assert_allclose(jax.vmap(edf)(*map(np.stack, zip(*data, strict=True))), expected, rtol=1e-6)
