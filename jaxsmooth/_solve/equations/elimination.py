@@ -1,7 +1,7 @@
 """Solving the normal equations (2.3), and the smoothing matrix (2.5) that they define.
 
-Let X hold the columns of eta and of Z, and `C = X'WX`. With coefficients `L v` and the penalty
-`v'v`,
+Let X hold the columns of eta and of Z, and let `C = X'WX`. Write the coefficients as `L v`, so that
+their penalty is `v'v`. Then
 
     M = L' C L + S,        A = X L inverse(M) L' X' W,
 

@@ -91,7 +91,7 @@ class Columns:
         """For each pair of blocks, the matrix that stands between their bands in `quadratic`."""
         layout = self.layout
         places = layout.dense_spans()
-        matrices = {}
+        matrices: dict[Pair, Array] = {}
         for i, j in layout.column_pairs():
             if i in layout.dense:
                 matrix = forms.gram[places[i], places[j]] + forms.gram[places[j], places[i]].T

@@ -160,7 +160,7 @@ class _Sorting:
 
     def _columns(self, row: int) -> tuple[float, ...]:
         """This row's columns of the log sd."""
-        columns = []
+        columns: list[float] = []
         for term, x in zip(self._noise.variance_terms, self._inputs, strict=True):
             columns += term.columns(x[row : row + 1])[0].tolist()
         return tuple(columns)

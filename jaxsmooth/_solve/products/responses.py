@@ -46,7 +46,7 @@ def response_sums(
     pairs = [*layout.side_pairs(), SQUARES]
     # The rows are few, so they are one chunk.
     products = weighted_products(layout, pairs, [rows], lambda _: chunk, chunk, n)
-    zy = [np.moveaxis(products.group_sides(i), 2, 0) for i in range(len(design.nested))]
+    zy = [products.group_sides(i).transpose(2, 0, 1) for i in range(len(design.nested))]
     return ResponseSums(
         xy=np.ascontiguousarray(products.dense_sides().T),
         yy=products.by_pair[SQUARES],
