@@ -208,7 +208,11 @@ class _Line(NamedTuple):
 
 Nearby: TypeAlias = _Expansion | _Line
 
-_with_slope = quick_jit(jax.value_and_grad(mode_deviance, argnums=2))
+
+@quick_jit
+@jax.value_and_grad
+def _with_slope(cov_params: Array, inner: Inner, criterion: Criterion, mode: Mode) -> Array:
+    return mode_deviance(inner, criterion, cov_params, mode)
 
 
 def make_nearby(
@@ -216,7 +220,7 @@ def make_nearby(
 ) -> Nearby:
     """The deviance near these parameters. With GCV, `gcv_system` is that of the inner problem."""
     if not isinstance(inner.columns, Columns):
-        return _Line(cov_params, *fetched(_with_slope(inner, criterion, cov_params, mode)))
+        return _Line(cov_params, *fetched(_with_slope(cov_params, inner, criterion, mode)))
     gcv = isinstance(criterion, GCV)
     family_params = inner.family_params(cov_params)
     has_params = len(family_params) > 0
