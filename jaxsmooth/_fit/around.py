@@ -6,46 +6,51 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxsmooth._backend.types import Array
-from jaxsmooth._fit.family import search_at_given
 from jaxsmooth._fit.fitting import threads_for
-from jaxsmooth._fit.search.modes import ModeObjective
+from jaxsmooth._fit.objectives.laplace import LaplaceObjective
+from jaxsmooth._fit.plan import Plan
+from jaxsmooth._fit.tuning.family import search_at_given
 from jaxsmooth._model.design import Rows
 from jaxsmooth._model.params import Params, checked, to_cov_params
 from jaxsmooth._solve.criteria import Criterion, under_noise
-from jaxsmooth._solve.equations.elimination import statistics_for
 from jaxsmooth._solve.equations.estimates import Estimates
-from jaxsmooth._solve.equations.reduce import cheap_forms
+from jaxsmooth._solve.equations.problem import Problem
 from jaxsmooth._solve.laplace.inner import make_inner
 from jaxsmooth._solve.laplace.scores import laplace_deviance
 
 
 def objective_at_mode(
     estimates: Estimates, criterion: Criterion, rows: Rows | None
-) -> tuple[ModeObjective, Array]:
-    """A family's objective, and the fit's roots with any tilts."""
+) -> tuple[LaplaceObjective, Array]:
+    """A family's objective, and the fit's covariance parameters followed by any tilts."""
     assert rows is not None
     inner = make_inner(estimates.design, rows, estimates.moments.pilot)
     held = dataclasses.replace(inner, given=estimates.roots)
-    found, space, anchor = search_at_given(held, criterion, np.ones(()))
-    inner = dataclasses.replace(inner, lean=anchor.lean)
-    return ModeObjective(criterion, inner, anchor.mode), held.whole(space.cov_params(found.u))
+    found, space, (mode, lean) = search_at_given(held, criterion, np.ones(()))
+    objective = LaplaceObjective(criterion, dataclasses.replace(inner, lean=lean), mode)
+    return objective, held.whole(space.cov_params(found.u))
 
 
 def _gaussian_score(estimates: Estimates, criterion: Criterion) -> Callable[[Array], Array]:
-    criterion = criterion if estimates.design.noise is None else under_noise(criterion)
-    system = cheap_forms(estimates.design, estimates.moments, criterion).cheapest
-    return lambda cov_params: criterion.score(statistics_for(criterion, system, cov_params))
+    if estimates.design.noise is not None:
+        criterion = under_noise(criterion)
+    form = Plan(Problem(estimates.design, estimates.moments, None), criterion).objective().form
+    return lambda cov_params: form.score(criterion, cov_params)
 
 
 def _family_score(
     estimates: Estimates, criterion: Criterion, rows: Rows | None
 ) -> Callable[[Array], Array]:
-    objective, whole = objective_at_mode(estimates, criterion, rows)
-    lowest, tilts = objective(whole), whole[len(estimates.roots) :]
-    unit = laplace_deviance(criterion, np.ones(()), objective.inner.size)
-    return lambda cov_params: (
-        estimates.score + (objective(np.r_[cov_params, tilts]) - lowest) / unit
-    )
+    objective, with_tilts = objective_at_mode(estimates, criterion, rows)
+    at_fit = objective(with_tilts)
+    tilts = with_tilts[len(estimates.roots) :]
+    deviance_per_score = laplace_deviance(criterion, np.ones(()), objective.inner.size)
+
+    def score(cov_params: Array) -> Array:
+        rise = objective(np.r_[cov_params, tilts]) - at_fit
+        return estimates.score + rise / deviance_per_score
+
+    return score
 
 
 def scorer(
@@ -55,15 +60,16 @@ def scorer(
 
     Only a family needs the rows.
     """
-    design, n = estimates.design, estimates.moments.pilot.n
+    design = estimates.design
+    n = estimates.moments.pilot.n
     with threads_for(design), np.errstate(all="ignore"):
         if design.family is None:
-            at = _gaussian_score(estimates, criterion)
+            score_at = _gaussian_score(estimates, criterion)
         else:
-            at = _family_score(estimates, criterion, rows)
+            score_at = _family_score(estimates, criterion, rows)
 
     def score(params: Params) -> Array:
         with threads_for(design), np.errstate(all="ignore"):
-            return at(to_cov_params(design, n, checked(design, params)))
+            return score_at(to_cov_params(design, n, checked(design, params)))
 
     return score

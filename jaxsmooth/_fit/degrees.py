@@ -1,7 +1,8 @@
 """Fits in which some lambdas follow from fixed degrees of freedom. For NumPy arrays only.
 
 A piece's edf depends on the other parameters, and those are tuned at its lambda. So the two are
-found in turn, until they agree. All steps are in the log variances, `log(root^2)`, of held pieces.
+found in turn, until they agree. All steps are in the log variances of the held pieces, which are
+the logs of their squared covariance parameters.
 """
 
 import dataclasses
@@ -27,9 +28,10 @@ from jaxsmooth._solve.products.spectrum import piece_spectrum
 _SOLVED = 1e-8  # the error in the edf at which Newton's steps end
 _SETTLED = 1e-5  # and that in one curve's edf at which the rounds end
 _CLOSE = 1e-3  # a larger one than this is more than rounding or a search's tolerance explains
-_MOST_STEPS, _MOST_ROUNDS = 100, 15
+_MOST_STEPS = 100
+_MOST_ROUNDS = 15
 _LONGEST = 4.0  # step in a log variance
-_MOST_GAIN = 20.0  # by which a secant may lengthen a round's step
+_MOST_GAIN = 20.0  # by which Broyden's update may lengthen a round's step
 
 _Held = Annotated[np.ndarray, "held"]
 
@@ -52,7 +54,7 @@ class _Goals(NamedTuple):
         pieces = [piece for piece, held in zip(design.pieces, design.held, strict=True) if held]
         bases = [design.margins(piece, True)[0] for piece in pieces]
         others = ([design.bases[i].n_unpenalized for i in design.margins(p, False)] for p in pieces)
-        curves = np.array([math.prod(own) for own in others], float)
+        curves = np.array([math.prod(sizes) for sizes in others], float)
         bends = [(design.fixed_df[i] or 0.0) - design.bases[i].n_unpenalized for i in bases]
         return cls(bases, curves, curves * bends)
 
@@ -83,8 +85,8 @@ def _point(design: Design, system: System, cov_params: Array, logs: _Held) -> _P
     whitener = inverse_cholesky(eliminated(system, _with_logs(design, cov_params, logs))[1])
     spans = zip(piece_spans(design), design.held, strict=True)
     blocks = [whitener[:, span] for span, held in spans if held]
-    remaining = np.array([(own**2).sum() for own in blocks])  # of the prior's variance
-    excess = [own.shape[1] for own in blocks] - remaining - goals.edf
+    remaining = np.array([(block**2).sum() for block in blocks])  # of the prior's variance
+    excess = [block.shape[1] for block in blocks] - remaining - goals.edf
     overlaps = [[((a.T @ b) ** 2).sum() for a in blocks] for b in blocks]
     value = -2 * np.log(diagonal_of(whitener)).sum() - goals.edf @ logs
     miss = np.abs(excess / goals.curves).max()
@@ -95,7 +97,7 @@ def _log_range(design: Design, cross_products: CrossProducts) -> tuple[_Held, _H
     """Where each held piece begins to count, and where rounding error ends its range."""
     spectra = (piece_spectrum(design, cross_products, int(i)) for i in np.flatnonzero(design.held))
     unit, upper, _ = np.array(
-        [smooth_range(own, cross_products.pilot.n, False) for own in spectra]
+        [smooth_range(spectrum, cross_products.pilot.n, False) for spectrum in spectra]
     ).T
     return 2 * np.log(unit), 2 * np.log(unit * np.cosh(upper))
 
@@ -104,9 +106,11 @@ def _unreachable(design: Design, point: _Point) -> UnreachableError:
     goals = _Goals.of(design)
     short = np.nan_to_num(point.excess / goals.curves)
     index = int(short.argmin())
-    basis, several = goals.bases[index], goals.curves[index] > 1
+    basis = goals.bases[index]
+    several = goals.curves[index] > 1
     df = design.fixed_df[basis] or 0.0
-    who, where = ("its average curve", " in some level") if several else ("the curve", "")
+    who = "its average curve" if several else "the curve"
+    where = " in some level" if several else ""
     error = UnreachableError(
         f"df={df:g} is more than these data can give: without a penalty, {who} has only "
         f"{df + short[index]:.2f}. There are too few distinct values{where}, or other terms "
@@ -119,29 +123,31 @@ def _unreachable(design: Design, point: _Point) -> UnreachableError:
 def _solved(
     design: Design, cross_products: CrossProducts, cov_params: Array
 ) -> tuple[_Point, _Point]:
-    """The point at these roots, and that at which only the held ones have moved to their goals.
+    """The point at these parameters, and that at which the held ones have met their goals.
 
-    Held roots of zero stand for no guess. Newton's steps are halved until they gain.
+    Held parameters of zero stand for no guess. Newton's steps are halved until they gain.
     """
-    system, (lowest, highest) = (
-        build_system(design, cross_products),
-        _log_range(design, cross_products),
-    )
+    system = build_system(design, cross_products)
+    lowest, highest = _log_range(design, cross_products)
     given = np.asarray(cov_params)[np.flatnonzero(design.held)]
     first = best = _point(
         design, system, cov_params, np.where(given > 0, 2 * np.log(given), lowest)
     )
     share = 1.0
     for _ in range(_MOST_STEPS):
-        free = (best.logs < highest) | (best.excess > 0)
-        if not (np.abs(best.excess * free).max() > _SOLVED and share > 1e-3):
+        movable = (best.logs < highest) | (best.excess > 0)
+        if not (np.abs(best.excess * movable).max() > _SOLVED and share > 1e-3):
             break
-        curvature, vectors = eigh(np.where(free & free[:, None], best.hessian, np.eye(len(free))))
-        step = -vectors @ (best.excess * free @ vectors / np.maximum(curvature, 1e-12))
+        curvature, vectors = eigh(
+            np.where(movable & movable[:, None], best.hessian, np.eye(len(movable)))
+        )
+        step = -vectors @ (best.excess * movable @ vectors / np.maximum(curvature, 1e-12))
         step *= share * min(_LONGEST / np.abs(step).max(), 1.0)
         tried = _point(design, system, cov_params, np.minimum(best.logs + step, highest))
         gains = tried.value < best.value or tried.miss < best.miss / 2
-        best, share = (tried, 1.0) if gains else (best, share / 2)
+        if gains:
+            best = tried
+        share = 1.0 if gains else share / 2
     if not best.miss < _CLOSE:
         raise _unreachable(design, best)
     return first, best
@@ -152,8 +158,10 @@ def _failed(estimates: Estimates) -> bool:
 
 
 def _agreed(fit_at: Callable[[_Held], Estimates], logs: _Held) -> tuple[Estimates, _Point]:
-    """The fit whose edf is nearest the goals, and its point. Broyden's secants speed the rounds."""
-    gain, last, nearest = np.eye(len(logs)), None, None
+    """The fit whose edf is nearest the goals, and its point. Broyden's update speeds the rounds."""
+    gain = np.eye(len(logs))
+    last = None
+    nearest = None
     for _ in range(_MOST_ROUNDS):
         estimates = fit_at(logs)
         if _failed(estimates):
@@ -165,14 +173,17 @@ def _agreed(fit_at: Callable[[_Held], Estimates], logs: _Held) -> tuple[Estimate
             break
         wanted = there.logs - here.logs
         if last is not None:
-            step, change = logs - last[0], last[1] - wanted
+            step = logs - last[0]
+            change = last[1] - wanted
             gain = gain + np.outer(step - gain @ change, change) / (change @ change)
-        step, size = gain @ wanted, np.abs(wanted).max()
+        step = gain @ wanted
+        size = np.abs(wanted).max()
         if not step @ wanted > 0:  # the goal recedes as it is approached
             gain = 2 * np.eye(len(logs))
             step = gain @ wanted
         longest = min(_MOST_GAIN * size, max(size, _LONGEST))
-        last, logs = (logs, wanted), logs + step * min(longest / np.abs(step).max(), 1.0)
+        last = (logs, wanted)
+        logs = logs + step * min(longest / np.abs(step).max(), 1.0)
     assert nearest is not None
     return nearest
 
@@ -188,7 +199,7 @@ def with_fixed_df(
     tuned_at: Callable[[Hold], Estimates],
     solved_at: Callable[[Params], Estimates],
 ) -> Estimates:
-    """The tuned fit in which the held pieces have their edf. `moments` give the first guess.
+    """The tuned fit in which the held pieces have their edf. The cross products give a start.
 
     `tuned_at` tunes the other parameters under a hold, and `solved_at` tunes nothing.
 

@@ -11,7 +11,7 @@ import pytest
 
 import jaxsmooth as js
 from jaxsmooth._backend.compile import bounded_jit, quick_jit
-from jaxsmooth._fit.search import surface
+from jaxsmooth._fit.objectives import surface
 
 
 def alive(name):

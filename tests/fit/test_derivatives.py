@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 
 import jaxsmooth as js
 
-N, GROUPS = 48, 6
+N = 48
+GROUPS = 6
 CODES = np.arange(N) % GROUPS
 NEW = np.array([0.2, 0.5, 1.1])
 
@@ -59,7 +60,8 @@ def test_reverse_mode_follows_the_tuned_parameters(name):
 
 def test_gradients_are_finite_and_right_at_infinity():
     point = data()
-    x, root = point["x"], np.sqrt(point["weights"])
+    x = point["x"]
+    root = np.sqrt(point["weights"])
     columns = np.c_[dense.natural_spline(x, np.linspace(0, 1, 20))[0], np.eye(GROUPS)[CODES]]
     point["y"] += x - columns @ np.linalg.lstsq(columns * root[:, None], point["y"] * root)[0]
     assert_allclose(outputs(point)[1], 2.0, atol=1e-9)
@@ -104,7 +106,8 @@ def test_forward_mode_on_a_flat_ridge_with_own_columns():
 
 
 def test_gradient_of_a_batch_through_an_own_criterion():
-    d, codes = data(), np.arange(N) % 16
+    d = data()
+    codes = np.arange(N) % 16
     model = js.Model([js.cubic(d["x"], k=8)], [js.intercepts(codes, 16)])
     truth = np.sin(5 * d["x"]) + 0.4 * np.cos(codes)
 
@@ -121,7 +124,8 @@ def test_gradient_of_a_batch_through_an_own_criterion():
 @pytest.mark.slow
 def test_second_derivatives():
     point = data()
-    direction, mixture = random_direction(point, 6), np.ones(12)
+    direction = random_direction(point, 6)
+    mixture = np.ones(12)
     found = jax.jit(lambda p, d: jax.jvp(lambda p: reverse(p, mixture), (p,), (d,))[1])
     expected = difference(lambda p: reverse(p, mixture)["y"], point, direction)
     assert_allclose(found(point, direction)["y"], expected, rtol=1e-4, atol=1e-4)

@@ -55,7 +55,9 @@ def test_it_is_the_smoothing_spline_of_r():
 @pytest.mark.parametrize("criterion", ["gcv", "reml"])
 def test_the_edf_and_the_variance_are_those_of_dense_formulas(criterion):
     fit = js.fit(f"y ~ {SMOOTH} + (1 | g)", DATA, criterion=criterion)
-    x, y, z = DATA.x.to_numpy(), DATA.y.to_numpy(), dense.indicators(DATA.g, 9)
+    x = DATA.x.to_numpy()
+    y = DATA.y.to_numpy()
+    z = dense.indicators(DATA.g, 9)
     columns, penalty = dense.natural_spline(x, KNOTS)
     weight = len(y) * np.exp(fit.params.log_lambda[0])
 
@@ -110,7 +112,8 @@ def test_the_rest_is_tuned_at_that_lambda(response, options):
 
 
 def test_phi_does_not_win_back_the_df_that_the_data_want():
-    data, noise = dense.serial_data(7, spacing="equal"), "ar1(t | g)"
+    data = dense.serial_data(7, spacing="equal")
+    noise = "ar1(t | g)"
     fit = js.fit("y ~ s(t, k=8, df=2.5)", data, noise=noise)
     assert fit.converged and fit.summary().edf["s(t)"] == pytest.approx(2.5, abs=1e-4)
     for phi in fit.noise.phi + np.array([-0.01, 0.01]):  # lambda stays, against a step's own noise
@@ -120,7 +123,8 @@ def test_phi_does_not_win_back_the_df_that_the_data_want():
 
 
 def test_batches_and_files_agree_and_params_overrule(tmp_path):
-    formula, options = f"y ~ {SMOOTH} + (1 | g)", {"noise": "variance(arm)"}
+    formula = f"y ~ {SMOOTH} + (1 | g)"
+    options = {"noise": "variance(arm)"}
     fit = js.fit(formula, DATA, **options)
     js.fit(formula, lambda: iter([DATA[:50], DATA[50:]]), **options).save(tmp_path / "fit.zip")
     loaded = js.load(tmp_path / "fit.zip")
@@ -134,7 +138,8 @@ def test_batches_and_files_agree_and_params_overrule(tmp_path):
 def test_the_design_of_a_fit_keeps_its_df_under_another_criterion():
     formula = f"y ~ {SMOOTH} + (1 | g)"
     record = js.fit(formula, DATA)._record
-    design, rows = record.estimates.design, record.engine_rows()
+    design = record.estimates.design
+    rows = record.engine_rows()
     with jax.enable_x64(True):
         again = fit_design(design, rows, js.REML())
         problem = jax.tree.map(jnp.asarray, make_problem(design, rows))

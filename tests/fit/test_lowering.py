@@ -7,7 +7,8 @@ import pytest
 
 import jaxsmooth as js
 
-N, GROUPS = 40_000, 8  # so many rows go in chunks
+N = 40_000
+GROUPS = 8  # so many rows go in chunks
 
 
 def student(y, eta, params):
@@ -46,8 +47,8 @@ def test_the_search_of_each_family_and_noise_model(name):
 
 @pytest.mark.parametrize("name", KINDS)
 def test_the_solve_of_each(name):
-    own = {"negative_binomial": {"log_dispersion": [0.0]}, "gamma": {"log_dispersion": [0.0]}}
-    own |= {"likelihood": {"likelihood": [0.0]}, "ar1": {"correlation_length": [1.0]}}
-    own |= {"variance": {"log_sd": np.zeros(GROUPS)}}
-    params = js.Params(log_lambda=[0.0], log_sigma=[0.0], **own.get(name, {}))
+    of_kind = {"negative_binomial": {"log_dispersion": [0.0]}, "gamma": {"log_dispersion": [0.0]}}
+    of_kind |= {"likelihood": {"likelihood": [0.0]}, "ar1": {"correlation_length": [1.0]}}
+    of_kind |= {"variance": {"log_sd": np.zeros(GROUPS)}}
+    params = js.Params(log_lambda=[0.0], log_sigma=[0.0], **of_kind.get(name, {}))
     lowers(KINDS[name], lambda model, y: js.score(model, y, params))

@@ -24,7 +24,8 @@ NESTS = {
 
 def hard(seed):
     """30 rows in 15 groups, where a curve and the groups compete."""
-    rng, g = np.random.default_rng(seed), np.arange(30) % 15
+    rng = np.random.default_rng(seed)
+    g = np.arange(30) % 15
     x = rng.uniform(size=30).round(2)
     y = np.sin(2 * np.pi * x) + rng.normal(0, 1, 15)[g] + rng.normal(0, 0.5, 30)
     return {"x": x, "y": y, "g": g, "z": rng.normal(size=30), "h": rng.permutation(30) % 6}
@@ -61,6 +62,32 @@ def test_a_batch_finds_the_rival_minima_too():
     assert_allclose(jax.jit(jax.vmap(score))(x, y), [*map(score, x, y)], rtol=1e-7)
 
 
+def replicates_of_section_5_1():
+    rng = np.random.default_rng(0)
+    x = rng.random((1000, 100))
+    effects = rng.normal(0, 0.5, (1000, 10))[:, np.arange(100) % 10]
+    return x, 3 * np.sin(2 * np.pi * x) + effects + rng.normal(0, 0.5, x.shape)
+
+
+def edf_in_section_5_1(x, y):
+    model = js.Model([js.cubic(x, k=30)], [js.intercepts(np.arange(100) % 10, 10)])
+    return js.tune(model, y).edf
+
+
+def test_a_shoulder_on_the_line_of_a_smooth_leads_to_the_grid():
+    """The first descent ends at 9.25, and the lower minimum lies between two marks of the line."""
+    x, y = replicates_of_section_5_1()
+    assert edf_in_section_5_1(x[115], y[115]) == pytest.approx(16.97, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_batch_and_plain_calls_reach_the_same_minima_1000_times():
+    x, y = replicates_of_section_5_1()
+    with jax.enable_x64(True):
+        together = jax.jit(jax.vmap(edf_in_section_5_1))(x, y)
+        assert_allclose(together, [*map(edf_in_section_5_1, x, y)], rtol=1e-7)
+
+
 def test_four_smooths_reach_what_mgcv_does_with_restarts():
     formula = (
         "Fertility ~ s(Agriculture, knots=[1.2, 19.4, 37.6, 49.5, 59.8, 64.9, 72.6, 89.7])"
@@ -73,11 +100,13 @@ def test_four_smooths_reach_what_mgcv_does_with_restarts():
 
 
 def test_a_slope_on_a_covariate_that_varies_between_groups_reaches_lme4():
-    rng, g = np.random.default_rng(54), np.repeat(np.arange(12), 8)
+    rng = np.random.default_rng(54)
+    g = np.repeat(np.arange(12), 8)
     rng.normal(size=192)
     x = rng.normal(0, 3, 12)[g] + rng.normal(0, 0.3, 96)
     rng.uniform(size=12), rng.normal(size=12)
-    z, sd = rng.normal(size=96), rng.choice([0, 0.1, 0.5, 2], 3)
+    z = rng.normal(size=96)
+    sd = rng.choice([0, 0.1, 0.5, 2], 3)
     y = x + rng.normal(0, sd[0], 12)[g] + x * rng.normal(0, sd[1], 12)[g] / x.std()
     y += z * rng.normal(0, sd[2], 12)[g] + rng.standard_t(4, 96)
     assert js.fit("y ~ x + (x | g)", {"x": x, "g": g, "y": y}, criterion="reml").score < 333.7707

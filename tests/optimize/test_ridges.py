@@ -35,7 +35,8 @@ def test_row_order_and_last_bits_move_neither_the_fit_nor_its_parameters(name):
         rng = np.random.default_rng(seed)
         x = rng.random(80)
         y = np.sin(6 * x) + codes % 2 * rng.choice([0.3, 1, 3]) + 0.3 * rng.normal(size=80)
-        order, nudged = rng.permutation(80), np.nextafter(y, rng.choice([-np.inf, np.inf], 80))
+        order = rng.permutation(80)
+        nudged = np.nextafter(y, rng.choice([-np.inf, np.inf], 80))
         plain = js.tune(js.Model([js.cubic(x, k=k)], effects(codes)), y, criterion)
         model = js.Model([js.cubic(x[order], k=k)], effects(codes[order]))
         moved = js.tune(model, nudged[order], criterion)
@@ -67,7 +68,8 @@ def test_second_derivatives_hold_at_large_and_small_variances(criterion):
     def score(log_sigma):
         return js.solve(model, y, js.Params(log_sigma=[2.0, log_sigma]), criterion).score
 
-    curvature, step = jax.jit(jax.grad(jax.grad(score))), 1e-2
+    curvature = jax.jit(jax.grad(jax.grad(score)))
+    step = 1e-2
     for at in (0.0, 3.0, 6.0):
         expected = (score(at + step) - 2 * score(at) + score(at - step)) / step**2
         assert_allclose(curvature(at), expected, rtol=1e-3)

@@ -39,7 +39,7 @@ from jaxsmooth._backend.optimizers import GivenOptimizer, Optimizer, as_optimize
 from jaxsmooth._backend.primitive.calls import blockwise
 from jaxsmooth._backend.types import Array, Scalar, Tree
 from jaxsmooth._fit.fitting import fit_design
-from jaxsmooth._fit.optimum import KEPT
+from jaxsmooth._fit.tuning.optimum import KEPT
 from jaxsmooth._model.params import Params, as_params
 from jaxsmooth._solve.criteria import GCV, REML, Criterion, UserCriterion
 from jaxsmooth._solve.equations.estimates import Estimates

@@ -16,11 +16,11 @@ from jaxsmooth._api.frames.result import Fit
 from jaxsmooth._backend.checks import choice
 from jaxsmooth._backend.host.calls import hosted
 from jaxsmooth._backend.host.devices import working_on
+from jaxsmooth._backend.optimizers import GivenOptimizer
 from jaxsmooth._backend.types import Frame
 from jaxsmooth._backend.warn import warn
 from jaxsmooth._fit.degrees import UnreachableError
 from jaxsmooth._fit.fitting import fit_design
-from jaxsmooth._fit.search.follow import GivenOptimizer
 from jaxsmooth._frames.formula.atoms import Smooth
 from jaxsmooth._frames.formula.formula import parse
 from jaxsmooth._frames.formula.noise import with_noise

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxsmooth._backend.checks import choice, positive
 from jaxsmooth._backend.host.devices import Devices
-from jaxsmooth._fit.search.follow import GivenOptimizer, Optimizer, as_optimizer
+from jaxsmooth._backend.optimizers import GivenOptimizer, Optimizer, as_optimizer
 from jaxsmooth._frames.formula.formula import Formula
 from jaxsmooth._frames.spec.response import FamilyRequest
 from jaxsmooth._model.families.built_in import FAMILIES, names_with_trials

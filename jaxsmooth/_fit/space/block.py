@@ -6,23 +6,12 @@ fits it, also write a `Transform`. `Space` needs no change.
 """
 
 import dataclasses
-import enum
 from typing import Annotated, NamedTuple
 
 from jaxsmooth._backend.types import Array, Flag
 from jaxsmooth._fit.space.transforms import Transform
 from jaxsmooth._model.noise.series import Spacing
-
-
-class Role(enum.Enum):
-    """How the criterion tends to vary with a parameter, and so how a search should treat it."""
-
-    SMOOTHING = enum.auto()  # a smoothing parameter, along which there may be several minima
-    VARIANCE = enum.auto()  # a diagonal entry of a random effect's covariance factor
-    COVARIANCE = enum.auto()  # an entry below that diagonal
-    RANGE = enum.auto()  # a correlation length or a theta, which competes with the smooths
-    UNKNOWN = enum.auto()  # a parameter of a user's Sigma, whose units are not known
-    REGULAR = enum.auto()  # one in which the criterion is about quadratic near its start
+from jaxsmooth._optimize.box import Role
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -9,10 +9,11 @@ import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.types import Array, Scalar
-from jaxsmooth._fit.space.block import Block, Role, Traits
+from jaxsmooth._fit.space.block import Block, Traits
 from jaxsmooth._fit.space.space import Space
 from jaxsmooth._fit.space.transforms import Affine, Sinh
 from jaxsmooth._model.families.family import Family, Outcomes
+from jaxsmooth._optimize.box import Role
 
 _MOST_DISPERSION = 1e4  # times the largest weight, since a weight divides a gamma's dispersion
 _AFFINE_BOUND = 50.0  # of u, for a parameter that is `origin + unit u`

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsmooth._backend.arrays import namespace, positive_or, stop_gradient
-from jaxsmooth._fit.space.block import Block, Role, Traits
+from jaxsmooth._fit.space.block import Block, Traits
 from jaxsmooth._fit.space.serial import serial_block
 from jaxsmooth._fit.space.transforms import Affine
 from jaxsmooth._model.noise.covariance import Noise, VarianceTerm
+from jaxsmooth._optimize.box import Role
 
 _SD_BOUND = math.log(1e5)  # of the ratio of two rows' sds, whose square is that of their weights
 

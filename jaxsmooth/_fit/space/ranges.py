@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsmooth._backend.arrays import namespace, positive_or, segment_sum, stop_gradient
 from jaxsmooth._backend.types import Array
-from jaxsmooth._fit.space.block import Block, Role, Traits
+from jaxsmooth._fit.space.block import Block, Traits
 from jaxsmooth._fit.space.noise import noise_blocks
 from jaxsmooth._fit.space.space import Space
 from jaxsmooth._fit.space.transforms import Affine, Sinh, SquaredSinh
@@ -20,6 +20,7 @@ from jaxsmooth._model.bases.crowding import share_finer
 from jaxsmooth._model.design import Design
 from jaxsmooth._model.effects.grouping import Grouping
 from jaxsmooth._model.params import neighbours, patterns, variance_numbers
+from jaxsmooth._optimize.box import Role
 from jaxsmooth._solve.equations.system import by_group
 from jaxsmooth._solve.products.cross_products import SPANNED, CrossProducts
 from jaxsmooth._solve.products.spectrum import Spectrum

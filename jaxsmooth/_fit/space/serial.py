@@ -15,9 +15,10 @@ import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.types import Array, Scalar
-from jaxsmooth._fit.space.block import Block, Role, Traits
+from jaxsmooth._fit.space.block import Block, Traits
 from jaxsmooth._fit.space.transforms import AT_ZERO, ChartStep, Transform
 from jaxsmooth._model.noise.series import Spacing, correlations
+from jaxsmooth._optimize.box import Role
 
 _LONGEST = 1e3  # correlation lengths end at this many times the duration of one series
 _LONGEST_STEPS = 1e9  # or at this many gaps, since the levels of several series may be far apart

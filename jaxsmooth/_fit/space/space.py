@@ -14,12 +14,13 @@ import numpy as np
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.tree import pytree, static
 from jaxsmooth._backend.types import Array, Flag, Scalar
-from jaxsmooth._fit.space.block import Block, Role, Traits
+from jaxsmooth._fit.space.block import Block, Traits
 from jaxsmooth._fit.space.transforms import AT_ZERO, Affine, Chart, Transform
 from jaxsmooth._model.design import Hold
 from jaxsmooth._model.kinds import Counts
 from jaxsmooth._model.noise.series import Spacing
 from jaxsmooth._model.params import Params, split
+from jaxsmooth._optimize.box import Role
 
 _NEAR_BOUND = 1e-6  # within this distance of its bound, a coordinate is on it
 
@@ -167,17 +168,6 @@ class Space:
             self.only(~is_held), origin=origin, held=tuple(held.tolist()), stepwise=hold.stepwise
         )
 
-    def reaching(self, u: Array, smooths: Flag) -> "Space":
-        """The space whose scans go higher by as much as a variance at u is above their top.
-
-        A large variance hides the smaller ones that share its rows, and perhaps the `smooths`.
-        """
-        xp = namespace(self, u)
-        variances = self.kind("log_sigma")
-        excess = xp.maximum((xp.abs(u) - self.top) * variances, 0.0).max()
-        top = self.top + excess * (variances | self.kind("log_lambda") & smooths)
-        return dataclasses.replace(self, top=xp.minimum(top, self.upper))
-
     # From u to the covariance parameters, and back.
 
     @property
@@ -198,10 +188,6 @@ class Space:
         for transform in reversed(self._transforms):
             u = transform.inverted(cov_params, u)
         return namespace(self, cov_params).clip(u, -self.upper, self.upper)
-
-    def folded(self, u: Array) -> Array:
-        """u, without the signs that do not matter."""
-        return namespace(self, u).where(self.signed, u, abs(u))
 
     # The limits at the ends of each range.
 

@@ -1,16 +1,18 @@
 """The criterion of many responses at once, each at points of its own."""
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Annotated
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.replay.mapped import Mapped
-from jaxsmooth._backend.types import Array
-from jaxsmooth._fit.search.objective import SystemObjective
+from jaxsmooth._backend.tree import filled_in
+from jaxsmooth._backend.types import Array, Scalar
+from jaxsmooth._fit.objectives.gaussian import GaussianObjective, Ready, cancellation
+from jaxsmooth._fit.objectives.surface import HostSurface
+from jaxsmooth._fit.plan import Plan
 from jaxsmooth._fit.space.space import Space
 from jaxsmooth._solve.criteria import Criterion
 from jaxsmooth._solve.equations.problem import Problem
@@ -63,52 +65,50 @@ def _with_pools(system: System) -> System:
     return dataclasses.replace(system, diagonal_blocks=(merged,))
 
 
-class Surfaces:
-    """The one criterion and its autodiff gradient, replayed. Where it is not finite it is +inf.
+class ResponseSurface(HostSurface):
+    """One member for each response in `use`. The criterion and its gradient are replayed.
 
-    It is traced on a `sample` of sums. Each point has an *owner* among the sums in `use`.
+    They are traced on a `sample` of sums. The plan is that of any one response.
     """
 
-    def __init__(
-        self, problem: Problem, criterion: Criterion, space: Space, sample: ResponseSums
-    ) -> None:
-        leaves: list[Array | None] = []  # of the objective; None for those that depend on y
-        structure, self.cells = None, 1
+    pays_by_the_point = True
 
-        def moving(sums: ResponseSums) -> list[Array]:
+    def __init__(self, plan: Plan, space: Space, sample: ResponseSums) -> None:
+        super().__init__(plan.objective(), space)
+        assert plan.forms is not None
+        problem = plan.problem
+        shared: list[Array | None] = []  # the objective's leaves; None for those that depend on y
+        structure = None
+
+        def leaves_with_y(sums: ResponseSums) -> list[Array]:
             nonlocal structure
-            system = response_forms(
-                problem, sums.within(problem.cross_products), criterion
-            ).cheapest
-            objective = SystemObjective(criterion, _with_pools(system))
-            own, structure = jax.tree.flatten(objective)
-            leaves.extend(None if isinstance(leaf, jax.Array) else leaf for leaf in own)
-            self.cells = objective.cells
-            return [leaf for leaf in own if isinstance(leaf, jax.Array)]
+            forms = response_forms(problem, sums.within(problem.cross_products), plan.criterion)
+            objective = GaussianObjective(plan.criterion, Ready(_with_pools(forms.cheapest)))
+            leaves, structure = jax.tree.flatten(objective)
+            shared.extend(None if isinstance(leaf, jax.Array) else leaf for leaf in leaves)
+            self._room = max(_CELLS // objective.cost.cells, 1)
+            return [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
 
-        def deviance(u: Array, moved: list[Array]) -> Array:
-            given = iter(moved)
-            own = [next(given) if leaf is None else leaf for leaf in leaves]
-            return jax.tree.unflatten(structure, own)(space.chart.cov_params(u))
+        def deviance(u: Array, with_y: list[Array]) -> Array:
+            leaves = filled_in([leaf is None for leaf in shared], with_y, shared)
+            return jax.tree.unflatten(structure, leaves)(space.chart.cov_params(u))
 
-        self._moving = Mapped(moving, sample)
+        self._leaves_with_y = Mapped(leaves_with_y, sample)
+        self._unfitted = Ready(plan.forms.whole).unfitted
         self.use(sample)
         self._deviance = Mapped(jax.value_and_grad(deviance), space.unit[None], self._leaves)
 
     def use(self, sums: ResponseSums) -> None:
-        self._leaves = [np.ascontiguousarray(leaf) for leaf in self._moving(sums)]
+        self._leaves = [np.ascontiguousarray(leaf) for leaf in self._leaves_with_y(sums)]
+        self._yy = sums.yy
 
-    def _calls(self, owners: np.ndarray, points: Array) -> Iterator[tuple[Array, list[Array]]]:
-        step = max(_CELLS // self.cells, 1)
-        chunks = (slice(first, first + step) for first in range(0, len(points), step))
-        return ((points[own], [x[owners[own]] for x in self._leaves]) for own in chunks)
+    def _cancellation(self, members: Array, value: Array) -> Scalar:
+        yy = self._yy[members]
+        unfitted = self._unfitted._replace(rss=yy, penalized_rss=yy)
+        return cancellation(self.objective.criterion, unfitted)(value)
 
-    def values(self, owners: np.ndarray, points: Annotated[Array, "points params"]) -> np.ndarray:
-        values = np.concatenate([self._deviance.first(*own) for own in self._calls(owners, points)])
-        return np.where(np.isfinite(values), values, np.inf)
-
-    def slopes(self, owners: np.ndarray, points: Array) -> tuple[np.ndarray, np.ndarray]:
-        """The values and the gradients."""
-        found = [self._deviance(*own) for own in self._calls(owners, points)]
-        values, gradients = map(np.concatenate, zip(*found, strict=True))
-        return np.where(np.isfinite(values), values, np.inf), gradients
+    def _at_lot(self, owners: np.ndarray, points: Array, with_gradients: bool) -> Sequence[Array]:
+        leaves = [leaf[owners] for leaf in self._leaves]
+        if with_gradients:
+            return self._deviance(points, leaves)
+        return [self._deviance.first(points, leaves)]

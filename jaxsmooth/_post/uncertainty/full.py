@@ -81,7 +81,8 @@ def _split_axes(near: LocalLikelihood) -> tuple[Axes, Axes]:
 
 def _excess_variances(near: LocalFamilyLikelihood, of_tilts: Axes) -> tuple[Array, Array]:
     """The tilts' covariance less that which the posterior implies, as eigenvalues and axes."""
-    objective, cov_params = near.surface.settled(near.center), near.space.cov_params(near.center)
+    objective = near.surface.objective_at(near.center)
+    cov_params = near.space.cov_params(near.center)
     inner = objective.inner.at(cov_params)
     assert inner.lean is not None
     information, vectors = unpenalized_information(inner, cov_params, objective.mode)
@@ -120,7 +121,7 @@ def _nodes(record: FitRecord) -> _Nodes:
 
 
 def widened(
-    record: FitRecord, own: Belief, belief_at: Callable[[FitRecord], Belief]
+    record: FitRecord, at_fit: Belief, belief_at: Callable[[FitRecord], Belief]
 ) -> tuple[Array, Array]:
     """From the belief of a `full_source`, the variance and the degrees of freedom of a t interval.
 
@@ -129,15 +130,16 @@ def widened(
     that adds too.
     """
     nodes = _nodes(record)
-    variance, doubt = own.variance, np.zeros(len(own.mean))
+    variance = at_fit.variance
+    log_variance_error = np.zeros(len(at_fit.mean))  # its square
     for tilted, excess in nodes.tilted:
-        variance = variance + excess * ((belief_at(tilted).mean - own.mean) / _NUDGE) ** 2
+        variance = variance + excess * ((belief_at(tilted).mean - at_fit.mean) / _NUDGE) ** 2
     for pair in nodes.pairs:
-        one, other = map(belief_at, pair)
-        moves = ((one.mean - own.mean) ** 2 + (other.mean - own.mean) ** 2) / 2
-        growth = np.maximum(np.minimum(one.variance, other.variance) - own.variance, 0.0)
+        ahead, behind = map(belief_at, pair)
+        moves = ((ahead.mean - at_fit.mean) ** 2 + (behind.mean - at_fit.mean) ** 2) / 2
+        growth = np.maximum(np.minimum(ahead.variance, behind.variance) - at_fit.variance, 0.0)
         variance = variance + (moves + growth) / _RISE
-        logs = np.log(positive_or(one.variance, 1e-300) / positive_or(other.variance, 1e-300))
-        doubt += logs**2 / (4 * _RISE)
-    inverse = 1 / spare_rows(record) + doubt / (2 + _SKEW * doubt)
-    return variance, 1 / np.clip(inverse, 1e-15, 1.0)
+        ratio = positive_or(ahead.variance, 1e-300) / positive_or(behind.variance, 1e-300)
+        log_variance_error += np.log(ratio) ** 2 / (4 * _RISE)
+    inverse_df = 1 / spare_rows(record) + log_variance_error / (2 + _SKEW * log_variance_error)
+    return variance, 1 / np.clip(inverse_df, 1e-15, 1.0)

@@ -11,45 +11,39 @@ from jaxsmooth._backend.linalg import eigh
 from jaxsmooth._backend.tree import pytree
 from jaxsmooth._backend.types import Array
 from jaxsmooth._fit.around import objective_at_mode
-from jaxsmooth._fit.penalties import space_of
-from jaxsmooth._fit.search.mode_surface import ModeSurface
-from jaxsmooth._fit.search.objective import (
-    LayeredObjective,
-    Objective,
-    ProblemObjective,
-    SystemObjective,
-)
-from jaxsmooth._fit.search.surface import Surface
+from jaxsmooth._fit.objectives.mode_surface import ModeSurface
+from jaxsmooth._fit.objectives.surface import Surface, host_surface
+from jaxsmooth._fit.plan import Plan, Varying, with_layers
 from jaxsmooth._fit.space.family import family_space, joined_spaces, straight_space
 from jaxsmooth._fit.space.space import Space
 from jaxsmooth._frames.record import FitRecord
-from jaxsmooth._model.design import Counts, Design, Rows
-from jaxsmooth._solve.criteria import ML, Criterion, LikelihoodCriterion, Statistics
+from jaxsmooth._model.design import Design, Rows
+from jaxsmooth._model.kinds import Counts
+from jaxsmooth._optimize.hessian import displaced, hessian_by_differences
+from jaxsmooth._solve.criteria import ML, LikelihoodCriterion, Statistics
 from jaxsmooth._solve.equations.elimination import likelihood_statistics
 from jaxsmooth._solve.equations.estimates import Estimates, model_coefficients, solve_system
 from jaxsmooth._solve.equations.problem import Problem
-from jaxsmooth._solve.equations.reduce import Forms, cheap_forms
 from jaxsmooth._solve.equations.system import System, build_system
 from jaxsmooth._solve.laplace.inner import outcomes_of
-from jaxsmooth._solve.products.layers import make_layers
-from jaxsmooth._solve.shortcuts.diagonal import with_diagonalized_block
-from jaxsmooth._solve.shortcuts.layered import layered_system
 
 STEP = 1e-3  # of central differences in u
-LEAST_CURVATURE = 1e-5  # a direction in which the deviance has less curvature than this is a ridge
-_RIM_STEPS, _RIM_ERROR = 12, 0.03  # a rise is sought in so many steps, to this share of its root
+LEAST_CURVATURE = 1e-5  # a direction in which the deviance has less curvature than this is flat
+_RIM_STEPS = 12  # a rise is sought in so many steps,
+_RIM_ERROR = 0.03  # to this share of its square root
 
 
 def spare_rows(record: FitRecord) -> float:
     """The degrees of freedom of sigma2, whose error is independent of all the others'."""
-    estimates, restricted = record.estimates, not isinstance(record.criterion, ML)
+    estimates = record.estimates
+    restricted = not isinstance(record.criterion, ML)
     if estimates.design.family is not None:
         return np.inf
     return float(estimates.n - restricted * estimates.design.rank)
 
 
 def _placed(space: Space, cov_params: Array) -> Array:
-    """The u of these roots, wherever they lie."""
+    """The u of these covariance parameters, wherever they lie."""
     u = dataclasses.replace(space, upper=space.upper + np.inf).place(cov_params[None])[0]
     return np.where(space.kind("theta"), np.arcsinh(np.sqrt(abs(u))), u)
 
@@ -70,10 +64,11 @@ class Axes(NamedTuple):
 
 
 class LocalLikelihood:
-    """The deviance, and the posterior, at points around the fit's own, which is `center`.
+    """The deviance, and the posterior, at points around that of the fit, which is `center`.
 
     `movable` are the coordinates that the data decide, and `inside` those of them that did not end
-    at a limit. After the roots may come ML's `tilts`.
+    at a limit. After the covariance parameters may come ML's `tilts`, which move the unpenalised
+    coefficients.
     """
 
     surface: Surface
@@ -81,22 +76,25 @@ class LocalLikelihood:
     def __init__(
         self, record: FitRecord, space: Space, cov_params: Array, rows: Rows | None
     ) -> None:
-        estimates, design = record.estimates, record.estimates.design
+        estimates = record.estimates
+        design = estimates.design
         if space.spacing is not None and estimates.params.correlation_length < 0:
             # A phi that was given may be negative where the search would not go.
             space = dataclasses.replace(space, spacing=space.spacing._replace(signed=np.ones(())))
-        self.estimates, self.space, self.center = estimates, space, _placed(space, cov_params)
+        self.estimates = estimates
+        self.space = space
+        self.center = _placed(space, cov_params)
         self.upper = np.maximum(space.upper, np.abs(self.center))
-        self.spare, count = spare_rows(record), len(estimates.roots)
+        self.spare = spare_rows(record)
+        self.tilts = np.arange(len(cov_params)) >= len(estimates.roots)
         limits = np.concatenate([getattr(estimates.limits, name) for name in Counts._fields])
-        limits = np.pad(limits, (0, len(cov_params) - count))
-        self.tilts = np.arange(len(cov_params)) >= count
-        lost = space.kind("theta", "correlation_length", "log_sd") & (rows is None)
-        held = np.pad(design.held, (0, len(cov_params) - len(design.held))) | lost
-        bound = (limits < 0) & ~space.kind("correlation_length")  # a random walk is no bound
-        self.movable = (record.tuned | self.tilts) & ~held & ~bound & (space.upper > 0)
-        walks = (limits < 0) & (np.abs(self.center) < space.upper - STEP)
-        self.inside = self.movable & ((limits == 0) | walks)
+        limits = np.pad(limits, (0, self.tilts.sum()))
+        lacks_rows = space.kind("theta", "correlation_length", "log_sd") & (rows is None)
+        held = np.pad(design.held, (0, len(cov_params) - len(design.held))) | lacks_rows
+        at_bound = (limits < 0) & ~space.kind("correlation_length")  # a random walk is no bound
+        self.movable = (record.tuned | self.tilts) & ~held & ~at_bound & (space.upper > 0)
+        is_walk = (limits < 0) & (np.abs(self.center) < space.upper - STEP)
+        self.inside = self.movable & ((limits == 0) | is_walk)
 
     def at(self, u: Array) -> Estimates:
         """The estimates, with all that a posterior is made from moved to u."""
@@ -124,12 +122,13 @@ class LocalLikelihood:
     @cached_property
     def hessian(self) -> Annotated[Array, "movable movable"]:
         """That of the deviance."""
-        moves = np.eye(len(self.center))[self.movable]
-        if not len(moves):
+        movable = self.movable
+        if not movable.any():
             return np.zeros((0, 0))
-        _, slopes = self.surface.slopes(self.center + STEP * np.r_[moves, -moves])
-        hessian = np.subtract(*np.split(slopes, 2)) @ moves.T / (2 * STEP)
-        return np.nan_to_num(hessian + hessian.T) / 2
+        points = [displaced(self.center, step)[movable] for step in (STEP, -STEP)]
+        _, gradients = self.surface.values_and_gradients(np.concatenate(points))
+        ahead, behind = np.split(gradients[:, movable], 2)
+        return np.nan_to_num(hessian_by_differences(ahead, behind, 2 * STEP))
 
     def principal_axes(self, basis: Annotated[Array, "axes movable"]) -> Axes:
         """Those of the deviance within the span of these directions."""
@@ -152,90 +151,76 @@ class LocalLikelihood:
         ways = np.r_[axes.directions, -axes.directions]
         guess = np.sqrt(2 * rise / np.maximum(axes.curvature, LEAST_CURVATURE))
         lengths = np.minimum(np.tile(guess, 2), farthest)
-        short, long, open_ = 0 * lengths, lengths + np.inf, np.ones(len(ways), bool)
+        short = 0 * lengths  # each way's rim lies between these two
+        long = lengths + np.inf
+        sought = np.ones(len(ways), bool)
         for _ in range(_RIM_STEPS):
-            if not open_.any():
+            if not sought.any():
                 break
-            here = lengths[open_]
-            found = self.rise(self.clipped(self.center + here[:, None] * ways[open_]))
-            share = np.sqrt(np.maximum(found / rise, 1e-4))
-            short[open_] = np.where(share < 1, here, short[open_])
-            long[open_] = np.where(share < 1, long[open_], here)
-            new, low, high = np.minimum(here / share, farthest), short[open_], long[open_]
+            here = lengths[sought]
+            rises = self.rise(self.clipped(self.center + here[:, None] * ways[sought]))
+            share = np.sqrt(np.maximum(rises / rise, 1e-4))
+            low = np.where(share < 1, here, short[sought])
+            high = np.where(share < 1, long[sought], here)
+            short[sought] = low
+            long[sought] = high
+            new = np.minimum(here / share, farthest)
             new = np.where((low < new) & (new < high), new, (low + high) / 2)
             done = (abs(share - 1) < _RIM_ERROR) | (low == farthest)
-            lengths[open_] = np.where(done, here, new)
-            open_[open_] = ~done
-        return self.clipped(self.center + np.where(open_, short, lengths)[:, None] * ways)
+            lengths[sought] = np.where(done, here, new)
+            sought[sought] = ~done
+        return self.clipped(self.center + np.where(sought, short, lengths)[:, None] * ways)
 
 
 class LocalGaussianLikelihood(LocalLikelihood):
-    def __init__(self, record: FitRecord) -> None:
-        estimates, design = record.estimates, record.estimates.design
-        rows = record.engine_rows() if design.moves and record.training else None
-        layers = None
-        if rows is not None and not design.theta_bases:
-            white = design.at(None, np.zeros(len(estimates.roots) - design.counts.before_noise))
-            layers = make_layers(white, rows, estimates.moments.pilot)
-        self._criterion, self._problem = record.criterion, Problem(design, estimates.moments, rows)
-        self._problem = dataclasses.replace(self._problem, layers=layers)
-        self._forms = None if rows else cheap_forms(design, estimates.moments, record.criterion)
-        space = space_of(self._problem, record.criterion, np.ones(()), self._forms)
-        super().__init__(record, space, estimates.roots, rows)
-        self.surface = Surface(self._objective(record.criterion), self.space)
+    """Without the rows, theta and the noise stay as they are."""
 
-    def _objective(self, criterion: Criterion) -> Objective:
-        design, cross_products, layers = (
-            self._problem.design,
-            self._problem.cross_products,
-            self._problem.layers,
-        )
-        if self._forms is not None:
-            return SystemObjective(criterion, with_diagonalized_block(self._forms.cheapest))
-        if layers is not None:
-            return LayeredObjective(criterion, layered_system(design, cross_products, layers))
-        return ProblemObjective(criterion, self._problem)
+    def __init__(self, record: FitRecord) -> None:
+        estimates = record.estimates
+        design = estimates.design
+        rows = record.engine_rows() if design.moves and record.training else None
+        problem = Problem(design, estimates.moments, rows)
+        varying = Varying.PENALTIES if rows is None else Varying.EVERYTHING
+        self._plan = Plan(with_layers(problem), record.criterion, varying)
+        super().__init__(record, self._plan.space(np.ones(())), estimates.roots, rows)
+        self._objective = self._plan.objective()
+        self.surface = host_surface(self._objective, self.space)
 
     @cached_property
     def _residuals(self) -> Surface:
-        return Surface(self._objective(_LogResidual()), self.space)
+        objective = dataclasses.replace(self._objective, criterion=_LogResidual())
+        return host_surface(objective, self.space)
 
     def log_variance(self, u: Array) -> tuple[Array, Array]:
-        values, slopes = self._residuals.slopes(u[None])
-        return values[0], slopes[0]
-
-    def _equations(self, cov_params: Array) -> tuple[Problem, Forms]:
-        if self._forms is not None:
-            return self._problem, self._forms
-        own = self._problem.at_cov_params(cov_params)
-        return own, Forms(build_system(own.design, own.cross_products))
+        values, gradients = self._residuals.values_and_gradients(u[None])
+        return values[0], gradients[0]
 
     def system(self, u: Array) -> tuple[Design, System]:
-        own, forms = self._equations(self.space.cov_params(u))
-        return own.design, forms.cheapest if forms.rotation is None else forms.whole
+        problem, forms = self._plan.equations_at(self.space.cov_params(u))
+        return problem.design, forms.cheapest if forms.rotation is None else forms.whole
 
     @cached_property
-    def _scale(self) -> Array:
+    def _sigma2_per_square(self) -> Array:
         cov_params = self.estimates.roots
-        squares = likelihood_statistics(
-            self._equations(cov_params)[1].cheapest, cov_params
-        ).penalized_rss
+        _, forms = self._plan.equations_at(cov_params)
+        squares = likelihood_statistics(forms.cheapest, cov_params).penalized_rss
         return self.estimates.sigma2 / squares
 
     def at(self, u: Array) -> Estimates:
         cov_params = self.space.cov_params(u)
-        own, forms = self._equations(cov_params)
-        found = solve_system(
-            own.design, own.cross_products, forms, cov_params, self._criterion, None
-        )
+        problem, forms = self._plan.equations_at(cov_params)
+        design = problem.design
+        sums = problem.cross_products
+        solution = solve_system(design, sums, forms, cov_params, self._plan.criterion, None)
+        squares = likelihood_statistics(forms.cheapest, cov_params).penalized_rss
         return dataclasses.replace(
             self.estimates,
-            design=own.design,
-            moments=own.cross_products,
+            design=design,
+            moments=sums,
             roots=cov_params,
-            sigma2=likelihood_statistics(forms.cheapest, cov_params).penalized_rss * self._scale,
-            coefficients=found.coefficients,
-            effects=found.effects,
+            sigma2=squares * self._sigma2_per_square,
+            coefficients=solution.coefficients,
+            effects=solution.effects,
         )
 
 
@@ -243,26 +228,30 @@ class LocalFamilyLikelihood(LocalLikelihood):
     surface: ModeSurface
 
     def __init__(self, record: FitRecord) -> None:
-        estimates, design, one = record.estimates, record.estimates.design, np.ones(())
+        estimates = record.estimates
+        design = estimates.design
         assert design.family is not None
+        active = np.ones(())
         rows = record.engine_rows()
         objective, cov_params = objective_at_mode(estimates, record.criterion, rows)
         working = Problem(dataclasses.replace(design, family=None), estimates.moments, None)
-        own = family_space(design.family, outcomes_of(rows), np.zeros(0), one)
-        tilts, lean = cov_params[len(estimates.roots) :], objective.inner.lean
-        steering = straight_space(tilts, 1 + 0 * tilts, 1.0 if lean is None else 1.0 * lean.any(0))
-        space = joined_spaces(space_of(working, record.criterion, one), own)
-        super().__init__(record, joined_spaces(space, steering), cov_params, rows)
+        of_penalties = Plan(working, record.criterion, Varying.EVERYTHING).space(active)
+        of_family = family_space(design.family, outcomes_of(rows), np.zeros(0), active)
+        tilts = cov_params[len(estimates.roots) :]
+        lean = objective.inner.lean
+        can_tilt = 1.0 if lean is None else 1.0 * lean.any(0)
+        of_tilts = straight_space(tilts, np.ones(len(tilts)), can_tilt)
+        space = joined_spaces(joined_spaces(of_penalties, of_family), of_tilts)
+        super().__init__(record, space, cov_params, rows)
         self.surface = ModeSurface(objective, self.space)
 
     def at(self, u: Array) -> Estimates:
-        cov_params, mode = self.space.cov_params(u), self.surface.settled(u).mode
-        inner, (dense, diagonal_blocks, _) = (
-            self.surface.objective.inner.at(cov_params),
-            mode.point.coefficients,
-        )
+        cov_params = self.space.cov_params(u)
+        mode = self.surface.objective_at(u).mode
+        inner = self.surface.objective.inner.at(cov_params)
+        dense, by_group, _ = mode.point.coefficients
         coefficients, effects = model_coefficients(
-            inner.design, inner.pilot, dense[:-1], [*diagonal_blocks]
+            inner.design, inner.pilot, dense[:-1], [*by_group]
         )
         return dataclasses.replace(
             self.estimates,
@@ -275,6 +264,6 @@ class LocalFamilyLikelihood(LocalLikelihood):
 
 
 def local_likelihood_of(record: FitRecord) -> LocalLikelihood:
-    return (LocalGaussianLikelihood if record.spec.family is None else LocalFamilyLikelihood)(
-        record
-    )
+    if record.spec.family is None:
+        return LocalGaussianLikelihood(record)
+    return LocalFamilyLikelihood(record)

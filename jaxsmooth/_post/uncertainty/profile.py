@@ -19,13 +19,15 @@ _FARTHEST = 6.0  # in u, of a first guess
 _NUDGE = 1e-6  # of the differences of a goal, which solves nothing
 _SLACK = 2e-3  # a point whose deviance is this share short of the bound, or over it, is on it
 _SETTLED = 1e-4  # a round that moves the goal by less has found its end
-_ROUNDS, _STEPS, _HALVINGS = 4, 80, 20
+_ROUNDS = 4
+_STEPS = 80
+_HALVINGS = 20
 
 
 class Extreme(NamedTuple):
     u: Array
     sigma: float
-    inside: bool  # whether the goal has an end of its own short of the bound, as at zero
+    inside: bool  # whether the goal has an end short of the bound, as at zero
     ceilings: Array  # whether each coordinate of u went as far as the search can
     found: bool
 
@@ -42,9 +44,9 @@ def _mirrored(near: LocalLikelihood, rise: float) -> Array:
 
     Where few gaps are an odd number of steps, the likelihood has a second maximum there.
     """
-    spacing, serial = near.space.spacing, near.space.kind("correlation_length") & near.movable
+    serial = near.space.kind("correlation_length") & near.movable & near.space.signed
     points = np.where(serial, -near.center, near.center)[None]
-    if spacing is None or not (spacing.signed and serial.any()):
+    if not serial.any():
         return points[:0]
     return points[near.rise(points) < rise]
 
@@ -56,7 +58,9 @@ class Region:
     """
 
     def __init__(self, near: LocalLikelihood, rise: float) -> None:
-        self._near, self._rise, moves = near, rise, near.movable
+        self._near = near
+        self._rise = rise
+        moves = near.movable
         self._scaled = bool(np.isfinite(near.spare))
         self._count = near.spare if self._scaled else 1.0
         self._first_log = near.log_variance(near.center)[0]
@@ -80,9 +84,15 @@ class Region:
         return u
 
     def _evaluate(self, key: bytes) -> _Point:
-        near, x = self._near, np.clip(np.frombuffer(key), -100.0, 100.0)
-        u, ratio = near.clipped(self._u(x)), x[-1]
-        (value,), (slope,) = near.surface.slopes(u[None]) if len(u) else ([near.lowest], [u])
+        near = self._near
+        x = np.clip(np.frombuffer(key), -100.0, 100.0)
+        u = near.clipped(self._u(x))
+        ratio = x[-1]
+        if len(u):
+            (value,), (slope,) = near.surface.values_and_gradients(u[None])
+        else:  # only sigma2 moves
+            value = near.lowest
+            slope = np.zeros(0)
         log_variance, change = near.log_variance(u)
         rise = value - near.lowest + self._count * (np.expm1(-ratio) + ratio)
         log_sigma = (np.log(near.estimates.sigma2) + log_variance - self._first_log + ratio) / 2
@@ -121,7 +131,8 @@ class Region:
         def room_slope(z: Array) -> Array:
             return np.r_[-place(z)[1].rise_slope[None] / self._rise, -unit, unit] @ self._basis
 
-        unit, origin = np.eye(len(start)), 0 * start
+        unit = np.eye(len(start))
+        origin = 0 * start
         size = max(float(np.linalg.norm(slope(origin))), np.abs(self._basis).max() / 10)
         found = minimize(
             lambda z: -value(z) / size,
@@ -137,8 +148,10 @@ class Region:
         """Where the line between these points leaves the region."""
         for _ in range(_HALVINGS):
             middle = (inside + outside) / 2
-            within = self._at(middle.tobytes()).rise < self._rise
-            inside, outside = (middle, outside) if within else (inside, middle)
+            if self._at(middle.tobytes()).rise < self._rise:
+                inside = middle
+            else:
+                outside = middle
         return inside
 
     def _pushed_out(self, goal: Goal, x: Array) -> Array:
@@ -158,17 +171,21 @@ class Region:
 
     def highest(self, goal: Goal) -> Extreme:
         """Where the goal is highest."""
-        x, point = max(self._starts, key=lambda own: self._goal_at(goal, own[0], own[1].log_sigma))
+        heights = [self._goal_at(goal, x, point.log_sigma) for x, point in self._starts]
+        x, point = self._starts[heights.index(max(heights))]
         # On an axis the criterion may be even in another coordinate, which would then never move.
-        x, found = x + self._basis @ np.full(len(x), 0.03), False
+        x = x + self._basis @ np.full(len(x), 0.03)
+        found = False
         for _ in range(_ROUNDS):
             before = self._goal_at(goal, x, point.log_sigma)
             x, found = self._climb(goal, x)
             rise = self._at(x.tobytes()).rise
             if not rise < self._rise * (1 + _SLACK):  # at zero variance no slope leads back in
-                x, found = self._crossing(self._center, x), False
+                x = self._crossing(self._center, x)
+                found = False
             elif rise < self._rise * (1 - _SLACK):
-                stalled, x = x, self._pushed_out(goal, x)
+                stalled = x
+                x = self._pushed_out(goal, x)
                 found = found and x is stalled
             point = self._at(x.tobytes())
             found = found or abs(self._goal_at(goal, x, point.log_sigma) - before) < _SETTLED

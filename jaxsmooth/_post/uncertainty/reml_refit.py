@@ -51,37 +51,38 @@ def remembered(label: str) -> Callable[[Callable[[FitRecord], _R]], Callable[[Fi
 
 
 def _on_cross_products(record: FitRecord) -> Estimates:
-    """Batches have left only their whitened moments, so their noise model stays as it is."""
-    own = record.estimates
-    design = dataclasses.replace(own.design, noise=None)
-    found = tune_problem(Problem(design, own.moments, None), REML(), None, True, False)
-    if own.noise is None:
-        return found
+    """Batches have left only their whitened cross products, so their noise model stays as it is."""
+    estimates = record.estimates
+    design = dataclasses.replace(estimates.design, noise=None)
+    refit = tune_problem(Problem(design, estimates.moments, None), REML(), None, True, False)
+    if estimates.noise is None:
+        return refit
     return dataclasses.replace(
-        found,
-        design=own.design,
-        roots=np.r_[found.roots, own.roots[len(found.roots) :]],
-        params=dataclasses.replace(found.params, log_sd=own.params.log_sd),
-        limits=dataclasses.replace(found.limits, log_sd=own.limits.log_sd),
-        noise=own.noise,
+        refit,
+        design=estimates.design,
+        roots=np.r_[refit.roots, estimates.roots[len(refit.roots) :]],
+        params=dataclasses.replace(refit.params, log_sd=estimates.params.log_sd),
+        limits=dataclasses.replace(refit.limits, log_sd=estimates.limits.log_sd),
+        noise=estimates.noise,
     )
 
 
 @remembered("Fitting by REML")
 def _refit(record: FitRecord) -> FitRecord:
-    design, kept = record.estimates.design, record.training
+    design = record.estimates.design
+    kept = record.training
     moves = design.moves or design.family is not None
     # Only a model with more columns than rows gains from reading them again.
     rows = record.engine_rows() if kept and (moves or design.n_dense > kept.values.n) else None
     if rows is not None and (moves or is_wide(design, rows)):
         counts = design.counts
         first = design.at(np.zeros(counts.theta), np.zeros(sum(counts) - counts.before_noise))
-        found = fit_design(first, rows, REML(), progress=False)
+        refit = fit_design(first, rows, REML(), progress=False)
     else:
-        found = _on_cross_products(record)
-    if not np.isfinite(found.edf):
-        raise ValueError(f"The fit by REML that this needs failed. {_message(found)}")
-    return dataclasses.replace(record, estimates=found, criterion=REML())
+        refit = _on_cross_products(record)
+    if not np.isfinite(refit.edf):
+        raise ValueError(f"The fit by REML that this needs failed. {_message(refit)}")
+    return dataclasses.replace(record, estimates=refit, criterion=REML())
 
 
 def _message(estimates: Estimates) -> str:
@@ -90,15 +91,17 @@ def _message(estimates: Estimates) -> str:
 
 def by_reml(record: FitRecord) -> FitRecord:
     """The same model, tuned by REML. Parameters that were given stay, and so does an exact fit."""
-    own = record.estimates
-    exact = own.status == Status.EXACT_FIT and own.n - own.edf > 1  # not just GCV's interpolation
+    estimates = record.estimates
+    exact = (
+        estimates.status == Status.EXACT_FIT and estimates.n - estimates.edf > 1
+    )  # not just GCV's interpolation
     if isinstance(record.criterion, REML) or not record.tuned or exact:
         return record
-    twin = _refit(record)
-    status = twin.estimates.status
-    if status in _DOUBTFUL and status != own.status:
-        warn(f"This rests on a fit by REML, which is in doubt. {_message(twin.estimates)}")
-    return twin
+    refit = _refit(record)
+    status = refit.estimates.status
+    if status in _DOUBTFUL and status != estimates.status:
+        warn(f"This rests on a fit by REML, which is in doubt. {_message(refit.estimates)}")
+    return refit
 
 
 def by_likelihood(record: FitRecord) -> FitRecord:

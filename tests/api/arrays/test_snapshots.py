@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import jaxsmooth as js
 from jaxsmooth._backend.optimizers import as_optimizer
-from jaxsmooth._fit.search import mode_surface, surface
+from jaxsmooth._fit.objectives import mode_surface, surface
 from jaxsmooth._model import design
 from jaxsmooth._model.families import rowwise
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsmooth as js
 from jaxsmooth._backend.arrays import namespace
-from jaxsmooth._fit.space.block import Block, Role, Traits
+from jaxsmooth._fit.space.block import Block, Traits
 from jaxsmooth._fit.space.family import joined_spaces, tilt_space
 from jaxsmooth._fit.space.serial import serial_block
 from jaxsmooth._fit.space.space import Space
@@ -18,6 +18,7 @@ from jaxsmooth._fit.space.transforms import Affine, Sinh, SquaredSinh, Transform
 from jaxsmooth._model.design import Hold
 from jaxsmooth._model.kinds import Counts
 from jaxsmooth._model.noise.series import link_rows
+from jaxsmooth._optimize.box import Role
 
 SMOOTHING = Traits("log_lambda", Role.SMOOTHING, Sinh, limit_at_zero=True, in_factor=True)
 CUSTOM = Traits("custom", Role.UNKNOWN, Affine)
@@ -45,7 +46,7 @@ def test_each_block_keeps_its_transform_and_limits():
     u = np.array([1e-4, -5.0, -1e-4, -1.0])
     expected = [2 * np.sinh(1e-4), 3 * np.sinh(-5.0), 7 - 0.5e-4, 4 * np.sinh(1.0) ** 2]
     assert_allclose(space.cov_params(u), expected)
-    assert_allclose(space.folded(u), [1e-4, 5.0, -1e-4, 1.0])
+    assert_array_equal(space.signed, [False, False, True, False])
     limits = space.limits(u)
     assert_array_equal(np.r_[limits.log_lambda, limits.custom, limits.theta], [1, -1, 0, 0])
     assert space.binds(u, 1.0)
@@ -113,5 +114,5 @@ def test_a_new_transform_needs_no_change_to_the_space():
     expected = np.r_[2 * np.sinh(1.0), np.tanh(u[1:])]
     assert_allclose(jax.jit(Space.cov_params)(space, u), expected)
     assert_allclose(space.place(expected[None]), [u])
-    assert_allclose(space.folded(-u), [1.0, 0.5, -5.0])
+    assert_array_equal(space.signed, [False, True, True])
     assert space.limits(u).likelihood.tolist() == [0, -1] and not space.binds(u, 1.0)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxsmooth as js
-from jaxsmooth._fit import penalties
+from jaxsmooth._fit import plan
 from jaxsmooth._model import design
 
 KNOTS = np.array([0.0, 2.0, 4.5, 7.0, 10.0])
@@ -52,7 +52,7 @@ def test_a_tuned_fit_is_the_dense_one_at_its_variances(fit):
 @pytest.mark.parametrize("criterion", ["gcv", "reml"])
 def test_diagonal_blocks_lead_where_the_full_ones_do(criterion, monkeypatch):
     quick = js.fit(f"y ~ s(t, k=6) + {CURVES}", DATA, criterion=criterion)
-    monkeypatch.setattr(penalties, "with_diagonalized_block", lambda system: system)
+    monkeypatch.setattr(plan, "with_diagonalized_block", lambda system: system)
     assert_allclose(quick.score, js.fit(quick.formula, DATA, criterion=criterion).score, rtol=1e-7)
 
 

@@ -8,7 +8,8 @@ from scipy.optimize import minimize
 
 import jaxsmooth as js
 from jaxsmooth._backend.threads import one_blas_thread
-from jaxsmooth._fit import noise as search
+from jaxsmooth._fit import plan
+from jaxsmooth._fit.tuning import noise as search
 from jaxsmooth._solve.equations import problem
 
 pytestmark = pytest.mark.usefixtures("one_thread")
@@ -133,9 +134,11 @@ def test_rough_layers_lead_to_the_exact_minimum(whole, monkeypatch):
     noise = "ar1(t | g) + variance(z)"
     direct = js.fit(formula, data, noise=noise)
     results = []
-    guided = search._guided
-    monkeypatch.setattr(search, "_MANY_ROWS", 0)
-    monkeypatch.setattr(search, "_guided", lambda *a: results.append(guided(*a)) or results[0])
+    from_surrogate = search._from_surrogate
+    monkeypatch.setattr(plan, "_MANY_ROWS", 0)
+    monkeypatch.setattr(
+        search, "_from_surrogate", lambda *a: results.append(from_surrogate(*a)) or results[0]
+    )
     assert_allclose(js.fit(formula, data, noise=noise).fitted, direct.fitted, atol=1e-4)
     assert results[0] is not None
 

@@ -13,9 +13,18 @@ from jaxsmooth._post.resampling import batch, replicates
 @pytest.fixture(scope="module")
 def data():
     rng = np.random.default_rng(0)
-    g, h = np.arange(48) % 8, rng.integers(4, size=48)
-    x, w, own = rng.uniform(size=48), rng.uniform(0.5, 2, 48), rng.normal(size=(2, 8))[:, g]
-    y = np.sin(6 * x) + 0.4 * np.sin(28 * x) + 0.6 * own[0] + own[1] * x + rng.normal(size=48)
+    g = np.arange(48) % 8
+    h = rng.integers(4, size=48)
+    x = rng.uniform(size=48)
+    w = rng.uniform(0.5, 2, 48)
+    effects = rng.normal(size=(2, 8))[:, g]
+    y = (
+        np.sin(6 * x)
+        + 0.4 * np.sin(28 * x)
+        + 0.6 * effects[0]
+        + effects[1] * x
+        + rng.normal(size=48)
+    )
     return {
         **{"y": y, "x": x, "w": w, "g": g, "h": h, "t": np.arange(48.0) // 8, "top": g // 2},
         "arm": np.array([*"ab"])[g % 2],
@@ -24,8 +33,9 @@ def data():
 
 @pytest.fixture
 def alone(monkeypatch):
-    """Gains an entry for each replicate that takes the full search."""
-    calls, fit_design = [], replicates.fit_design
+    """Gains an entry for each replicate that is fitted alone."""
+    calls = []
+    fit_design = replicates.fit_design
 
     def counted(*arguments, **keywords):
         calls.append(1)
@@ -37,9 +47,9 @@ def alone(monkeypatch):
 
 def numbers(fit):
     variances = [
-        [*own.values()] if isinstance(own, dict) else own for own in fit.variances.values()
+        [*entry.values()] if isinstance(entry, dict) else entry for entry in fit.variances.values()
     ]
-    flat = [np.ravel(own) for own in variances]
+    flat = [np.ravel(entry) for entry in variances]
     return np.hstack([fit.score, fit.edf, fit.dispersion, fit.fitted, fit.residuals, *flat])
 
 
@@ -48,7 +58,7 @@ def compared(formula, data, n, statistic=numbers, **keywords):
         fit = js.fit(formula, data, **keywords)
         found = fit.bootstrap(statistic, n, seed=1)
         fits = [js.fit(formula, data | {"y": y}, **keywords) for y in fit.simulate(n, seed=1)]
-    np.testing.assert_allclose(found, [statistic(own) for own in fits], rtol=2e-4, atol=2e-4)
+    np.testing.assert_allclose(found, [statistic(single) for single in fits], rtol=2e-4, atol=2e-4)
     return fits
 
 
@@ -86,9 +96,9 @@ def test_a_batch_reaches_correlations_of_one_and_variances_of_zero(data, alone):
     assert sum(fit.variances["h"] < 1e-10 for fit in fits) > len(alone)
 
 
-def test_rival_minima_of_gcv_go_to_the_full_search(data, alone):
+def test_a_batch_chooses_among_the_rival_minima_of_gcv(data, alone):
     compared("y ~ s(x)", data, 80, alpha=1)
-    assert 0 < len(alone) < 40
+    assert len(alone) < 10
 
 
 def test_blocks_change_nothing(data, monkeypatch):
@@ -119,21 +129,24 @@ def test_other_models_are_fitted_one_by_one(data, formula, keywords):
 
 def test_a_replicate_is_a_whole_fit_and_so_is_that_of_a_loaded_one(data, tmp_path):
     holed = data | {"x": np.r_[np.nan, data["x"][1:]], "w": data["w"] * (np.arange(48) != 1)}
-    formula, keywords = "y ~ s(x, k=8) + arm + (1 | g)", {"criterion": "reml", "weights": "w"}
-    path, new = tmp_path / "fit.zip", {"x": [0.2, 0.7], "g": [1, 99], "arm": "b"}
+    formula = "y ~ s(x, k=8) + arm + (1 | g)"
+    keywords = {"criterion": "reml", "weights": "w"}
+    path = tmp_path / "fit.zip"
+    new = {"x": [0.2, 0.7], "g": [1, 99], "arm": "b"}
 
     def statistic(fit):
         fit.save(path)
         loaded = js.load(path)
-        table, effects = fit.summary().coefficients, fit.random_effects["g"]
-        own = [fit.predict(new).upper, table["arm[b]"], effects.se, fit.log_likelihood]
-        return np.hstack([*own, loaded.residuals, loaded.predict(new).se, fit.simulate()[0]])
+        table = fit.summary().coefficients
+        effects = fit.random_effects["g"]
+        results = [fit.predict(new).upper, table["arm[b]"], effects.se, fit.log_likelihood]
+        return np.hstack([*results, loaded.residuals, loaded.predict(new).se, fit.simulate()[0]])
 
     compared(formula, holed, 9, statistic, **keywords)
     with pytest.warns(UserWarning, match="Dropped"):
         fit = js.fit(formula, holed, **keywords)
     fit.save(path)
-    found, expected = (own.bootstrap(lambda f: f.edf, 9) for own in (js.load(path), fit))
+    found, expected = (source.bootstrap(lambda f: f.edf, 9) for source in (js.load(path), fit))
     np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
@@ -143,10 +156,11 @@ def test_a_replicate_is_a_whole_fit_and_so_is_that_of_a_loaded_one(data, tmp_pat
 )
 def test_a_derived_response_is_replaced_in_a_saved_replicate(data, tmp_path, formula, family):
     data = data | {"top": data["top"] + 1}
-    fit, scale = js.fit(formula, data, family=family), 1
+    fit = js.fit(formula, data, family=family)
+    scale = 1
 
-    def response(own):
-        own.save(tmp_path / "fit.zip")
+    def response(replicate):
+        replicate.save(tmp_path / "fit.zip")
         loaded = js.load(tmp_path / "fit.zip")
         return loaded.fitted + loaded.residuals
 
@@ -161,11 +175,13 @@ def test_kept_effects_reach_the_responses(base_fit):
 
 
 def test_one_warning_counts_all_that_went_amiss(data, monkeypatch):
-    fit, fit_design = js.fit("y ~ x", data), replicates.fit_design
+    fit = js.fit("y ~ x", data)
+    fit_design = replicates.fit_design
     codes = iter([js.Status.SINGULAR, 0, js.Status.NOT_CONVERGED, js.Status.SINGULAR, 0])
 
     def failing(*arguments, **keywords):
-        estimates, code = fit_design(*arguments, **keywords), next(codes, js.Status.SINGULAR)
+        estimates = fit_design(*arguments, **keywords)
+        code = next(codes, js.Status.SINGULAR)
         return dataclasses.replace(estimates, status=np.array(code), converged=np.array(not code))
 
     monkeypatch.setattr(replicates, "fit_design", failing)
@@ -198,7 +214,8 @@ def test_progress_counts_the_replicates(base_fit, capsys):
 
 
 def test_refusals_name_their_cause(data):
-    fit, lengths = js.fit("y ~ x", data), iter([1, 2])
+    fit = js.fit("y ~ x", data)
+    lengths = iter([1, 2])
     for statistic, keywords, message in (
         (100, {}, "must be a function"),
         (lambda f: f.variances, {}, "number or an array"),

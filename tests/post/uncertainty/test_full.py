@@ -11,8 +11,10 @@ FULL = {"uncertainty": "full"}
 
 
 def trial(seed, subjects=10):
-    rng, g = np.random.default_rng(seed), np.repeat(np.arange(subjects), 8)
-    x, effects = rng.random(len(g)), rng.normal(0, 0.5, subjects)
+    rng = np.random.default_rng(seed)
+    g = np.repeat(np.arange(subjects), 8)
+    x = rng.random(len(g))
+    effects = rng.normal(0, 0.5, subjects)
     y = np.sin(6 * x) + effects[g] + rng.normal(0, 0.5, len(g))
     return {"y": y, "x": x, "g": g, "arm": g % 2 == 0, "count": rng.poisson(np.exp(y))}
 
@@ -38,11 +40,12 @@ def test_a_balanced_mean_gets_the_t_interval_of_the_subjects_means(subjects):
 
 def test_the_shift_of_an_estimate_adds_to_its_variance():
     """Kass and Steffey's term, from finite differences of fits at given parameters."""
-    data, at = trial(2, 60), {"x": np.linspace(0, 1, 9)}
+    data = trial(2, 60)
+    at = {"x": np.linspace(0, 1, 9)}
     fit = js.fit("y ~ s(x, k=10)", data, criterion="reml")
     near = [
-        js.fit("y ~ s(x, k=10)", data, criterion="reml", params=js.Params(log_lambda=own))
-        for own in fit.params.log_lambda + np.array([[-0.05], [0.05]])
+        js.fit("y ~ s(x, k=10)", data, criterion="reml", params=js.Params(log_lambda=nudged))
+        for nudged in fit.params.log_lambda + np.array([[-0.05], [0.05]])
     ]
     curvature = (near[0].score - 2 * fit.score + near[1].score) / 0.05**2
     slopes = (near[1].curves(at).fit - near[0].curves(at).fit) / 0.1
@@ -63,7 +66,8 @@ def test_a_smooth_that_was_tuned_to_a_line_may_still_bend():
     [("y", {}), ("y", {"noise": "variance(arm)"}), ("count", {"family": "poisson"})],
 )
 def test_every_door_keeps_its_estimates_and_takes_remls_limits(response, options):
-    formula, data = f"{response} ~ s(x, k=8) + arm + (1 | g)", trial(3)
+    formula = f"{response} ~ s(x, k=8) + arm + (1 | g)"
+    data = trial(3)
     gcv, reml = (js.fit(formula, data, criterion=name, **options) for name in ("gcv", "reml"))
     at = {"x": [0.1, 0.5, 0.8]}
     for ask in (
@@ -72,7 +76,9 @@ def test_every_door_keeps_its_estimates_and_takes_remls_limits(response, options
         lambda fit, **more: fit.term("s(x)", at, **more),
         lambda fit, **more: fit.difference("arm", at, **more),
     ):
-        found, wanted, plain = ask(gcv, **FULL), ask(reml, **FULL), ask(reml)
+        found = ask(gcv, **FULL)
+        wanted = ask(reml, **FULL)
+        plain = ask(reml)
         assert_array_equal(found.fit, ask(gcv).fit)
         assert_allclose([found.lower, found.upper], [wanted.lower, wanted.upper], rtol=1e-5)
         assert (wanted.lower < plain.lower).all() and (wanted.upper > plain.upper).all()
@@ -88,7 +94,8 @@ def test_other_words_are_refused(base_fit):
 @pytest.mark.slow
 def test_new_groups_are_covered_under_gcv():
     """The default covers 84% here. The margin is about four standard errors."""
-    at, covered = {"x": np.linspace(0.05, 0.95, 10), "g": -1}, []
+    at = {"x": np.linspace(0.05, 0.95, 10), "g": -1}
+    covered = []
     for seed in range(400):
         found = js.fit("y ~ s(x) + (1 | g)", trial(seed)).predict(at, **FULL)
         lower, upper = stats.norm.cdf([found.lower, found.upper], np.sin(6 * at["x"]), 0.5)

@@ -43,7 +43,8 @@ def test_at_given_variances_a_full_interval_under_ml_has_the_se_of_the_table():
 def test_a_correlation_has_limits_when_the_intercept_is_far_from_the_data():
     """At a far origin, the correlation's distance from -1 falls with the square of the origin."""
     rng = np.random.default_rng(1)
-    x, (level, slope) = rng.random(120), rng.normal(size=(2, 20))[:, GROUP]
+    x = rng.random(120)
+    level, slope = rng.normal(size=(2, 20))[:, GROUP]
     data = {"y": level + 2 * slope * x + rng.normal(0, 0.4, 120), "g": GROUP}
     scaled = []
     for origin in (2e3, 2e5):
@@ -55,7 +56,8 @@ def test_a_correlation_has_limits_when_the_intercept_is_far_from_the_data():
 
 
 def test_an_intercept_without_a_slope_keeps_its_sd_at_a_far_origin():
-    level, x = np.repeat(np.linspace(-1, 1, 20), 6), np.tile(np.arange(6.0), 20)
+    level = np.repeat(np.linspace(-1, 1, 20), 6)
+    x = np.tile(np.arange(6.0), 20)
     bend = np.tile([1, -1, 0, 0, -1, 1], 20)  # so that all groups have one slope
     fit = js.fit("y ~ (x | g)", {"y": level + bend / 5, "x": x + 1e6, "g": GROUP}, criterion="reml")
     assert_allclose(fit.variance_intervals().estimate[0], fit.variances["g"][0, 0] ** 0.5, 1e-6)
@@ -70,7 +72,8 @@ def test_large_counts_have_the_limits_of_a_gamma_response(mean):
         js.fit("y ~ x", data, family=family, criterion="ml")
         for family in ("negative_binomial", "gamma")
     )
-    found, expected = counts.variance_intervals(), gamma.variance_intervals()
+    found = counts.variance_intervals()
+    expected = gamma.variance_intervals()
     assert_allclose([found.lower, found.upper], [expected.lower, expected.upper], rtol=1e-4)
     density = stats.gamma.logpdf(
         data["y"], 1 / counts.dispersion, scale=counts.fitted * counts.dispersion
@@ -81,14 +84,17 @@ def test_large_counts_have_the_limits_of_a_gamma_response(mean):
 @pytest.mark.filterwarnings("ignore:Separation", "ignore:Some unpenalised")
 @pytest.mark.parametrize("criterion", ["ml", "reml"])
 def test_a_cell_without_events_leaves_the_limits_of_the_other_rows(criterion):
-    rng, arm = np.random.default_rng(3), np.arange(120) % 3
+    rng = np.random.default_rng(3)
+    arm = np.arange(120) % 3
     successes = rng.binomial(8, expit(rng.normal(size=20))[GROUP]) * (arm > 0)
-    data, formula = pd.DataFrame({"k": successes, "arm": arm, "g": GROUP}), "C(arm) + (1 | g)"
+    data = pd.DataFrame({"k": successes, "arm": arm, "g": GROUP})
+    formula = "C(arm) + (1 | g)"
     found, expected = (
         js.fit(f"cbind(k, 8 - k) ~ {formula}", rows, family="binomial", criterion=criterion)
         for rows in (data, data[arm > 0])
     )
-    found, expected = found.variance_intervals(), expected.variance_intervals()
+    found = found.variance_intervals()
+    expected = expected.variance_intervals()
     assert_allclose([found.lower, found.upper], [expected.lower, expected.upper], rtol=2e-3)
     assert "separated" in found.note
 

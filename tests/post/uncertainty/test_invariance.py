@@ -16,7 +16,8 @@ CLOSE = 5e-3  # of an interval's width
 
 
 def trial(seed, groups=10, visits=6):
-    rng, (g, t) = np.random.default_rng(seed), np.divmod(np.arange(groups * visits), visits)
+    rng = np.random.default_rng(seed)
+    g, t = np.divmod(np.arange(groups * visits), visits)
     x = rng.permutation(np.linspace(0, 1, len(g)))
     level, slope = rng.normal(size=(2, groups))[:, g]
     eta = np.sin(5 * x) + 0.8 * level
@@ -33,7 +34,8 @@ def trial(seed, groups=10, visits=6):
 def limits(fit, at=AT):
     """Of the variances, and of the conditional and the full intervals of a curve."""
     options = ({"uncertainty": kind, "scale": "link"} for kind in ("conditional", "full"))
-    variances, curves = fit.variance_intervals(), [fit.curves(at, **kind) for kind in options]
+    variances = fit.variance_intervals()
+    curves = [fit.curves(at, **kind) for kind in options]
     found = {"variances": np.array([variances.lower, variances.estimate, variances.upper])}
     for kind, curve in zip(("conditional", "full"), curves, strict=True):
         found[kind] = np.array([curve.lower, curve.fit, curve.upper])
@@ -58,7 +60,8 @@ def assert_same(found, expected):
 )
 @pytest.mark.parametrize("seed", [0])
 def test_weights_are_repeated_rows(seed, response, options):
-    data, formula = trial(seed), f"{response} ~ {SMOOTH} + arm + (1 | g)"
+    data = trial(seed)
+    formula = f"{response} ~ {SMOOTH} + arm + (1 | g)"
     weighted = js.fit(formula, data, weights="w", **options)
     repeated = js.fit(formula, data.loc[data.index.repeat(data.w)], **options)
     assert_same(limits(weighted), limits(repeated))
@@ -67,7 +70,8 @@ def test_weights_are_repeated_rows(seed, response, options):
 @pytest.mark.parametrize("criterion", ["reml", "ml"])
 @pytest.mark.parametrize("seed", [0])
 def test_binomial_counts_are_their_rows(seed, criterion):
-    data, formula = trial(seed), f"successes ~ {SMOOTH} + arm + (1 | g)"
+    data = trial(seed)
+    formula = f"successes ~ {SMOOTH} + arm + (1 | g)"
     rows = data.loc[data.index.repeat(data.trials)]
     rows = rows.assign(successes=1 * (rows.groupby(level=0).cumcount() < rows.successes))
     counts = js.fit(formula, data, family="binomial", trials="trials", criterion=criterion)
@@ -79,7 +83,8 @@ def test_binomial_counts_are_their_rows(seed, criterion):
 @pytest.mark.parametrize("criterion", ["gcv", "ml"])
 @pytest.mark.parametrize("seed", [0])
 def test_batches_are_the_frame(seed, criterion):
-    data, formula = trial(seed), f"y ~ {SMOOTH} + arm + (x | g)"
+    data = trial(seed)
+    formula = f"y ~ {SMOOTH} + arm + (x | g)"
     whole, parts = (
         js.fit(formula, source, weights="w", criterion=criterion)
         for source in (data, lambda: (data[start : start + 25] for start in (0, 25, 50)))
@@ -90,7 +95,8 @@ def test_batches_are_the_frame(seed, criterion):
 @pytest.mark.parametrize("noise", [None, "ar1(t | g) + variance(x)"])
 @pytest.mark.parametrize("seed", [0])
 def test_units_change_only_the_units(seed, noise):
-    data, formula = trial(seed, visits=8), "y ~ s(x, k=5) + arm + (x | g)"
+    data = trial(seed, visits=8)
+    formula = "y ~ s(x, k=5) + arm + (x | g)"
     expected = limits(js.fit(formula, data, noise=noise, criterion="reml"))
     scaled = data.assign(y=1e4 * data.y + 1e6, x=data.x / 50, t=data.t / 4 + 2000)
     found = limits(js.fit(formula, scaled, noise=noise, criterion="reml"), AT | {"x": AT["x"] / 50})

@@ -58,8 +58,11 @@ def test_lme4_agrees(data, formula, options, expected):
 
 
 def test_each_limit_of_a_noise_model_is_where_the_dense_profile_crosses():
-    rng, (g, t) = np.random.default_rng(2), np.divmod(np.arange(72), 6)
-    same, lags, columns = g == g[:, None], abs(t - t[:, None]), np.c_[np.ones(72), t]
+    rng = np.random.default_rng(2)
+    g, t = np.divmod(np.arange(72), 6)
+    same = g == g[:, None]
+    lags = abs(t - t[:, None])
+    columns = np.c_[np.ones(72), t]
 
     def covariance(sd, phi, first, second):
         scale = np.where(g % 2, second, first)
@@ -67,8 +70,9 @@ def test_each_limit_of_a_noise_model_is_where_the_dense_profile_crosses():
 
     def deviance(values):
         whitener = np.linalg.inv(np.linalg.cholesky(covariance(*values)))
-        x, own = whitener @ columns, whitener @ y
-        rss = np.linalg.lstsq(x, own)[1][0]
+        x = whitener @ columns
+        whitened = whitener @ y
+        rss = np.linalg.lstsq(x, whitened)[1][0]
         return rss + np.linalg.slogdet(x.T @ x)[1] - 2 * np.log(whitener.diagonal()).sum()
 
     y = np.linalg.cholesky(covariance(5, 0.1, 1, 2)) @ rng.normal(size=72)
@@ -77,7 +81,8 @@ def test_each_limit_of_a_noise_model_is_where_the_dense_profile_crosses():
     table = fit.variance_intervals(level=0.8)
     assert table.names == ("sd(g)", "sigma", "phi", "sigma(odd False)", "sigma(odd True)")
     rows = [0, 2, 3, 4]
-    best, bounds = table.estimate[rows], [(0, 50), (-0.95, 0.95), (0.1, 50), (0.1, 50)]
+    best = table.estimate[rows]
+    bounds = [(0, 50), (-0.95, 0.95), (0.1, 50), (0.1, 50)]
     assert_allclose(best, [fit.variances["g"] ** 0.5, fit.noise.phi, *fit.noise.sd[[0, 6]]])
     for i, row in enumerate(rows):
         for limit in (table.lower[row], table.upper[row]):
@@ -99,14 +104,18 @@ def test_an_effect_that_may_be_absent_may_have_any_correlation():
 @pytest.mark.parametrize("groups", [6, 30])
 def test_the_lower_limit_leaves_zero_just_where_the_likelihood_ratio_says(groups):
     """One-way REML has a closed form in the ratio of the two mean squares."""
-    between, within, bound = groups - 1, 4 * groups, stats.chi2.ppf(0.95, 1)
+    between = groups - 1
+    within = 4 * groups
+    bound = stats.chi2.ppf(0.95, 1)
 
     def gain(ratio):
         pooled = (between * ratio + within) / (between + within)
         return (between + within) * np.log(pooled) - between * np.log(ratio)
 
-    g, means = np.repeat(np.arange(groups), 5), stats.zscore(np.arange(groups), ddof=1) / 5**0.5
-    noise, limits = np.tile(stats.zscore(np.arange(5), ddof=1), groups), []
+    g = np.repeat(np.arange(groups), 5)
+    means = stats.zscore(np.arange(groups), ddof=1) / 5**0.5
+    noise = np.tile(stats.zscore(np.arange(5), ddof=1), groups)
+    limits = []
     for excess in (-0.05, 0.02, 0.05, 0.1, 0.3):
         ratio = optimize.brentq(lambda r, excess=excess: gain(r) - bound - excess, 1, 100)
         fit = js.fit("y ~ (1 | g)", {"g": g, "y": ratio**0.5 * means[g] + noise}, criterion="reml")

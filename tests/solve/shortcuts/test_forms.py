@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 import jaxsmooth as js
 from jaxsmooth._backend.replay.replay import replay_of
-from jaxsmooth._fit.search.objective import KernelObjective, SystemObjective
+from jaxsmooth._fit.objectives.gaussian import GaussianObjective, Marginal, Ready
 from jaxsmooth._model import design
 from jaxsmooth._model.design import Rows
 from jaxsmooth._solve.equations import reduce, sparse_rest
@@ -92,7 +92,7 @@ def check_against_the_plain_system(objective, solution):
     plain = build_system(solution.design, solution.moments.as_dense(solution.design))
     points = solution.roots * np.array([[1.0], [3.0], [0.01]])
     reference = jax.jit(jax.vmap(jax.value_and_grad(call), (0, None)))
-    values, gradients = reference(points, SystemObjective(objective.criterion, plain))
+    values, gradients = reference(points, GaussianObjective(objective.criterion, Ready(plain)))
     axes = objective.axes()
     found = replay_of(call, (points[0], objective), axes and ("params", axes))(points, True)
     np.testing.assert_allclose(found[0], values, 1e-9)
@@ -133,7 +133,7 @@ def test_sparse_products_give_the_same_gradient(name, criterion, sparse_way):
     _, solution = solved(name)
     system = reduce.cheap_forms(solution.design, solution.moments, js.GCV()).cheapest
     assert (system.diagonal_blocks[0].sparse.pairs is not None) == (sparse_way == "pairs")
-    check_against_the_plain_system(SystemObjective(criterion, system), solution)
+    check_against_the_plain_system(GaussianObjective(criterion, Ready(system)), solution)
 
 
 @pytest.mark.parametrize("criterion", [js.GCV(1.0), js.REML()], ids=["gcv", "reml"])
@@ -143,7 +143,7 @@ def test_kernels_give_the_same_value_and_gradient(name, criterion):
     inputs = tuple(margin.x for term in model.terms for margin in term.margins)
     rows = Rows(inputs, tuple(effect.members for effect in model.effects), Y, model.weights)
     kernels = marginal_covariance(solution.design, solution.moments.pilot, rows)
-    check_against_the_plain_system(KernelObjective(criterion, kernels, 0), solution)
+    check_against_the_plain_system(GaussianObjective(criterion, Marginal(kernels, 0)), solution)
 
 
 @pytest.mark.parametrize("criterion", [js.GCV(1.0), js.REML()], ids=["gcv", "reml"])
@@ -156,4 +156,4 @@ def test_pooled_groups_give_the_same_fit_and_gradient(name, criterion, monkeypat
     )
     system = reduce.cheap_forms(solution.design, solution.moments, js.GCV()).cheapest
     assert system.diagonal_blocks[0].multiplicity.sum() == 24
-    check_against_the_plain_system(SystemObjective(criterion, system), solution)
+    check_against_the_plain_system(GaussianObjective(criterion, Ready(system)), solution)

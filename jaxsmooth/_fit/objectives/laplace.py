@@ -1,4 +1,7 @@
-"""The objective of a family, which finds a mode at each point."""
+"""The objective of a family: the deviance of a criterion at the mode of the coefficients.
+
+Each evaluation first finds that mode, by penalised iteratively reweighted least squares.
+"""
 
 import dataclasses
 from typing import Annotated
@@ -9,6 +12,7 @@ import numpy as np
 from jaxsmooth._backend.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._backend.tree import pytree, static
 from jaxsmooth._backend.types import Array, Tree
+from jaxsmooth._fit.objectives.objective import Cancellation, Cost
 from jaxsmooth._solve.criteria import GCV, Criterion, SolutionCriterion
 from jaxsmooth._solve.equations.estimates import shifted
 from jaxsmooth._solve.laplace.inner import Inner
@@ -19,8 +23,8 @@ from jaxsmooth._solve.laplace.solution import laplace_estimates
 
 
 @pytree
-class ModeObjective:
-    """Any criterion on an inner problem. Unless it is `settled` there, it searches from `mode`."""
+class LaplaceObjective:
+    """The search for the mode begins at `mode`. If that is `settled`, it is the mode itself."""
 
     criterion: Criterion
     inner: Inner
@@ -32,37 +36,37 @@ class ModeObjective:
         return positive_or(self.inner.pilot.n)
 
     @property
-    def size(self) -> int:
-        return self.inner.design.n_dense
-
-    @property
-    def rows(self) -> int:
-        return len(self.inner.base)
-
-    @property
-    def cells(self) -> int:
-        sums = sum(leaf.size for leaf in jax.tree.leaves(self.mode.sums))
-        return sums + self.rows * min(self.size, 30)
+    def cost(self) -> Cost:
+        columns = self.inner.design.n_dense
+        rows = len(self.inner.base)
+        of_sums = sum(leaf.size for leaf in jax.tree.leaves(self.mode.sums))
+        return Cost(columns, of_sums + rows * min(columns, 30), rows)
 
     def axes(self) -> Tree:
         return None
 
-    def cancellation(self, value: Array) -> Array:
-        """Large counts can give a kernel far larger than its changes."""
-        xp = namespace(self, value)
-        size = xp.abs(self.inner.constant) + xp.where(xp.abs(value) < np.inf, xp.abs(value), 0.0)
-        return 10 * (1 + size / self.n)
+    def cancellation(self) -> Cancellation:
+        """Large counts can give a log density far larger than its changes."""
+        constant = abs(self.inner.constant)
+        n = self.n
 
-    def at_mode(self, cov_params: Array) -> "ModeObjective":
-        inner, cov_params, start = stop_gradient(
-            (self.inner, self.inner.whole(cov_params), self.mode)
-        )
+        def at(value: Array) -> Array:
+            size = constant + namespace(value).where(abs(value) < np.inf, abs(value), 0.0)
+            return 10 * (1 + size / n)
+
+        return at
+
+    def at_mode(self, cov_params: Array) -> "LaplaceObjective":
+        inner = stop_gradient(self.inner)
+        cov_params = stop_gradient(self.inner.whole(cov_params))
+        start = stop_gradient(self.mode)
         mode = find_mode(inner.at(cov_params), cov_params, start)
         return dataclasses.replace(self, mode=mode, settled=True)
 
     def __call__(self, cov_params: Array) -> Array:
         mode = self.mode if self.settled else self.at_mode(cov_params).mode
-        cov_params, criterion = self.inner.whole(cov_params), self.criterion
+        cov_params = self.inner.whole(cov_params)
+        criterion = self.criterion
         inner = self.inner.at(cov_params)
         eta, found = moving_point(inner, cov_params, mode)
         if isinstance(criterion, SolutionCriterion):

@@ -1,0 +1,1 @@
+"""What the search minimises: a criterion's deviance, as a function of the covariance parameters."""

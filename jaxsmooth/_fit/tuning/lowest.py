@@ -1,0 +1,139 @@
+"""The one call of the search: from an objective and its space to the lowest minimum found."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from jaxsmooth._backend.arrays import namespace
+from jaxsmooth._backend.compile import bounded_jit, quick_jit
+from jaxsmooth._backend.optimizers import Optimizer
+from jaxsmooth._backend.types import Array, Tree
+from jaxsmooth._fit.objectives.laplace import LaplaceObjective
+from jaxsmooth._fit.objectives.mode_surface import surface_of
+from jaxsmooth._fit.objectives.objective import Objective
+from jaxsmooth._fit.objectives.surface import HostSurface, Surface, TracedSurface
+from jaxsmooth._fit.space.space import Space
+from jaxsmooth._optimize.box import Box
+from jaxsmooth._optimize.descent import hessian_at
+from jaxsmooth._optimize.minimize import minimize
+from jaxsmooth._optimize.search import CLEARLY_LOWER
+from jaxsmooth._optimize.starts import Found, Starts
+from jaxsmooth._optimize.surface import Hessian, Reach, Rules
+from jaxsmooth._solve.criteria import GCV, Criterion, SolutionCriterion, is_likelihood
+
+_CHEAP = 40_000  # an objective of up to this many cells is searched thoroughly
+_SLIGHT = 5_000  # with more cells than this, a point costs more than a call
+_OFF_ZERO = 0.2  # the least u of a variance at which a descent starts from a surrogate's minimum
+
+
+def box_of(space: Space, criterion: Criterion) -> Box:
+    """The space, as the search sees it."""
+    upper = namespace(space).asarray(space.upper)
+    rows = tuple(space.counts.log_lambda + row for row in space.rows)
+    wary = criterion.alpha < 1.1 if isinstance(criterion, GCV) else False
+    return Box.of(upper, space.top, space.roles, space.powers, rows, space.signed, wary)
+
+
+def rules_for(surface: Surface, reach: Reach) -> Rules:
+    """The effort that the cost of a point allows, up to this reach."""
+    cost = surface.cost
+    counts = surface.space.counts
+    criterion = surface.objective.criterion
+    n_params = len(surface.space.unit)
+    finds_modes = isinstance(surface.objective, LaplaceObjective)
+    is_users = isinstance(criterion, SolutionCriterion) or counts.custom
+    is_dear = finds_modes or counts.theta or cost.is_large or cost.cells > _CHEAP
+    if reach is Reach.THOROUGH and (is_users or is_dear):
+        reach = Reach.LINES
+    hessian = Hessian.AT_ONCE
+    if surface.pays_by_the_point and cost.cells > _SLIGHT and n_params > 2:
+        hessian = Hessian.AS_NEEDED
+    # Many columns make a gradient dear too, but without a first Hessian BFGS can then mislead.
+    suits_bfgs = isinstance(surface, HostSurface) and not (cost.is_large or finds_modes)
+    if suits_bfgs and cost.has_dear_hessian(n_params):
+        hessian = Hessian.BFGS
+    return Rules(reach, hessian, cost.is_large, cost.cells > _SLIGHT, not is_likelihood(criterion))
+
+
+def _search(
+    surface: Surface,
+    rules: Rules,
+    starts: Starts | None,
+    guess: Array | None = None,
+    optimizer: Optimizer | None = None,
+) -> Found:
+    """The search for a batch of one."""
+    criterion = surface.objective.criterion
+    unscaled = criterion.unscaled() if isinstance(criterion, SolutionCriterion) else None
+    box = box_of(surface.space, criterion)
+    starts, guess = jax.tree.map(lambda leaf: leaf[None], (starts, guess))
+    found = minimize(surface, box, rules, 1, starts, guess, optimizer, unscaled)
+    return Found(*(part[0] for part in found))
+
+
+def _in_trace(
+    reach: Reach, objective: Objective, space: Space, starts: Starts | None, optimizer: Tree
+) -> Found:
+    surface = TracedSurface(objective, space)
+    if optimizer is not None and reach is Reach.THOROUGH:  # its descents take too long for that
+        reach = Reach.LINES
+    return _search(surface, rules_for(surface, reach), starts, None, optimizer)
+
+
+_traced = bounded_jit(_in_trace, (0,))  # so that a fit and its derivative share one trace
+_compiled = quick_jit(_in_trace, (0,))
+
+
+def _is_sound(found: Found, space: Space) -> bool:
+    """BFGS can fail, or run on to a bound where the objective is flat."""
+    limits = jax.tree.leaves(space.limits(found.u))
+    return bool(found.converged) and not any((flags < 0).any() for flags in limits)
+
+
+def lowest_on(
+    surface: Surface,
+    starts: Starts | None = None,
+    reach: Reach = Reach.THOROUGH,
+    guess: Array | None = None,
+) -> Found:
+    """As `lowest`, on a surface for NumPy arrays.
+
+    A `guess` of the Hessian at the start, from a surrogate, lets BFGS take Newton's place.
+    """
+    rules = rules_for(surface, reach)
+    newton = rules
+    if rules.hessian is Hessian.BFGS:
+        newton = dataclasses.replace(rules, hessian=Hessian.AS_NEEDED)
+    if guess is not None:
+        rules = dataclasses.replace(rules, hessian=Hessian.BFGS)
+    found = _search(surface, rules, starts, guess)
+    if rules.hessian is not Hessian.BFGS or _is_sound(found, surface.space):
+        return found
+    again = _search(surface, newton, Starts.only(found.u) if reach is Reach.LOCAL else starts)
+    return found if found.value < again.value - CLEARLY_LOWER else again
+
+
+def lowest(
+    objective: Objective,
+    space: Space,
+    starts: Starts | None = None,
+    optimizer: Optimizer | None = None,
+    reach: Reach = Reach.THOROUGH,
+) -> Found:
+    """The lowest minimum found, from `starts` or else from a scan."""
+    if namespace(objective, space) is not np:
+        return _traced(reach, objective, space, starts, optimizer)
+    if optimizer is not None:
+        return jax.tree.map(np.asarray, _compiled(reach, objective, space, starts, optimizer))
+    return lowest_on(surface_of(objective, space), starts, reach)
+
+
+def hessian_guess(surrogate: Surface, u: Array) -> Array:
+    """A surrogate's Hessian at u, as `lowest_on` takes it."""
+    return hessian_at(surrogate, box_of(surrogate.space, surrogate.objective.criterion), u)
+
+
+def off_zero(space: Space, u: Array) -> Array:
+    """A start off zero: where a variance of correlated effects is zero, so is the gradient."""
+    return namespace(u).where(space.kind("log_sigma") & (abs(u) < _OFF_ZERO), _OFF_ZERO, u)

@@ -1,0 +1,123 @@
+"""The region that is searched, and what the search knows about each of its coordinates.
+
+The coordinates u are free of units. A scale parameter, such as a standard deviation, is about
+`exp(u)` far from zero and vanishes at zero, where the function is even.
+"""
+
+from collections.abc import Sequence
+from enum import IntEnum, auto
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from jaxsmooth._backend.arrays import namespace
+from jaxsmooth._backend.types import Array, Flag
+
+NEAR_ZERO = 1e-3  # the lower bound of a coordinate in which the function is even
+_FIRST_MARK = 0.05  # scans begin here, since at zero the gradient vanishes, minimum or not
+_NEAR = 0.6  # a start this close to a minimum leads back to it
+_UNSCANNED_TOP = 10.0  # a coordinate that no scan covers is taken to be flat from here on
+
+
+class Role(IntEnum):
+    """What a coordinate stands for, which decides where the search looks for other minima."""
+
+    SMOOTHING = auto()  # the wiggliness of a smooth; at zero it has no bends
+    VARIANCE = auto()  # the standard deviation of a random effect
+    COVARIANCE = auto()  # an entry below the diagonal of a Cholesky factor
+    RANGE = auto()  # a correlation length, or a rate of decay
+    UNKNOWN = auto()  # a user's parameter, whose scale is not known
+    REGULAR = auto()  # one that has a single minimum, which a descent finds from anywhere
+
+
+class Box(NamedTuple):
+    """The points with `|u| <= upper`. Scans run from zero to `top`, beyond which little changes.
+
+    All members share the box, except that `top` may have a row for each.
+    """
+
+    lower: Annotated[Array, "params"]  # of a Newton step
+    upper: Annotated[Array, "params"]
+    top: Annotated[Array, "... params"]
+    signed: Annotated[Array, "params"]  # whether u and -u are different fits
+    # Whether the function has false minima where smooths go beyond their top. GCV with alpha near
+    # 1 has them, close to interpolation, and no scan should seek them out.
+    wary: Flag
+    roles: tuple[Role, ...]
+    powers: Annotated[np.ndarray, "params"]  # positive where the function is even; see newton.py
+    rows: tuple[int, ...]  # for each covariance, the coordinate of the variance in its row
+
+    @classmethod
+    def of(
+        cls,
+        upper: Array,
+        top: Array,
+        roles: tuple[Role, ...],
+        powers: Sequence[float],
+        rows: tuple[int, ...] = (),
+        signed: Flag = False,
+        wary: Flag = False,
+    ) -> "Box":
+        xp = namespace(upper)
+        lower = xp.where(np.array(powers) > 0, xp.minimum(upper, NEAR_ZERO), -upper)
+        flags = map(xp.asarray, (signed, wary))
+        return cls(lower, upper, top, *flags, roles, np.array(powers), rows)
+
+    def has(self, *roles: Role) -> Annotated[np.ndarray, "params"]:
+        """Which coordinates have one of these roles."""
+        return np.array([role in roles for role in self.roles], bool)
+
+    def top_around(
+        self, u: Annotated[Array, "members params"]
+    ) -> Annotated[Array, "members params"]:
+        """The top, raised by as much as a variance at u is above its own.
+
+        A large variance hides the smaller ones that share its rows, and it can hide a smooth.
+        """
+        xp = namespace(u)
+        variances = self.has(Role.VARIANCE)
+        excess = xp.maximum((abs(u) - self.top) * variances, 0.0).max(1, keepdims=True)
+        hidden = variances | (self.has(Role.SMOOTHING) & ~self.wary)
+        return xp.minimum(self.top + excess * hidden, self.upper)
+
+    def folded(self, u: Array) -> Array:
+        """u, without the signs that mean nothing."""
+        return namespace(u).where(self.signed, u, abs(u))
+
+    def apart(
+        self,
+        points: Annotated[Array, "members points params"],
+        u: Annotated[Array, "members params"],
+        distance: float = _NEAR,
+    ) -> Annotated[Array, "members points"]:
+        """Which points are further than this from u, in a coordinate that is not flat there."""
+        xp = namespace(u)
+        unscanned = self.has(Role.COVARIANCE, Role.UNKNOWN, Role.REGULAR)
+        flat_from = (self.top + _UNSCANNED_TOP * unscanned)[..., None, :]
+        there = xp.minimum(self.folded(points), flat_from)
+        here = xp.minimum(self.folded(u[:, None]), flat_from)
+        return (abs(there - here) > distance).any(2)
+
+
+def marks_up_to(top: Array, shares: Array) -> Array:
+    """The values of a coordinate at these shares of the range that scans cover."""
+    low = namespace(top).minimum(top, _FIRST_MARK)
+    return low + (top - low) * shares
+
+
+def moved_in_turn(
+    u: Annotated[Array, "members params"],
+    axes: Annotated[np.ndarray, "axes"],
+    marks: Annotated[Array, "members axes marks"],
+) -> Annotated[Array, "members axes*marks params"]:
+    """The points at which one of these coordinates is at one of its marks, and the rest at u."""
+    members, count = u.shape
+    moved = np.eye(count, dtype=bool)[axes, None]
+    points = namespace(u).where(moved, marks[..., None], u[:, None, None])
+    return points.reshape(members, len(axes) * marks.shape[2], count)
+
+
+def is_movable(box: Box, u: Array, gradient: Array, lower: Array) -> Array:
+    """Which coordinates the gradient does not press against a bound."""
+    room = namespace(u).where(gradient > 0, u - lower, box.upper - u)
+    return room > 1e-8
