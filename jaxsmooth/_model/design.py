@@ -241,7 +241,7 @@ class Design:
         if self.noise is not None:
             parts.append(self.noise.counts)
         if self.family is not None:
-            parts.append(Counts(**self.family.counts._asdict()))
+            parts.append(self.family.counts)
         return Counts.total(parts)
 
     @property

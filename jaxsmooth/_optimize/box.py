@@ -70,7 +70,7 @@ class Box(NamedTuple):
     def top_around(
         self, u: Annotated[Array, "members params"]
     ) -> Annotated[Array, "members params"]:
-        """The top, raised by as much as a variance at u is above its own.
+        """The top, raised by as much as a variance at u is above its own top.
 
         A large variance hides the smaller ones that share its rows, and it can hide a smooth.
         """

@@ -139,7 +139,7 @@ def test_sparse_products_give_way_wherever_xla_takes_over(large):
     plain = js.tune(model, y)
     large()
     solution = js.tune(model, y)
-    assert solution.moments.diagonal_blocks[0].links is not None
+    assert solution.moments.diagonal_blocks[0].sparse is not None
     se = jax.jit(lambda fit: fit.standard_error(data["x"], effects=effects))(solution)
     np.testing.assert_allclose(se, plain.standard_error(data["x"], effects=effects), 1e-5)
     by_user = js.tune(model, y, lambda s: s.rss / (1 - 1.4 * s.edf / s.n) ** 2)

@@ -24,11 +24,10 @@ from jaxsmooth._model.bases.custom import with_closures
 from jaxsmooth._model.bases.parametric import mean_of_used
 from jaxsmooth._model.bases.term import Term, concatenate
 from jaxsmooth._model.design import Design, Rows
-from jaxsmooth._model.effects.curves import GroupCurves, bend_basis, bend_columns
+from jaxsmooth._model.effects.curves import GroupCurves, bend_basis
 from jaxsmooth._model.effects.custom import with_current_sigma
 from jaxsmooth._model.effects.grouping import Effect, Members
-from jaxsmooth._model.families.binomial import Binomial
-from jaxsmooth._model.families.custom import OwnFamily
+from jaxsmooth._model.families.built_in import family_and_trials
 from jaxsmooth._model.nesting import find_parents, make_design
 from jaxsmooth._model.noise.terms import Serial, Variance
 
@@ -115,10 +114,15 @@ def checked_model(model: Model, y: ArrayLike | None, tuned: bool) -> tuple[Model
     noise = _listed(model.noise or (), Serial | Variance, "noise", "ar1(t, codes)")
     vectors |= noise_vectors(noise)
     family = checked_family(model.family, bool(noise), vectors.get("y"))
-    if isinstance(family, Binomial) and np.ndim(family.trials):
-        vectors["trials"] = family.trials
+    may_be_matrix = set()
+    if family is not None:
+        traits, trials = family_and_trials(family)
+        if np.ndim(trials):
+            vectors["trials"] = trials
+        if traits.multivariate:
+            may_be_matrix.add("y")
     for name, vector in vectors.items():
-        if vector.ndim != 1 and not (name == "y" and isinstance(family, OwnFamily)):
+        if vector.ndim != 1 and name not in may_be_matrix:
             raise ValueError(
                 f"{name} must be a vector, not shape {vector.shape}. Use jax.vmap for batches."
             )
@@ -243,7 +247,7 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
                 x = covariates[:, 0]
                 bend = bend_basis(sorted_knots(x, used, effect.knots, grouping.width + 2))
                 grouping = dataclasses.replace(grouping, basis=bend)
-                covariates = bend_columns(bend, x)
+                covariates = bend.penalized(x)
                 valid = valid & xp.isfinite(bend.knots).all()
             elif grouping.intercept and grouping.correlated:
                 grouping = dataclasses.replace(grouping, center=mean_of_used(covariates, used))

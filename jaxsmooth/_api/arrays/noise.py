@@ -56,5 +56,5 @@ def prepare_noise(
             # Another row's value gives a variance that cannot overflow.
             sample = stop_gradient(xp.where(good, x, 0)[xp.argmax(good & used)])
             inputs.append(mended(x, good, sample))
-            variance_terms.append(term.shard(inputs[-1], used))
+            variance_terms.append(term.without_rows(inputs[-1], used))
     return Noise.white(spacing, tuple(variance_terms)), NoiseRows(series, tuple(inputs)), valid

@@ -16,7 +16,7 @@ from jaxsmooth._backend.checks import as_codes, as_real, choice
 from jaxsmooth._backend.types import Array, Flag
 from jaxsmooth._model.bases.parametric import FactorBasis
 from jaxsmooth._model.design import Design
-from jaxsmooth._model.effects.curves import GroupCurves, bend_columns
+from jaxsmooth._model.effects.curves import GroupCurves
 from jaxsmooth._model.effects.grouping import Effect, Groups, Members
 from jaxsmooth._model.families.links import SCALES, mean_at
 from jaxsmooth._solve.equations.estimates import Estimates, values_at
@@ -46,7 +46,7 @@ def screened(
                 good = good & finite_rows(covariates)
                 covariates = replace_rows(covariates, good)
                 if grouping.basis is not None:
-                    covariates = bend_columns(grouping.basis, covariates[:, 0])
+                    covariates = grouping.basis.penalized(covariates[:, 0])
             members = Members(replace_rows(members.codes, good), covariates, members.classes)
             good_z = good_z & good
         safe_groups.append(members)

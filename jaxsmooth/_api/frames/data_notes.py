@@ -56,7 +56,7 @@ def _text_notes(column: str, labels: list[str], seek_missing: bool) -> Iterator[
             f"Column {column!r} has the text {listed(codes)}, which was taken as a label. If "
             "it stands for a missing value, set it to None."
         )
-    pairs = folded.twins()
+    pairs = folded.equal_pairs()
     if pairs:
         yield (
             f"Column {column!r} has labels that differ only by case, spaces, a final dot or "

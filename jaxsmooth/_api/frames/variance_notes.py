@@ -102,7 +102,7 @@ def variance_notes(spec: Spec, estimates: Estimates, read_rows: RowReader) -> It
     names = [] if identified.sigma2 else ["sigma2"]
     for i, effect in enumerate(spec.effects):
         known = np.asarray(identified.covariances[i])
-        if estimates.moments.column_norms(estimates.design, i).room.mean() < SPANNED:
+        if estimates.moments.column_norms(estimates.design, i).new_share.mean() < SPANNED:
             yield (
                 f"The random effect of {effect.name} is not identified: the unpenalised terms "
                 "already fit every group, as with one subject per treatment. Its variance was set "

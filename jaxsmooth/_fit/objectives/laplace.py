@@ -13,12 +13,12 @@ from jaxsmooth._backend.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._backend.tree import pytree, static
 from jaxsmooth._backend.types import Array, Tree
 from jaxsmooth._fit.objectives.objective import Cancellation, Cost
-from jaxsmooth._solve.criteria import GCV, Criterion, SolutionCriterion
+from jaxsmooth._solve.criteria import Criterion, SolutionCriterion
 from jaxsmooth._solve.equations.estimates import shifted
 from jaxsmooth._solve.laplace.inner import Inner
 from jaxsmooth._solve.laplace.mode import Mode, find_mode, moving_point
 from jaxsmooth._solve.laplace.nearby import Nearby
-from jaxsmooth._solve.laplace.scores import laplace_deviance, laplace_score
+from jaxsmooth._solve.laplace.scores import mode_deviance
 from jaxsmooth._solve.laplace.solution import laplace_estimates
 
 
@@ -68,16 +68,12 @@ class LaplaceObjective:
         cov_params = self.inner.whole(cov_params)
         criterion = self.criterion
         inner = self.inner.at(cov_params)
-        eta, found = moving_point(inner, cov_params, mode)
         if isinstance(criterion, SolutionCriterion):
-            estimates, _ = laplace_estimates(inner, criterion, cov_params, found)
+            coefficients = moving_point(inner, cov_params, mode).coefficients
+            estimates, _ = laplace_estimates(inner, criterion, cov_params, coefficients)
             value = criterion(shifted(estimates, inner.rows.offset))
         else:
-            terms = inner.terms(eta, cov_params, isinstance(criterion, GCV))
-            host = namespace(terms) is np
-            system = inner.system_of(mode.sums) if host else inner.system(terms.weight)
-            score = laplace_score(inner, criterion, cov_params, found, terms, system)
-            value = laplace_deviance(criterion, score, inner.size)
+            value = mode_deviance(inner, criterion, cov_params, mode)
         return namespace(value, mode).where(mode.converged > 0, value, np.inf)
 
 

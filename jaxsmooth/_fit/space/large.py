@@ -63,7 +63,7 @@ def _mean_squares(
             whitened = _whitened(factor, effects[index])
         else:
             whitened = effects[index] / (factor * factor).sum(2) ** 0.5
-        degrees_of_freedom = cross_products.column_norms(design, index).room
+        degrees_of_freedom = cross_products.column_norms(design, index).new_share
         terms = xp.stack([whitened**2, degrees_of_freedom], axis=-1)
         sums = sums + effect_sums(design, index, terms)
     return _by_column(design, sums[:, 0] / positive_or(sums[:, 1]))

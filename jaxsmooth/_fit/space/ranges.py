@@ -139,7 +139,7 @@ def _variance_block(design: Design, cross_products: CrossProducts, power: float)
         scan_ends += [_scan_end(grouping)] * grouping.counts.log_sigma
         norms = cross_products.column_norms(design, index)
         total = norms.total
-        terms = [total, total * total, xp.log(positive_or(total)), total > 0, norms.room]
+        terms = [total, total * total, xp.log(positive_or(total)), total > 0, norms.new_share]
         sums = sums + effect_sums(design, index, xp.stack(terms, axis=-1))
     norm_sums, square_sums, log_sums, n_columns, degrees_of_freedom = sums.T
 

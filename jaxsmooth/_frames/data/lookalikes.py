@@ -89,7 +89,7 @@ class Folded(NamedTuple):
         pairs = zip(self.texts, self._split_keys(), strict=True)
         return [text for text, key in pairs if key in keys]
 
-    def twins(self) -> list[Pair]:
+    def equal_pairs(self) -> list[Pair]:
         """Pairs of texts that are equal once folded."""
         if not self.may_collide:
             return []

@@ -20,7 +20,7 @@ from jaxsmooth._model.bases.periodic import PeriodicBasis
 from jaxsmooth._model.bases.term import Basis
 from jaxsmooth._model.bases.thin_plate import ThinPlateBasis
 from jaxsmooth._model.design import Design, Rows
-from jaxsmooth._model.effects.curves import bend_basis, bend_columns
+from jaxsmooth._model.effects.curves import bend_basis
 from jaxsmooth._model.effects.grouping import Grouping, Members
 from jaxsmooth._model.families.binomial import with_trials
 from jaxsmooth._model.families.built_in import family_named
@@ -90,7 +90,7 @@ def bend_spline(margin: MarginSpec) -> CubicBasis:
 def covariates(spec: Spec, effect: EffectSpec, values: Values) -> np.ndarray | None:
     """The columns that an effect's slopes multiply, uncentred."""
     if effect.bend:
-        return np.asarray(bend_columns(bend_spline(effect.bend), margin_input(effect.bend, values)))
+        return np.asarray(bend_spline(effect.bend).penalized(margin_input(effect.bend, values)))
     columns = [
         reduce(row_products, (basis(spec, m).unpenalized(margin_input(m, values)) for m in slope))
         for slope in effect.slopes

@@ -14,6 +14,7 @@ from jaxsmooth._frames.data.plain import Column
 from jaxsmooth._frames.data.text import label_texts, listed
 from jaxsmooth._frames.formula.atoms import Variable
 from jaxsmooth._frames.formula.formula import Formula
+from jaxsmooth._frames.spec.measures import rows_affected
 from jaxsmooth._frames.spec.spec import FamilySpec, Spec, Values
 from jaxsmooth._model.families.built_in import family_named
 from jaxsmooth._model.families.family import Family
@@ -105,9 +106,7 @@ def _enforce(
     value = repr(float(values.numbers[name][first])).removesuffix(".0")
     row = first if rows is None else int(rows[first])
     message = f"{_place(column, value, row)}, but {requirement.reason}"
-    if count > 1:
-        message += f" {count:,} rows are affected."
-    raise ValueError(message)
+    raise ValueError(message + rows_affected(count))
 
 
 def checked_response(

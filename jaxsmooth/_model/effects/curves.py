@@ -29,10 +29,6 @@ def bend_basis(knots: Array) -> CubicBasis:
     return dataclasses.replace(basis, transform=scaled, log_unit=0 * basis.log_unit)
 
 
-def bend_columns(basis: CubicBasis, x: Array) -> Annotated[Array, "rows bends"]:
-    return basis.penalized(x)
-
-
 @pytree
 class GroupCurves:
     """What `curves` returns."""

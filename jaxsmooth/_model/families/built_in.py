@@ -11,7 +11,7 @@ from jaxsmooth._model.families.counts import (
     Poisson,
     PoissonFamily,
 )
-from jaxsmooth._model.families.custom import Likelihood, OwnFamily, traced_family
+from jaxsmooth._model.families.custom import Likelihood, UserFamily, traced_family
 from jaxsmooth._model.families.family import Family
 from jaxsmooth._model.families.gamma import Gamma, GammaFamily
 from jaxsmooth._model.families.links import BINOMIAL_LINKS
@@ -25,7 +25,7 @@ FAMILIES: dict[str, dict[str, Family]] = {
 }
 
 # What `Model.family` may hold.
-GivenFamily: TypeAlias = Binomial | Poisson | NegativeBinomial | Gamma | Likelihood | OwnFamily
+GivenFamily: TypeAlias = Binomial | Poisson | NegativeBinomial | Gamma | Likelihood | UserFamily
 
 _NAMES = {
     Binomial: "binomial",
@@ -78,7 +78,7 @@ def with_checked_options(given: GivenFamily, y: Array | None) -> GivenFamily:
 
 def family_and_trials(given: GivenFamily) -> tuple[Family, Given]:
     """What a checked `Model.family` stands for. The trials are None unless the family has some."""
-    if isinstance(given, OwnFamily):
+    if isinstance(given, UserFamily):
         return given, None
     name = _NAMES[type(given)]
     if isinstance(given, Binomial):

@@ -18,8 +18,9 @@ from jaxsmooth._backend.host.views import OnViews
 from jaxsmooth._backend.loops import loop, stacked
 from jaxsmooth._backend.tree import pytree, static
 from jaxsmooth._backend.types import Array, Flag, Scalar, Tree
-from jaxsmooth._model.families.family import Family, FamilyCounts, Outcomes, log_mean
+from jaxsmooth._model.families.family import Family, Outcomes, log_mean
 from jaxsmooth._model.families.terms import row_log_densities
+from jaxsmooth._model.kinds import Counts
 
 # The moves from `start` that are tried for each parameter.
 _MOVES = np.r_[0.0, np.outer([1, 2, 4, 7, 11, 16, 22, 29, 37, 45], [-1, 1]).ravel()]
@@ -61,7 +62,7 @@ def likelihood(f: Callable[[Array, Array, Tree], Scalar], start: Tree = None) ->
 
 
 @pytree
-class OwnFamily(Family):
+class UserFamily(Family):
     """A `Likelihood` whose function has been traced."""
 
     name = "likelihood"
@@ -74,8 +75,8 @@ class OwnFamily(Family):
     start: Array
 
     @property
-    def counts(self) -> FamilyCounts:
-        return FamilyCounts(likelihood=self.start.shape[-1])
+    def counts(self) -> Counts:
+        return Counts(likelihood=self.start.shape[-1])
 
     def accepts(self, y: Array) -> Flag:
         return ~namespace(y).isnan(y).reshape(len(y), -1).any(1)
@@ -126,7 +127,7 @@ class OwnFamily(Family):
         return loop(count, improved, xp.asarray(self.start))
 
 
-def traced_family(given: Likelihood, row_shape: tuple[int, ...]) -> OwnFamily:
+def traced_family(given: Likelihood, row_shape: tuple[int, ...]) -> UserFamily:
     """Trace the user's function for a row of y of this shape, with its parameters as one vector."""
     leaves, structure = jax.tree.flatten(given.start)
     edges = np.cumsum([0, *(leaf.size for leaf in leaves)])
@@ -143,4 +144,4 @@ def traced_family(given: Likelihood, row_shape: tuple[int, ...]) -> OwnFamily:
 
     arguments = [jax.ShapeDtypeStruct(shape, np.float64) for shape in (row_shape, (), edges[-1:])]
     start = namespace(leaves).concatenate([np.zeros(0), *(leaf.ravel() for leaf in leaves)])
-    return OwnFamily(snapshot(row, *arguments), start)
+    return UserFamily(snapshot(row, *arguments), start)

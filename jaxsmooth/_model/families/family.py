@@ -17,6 +17,7 @@ from numpy.random import Generator
 from jaxsmooth._backend.arrays import namespace, positive_or
 from jaxsmooth._backend.types import Array, Flag, Scalar
 from jaxsmooth._model.families.support import GivenResponse, Requirement
+from jaxsmooth._model.kinds import Counts
 
 LEAST_DISPERSION = 1e-16  # is added to every dispersion, so that none is ever zero
 _RARE = 1e-3  # Pearson's residual of a count with a smaller variance is all chance
@@ -31,13 +32,6 @@ class Outcomes(NamedTuple):
     def total(self, values: Annotated[Array, "rows"]) -> Array:
         """The weighted sum."""
         return (self.weights * values).sum()
-
-
-class FamilyCounts(NamedTuple):
-    """How many entries of these fields of `Params` belong to a family."""
-
-    log_dispersion: int = 0
-    likelihood: int = 0
 
 
 def dispersion_of(params: Array) -> Array:
@@ -100,8 +94,8 @@ class Family:
     instead_of_weights: ClassVar[str | None] = None
 
     @property
-    def counts(self) -> FamilyCounts:
-        return FamilyCounts(log_dispersion=int(self.has_dispersion))
+    def counts(self) -> Counts:
+        return Counts(log_dispersion=int(self.has_dispersion))
 
     @property
     def gcv(self) -> "CrossValidated | None":

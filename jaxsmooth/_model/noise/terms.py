@@ -26,7 +26,7 @@ class Variance:
     x: Annotated[Array, "rows"]
     n_levels: int | None = static()
 
-    def shard(self, x: Array, used: Array) -> VarianceTerm:
+    def without_rows(self, x: Array, used: Array) -> VarianceTerm:
         """The term without its rows. Here x must be finite, even in rows that are not `used`."""
         xp = namespace(x, used)
         n = positive_or(used.sum(), 1)

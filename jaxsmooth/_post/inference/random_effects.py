@@ -18,7 +18,6 @@ from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._frames.spec.encoding import bend_spline, effect_names
 from jaxsmooth._frames.spec.groups import group_labels
 from jaxsmooth._frames.spec.spec import MarginSpec, Spec
-from jaxsmooth._model.effects.curves import bend_columns
 from jaxsmooth._model.effects.grouping import Members
 from jaxsmooth._post.inference.intervals import chunks
 from jaxsmooth._post.inference.scales import as_given
@@ -72,7 +71,7 @@ class RandomEffects(Tabular):
 def _columns_at_knots(margin: MarginSpec) -> Array:
     """The covariates of a random curve, evaluated at the knots of its spline."""
     spline = bend_spline(margin)
-    return bend_columns(spline, spline.knots)
+    return spline.penalized(spline.knots)
 
 
 def _knot_names(spec: Spec, margin: MarginSpec) -> tuple[str, ...]:

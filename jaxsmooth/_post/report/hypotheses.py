@@ -39,7 +39,7 @@ class Hypothesis(NamedTuple):
     rows: Annotated[Array, "directions coefficients"]
     kept: Annotated[Array, "directions"]
     weights: Annotated[Array, "directions"]
-    rough: Annotated[Array, "directions"]  # whether each direction is penalised
+    penalized: Annotated[Array, "directions"]  # whether each direction is penalised
     smooth: bool  # whether the term has a smooth
     adaptive: bool  # whether the weights depend on a lambda that was tuned
 
@@ -160,7 +160,7 @@ def _hypothesis(
         rows=np.r_[unpenalized, penalized[smoothest_first]],
         kept=kept,
         weights=np.where(position < n_full_weight, 1.0, kept),
-        rough=position >= len(unpenalized),
+        penalized=position >= len(unpenalized),
         smooth=bool(pieces),
         adaptive=record.tuned and not design.held[pieces].all(),
     )

@@ -55,7 +55,7 @@ def _best_factor(evidence: Evidence) -> float:
     A penalised direction with the score z and the signal-to-noise ratio s adds
     `log(1 + s) - z^2 s / (1 + s)` to the deviance, and s is proportional to the factor.
     """
-    penalized = evidence.hypothesis.rough
+    penalized = evidence.hypothesis.penalized
     kept = evidence.hypothesis.kept[penalized]
     squared_scores = evidence.values[penalized] ** 2 / evidence.variances[penalized] / kept
     signal = _FACTORS[:, None] * kept / (1 - kept)

@@ -53,22 +53,22 @@ class Wald(NamedTuple):
 
 
 def _log_variances(
-    local: LocalLikelihood, rows: Array, rough: Array, factors: Array, u: Array
+    local: LocalLikelihood, rows: Array, penalized: Array, factors: Array, u: Array
 ) -> Array:
     """The log variances of the rows' estimates at the search's coordinates u, but for a constant.
 
-    A `rough` row, which is a penalised one, gets the variance that it would have without a penalty.
+    A `penalized` row gets the variance that it would have without a penalty.
     """
     design, system = local.system(u)
     cov_params = local.space.cov_params(u)
     cov_params = cov_params * np.r_[factors, np.ones(len(cov_params) - len(factors))]
     variances, scale = unit_variances(design, system, cov_params, rows)
     prior = rows**2 @ over_columns(design, cov_params) ** 2
-    return np.log(scale * variances / np.where(rough, 1 - variances / prior, 1.0))
+    return np.log(scale * variances / np.where(penalized, 1 - variances / prior, 1.0))
 
 
 def _errors(
-    record: FitRecord, rows: Array, rough: Array, smooth: Array, factors: Array
+    record: FitRecord, rows: Array, penalized: Array, smooth: Array, factors: Array
 ) -> tuple[Array, Array | None]:
     """The df of each row; and loadings for their covariance, if the posterior's will not do.
 
@@ -87,8 +87,8 @@ def _errors(
 
     def log_variances(u: Array) -> Array:
         if not finite.any():
-            return 0.0 * rough
-        return _log_variances(local, rows, rough, factors, u)
+            return 0.0 * penalized
+        return _log_variances(local, rows, penalized, factors, u)
 
     log_changes, value_changes = sensitivity(local, rows, log_variances, smooth)
     # No estimate of a variance is worse than one square, whatever the delta method says where the
@@ -177,16 +177,16 @@ def wald_of(record: FitRecord) -> Wald:
 
     # One pass of differences gives the df of the coefficients, and then those of each term's rows.
     rows: list[Array] = [columns]
-    rough: list[Array] = [np.zeros(len(columns), bool)]
+    penalized: list[Array] = [np.zeros(len(columns), bool)]
     smooth = [False]
     for term, (hypothesis, *_) in plain.items():
         counted = hypothesis.weights > _LEAST_WEIGHT
         rows.append(hypothesis.rows[counted])
-        rough.append(hypothesis.rough[counted])
+        penalized.append(hypothesis.penalized[counted])
         smooth.append(hypothesis.smooth or term in confounded)
     sizes = [len(block) for block in rows]
     df, all_loadings = _errors(
-        record, np.concatenate(rows), np.concatenate(rough), np.repeat(smooth, sizes), factors
+        record, np.concatenate(rows), np.concatenate(penalized), np.repeat(smooth, sizes), factors
     )
     first, *places = spans(sizes)
     terms = {}

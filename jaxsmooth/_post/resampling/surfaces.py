@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.replay.mapped import Mapped
 from jaxsmooth._backend.tree import filled_in
 from jaxsmooth._backend.types import Array, Scalar
@@ -16,8 +15,7 @@ from jaxsmooth._fit.plan import Plan
 from jaxsmooth._fit.space.space import Space
 from jaxsmooth._solve.criteria import Criterion
 from jaxsmooth._solve.equations.problem import Problem
-from jaxsmooth._solve.equations.reduce import Forms, cheap_forms, find_pools
-from jaxsmooth._solve.equations.system import DiagonalBlock, System
+from jaxsmooth._solve.equations.reduce import Forms, cheap_forms, pooled_for_responses
 from jaxsmooth._solve.products.cross_products import CrossProducts
 from jaxsmooth._solve.products.responses import ResponseSums
 from jaxsmooth._solve.shortcuts.diagonal import with_diagonalized_block
@@ -38,33 +36,6 @@ def response_forms(problem: Problem, cross_products: CrossProducts, criterion: C
     )
 
 
-def _with_pools(system: System) -> System:
-    """Equal groups merged, however few they are. Only the response may be traced."""
-    diagonal_block = system.diagonal_blocks[0] if len(system.diagonal_blocks) == 1 else None
-    if (
-        diagonal_block is None
-        or diagonal_block.rest is None
-        or namespace(diagonal_block.gram) is not np
-    ):
-        return with_diagonalized_block(system)
-    (groups, width, size), pools = diagonal_block.rest.shape, find_pools(diagonal_block)
-    first, counts = pools.first, np.diff(pools.edges)
-    if len(first) * width * size > 2 * groups:
-        return with_diagonalized_block(system)
-    members = np.zeros((len(first), groups, 1))
-    members[np.repeat(np.arange(len(first)), counts), pools.order] = 1.0
-    rows = diagonal_block.rest.reshape(groups, width * size)
-    outer = ((members * rows).swapaxes(1, 2) @ rows).reshape(-1, width, size, width, size)
-    merged = DiagonalBlock(
-        diagonal_block.gram[first],
-        diagonal_block.places if len(diagonal_block.places) == 1 else diagonal_block.places[first],
-        multiplicity=counts * 1.0,
-        outer=outer.swapaxes(2, 3).reshape(-1, size * size),
-        turn=None if diagonal_block.turn is None else diagonal_block.turn[first],
-    )
-    return dataclasses.replace(system, diagonal_blocks=(merged,))
-
-
 class ResponseSurface(HostSurface):
     """One member for each response in `use`. The criterion and its gradient are replayed.
 
@@ -83,7 +54,8 @@ class ResponseSurface(HostSurface):
         def leaves_with_y(sums: ResponseSums) -> list[Array]:
             nonlocal structure
             forms = response_forms(problem, sums.within(problem.cross_products), plan.criterion)
-            objective = GaussianObjective(plan.criterion, Ready(_with_pools(forms.cheapest)))
+            system = with_diagonalized_block(pooled_for_responses(forms.cheapest))
+            objective = GaussianObjective(plan.criterion, Ready(system))
             leaves, structure = jax.tree.flatten(objective)
             shared.extend(None if isinstance(leaf, jax.Array) else leaf for leaf in leaves)
             self._room = max(_CELLS // objective.cost.cells, 1)

@@ -13,7 +13,7 @@ from jaxsmooth._backend.host.devices import Devices
 from jaxsmooth._backend.tree import pytree
 from jaxsmooth._backend.types import Array, Scalar
 from jaxsmooth._model.design import Design, Rows
-from jaxsmooth._model.families.family import CrossValidated, Family, Outcomes
+from jaxsmooth._model.families.family import Family, Outcomes
 from jaxsmooth._model.families.terms import RowTerms, row_log_densities, row_terms
 from jaxsmooth._model.params import split
 from jaxsmooth._solve.equations.system import Overlap, System, Turn, build_system
@@ -86,7 +86,7 @@ class Inner:
     @property
     def size(self) -> Scalar:
         family = self.family
-        return family.size(self.outcomes) if isinstance(family, CrossValidated) else self.pilot.n
+        return self.pilot.n if family.gcv is None else family.gcv.size(self.outcomes)
 
     @property
     def devices(self) -> Devices | None:
@@ -167,8 +167,8 @@ class Inner:
         return self.system_of(self.columns.sums(weights, side))
 
     def gcv_system(self) -> System:
-        assert isinstance(self.family, CrossValidated)
-        return self.system(self.family.gcv_weights(self.outcomes))
+        assert self.family.gcv is not None
+        return self.system(self.family.gcv.gcv_weights(self.outcomes))
 
     def cross_products(self, sums: Sums, yy: Array) -> CrossProducts:
         """Those of the working model, with the ridge."""

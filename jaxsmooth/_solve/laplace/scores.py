@@ -11,7 +11,7 @@ import numpy as np
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.tree import pytree
 from jaxsmooth._backend.types import Array, Scalar
-from jaxsmooth._model.families.family import CrossValidated, Family
+from jaxsmooth._model.families.family import Family
 from jaxsmooth._model.families.terms import RowTerms
 from jaxsmooth._solve.criteria import (
     GCV,
@@ -60,12 +60,12 @@ def cross_validation(
     equations: Equations, cov_params: Array, terms: RowTerms, system: System, alpha: Scalar
 ) -> Array:
     """`(-log p(y | b) + alpha cost) / size`, less a constant. The family gives the cost."""
-    assert isinstance(equations.family, CrossValidated)
+    assert equations.family.gcv is not None
     penalties = equations.penalties(cov_params)
     edf = trace_with(system, system, penalties, equations.ridge)
     variance_sum = trace_with(system, equations.gcv_system(), penalties, equations.ridge)
     misfit = 0.0 if terms.misfit is None else terms.misfit.sum()
-    cost = equations.family.cost(variance_sum, edf, misfit, equations.size)
+    cost = equations.family.gcv.cost(variance_sum, edf, misfit, equations.size)
     return (alpha * cost - terms.log_density.sum()) / equations.size
 
 
@@ -131,7 +131,7 @@ def check_criterion(criterion: Criterion, family: Family) -> None:
             f"{type(criterion).__name__} is for Gaussian noise, so it cannot go with {name}. Use "
             "REML or ML."
         )
-    if isinstance(criterion, GCV) and not isinstance(family, CrossValidated):
+    if isinstance(criterion, GCV) and family.gcv is None:
         raise ValueError(
             f"GCV is defined for Gaussian, binomial and Poisson responses, and not for {name}. "
             "Use REML or ML."

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxsmooth._backend.arrays import namespace, positive_or, stop_gradient
 from jaxsmooth._backend.types import Array, Flag
-from jaxsmooth._model.families.family import CrossValidated
 from jaxsmooth._model.families.terms import RowTerms, row_deviances, row_terms
 from jaxsmooth._model.params import from_cov_params
 from jaxsmooth._solve.criteria import GCV, Criterion
@@ -118,8 +117,8 @@ def laplace_estimates(
     fit = row_fit(inner, cov_params, coefficients, effects, isinstance(criterion, GCV))
     system = inner.system_of(fit.sums)
     score = laplace_score(inner, criterion, cov_params, mode, fit.terms, system)
-    if isinstance(criterion, GCV) and isinstance(inner.family, CrossValidated):
-        score = score - inner.family.omitted(inner.outcomes) / inner.size
+    if isinstance(criterion, GCV) and inner.family.gcv is not None:
+        score = score - inner.family.gcv.omitted(inner.outcomes) / inner.size
     else:  # the ridge penalty is no part of the model
         score = score - (inner.ridge * mode.dense**2).sum()
     whole = fit.fitted if inner.rows.offset is None else fit.fitted + inner.rows.offset

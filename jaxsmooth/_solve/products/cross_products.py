@@ -25,14 +25,14 @@ SPANNED = 1e-9
 class GroupSums(NamedTuple):
     """For each group of a nested effect, its columns of Z times the others.
 
-    The products with the crossed groupings may be held as a sparse matrix, `links`. Then `cross`
+    The products with the crossed groupings may be held as a sparse matrix, `sparse`. Then `cross`
     lacks their columns.
     """
 
     gram: Annotated[Array, "groups width _"]  # with themselves, then with the coarser effects
     cross: Annotated[Array, "groups width dense"]
     zy: Annotated[Array, "groups width"]
-    links: SparseProducts | None = None
+    sparse: SparseProducts | None = None
 
 
 class ColumnNorms(NamedTuple):
@@ -42,7 +42,7 @@ class ColumnNorms(NamedTuple):
     new: Annotated[Array, "groups width"]  # what the unpenalised columns do not span
 
     @property
-    def room(self) -> Annotated[Array, "groups width"]:
+    def new_share(self) -> Annotated[Array, "groups width"]:
         """The share that is new. Over the groups, it adds up to about their degrees of freedom."""
         return self.new / positive_or(self.total)
 
@@ -62,7 +62,7 @@ class CrossProducts:
 
     @property
     def is_sparse(self) -> bool:
-        return any(sums.links is not None for sums in self.diagonal_blocks)
+        return any(sums.sparse is not None for sums in self.diagonal_blocks)
 
     def _with_finest(self, finest: GroupSums) -> "CrossProducts":
         return dataclasses.replace(self, diagonal_blocks=(finest, *self.diagonal_blocks[1:]))
@@ -133,7 +133,7 @@ class CrossProducts:
         flags = []
         for i, grouping in enumerate(design.groupings):
             norms = self.column_norms(design, i)
-            excess = norms.room - SPANNED * (norms.total > 0)
+            excess = norms.new_share - SPANNED * (norms.total > 0)
             if grouping.classes is None:
                 flags.append((excess.sum(0) < 0).any())
             else:

@@ -131,7 +131,7 @@ def test_equal_folded_texts_are_those_that_a_plain_comparison_finds(seed):
     letters = rng.choice([*"aAbB \xa0ßS"], 3).tolist()
     texts = sorted({"".join(rng.choice(letters, rng.integers(4))) for _ in range(8)})
     distinct = {"".join(text.split()).casefold() for text in texts}
-    assert len(Folded.of(texts).twins()) == len(texts) - len(distinct)
+    assert len(Folded.of(texts).equal_pairs()) == len(texts) - len(distinct)
 
 
 def day(g):

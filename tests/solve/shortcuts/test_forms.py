@@ -116,7 +116,7 @@ def sparse_way(request, monkeypatch):
 @pytest.mark.parametrize("name", MODELS)
 def test_sparse_products_give_the_dense_fit_and_posterior(name, sparse_way):
     model, solution = solved(name)
-    assert solution.moments.diagonal_blocks[0].links is not None
+    assert solution.moments.diagonal_blocks[0].sparse is not None
     fit, columns, freedom = by_dense_formulas(model, solution)
     np.testing.assert_allclose(solution.fitted, fit.fitted, atol=1e-9)
     np.testing.assert_allclose(solution.edf, fit.edf, 1e-9)
