@@ -1,23 +1,19 @@
-"""What `jit(vmap(tune))` and its gradient cost before they run, beside an earlier commit.
+"""What `jit(vmap(tune))` and its gradient cost before they run.
 
-    python benchmarks/compiling.py [--against b4fd5d4] [--repeats 3] [--cached]
+    python benchmarks/compiling.py [--repeats 3] [--cached]
 
-Each time is the fastest of some fresh processes, in which the two sides take turns. With
-`--cached` they keep JAX's persistent compilation cache, which the first of them fills.
+Each time is the fastest of some fresh processes. With `--cached` they keep JAX's persistent
+compilation cache, which the first of them fills.
 """
 
 import argparse
-import io
 import json
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
-from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
 ROWS = 100
 GROUPS = 10
 CASES = {  # differentiated, replicates, k
@@ -61,19 +57,17 @@ def measure(differentiated: bool, replicates: int, k: int) -> dict[str, float]:
     }
 
 
-def in_fresh_process(checkout: Path, case: str, cache: Path | None) -> dict[str, float]:
+def in_fresh_process(case: str, cache: str | None) -> dict[str, float]:
     command = [sys.executable, __file__, "--case", case]
     environment = os.environ | {
-        "PYTHONPATH": str(checkout),
         "JAX_ENABLE_COMPILATION_CACHE": "1" if cache else "0",
-        "JAX_COMPILATION_CACHE_DIR": str(cache or ""),
+        "JAX_COMPILATION_CACHE_DIR": cache or "",
     }
     return json.loads(subprocess.check_output(command, env=environment, timeout=600))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--against", default="b4fd5d4", metavar="COMMIT")
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--cached", action="store_true", help="needs two repeats or more")
     parser.add_argument("--case", choices=CASES, help="measure this one here, and print JSON")
@@ -81,20 +75,13 @@ def main() -> None:
     if options.case:
         print(json.dumps(measure(*CASES[options.case])))
         return
-    archive = subprocess.check_output(["git", "archive", options.against, "jaxsmooth"], cwd=ROOT)
-    print(f"| case | quantity | now | {options.against} | ratio |\n|---|---|---|---|---|")
-    with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(earlier, filter="data")
-        cache = Path(earlier, "cache") if options.cached else None
+    print("| case | quantity | value |\n|---|---|---|")
+    with tempfile.TemporaryDirectory() as folder:
+        cache = folder if options.cached else None
         for case in CASES:
-            runs = [
-                [in_fresh_process(side, case, cache) for side in (ROOT, Path(earlier))]
-                for _ in range(options.repeats)
-            ]
-            for name in runs[0][0]:
-                now, then = (min(run[side][name] for run in runs) for side in (0, 1))
-                row = f"| {case} | {name} | {now:.2f} | {then:.2f} | {then / now:.2f} |"
-                print(row, flush=True)
+            runs = [in_fresh_process(case, cache) for _ in range(options.repeats)]
+            for name in runs[0]:
+                print(f"| {case} | {name} | {min(run[name] for run in runs):.2f} |", flush=True)
 
 
 if __name__ == "__main__":

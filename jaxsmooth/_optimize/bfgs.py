@@ -44,7 +44,7 @@ def _doubted(box: Box, local: Local) -> Quadratic:
     """The quadratic, with an error that a curvature guessed too high cannot hide."""
     xp = namespace(local.u)
     quadratic = quadratic_at(box, local)
-    trusted = xp.clip(abs(quadratic.curvature) / _DOUBT, FLAT, _DOUBT)
+    trusted = xp.clip(xp.abs(quadratic.curvature) / _DOUBT, FLAT, _DOUBT)
     error = (abs(quadratic.slope) / trusted).max(1) + 0 * quadratic.error
     return quadratic._replace(error=error)
 
@@ -87,9 +87,9 @@ def learn(
     at_trial = update(some_measured, completed, tried, memory.best.hessian, measured)
     at_best, at_trial, best = update(~some_measured, corrected, (memory.best, at_trial, best))
     # A Hessian that is wholly measured needs no doubt, and may show a negative curvature.
-    quadratic = update(
-        measured.all(1), lambda _, tried: quadratic_at(box, tried), _doubted(box, at_trial), tried
-    )
+    all_measured = xp.all(measured, axis=1)
+    doubted = _doubted(box, at_trial)
+    quadratic = update(all_measured, lambda _, tried: quadratic_at(box, tried), doubted, tried)
     return memory._replace(best=at_best), best, at_trial, quadratic
 
 

@@ -60,8 +60,8 @@ class Box(NamedTuple):
     ) -> "Box":
         xp = namespace(upper)
         lower = xp.where(np.array(powers) > 0, xp.minimum(upper, NEAR_ZERO), -upper)
-        flags = map(xp.asarray, (signed, wary))
-        return cls(lower, upper, top, *flags, roles, np.array(powers), rows)
+        signed = xp.asarray(signed)
+        return cls(lower, upper, top, signed, xp.asarray(wary), roles, np.array(powers), rows)
 
     def has(self, *roles: Role) -> Annotated[np.ndarray, "params"]:
         """Which coordinates have one of these roles."""
@@ -76,7 +76,7 @@ class Box(NamedTuple):
         """
         xp = namespace(u)
         variances = self.has(Role.VARIANCE)
-        excess = xp.maximum((abs(u) - self.top) * variances, 0.0).max(1, keepdims=True)
+        excess = xp.maximum((xp.abs(u) - self.top) * variances, 0.0).max(1, keepdims=True)
         hidden = variances | (self.has(Role.SMOOTHING) & ~self.wary)
         return xp.minimum(self.top + excess * hidden, self.upper)
 

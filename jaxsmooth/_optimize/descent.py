@@ -76,7 +76,7 @@ class NewtonMethod:
         """A descent whose first trial is `start`. For BFGS, `guess` may be the Hessian there."""
         xp = namespace(start)
         region = first_region(xp.clip(start, self._box.lower, self._box.upper))
-        rounding = self._surface.rounding(members.index, region.trial, region.best.value)
+        rounding = self._surface.rounding(members.which, region.trial, region.best.value)
         at_trial = Answer(0 * start[:, :1], 0 * start[:, None]) if self.asks_twice else None
         memory = bfgs.first_memory(region.trial, guess) if self._by_bfgs else None
         return Descent(region, rounding, at_trial, memory)
@@ -124,7 +124,7 @@ class NewtonMethod:
             memory, best, tried, quadratic = bfgs.learn(box, memory, region.best, tried)
             region, accepted = next_region(box, region._replace(best=best), quadratic, noise)
             memory = bfgs.remember(memory, tried, accepted)
-        rounding = self._surface.rounding(members.index, region.trial, region.best.value)
+        rounding = self._surface.rounding(members.which, region.trial, region.best.value)
         return Descent(region, rounding, descent.at_trial, memory)
 
     def is_unfinished(self, descent: Descent) -> Array:
@@ -135,10 +135,10 @@ class NewtonMethod:
         xp = namespace(descent.rounding)
         best = descent.region.best
         untried = descent.region.trial
-        is_short = (best.error <= TOLERANCE) & (abs(untried - best.u).max(1) < LAST_STEP)
+        is_short = (best.error <= TOLERANCE) & (xp.abs(untried - best.u).max(1) < LAST_STEP)
         # A slope within rounding error counts as none, and so does one that promises no more.
         noise = 10 * descent.rounding * self._surface.n
         gain = (best.slope**2 / xp.maximum(best.curvature, FLAT)).sum(1) / 2
-        is_level = (abs(best.slope).max(1) <= noise) | (gain <= noise)
+        is_level = (xp.abs(best.slope).max(1) <= noise) | (gain <= noise)
         converged = (best.error <= _LOOSE) | (is_level & xp.isfinite(best.error))
         return Found(xp.where(is_short[:, None], untried, best.u), best.value, converged)

@@ -58,7 +58,7 @@ def grid_points(box: Box, u: Array, page: Array) -> Annotated[Array, "members po
         if role is Role.SMOOTHING:
             marks.append(_smooth_marks(box, page))
         else:
-            marks.append(_variance_marks(box.top[:, axis, None], abs(u[:, axis, None])))
+            marks.append(_variance_marks(box.top[:, axis, None], xp.abs(u[:, axis, None])))
     if len(marks) == 2:
         marks = xp.broadcast_arrays(marks[0][:, :, None], marks[1][:, None])
     return xp.stack(marks, axis=-1).reshape(len(u), -1, len(marks))

@@ -52,7 +52,7 @@ def line_points(box: Box, rules: Rules, u: Array) -> Annotated[Array, "members p
     points = moved_in_turn(u, _axes(box, rules), _marks(box, rules))
     if rules.few_marks or not box.rows:
         return points
-    size = xp.maximum(abs(u[:, np.array(box.rows)]) - _WEAK_CORRELATION, 0.0)
+    size = xp.maximum(xp.abs(u[:, np.array(box.rows)]) - _WEAK_CORRELATION, 0.0)
     covariances = np.flatnonzero(box.has(Role.COVARIANCE))
     either_side = moved_in_turn(u, covariances, size[:, :, None] * np.array([-1.0, 1.0]))
     return xp.concatenate([points, either_side], axis=1)
@@ -92,7 +92,7 @@ def read_lines(
     members, _, length = marks.shape
     on_lines = len(axes) * length
     lines = values[:, :on_lines].reshape(marks.shape)
-    distances = abs(marks - box.folded(best.u)[:, axes, None])
+    distances = xp.abs(marks - box.folded(best.u)[:, axes, None])
 
     is_minimum, depth = local_minima(lines, 2)
     spacing = marks[..., 1:2] - marks[..., :1]

@@ -48,7 +48,7 @@ def minimize(
 
 def _run_at_once(surface: Surface, phases: dict[Phase, Work], state: State) -> State:
     def turn(state: State) -> State:
-        need, ask, take_in = phases[state.phase[0]]
+        need, ask, take_in = phases[Phase(state.phase.item(0))]
         if ask is None:
             return take_in(state)
         request = ask(state)
@@ -108,8 +108,8 @@ def _run_in_trace(surface: Surface, phases: dict[Phase, Work], first: State) -> 
     need_of[list(phases)] = [branch.need for branch in branches]
 
     def evaluate(need: Need, members: Members, request: Request) -> Answer:
-        values = jnp.zeros((1, 0))
-        gradients = jnp.zeros((1, 0, request.points.shape[2]))
+        values: Array = jnp.zeros((1, 0))
+        gradients: Array = jnp.zeros((1, 0, request.points.shape[2]))
         if counts[need]:
             request = jax.tree.map(lambda leaf: leaf[:, : counts[need]], request)
             values, its_gradients = members.evaluate(surface, request, need is Need.GRADIENTS)

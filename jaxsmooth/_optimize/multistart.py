@@ -95,7 +95,7 @@ def _stepped(box: Box, old: Runners, value: Array, gradient: Array) -> Runners:
 
     better = finite & (value < old.value)
     u, value, gradient = select(better, (old.trial, value, gradient), old[1:4])
-    last_length = abs(old.trial - old.u).max(-1)
+    last_length = xp.abs(old.trial - old.u).max(-1)
     radius = xp.where(better, 1.5, xp.maximum(last_length, 1e-12) / 3)
     radius = xp.where(is_first, 1.0 * finite, radius)
 

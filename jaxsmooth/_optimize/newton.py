@@ -134,7 +134,7 @@ def _step(best: Quadratic, radius: Array) -> Array:
     xp = namespace(best.u)
     # A direction that has converged, but whose minimum is not near, is a flat ridge. A step along
     # it would be rounding error over rounding error, so the descent stays where it met the ridge.
-    size = abs(best.slope)
+    size = xp.abs(best.slope)
     slope = best.slope * ((size > TOLERANCE * FLAT) | (size < LAST_STEP * best.curvature))
     to_edge = abs(slope) / xp.maximum(radius, _NARROWEST)[:, None]
     step = -slope / xp.maximum(xp.maximum(best.curvature, to_edge), 1e-7)
@@ -154,4 +154,4 @@ def next_region(
     step = _step(best, radius)
     promised = -(step * (best.slope + best.curvature * step / 2)).sum(1)
     trial = _after_step(box, best.u, (best.vectors * step[:, None]).sum(2))
-    return TrustRegion(best, trial, radius, abs(step).max(1), promised), accepted
+    return TrustRegion(best, trial, radius, namespace(step).abs(step).max(1), promised), accepted

@@ -245,7 +245,7 @@ class Search:
     def _compare(self, state: State) -> State:
         """Starts that are near the descent's end would lead there too, so they are dropped."""
         found = self._method.result(state.descent)
-        rounding = self._surface.rounding(state.members.index, found.u, found.value)
+        rounding = self._surface.rounding(state.members.which, found.u, found.value)
         is_lower = found.value < state.best.value - _LOWER - rounding * self._surface.n
         best = select(is_lower, found, state.best)
         points, hopes = state.starts
@@ -297,6 +297,7 @@ class Search:
         runners = multistart.advance_runners(box, state.best, state.runners, answer, steps)
 
         def finish(state: State) -> State:
+            assert state.runners is not None
             starts = most_hopeful(state.starts, multistart.finishers(state.runners))
             return _in_phase(state._replace(starts=starts), Phase.CHOOSE)
 

@@ -40,11 +40,11 @@ class Surface(Protocol):
 class Members(NamedTuple):
     """Some of a surface's functions."""
 
-    index: Annotated[Array, "members"]
+    which: Annotated[Array, "members"]
     scale: Annotated[Array, "members"] | None  # a factor for each, if their units are unknown
 
     def evaluate(self, surface: Surface, request: Request, with_gradients: bool) -> Answer:
-        values, gradients = surface.evaluate(self.index, request, with_gradients)
+        values, gradients = surface.evaluate(self.which, request, with_gradients)
         if self.scale is None:
             return Answer(values, gradients)
         return Answer(values * self.scale[:, None], gradients * self.scale[:, None, None])

@@ -15,6 +15,7 @@ import numpy as np
 from jaxsmooth._backend.replay.operation import UnsupportedError
 from jaxsmooth._backend.replay.plan import Plan, make_plan, perform
 from jaxsmooth._backend.replay.trace import Trace, trace_steps, traced_apart
+from jaxsmooth._backend.types import Array
 
 _Signature = tuple[tuple[str, np.dtype], ...]  # for each leaf, its axes and its dtype
 _FLOAT = np.dtype(float)
@@ -58,7 +59,7 @@ class Replay:
         self._plan = plan
         self._values = perform(plan.once, [*leaves, *plan.start[len(leaves) :]])
 
-    def __call__(self, points: np.ndarray, slopes: bool) -> list[np.ndarray]:
+    def __call__(self, points: Array, slopes: bool) -> list[np.ndarray]:
         """The values, and with `slopes` the gradients too."""
         plan = self._plan
         calls = plan.gradient if slopes else plan.value

@@ -51,7 +51,8 @@ class LaplaceObjective:
         n = self.n
 
         def at(value: Array) -> Array:
-            size = constant + namespace(value).where(abs(value) < np.inf, abs(value), 0.0)
+            xp = namespace(value)
+            size = constant + xp.where(xp.isfinite(value), xp.abs(value), 0.0)
             return 10 * (1 + size / n)
 
         return at

@@ -74,7 +74,7 @@ class ModeSurface(HostSurface):
     def _lot_size(self, with_gradients: bool) -> int:
         return 1
 
-    def _at_lot(self, owners: np.ndarray, points: Array, with_gradients: bool) -> Sequence[Array]:
+    def _at_lot(self, owners: Array, points: Array, with_gradients: bool) -> Sequence[Array]:
         (u,) = points
         objective = self.objective_at(u)
         results = self._at_mode(objective, u, with_gradients)

@@ -114,7 +114,7 @@ class HostSurface(Surface):
     def _lot_size(self, with_gradients: bool) -> int:
         return self._room
 
-    def _at_lot(self, owners: np.ndarray, points: Array, with_gradients: bool) -> Sequence[Array]:
+    def _at_lot(self, owners: Array, points: Array, with_gradients: bool) -> Sequence[Array]:
         """The values, and the gradients if they are wanted. Each point has its member as owner."""
         raise NotImplementedError
 
@@ -143,7 +143,7 @@ class ReplayedSurface(HostSurface):
         self._replay = replay
         self.pays_by_the_point = True
 
-    def _at_lot(self, owners: np.ndarray, points: Array, with_gradients: bool) -> Sequence[Array]:
+    def _at_lot(self, owners: Array, points: Array, with_gradients: bool) -> Sequence[Array]:
         tick()
         return self._replay(points, with_gradients)
 
@@ -164,7 +164,7 @@ class CompiledSurface(HostSurface):
         size = min(len(self.space.unit) + 1, _MOST_GRADIENTS) if with_gradients else _MOST_VALUES
         return size if size <= self._room else 1
 
-    def _at_lot(self, owners: np.ndarray, points: Array, with_gradients: bool) -> Sequence[Array]:
+    def _at_lot(self, owners: Array, points: Array, with_gradients: bool) -> Sequence[Array]:
         tick()
         padded = repeat_last_row(points, self._lot_size(with_gradients))
         results = _compiled(with_gradients, padded, *self._arguments)

@@ -136,4 +136,5 @@ def hessian_guess(surrogate: Surface, u: Array) -> Array:
 
 def off_zero(space: Space, u: Array) -> Array:
     """A start off zero: where a variance of correlated effects is zero, so is the gradient."""
-    return namespace(u).where(space.kind("log_sigma") & (abs(u) < _OFF_ZERO), _OFF_ZERO, u)
+    xp = namespace(u)
+    return xp.where(space.kind("log_sigma") & (xp.abs(u) < _OFF_ZERO), _OFF_ZERO, u)

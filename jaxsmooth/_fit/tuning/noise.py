@@ -85,12 +85,12 @@ def _is_on_a_ridge(surface: Surface, u: Array) -> Array:
     movable = space.interior(u) & ~(serial & at_limit)
     of_noise = movable & (serial | space.kind("log_sd"))
     curvature, vectors = eigh(xp.where(movable & movable[:, None], hessian, np.eye(len(u))))
-    shares_in_ridges = (vectors**2 * (abs(curvature) < _FLAT)).sum(1)
+    shares_in_ridges = (vectors**2 * (xp.abs(curvature) < _FLAT)).sum(1)
     # A ridge ends where a variance is zero. The slope in that variance then vanishes too, unless
     # the noise moves.
     is_zero = space.at_zero(u) & space.kind("log_sigma") & (space.upper > 0)
-    is_level = abs(diagonal_of(ahead + behind)) < _FLAT / 10 * abs(u)
-    is_coupled = (abs(hessian * of_noise) > _PART * abs(u)[:, None]).any(1)
+    is_level = xp.abs(diagonal_of(ahead + behind)) < _FLAT / 10 * xp.abs(u)
+    is_coupled = (xp.abs(hessian * of_noise) > _PART * xp.abs(u)[:, None]).any(1)
     return ((of_noise & (shares_in_ridges > _PART**2)) | (is_zero & is_level & is_coupled)).any()
 
 

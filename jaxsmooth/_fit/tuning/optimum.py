@@ -65,7 +65,8 @@ def find_optimum(
         found, space, _ = search_penalties(for_search, active)
     u = space.snapped(found.u)
     if reads_variances_off(problem.design, criterion):
-        u, space = read_off(problem, criterion, plan and plan.forms, space, u)
+        forms = None if plan is None else plan.forms
+        u, space = read_off(problem, criterion, forms, space, u)
     return Optimum(u, space, found.converged * 1.0)
 
 

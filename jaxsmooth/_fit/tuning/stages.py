@@ -5,7 +5,7 @@ weights, a search may end far from where its ranges were set, and they must be s
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.loops import choose, loop_while
@@ -28,16 +28,20 @@ class Stage(NamedTuple):
     goes_on: Flag
 
 
+_Progress: TypeAlias = tuple[Array | int, Outcome, Array]  # the stages done, and whether to go on
+
+
 def in_stages(run: Callable[[Array | int, Outcome], Stage], first: Outcome, most: int) -> Outcome:
     """The last accepted outcome of `run(number, outcome so far)`. A trace holds `run` once."""
     if most == 1:
         return run(0, first).outcome
     xp = namespace(first)
 
-    def next_stage(state: tuple[Array | int, Outcome, Array]) -> tuple[Array | int, Outcome, Array]:
+    def next_stage(state: _Progress) -> _Progress:
         number, outcome, _ = state
         stage = run(number, outcome)
         outcome = choose(stage.accepted, stage.outcome, outcome)
         return number + 1, outcome, xp.asarray(stage.goes_on) & (number + 1 < most)
 
-    return loop_while(lambda state: state[2], next_stage, (0, first, xp.ones((), bool)))[1]
+    start: _Progress = (0, first, xp.ones((), bool))
+    return loop_while(lambda state: state[2], next_stage, start)[1]

@@ -97,7 +97,7 @@ def settled_round(
             cov_params = _with_guessed_dispersion(at_params, cov_params, mode)
         if has_dispersion or not inner.family.concave:
             mode = reweighed(at_params, cov_params, mode.point)
-        change = abs(mode.weights - last.mode.weights).sum()
+        change = xp.abs(mode.weights - last.mode.weights).sum()
         unsettled = change > _SETTLED * xp.minimum(mode.weights.sum(), last.mode.weights.sum())
         return Round(last.number + 1, cov_params, mode, unsettled & (active > 0), u, space)
 

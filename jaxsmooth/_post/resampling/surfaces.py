@@ -79,7 +79,7 @@ class ResponseSurface(HostSurface):
         unfitted = self._unfitted._replace(rss=yy, penalized_rss=yy)
         return cancellation(self.objective.criterion, unfitted)(value)
 
-    def _at_lot(self, owners: np.ndarray, points: Array, with_gradients: bool) -> Sequence[Array]:
+    def _at_lot(self, owners: Array, points: Array, with_gradients: bool) -> Sequence[Array]:
         leaves = [leaf[owners] for leaf in self._leaves]
         if with_gradients:
             return self._deviance(points, leaves)

@@ -60,12 +60,13 @@ def cross_validation(
     equations: Equations, cov_params: Array, terms: RowTerms, system: System, alpha: Scalar
 ) -> Array:
     """`(-log p(y | b) + alpha cost) / size`, less a constant. The family gives the cost."""
-    assert equations.family.gcv is not None
+    family = equations.family
+    assert family is not None and family.gcv is not None
     penalties = equations.penalties(cov_params)
     edf = trace_with(system, system, penalties, equations.ridge)
     variance_sum = trace_with(system, equations.gcv_system(), penalties, equations.ridge)
     misfit = 0.0 if terms.misfit is None else terms.misfit.sum()
-    cost = equations.family.gcv.cost(variance_sum, edf, misfit, equations.size)
+    cost = family.gcv.cost(variance_sum, edf, misfit, equations.size)
     return (alpha * cost - terms.log_density.sum()) / equations.size
 
 
