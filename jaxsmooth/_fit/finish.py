@@ -45,7 +45,7 @@ class Findings(NamedTuple):
     interpolates: Flag = _NO  # the criterion chose an exact fit
 
 
-_STATUSES = [*(Status[name.upper()] for name in Findings._fields[:-1]), Status.EXACT_FIT]
+_STATUSES = [*(Status[field.upper()] for field in Findings._fields[:-1]), Status.EXACT_FIT]
 
 
 def at_optimum(

@@ -27,7 +27,7 @@ from jaxsmooth._backend.tree import pytree, static
 from jaxsmooth._backend.types import Array
 from jaxsmooth._model.bases.cubic import CubicBasis
 from jaxsmooth._model.bases.term import Basis, PenalizedBasis
-from jaxsmooth._model.effects.grouping import Grouping, Members
+from jaxsmooth._model.effects.grouping import Grouping, Membership
 from jaxsmooth._model.families.family import Family
 from jaxsmooth._model.kinds import Counts
 from jaxsmooth._model.noise.covariance import Noise, NoiseRows
@@ -46,7 +46,7 @@ class Rows(NamedTuple):
     """
 
     inputs: tuple[Array, ...]
-    groups: tuple[Members, ...]
+    groups: tuple[Membership, ...]
     y: Annotated[Array, "rows ..."]
     weights: Annotated[Array, "rows"] | None = None
     noise: NoiseRows | None = None

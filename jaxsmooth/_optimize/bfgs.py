@@ -65,7 +65,7 @@ def _agreeing(box: Box, best: Local, tried: Local) -> tuple[Local, Local]:
     return best._replace(hessian=hessian), tried._replace(hessian=rescaled)
 
 
-def learn(
+def learn_from_trial(
     box: Box, memory: Memory, best: Quadratic, tried: Local
 ) -> tuple[Memory, Quadratic, Local, Quadratic]:
     """What a trial teaches. Its Hessian holds the rows that were to be measured.

@@ -121,7 +121,7 @@ class NewtonMethod:
         if memory is None:
             region, _ = next_region(box, region, quadratic_at(box, tried), noise)
         else:
-            memory, best, tried, quadratic = bfgs.learn(box, memory, region.best, tried)
+            memory, best, tried, quadratic = bfgs.learn_from_trial(box, memory, region.best, tried)
             region, accepted = next_region(box, region._replace(best=best), quadratic, noise)
             memory = bfgs.remember(memory, tried, accepted)
         rounding = self._surface.rounding(members.which, region.trial, region.best.value)

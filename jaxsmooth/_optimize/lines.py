@@ -23,6 +23,7 @@ _FAR_OFF = 2.5  # a line is level if, this far from the minimum,
 _LEVEL_RISE = 8.0  # it has risen by less than this
 _BROAD = 1.0  # a minimum is broad if a line rises by less than this times the squared distance
 _IDLE_RISE = 2.5  # a variance is idle if its line rises by less than this, far from the minimum
+_MODEST = 1.5  # at this u, a variance shrinks its effects by a fifth
 _WEAK_CORRELATION = 2.5  # a covariance this far below its row's variance is a correlation of 0.08
 
 
@@ -43,19 +44,38 @@ def _marks(box: Box, rules: Rules) -> Annotated[Array, "members axes marks"]:
     return marks_up_to(box.top[:, _axes(box, rules), None], shares)
 
 
-def line_points(box: Box, rules: Rules, u: Array) -> Annotated[Array, "members points params"]:
-    """The marks of the lines, and then each correlation moved to either side of zero.
+def _with_other_signs(box: Box, u: Array) -> Annotated[Array, "members points params"]:
+    """Each correlation in turn, moved to either side of zero.
 
     Between large variances the slope in a correlation vanishes, so no descent changes its sign.
     """
     xp = namespace(u)
+    size = xp.maximum(xp.abs(u[:, np.array(box.rows)]) - _WEAK_CORRELATION, 0.0)
+    covariances = np.flatnonzero(box.has(Role.COVARIANCE))
+    return moved_in_turn(u, covariances, size[:, :, None] * np.array([-1.0, 1.0]))
+
+
+def _with_modest_rows(box: Box, u: Array) -> Annotated[Array, "members points params"]:
+    """Each row of a Cholesky factor in turn, with a modest variance and no covariances.
+
+    If its variance and a covariance are both vast, either one keeps the line of the other flat.
+    """
+    xp = namespace(u)
+    variances = np.unique(box.rows)[:, None]
+    row_of = np.full(len(box.roles), -1)
+    row_of[box.has(Role.COVARIANCE)] = box.rows
+    uncorrelated = u[:, None] * (row_of != variances)
+    is_variance = np.arange(len(box.roles)) == variances
+    return xp.where(is_variance, xp.minimum(box.upper, _MODEST), uncorrelated)
+
+
+def line_points(box: Box, rules: Rules, u: Array) -> Annotated[Array, "members points params"]:
+    """The marks of the lines, and then a few points for correlated effects."""
     points = moved_in_turn(u, _axes(box, rules), _marks(box, rules))
     if rules.few_marks or not box.rows:
         return points
-    size = xp.maximum(xp.abs(u[:, np.array(box.rows)]) - _WEAK_CORRELATION, 0.0)
-    covariances = np.flatnonzero(box.has(Role.COVARIANCE))
-    either_side = moved_in_turn(u, covariances, size[:, :, None] * np.array([-1.0, 1.0]))
-    return xp.concatenate([points, either_side], axis=1)
+    others = [_with_other_signs(box, u), _with_modest_rows(box, u)]
+    return namespace(u).concatenate([points, *others], axis=1)
 
 
 def _leave_doubt(

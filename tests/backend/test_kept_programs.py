@@ -97,7 +97,7 @@ def likelihood(size):
     ("work", "name"),
     [
         (derivative, "_derivative"),
-        pytest.param(many_rows, "_at_points", marks=pytest.mark.slow),
+        pytest.param(many_rows, "_compiled_at_points", marks=pytest.mark.slow),
         pytest.param(on_a_device, "_add_shares", marks=pytest.mark.slow),
         pytest.param(likelihood, "_compiled", marks=pytest.mark.slow),
     ],

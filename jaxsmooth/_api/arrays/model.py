@@ -26,7 +26,7 @@ from jaxsmooth._model.bases.term import Term, concatenate
 from jaxsmooth._model.design import Design, Rows
 from jaxsmooth._model.effects.curves import GroupCurves, bend_basis
 from jaxsmooth._model.effects.custom import with_current_sigma
-from jaxsmooth._model.effects.grouping import Effect, Members
+from jaxsmooth._model.effects.grouping import Effect, Membership
 from jaxsmooth._model.families.built_in import family_and_trials
 from jaxsmooth._model.nesting import find_parents, make_design
 from jaxsmooth._model.noise.terms import Serial, Variance
@@ -86,7 +86,7 @@ def plain_effects(effects: Sequence[Effect | GroupCurves]) -> tuple[Effect, ...]
     return tuple(plain)
 
 
-def given_rows(model: Model) -> tuple[list[Array], list[Members]]:
+def given_rows(model: Model) -> tuple[list[Array], list[Membership]]:
     """The inputs and members as the user gave them."""
     inputs = [margin.x for term in model.terms for margin in term.margins]
     return inputs, [effect.members for effect in plain_effects(model.effects)]
@@ -256,7 +256,7 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
             valid = valid & (classes == grouping.classes).all()
             grouping = dataclasses.replace(grouping, classes=classes)
         groupings.append(grouping)
-        groups.append(Members(codes, covariates))
+        groups.append(Membership(codes, covariates))
 
     def parent_of(fine: int, coarse: int) -> Array | None:
         """The parents that were seen, or that `nested=True` promises. A promise is checked."""

@@ -17,7 +17,7 @@ from jaxsmooth._backend.types import Array, Flag
 from jaxsmooth._model.bases.parametric import FactorBasis
 from jaxsmooth._model.design import Design
 from jaxsmooth._model.effects.curves import GroupCurves
-from jaxsmooth._model.effects.grouping import Effect, Groups, Members
+from jaxsmooth._model.effects.grouping import Effect, Groups, Membership
 from jaxsmooth._model.families.links import SCALES, mean_at
 from jaxsmooth._solve.equations.estimates import Estimates, values_at
 from jaxsmooth._solve.equations.posterior import Posterior
@@ -28,7 +28,7 @@ NewEffects = Sequence[Effect | GroupCurves | None] | None
 
 def screened(
     design: Design, inputs: Sequence[Array], groups: Groups
-) -> tuple[list[Array], list[Members | None], Flag, Flag]:
+) -> tuple[list[Array], list[Membership | None], Flag, Flag]:
     """Safe inputs and members, and which rows have valid inputs and valid members."""
     safe_inputs = []
     safe_groups = []
@@ -47,7 +47,7 @@ def screened(
                 covariates = replace_rows(covariates, good)
                 if grouping.basis is not None:
                     covariates = grouping.basis.penalized(covariates[:, 0])
-            members = Members(replace_rows(members.codes, good), covariates, members.classes)
+            members = Membership(replace_rows(members.codes, good), covariates, members.classes)
             good_z = good_z & good
         safe_groups.append(members)
     return safe_inputs, safe_groups, good_x, good_z
@@ -100,7 +100,7 @@ def _predict(
     return xp.where(good, safe_sqrt(variance) * on_scale(estimates, eta, scale, 1), np.nan)
 
 
-def _members(design: Design, effects: NewEffects) -> list[Members | None]:
+def _members(design: Design, effects: NewEffects) -> list[Membership | None]:
     """The new rows' members of each effect that the engine counts, or None to leave it out."""
     if effects is None:
         return [None] * len(design.groupings)
@@ -116,7 +116,7 @@ def _members(design: Design, effects: NewEffects) -> list[Members | None]:
             f"effects must be a list of the model's {len(given)} random effects on the "
             "new rows, such as [intercepts(codes, n_groups)], with None for any to leave out."
         )
-    members: list[Members | None] = []
+    members: list[Membership | None] = []
     for i, (effect, (fitted, bends)) in enumerate(zip(effects, given, strict=True)):
         count = 2 if bends else 1
         if effect is None:

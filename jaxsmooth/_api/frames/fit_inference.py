@@ -6,7 +6,12 @@ from jaxsmooth._api.frames.curves import Curves
 from jaxsmooth._backend.types import Frame
 from jaxsmooth._frames.data.export import library_of
 from jaxsmooth._frames.record import FitRecord
-from jaxsmooth._post.inference.curves import Request, difference_curves, term_curves, whole_curves
+from jaxsmooth._post.inference.curves import (
+    CurveRequest,
+    difference_curves,
+    term_curves,
+    whole_curves,
+)
 from jaxsmooth._post.inference.intervals import read_coverage
 from jaxsmooth._post.inference.names import Names
 from jaxsmooth._post.inference.prediction import Prediction, predict
@@ -96,7 +101,7 @@ class FitInference:
         array([0.07, 0.08, 0.09, 0.09])
         """
         coverage = read_coverage(level, simultaneous, seed, uncertainty)
-        request = Request(at, along, by, derivative, coverage)
+        request = CurveRequest(at, along, by, derivative, coverage)
         return Curves(*whole_curves(self._record, request, random, scale), library_of(at))
 
     def difference(
@@ -127,7 +132,7 @@ class FitInference:
         (array([0.2, 0.5, 0.4]), array([ True,  True,  True]))
         """
         coverage = read_coverage(level, simultaneous, seed, uncertainty)
-        request = Request(at, along, None, derivative, coverage)
+        request = CurveRequest(at, along, None, derivative, coverage)
         differences = difference_curves(self._record, request, factor, reference, all_pairs)
         return Curves(*differences, library_of(at))
 
@@ -154,7 +159,7 @@ class FitInference:
         array([-0.9,  0.7])
         """
         coverage = read_coverage(level, simultaneous, seed, uncertainty)
-        request = Request(at, along, None, derivative, coverage)
+        request = CurveRequest(at, along, None, derivative, coverage)
         return Curves(*term_curves(self._record, request, name), library_of(at))
 
     def coefficients(self, *, level: float = 0.95) -> Coefficients:

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from jaxsmooth._frames.record import FitRecord
-from jaxsmooth._post.inference.curves import Request, picture_axes, whole_curves
+from jaxsmooth._post.inference.curves import CurveRequest, picture_axes, whole_curves
 from jaxsmooth._post.inference.intervals import read_coverage
 from jaxsmooth._post.inference.names import Names
 
@@ -42,7 +42,7 @@ class FitPlots:
         from jaxsmooth._post.plots.data import draw_fit
 
         coverage = read_coverage(level, simultaneous, seed, uncertainty)
-        request = picture_axes(self._record.spec, Request(None, along, by, 0, coverage))
+        request = picture_axes(self._record.spec, CurveRequest(None, along, by, 0, coverage))
         curves = whole_curves(self._record, request, False, "response")
         return draw_fit(self._record, curves, ax)
 

@@ -40,7 +40,7 @@ class _Call(NamedTuple):
     spent: tuple[int, ...] = ()  # values that no later call reads
 
 
-class Plan(NamedTuple):
+class ReplayPlan(NamedTuple):
     start: list[Any]  # the constants, each in its value's place
     once: list[_Call]  # those that do not depend on the point
     value: list[_Call]  # those that the first result needs at each point
@@ -184,7 +184,7 @@ class _Planner:
         return self._emit((ELEMENTWISE.get(name) or STRUCTURAL[name])(operation), operands, result)
 
 
-def make_plan(trace: Trace, sizes: Mapping[str, int], mapped: int = 0) -> Plan:
+def make_plan(trace: Trace, sizes: Mapping[str, int], mapped: int = 0) -> ReplayPlan:
     """With `mapped`, so many leaves vary, and not only the first; and the points are many."""
     planner = _Planner(trace, sizes, mapped)
     for step in trace.steps:
@@ -197,4 +197,4 @@ def make_plan(trace: Trace, sizes: Mapping[str, int], mapped: int = 0) -> Plan:
     once = _leading_to([*shared], planner.calls, shared)
     value = planner.in_place(_leading_to(results[:1], each, shared))
     gradient = planner.in_place(_leading_to(results, each, shared))
-    return Plan(start, once, value, gradient, results, trace.structure)
+    return ReplayPlan(start, once, value, gradient, results, trace.structure)

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxsmooth._backend.replay.operation import UnsupportedError
-from jaxsmooth._backend.replay.plan import Plan, make_plan, perform
+from jaxsmooth._backend.replay.plan import ReplayPlan, make_plan, perform
 from jaxsmooth._backend.replay.trace import Trace, trace_steps, traced_apart
 from jaxsmooth._backend.types import Array
 
@@ -42,7 +42,7 @@ def _trace(*traced: Any) -> Trace | None:
 
 
 @functools.lru_cache(maxsize=256)
-def _plan(sizes: tuple[tuple[str, int], ...], *traced: Any) -> Plan | None:
+def _plan(sizes: tuple[tuple[str, int], ...], *traced: Any) -> ReplayPlan | None:
     trace = _trace(*traced)
     if trace is None:
         return None
@@ -55,7 +55,7 @@ def _plan(sizes: tuple[tuple[str, int], ...], *traced: Any) -> Plan | None:
 class Replay:
     """`function(point, *arguments)`, with all that does not depend on the point worked out."""
 
-    def __init__(self, plan: Plan, leaves: Sequence[Any]) -> None:
+    def __init__(self, plan: ReplayPlan, leaves: Sequence[Any]) -> None:
         self._plan = plan
         self._values = perform(plan.once, [*leaves, *plan.start[len(leaves) :]])
 
@@ -70,7 +70,7 @@ class Replay:
 
 def _planned(
     function: Callable[..., Any], gradient: bool, arguments: tuple[Any, ...], axes: Any
-) -> tuple[Plan | None, list[Any]]:
+) -> tuple[ReplayPlan | None, list[Any]]:
     leaves, structure = jax.tree.flatten(arguments)
     leaves = [np.asarray(x) if isinstance(x, int | float | np.generic) else x for x in leaves]
     shapes = [getattr(leaf, "shape", ()) for leaf in leaves]

@@ -11,7 +11,7 @@ from jaxsmooth._fit.objectives.laplace import LaplaceObjective, NearbyObjective
 from jaxsmooth._fit.objectives.objective import Objective
 from jaxsmooth._fit.objectives.surface import (
     HostSurface,
-    Surface,
+    ObjectiveSurface,
     TracedSurface,
     host_surface,
     replay_at,
@@ -85,7 +85,7 @@ class ModeSurface(HostSurface):
         return results
 
 
-def surface_of(objective: Objective, space: Space) -> Surface:
+def surface_of(objective: Objective, space: Space) -> ObjectiveSurface:
     if namespace(objective, space) is not np:
         return TracedSurface(objective, space)
     if isinstance(objective, LaplaceObjective):

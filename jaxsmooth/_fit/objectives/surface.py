@@ -43,7 +43,9 @@ _traced_once = bounded_jit(_objective_at)
 
 
 @functools.partial(quick_jit, static_argnums=(0,))
-def _compiled(with_gradients: bool, points: Array, chart: Chart, objective: Objective) -> Any:
+def _compiled_at_points(
+    with_gradients: bool, points: Array, chart: Chart, objective: Objective
+) -> Any:
     return at_points(lambda u: _traced_once(u, chart, objective), points, with_gradients)
 
 
@@ -53,7 +55,7 @@ def replay_at(chart: Chart, objective: Any) -> Replay | None:
     return replay_of(_objective_at, (chart.unit, chart, objective), axes)
 
 
-class Surface:
+class ObjectiveSurface:
     """The objective as a function of the search's coordinates u."""
 
     pays_by_the_point = False  # whether a call with fewer points costs less
@@ -87,7 +89,7 @@ class Surface:
         return values[0], gradients[0]
 
 
-class TracedSurface(Surface):
+class TracedSurface(ObjectiveSurface):
     """It has one member. Its points go in lots of one size, as XLA compiles for each shape."""
 
     def __init__(self, objective: Objective, space: Space) -> None:
@@ -108,7 +110,7 @@ class TracedSurface(Surface):
         return Answer(values[None], (gradients[0] if with_gradients else 0 * points)[None])
 
 
-class HostSurface(Surface):
+class HostSurface(ObjectiveSurface):
     """For NumPy arrays. Only the points that are wanted are evaluated."""
 
     def _lot_size(self, with_gradients: bool) -> int:
@@ -167,7 +169,7 @@ class CompiledSurface(HostSurface):
     def _at_lot(self, owners: Array, points: Array, with_gradients: bool) -> Sequence[Array]:
         tick()
         padded = repeat_last_row(points, self._lot_size(with_gradients))
-        results = _compiled(with_gradients, padded, *self._arguments)
+        results = _compiled_at_points(with_gradients, padded, *self._arguments)
         return [np.asarray(result)[: len(points)] for result in results]
 
 

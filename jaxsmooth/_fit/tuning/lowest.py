@@ -12,7 +12,7 @@ from jaxsmooth._backend.types import Array, Tree
 from jaxsmooth._fit.objectives.laplace import LaplaceObjective
 from jaxsmooth._fit.objectives.mode_surface import surface_of
 from jaxsmooth._fit.objectives.objective import Objective
-from jaxsmooth._fit.objectives.surface import HostSurface, Surface, TracedSurface
+from jaxsmooth._fit.objectives.surface import HostSurface, ObjectiveSurface, TracedSurface
 from jaxsmooth._fit.space.space import Space
 from jaxsmooth._optimize.box import Box
 from jaxsmooth._optimize.descent import hessian_at
@@ -35,7 +35,7 @@ def box_of(space: Space, criterion: Criterion) -> Box:
     return Box.of(upper, space.top, space.roles, space.powers, rows, space.signed, wary)
 
 
-def rules_for(surface: Surface, reach: Reach) -> Rules:
+def rules_for(surface: ObjectiveSurface, reach: Reach) -> Rules:
     """The effort that the cost of a point allows, up to this reach."""
     cost = surface.cost
     counts = surface.space.counts
@@ -57,7 +57,7 @@ def rules_for(surface: Surface, reach: Reach) -> Rules:
 
 
 def _search(
-    surface: Surface,
+    surface: ObjectiveSurface,
     rules: Rules,
     starts: Starts | None,
     guess: Array | None = None,
@@ -92,7 +92,7 @@ def _is_sound(found: Found, space: Space) -> bool:
 
 
 def lowest_on(
-    surface: Surface,
+    surface: ObjectiveSurface,
     starts: Starts | None = None,
     reach: Reach = Reach.THOROUGH,
     guess: Array | None = None,
@@ -129,7 +129,7 @@ def lowest(
     return lowest_on(surface_of(objective, space), starts, reach)
 
 
-def hessian_guess(surrogate: Surface, u: Array) -> Array:
+def hessian_guess(surrogate: ObjectiveSurface, u: Array) -> Array:
     """A surrogate's Hessian at u, as `lowest_on` takes it."""
     return hessian_at(surrogate, box_of(surrogate.space, surrogate.objective.criterion), u)
 

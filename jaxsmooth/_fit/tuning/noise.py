@@ -17,7 +17,7 @@ from jaxsmooth._backend.loops import stacked
 from jaxsmooth._backend.optimizers import Optimizer
 from jaxsmooth._backend.types import Array
 from jaxsmooth._fit.objectives.mode_surface import surface_of
-from jaxsmooth._fit.objectives.surface import Surface, host_surface
+from jaxsmooth._fit.objectives.surface import ObjectiveSurface, host_surface
 from jaxsmooth._fit.plan import Plan, Varying
 from jaxsmooth._fit.space.serial import is_walk, length_marks, serial_place
 from jaxsmooth._fit.space.space import Space
@@ -68,7 +68,7 @@ def _hopes(values: Annotated[Array, "marks"]) -> Annotated[Array, "marks"]:
     return xp.where(places == xp.argmin(values), -np.inf, hopes)
 
 
-def _is_on_a_ridge(surface: Surface, u: Array) -> Array:
+def _is_on_a_ridge(surface: ObjectiveSurface, u: Array) -> Array:
     """Whether at a minimum the objective is flat in a direction that moves a noise parameter.
 
     A correlation that is flat by itself has reached one of its limits, and does not count.

@@ -15,7 +15,7 @@ import numpy as np
 from jaxsmooth._frames.data.plain import kind_of
 from jaxsmooth._frames.data.text import label_text, label_texts, short_text, text_array
 
-Pair = tuple[str, str]
+LabelPair = tuple[str, str]
 
 _MANY = 1000  # beyond this many levels, a cheap test first sets aside those that cannot match
 _INVISIBLE = "[\xad\u034f\u180e\u200b-\u200f\u202a-\u202e\u2060-\u2064\u2066-\u2069\ufe0f\ufeff]"
@@ -52,7 +52,7 @@ def _folded(joined: str) -> str:
     return joined.casefold()
 
 
-def _pairs_with_equal_keys(texts: Sequence[str], keys: Sequence[str]) -> list[Pair]:
+def _pairs_with_equal_keys(texts: Sequence[str], keys: Sequence[str]) -> list[LabelPair]:
     """Each text whose key has occurred before, paired with the first text that had that key."""
     if len(set(keys)) == len(keys):
         return []
@@ -89,7 +89,7 @@ class Folded(NamedTuple):
         pairs = zip(self.texts, self._split_keys(), strict=True)
         return [text for text, key in pairs if key in keys]
 
-    def equal_pairs(self) -> list[Pair]:
+    def equal_pairs(self) -> list[LabelPair]:
         """Pairs of texts that are equal once folded."""
         if not self.may_collide:
             return []
@@ -117,7 +117,7 @@ def _keys(texts: Sequence[str], comma: str = ".") -> list[str]:
     return joined[1:].split("\0")
 
 
-def respelled(texts: Sequence[str]) -> list[Pair]:
+def respelled(texts: Sequence[str]) -> list[LabelPair]:
     """Pairs of different texts that spell the same number or boolean, such as 3 and 003."""
     value = re.compile(r"-?\d[\d.e-]*|True|False")
     pairs = _pairs_with_equal_keys(texts, _keys(texts))
@@ -138,7 +138,7 @@ def _signatures(texts: np.ndarray) -> np.ndarray:
     return np.einsum("ij->i", weights[code_points])
 
 
-def _text_matches(new: list[str], old: list[str], boolean: bool) -> list[Pair]:
+def _text_matches(new: list[str], old: list[str], boolean: bool) -> list[LabelPair]:
     """New and old texts with the same key. With `boolean`, "yes", "true" and the like are 1."""
     # A comma is tried as a decimal mark first, and then as a separator of thousands.
     has_commas = any("," in "".join(texts) for texts in (new, old))
@@ -159,13 +159,13 @@ def _text_matches(new: list[str], old: list[str], boolean: bool) -> list[Pair]:
 
 def _matches_by_key(
     new: np.ndarray, old: np.ndarray, key: Callable[[np.ndarray], np.ndarray]
-) -> list[Pair]:
+) -> list[LabelPair]:
     """New and old labels that are equal once `key` has been applied to both arrays."""
     _, in_new, in_old = np.intersect1d(key(new), key(old), return_indices=True)
     return list(zip(label_texts(new[in_new]), label_texts(old[in_old]), strict=True))
 
 
-def _rounded_matches(new: np.ndarray, old: np.ndarray) -> list[Pair]:
+def _rounded_matches(new: np.ndarray, old: np.ndarray) -> list[LabelPair]:
     """New fractions and old labels that are equal in single precision."""
     fractions = new[new != np.floor(new)]
     with np.errstate(over="ignore"):
@@ -176,7 +176,7 @@ def _day_of(times: np.ndarray, hours_ahead: int = 0) -> np.ndarray:
     return (times + np.timedelta64(hours_ahead, "h")).astype("M8[D]")
 
 
-def _day_matches(new: np.ndarray, old: np.ndarray) -> list[Pair]:
+def _day_matches(new: np.ndarray, old: np.ndarray) -> list[LabelPair]:
     """Dates on one side, matched to times on those days or at their midnight in some zone."""
     new_are_dates = (new.astype("M8[D]") == new).all()
     old_are_dates = (old.astype("M8[D]") == old).all()
@@ -187,7 +187,7 @@ def _day_matches(new: np.ndarray, old: np.ndarray) -> list[Pair]:
     return same_day or _matches_by_key(new, old, lambda times: _day_of(times, 14))
 
 
-def near_matches(new: np.ndarray, levels: np.ndarray) -> list[Pair]:
+def near_matches(new: np.ndarray, levels: np.ndarray) -> list[LabelPair]:
     """Pairs of a new label and a known level from which it differs only in spelling or type."""
     kinds = {kind_of(new), kind_of(levels)}
     if "text" in kinds:
@@ -221,7 +221,7 @@ def are_incomparable(new: np.ndarray, levels: np.ndarray) -> bool:
     return not all(re.fullmatch(r"\d{4}-\d\d-\d\d", text) for text in texts)
 
 
-def listed_pairs(pairs: Sequence[Pair], link: str = "and") -> str:
+def listed_pairs(pairs: Sequence[LabelPair], link: str = "and") -> str:
     """The first few pairs for a message, with escapes wherever the two would look the same."""
     shown = []
     for a, b in pairs[:3]:

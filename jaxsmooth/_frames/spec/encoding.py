@@ -21,7 +21,7 @@ from jaxsmooth._model.bases.term import Basis
 from jaxsmooth._model.bases.thin_plate import ThinPlateBasis
 from jaxsmooth._model.design import Design, Rows
 from jaxsmooth._model.effects.curves import bend_basis
-from jaxsmooth._model.effects.grouping import Grouping, Members
+from jaxsmooth._model.effects.grouping import Grouping, Membership
 from jaxsmooth._model.families.binomial import with_trials
 from jaxsmooth._model.families.built_in import family_named
 from jaxsmooth._model.families.family import Family
@@ -98,8 +98,8 @@ def covariates(spec: Spec, effect: EffectSpec, values: Values) -> np.ndarray | N
     return np.concatenate(columns, axis=1) if columns else None
 
 
-def members(spec: Spec, effect: EffectSpec, values: Values) -> Members:
-    return Members(group_codes(effect, spec.levels, values), covariates(spec, effect, values))
+def members(spec: Spec, effect: EffectSpec, values: Values) -> Membership:
+    return Membership(group_codes(effect, spec.levels, values), covariates(spec, effect, values))
 
 
 def offset(spec: Spec, values: Values) -> np.ndarray | float:

@@ -30,7 +30,7 @@ from jaxsmooth._frames.spec.reading import (
     weights_name,
 )
 from jaxsmooth._frames.spec.spec import EffectSpec, Spec, Values
-from jaxsmooth._model.effects.grouping import Members
+from jaxsmooth._model.effects.grouping import Membership
 
 
 def _check_labels(spec: Spec, batch: Batch, values: Values, fixed: Collection[str]) -> None:
@@ -177,7 +177,7 @@ def read_new(
     return values, rows, n
 
 
-def new_members(spec: Spec, effect: EffectSpec, values: Values, known: bool = True) -> Members:
+def new_members(spec: Spec, effect: EffectSpec, values: Values, known: bool = True) -> Membership:
     """The group and covariates of each row to predict. Unless `known`, each row is a new group."""
     codes = group_codes(effect, spec.levels, values) if known else -1 - np.arange(values.n)
     classes = None
@@ -191,4 +191,4 @@ def new_members(spec: Spec, effect: EffectSpec, values: Values, known: bool = Tr
                     "Add that column."
                 )
             classes[is_new] = values.codes[effect.by][is_new]
-    return Members(codes, covariates(spec, effect, values), classes)
+    return Membership(codes, covariates(spec, effect, values), classes)

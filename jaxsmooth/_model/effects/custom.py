@@ -14,7 +14,7 @@ from jaxsmooth._backend.host.calls import hosted
 from jaxsmooth._backend.host.views import OnViews
 from jaxsmooth._backend.tree import is_traced
 from jaxsmooth._backend.types import Array
-from jaxsmooth._model.effects.grouping import Effect, Grouping, Members
+from jaxsmooth._model.effects.grouping import Effect, Grouping, Membership
 
 _STRUCTURES = ("shared", "diagonal", "full")
 
@@ -46,7 +46,7 @@ def random_columns(
         raise ValueError(f"sigma must be a function or one of {_STRUCTURES}, not {sigma!r}.")
     if callable(sigma) == (start is None):
         raise ValueError("Give start, the first values of its parameters, with a function sigma.")
-    members = Members(np.zeros(columns.shape[:-1], int), columns)
+    members = Membership(np.zeros(columns.shape[:-1], int), columns)
     center = np.zeros((*columns.shape[:-2], columns.shape[-1]))
     if not callable(sigma):
         return Effect(members, Grouping(1, intercept=False, center=center, structure=sigma))

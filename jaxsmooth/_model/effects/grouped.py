@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from jaxsmooth._backend.checks import as_codes, as_real, as_size
 from jaxsmooth._backend.types import Array
-from jaxsmooth._model.effects.grouping import Effect, Grouping, Members
+from jaxsmooth._model.effects.grouping import Effect, Grouping, Membership
 
 
 def _classes(
@@ -41,7 +41,7 @@ def intercepts(
     n_groups = as_size(n_groups, "n_groups")
     classes, n_classes = _classes(by, n_classes, n_groups)
     grouping = Grouping(n_groups, classes=classes, n_classes=n_classes)
-    return Effect(Members(as_codes(codes, "codes")), grouping)
+    return Effect(Membership(as_codes(codes, "codes")), grouping)
 
 
 def slopes(
@@ -73,4 +73,4 @@ def slopes(
     center = np.zeros((*codes.shape[:-1], covariates.shape[-1]))
     structure = "full" if correlated else "diagonal"
     grouping = Grouping(n_groups, bool(intercept), center, structure, classes, n_classes)
-    return Effect(Members(codes, covariates), grouping)
+    return Effect(Membership(codes, covariates), grouping)

@@ -1,7 +1,7 @@
 """A random effect `Z b`, as the engine holds it.
 
-Z is never stored. `Members` has each row's group and covariates, and a `Grouping` has all that does
-not depend on the rows, such as the structure of the penalty `b' Sigma b` in (2.2).
+Z is never stored. `Membership` has each row's group and covariates, and a `Grouping` has all that
+does not depend on the rows, such as the structure of the penalty `b' Sigma b` in (2.2).
 """
 
 from collections.abc import Sequence
@@ -18,7 +18,7 @@ from jaxsmooth._model.bases.cubic import CubicBasis
 from jaxsmooth._model.kinds import Counts
 
 
-class Members(NamedTuple):
+class Membership(NamedTuple):
     """The rows of Z: each row's group, and its covariates if the effect has any.
 
     In a prediction, a negative code is a new group, and `classes` says whose variance it has.
@@ -95,7 +95,7 @@ class Grouping:
             pattern[:, rows, columns] = positions.reshape(self.n_classes, -1)
         return pattern
 
-    def band(self, members: Members) -> Band:
+    def band(self, members: Membership) -> Band:
         """Z, as the run of entries that each row has in the columns of its group."""
         xp = namespace(self, members)
         columns = [xp.ones((len(members.codes), 1))] if self.intercept else []
@@ -125,10 +125,10 @@ class Effect:
     grouping gets a basis, on any given `knots`, once the rows in use are known.
     """
 
-    members: Members
+    members: Membership
     grouping: Grouping
     knots: Annotated[Array, "knots"] | None = None
     bends: bool = static(default=False)
 
 
-Groups = Sequence[Members | None]  # for each effect; None leaves it out
+Groups = Sequence[Membership | None]  # for each effect; None leaves it out

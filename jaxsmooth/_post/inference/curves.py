@@ -22,7 +22,7 @@ from jaxsmooth._frames.spec.spec import EffectSpec, Spec
 from jaxsmooth._post.inference.curve_set import Caption, CurveSet, Versus, unused_name
 from jaxsmooth._post.inference.functionals import Functional
 from jaxsmooth._post.inference.grid import (
-    Layout,
+    GridColumns,
     Points,
     column_names,
     complete,
@@ -47,7 +47,7 @@ _MOST_CURVES = 16
 _MOST_INTERVALS = 200
 
 
-class Request(NamedTuple):
+class CurveRequest(NamedTuple):
     """The arguments that all kinds of curves share, as the user gave them."""
 
     at: Frame | None
@@ -59,16 +59,16 @@ class Request(NamedTuple):
 
 def parts_layout(
     spec: Spec, parts: Iterable[int] | None = None, effects: Sequence[EffectSpec] = ()
-) -> Layout:
+) -> GridColumns:
     """The layout of some parts of eta, or of all, and of the slopes of some random effects."""
     if parts is None:
         parts = range(len(spec.parts))
     products = [margins_of_parts(spec, [part]) for part in parts]
     slopes = [slope for effect in effects for slope in effect.slopes]
-    return Layout(spec, [*products, *slopes])
+    return GridColumns(spec, [*products, *slopes])
 
 
-def _axes(layout: Layout, request: Request, default: list[str]) -> tuple[list[str], int]:
+def _axes(layout: GridColumns, request: CurveRequest, default: list[str]) -> tuple[list[str], int]:
     """The columns that the curves run along, and the order of the derivative in the first."""
     order = request.derivative
     if not isinstance(order, numbers.Integral) or order not in (0, 1, 2):
@@ -95,7 +95,7 @@ def _axes(layout: Layout, request: Request, default: list[str]) -> tuple[list[st
     return along, int(order)
 
 
-def _by_factors(layout: Layout, request: Request, default: list[str]) -> list[str]:
+def _by_factors(layout: GridColumns, request: CurveRequest, default: list[str]) -> list[str]:
     """The factors that get a curve for each level."""
     if request.by is None:
         return default
@@ -103,13 +103,17 @@ def _by_factors(layout: Layout, request: Request, default: list[str]) -> list[st
 
 
 def _grid(
-    layout: Layout, request: Request, given: Points, along: list[str], default_by: list[str]
+    layout: GridColumns,
+    request: CurveRequest,
+    given: Points,
+    along: list[str],
+    default_by: list[str],
 ) -> Points:
     points = complete(layout, given, along, _by_factors(layout, request, default_by))
     return where_defined(layout, points, given, along, request.derivative)
 
 
-def _derivative_name(quantity: str, layout: Layout, along: Sequence[str], order: int) -> str:
+def _derivative_name(quantity: str, layout: GridColumns, along: Sequence[str], order: int) -> str:
     if not order:
         return quantity
     power = "²" if order == 2 else ""
@@ -152,7 +156,7 @@ def _curve_intervals(
 
 def _evaluate(
     functional: Functional,
-    layout: Layout,
+    layout: GridColumns,
     points: Points,
     coverage: Coverage,
     quantity: str,
@@ -205,7 +209,9 @@ def _group_labels(at: Frame | None, column: str, given: Points, points: Points) 
     return labels[np.searchsorted(distinct_codes, points.codes[column])]
 
 
-def whole_curves(record: FitRecord, request: Request, random: bool | Names, scale: str) -> CurveSet:
+def whole_curves(
+    record: FitRecord, request: CurveRequest, random: bool | Names, scale: str
+) -> CurveSet:
     """The sum of all terms, and of the random effects that `random` asks for."""
     spec = record.spec
     link = link_for(spec, scale)
@@ -230,7 +236,7 @@ def whole_curves(record: FitRecord, request: Request, random: bool | Names, scal
     )
 
 
-def _picture_factors(layout: Layout, along: list[str]) -> list[str]:
+def _picture_factors(layout: GridColumns, along: list[str]) -> list[str]:
     """The factors whose levels a plot shows by default.
 
     They are the layout's `treatments` and, as far as they fit, the factors that interact with
@@ -256,7 +262,7 @@ def _picture_factors(layout: Layout, along: list[str]) -> list[str]:
     return with_interacting(layout.treatments(along))
 
 
-def _first_smooth_columns(layout: Layout) -> list[str]:
+def _first_smooth_columns(layout: GridColumns) -> list[str]:
     for product in layout.products:
         for margin in product:
             if margin.smooth:
@@ -264,7 +270,7 @@ def _first_smooth_columns(layout: Layout) -> list[str]:
     return []
 
 
-def picture_axes(spec: Spec, request: Request) -> Request:
+def picture_axes(spec: Spec, request: CurveRequest) -> CurveRequest:
     """Fill in the defaults of `along` and `by` for a plot of the whole fit."""
     if request.by is not None:
         return request
@@ -297,7 +303,7 @@ def _term_named(name: object, terms: list[str]) -> str:
     raise ValueError(f"The model has no term {name!r:.60}. Its terms are {terms}.")
 
 
-def term_curves(record: FitRecord, request: Request, name: str) -> CurveSet:
+def term_curves(record: FitRecord, request: CurveRequest, name: str) -> CurveSet:
     """One term of eta, on the scale of the link."""
     terms = term_parts(record.spec)
     name = _term_named(name, list(terms))
@@ -333,7 +339,7 @@ def _compared_points(
 
 
 def difference_curves(
-    record: FitRecord, request: Request, factor: str, reference: object, all_pairs: bool
+    record: FitRecord, request: CurveRequest, factor: str, reference: object, all_pairs: bool
 ) -> CurveSet:
     """The curve of each level of a factor less that of a reference, on the scale of the link."""
     spec = record.spec

@@ -18,7 +18,7 @@ from jaxsmooth._frames.spec import encoding
 from jaxsmooth._frames.spec.newdata import new_members
 from jaxsmooth._frames.spec.spec import EffectSpec, MarginSpec, Spec, Values
 from jaxsmooth._model.design import Design
-from jaxsmooth._model.effects.grouping import Members
+from jaxsmooth._model.effects.grouping import Membership
 from jaxsmooth._model.nesting import make_design
 from jaxsmooth._post.inference.grid import Points
 from jaxsmooth._post.inference.intervals import Linear
@@ -138,7 +138,7 @@ class Functional:
 
     def _effect_columns(
         self, effect: EffectSpec, points: Points, values: Values
-    ) -> tuple[np.ndarray, Members, Members | None]:
+    ) -> tuple[np.ndarray, Membership, Membership | None]:
         """The columns that multiply a group's effects, and the members that give their posterior.
 
         The posterior can only be evaluated at covariates, where the intercept counts too. But an
@@ -162,7 +162,7 @@ class Functional:
         values = points.values(spec)
         columns = self._fixed_columns(points, values)
         mean = columns @ estimates.coefficients
-        groups: list[Members | None] = [None] * len(spec.effects)
+        groups: list[Membership | None] = [None] * len(spec.effects)
         origins = list(groups)
         for i, effect in enumerate(spec.effects):
             is_constant = effect.center is None  # a random intercept has no derivative

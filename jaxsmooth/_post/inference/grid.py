@@ -106,7 +106,7 @@ def numeric_variables(margins: Sequence[MarginSpec]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-class Layout:
+class GridColumns:
     """The columns of the data that some products of margins depend on, with those of smooths first.
 
     factors: the columns that are factors.
@@ -198,7 +198,7 @@ def _model_columns(spec: Spec) -> list[str]:
 
 
 def warn_of_unused(
-    layout: Layout, at: Frame | None, expected: Collection[str], *, offsets_matter: bool
+    layout: GridColumns, at: Frame | None, expected: Collection[str], *, offsets_matter: bool
 ) -> None:
     """Warn if `at` sets columns of the model, beyond those `expected`, that the result ignores.
 
@@ -239,7 +239,9 @@ def _check_keys(spec: Spec, unused: list[str], wanted: list[str]) -> None:
             )
 
 
-def _checked_columns(layout: Layout, at: Frame | None, effects: Sequence[EffectSpec]) -> set[str]:
+def _checked_columns(
+    layout: GridColumns, at: Frame | None, effects: Sequence[EffectSpec]
+) -> set[str]:
     """Check `at`, and return the names of those of its columns that will be read."""
     if isinstance(at, str):
         raise ValueError(f"at must be a frame or a dict of columns. Did you mean along={at!r}?")
@@ -262,7 +264,9 @@ def _checked_columns(layout: Layout, at: Frame | None, effects: Sequence[EffectS
     return set(table)
 
 
-def read_points(layout: Layout, at: Frame | None, effects: Sequence[EffectSpec] = ()) -> Points:
+def read_points(
+    layout: GridColumns, at: Frame | None, effects: Sequence[EffectSpec] = ()
+) -> Points:
     """Read the columns of the layout that `at` has, and the groups of `effects`."""
     if at is None and not effects:
         return Points(1, {}, {})
@@ -285,7 +289,7 @@ def read_points(layout: Layout, at: Frame | None, effects: Sequence[EffectSpec] 
 
 
 def with_group_values(
-    layout: Layout,
+    layout: GridColumns,
     given: Points,
     effects: Sequence[EffectSpec],
     rows: Values,
@@ -326,7 +330,7 @@ def with_group_values(
 
 
 def where_defined(
-    layout: Layout, points: Points, given: Points, along: Sequence[str], order: int
+    layout: GridColumns, points: Points, given: Points, along: Sequence[str], order: int
 ) -> Points:
     """Drop the steps of the grid at which a variable, or a derivative up to `order`, is not finite.
 
@@ -354,7 +358,7 @@ def where_defined(
     return replace(points.take(np.flatnonzero(kept)), has_holes=was_full_grid)
 
 
-def _step_count(layout: Layout, column: str, n_axes: int) -> int:
+def _step_count(layout: GridColumns, column: str, n_axes: int) -> int:
     """The number of steps along one axis of a grid: enough to follow every cycle."""
     cycles = layout.cycles(column)
     count = max(_STEPS[n_axes], 1 + round(cycles * _STEPS_PER_CYCLE[n_axes]))
@@ -368,7 +372,7 @@ def _step_count(layout: Layout, column: str, n_axes: int) -> int:
 
 
 def _missing_axes(
-    layout: Layout, given: Points, along: Sequence[str], by: Sequence[str]
+    layout: GridColumns, given: Points, along: Sequence[str], by: Sequence[str]
 ) -> dict[str, np.ndarray]:
     """The values that the grid takes in each column that the user did not give."""
     axes = {}
@@ -389,7 +393,7 @@ def _missing_axes(
     return axes
 
 
-def complete(layout: Layout, given: Points, along: Sequence[str], by: Sequence[str]) -> Points:
+def complete(layout: GridColumns, given: Points, along: Sequence[str], by: Sequence[str]) -> Points:
     """Complete the given points to a grid, by crossing them with every column that they lack."""
     spec = layout.spec
     axes = _missing_axes(layout, given, along, by)

@@ -18,7 +18,7 @@ from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._frames.spec.encoding import bend_spline, effect_names
 from jaxsmooth._frames.spec.groups import group_labels
 from jaxsmooth._frames.spec.spec import MarginSpec, Spec
-from jaxsmooth._model.effects.grouping import Members
+from jaxsmooth._model.effects.grouping import Membership
 from jaxsmooth._post.inference.intervals import chunks
 from jaxsmooth._post.inference.scales import as_given
 from jaxsmooth._solve.equations.posterior import Loadings
@@ -97,8 +97,8 @@ def _posterior_variances(record: FitRecord, index: int, codes: np.ndarray) -> Ar
     def loadings_at(covariates: np.ndarray | None) -> Loadings:
         if covariates is not None:
             covariates = np.tile(covariates, (len(codes), 1))
-        groups: list[Members | None] = [None] * len(record.spec.effects)
-        groups[index] = Members(codes, covariates, classes)
+        groups: list[Membership | None] = [None] * len(record.spec.effects)
+        groups[index] = Membership(codes, covariates, classes)
         return record.posterior.loadings(no_fixed_part, tuple(groups))
 
     if effect.bend:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsmooth._frames.spec.spec import Values
-from jaxsmooth._post.inference.grid import Layout, Points
+from jaxsmooth._post.inference.grid import GridColumns, Points
 from jaxsmooth._post.inference.scales import variable_at
 
 _BINS = 100  # on each axis
@@ -21,7 +21,9 @@ _GAP_SHARE = 0.75
 _NEIGHBOURS = 1.75  # the least radius, in distances within which 90% of the bins have a neighbour
 
 
-def near_rows(layout: Layout, along: Sequence[str], points: Points, rows: Values) -> np.ndarray:
+def near_rows(
+    layout: GridColumns, along: Sequence[str], points: Points, rows: Values
+) -> np.ndarray:
     """Whether each point is near some row, in the two columns `along` and on the model's scales.
 
     If a factor shapes the surface and is held at one level, only the rows of that level count.

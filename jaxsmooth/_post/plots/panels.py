@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._post.inference.curve_set import CurveSet
-from jaxsmooth._post.inference.curves import Request, parts_layout, term_curves
+from jaxsmooth._post.inference.curves import CurveRequest, parts_layout, term_curves
 from jaxsmooth._post.inference.intervals import Coverage
 from jaxsmooth._post.inference.names import terms_without_intercept
 from jaxsmooth._post.plots import canvas
@@ -43,7 +43,7 @@ def _panels(record: FitRecord, name: str, parts: list[int], coverage: Coverage) 
     A term in two or more numbers is drawn as surfaces of the first two. It gets one for each level
     of its factors, and with each further number at a quarter and at three quarters of its range.
     """
-    request = Request(at=None, along=None, by=None, derivative=0, coverage=coverage)
+    request = CurveRequest(at=None, along=None, by=None, derivative=0, coverage=coverage)
     layout = parts_layout(record.spec, parts)
     if len(layout.numbers) < 2:
         return [_Panel(parts, term_curves(record, request, name))]

@@ -12,7 +12,7 @@ from jaxsmooth._backend.tree import pytree
 from jaxsmooth._backend.types import Array
 from jaxsmooth._fit.around import objective_at_mode
 from jaxsmooth._fit.objectives.mode_surface import ModeSurface
-from jaxsmooth._fit.objectives.surface import Surface, host_surface
+from jaxsmooth._fit.objectives.surface import ObjectiveSurface, host_surface
 from jaxsmooth._fit.plan import Plan, Varying, with_layers
 from jaxsmooth._fit.space.family import family_space, joined_spaces, straight_space
 from jaxsmooth._fit.space.space import Space
@@ -71,7 +71,7 @@ class LocalLikelihood:
     coefficients.
     """
 
-    surface: Surface
+    surface: ObjectiveSurface
 
     def __init__(
         self, record: FitRecord, space: Space, cov_params: Array, rows: Rows | None
@@ -187,7 +187,7 @@ class LocalGaussianLikelihood(LocalLikelihood):
         self.surface = host_surface(self._objective, self.space)
 
     @cached_property
-    def _residuals(self) -> Surface:
+    def _residuals(self) -> ObjectiveSurface:
         objective = dataclasses.replace(self._objective, criterion=_LogResidual())
         return host_surface(objective, self.space)
 

@@ -15,7 +15,7 @@ from jaxsmooth._backend.lapack import invert_factor, lower_factor
 from jaxsmooth._backend.linalg import diagonal_of, inverse_cholesky, times, transpose
 from jaxsmooth._backend.types import Array
 from jaxsmooth._model.design import Design, piece_spans
-from jaxsmooth._model.effects.grouping import Members
+from jaxsmooth._model.effects.grouping import Membership
 from jaxsmooth._model.params import patterns
 from jaxsmooth._solve.criteria import ROUNDING
 from jaxsmooth._solve.equations.elimination import Pivot, eliminated, schur_complement
@@ -145,7 +145,7 @@ class Posterior(NamedTuple):
     def _whiten(self, dense: Array) -> Array:
         return self.factor.after(dense) @ self.whitener.T
 
-    def _prior(self, index: int, members: Members) -> Array:
+    def _prior(self, index: int, members: Membership) -> Array:
         """L for each row; a new group is in the first class unless its members say otherwise."""
         xp = namespace(self.priors, members)
         classes = self.design.groupings[index].classes
@@ -189,7 +189,9 @@ class Posterior(NamedTuple):
             pending = passed
         return dense, grouped
 
-    def loadings(self, columns: Array, groups: Sequence[Members | None] | None = None) -> Loadings:
+    def loadings(
+        self, columns: Array, groups: Sequence[Membership | None] | None = None
+    ) -> Loadings:
         """The loadings of `columns @ coefficients`, plus the effects of `groups`."""
         design = self.design
         xp = namespace(self.factor, columns, groups)

@@ -8,13 +8,13 @@ from jax.tree_util import Partial
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.types import Array
 from jaxsmooth._model.design import Design, piece_spans
-from jaxsmooth._model.effects.grouping import Groups, Members
+from jaxsmooth._model.effects.grouping import Groups, Membership
 from jaxsmooth._solve.products.chunks import chunk_size, per_row
 
 
 class _Points(NamedTuple):
     inputs: tuple[Array, ...]
-    groups: tuple[Members | None, ...]
+    groups: tuple[Membership | None, ...]
     blank: Annotated[Array, "rows"]  # gives the length and the namespace, even with no inputs
 
 

@@ -135,7 +135,7 @@ def frame():
     """Two chunks that do not divide, and groups that pool in another way for other data."""
     formula = f"y ~ {SMOOTH}"
     passes = ["_add_shares", "_map_shares"]
-    fit, host = on_devices(formula, draw(40_001, 900), shared=passes, first=["_at_points"])
+    fit, host = on_devices(formula, draw(40_001, 900), shared=passes, first=["_compiled_at_points"])
     lower_for_cuda()
     compiles_nothing(formula, draw(30_002, 900, seed=1))
     with jax.set_mesh(jax.make_mesh((4,), ("theirs",))), jax.transfer_guard("disallow"):
@@ -167,9 +167,13 @@ def batches():
 def serial():
     """Layers, and then a search that reads the rows."""
     formula = "y ~ x + (1 | g)"
-    on_devices(formula, draw(), noise="ar1(t | g)", shared=["_add_shares"], first=["_at_points"])
+    on_devices(
+        formula, draw(), noise="ar1(t | g)", shared=["_add_shares"], first=["_compiled_at_points"]
+    )
     lower_for_cuda()
-    on_devices(formula, draw(), noise="ar1(uneven | g) + variance(z)", shared=["_at_points"])
+    on_devices(
+        formula, draw(), noise="ar1(uneven | g) + variance(z)", shared=["_compiled_at_points"]
+    )
     lower_for_cuda()
 
 
@@ -185,11 +189,11 @@ def counts():
 def gaussian_models():
     data = draw()
     given = js.Params(log_lambda=[-8.0], log_sigma=[1.0])
-    on_devices(f"y ~ {SMOOTH}", data, OTHERS[1], first=["_add_shares", "_at_points"])
+    on_devices(f"y ~ {SMOOTH}", data, OTHERS[1], first=["_add_shares", "_compiled_at_points"])
     on_devices(f"y ~ {SMOOTH}", data, params=given)
-    on_devices(f"y ~ {SMOOTH}", data, optimizer=optax.adam(0.1), first=["_minimize"])
+    on_devices(f"y ~ {SMOOTH}", data, optimizer=optax.adam(0.1), first=["_in_trace"])
     on_devices("y ~ s(x, k=8, df=4) + (1 | g)", data, criterion="ubre", sigma2=0.3)
-    on_devices('y ~ s(x, k=8, bs="exp") + (1 | g)', data, shared=["_at_points"])
+    on_devices('y ~ s(x, k=8, bs="exp") + (1 | g)', data, shared=["_compiled_at_points"])
     on_devices("y ~ s(x, k=8) * arm + (z | g) + (1 | h) + (1 | centre)", data, weights="w")
     on_devices("y ~ s(x, k=8) + (s(x, k=5) | g) + offset(z)", data, criterion="ml")
     on_devices("y ~ s(x, k=10) * s(z, k=10)", draw(41, 5), criterion="reml")
@@ -202,7 +206,7 @@ def noise_models():
     formula = f"y ~ {SMOOTH}"
     pooled = {"noise": "ar1(t | g)"}
     on_devices(formula, draw(9001, 3000), **pooled)
-    on_devices(formula, draw(40_001, 2000), noise="ar1(uneven | g)", shared=["_at_points"])
+    on_devices(formula, draw(40_001, 2000), noise="ar1(uneven | g)", shared=["_compiled_at_points"])
     on_devices(formula, draw(), noise="ar1(t | g) + variance(arm)", weights="w")
     on_devices(formula, in_batches(draw(), [1, 200, 333]), noise="variance(arm)")
     lower_for_cuda()
@@ -222,8 +226,10 @@ def families():
     on_devices(f"binary ~ {SMOOTH}", draw(70_001), family="binomial")
     on_devices("separated ~ x + (1 | g)", data, family="binomial")
     on_devices("size ~ s(x, k=8, df=4) + (1 | g) + (1 | h) + offset(z / 9)", data, family="gamma")
-    on_devices('count ~ s(x, k=8, bs="exp")', data, family="poisson", shared=["_at_points"])
-    adam = {"optimizer": optax.adam(0.1), "shared": ["_minimize"]}
+    on_devices(
+        'count ~ s(x, k=8, bs="exp")', data, family="poisson", shared=["_compiled_at_points"]
+    )
+    adam = {"optimizer": optax.adam(0.1), "shared": ["_in_trace"]}
     on_devices("count ~ x + (1 | g)", data, family="poisson", **adam)
 
 

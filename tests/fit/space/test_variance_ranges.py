@@ -1,7 +1,6 @@
 """Variances far above the noise, heavy weights, and a Sigma near zero."""
 
 import itertools
-import warnings
 
 import dense
 import jax
@@ -75,23 +74,25 @@ def test_large_slopes_with_groups_of_one_row(right, groups):
     assert_allclose([large.sigma2, large.edf], [mild.sigma2, mild.edf], rtol=2e-3)
 
 
-def test_gcv_gives_slopes_their_variance_or_says_that_it_is_arbitrary():
-    """Its minimum is a flat ridge here, so the order of the rows decides which."""
+def test_gcv_leaves_the_flat_on_which_slopes_are_as_good_as_fixed():
+    """The first descent can end anywhere on that flat, as the order of the rows decides.
+
+    For about one order in 400, rounding error there is deeper than the true minimum. The fit must
+    then warn.
+    """
     data = precise(1e4)[0]
     rng = np.random.default_rng(2)
     data["y"] = data["y"] + 3 * rng.normal(size=20)[data["g"]] * data["x"]
-    for _ in range(12):
+    warned = 0
+    for _ in range(20):
         order = rng.permutation(200)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             fit = js.fit("y ~ x + (x | g)", {name: column[order] for name, column in data.items()})
-        said = [str(warning.message) for warning in caught]
-        variance = fit.variances["g"][1, 1]
-        if said:
-            assert len(said) == 1 and "vast variance for g" in said[0] and "arbitrary" in said[0]
-            assert variance > 1000
-        else:
-            assert 3 < variance < 27  # 9 in truth
+        is_sound = 3 < fit.variances["g"][1, 1] < 27  # 9 in truth
+        assert is_sound == (not caught)
+        warned += bool(caught)
+    assert warned <= 2
 
 
 def test_the_same_in_a_batch():
