@@ -1,6 +1,7 @@
 """Variances far above the noise, heavy weights, and a Sigma near zero."""
 
 import itertools
+import warnings
 
 import dense
 import jax
