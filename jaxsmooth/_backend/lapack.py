@@ -16,6 +16,7 @@ _MANY = 64  # matrices in a long stack
 _WIDE = 64  # from this order, SciPy's routines repay the time that importing them takes
 _HALVED = 20  # above this order a triangle is inverted by halves
 _BLOCK = 128  # rows that stay in the cache
+_ABOVE = ~np.tri(_BLOCK, dtype=bool)  # the cells above the diagonal of a block
 
 
 def _is_many_and_tiny(stack: np.ndarray) -> bool:
@@ -72,10 +73,16 @@ def _in_blocks(order: int) -> Iterator[tuple[slice, slice]]:
         yield slice(first, first + _BLOCK), slice(first + _BLOCK, None)
 
 
+def _above_diagonal(square: np.ndarray) -> np.ndarray:
+    order = square.shape[-1]
+    return _ABOVE[:order, :order]
+
+
 def _cleared(stack: np.ndarray) -> np.ndarray:
     """Zeros above the diagonals, in place."""
     for block, later in _in_blocks(stack.shape[-1]):
-        stack[..., block, block] = np.tril(stack[..., block, block])
+        square = stack[..., block, block]
+        np.copyto(square, 0.0, where=_above_diagonal(square))
         stack[..., block, later] = 0.0
     return stack
 
@@ -83,7 +90,8 @@ def _cleared(stack: np.ndarray) -> np.ndarray:
 def _mirrored(stack: np.ndarray) -> np.ndarray:
     """Lower triangles made symmetric, in place."""
     for block, later in _in_blocks(stack.shape[-1]):
-        stack[..., block, block] += np.tril(stack[..., block, block], -1).swapaxes(-1, -2)
+        square = stack[..., block, block]
+        np.copyto(square, square.swapaxes(-1, -2), where=_above_diagonal(square))
         stack[..., block, later] = stack[..., later, block].swapaxes(-1, -2)
     return stack
 
@@ -112,7 +120,7 @@ def _by_halves(lower: np.ndarray) -> np.ndarray:
     order = lower.shape[-1]
     half = (order + 1) // 2
     # Of an odd order, the two triangles share the middle row.
-    pair = invert_factor(np.stack([lower[..., :half, :half], lower[..., -half:, -half:]]))
+    pair = invert_factor(np.array([lower[..., :half, :half], lower[..., -half:, -half:]]))
     result = np.zeros(lower.shape)
     result[..., :half, :half], result[..., -half:, -half:] = pair
     result[..., half:, :half] = result[..., half:, half:] @ -(lower[..., half:, :half] @ pair[0])

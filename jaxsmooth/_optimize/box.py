@@ -4,6 +4,7 @@ The coordinates u are free of units. A scale parameter, such as a standard devia
 `exp(u)` far from zero and vanishes at zero, where the function is even.
 """
 
+import functools
 from collections.abc import Sequence
 from enum import IntEnum, auto
 from typing import Annotated, NamedTuple
@@ -28,6 +29,11 @@ class Role(IntEnum):
     RANGE = auto()  # a correlation length, or a rate of decay
     UNKNOWN = auto()  # a user's parameter, whose scale is not known
     REGULAR = auto()  # one that has a single minimum, which a descent finds from anywhere
+
+
+@functools.lru_cache(maxsize=256)
+def _among(roles: tuple[Role, ...], chosen: tuple[Role, ...]) -> np.ndarray:
+    return np.array([role in chosen for role in roles], bool)
 
 
 class Box(NamedTuple):
@@ -65,7 +71,7 @@ class Box(NamedTuple):
 
     def has(self, *roles: Role) -> Annotated[np.ndarray, "params"]:
         """Which coordinates have one of these roles."""
-        return np.array([role in roles for role in self.roles], bool)
+        return _among(self.roles, roles)
 
     def top_around(
         self, u: Annotated[Array, "members params"]

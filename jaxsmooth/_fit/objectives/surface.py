@@ -128,9 +128,9 @@ class HostSurface(ObjectiveSurface):
             places = places[request.wanted.ravel()]
         values = np.zeros(len(points))
         gradients = np.zeros(points.shape)
-        size = self._lot_size(with_gradients)
-        for first in range(0, len(places), size):
-            lot = places[first : first + size]
+        lots = -(-len(places) // self._lot_size(with_gradients))
+        for i in range(lots):  # of about equal size, so that each reuses the last one's memory
+            lot = places[i * len(places) // lots : (i + 1) * len(places) // lots]
             results = self._at_lot(members[lot // shape[1]], points[lot], with_gradients)
             values[lot] = results[0]
             if with_gradients:

@@ -190,10 +190,9 @@ def by_group(design: Design, index: int, by_class: Array) -> Array:
     return by_class if classes is None else namespace(classes, by_class).asarray(by_class)[classes]
 
 
-def _dense_places(design: Design) -> tuple[Array, dict[int, Array]]:
+def _dense_places(design: Design, by_class: list[np.ndarray]) -> tuple[Array, dict[int, Array]]:
     """The places of L's diagonal, and those of its blocks by their first column."""
     xp = namespace([grouping.classes for grouping in design.groupings])
-    by_class = patterns(design)
     pieces = FIRST_PARAM + np.arange(len(design.pieces))
     diagonal = [np.repeat(pieces, [piece.size for piece in design.pieces])]
     blocks = {}
@@ -211,6 +210,8 @@ def _dense_places(design: Design) -> tuple[Array, dict[int, Array]]:
 
 def _custom_sigmas(design: Design) -> tuple[_CustomSigma, ...]:
     custom = [grouping for grouping in design.groupings if grouping.penalty]
+    if not custom:
+        return ()
     stretches = spans([grouping.counts.custom for grouping in custom], design.counts.in_factor)
     return tuple(
         _CustomSigma(grouping.penalty, range(span.start, span.stop), grouping.width)
@@ -258,10 +259,13 @@ def find_turns(design: Design, cross_products: CrossProducts) -> list[Turn]:
 
 
 def _diagonal_blocks(
-    design: Design, cross_products: CrossProducts, unit: Array, turns: list[Turn]
+    design: Design,
+    cross_products: CrossProducts,
+    unit: Array,
+    turns: list[Turn],
+    by_class: list[np.ndarray],
+    xp: Any,
 ) -> Iterator[DiagonalBlock]:
-    xp = namespace(design, cross_products)
-    by_class = patterns(design)
     for position, (within, cross, zy, sparse) in enumerate(cross_products.diagonal_blocks):
         index = design.nested[position]
         widths = [design.groupings[i].width for i in design.nested[position:]]
@@ -287,7 +291,9 @@ def _diagonal_blocks(
 
 
 def _bordered(gram: Array, xy: Array, yy: Array) -> Array:
-    return namespace(gram, xy, yy).block([[gram, xy[:, None]], [xy[None], yy.reshape(1, 1)]])
+    xp = namespace(gram, xy, yy)
+    last_row = xp.concatenate([xy, yy.reshape(1)])
+    return xp.concatenate([xp.concatenate([gram, xy[:, None]], axis=1), last_row[None]])
 
 
 def base_statistics(
@@ -315,7 +321,8 @@ def build_system(
         scale = stop_gradient(positive_or(cross_products.yy, 1e-100))
     turns = turns or find_turns(design, cross_products)
     unit = scale**-0.5
-    places, blocks = _dense_places(design)
+    by_class = patterns(design)
+    places, blocks = _dense_places(design, by_class)
     # An aliased column is zero, and the identity keeps M definite there.
     penalized = [np.ones(design.first_unpenalized), design.aliased * 1.0, np.zeros(1)]
     return System(
@@ -325,8 +332,8 @@ def build_system(
         places=places,
         blocks=tuple(blocks.values()),
         penalized=xp.concatenate(penalized),
-        response=np.r_[np.zeros(design.n_dense), 1.0],
-        diagonal_blocks=tuple(_diagonal_blocks(design, cross_products, unit, turns)),
+        response=np.concatenate([np.zeros(design.n_dense), [1.0]]),
+        diagonal_blocks=tuple(_diagonal_blocks(design, cross_products, unit, turns, by_class, xp)),
         scale=scale,
         base=base_statistics(
             design,

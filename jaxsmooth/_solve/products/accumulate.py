@@ -89,9 +89,8 @@ class Products(NamedTuple):
         xp = namespace(by_pair[0, 0])
         dense = layout.dense
         has_side = (0, SIDES) in by_pair
-        gram = xp.block(
-            [[by_pair[i, j] if i <= j else by_pair[j, i].T for j in dense] for i in dense]
-        )
+        rows = [[by_pair[i, j] if i <= j else by_pair[j, i].T for j in dense] for i in dense]
+        gram = xp.concatenate([xp.concatenate(row, axis=1) for row in rows])
         xy = self.dense_sides().ravel() if has_side else xp.zeros(len(gram))
         diagonal_blocks = []
         for block, width in zip(layout.nested, layout.widths, strict=True):
