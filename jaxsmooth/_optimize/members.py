@@ -105,6 +105,10 @@ class Packing:
         leaves = [next(small if is_small else others) for is_small in self._is_small]
         return jax.tree.unflatten(self._structure, leaves)
 
+    def around(self, change: Callable[[Any], Tree]) -> Callable[[Tree], Tree]:
+        """`change`, as a function from one packed tree to another."""
+        return lambda packed: self.pack(change(self.unpack(packed)))
+
 
 @custom_vmap
 def least_in_batch(value: jax.Array) -> jax.Array:

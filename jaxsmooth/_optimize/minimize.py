@@ -61,37 +61,31 @@ def _run_at_once(surface: Surface, phases: dict[Phase, Work], state: State) -> S
     return state
 
 
-def _padded(array: Array, count: int) -> Array:
-    """With zeros up to so many points."""
-    return jnp.pad(array, [(0, 0), (0, count - array.shape[1])] + [(0, 0)] * (array.ndim - 2))
+def _position(phase: Array, positions: dict[Phase, int]) -> Array:
+    """`positions[phase]`, for a traced phase."""
+    return jnp.array([positions.get(name, 0) for name in Phase], np.int32)[phase]
 
 
 class _TracedPhase:
     """A phase as one branch of a `switch`, all of whose branches must have the same shapes."""
 
     def __init__(self, work: Work, packing: Packing, sample: State) -> None:
-        self.need = work.need
-        self.count = 0  # of its points
+        assert work.ask is not None
         self._take_in = work.take_in
         self._packing = packing
-        self._ask = work.ask and jax.jit(work.ask)  # so that its three uses share one trace
-        if self._ask is not None:
-            self.count = jax.eval_shape(self._ask, sample).points.shape[1]
+        self._ask = jax.jit(work.ask)  # so that its three uses share one trace
+        self.count = jax.eval_shape(self._ask, sample).points.shape[1]  # of its points
 
     def ask(self, room: int, packed: Tree) -> tuple[Array, Array]:
         """The points, padded to `room`, and how many of them are needed."""
-        state: State = self._packing.unpack(packed)
-        if self._ask is None:
-            return jnp.zeros((1, room, state.best.u.shape[1])), jnp.zeros((), int)
-        points, wanted = self._ask(state)
-        if wanted is None:
-            return _padded(points, room), jnp.asarray(self.count, int)
-        return _padded(points, room), (wanted * np.arange(1, self.count + 1)).max()
+        points, wanted = self._ask(self._packing.unpack(packed))
+        needed = jnp.asarray(self.count, int)
+        if wanted is not None:
+            needed = (wanted * np.arange(1, self.count + 1)).max()
+        return jnp.pad(points, [(0, 0), (0, room - self.count), (0, 0)]), needed
 
     def take_in(self, packed: Tree, points: Array, answer: Answer) -> Tree:
         state = self._packing.unpack(packed)
-        if self._ask is None:
-            return self._packing.pack(self._take_in(state))
         points, answer = jax.tree.map(lambda leaf: leaf[:, : self.count], (points, answer))
         request = self._ask(state)._replace(points=points)
         return self._packing.pack(self._take_in(state, request, answer))
@@ -99,36 +93,32 @@ class _TracedPhase:
 
 def _run_in_trace(surface: Surface, phases: dict[Phase, Work], first: State) -> State:
     packing = Packing(first)
-    branches = [_TracedPhase(work, packing, first) for work in phases.values()]
-    counts = {need: max((b.count for b in branches if b.need is need), default=0) for need in Need}
-    room = max(counts.values())
-    # For each phase, the position of its branch and of its need.
-    branch_of, need_of = np.zeros((2, len(Phase)), int)
-    branch_of[list(phases)] = np.arange(len(phases))
-    need_of[list(phases)] = [branch.need for branch in branches]
 
-    def evaluate(need: Need, members: Members, request: Request) -> Answer:
-        values: Array = jnp.zeros((1, 0))
-        gradients: Array = jnp.zeros((1, 0, request.points.shape[2]))
-        if counts[need]:
-            request = jax.tree.map(lambda leaf: leaf[:, : counts[need]], request)
-            values, its_gradients = members.evaluate(surface, request, need is Need.GRADIENTS)
-            gradients = its_gradients if need is Need.GRADIENTS else gradients
-        return Answer(_padded(values, room), _padded(gradients, counts[Need.GRADIENTS]))
+    def turn_for(need: Need, phase: Array, packed: Tree) -> Tree:
+        """The turn of any phase that has this need. They share one evaluation."""
+        works = {name: work for name, work in phases.items() if work.need is need}
+        position = _position(phase, {name: i for i, name in enumerate(works)})
+        if need is Need.NOTHING:
+            takers = [packing.around(work.take_in) for work in works.values()]
+            return jax.lax.switch(position, takers, packed)
+        branches = [_TracedPhase(work, packing, first) for work in works.values()]
+        room = max(branch.count for branch in branches)
+        asks = [functools.partial(branch.ask, room) for branch in branches]
+        points, needed = jax.lax.switch(position, asks, packed)
+        state: State = packing.unpack(packed)
+        request = Request(points, (state.phase == phase)[:, None] & (np.arange(room) < needed))
+        answer = state.members.evaluate(surface, request, need is Need.GRADIENTS)
+        takers = [branch.take_in for branch in branches]
+        return jax.lax.switch(position, takers, packed, points, answer)
 
-    asks = [functools.partial(branch.ask, room) for branch in branches]
-    evaluations = [functools.partial(evaluate, need) for need in Need]
-    takers = [branch.take_in for branch in branches]
+    needs = sorted({work.need for work in phases.values()})
+    turns = [functools.partial(turn_for, need) for need in needs]
+    turn_of = {name: needs.index(work.need) for name, work in phases.items()}
 
     def turn(carried: tuple[Array, Tree]) -> tuple[Array, Tree]:
         phase, packed = carried
-        state: State = packing.unpack(packed)
-        takes_part = state.phase == phase
-        branch = jnp.asarray(branch_of)[phase]
-        points, needed = jax.lax.switch(branch, asks, packed)
-        request = Request(points, takes_part[:, None] & (np.arange(room) < needed))
-        answer = jax.lax.switch(jnp.asarray(need_of)[phase], evaluations, state.members, request)
-        packed = select(takes_part, jax.lax.switch(branch, takers, packed, points, answer), packed)
+        changed = jax.lax.switch(_position(phase, turn_of), turns, phase, packed)
+        packed = select(packing.unpack(packed).phase == phase, changed, packed)
         return least_in_batch(packing.unpack(packed).phase), packed
 
     start = (least_in_batch(first.phase), packing.pack(first))
