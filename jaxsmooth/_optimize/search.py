@@ -1,12 +1,12 @@
 """The phases of the search, and the order in which a member goes through them.
 
     SCAN        a coarse grid gives the first start
-    CHOOSE      a start that may lead below the best minimum so far begins a descent
+    BEGIN       a start that may lead below the best minimum so far begins a descent
     STEP        one step down, after TRIAL if the point itself is evaluated first
-    COMPARE     the descent's end replaces the best minimum if it is lower; back to CHOOSE
+    COMPARE     the descent's end replaces the best minimum if it is lower; on to the next start
     LINES       with no start left, a new best minimum gets a look along each axis
     GRID        where that leaves doubt, one or two coordinates get a fine grid,
-    MULTISTART  and more get many short descents; each gives CHOOSE new starts
+    MULTISTART  and more get many short descents; each of these three gives new starts
     DONE        no start is left, and the last look led to nothing lower
 
 No phase evaluates the function. It asks for points, and then takes in the answer. So the loop that
@@ -57,7 +57,7 @@ class Phase(IntEnum):
     TRIAL = 4
     STEP = 5
     COMPARE = 6
-    CHOOSE = 7
+    BEGIN = 7
     DONE = 8
 
 
@@ -98,6 +98,14 @@ def _in_phase(state: State, phase: Array | Phase) -> State:
     return state._replace(phase=0 * state.phase + phase)
 
 
+def _in_phase_where(mask: Array, phase: Phase, state: State) -> State:
+    return state._replace(phase=namespace(mask).where(mask, phase, state.phase))
+
+
+def _is_hopeful(state: State) -> Annotated[Array, "members starts"]:
+    return state.starts.hopes < state.best.value[:, None]
+
+
 class Search:
     """The phases for one surface.
 
@@ -123,7 +131,7 @@ class Search:
             self._method = OptaxMethod(surface, box, optimizer)
         self._descending = Phase.TRIAL if self._method.asks_twice else Phase.STEP
         self._looks_around = rules.reach is not Reach.LOCAL and lines.has_lines(box, rules)
-        self._in_doubt = Phase.CHOOSE
+        self._in_doubt: Phase | None = None  # the phase that settles a doubt
         if self._looks_around and rules.reach is Reach.THOROUGH:
             if grid.fits_a_grid(box):
                 self._in_doubt = Phase.GRID
@@ -143,9 +151,9 @@ class Search:
         scans = starts is None or self._unscaled is not None
         starts = most_hopeful(starts or Starts.only(u))  # the scan moves this point
         best = Found.nothing(starts.points[:, 0])
-        return State(
+        state = State(
             members=members,
-            phase=zeros + (Phase.SCAN if scans else Phase.CHOOSE),
+            phase=zeros + Phase.SCAN,
             steps=zeros,
             best=best,
             top=top,
@@ -157,13 +165,14 @@ class Search:
             value_at_look=best.value,
             runners=runners,
         )
+        return state if scans else self._going_on(state)
 
     def phases(self, has_starts: bool) -> dict[Phase, Work]:
         """The phases that can occur. A trace holds only these."""
         phases = {
             Phase.STEP: Work(Need.GRADIENTS, self._step, self._after_step),
             Phase.COMPARE: Work(Need.NOTHING, None, self._compare),
-            Phase.CHOOSE: Work(Need.NOTHING, None, self._choose),
+            Phase.BEGIN: Work(Need.NOTHING, None, self._begin_descent),
         }
         if not has_starts:
             phases[Phase.SCAN] = Work(Need.VALUES, self._scan, self._after_scan)
@@ -184,6 +193,16 @@ class Search:
     def _around_best(self, state: State) -> Box:
         return self._box._replace(top=state.top)
 
+    def _going_on(self, state: State) -> State:
+        """On to a hopeful start if there is one, and else to a look around a new best minimum."""
+        xp = self._xp
+        best = state.best
+        descends = _is_hopeful(state).any(1) & (state.descents < _MOST_DESCENTS)
+        looks = (best.value < state.value_at_look - CLEARLY_LOWER) & (state.looks < _MOST_LOOKS)
+        looks &= (best.converged | self._method.persists) & self._looks_around
+        without_start = xp.where(looks, Phase.LINES, Phase.DONE)
+        return _in_phase(state, xp.where(descends, Phase.BEGIN, without_start))
+
     def _scan(self, state: State) -> Request:
         points = coarse_points(self._box, self._rules.few_marks)
         return Request(self._xp.broadcast_to(points, (len(state.phase), *points.shape)))
@@ -192,7 +211,7 @@ class Search:
         if self._unscaled is not None:
             scale = self._xp.where(self._unscaled, deviance_scale(answer.values), 1.0)
             state = state._replace(members=state.members._replace(scale=scale))
-        return _in_phase(state, Phase.CHOOSE)
+        return self._going_on(state)
 
     def _after_scan(self, state: State, request: Request, answer: Answer) -> State:
         start = lowest_point(self._box, request.points[0], answer.values)
@@ -201,17 +220,9 @@ class Search:
         state = state._replace(starts=starts, best=state.best._replace(u=start))
         return self._scaled(state, request, answer)
 
-    def _choose(self, state: State) -> State:
-        best = state.best
-        is_hopeful = state.starts.hopes < best.value[:, None]
-        descends = is_hopeful.any(1) & (state.descents < _MOST_DESCENTS)
-        looks = (best.value < state.value_at_look - CLEARLY_LOWER) & (state.looks < _MOST_LOOKS)
-        looks &= (best.converged | self._method.persists) & self._looks_around
-        state = _in_phase(state, self._xp.where(looks, Phase.LINES, Phase.DONE))
-        return update(descends, self._begin_descent, state, is_hopeful.argmax(1))
-
-    def _begin_descent(self, state: State, place: Array) -> State:
+    def _begin_descent(self, state: State) -> State:
         xp = self._xp
+        place = _is_hopeful(state).argmax(1)
         points, hopes = state.starts
         start = entries_at(points, place[:, None])[:, 0]
         hopes = xp.where(np.arange(hopes.shape[1]) == place[:, None], np.inf, hopes)
@@ -251,8 +262,7 @@ class Search:
         points, hopes = state.starts
         hopes = self._xp.where(self._around_best(state).apart(points, found.u), hopes, np.inf)
         top = self._box.top_around(best.u)
-        state = state._replace(best=best, top=top, starts=Starts(points, hopes))
-        return _in_phase(state, Phase.CHOOSE)
+        return self._going_on(state._replace(best=best, top=top, starts=Starts(points, hopes)))
 
     def _lines(self, state: State) -> Request:
         return Request(lines.line_points(self._around_best(state), self._rules, state.best.u))
@@ -267,14 +277,15 @@ class Search:
         if self._in_doubt is Phase.MULTISTART:
             runners = multistart.first_runners(box, self._rules, state.best.u, state.looks)
             state = state._replace(runners=runners)
-        return state._replace(
-            phase=self._xp.where(doubt, self._in_doubt, Phase.CHOOSE),
+        state = state._replace(
             steps=0 * state.steps,
             starts=most_hopeful(starts),
             descents=0 * state.descents,
             looks=state.looks + 1,
             value_at_look=state.best.value,
         )
+        state = self._going_on(state)
+        return state if self._in_doubt is None else _in_phase_where(doubt, self._in_doubt, state)
 
     def _grid(self, state: State) -> Request:
         return Request(grid.grid_points(self._around_best(state), state.best.u, state.steps))
@@ -283,8 +294,8 @@ class Search:
         box = self._around_best(state)
         starts = grid.read_grid(box, state.best, request.points, answer.values)
         pages = state.steps + 1
-        phase = self._xp.where(pages < grid.page_count(box), Phase.GRID, Phase.CHOOSE)
-        return state._replace(phase=phase, steps=pages, starts=most_hopeful(state.starts, starts))
+        state = state._replace(steps=pages, starts=most_hopeful(state.starts, starts))
+        return _in_phase_where(pages < grid.page_count(box), Phase.GRID, self._going_on(state))
 
     def _multistart(self, state: State) -> Request:
         assert state.runners is not None
@@ -299,7 +310,7 @@ class Search:
         def finish(state: State) -> State:
             assert state.runners is not None
             starts = most_hopeful(state.starts, multistart.finishers(state.runners))
-            return _in_phase(state._replace(starts=starts), Phase.CHOOSE)
+            return self._going_on(state._replace(starts=starts))
 
         is_over = (steps == multistart.STEPS) | ~runners.running.any(1)
         return update(is_over, finish, state._replace(runners=runners, steps=steps))
