@@ -16,7 +16,7 @@ from jaxsmooth._backend.types import Array, Flag
 
 NEAR_ZERO = 1e-3  # the lower bound of a coordinate in which the function is even
 _FIRST_MARK = 0.05  # scans begin here, since at zero the gradient vanishes, minimum or not
-_NEAR = 0.6  # a start this close to a minimum leads back to it
+NEAR = 0.6  # a start this close to a minimum leads back to it
 _UNSCANNED_TOP = 10.0  # a coordinate that no scan covers is taken to be flat from here on
 
 
@@ -90,19 +90,18 @@ class Box(NamedTuple):
         """u, without the signs that mean nothing."""
         return namespace(u).where(self.signed, u, abs(u))
 
-    def apart(
+    def distance(
         self,
         points: Annotated[Array, "members points params"],
         u: Annotated[Array, "members params"],
-        distance: float = _NEAR,
     ) -> Annotated[Array, "members points"]:
-        """Which points are further than this from u, in a coordinate that is not flat there."""
+        """The most that each point differs from u, in a coordinate that is not flat there."""
         xp = namespace(u)
         unscanned = self.has(Role.COVARIANCE, Role.UNKNOWN, Role.REGULAR)
         flat_from = (self.top + _UNSCANNED_TOP * unscanned)[..., None, :]
         there = xp.minimum(self.folded(points), flat_from)
         here = xp.minimum(self.folded(u[:, None]), flat_from)
-        return (abs(there - here) > distance).any(2)
+        return abs(there - here).max(2)
 
 
 def marks_up_to(top: Array, shares: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.types import Array
-from jaxsmooth._optimize.box import Box, Role, marks_up_to
+from jaxsmooth._optimize.box import NEAR, Box, Role, marks_up_to
 from jaxsmooth._optimize.starts import SHALLOW, Found, Starts, local_minima
 
 _MARGIN = 1.0  # a local minimum is explored if its value may come within this of the best
@@ -83,5 +83,5 @@ def read_grid(box: Box, best: Found, points: Array, values: Array) -> Starts:
 
     at_end = (np.arange(length) == length - 1)[:, None] & has_smooth
     hopes = xp.where(at_end & box.wary, grid + SHALLOW, hopes).reshape(values.shape)
-    elsewhere = box.apart(points, best.u) | (hopes < best.value[:, None] - _MARGIN)
+    elsewhere = (box.distance(points, best.u) > NEAR) | (hopes < best.value[:, None] - _MARGIN)
     return Starts(points, xp.where(xp.isfinite(values) & elsewhere, hopes, np.inf))

@@ -53,17 +53,21 @@ def update(mask: Array, change: Callable[..., _T], tree: _T, *others: Tree) -> _
         return change(tree, *others)
     if count == 0:
         return tree
-    places = np.nonzero(mask)
-    part, *other_parts = jax.tree.map(lambda leaf: leaf[places], (tree, *others))
+    places = np.flatnonzero(mask.T)
+
+    def members_last(leaf: np.ndarray) -> np.ndarray:
+        """The other axes are short, so NumPy is far quicker with the members side by side."""
+        return leaf.T.reshape(*leaf.shape[mask.ndim :][::-1], mask.size)
 
     def put_back(whole: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
         if new is old:
             return whole
-        whole = whole.copy()
-        whole[places] = new
-        return whole
+        changed = members_last(whole).copy()
+        changed[..., places] = new.T
+        return changed.reshape(whole.T.shape).T
 
-    return jax.tree.map(put_back, tree, part, change(part, *other_parts))
+    parts = jax.tree.map(lambda leaf: members_last(leaf).take(places, -1).T, (tree, *others))
+    return jax.tree.map(put_back, tree, parts[0], change(*parts))
 
 
 def entries_at(tree: _T, places: Array) -> _T:

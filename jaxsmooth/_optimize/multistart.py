@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.types import Array
-from jaxsmooth._optimize.box import Box, Role, marks_up_to, moved_in_turn
+from jaxsmooth._optimize.box import NEAR, Box, Role, marks_up_to, moved_in_turn
 from jaxsmooth._optimize.members import entries_at, select, update
 from jaxsmooth._optimize.starts import Found, Starts, ranking
 from jaxsmooth._optimize.surface import Answer, Rules
@@ -78,8 +78,10 @@ def _updated_inverse(inverse: Array, step: Array, change: Array) -> tuple[Array,
     bend = (step * change).sum(-1)
     convex = bend > 1e-10
     ratio = step / xp.where(convex, bend, np.inf)[..., None]
-    left = np.eye(step.shape[-1]) - ratio[..., None] * change[..., None, :]
-    return left @ inverse @ left.swapaxes(-1, -2) + ratio[..., None] * step[..., None, :], convex
+    expected = (inverse * change[..., None, :]).sum(-1)  # the step that would make this change
+    miss = (step + (change * expected).sum(-1, keepdims=True) * ratio) / 2 - expected
+    half = ratio[..., None] * miss[..., None, :]
+    return inverse + half + half.swapaxes(-1, -2), convex
 
 
 def _stepped(box: Box, old: Runners, value: Array, gradient: Array) -> Runners:
@@ -122,11 +124,11 @@ def advance_runners(
     """The runners once their trials are evaluated, which makes so many steps."""
     runners = update(runners.running, lambda *parts: _stepped(box, *parts), runners, *answer)
     is_lower = runners.value < best.value[:, None] - _LOWER
-    is_away = box.apart(runners.u, best.u, _HOME)
-    runners = runners._replace(running=runners.running & (is_lower | is_away))
+    distance = box.distance(runners.u, best.u)
+    runners = runners._replace(running=runners.running & (is_lower | (distance > _HOME)))
     heats = (steps[:, None] >= _HEAT_ENDS).sum(1)
     heat_ends = (steps[:, None] == _HEAT_ENDS).any(1)
-    return update(heat_ends, _better_half, runners, is_lower | box.apart(runners.u, best.u), heats)
+    return update(heat_ends, _better_half, runners, is_lower | (distance > NEAR), heats)
 
 
 def finishers(runners: Runners) -> Starts:

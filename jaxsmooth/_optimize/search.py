@@ -23,7 +23,7 @@ from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.optimizers import Optimizer
 from jaxsmooth._backend.types import Array, Flag
 from jaxsmooth._optimize import grid, lines, multistart
-from jaxsmooth._optimize.box import Box
+from jaxsmooth._optimize.box import NEAR, Box
 from jaxsmooth._optimize.descent import NewtonMethod
 from jaxsmooth._optimize.members import entries_at, select, update
 from jaxsmooth._optimize.optax_method import OptaxMethod
@@ -260,7 +260,8 @@ class Search:
         is_lower = found.value < state.best.value - _LOWER - rounding * self._surface.n
         best = select(is_lower, found, state.best)
         points, hopes = state.starts
-        hopes = self._xp.where(self._around_best(state).apart(points, found.u), hopes, np.inf)
+        is_apart = self._around_best(state).distance(points, found.u) > NEAR
+        hopes = self._xp.where(is_apart, hopes, np.inf)
         top = self._box.top_around(best.u)
         return self._going_on(state._replace(best=best, top=top, starts=Starts(points, hopes)))
 

@@ -91,7 +91,7 @@ def test_bfgs_serves_a_model_with_many_groups(large, same, monkeypatch):
     data = crossed(2)
     plain = js.fit(formula, data)
     large()
-    steps = counting(monkeypatch, bfgs, "learn")
+    steps = counting(monkeypatch, bfgs, "learn_from_trial")
     same(js.fit(formula, data), plain)
     assert steps
 

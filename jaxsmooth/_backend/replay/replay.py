@@ -19,6 +19,7 @@ from jaxsmooth._backend.types import Array
 
 _Signature = tuple[tuple[str, np.dtype], ...]  # for each leaf, its axes and its dtype
 _FLOAT = np.dtype(float)
+_SCALARS = (int, float, np.generic)
 
 
 def _trace_here(
@@ -42,12 +43,24 @@ def _trace(*traced: Any) -> Trace | None:
 
 
 @functools.lru_cache(maxsize=256)
-def _plan(sizes: tuple[tuple[str, int], ...], *traced: Any) -> ReplayPlan | None:
-    trace = _trace(*traced)
+def _plan(
+    function: Callable[..., Any],
+    gradient: bool,
+    structure: Any,
+    signature: _Signature,
+    shapes: tuple[tuple[int, ...], ...],
+) -> ReplayPlan | None:
+    trace = _trace(function, gradient, structure, signature)
     if trace is None:
         return None
+    sizes = {
+        name: length
+        for (names, _), shape in zip(signature, shapes, strict=True)
+        for name, length in zip(names.split(), shape, strict=True)
+        if name.isidentifier()
+    }
     try:
-        return make_plan(trace, dict(sizes))
+        return make_plan(trace, sizes)
     except UnsupportedError:
         return None
 
@@ -72,18 +85,12 @@ def _planned(
     function: Callable[..., Any], gradient: bool, arguments: tuple[Any, ...], axes: Any
 ) -> tuple[ReplayPlan | None, list[Any]]:
     leaves, structure = jax.tree.flatten(arguments)
-    leaves = [np.asarray(x) if isinstance(x, int | float | np.generic) else x for x in leaves]
+    leaves = [np.asarray(x) if isinstance(x, _SCALARS) else x for x in leaves]
     shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
     words = jax.tree.leaves(axes) if axes else [" ".join(map(str, shape)) for shape in shapes]
-    sizes = {
-        name: length
-        for names, shape in zip(words, shapes, strict=True)
-        for name, length in zip(names.split(), shape, strict=True)
-        if name.isidentifier()
-    }
-    dtypes = (getattr(leaf, "dtype", _FLOAT) for leaf in leaves)
+    dtypes = [getattr(leaf, "dtype", _FLOAT) for leaf in leaves]
     signature = tuple(zip(words, dtypes, strict=True))
-    return _plan(tuple(sizes.items()), function, gradient, structure, signature), leaves
+    return _plan(function, gradient, structure, signature, tuple(shapes)), leaves
 
 
 def replay_of(
