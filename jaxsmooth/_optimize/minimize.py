@@ -19,7 +19,7 @@ from jaxsmooth._optimize.box import Box
 from jaxsmooth._optimize.members import Packing, least_in_batch, select, update
 from jaxsmooth._optimize.search import Need, Phase, Search, State, Work
 from jaxsmooth._optimize.starts import Found, Starts
-from jaxsmooth._optimize.surface import Answer, Members, Request, Rules, Surface
+from jaxsmooth._optimize.surface import Answer, Request, Rules, Surface
 
 
 def minimize(
@@ -99,8 +99,8 @@ def _run_in_trace(surface: Surface, phases: dict[Phase, Work], first: State) -> 
         works = {name: work for name, work in phases.items() if work.need is need}
         position = _position(phase, {name: i for i, name in enumerate(works)})
         if need is Need.NOTHING:
-            takers = [packing.around(work.take_in) for work in works.values()]
-            return jax.lax.switch(position, takers, packed)
+            changes = [packing.around(work.take_in) for work in works.values()]
+            return jax.lax.switch(position, changes, packed)
         branches = [_TracedPhase(work, packing, first) for work in works.values()]
         room = max(branch.count for branch in branches)
         asks = [functools.partial(branch.ask, room) for branch in branches]
