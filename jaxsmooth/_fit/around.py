@@ -34,8 +34,9 @@ def objective_at_mode(
 def _gaussian_score(estimates: Estimates, criterion: Criterion) -> Callable[[Array], Array]:
     if estimates.design.noise is not None:
         criterion = under_noise(criterion)
-    form = Plan(Problem(estimates.design, estimates.moments, None), criterion).objective().form
-    return lambda cov_params: form.score(criterion, cov_params)
+    problem = Problem(estimates.design, estimates.moments, None)
+    evaluator = Plan(problem, criterion).objective().evaluator
+    return lambda cov_params: evaluator.score(criterion, cov_params)
 
 
 def _family_score(

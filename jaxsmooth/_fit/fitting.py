@@ -47,10 +47,11 @@ def fit_design(
 ) -> Estimates:
     """The fit at `params`, or else the tuned fit.
 
-    Every value in the rows must be finite and in range; `valid` is false if they had to be mended
+    Every value in the rows must be finite and in range; `valid` is false if some had to be replaced
     for that. A source of batches is read twice, or for ML three times. `offset` is added to `eta`
     and `fitted`; it has been taken off y already, or with a family is in the rows.
-    A tuned fit has the right derivatives only if it is `differentiable`, which rules out shortcuts.
+    A tuned fit has the right derivatives only if it is `differentiable`. Its last solve then takes
+    no shortcut.
     """
     if design.noise is not None:
         criterion = under_noise(criterion)
@@ -85,7 +86,9 @@ def fit_design(
         if not on_host:
             return fit(read_rows())
         may_compile = isinstance(criterion, SolutionCriterion) or optimizer is not None
-        heavy = may_compile or design.moves or design.n_dense >= HEAVY or bool(chosen_devices())
+        heavy = (
+            may_compile or design.products_vary or design.n_dense >= HEAVY or bool(chosen_devices())
+        )
         if isinstance(source, Rows):
             return attended("Fitting", lambda: fit(read_rows()), progress, heavy)
         problem = read_rows()  # batches have their own bars, and their reader stays in this thread

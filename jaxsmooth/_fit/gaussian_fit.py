@@ -113,7 +113,7 @@ def tune_gaussian(
     # The search and the solution share their shortcuts, unless those would have to follow some
     # parameter, or to have a derivative.
     plan = None
-    if not (differentiable or design.moves):
+    if not (differentiable or design.products_vary):
         plan = Plan(problem, criterion, optimizer=optimizer)
     optimum = None
     cov_params = xp.zeros(0)

@@ -1,8 +1,8 @@
-"""The one place that chooses a Gaussian fit's shortcuts. None of them changes a result.
+"""The choice of a Gaussian fit's shortcuts. With each of them the criterion is the same function.
 
     form (2.7)           one smooth, diagonalised once, in place of a factorisation at each point
     pools                groups of equal size, summed once
-    diagonal blocks      groups whose effects share a variance, turned once
+    diagonal blocks      groups whose effects share a variance, rotated to their eigenvectors once
     marginal covariance  for more columns than rows
     layers               the cross products at any noise parameters, without the rows
     binned gaps          layers for irregular times; they are close, and serve as a surrogate
@@ -21,12 +21,12 @@ from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.optimizers import Optimizer
 from jaxsmooth._backend.types import Array
 from jaxsmooth._fit.objectives.gaussian import (
-    Form,
+    Evaluator,
+    FixedSystem,
     FromRows,
     GaussianObjective,
     Layered,
     Marginal,
-    Ready,
 )
 from jaxsmooth._fit.space.large import reads_variances_off, short_of_rounding
 from jaxsmooth._fit.space.ranges import make_space
@@ -142,9 +142,9 @@ class Plan:
         return problem, Forms(build_system(problem.design, problem.cross_products))
 
     def objective(self) -> GaussianObjective:
-        return GaussianObjective(self.criterion, self._form())
+        return GaussianObjective(self.criterion, self._evaluator())
 
-    def _form(self) -> Form:
+    def _evaluator(self) -> Evaluator:
         problem = self.problem
         design = problem.design
         forms = self.forms
@@ -159,10 +159,10 @@ class Plan:
             covariance = marginal_covariance(design, problem.cross_products.pilot, problem.rows)
             return Marginal(covariance, len(forms.cheapest.dense_block))
         if self._on_host and self.optimizer is not None:  # like models then share one program
-            return Ready(with_padded_shapes(forms.cheapest))
-        if self.optimizer is None and not design.moves:
+            return FixedSystem(with_padded_shapes(forms.cheapest))
+        if self.optimizer is None and not design.products_vary:
             forms = with_traced_pools(forms, problem.rows)
-        return Ready(with_diagonalized_block(forms.cheapest))
+        return FixedSystem(with_diagonalized_block(forms.cheapest))
 
     @property
     def _takes_surrogates(self) -> bool:
@@ -173,10 +173,10 @@ class Plan:
         design = self.problem.design
         if self.forms is None or self.is_wide or not self._takes_surrogates:
             return []
-        if not (Ready(self.forms.cheapest).cost.is_large and is_crossed(design)):
+        if not (FixedSystem(self.forms.cheapest).cost.is_large and is_crossed(design)):
             return []
         systems = taken_apart(design, self.forms.whole)
-        return [GaussianObjective(self.criterion, Ready(system)) for system in systems]
+        return [GaussianObjective(self.criterion, FixedSystem(system)) for system in systems]
 
     def with_binned_gaps(self) -> Problem | None:
         """A surrogate for a problem whose serial noise would have each step read many rows."""

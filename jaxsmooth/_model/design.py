@@ -267,7 +267,7 @@ class Design:
         return dataclasses.replace(design, bases=tuple(bases))
 
     @property
-    def moves(self) -> bool:
+    def products_vary(self) -> bool:
         """Whether some parameters change the cross products."""
         return bool(self.theta_bases) or self.noise is not None
 

@@ -5,8 +5,8 @@
     STEP        one step down, after TRIAL if the point itself is evaluated first
     COMPARE     the descent's end replaces the best minimum if it is lower; on to the next start
     LINES       with no start left, a new best minimum gets a look along each axis
-    GRID        where that leaves doubt, one or two coordinates get a fine grid,
-    MULTISTART  and more get many short descents; each of these three gives new starts
+    GRID        where that leaves doubt, the smallest models get a fine grid,
+    MULTISTART  and others many short descents; each of these three looks gives new starts
     DONE        no start is left, and the last look led to nothing lower
 
 No phase evaluates the function. It asks for points, and then takes in the answer. So the loop that
@@ -68,7 +68,7 @@ class State(NamedTuple):
     phase: Array
     steps: Array  # of the descent or the multistart, or the pages of the grid
     best: Found
-    top: Annotated[Array, "members params"]  # of the scans around the best minimum
+    top: Annotated[Array, "members params"]  # where each scan ends, given the best minimum
     starts: Starts
     guess: Annotated[Array, "members params params"] | None  # of the Hessian at the first start
     descent: Any  # the state of the method

@@ -28,7 +28,7 @@ class Statistics(NamedTuple):
     rss: Array  # y'(I - A)^2 y
     penalized_rss: Array  # the minimum of (2.2)
     log_det: Array  # of the covariance of the error contrasts, or for ML of y, over sigma2
-    noise_log_det: Array  # of W, the covariance of the noise over sigma2
+    noise_log_det: Array  # of Omega, the covariance of the noise over sigma2
 
 
 class Criterion:
@@ -70,7 +70,7 @@ def _positive(value: Scalar) -> Flag:
 class GCV(Criterion):
     """V_alpha of (5.3): `(rss / n) / (1 - alpha tr A / n)^2`, and infinite from its pole on.
 
-    With a noise model it is `log(rss / n) + log det W / n + 2 alpha tr A / (n - tr A)`.
+    With a noise model it is `log(rss / n) + log det Omega / n + 2 alpha tr A / (n - tr A)`.
 
     >>> import jaxsmooth as js
     >>> model = js.Model([js.linear([0, 1, 2, 3])])

@@ -181,7 +181,7 @@ def test_what_numpy_cannot_replay_is_compiled(monkeypatch):
     def sigma(params):
         return jax.numpy.eye(5) * (2 - jax.numpy.arctan(params[0]) * 4 / np.pi) * 5
 
-    calls = counting(monkeypatch, surface, "_compiled")
+    calls = counting(monkeypatch, surface, "_compiled_at_points")
     custom = js.tune(
         js.Model(effects=[js.random_columns(z, sigma, start=[0.0])]), data["y"], js.REML()
     )
@@ -194,7 +194,7 @@ def test_theta_is_compiled_for_many_rows_and_agrees(same, monkeypatch):
     data = crossed(7, n=120, first=8, second=8, sds=(0.5, 0, 0))
     data["y"] = data["y"] - np.sin(5 * data["x"]) - 6 * np.exp(-4 * data["x"])
     formula = 'y ~ s(x, bs="exp", k=6) + (1 | a)'
-    calls = counting(monkeypatch, surface, "_compiled")
+    calls = counting(monkeypatch, surface, "_compiled_at_points")
     replayed = js.fit(formula, data)
     assert not calls and replayed.params.theta[0] > 1
     monkeypatch.setattr(surface, "_MOST_ROWS", 100)

@@ -1,7 +1,7 @@
 """The objective of a Gaussian response: the deviance of a criterion such as (5.3).
 
 A criterion needs only a few statistics of the fit, such as tr A and the residual sum of squares.
-A *form* is one way to compute them. All forms give the same numbers, and `Plan` picks the cheapest.
+An *evaluator* is one way to compute them. All give the same numbers, and `Plan` picks the cheapest.
 """
 
 from collections.abc import Callable
@@ -51,7 +51,7 @@ def _unfitted(base: Statistics, yy: Array) -> Statistics:
 
 
 @pytree
-class Ready:
+class FixedSystem:
     """The normal equations (2.3), ready but for the penalties. No rows are needed."""
 
     system: System
@@ -79,7 +79,7 @@ class Layered:
 
     @property
     def unfitted(self) -> Statistics:
-        return Ready(self.layered.like).unfitted
+        return FixedSystem(self.layered.like).unfitted
 
     @property
     def cost(self) -> Cost:
@@ -89,7 +89,7 @@ class Layered:
         return self.layered.axes()
 
     def score(self, criterion: Criterion, cov_params: Array) -> Array:
-        return Ready(self.layered.at(cov_params)).score(criterion, cov_params)
+        return FixedSystem(self.layered.at(cov_params)).score(criterion, cov_params)
 
 
 @pytree
@@ -143,7 +143,7 @@ def _in_forward_mode(function: Callable[[Array], _T], parameters: Array) -> _T:
 
 @pytree
 class FromRows:
-    """The form without shortcuts. It serves a user's criterion too, which sees the whole solution.
+    """No shortcuts. This serves a user's criterion too, which sees the whole solution.
 
     Without ready `forms`, each evaluation builds the equations anew. They then follow the noise
     parameters and theta, unless that is held, and can be differentiated in the data.
@@ -187,13 +187,13 @@ class FromRows:
         if self.forms is not None:
             return self.problem.solve(self.forms, cov_params, criterion).score
         if not isinstance(criterion, SolutionCriterion):
-            return Ready(_in_forward_mode(system_at, varying)).score(criterion, cov_params)
+            return FixedSystem(_in_forward_mode(system_at, varying)).score(criterion, cov_params)
         problem = problem_at(varying)
         forms = Forms(build_system(problem.design, problem.cross_products))
         return problem.solve(forms, cov_params, criterion).score
 
 
-Form: TypeAlias = Ready | Layered | Marginal | FromRows
+Evaluator: TypeAlias = FixedSystem | Layered | Marginal | FromRows
 
 
 def cancellation(criterion: Criterion, unfitted: Statistics) -> Cancellation:
@@ -210,22 +210,22 @@ def cancellation(criterion: Criterion, unfitted: Statistics) -> Cancellation:
 @pytree
 class GaussianObjective:
     criterion: Criterion
-    form: Form
+    evaluator: Evaluator
 
     @property
     def n(self) -> Array:
-        return positive_or(self.form.unfitted.n)
+        return positive_or(self.evaluator.unfitted.n)
 
     @property
     def cost(self) -> Cost:
-        return self.form.cost
+        return self.evaluator.cost
 
     def axes(self) -> Tree:
-        of_form = self.form.axes()
-        return of_form and ([""] * len(jax.tree.leaves(self.criterion)), of_form)
+        named = self.evaluator.axes()
+        return named and ([""] * len(jax.tree.leaves(self.criterion)), named)
 
     def cancellation(self) -> Cancellation:
-        return cancellation(self.criterion, self.form.unfitted)
+        return cancellation(self.criterion, self.evaluator.unfitted)
 
     def __call__(self, cov_params: Array) -> Array:
-        return self.criterion.deviance(self.form.score(self.criterion, cov_params), self.n)
+        return self.criterion.deviance(self.evaluator.score(self.criterion, cov_params), self.n)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsmooth._backend.memory import check_bytes
 from jaxsmooth._backend.types import Array, Tree
-from jaxsmooth._fit.objectives.gaussian import GaussianObjective, Layered, Ready
+from jaxsmooth._fit.objectives.gaussian import FixedSystem, GaussianObjective, Layered
 from jaxsmooth._fit.objectives.objective import Objective
 from jaxsmooth._solve.equations.system import DiagonalBlock, System
 
@@ -48,14 +48,15 @@ def with_round_pools(objective: Objective) -> Objective:
     """The same objective, with empty pools added."""
     if not isinstance(objective, GaussianObjective):
         return objective
-    form = objective.form
-    if isinstance(form, Ready) and (growth := _growth(form.system)):
-        form = Ready(growth.grown(form.system))
-    elif isinstance(form, Layered) and (growth := _growth(form.layered.like)):
-        dense, *by_pool = form.layered.stacks
+    evaluator = objective.evaluator
+    if isinstance(evaluator, FixedSystem) and (growth := _growth(evaluator.system)):
+        evaluator = FixedSystem(growth.grown(evaluator.system))
+    elif isinstance(evaluator, Layered) and (growth := _growth(evaluator.layered.like)):
+        dense, *by_pool = evaluator.layered.stacks
         stacks = (dense, *(growth.lengthened(stack, 1) for stack in by_pool))
-        form = Layered(form.layered._replace(like=growth.grown(form.layered.like), stacks=stacks))
-    return GaussianObjective(objective.criterion, form)
+        like = growth.grown(evaluator.layered.like)
+        evaluator = Layered(evaluator.layered._replace(like=like, stacks=stacks))
+    return GaussianObjective(objective.criterion, evaluator)
 
 
 def with_dense_blocks(tree: Tree) -> Tree:

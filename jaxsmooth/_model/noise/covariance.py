@@ -1,9 +1,10 @@
-"""The covariance `sigma2 W` of the noise, and the whitening that makes the noise independent.
+"""The covariance `sigma2 Omega` of the noise, and the whitening that makes the noise independent.
 
-A noise model gives the engine the modified Cholesky decomposition `inverse(W) = T' D T`, with the
-log determinant of W: see `Whitening`. D is diagonal. T has ones on its diagonal, and subtracts from
-each row its regression on earlier rows. For unequal variances T is the identity, and for AR(1) it
-has one more entry in each row. A block covariance would have one for each earlier row of the block.
+A noise model gives the engine the modified Cholesky decomposition `inverse(Omega) = T' D T`, with
+the log determinant of Omega: see `Whitening`. D is diagonal. T has ones on its diagonal, and
+subtracts from each row its regression on earlier rows. For unequal variances T is the identity, and
+for AR(1) it has one more entry in each row. A block covariance would have one for each earlier row
+of the block.
 
 `Noise.whitening` computes that decomposition. The methods that whiten, colour and multiply by the
 precision use nothing else of the model.
@@ -27,7 +28,7 @@ class VarianceTerm:
     """One term of the log sd: a slope in a number, or a contrast for each level but the first.
 
     `center` is the mean of these columns over the rows in use. So the log sd averages zero there,
-    and adds nothing to `log det W`.
+    and adds nothing to `log det Omega`.
     """
 
     center: Annotated[Array, "_"]
@@ -65,7 +66,7 @@ class Whitening(NamedTuple):
 
     weights: Annotated[Array, "rows"]  # the diagonal of D
     shares: Annotated[Array, "rows"] | None  # minus the entries off T's diagonal, if it has any
-    log_det: Array  # of W, without the part that comes from the weights that were given
+    log_det: Array  # of Omega, without the part that comes from the weights that were given
 
 
 @pytree
@@ -107,7 +108,7 @@ class Noise:
 
     @property
     def correlated(self) -> bool:
-        """Whether W has entries off its diagonal, so that whitening combines rows."""
+        """Whether Omega has entries off its diagonal, so that whitening combines rows."""
         return self.spacing is not None
 
     @property
@@ -151,7 +152,7 @@ class Noise:
     # The whitening, and what follows from it.
 
     def whitening(self, rows: NoiseRows, weights: Array | None, n: int) -> Whitening:
-        """The decomposition of W for n rows, whose variances are also divided by `weights`."""
+        """The decomposition of Omega for n rows, whose variances are also divided by `weights`."""
         xp = namespace(self, rows, weights)
         inverse_sd = xp.exp(-self.log_sd(rows.inputs, n))
         if weights is not None:
@@ -188,7 +189,7 @@ class Noise:
         return errors
 
     def times_precision(self, matrix: Array, rows: NoiseRows, weights: Array | None) -> Array:
-        """`matrix @ inverse(W)`, which is `matrix T' D T`."""
+        """`matrix @ inverse(Omega)`, which is `matrix T' D T`."""
         n = matrix.shape[1]
         precisions, shares, _ = self.whitening(rows, weights, n)
         if rows.series is None or shares is None:

@@ -57,7 +57,12 @@ def _cells(design: Design) -> int:
 
 def _is_plain(design: Design, rows: Rows) -> bool:
     """Whether the cross products are few, and the same but for y at every step of every search."""
-    if design.family is not None or design.moves or design.held.any() or design.sparse_crossed:
+    if (
+        design.family is not None
+        or design.products_vary
+        or design.held.any()
+        or design.sparse_crossed
+    ):
         return False
     most = _MOST_CELLS * (_SPECTRAL if design.spectral else 1)
     is_small = _cells(design) <= most and len(rows.y) <= chunk_size(design.n_dense)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsmooth._backend.replay.mapped import Mapped
 from jaxsmooth._backend.tree import filled_in
 from jaxsmooth._backend.types import Array, Scalar
-from jaxsmooth._fit.objectives.gaussian import GaussianObjective, Ready, cancellation
+from jaxsmooth._fit.objectives.gaussian import FixedSystem, GaussianObjective, cancellation
 from jaxsmooth._fit.objectives.surface import HostSurface
 from jaxsmooth._fit.plan import Plan
 from jaxsmooth._fit.space.space import Space
@@ -55,7 +55,7 @@ class ResponseSurface(HostSurface):
             nonlocal structure
             forms = response_forms(problem, sums.within(problem.cross_products), plan.criterion)
             system = with_diagonalized_block(pooled_for_responses(forms.cheapest))
-            objective = GaussianObjective(plan.criterion, Ready(system))
+            objective = GaussianObjective(plan.criterion, FixedSystem(system))
             leaves, structure = jax.tree.flatten(objective)
             shared.extend(None if isinstance(leaf, jax.Array) else leaf for leaf in leaves)
             self._room = max(_CELLS // objective.cost.cells, 1)
@@ -66,7 +66,7 @@ class ResponseSurface(HostSurface):
             return jax.tree.unflatten(structure, leaves)(space.chart.cov_params(u))
 
         self._leaves_with_y = Mapped(leaves_with_y, sample)
-        self._unfitted = Ready(plan.forms.whole).unfitted
+        self._unfitted = FixedSystem(plan.forms.whole).unfitted
         self.use(sample)
         self._deviance = Mapped(jax.value_and_grad(deviance), space.unit[None], self._leaves)
 

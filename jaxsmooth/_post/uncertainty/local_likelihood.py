@@ -178,7 +178,7 @@ class LocalGaussianLikelihood(LocalLikelihood):
     def __init__(self, record: FitRecord) -> None:
         estimates = record.estimates
         design = estimates.design
-        rows = record.engine_rows() if design.moves and record.training else None
+        rows = record.engine_rows() if design.products_vary and record.training else None
         problem = Problem(design, estimates.moments, rows)
         varying = Varying.PENALTIES if rows is None else Varying.EVERYTHING
         self._plan = Plan(with_layers(problem), record.criterion, varying)

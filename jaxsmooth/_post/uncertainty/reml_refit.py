@@ -71,7 +71,7 @@ def _on_cross_products(record: FitRecord) -> Estimates:
 def _refit(record: FitRecord) -> FitRecord:
     design = record.estimates.design
     kept = record.training
-    moves = design.moves or design.family is not None
+    moves = design.products_vary or design.family is not None
     # Only a model with more columns than rows gains from reading them again.
     rows = record.engine_rows() if kept and (moves or design.n_dense > kept.values.n) else None
     if rows is not None and (moves or is_wide(design, rows)):

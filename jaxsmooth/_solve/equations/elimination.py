@@ -93,20 +93,22 @@ class _DenseSolution(NamedTuple):
     inverted: Annotated[Array, "dense+1 dense+1"]
     penalty: Annotated[Array, "dense+1 dense+1"]  # all of S, as the dense columns see it
     last_pivot: Array  # 1 + r, where r is the minimum of (2.2)
-    roughness: Array  # v'Sv, the penalty at that minimum
+    penalty_paid: Array  # v'Sv, the penalty at that minimum
 
 
 def smoother_trace(system: System, complement: SchurComplement, solution: _DenseSolution) -> Array:
     """tr A of (2.5), which is `tr(inverse(M) (M - S)) = columns - tr(inverse(M) S)`."""
     columns = (1 - system.response).sum()
     shrinkage = total_product(solution.inverted, solution.penalty)
-    of_y = solution.roughness / solution.last_pivot  # what carrying y along adds to the shrinkage
+    of_y = (
+        solution.penalty_paid / solution.last_pivot
+    )  # what carrying y along adds to the shrinkage
     return system.base.edf + (complement.blocks_edf + (columns - shrinkage + of_y))
 
 
 def residual_squares(system: System, solution: _DenseSolution) -> Array:
     """`y'(I - A)^2 y` of (5.3), which is the minimum of (2.2) less its penalty."""
-    return _in_units_of_y(system, solution.last_pivot - 1 - solution.roughness)
+    return _in_units_of_y(system, solution.last_pivot - 1 - solution.penalty_paid)
 
 
 def _in_units_of_y(system: System, squares: Array) -> Array:

@@ -58,7 +58,7 @@ class CrossProducts:
     pilot: Pilot
     unpenalized_inverse: Annotated[Array, "unpenalized unpenalized"]  # of their Gram matrix
     unpenalized_log_det: Array  # of that matrix, as it is with white noise
-    noise_log_det: Array  # log det W, without the share of the weights
+    noise_log_det: Array  # log det Omega, without the share of the weights
 
     @property
     def is_sparse(self) -> bool:

@@ -61,7 +61,7 @@ class Couplings(NamedTuple):
     pairs: Annotated[Array, "layers"]  # how many it holds; none in a layer of sides
 
     def weights(self, values: Array) -> tuple[Annotated[Array, "layers"], Array]:
-        """The weights of the formula above, and `log det W`."""
+        """The weights of the formula above, and `log det Omega`."""
         xp = namespace(self, values)
         # The share of a row's variance that its neighbour leaves is 1 - rho^2.
         rho, innovation = correlations((self.serial * values).sum(), self.gaps, self.signs)

@@ -20,7 +20,7 @@ from jaxsmooth._solve.products.layers import Couplings, Layers
 
 class LayeredSystem(NamedTuple):
     like: System  # at some noise parameters; it gives the shapes, and all but the `linear_part`
-    log_det: Array  # log det W at those parameters
+    log_det: Array  # log det Omega at those parameters
     couplings: Couplings  # in terms of all the covariance parameters
     stacks: tuple[Annotated[Array, "layers _"], ...]  # each leaf of the `linear_part`, flat
 

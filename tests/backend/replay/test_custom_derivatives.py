@@ -15,7 +15,7 @@ edf = js.fit("k ~ x + (1 | g)", dict(x=x, g=g, k=counts), family="poisson").edf
 WITHOUT_FALLBACK = """
 from jaxsmooth._model.families import rowwise
 from jaxsmooth._fit.objectives import surface
-del rowwise._compiled, surface._compiled
+del rowwise._compiled, surface._compiled_at_points
 """
 
 

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 import jaxsmooth as js
 from jaxsmooth._backend.replay.replay import replay_of
-from jaxsmooth._fit.objectives.gaussian import GaussianObjective, Marginal, Ready
+from jaxsmooth._fit.objectives.gaussian import FixedSystem, GaussianObjective, Marginal
 from jaxsmooth._model import design
 from jaxsmooth._model.design import Rows
 from jaxsmooth._solve.equations import reduce, sparse_rest
@@ -92,7 +92,9 @@ def check_against_the_plain_system(objective, solution):
     plain = build_system(solution.design, solution.moments.as_dense(solution.design))
     points = solution.roots * np.array([[1.0], [3.0], [0.01]])
     reference = jax.jit(jax.vmap(jax.value_and_grad(call), (0, None)))
-    values, gradients = reference(points, GaussianObjective(objective.criterion, Ready(plain)))
+    values, gradients = reference(
+        points, GaussianObjective(objective.criterion, FixedSystem(plain))
+    )
     axes = objective.axes()
     found = replay_of(call, (points[0], objective), axes and ("params", axes))(points, True)
     np.testing.assert_allclose(found[0], values, 1e-9)
@@ -133,7 +135,7 @@ def test_sparse_products_give_the_same_gradient(name, criterion, sparse_way):
     _, solution = solved(name)
     system = reduce.cheap_forms(solution.design, solution.moments, js.GCV()).cheapest
     assert (system.diagonal_blocks[0].sparse.pairs is not None) == (sparse_way == "pairs")
-    check_against_the_plain_system(GaussianObjective(criterion, Ready(system)), solution)
+    check_against_the_plain_system(GaussianObjective(criterion, FixedSystem(system)), solution)
 
 
 @pytest.mark.parametrize("criterion", [js.GCV(1.0), js.REML()], ids=["gcv", "reml"])
@@ -156,4 +158,4 @@ def test_pooled_groups_give_the_same_fit_and_gradient(name, criterion, monkeypat
     )
     system = reduce.cheap_forms(solution.design, solution.moments, js.GCV()).cheapest
     assert system.diagonal_blocks[0].multiplicity.sum() == 24
-    check_against_the_plain_system(GaussianObjective(criterion, Ready(system)), solution)
+    check_against_the_plain_system(GaussianObjective(criterion, FixedSystem(system)), solution)

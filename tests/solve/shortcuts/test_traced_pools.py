@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxsmooth as js
 from jaxsmooth._api.arrays.model import checked_model, prepare_model
-from jaxsmooth._fit.objectives.gaussian import GaussianObjective, Ready
+from jaxsmooth._fit.objectives.gaussian import FixedSystem, GaussianObjective
 from jaxsmooth._solve.equations.problem import make_problem
 from jaxsmooth._solve.equations.reduce import Forms
 from jaxsmooth._solve.equations.system import build_system
@@ -34,7 +34,7 @@ def model(x, codes):
 @jax.jit
 def both_ways(system, rows, points):
     pooled = with_traced_pools(Forms(system), rows).reduced
-    objectives = (GaussianObjective(js.GCV(), Ready(form)) for form in (pooled, system))
+    objectives = (GaussianObjective(js.GCV(), FixedSystem(form)) for form in (pooled, system))
     return pooled.diagonal_blocks[0].outer.few, [
         jax.vmap(jax.value_and_grad(f))(points) for f in objectives
     ]
