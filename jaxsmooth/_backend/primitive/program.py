@@ -49,7 +49,7 @@ class Options(NamedTuple):
     """How a program is transformed. Whatever is made from it has the same options."""
 
     narrow: bool = False  # the caller has x64 off, so nothing of 64 bits may go in or come out
-    in_blocks: bool = False  # `vmap` only notes its axis, which is applied on lowering
+    block: int = 0  # members that go together on a CPU; with any, `vmap` waits for the lowering
     stored: str | None = None  # a derivative stores only values with this `checkpoint_name`
 
 

@@ -34,7 +34,6 @@ from jaxsmooth._backend.types import Array
 _Axes: TypeAlias = tuple[Axis, ...]  # the innermost first
 _Types: TypeAlias = tuple[Any, ...]
 
-_CPU_BLOCK = 16  # more members wait longer for one another, and fewer pay more for each loop
 _KEPT_COMPILED = 32  # fewer than of traces, since a compiled search holds a thousand memory maps
 
 call_p = Primitive("jaxsmooth")
@@ -57,7 +56,7 @@ def _evaluate(*operands: Array, program: Program, axes: _Axes, types: _Types) ->
 
 
 def _lower(
-    block: int, context: Any, *operands: Any, program: Program, axes: _Axes, types: _Types
+    on_cpu: bool, context: Any, *operands: Any, program: Program, axes: _Axes, types: _Types
 ) -> Any:
     # JAX passes the platform and any symbolic sizes on in the default integer type.
     if program.options.narrow and context.dim_var_values:
@@ -65,6 +64,7 @@ def _lower(
             "With x64 off, jaxsmooth can be lowered or exported only for one platform at a time, "
             "and for fixed shapes. Name one platform, or turn on jax_enable_x64."
         )
+    block = program.options.block if on_cpu else sys.maxsize
     with engine_settings():
         without_mesh = [jax.core.ShapedArray(kind.shape, kind.dtype) for kind in context.avals_in]
         inner = context.replace(avals_in=without_mesh)
@@ -155,7 +155,7 @@ def _batch(
         for operand, position in zip(operands, positions, strict=True)
         if position is not None
     ]
-    if program.options.in_blocks:
+    if program.options.block:
         batched = (True,) * len(types)
         axes = (*axes, Axis(vmap.size, mapped, batched))
     else:
@@ -190,8 +190,8 @@ def _prune(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
 
 call_p.def_effectful_abstract_eval(_result_types)
 call_p.def_impl(_evaluate)
-mlir.register_lowering(call_p, functools.partial(_lower, _CPU_BLOCK), platform="cpu")
-mlir.register_lowering(call_p, functools.partial(_lower, sys.maxsize))
+mlir.register_lowering(call_p, functools.partial(_lower, True), platform="cpu")
+mlir.register_lowering(call_p, functools.partial(_lower, False))
 ad.primitive_jvps[call_p] = _jvp
 ad.primitive_transposes[call_p] = _transpose
 batching.fancy_primitive_batchers[call_p] = _batch

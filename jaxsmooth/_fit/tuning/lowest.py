@@ -1,6 +1,7 @@
 """The one call of the search: from an objective and its space to the lowest minimum found."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.compile import bounded_jit, quick_jit
 from jaxsmooth._backend.optimizers import Optimizer
+from jaxsmooth._backend.primitive.calls import blockwise
 from jaxsmooth._backend.types import Array, Tree
 from jaxsmooth._fit.objectives.laplace import LaplaceObjective
 from jaxsmooth._fit.objectives.mode_surface import surface_of
@@ -81,7 +83,20 @@ def _in_trace(
     return _search(surface, rules_for(surface, reach), starts, None, optimizer)
 
 
-_traced = bounded_jit(_in_trace, (0,))  # so that a fit and its derivative share one trace
+def _in_batch(
+    reach: Reach, objective: Objective, space: Space, starts: Starts | None, optimizer: Tree
+) -> Found:
+    """With over two parameters, the members of a batch search one at a time on a CPU.
+
+    Their searches differ so much in length that they would mostly wait for one another.
+    """
+    search = functools.partial(_in_trace, reach)
+    if len(space.roles) <= 2:
+        return search(objective, space, starts, optimizer)
+    return blockwise(search, search, None, objective, space, starts, optimizer, block=1)
+
+
+_traced = bounded_jit(_in_batch, (0,))  # so that a fit and its derivative share one trace
 _compiled = quick_jit(_in_trace, (0,))
 
 

@@ -119,6 +119,23 @@ def test_batches_and_their_gradients_go_whole_on_cuda_and_in_blocks_on_a_cpu(dif
         assert (together, 8, 8) in shapes_in(text) and (other, 8, 8) not in shapes_in(text)
 
 
+def test_searches_in_three_parameters_go_one_by_one_on_a_cpu_and_whole_on_cuda():
+    def score(x, codes, y):
+        return js.tune(
+            js.Model([js.cubic(x, k=6), js.cubic(x[::-1], k=6)], [js.intercepts(codes, GROUPS)]), y
+        ).score
+
+    rng = np.random.default_rng(0)
+    x, y = rng.random((2, 13, N))
+    arguments = x, np.arange(N) % GROUPS, y
+    traced = jax.jit(jax.vmap(score, (0, None, 0))).trace(*arguments)
+    cuda, cpu = (traced.lower(lowering_platforms=(name,)) for name in ("cuda", "cpu"))
+    hessians = (13, 1, 3, 3)
+    assert hessians in shapes_in(cuda.as_text()) and hessians not in shapes_in(cpu.as_text())
+    alone = [score(x[i], arguments[1], y[i]) for i in range(13)]
+    assert_allclose(cpu.compile()(*arguments), alone, 1e-8)
+
+
 def test_blocks_have_the_derivatives_of_a_plain_vmap():
     def member(shared, column, scale):
         return jnp.sin(shared @ column) * scale, (column * scale > 0).sum()
