@@ -33,7 +33,9 @@ class Role(IntEnum):
 
 @functools.lru_cache(maxsize=256)
 def _among(roles: tuple[Role, ...], chosen: tuple[Role, ...]) -> np.ndarray:
-    return np.array([role in chosen for role in roles], bool)
+    flags = np.array([role in chosen for role in roles], bool)
+    flags.setflags(write=False)  # every caller gets this same array
+    return flags
 
 
 class Box(NamedTuple):

@@ -31,7 +31,7 @@ def _axes(box: Box, rules: Rules) -> np.ndarray:
     """The coordinates that get a line. A second minimum in a variance needs a small sample."""
     scanned = box.has(Role.SMOOTHING, Role.RANGE)
     if not rules.few_marks:
-        scanned |= box.has(Role.VARIANCE)
+        scanned = scanned | box.has(Role.VARIANCE)
     return np.flatnonzero(scanned)
 
 
