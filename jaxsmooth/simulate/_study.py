@@ -5,7 +5,6 @@ is compared with the least possible loss, the oracle's.
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -170,13 +169,14 @@ def study(
 
     key = jnp.asarray(key)  # the study runs on its device
     on_cpu = platform_of(key) == "cpu"
+    compiled = quick_jit(replicate if on_cpu else jax.vmap(replicate, (None, 0)))
 
-    @quick_jit
-    def run(key: jax.Array, indexes: Array) -> dict[str, Array]:
-        replicate_at = functools.partial(replicate, key)
-        if on_cpu:  # the fits of one replicate already fill its cache
-            return jax.lax.map(replicate_at, indexes)
-        return jax.vmap(replicate_at)(indexes)
+    def run(indexes: np.ndarray) -> dict[str, np.ndarray]:
+        if not on_cpu:
+            return jax.device_get(compiled(key, indexes))
+        # The fits of one replicate already fill a CPU's cache, and a loop is slow to compile.
+        records = jax.device_get([compiled(key, index) for index in indexes])
+        return {name: np.stack([record[name] for record in records]) for name in records[0]}
 
     # Batches of one size share a compiled program. The surplus of the last is dropped below.
     n_batches = math.ceil(replicates / batch_size)
@@ -185,7 +185,7 @@ def study(
     bar = progress_bar("Replicates", replicates, progress)
     with jax.enable_x64(True), one_blas_thread(), bar as advance:
         for first in range(0, replicates, size):
-            batches.append(jax.device_get(run(key, first + np.arange(size))))
+            batches.append(run(first + np.arange(size)))
             advance(min(size, replicates - first))
 
     results = {
