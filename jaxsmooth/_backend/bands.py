@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
+from jaxsmooth._backend.replay.native import is_recording
 from jaxsmooth._backend.types import Array
 
 _NARROW = 3  # so few dense columns are read one by one
+_WIDE = 32  # from so many dense columns, their cross products take time
 _TALL = 2048  # from so many rows, XLA does better to sum the blocks of each start side by side
 
 
@@ -34,13 +36,21 @@ class Band(NamedTuple):
         return functools.reduce(operator.add, (values[:, j] * row for j, row in enumerate(rows)))
 
 
+def _transposed(matrix: Array) -> Array:
+    """XLA multiplies a stack of small matrices twice as fast if it must transpose them first."""
+    is_small = isinstance(matrix, jax.Array) and not is_recording() and len(matrix) < _TALL
+    if is_small and matrix.shape[1] >= _WIDE:
+        return jax.lax.optimization_barrier(matrix.T)
+    return matrix.T
+
+
 def add_cross(total: Array, left: Band, right: Band, upper: bool = False) -> Array:
     """`total + left' right`, whose cost does not grow with `total`. That may be overwritten.
 
     With `upper`, the bands start alike, and only the upper triangle is wanted.
     """
     if left.start is None and right.start is None:
-        return total + left.values.T @ right.values
+        return total + _transposed(left.values) @ right.values
     axes, starts = zip(
         *((axis, band.start) for axis, band in enumerate((left, right)) if band.start is not None),
         strict=True,

@@ -52,10 +52,11 @@ def _stackable(routine: Callable[[jax.Array], Tree]) -> Callable[[Array], Tree]:
     return run
 
 
-def _lapack(routine: Callable[[jax.Array], Tree], whole: int = 0) -> Callable[[Array], Tree]:
+def _lapack(routine: Callable[[jax.Array], Tree], abreast: int = 1) -> Callable[[Array], Tree]:
     """Extend a LAPACK routine on one matrix to stacks, which a CPU takes one matrix at a time.
 
-    For up to `whole` large matrices the loop is unrolled, since it would hold the calls back.
+    The loop over a stack of large matrices holds so many calls `abreast`. Those can share the cores,
+    but each adds to the time to compile.
     """
 
     def step(_: None, matrix: jax.Array) -> tuple[None, Tree]:
@@ -64,9 +65,9 @@ def _lapack(routine: Callable[[jax.Array], Tree], whole: int = 0) -> Callable[[A
     def one_by_one(stack: jax.Array) -> Tree:
         if len(stack) == 1:
             return jax.tree.map(lambda result: result[None], routine(stack[0]))
-        # Calls side by side can share the cores, and none of them waits for a thread.
-        abreast = len(stack) if 0 < len(stack) <= whole and stack.shape[-1] > SMALL else 4
-        return jax.lax.scan(step, None, stack, unroll=abreast)[1]
+        is_one_block = len(stack) <= abreast and stack.shape[-1] > SMALL
+        unroll = abreast if is_one_block else min(abreast, 4)
+        return jax.lax.scan(step, None, stack, unroll=unroll)[1]
 
     return _stackable(
         lambda stack: jax.lax.platform_dependent(stack, cpu=one_by_one, default=jax.vmap(routine))
@@ -82,10 +83,13 @@ def _lapack_inverse_cholesky(matrix: jax.Array) -> Array:
     ).T
 
 
-@functools.partial(_lapack, whole=16)  # a block of fits spends a quarter of its time here
-def _eigh(matrix: jax.Array) -> tuple[Array, Array]:
+def _eigenpairs(matrix: jax.Array) -> tuple[Array, Array]:
     vectors, values = jax.lax.linalg.eigh(matrix, symmetrize_input=False)
     return values, vectors
+
+
+_eigh = _lapack(_eigenpairs, abreast=16)  # a block of fits spends a quarter of its time here
+_seldom_eigh = _lapack(_eigenpairs)
 
 
 @_lapack
@@ -203,7 +207,7 @@ def outer_square(vector: Array) -> Array:
     return vector[:, None] @ vector[None] if is_recording() else vector[:, None] * vector
 
 
-def quadratic_form(matrix: Array, vector: Array) -> Array:
+def _quadratic_form(matrix: Array, vector: Array) -> Array:
     return (matrix * vector * vector[:, None]).sum() if _fuses(matrix) else vector @ matrix @ vector
 
 
@@ -287,8 +291,8 @@ def _inverse(matrix: Array) -> tuple[Array, Array]:
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
     result, log_det = _inverse(*primals)
     (change,) = tangents
-    # With both products from the left, XLA has a quicker routine for their transposes.
-    moved = transpose(result @ transpose(result @ change))
+    # The result is symmetric. Written so, both products of a gradient get XLA's quicker routine.
+    moved = transpose(result) @ (change @ transpose(result))
     return (result, log_det), (-moved, (result * change).sum((-2, -1)))
 
 
@@ -321,7 +325,7 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[_Pair, _Pair]:
     inverted, log_det, last = _with_last_pivot(*primals)
     (change,) = tangents
     vector = last_of(inverted) * last
-    return (log_det, last), ((inverted * change).sum(), quadratic_form(change, vector))
+    return (log_det, last), ((inverted * change).sum(), _quadratic_form(change, vector))
 
 
 def log_det_and_last_pivot(matrix: Array) -> _Pair:
@@ -382,6 +386,14 @@ def eigenvalues(matrix: Array) -> Array:
     if isinstance(matrix, jax.Array):
         return eigh(matrix)[0]
     return np.linalg.eigvalsh(np.where(np.isfinite(matrix), matrix, 0.0))
+
+
+def square_root(gram: Array) -> Array:
+    """An R with `R'R = gram`, for a constant matrix that may be singular. It compiles quickly."""
+    xp = namespace(gram)
+    gram = xp.where(xp.isfinite(gram), gram, 0.0)
+    values, vectors = _seldom_eigh(gram) if xp is jnp else np.linalg.eigh(gram)
+    return (vectors * xp.maximum(values, 0.0) ** 0.5).T
 
 
 def singular_pairs(matrix: Array) -> tuple[Array, Array]:

@@ -39,7 +39,6 @@ from jaxsmooth._backend.linalg import (
     inverse_cholesky,
     log_det_and_last_pivot,
     outer_square,
-    quadratic_form,
     small_inverse_cholesky,
     times,
     total_product,
@@ -100,9 +99,7 @@ def smoother_trace(system: System, complement: SchurComplement, solution: _Dense
     """tr A of (2.5), which is `tr(inverse(M) (M - S)) = columns - tr(inverse(M) S)`."""
     columns = (1 - system.response).sum()
     shrinkage = total_product(solution.inverted, solution.penalty)
-    of_y = (
-        solution.penalty_paid / solution.last_pivot
-    )  # what carrying y along adds to the shrinkage
+    of_y = solution.penalty_paid / solution.last_pivot  # what carrying y along adds to that
     return system.base.edf + (complement.blocks_edf + (columns - shrinkage + of_y))
 
 
@@ -139,7 +136,7 @@ def evaluate_system(system: System, cov_params: Array) -> Evaluation:
     penalty = diagonal_matrix(complement.penalty)
     if complement.rate is not None:
         penalty = complement.rate + penalty
-    solution = _DenseSolution(inverted, penalty, last_pivot, quadratic_form(penalty, vector))
+    solution = _DenseSolution(inverted, penalty, last_pivot, vector @ penalty @ vector)
     statistics = _likelihood(system, complement.other_log_det + log_det, last_pivot)._replace(
         edf=smoother_trace(system, complement, solution), rss=residual_squares(system, solution)
     )

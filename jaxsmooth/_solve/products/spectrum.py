@@ -8,7 +8,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxsmooth._backend.arrays import namespace, positive_or, stop_gradient
-from jaxsmooth._backend.linalg import diagonal_of, eigenvalues, eigh, singular_pairs
+from jaxsmooth._backend.linalg import diagonal_of, eigenvalues, eigh, singular_pairs, square_root
 from jaxsmooth._backend.loops import mended_if
 from jaxsmooth._backend.types import Array
 from jaxsmooth._model.design import Design, piece_spans
@@ -28,10 +28,8 @@ class Spectrum(NamedTuple):
 
 def _graded(gram: Array, norms: Array, with_vectors: bool) -> Spectrum:
     """Each entry is accurate beside its own two columns' norms, and so is this square root."""
-    xp = namespace(gram)
     unit = positive_or(norms) ** -0.5
-    values, vectors = eigh(gram * unit * unit[:, None])
-    values, vectors = singular_pairs((vectors * xp.maximum(values, 0.0) ** 0.5).T * norms**0.5)
+    values, vectors = singular_pairs(square_root(gram * unit * unit[:, None]) * norms**0.5)
     errors = _DIGIT * (10 * norms @ vectors**2 + 10 * _DIGIT * values[-1])
     return Spectrum(values, errors, vectors if with_vectors else None)
 
