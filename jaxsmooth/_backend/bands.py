@@ -17,6 +17,10 @@ _WIDE = 32  # from so many dense columns, their cross products take time
 _TALL = 2048  # from so many rows, XLA does better to sum the blocks of each start side by side
 
 
+def _is_small_trace(matrix: Array) -> bool:
+    return isinstance(matrix, jax.Array) and not is_recording() and len(matrix) < _TALL
+
+
 class Band(NamedTuple):
     """A matrix whose row i is zero but for `values[i]`, which begins at column `start[i]`.
 
@@ -32,14 +36,17 @@ class Band(NamedTuple):
             return self.values @ matrix
         matrix = namespace(self, matrix).asarray(matrix)
         values = self.values if matrix.ndim == 1 else self.values[:, :, None]
-        rows = (matrix[j:].take(self.start, axis=0, mode="clip") for j in range(values.shape[1]))
+        width = values.shape[1]
+        if _is_small_trace(self.values) and matrix.ndim == 1:  # one gather compiles sooner
+            run_from = functools.partial(jax.lax.dynamic_slice_in_dim, matrix, slice_size=width)
+            return (values * jax.vmap(run_from)(self.start)).sum(1)
+        rows = (matrix[j:].take(self.start, axis=0, mode="clip") for j in range(width))
         return functools.reduce(operator.add, (values[:, j] * row for j, row in enumerate(rows)))
 
 
 def _transposed(matrix: Array) -> Array:
     """XLA multiplies a stack of small matrices twice as fast if it must transpose them first."""
-    is_small = isinstance(matrix, jax.Array) and not is_recording() and len(matrix) < _TALL
-    if is_small and matrix.shape[1] >= _WIDE:
+    if _is_small_trace(matrix) and matrix.shape[1] >= _WIDE:
         return jax.lax.optimization_barrier(matrix.T)
     return matrix.T
 
