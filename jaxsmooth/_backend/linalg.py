@@ -6,7 +6,6 @@ code produces. So on CPU each factorisation here takes one matrix at a time, und
 NumPy arrays, and traces that NumPy will replay, go to `lapack.py`.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Annotated, NamedTuple, TypeAlias
 
@@ -55,8 +54,8 @@ def _stackable(routine: Callable[[jax.Array], Tree]) -> Callable[[Array], Tree]:
 def _lapack(routine: Callable[[jax.Array], Tree], abreast: int = 1) -> Callable[[Array], Tree]:
     """Extend a LAPACK routine on one matrix to stacks, which a CPU takes one matrix at a time.
 
-    The loop over a stack of large matrices holds so many calls `abreast`. Those can share the cores,
-    but each adds to the time to compile.
+    The loop holds up to so many calls `abreast`, which can share the cores. Each adds to the time
+    to compile, so more than four go together only if they are a whole stack of large matrices.
     """
 
     def step(_: None, matrix: jax.Array) -> tuple[None, Tree]:
