@@ -35,7 +35,7 @@ def synthetic(n=150):
     signal = np.sin(3 * u) * v + np.exp(-3 * dose) + np.cos(7 * subject) / 3 + z / 2
     return {
         "y": np.where(i == 3, np.nan, np.exp(signal + noise / 3)),
-        "day": np.datetime64("2021-03-01") + i * 7 % 90,
+        "day": np.datetime64("2021-03-01") + (i * 7 % 90).astype("timedelta64[D]"),
         "arm": np.array(["placebo", "bas", "élevé"])[subject % 3],
         "flag": i % 4 == 0,
         "grown": 3 - 2 * np.exp(-3 * dose) + noise / 5,
