@@ -75,6 +75,13 @@ def last_of(array: Array) -> Array:
     return jax.lax.squeeze(jax.lax.slice(array, start, stop), [0])
 
 
+def all_true(flags: Array) -> Array:
+    """`flags.all()`, in one kernel. XLA would compile another for each factor of 32 in the size."""
+    if not isinstance(flags, jax.Array) or flags.size <= 32:
+        return flags.all()
+    return flags.ravel()[0] & (flags.argmin() == 0)  # argmin finds the first False
+
+
 def put(target: Array, index: Array | tuple[Array | int | slice, ...], values: Array) -> Array:
     """`target` with `values` at `index`. A NumPy target is overwritten."""
     if namespace(target, index, values) is jnp:

@@ -76,9 +76,10 @@ def _lapack(routine: Callable[[jax.Array], Tree], abreast: int = 1) -> Callable[
 @_lapack
 def _lapack_inverse_cholesky(matrix: jax.Array) -> Array:
     # The transpose of a symmetric matrix is that matrix in LAPACK's own column order.
-    lower = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    # Unlike `cholesky`, its primitive does not clear the upper triangle, which no one reads.
+    lower = jax.lax.linalg.cholesky_p.bind(matrix.T)
     return jax.lax.linalg.triangular_solve(
-        lower, jnp.eye(len(matrix)), left_side=True, lower=True, transpose_a=True
+        lower, np.eye(len(matrix)), left_side=True, lower=True, transpose_a=True
     ).T
 
 

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
+from jaxsmooth._backend.packing import SMALL_STATE, Packing
 from jaxsmooth._backend.types import Array, Flag
 
 _T = TypeVar("_T")
-
-_PACKED = 256  # a state of so few numbers loops as one vector, which batches and compiles sooner
 
 
 def choose(condition: Flag, chosen: _T, other: _T) -> _T:
@@ -37,17 +36,13 @@ def loop_while(unfinished: Callable[[_T], Flag], step: Callable[[_T], _T], state
         while unfinished(state):
             state = step(state)
         return state
-    if sum(map(np.size, jax.tree.leaves(state))) > _PACKED:
+    if sum(map(np.size, jax.tree.leaves(state))) > SMALL_STATE:
         return jax.lax.while_loop(unfinished, step, state)
-    from jax.flatten_util import ravel_pytree
-
-    first, unpack = ravel_pytree(state)
-
-    def packed_step(vector: jax.Array) -> jax.Array:
-        return ravel_pytree(step(unpack(vector)))[0]
-
-    last = jax.lax.while_loop(lambda vector: unfinished(unpack(vector)), packed_step, first)
-    return unpack(last)
+    packing = Packing(jax.tree.map(jnp.asarray, state))
+    last = jax.lax.while_loop(
+        lambda packed: unfinished(packing.unpack(packed)), packing.around(step), packing.pack(state)
+    )
+    return packing.unpack(last)
 
 
 def mended_if(condition: Flag, mend: Callable[[Array], _T], given: Array, usual: _T) -> _T:

@@ -5,20 +5,16 @@ them and keeps the results that are wanted.
 """
 
 from collections.abc import Callable
-from itertools import compress
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
-from jaxsmooth._backend.tree import is_key
 from jaxsmooth._backend.types import Array, Tree
 
 _T = TypeVar("_T")
-
-_SMALL = 256  # entries; copying a larger leaf at every turn would cost more than it saves
 
 
 def select(mask: Array, chosen: _T, other: _T) -> _T:
@@ -74,44 +70,6 @@ def entries_at(tree: _T, places: Array) -> _T:
     """For each member, its entries at these places along the second axis."""
     members = np.arange(len(places))[:, None]
     return jax.tree.map(lambda leaf: leaf[members, places], tree)
-
-
-class Packing:
-    """The small leaves of a traced tree as one row for each member, and the way back.
-
-    XLA compiles a kernel for each array that a loop or a branch gives, so fewer compile sooner.
-    """
-
-    def __init__(self, sample: Tree) -> None:
-        self._leaves, self._structure = jax.tree.flatten(sample)
-        self._is_small = [leaf.size <= _SMALL and not is_key(leaf) for leaf in self._leaves]
-
-    def pack(self, tree: Tree) -> tuple[Array, list[Array]]:
-        small = []
-        large = []
-        triples = zip(jax.tree.leaves(tree), self._leaves, self._is_small, strict=True)
-        for leaf, sample, is_small in triples:
-            if is_small:
-                small.append(leaf.reshape(len(leaf), -1).astype(float))
-            else:
-                large.append(leaf.astype(sample.dtype))
-        return jnp.concatenate(small, axis=1), large
-
-    def unpack(self, packed: tuple[Array, list[Array]]) -> Any:
-        row, large = packed
-        samples = list(compress(self._leaves, self._is_small))
-        parts = jnp.split(
-            row, np.cumsum([sample.size // len(row) for sample in samples[:-1]]), axis=1
-        )
-        pairs = zip(parts, samples, strict=True)
-        small = (part.reshape(sample.shape).astype(sample.dtype) for part, sample in pairs)
-        others = iter(large)
-        leaves = [next(small if is_small else others) for is_small in self._is_small]
-        return jax.tree.unflatten(self._structure, leaves)
-
-    def around(self, change: Callable[[Any], Tree]) -> Callable[[Tree], Tree]:
-        """`change`, as a function from one packed tree to another."""
-        return lambda packed: self.pack(change(self.unpack(packed)))
 
 
 @custom_vmap

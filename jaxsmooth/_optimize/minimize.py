@@ -14,9 +14,10 @@ import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.optimizers import Optimizer
+from jaxsmooth._backend.packing import Packing
 from jaxsmooth._backend.types import Array, Flag, Tree
 from jaxsmooth._optimize.box import Box
-from jaxsmooth._optimize.members import Packing, least_in_batch, select, update
+from jaxsmooth._optimize.members import least_in_batch, select, update
 from jaxsmooth._optimize.search import Need, Phase, Search, State, Work
 from jaxsmooth._optimize.starts import Found, Starts
 from jaxsmooth._optimize.surface import Answer, Request, Rules, Surface
@@ -92,7 +93,7 @@ class _TracedPhase:
 
 
 def _run_in_trace(surface: Surface, phases: dict[Phase, Work], first: State) -> State:
-    packing = Packing(first)
+    packing = Packing(first, first.phase.shape)
 
     def turn_for(need: Need, phase: Array, packed: Tree) -> Tree:
         """The turn of any phase that has this need. They share one evaluation."""

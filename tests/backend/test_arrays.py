@@ -2,7 +2,15 @@ import jax
 import numpy as np
 import pytest
 
-from jaxsmooth._backend.arrays import count_at_most
+from jaxsmooth._backend.arrays import all_true, count_at_most
+
+
+@pytest.mark.parametrize("shape", [(), (0,), (1,), (40,), (7, 5)])
+def test_all_true_sees_one_false_flag_in_any_place(shape):
+    size = int(np.prod(shape))
+    # The last case has no false flag.
+    cases = ~np.eye(size + 1, size, dtype=bool).reshape(size + 1, *shape)
+    assert jax.vmap(all_true)(cases).tolist() == [False] * size + [True]
 
 
 @pytest.mark.parametrize("seed", range(6))

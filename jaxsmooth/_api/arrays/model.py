@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxsmooth._api.arrays.family import GivenFamily, checked_family, prepare_family
 from jaxsmooth._api.arrays.noise import GivenNoise, noise_vectors, prepare_noise, serial_term
 from jaxsmooth._api.arrays.sizes import check_design, check_shapes
-from jaxsmooth._backend.arrays import namespace, put, stop_gradient
+from jaxsmooth._backend.arrays import all_true, namespace, put, stop_gradient
 from jaxsmooth._backend.checks import as_real, is_readable
 from jaxsmooth._backend.threads import one_blas_thread
 from jaxsmooth._backend.tree import pytree, static
@@ -207,6 +207,7 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
     xp = namespace(model, y)
     weights = model.weights
     valid = xp.ones((), bool)
+    good_rows = xp.ones(len(y), bool)
     used = xp.ones(len(y), bool)
     if weights is not None:
         valid &= (xp.isfinite(weights) & (weights >= 0)).all()
@@ -215,8 +216,8 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
 
     def mended(x: Array, good: Flag, filler: Scalar = 0) -> Array:
         """x with `filler` in its bad or unused rows. A bad row in use makes the model invalid."""
-        nonlocal valid
-        valid = valid & (good | ~used).all()
+        nonlocal good_rows
+        good_rows = good_rows & good
         return replace_rows(x, good & used, filler)
 
     margins, parts = concatenate(tuple(model.terms))
@@ -234,7 +235,7 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
         # What a kernel closes over may well hold an infinity that it never returns.
         for leaf in jax.tree.leaves(basis, is_leaf=lambda node: isinstance(node, Partial)):
             if not isinstance(leaf, Partial):
-                valid = valid & xp.isfinite(leaf).all()
+                valid = valid & all_true(xp.isfinite(leaf))
     groupings = []
     groups = []
     for effect in plain_effects(model.effects):
@@ -300,4 +301,4 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
         design = dataclasses.replace(design, family=family)
     check_design(design, sparse=xp is np)
     rows = Rows(tuple(inputs), tuple(groups), y, weights, noise_rows, offset=offset)
-    return Prepared(design, rows, model.offset, valid)
+    return Prepared(design, rows, model.offset, valid & all_true(good_rows | ~used))
