@@ -75,7 +75,7 @@ def last_of(array: Array) -> Array:
     return jax.lax.squeeze(jax.lax.slice(array, start, stop), [0])
 
 
-def all_true(flags: Array) -> Array:
+def all_true(flags: Array) -> Array | np.bool_:
     """`flags.all()`, in one kernel. XLA would compile another for each factor of 32 in the size."""
     if not isinstance(flags, jax.Array) or flags.size <= 32:
         return flags.all()
