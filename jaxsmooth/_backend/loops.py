@@ -6,6 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.types import Array, Flag
@@ -72,3 +73,22 @@ def pick(index: Array | int, options: Sequence[_T]) -> _T:
     if namespace(index) is np:
         return options[int(index)]
     return jax.tree.map(lambda *leaves: jnp.stack(leaves)[index], *options)
+
+
+@custom_vmap
+def _least(value: jax.Array) -> jax.Array:
+    return value.min()
+
+
+@_least.def_vmap
+def _(size: int, batched: list[bool], value: jax.Array) -> tuple[jax.Array, bool]:
+    return _least(value), False
+
+
+def least_in_batch(value: Array) -> Array:
+    """The least entry over the members, those of every enclosing `vmap` included.
+
+    The result is the same for all of them. So a branch on it is taken alone, where on a batched
+    value every branch would be.
+    """
+    return _least(value) if isinstance(value, jax.Array) else value.min()

@@ -6,8 +6,9 @@ from typing import Annotated
 import jax
 import jax.numpy as jnp
 
+from jaxsmooth._backend.loops import least_in_batch
 from jaxsmooth._backend.types import Array
-from jaxsmooth._optimize.members import least_in_batch, select
+from jaxsmooth._optimize.members import select
 
 
 def at_points(

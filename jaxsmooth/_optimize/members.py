@@ -10,7 +10,6 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import custom_vmap
 
 from jaxsmooth._backend.types import Array, Tree
 
@@ -70,18 +69,3 @@ def entries_at(tree: _T, places: Array) -> _T:
     """For each member, its entries at these places along the second axis."""
     members = np.arange(len(places))[:, None]
     return jax.tree.map(lambda leaf: leaf[members, places], tree)
-
-
-@custom_vmap
-def least_in_batch(value: jax.Array) -> jax.Array:
-    """The least entry over the members, those of every enclosing `vmap` included.
-
-    The result is the same for all of them. So `lax.cond` and `lax.switch` on it take one branch,
-    where on a batched value they would take every branch.
-    """
-    return value.min()
-
-
-@least_in_batch.def_vmap
-def _(size: int, batched: list[bool], value: jax.Array) -> tuple[jax.Array, bool]:
-    return least_in_batch(value), False

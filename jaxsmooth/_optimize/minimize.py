@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
+from jaxsmooth._backend.loops import least_in_batch
 from jaxsmooth._backend.optimizers import Optimizer
 from jaxsmooth._backend.types import Array, Flag, Tree
 from jaxsmooth._optimize.box import Box
-from jaxsmooth._optimize.members import least_in_batch, select, update
+from jaxsmooth._optimize.members import select, update
 from jaxsmooth._optimize.packing import Packing
 from jaxsmooth._optimize.search import Need, Phase, Search, State, Work
 from jaxsmooth._optimize.starts import Found, Starts

@@ -128,7 +128,9 @@ def advance_runners(
     runners = runners._replace(running=runners.running & (is_lower | (distance > _HOME)))
     heats = (steps[:, None] >= _HEAT_ENDS).sum(1)
     heat_ends = (steps[:, None] == _HEAT_ENDS).any(1)
-    return update(heat_ends, _better_half, runners, is_lower | (distance > NEAR), heats)
+    is_novel = is_lower | (distance > NEAR) | ~heat_ends[:, None]
+    # A trace evaluates all runners up to the last that goes on, so it closes the ranks every time.
+    return update(heat_ends | (namespace(steps) is not np), _better_half, runners, is_novel, heats)
 
 
 def finishers(runners: Runners) -> Starts:

@@ -3,7 +3,6 @@
 XLA compiles a kernel for each array that a loop or a branch gives, so fewer compile sooner.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from itertools import compress
@@ -19,20 +18,10 @@ from jaxsmooth._backend.types import Array, Tree
 _SMALL_STATE = 256  # entries; copying more at every turn would cost more than it saves
 
 
-def _joined(parts: list[jax.Array]) -> jax.Array:
-    """The parts end to end, as a sum. In `concatenate`, each would get a kernel of its own."""
-    ends = np.cumsum([part.shape[-1] for part in parts])
-    padded = []
-    for part, end in zip(parts, ends, strict=True):
-        margins = (end - part.shape[-1], ends[-1] - end, 0)
-        padded.append(jax.lax.pad(part, -0.0, [(0, 0, 0)] * (part.ndim - 1) + [margins]))
-    return functools.reduce(jax.lax.add, padded)
-
-
 class Packing:
-    """For trees like `sample`. The packed array keeps any `leading` axes that all leaves share."""
+    """For trees like `sample`. The packed array keeps the `leading` axes that all leaves share."""
 
-    def __init__(self, sample: Tree, leading: tuple[int, ...] = ()) -> None:
+    def __init__(self, sample: Tree, leading: tuple[int, ...]) -> None:
         leaves, self._structure = jax.tree.flatten(sample)
         self._kinds = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
         self._is_small = [leaf.size <= _SMALL_STATE and not is_key(leaf) for leaf in leaves]
@@ -49,7 +38,7 @@ class Packing:
                 small.append(leaf.reshape(*self._leading, -1).astype(float))
             else:
                 large.append(leaf.astype(kind.dtype))
-        return _joined(small), large
+        return jax.lax.concatenate(small, len(self._leading)), large
 
     def _unpack(self, packed: tuple[Array, list[Array]]) -> Any:
         row, large = packed

@@ -38,10 +38,10 @@ def _in_equal_blocks(
         return jax.lax.scan(turn, None, stacks, count)[1]
 
     stacks = list(compress(operands, axis.operands))
-    if axis.size <= most:
-        return jax.vmap(function, in_axes, axis_size=axis.size)(*operands)
     if most == 1:
         return in_turn(function, stacks, axis.size)
+    if axis.size <= most:
+        return jax.vmap(function, in_axes, axis_size=axis.size)(*operands)
     n_blocks = -(-axis.size // most)
     block_size = -(-axis.size // n_blocks)
     padded_size = n_blocks * block_size

@@ -25,6 +25,7 @@ from jaxsmooth._backend.replay.plan import ReplayPlan, make_plan
 from jaxsmooth._backend.replay.steps import Trace
 from jaxsmooth._backend.replay.trace import flattened
 from jaxsmooth._backend.types import Array
+from jaxsmooth._backend.xla.retrace import ONE_CPU
 
 _Arrays = Sequence[np.ndarray]
 
@@ -129,7 +130,7 @@ def _replay(program: Program, batch: _Batch, budget: Budget) -> None:
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
 def _compiled_block(program: Program, axes: tuple[Axis, ...], *operands: Array) -> list[jax.Array]:
-    return function_to_lower(program, axes, on_cpu=True)(*operands)
+    return function_to_lower(program, axes, ONE_CPU)(*operands)
 
 
 def _run_compiled(program: Program, batch: _Batch) -> None:

@@ -8,13 +8,14 @@ import jax
 
 from jaxsmooth._backend.primitive.blocks import Axis, over_axes
 from jaxsmooth._backend.primitive.program import NAME, Program
+from jaxsmooth._backend.replay.flow import shared_and_own
 from jaxsmooth._backend.replay.folding import folded
 from jaxsmooth._backend.replay.operation import UnsupportedError
-from jaxsmooth._backend.replay.retrace import as_function
 from jaxsmooth._backend.replay.steps import Body, Step, Trace
 from jaxsmooth._backend.replay.trace import flattened
 from jaxsmooth._backend.threads import one_blas_thread
 from jaxsmooth._backend.tree import filled_in
+from jaxsmooth._backend.xla.retrace import Target, as_function
 
 _Flat = Callable[..., list[jax.Array]]
 
@@ -59,19 +60,39 @@ def _with_constants_inside(trace: Trace, body: Body) -> Body:
     return body._replace(steps=steps)
 
 
-def _member_function(program: Program, on_cpu: bool) -> _Flat:
+def _member_trace(program: Program, target: Target, for_vmap: bool) -> Trace | None:
     try:
-        trace = flattened(program.jaxpr, on_cpu)
+        trace = flattened(program.jaxpr, target is not Target.ACCELERATOR, for_vmap=for_vmap)
     except UnsupportedError:
-        return program.call
+        return None
     if not _can_be_retraced(trace):
-        return program.call
+        return None
     with one_blas_thread():
         trace = folded(trace)
-    return as_function(trace._replace(main=_with_constants_inside(trace, trace.main)), on_cpu)
+    return trace._replace(main=_with_constants_inside(trace, trace.main))
 
 
-def function_to_lower(program: Program, axes: Sequence[Axis], on_cpu: bool) -> _Flat:
+def _one_by_one(trace: Trace, axes: Sequence[Axis]) -> _Flat:
+    """What the members of the innermost axis share is worked out once, before them."""
+    innermost, *outer = axes
+    shared, own = shared_and_own(trace, set(compress(trace.main.arguments, innermost.operands)))
+    shared_work = as_function(shared, Target.CPU_KERNELS)
+    axis = innermost._replace(operands=innermost.operands + (False,) * len(shared.main.results))
+    own_work = over_axes(as_function(own, Target.CPU_KERNELS), [axis], 1)
+
+    def over_innermost(*operands: jax.Array) -> list[jax.Array]:
+        unmapped = compress(operands, (not flag for flag in innermost.operands))
+        return own_work(*operands, *shared_work(*unmapped))
+
+    return over_axes(over_innermost, outer, 1)
+
+
+def function_to_lower(program: Program, axes: Sequence[Axis], target: Target) -> _Flat:
     """The function that a call stands for. On a CPU a batch goes a block at a time."""
-    block = program.options.block if on_cpu else sys.maxsize
-    return over_axes(_member_function(program, on_cpu), axes, block)
+    in_kernels = target is Target.CPU_KERNELS
+    trace = _member_trace(program, target, for_vmap=bool(axes) and not in_kernels)
+    if trace is not None and axes and in_kernels:
+        return _one_by_one(trace, axes)
+    member = program.call if trace is None else as_function(trace, target)
+    block = sys.maxsize if target is Target.ACCELERATOR else program.options.block
+    return over_axes(member, axes, block)

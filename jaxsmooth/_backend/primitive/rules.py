@@ -35,6 +35,7 @@ from jaxsmooth._backend.primitive.program import (
 from jaxsmooth._backend.threads import one_blas_thread
 from jaxsmooth._backend.tree import filled_in, is_key
 from jaxsmooth._backend.types import Array
+from jaxsmooth._backend.xla.retrace import ONE_CPU, Target
 
 _Axes: TypeAlias = tuple[Axis, ...]  # the innermost first
 _Types: TypeAlias = tuple[Any, ...]
@@ -67,6 +68,16 @@ def _evaluate(*operands: Array, program: Program, axes: _Axes, types: _Types) ->
     return jax.device_put(results, next(committed, None))
 
 
+def _target(on_cpu: bool, context: Any) -> Target:
+    """A kernel takes a whole member on one device, and no argument that JAX itself would add."""
+    if not on_cpu:
+        return Target.ACCELERATOR
+    devices = getattr(context.module_context.axis_context, "num_devices", None)
+    passes_constants = jax.config.values.get("jax_use_simplified_jaxpr_constants")
+    adds_arguments = context.dim_var_values or passes_constants
+    return ONE_CPU if devices == 1 and not adds_arguments else Target.CPU
+
+
 def _lower(
     on_cpu: bool, context: Any, *operands: Any, program: Program, axes: _Axes, types: _Types
 ) -> Any:
@@ -79,7 +90,8 @@ def _lower(
     with engine_settings():
         without_mesh = [jax.core.ShapedArray(kind.shape, kind.dtype) for kind in context.avals_in]
         inner = context.replace(avals_in=without_mesh)
-        results = mlir.lower_fun(function_to_lower(program, axes, on_cpu))(inner, *operands)
+        function = function_to_lower(program, axes, _target(on_cpu, context))
+        results = mlir.lower_fun(function)(inner, *operands)
     context.set_tokens_out(inner.tokens_out)
     return results
 

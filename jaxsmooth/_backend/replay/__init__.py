@@ -5,5 +5,5 @@ the rules of `rules.py`, and `replay.py` runs the calls of a gradient. A *point*
 arguments that vary, such as one member of a batch, and one pass serves many points.
 
 The same steps serve a function that is compiled after all. `folding.py` has NumPy do those that
-read only constants, and `retrace.py` hands the rest back to JAX.
+read only constants, and the package `xla` hands the rest back to JAX.
 """

@@ -61,8 +61,9 @@ def _pruned_step(step: Step, wanted: set[int]) -> Step:
     step = step._replace(results=tuple(compress(step.results, gives)), bodies=tuple(bodies))
     if step.name == "cond":
         return step
-    params = {**step.params, "n_state": sum(takes[:n_state])}
-    return step._replace(operands=tuple(compress(step.operands, takes)), params=params)
+    if step.name == "scan":
+        step = step._replace(params={**step.params, "n_state": sum(takes[:n_state])})
+    return step._replace(operands=tuple(compress(step.operands, takes)))
 
 
 def _kept(body: Body, wanted: set[int]) -> list[Step]:
@@ -77,3 +78,19 @@ def needed(trace: Trace, given: Collection[int] = ()) -> Trace:
         sources.pop(value, None)
     wanted = _reached(trace.main.results, sources).difference(given)
     return trace._replace(main=trace.main._replace(steps=_kept(trace.main, wanted)))
+
+
+def shared_and_own(trace: Trace, varying: Collection[int]) -> tuple[Trace, Trace]:
+    """The work that needs none of these arguments, and the rest.
+
+    The first takes the other arguments. The second takes all, and then the first's results.
+    """
+    main = trace.main
+    # A broadcast costs nothing where it is read, and stored it would fill memory.
+    made = {i for step in main.steps if step.name != "broadcast_in_dim" for i in step.results}
+    shared = made - dependents(trace, varying) - trace.constants.keys()
+    own = needed(trace, given=shared)
+    passed = tuple(sorted(shared & own.main.values_read()))
+    own = own._replace(main=own.main._replace(arguments=main.arguments + passed))
+    others = tuple(i for i in main.arguments if i not in varying)
+    return needed(trace._replace(main=Body(others, main.steps, passed))), own

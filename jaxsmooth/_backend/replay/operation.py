@@ -8,6 +8,9 @@ import numpy as np
 Shape: TypeAlias = tuple[int, ...]
 Routine: TypeAlias = Callable[..., Any]  # does one step, on NumPy arrays
 
+# In others, such as float16 and complex numbers, XLA and NumPy round or compare differently.
+PLAIN_DTYPES = set(map(np.dtype, "bool i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()))  # noqa: SIM905
+
 
 class UnsupportedError(Exception):
     """The trace holds something that NumPy is not taught to do."""

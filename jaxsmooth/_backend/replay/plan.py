@@ -14,6 +14,7 @@ from jaxsmooth._backend.replay.effort import Effort, spend
 from jaxsmooth._backend.replay.flow import dependents
 from jaxsmooth._backend.replay.indexing import flat_positions, rows_rule, takes_rows
 from jaxsmooth._backend.replay.operation import (
+    PLAIN_DTYPES,
     Operation,
     Routine,
     Shape,
@@ -28,8 +29,6 @@ from jaxsmooth._backend.replay.trace import flattened, length_of
 _Rules: TypeAlias = Mapping[str, Callable[[Operation], Routine]]
 
 _LARGE = 1000  # from this many entries, a new array costs more than the call that fills it
-# In others, such as float16 and complex numbers, XLA and NumPy round or compare differently.
-_DTYPES = set(map(np.dtype, ["bool", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"]))
 _INDEXED = ("gather", "scatter", "scatter-add")
 _SIZED = (  # the parameters that can hold a symbolic length
     "dim",
@@ -227,7 +226,7 @@ class _Planner:
         operands = step.operands
         result = step.results[0]
         dtypes = [self._dtypes[i] for i in (*operands, *step.results)]
-        if not _DTYPES.issuperset(dtypes):
+        if not PLAIN_DTYPES.issuperset(dtypes):
             raise UnsupportedError(f"{name} with the types {dtypes}")
         if step.bodies:
             return self._add_control(step)

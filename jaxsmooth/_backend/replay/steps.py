@@ -30,6 +30,10 @@ class Step(NamedTuple):
         """How many of the operands and results are the state of a loop."""
         return len(self.operands) if self.name == "while" else self.params.get("n_state", 0)
 
+    def values_read(self) -> set[int]:
+        """Its operands, and the outer values that its bodies read."""
+        return set(self.operands).union(*(body.values_read() for body in self.bodies))
+
 
 class Body(NamedTuple):
     """Beside its arguments, it may read any value that was made before it."""
@@ -46,11 +50,12 @@ class Body(NamedTuple):
             yield step
 
     def values_read(self) -> set[int]:
-        """All that it or one of its bodies has as an operand or a result."""
+        """The outer values that it reads: neither its arguments, nor made by its steps."""
         read = set(self.results)
-        for step in self.all_steps():
-            read.update(step.operands, *(body.results for body in step.bodies))
-        return read
+        for step in reversed(self.steps):
+            read.difference_update(step.results)
+            read |= step.values_read()
+        return read.difference(self.arguments)
 
 
 class Trace(NamedTuple):

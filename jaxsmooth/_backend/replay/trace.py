@@ -77,10 +77,13 @@ def _while_any(
 class _Flattener:
     """Collects the steps of one body. A step that it has already is not repeated."""
 
-    def __init__(self, trace: Trace, on_cpu: bool, scalars: dict[Hashable, int]) -> None:
+    def __init__(
+        self, trace: Trace, on_cpu: bool, calls: Mapping[str, str], scalars: dict[Hashable, int]
+    ) -> None:
         self.steps: list[Step] = []
         self._trace = trace
         self._on_cpu = on_cpu
+        self._calls = calls  # that are inlined
         self._scalars = scalars  # the positions of the constant ones
         self._made: dict[Hashable, tuple[int, ...]] = {}
         self._ones: set[int] = set()  # values that are 1 throughout
@@ -118,8 +121,8 @@ class _Flattener:
         params = equation.params
         if equation.effects:  # steps are dropped, merged and moved as if they had none
             raise UnsupportedError("a side effect, such as printing")
-        if _CALLS.get(name) in params:
-            return self.inline(params[_CALLS[name]], operands)
+        if self._calls.get(name) in params:
+            return self.inline(params[self._calls[name]], operands)
         if name in _DEFINED_BY:
             return self._by_way_of(
                 getattr(equation.primitive, _DEFINED_BY[name]), equation, operands
@@ -169,7 +172,7 @@ class _Flattener:
 
     def _body(self, program: Any, outer: Sequence[int], arguments: tuple[int, ...] = ()) -> Body:
         """JAX passes in the `outer` values that a body reads. Here it reads them where they are."""
-        inner = _Flattener(self._trace, self._on_cpu, self._scalars)
+        inner = _Flattener(self._trace, self._on_cpu, self._calls, self._scalars)
         results = inner.inline(program, [*outer, *arguments])
         return Body(arguments, inner.steps, tuple(results))
 
@@ -207,12 +210,18 @@ class _Flattener:
         return self._add(equation, params, operands[n_outer:], turn)
 
 
-def flattened(program: Any, on_cpu: bool = True, structure: Any = None) -> Trace:
-    """The steps of a closed jaxpr that its results need, on a CPU or else on an accelerator."""
+def flattened(
+    program: Any, on_cpu: bool = True, structure: Any = None, for_vmap: bool = False
+) -> Trace:
+    """The steps of a closed jaxpr that its results need, on a CPU or else on an accelerator.
+
+    If JAX's `vmap` is still to come, a function with its own rule for that stays one step.
+    """
     kinds = list(program.in_avals)
     arguments = tuple(range(len(kinds)))
     trace = Trace(Body(arguments, [], ()), kinds, {}, structure)
-    flattener = _Flattener(trace, on_cpu, {})
+    calls = _CALLS if for_vmap else _CALLS | {"custom_vmap_call": "call"}
+    flattener = _Flattener(trace, on_cpu, calls, {})
     results = flattener.inline(program, arguments)
     return needed(trace._replace(main=Body(arguments, flattener.steps, tuple(results))))
 

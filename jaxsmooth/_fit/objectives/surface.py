@@ -98,13 +98,15 @@ class TracedSurface(ObjectiveSurface):
 
     def evaluate(self, members: Array, request: Request, with_gradients: bool) -> Answer:
         size = len(self.space.unit) + 1 if with_gradients else _TRACED_VALUES
+        # An objective that reads rows has long loops of its own, and compiles sooner alone.
+        is_alone = size > self._room or self.cost.rows
         points = jnp.asarray(request.points[0])
         values, *gradients = in_lots(
             lambda u: _traced_once(u, self._chart, self.objective),
             points,
             with_gradients,
             None if request.wanted is None else request.wanted[0],
-            size if size <= self._room else 1,
+            1 if is_alone else size,
         )
         values = jnp.where(jnp.isfinite(values), values, np.inf)
         return Answer(values[None], (gradients[0] if with_gradients else 0 * points)[None])

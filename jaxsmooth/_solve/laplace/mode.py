@@ -14,7 +14,7 @@ import numpy as np
 from jaxsmooth._backend.arrays import namespace, numpy_rules
 from jaxsmooth._backend.compile import quick_jit
 from jaxsmooth._backend.host.devices import Devices, fetched
-from jaxsmooth._backend.loops import choose, loop_while
+from jaxsmooth._backend.loops import choose, least_in_batch, loop_while, only_if
 from jaxsmooth._backend.progress import tick
 from jaxsmooth._backend.types import Array, Flag, Scalar
 from jaxsmooth._model.families.terms import RowTerms
@@ -116,7 +116,7 @@ def at_base(inner: Inner) -> Mode:
     return reweighed(inner, cov_params, point)
 
 
-def _length(inner: Inner, start: Scalar, end: Array, weights: Scalar) -> Array:
+def _length(inner: Inner, start: Array, end: Array, weights: Scalar) -> Array:
     """The largest change in eta. If that has units, then in those of a typical row's error."""
     xp = namespace(start, end, weights)
     change = xp.abs(end - start)
@@ -128,24 +128,33 @@ def _length(inner: Inner, start: Scalar, end: Array, weights: Scalar) -> Array:
 
 
 def _first_climb(inner: Inner, cov_params: Array, start: Mode) -> _Climb:
-    """The step of `start`, to be judged against the constant fit."""
+    """The constant fit with the sums of `start`. Their step is to be judged against that fit."""
     xp = namespace(inner, cov_params, start)
     origin = start._replace(point=jax.tree.map(xp.zeros_like, start.point), converged=xp.zeros(()))
-    target, definite = step_from(inner, inner.system_of(start.sums), cov_params)
-    target = choose(definite, target, origin.point)
     value = -2 * inner.base_log_density(cov_params)
-    infinite = xp.asarray(np.inf, float)
+    value = xp.where(value < np.inf, value, np.inf)
     no = xp.zeros((), bool)
-    return _Climb(
-        steps=0,
-        best=origin,
-        value=xp.where(value < infinite, value, infinite),
-        target=target,
-        share=1.0,
-        length=xp.where(definite, _length(inner, 0.0, target.eta, inner.typical), 0.0),
-        exact=no,
-        careful=no,
-    )
+    return _Climb(0, origin, value, origin.point, 1.0, xp.zeros(()), exact=no, careful=no)
+
+
+def _tried(inner: Inner, cov_params: Array, climb: _Climb) -> tuple[Mode, Array, Flag]:
+    """The point under trial, its value, and whether that is better."""
+    xp = namespace(inner, cov_params, climb)
+    point = climb.target
+    if xp is not np or climb.share < 1:
+        point = jax.tree.map(lambda a, b: a + climb.share * (b - a), climb.best.point, point)
+    terms = inner.terms(point.eta, cov_params)
+    coefficients = point.coefficients
+    tilted = (inner.tilt(cov_params) * coefficients.dense).sum()
+    value = coefficients.penalty(inner.ridge) + 2 * tilted - 2 * terms.log_density.sum()
+    better = xp.isfinite(value) & ((value <= climb.value) | (climb.length < _SHORT))
+    if xp is np and not better:
+        return climb.best, value, better
+    weights = terms.weight
+    if not inner.family.concave:
+        weights = xp.where(climb.careful, safe_weights(terms), weights)
+    sums = inner.columns.sums(weights, weights * point.eta + terms.slope)
+    return Mode(point, terms.slope, weights, sums, climb.best.converged), value, better
 
 
 def _unfinished(climb: _Climb) -> Flag:
@@ -158,40 +167,32 @@ def find_mode(inner: Inner, cov_params: Array, start: Mode, tolerance: Scalar = 
     if inner.devices is not None:
         return _compiled_mode(inner, cov_params, start, tolerance).on_host(len(inner.base))
     xp = namespace(inner, cov_params, start)
-    tilt = inner.tilt(cov_params)
     tolerance = namespace(tolerance).maximum(tolerance, _EXACT_BY_ROW * len(inner.base))
     # A Newton step leaves an error of about its square, so one of this length is the last.
     last_length = namespace(tolerance).minimum(tolerance**0.5, _SHORT)
 
     def turn(old: _Climb) -> _Climb:
-        point = old.target
-        if xp is not np or old.share < 1:
-            point = jax.tree.map(lambda a, b: a + old.share * (b - a), old.best.point, point)
-        terms = inner.terms(point.eta, cov_params)
-        coefficients = point.coefficients
-        penalty = coefficients.penalty(inner.ridge) + 2 * (tilt * coefficients.dense).sum()
-        value = penalty - 2 * terms.log_density.sum()
-        better = xp.isfinite(value) & ((value <= old.value) | (old.length < _SHORT))
+        # The first turn has nothing to try. It is a turn so that a trace holds the solver once.
+        is_later = least_in_batch(xp.asarray(old.steps)) > 0
+        untried = old.best, old.value, xp.ones((), bool)
+        mode, value, better = only_if(is_later, lambda: _tried(inner, cov_params, old), untried)
         shorter = old._replace(steps=old.steps + 1, share=old.share / 4)
         if xp is np and not better:
             return shorter
 
-        weights = terms.weight
-        if not inner.family.concave:
-            weights = xp.where(old.careful, safe_weights(terms), weights)
-        sums = inner.columns.sums(weights, weights * point.eta + terms.slope)
-        target, definite = step_from(inner, inner.system_of(sums), cov_params)
-        length = _length(inner, point.eta, target.eta, weights)
+        target, definite = step_from(inner, inner.system_of(mode.sums), cov_params)
+        weights = choose(is_later, mode.weights, inner.typical)
+        length = _length(inner, mode.point.eta, target.eta, weights)
 
-        exact = definite & ~old.careful
+        exact = definite & ~old.careful & is_later
         previous = xp.where(old.exact & (old.share == 1), old.length, np.inf)
         stalled = (length < _SHORT) & (length > previous / 2)  # on rounding error
         done = exact & ((length < tolerance) | (previous < last_length) | stalled)
         # If negative weights made the matrix indefinite, the step is tried again without them.
-        again = ~definite & ~old.careful & (not inner.family.concave)
-        length = xp.where(definite, length, xp.where(again, 0.0, np.inf))
-        best = Mode(point, terms.slope, weights, sums, 1.0 * done)
-        target = choose(definite, target, point)
+        again = ~definite & ~old.careful & is_later & (not inner.family.concave)
+        length = xp.where(definite, length, xp.where(again | ~is_later, 0.0, np.inf))
+        best = mode._replace(converged=1.0 * done)
+        target = choose(definite, target, mode.point)
         new = _Climb(old.steps + 1, best, value, target, 1.0, length, exact, again)
         return choose(better, new, shorter)
 

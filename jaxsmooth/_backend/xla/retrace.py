@@ -5,6 +5,7 @@ sooner than the function that it came from. It must not be differentiated.
 """
 
 from collections.abc import Callable, Sequence
+from enum import Enum, auto
 from typing import Any
 
 import jax
@@ -12,8 +13,22 @@ import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxsmooth._backend.replay.hoisting import hoisted
-from jaxsmooth._backend.replay.short_products import is_short, written_out
 from jaxsmooth._backend.replay.steps import Body, Step, Trace
+from jaxsmooth._backend.xla.fences import hidden_one, worth_a_fence
+from jaxsmooth._backend.xla.kernels import SPELLED_OUT, call_as_kernel, in_kernels
+from jaxsmooth._backend.xla.spelled_out import has_many_parts, is_short, joined, product
+
+
+class Target(Enum):
+    """What a function is retraced for."""
+
+    ACCELERATOR = auto()
+    CPU = auto()
+    CPU_KERNELS = auto()  # see `kernels.py`
+
+
+# Since JAX 0.12, XLA compiles each step of a marked call by itself, so the mark only costs time.
+ONE_CPU = Target.CPU_KERNELS if jax.__version_info__ < (0, 12) else Target.CPU
 
 
 def _already_hoisted(results: Sequence[Any]) -> list[Any]:
@@ -29,36 +44,52 @@ def _is_uniform(array: np.ndarray) -> bool:
 
 
 class _Retracer:
-    def __init__(self, trace: Trace, on_cpu: bool) -> None:
-        self._on_cpu = on_cpu
-        self._values: dict[int, Any] = {i: np.asarray(x) for i, x in trace.constants.items()}
-        self._constants = trace.constants
+    def __init__(self, trace: Trace, target: Target, within_kernel: bool = False) -> None:
+        self._trace = trace
+        self._target = target
+        self._within_kernel = within_kernel
+        self._values: dict[int, Any] = {}
 
     def run(self, body: Body, arguments: Sequence[Any]) -> list[Any]:
-        values = self._values
-        values.update(zip(body.arguments, arguments, strict=True))
+        outer = self._values
+        self._values = outer | dict(zip(body.arguments, arguments, strict=True))
+        fenced = worth_a_fence(self._trace, body) if self._within_kernel else ()
+        one = hidden_one() if fenced else None
         for step in body.steps:
             results = self._results(step, [self._read(i) for i in step.operands])
-            pairs = zip(step.results, results, strict=True)
-            values.update((i, result) for i, result in pairs if i not in self._constants)
-        return [self._read(i) for i in body.results]
+            if step.results[0] in fenced:
+                results = [jax.lax.div(results[0], one)]
+            self._values.update(zip(step.results, results, strict=True))
+        results = [self._read(i) for i in body.results]
+        self._values = outer
+        return results
 
     def _read(self, position: int) -> Any:
         """A constant with one value throughout is made where it is read, so that XLA fuses it."""
-        value = self._values[position]
-        if isinstance(value, np.ndarray) and value.size > 1 and _is_uniform(value):
-            return jax.lax.broadcast(value.flat[0], value.shape)
-        return value
+        if position not in self._trace.constants:
+            return self._values[position]
+        constant = np.asarray(self._trace.constants[position])
+        if constant.size > 1 and _is_uniform(constant):
+            return jax.lax.broadcast(constant.flat[0], constant.shape)
+        return constant
 
     def _results(self, step: Step, operands: list[Any]) -> Sequence[Any]:
+        if step.name == "kernel":
+            inner = _Retracer(self._trace, self._target, within_kernel=True)
+            return call_as_kernel(lambda *given: inner.run(step.bodies[0], given), operands)
         if step.name == "cond":
             return self._branches(step, *operands)
         if step.bodies:
             loop = self._while if step.name == "while" else self._scan
             return _already_hoisted(loop(step, operands))
         params = step.params
-        if step.name == "dot_general" and self._on_cpu and is_short(*operands, **params):
-            return [written_out(*operands, **params)]
+        if self._within_kernel and step.name in SPELLED_OUT:
+            return [SPELLED_OUT[step.name](*operands, **params)]
+        on_cpu = self._target is not Target.ACCELERATOR
+        if step.name == "dot_general" and on_cpu and is_short(*operands, **params):
+            return [product(*operands, **params)]
+        if step.name == "concatenate" and not self._within_kernel and has_many_parts(*operands):
+            return [joined(*operands, **params)]
         if params.get("weak_type"):  # a loop with such a state would be traced twice
             params = {**params, "weak_type": False}
         results = step.primitive.bind(*operands, **params)
@@ -87,7 +118,9 @@ class _Retracer:
         return [*state, *stacks]
 
 
-def as_function(trace: Trace, on_cpu: bool) -> Callable[..., list[Any]]:
+def as_function(trace: Trace, target: Target) -> Callable[..., list[Any]]:
     """The function of flat arguments that these steps make. It is for use within a JAX trace."""
     trace = hoisted(trace, for_xla=True)
-    return lambda *arguments: _Retracer(trace, on_cpu).run(trace.main, arguments)
+    if target is Target.CPU_KERNELS:
+        trace = in_kernels(trace)
+    return lambda *arguments: _Retracer(trace, target).run(trace.main, arguments)
