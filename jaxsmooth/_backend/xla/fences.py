@@ -11,12 +11,19 @@ import jax
 import numpy as np
 
 from jaxsmooth._backend.replay.rules import ELEMENTWISE
-from jaxsmooth._backend.replay.steps import Body, Trace
+from jaxsmooth._backend.replay.steps import Body, Step, Trace
+from jaxsmooth._backend.xla.spelled_out import is_short
 
-_LONG = 4  # steps of arithmetic
+_LONG = 3  # steps of arithmetic
 _VIEWS = {"broadcast_in_dim", "reshape", "slice", "split", "squeeze", "transpose"}
 _COPIED = {*ELEMENTWISE, "concatenate", "gather", "pad", "stack"}
 _COPIED -= {"div", "exp", "log", "pow", "rsqrt", "sqrt"}
+
+
+def _is_copied(trace: Trace, step: Step) -> bool:
+    if step.name == "dot_general":
+        return is_short(*(trace.types[i] for i in step.operands), **step.params)
+    return step.name in _COPIED
 
 
 def worth_a_fence(trace: Trace, body: Body) -> set[int]:
@@ -33,7 +40,7 @@ def worth_a_fence(trace: Trace, body: Body) -> set[int]:
     chosen = set()
     for step in body.steps:
         result = step.results[0]
-        if step.name in _COPIED:
+        if _is_copied(trace, step):
             length = 1 + sum(lengths[behind.get(i, i)] for i in step.operands)
             if length >= _LONG and reads[result] > 1 and trace.types[result].dtype == float:
                 chosen.add(result)

@@ -26,9 +26,9 @@ from jaxsmooth._backend.xla import spelled_out
 
 _FEWEST = 4  # steps of a run
 _MOST_STEPS = 700  # LLVM takes more than twice as long for a run of twice the length
-_MOST_ENTRIES = 4000  # of an array; XLA hands the sum of a larger one to a library
+_MOST_ENTRIES = 1500  # of an array. A larger one is quicker in a kernel of its own
 _MOST_ORDER = 48  # of a matrix to factorise
-_MOST_PRODUCTS = 28_000  # multiplications; a library does more of them sooner
+_MOST_PRODUCTS = 28_000  # multiplications in a loop, where a call to a library would cost more
 _NATIVE = {*ELEMENTWISE, "argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim", "iota"}
 _NATIVE |= {"concatenate", "cumsum", "dynamic_slice", "dynamic_update_slice", "gather", "pad"}
 _NATIVE |= {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum", "reshape", "rev"}
@@ -53,19 +53,19 @@ def _length(*steps: Step) -> int:
     return sum(1 + sum(_length(*body.steps) for body in step.bodies) for step in steps)
 
 
-def _fits_a_kernel(trace: Trace, step: Step) -> bool:
+def _fits_a_kernel(trace: Trace, step: Step, is_inner: bool) -> bool:
     kinds = [trace.types[i] for i in (*step.operands, *step.results)]
     if not all(kind.dtype in PLAIN_DTYPES for kind in kinds):
         return False
     if step.bodies:
-        inner = (each for body in step.bodies for each in body.steps)
-        return _length(step) <= _MOST_STEPS and all(_fits_a_kernel(trace, each) for each in inner)
+        inner = (_fits_a_kernel(trace, each, True) for body in step.bodies for each in body.steps)
+        return _length(step) <= _MOST_STEPS and all(inner)
     if any(kind.size > _MOST_ENTRIES for kind in kinds):
         return False
     if step.name == "dot_general":
         terms, entries = spelled_out.count_products(*kinds[:2], **step.params)
         is_small = spelled_out.is_short(*kinds[:2], **step.params)
-        is_small |= 0 < terms * entries <= _MOST_PRODUCTS
+        is_small |= 0 < terms * entries <= (_MOST_PRODUCTS if is_inner else spelled_out.SLIGHT)
         return is_small and all(kind.dtype == float for kind in kinds)
     if step.name in ("cholesky", "triangular_solve"):
         is_small = all(kind.ndim == 2 and 0 < kind.size <= _MOST_ORDER**2 for kind in kinds)
@@ -82,7 +82,7 @@ def _runs(trace: Trace, body: Body) -> Iterator[tuple[bool, list[Step]]]:
     runs = defaultdict(list)
     for step in body.steps:
         place = max((places.get(i, 0) for i in step.values_read()), default=0)
-        place += (place % 2 == 0) != _fits_a_kernel(trace, step)
+        place += (place % 2 == 0) != _fits_a_kernel(trace, step, body is not trace.main)
         places.update(dict.fromkeys(step.results, place))
         runs[place].append(step)
     for place, steps in sorted(runs.items()):

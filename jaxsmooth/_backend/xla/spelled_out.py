@@ -17,7 +17,7 @@ from jax import lax
 _TERMS = 4  # so few are added one by one
 _ENTRIES = 4096  # of the result of a short product
 _LANES = 4  # numbers in a vector register
-_SLIGHT = 3900  # so few multiplications are not worth a loop of their own
+SLIGHT = 3900  # so few multiplications are not worth a loop of their own
 
 
 def count_products(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> tuple[int, int]:
@@ -65,19 +65,20 @@ def product(left: jax.Array, right: jax.Array, *, dimension_numbers: Any, **_: A
     left, right = map(_by_term, (left, right), *dimension_numbers)
     n_shared = len(dimension_numbers[1][0])
     shape = left.shape[1:] + right.shape[1 + n_shared :]
-    left_axes = range(left.ndim - 1)
-    right_axes = (*range(n_shared), *range(left.ndim - 1, len(shape)))
 
-    def term(a: jax.Array, b: jax.Array) -> jax.Array:
-        factor = lax.broadcast_in_dim(a, shape, left_axes)
-        return factor * lax.broadcast_in_dim(b, shape, right_axes)
+    def multiplied(a: jax.Array, b: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+        """Of one term, or of all."""
+        split = a.ndim
+        right_axes = (*range(b.ndim - len(shape) + split), *range(split, len(shape)))
+        factor = lax.broadcast_in_dim(a, shape, range(split))
+        return lax.mul(factor, lax.broadcast_in_dim(b, shape, right_axes))
 
     count = len(left)
     if count <= _TERMS:
         pairs = ([lax.index_in_dim(x, i, 0, False) for x in (left, right)] for i in range(count))
-        return functools.reduce(lax.add, (term(*pair) for pair in pairs))
-    if count * math.prod(shape) <= _SLIGHT:
-        return jax.vmap(term)(left, right).sum(0)
+        return functools.reduce(lax.add, (multiplied(a, b, shape) for a, b in pairs))
+    if count * math.prod(shape) <= SLIGHT:
+        return lax.reduce_sum(multiplied(left, right, (count, *shape)), [0])
     stack = math.prod(shape[:n_shared])
     stacks = (x.reshape(count, stack, -1).swapaxes(0, 1) for x in (left, right))
     return _each(_by_vectors, *stacks).reshape(shape)
