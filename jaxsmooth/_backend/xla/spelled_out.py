@@ -142,7 +142,9 @@ def _row_by_row(
 
     def turn(so_far: jax.Array, j: jax.Array) -> tuple[jax.Array, None]:
         row = next_row(j, _at(given, j), so_far)
-        return lax.dynamic_update_slice(so_far, row[None], (j, 0), allow_negative_indices=False), None
+        return lax.dynamic_update_slice(
+            so_far, row[None], (j, 0), allow_negative_indices=False
+        ), None
 
     return lax.scan(turn, jnp.zeros(given.shape), np.arange(order), reverse=reverse)[0][:, :width]
 
@@ -163,7 +165,13 @@ def cholesky(matrix: jax.Array) -> jax.Array:
 
 
 def triangular_solve(
-    matrix: jax.Array, sides: jax.Array, *, left_side: bool, lower: bool, transpose_a: bool, **_: Any
+    matrix: jax.Array,
+    sides: jax.Array,
+    *,
+    left_side: bool,
+    lower: bool,
+    transpose_a: bool,
+    **_: Any,
 ) -> jax.Array:
     """By substitution. The diagonal must be given."""
     if transpose_a == left_side:
