@@ -20,7 +20,6 @@ from jaxsmooth._backend.host.calls import hosted
 from jaxsmooth._backend.host.views import OnViews
 from jaxsmooth._backend.primitive.calls import blockwise, sealed
 from jaxsmooth._backend.progress import progress_bar
-from jaxsmooth._backend.threads import one_blas_thread
 from jaxsmooth._backend.tree import pytree, static
 from jaxsmooth._backend.types import Array, Flag, Scalar
 from jaxsmooth._fit.fitting import tune_problem
@@ -184,12 +183,12 @@ def study(
         """The draw is compiled by itself, since NumPy cannot replay JAX's random numbers."""
         return sealed(_tuner(kind), False, *sealed(draw, False, key, index), which, tuned_alphas)
 
-    # Batches of one size share a compiled program. The surplus of the last is dropped below.
+    # Batches of one size share the draw's program. The surplus of the last is dropped below.
     n_batches = math.ceil(replicates / batch_size)
     size = math.ceil(replicates / n_batches)
     batches = []
     bar = progress_bar("Replicates", replicates, progress)
-    with jax.enable_x64(True), one_blas_thread(), bar as advance:
+    with jax.enable_x64(True), bar as advance:
         for first in range(0, replicates, size):
             batches.append(jax.device_get(jax.vmap(replicate)(first + np.arange(size))))
             advance(min(size, replicates - first))

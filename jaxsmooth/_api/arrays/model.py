@@ -194,6 +194,13 @@ def known_parents(model: Model) -> Parents:
     return nesting
 
 
+def _in_use(weights: Array) -> tuple[Array, Array]:
+    """Which rows count, and the weights with zero for the others."""
+    xp = namespace(weights)
+    used = xp.isfinite(weights) & (weights > 0)
+    return used, xp.where(used, weights, 0.0)
+
+
 def known_layer_rows(model: Model) -> LayerRows | None:
     """The rows of each layer of the noise model, if its arrays and the weights are at hand."""
     if not all(map(is_readable, jax.tree.leaves((model.noise, model.weights)))):
@@ -201,13 +208,13 @@ def known_layer_rows(model: Model) -> LayerRows | None:
     terms, weights = in_float64(jax.tree.map(np.asarray, (model.noise, model.weights)))
     if weights is None:
         weights = np.ones(len(jax.tree.leaves(terms)[0]))
-    used = np.isfinite(weights) & (weights > 0)
+    used, weights = _in_use(weights)
 
     def mended(x: Array, good: Flag, filler: Scalar = 0) -> Array:
         return replace_rows(x, good & used, filler)
 
     noise, rows, _ = prepare_noise(terms, used, mended)
-    return traced_layer_rows(noise, rows, np.where(used, weights, 0.0))
+    return traced_layer_rows(noise, rows, weights)
 
 
 def _holds(groups: Array, series: Array | None, weights: Array | None) -> bool:
@@ -229,8 +236,7 @@ def prepare_model(model: Model, y: Array, parents: Parents) -> Prepared:
     used = xp.ones(len(y), bool)
     if weights is not None:
         valid &= (xp.isfinite(weights) & (weights >= 0)).all()
-        used = xp.isfinite(weights) & (weights > 0)
-        weights = xp.where(used, weights, 0.0)
+        used, weights = _in_use(xp.asarray(weights))
 
     def mended(x: Array, good: Flag, filler: Scalar = 0) -> Array:
         """x with `filler` in its bad or unused rows. A bad row in use makes the model invalid."""

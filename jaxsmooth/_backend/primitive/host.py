@@ -20,8 +20,9 @@ from jaxsmooth._backend.primitive.lowering import function_to_lower
 from jaxsmooth._backend.primitive.program import NAME, Flags, Program, derived
 from jaxsmooth._backend.replay.effort import Budget, OverBudgetError
 from jaxsmooth._backend.replay.hoisting import hoisted
-from jaxsmooth._backend.replay.operation import Operation, Routine, UnsupportedError
-from jaxsmooth._backend.replay.plan import ReplayPlan, make_plan
+from jaxsmooth._backend.replay.operation import Operation, Routine, UnsupportedError, count_points
+from jaxsmooth._backend.replay.plan import ReplayPlan
+from jaxsmooth._backend.replay.planner import make_plan
 from jaxsmooth._backend.replay.steps import Trace
 from jaxsmooth._backend.replay.trace import flattened
 from jaxsmooth._backend.types import Array
@@ -103,7 +104,7 @@ def _inner_call(op: Operation) -> Routine:
     def run(*operands: np.ndarray) -> list[np.ndarray]:
         axes = op.params["axes"]
         if op.lead:
-            size = len(operands[op.varies.index(True)])
+            size = count_points(operands, op.varies)
             axes = (*axes, Axis(size, op.varies, (True,) * len(program.results)))
         return call_on_host(program, axes, operands)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsmooth._backend.replay.operation import Routine, Shape
+from jaxsmooth._backend.replay.operation import Routine, Shape, at_each_point, count_points
 
 _Arrays = Sequence[np.ndarray]
 
@@ -26,9 +26,7 @@ class Slot(NamedTuple):
 
     def holding(self, value: np.ndarray, count: int) -> np.ndarray:
         """The value, repeated for each member if this slot has them and it has not."""
-        if self.varies and value.ndim == len(self.shape):
-            return np.broadcast_to(value, (count, *self.shape))
-        return value
+        return at_each_point(value, self.shape, count) if self.varies else value
 
 
 class PlannedBody(NamedTuple):
@@ -45,9 +43,6 @@ class Control(NamedTuple):
     bodies: Sequence[PlannedBody]
     varies: tuple[bool, ...]  # for each input
     results: tuple[Slot, ...]
-
-    def count(self, inputs: _Arrays) -> int:
-        return len(inputs[self.varies.index(True)]) if any(self.varies) else 1
 
     def outer(
         self, body: PlannedBody, inputs: _Arrays, members: np.ndarray | None = None
@@ -69,7 +64,7 @@ def _of_members(slots: Sequence[Slot], values: _Arrays, members: np.ndarray) -> 
 
 def branches(control: Control) -> Routine:
     def run(*inputs: np.ndarray) -> _Arrays:
-        count = control.count(inputs)
+        count = count_points(inputs, control.varies)
         choices = np.clip(inputs[0], 0, len(control.bodies) - 1)
         if choices.min() == choices.max():
             body = control.bodies[choices.min()]
@@ -91,7 +86,7 @@ def while_loop(control: Control) -> Routine:
     slots = turn.arguments
 
     def run(*inputs: np.ndarray) -> _Arrays:
-        count = control.count(inputs)
+        count = count_points(inputs, control.varies)
         members = np.arange(count)  # those that are still in the loop
         state = _held(slots, inputs, count)
         for_test = control.outer(test, inputs)
@@ -124,7 +119,7 @@ def scan(control: Control, n_state: int, length: int, reverse: bool) -> Routine:
         return stack.swapaxes(0, 1) if varies else stack
 
     def run(*inputs: np.ndarray) -> _Arrays:
-        count = control.count(inputs)
+        count = count_points(inputs, control.varies)
         state = _held(slots, inputs, count)
         outer = control.outer(turn, inputs)
         given = [by_turn(inputs[i], control.varies[i]) for i in range(n_state, len(turn.arguments))]

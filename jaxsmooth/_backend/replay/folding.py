@@ -5,7 +5,7 @@ XLA folds constants too, but slowly, and not through a loop, a sort or a factori
 
 from jaxsmooth._backend.replay.flow import dependents, needed
 from jaxsmooth._backend.replay.operation import UnsupportedError
-from jaxsmooth._backend.replay.plan import has_rule, make_plan
+from jaxsmooth._backend.replay.planner import has_rule, make_plan
 from jaxsmooth._backend.replay.steps import Body, Step, Trace
 
 _SMALL = 1024  # entries

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsmooth._backend.replay.operation import UnsupportedError
-from jaxsmooth._backend.replay.plan import make_plan
+from jaxsmooth._backend.replay.operation import UnsupportedError, at_each_point
+from jaxsmooth._backend.replay.planner import make_plan
 from jaxsmooth._backend.replay.trace import trace_steps, traced_apart
 
 
@@ -35,7 +35,7 @@ class Mapped:
         leaves = jax.tree.leaves(arguments)
         results = self._plan.at_points(self._constants, dict(enumerate(leaves)), first)
         pairs = zip(results, self._shapes, strict=False)
-        return [np.broadcast_to(result, (len(leaves[0]), *shape)) for result, shape in pairs]
+        return [at_each_point(result, shape, len(leaves[0])) for result, shape in pairs]
 
     def __call__(self, *arguments: Any) -> Any:
         return jax.tree.unflatten(self._plan.structure, self._results(arguments, False))

@@ -1,6 +1,6 @@
 """One step of a trace, as the rules see it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -61,3 +61,13 @@ def broadcast(x: np.ndarray, shape: Shape) -> np.ndarray:
     full = np.empty(shape, x.dtype)
     full[...] = x
     return full
+
+
+def count_points(operands: Sequence[np.ndarray], varies: Sequence[bool]) -> int:
+    """The length of the leading axis of the operands that vary, or 1 if none does."""
+    return len(operands[varies.index(True)]) if any(varies) else 1
+
+
+def at_each_point(value: np.ndarray, shape: Shape, count: int) -> np.ndarray:
+    """A value of this shape, repeated for so many points unless it has their axis already."""
+    return np.broadcast_to(value, (count, *shape)) if value.ndim == len(shape) else value

@@ -13,7 +13,8 @@ import jax
 import numpy as np
 
 from jaxsmooth._backend.replay.operation import UnsupportedError
-from jaxsmooth._backend.replay.plan import ReplayPlan, make_plan
+from jaxsmooth._backend.replay.plan import ReplayPlan
+from jaxsmooth._backend.replay.planner import make_plan
 from jaxsmooth._backend.replay.steps import Trace
 from jaxsmooth._backend.replay.trace import trace_steps, traced_apart
 from jaxsmooth._backend.types import Array

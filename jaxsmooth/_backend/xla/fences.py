@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsmooth._backend.replay.rules import ELEMENTWISE
 from jaxsmooth._backend.replay.steps import Body, Step, Trace
-from jaxsmooth._backend.xla.spelled_out import is_short
+from jaxsmooth._backend.xla.products import is_short
 
 _LONG = 3  # steps of arithmetic
 _VIEWS = {"broadcast_in_dim", "reshape", "slice", "split", "squeeze", "transpose"}

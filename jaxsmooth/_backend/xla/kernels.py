@@ -22,24 +22,25 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxsmooth._backend.replay.operation import PLAIN_DTYPES
 from jaxsmooth._backend.replay.rules import ELEMENTWISE
 from jaxsmooth._backend.replay.steps import Body, Step, Trace
-from jaxsmooth._backend.xla import spelled_out
+from jaxsmooth._backend.xla.products import is_small_product, written_out
+from jaxsmooth._backend.xla.triangles import cholesky_by_rows, solve_by_rows
+from jaxsmooth._backend.xla.windows import scatter_in_turn
 
 _FEWEST = 4  # steps of a run
 _MOST_STEPS = 700  # LLVM takes more than twice as long for a run of twice the length
 _MOST_ENTRIES = 1500  # of an array. A larger one is quicker in a kernel of its own
-_MOST_ORDER = 48  # of a matrix to factorise
-_MOST_PRODUCTS = 28_000  # multiplications in a loop, where a call to a library would cost more
 _NATIVE = {*ELEMENTWISE, "argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim", "iota"}
 _NATIVE |= {"concatenate", "cumsum", "dynamic_slice", "dynamic_update_slice", "gather", "pad"}
 _NATIVE |= {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum", "reshape", "rev"}
 _NATIVE |= {"slice", "split", "squeeze", "stack", "transpose", "unstack"}
 
+# What takes the place of each step that a kernel cannot hold.
 SPELLED_OUT: dict[str, Callable[..., jax.Array]] = {
-    "cholesky": spelled_out.cholesky,
-    "triangular_solve": spelled_out.triangular_solve,
-    "dot_general": spelled_out.product,
-    "scatter": functools.partial(spelled_out.scatter, lambda old, new: new),
-    "scatter-add": functools.partial(spelled_out.scatter, jax.lax.add),
+    "cholesky": cholesky_by_rows,
+    "dot_general": written_out,
+    "scatter": functools.partial(scatter_in_turn, lambda old, new: new),
+    "scatter-add": functools.partial(scatter_in_turn, jax.lax.add),
+    "triangular_solve": solve_by_rows,
 }
 
 
@@ -53,7 +54,7 @@ def _length(*steps: Step) -> int:
     return sum(1 + sum(_length(*body.steps) for body in step.bodies) for step in steps)
 
 
-def _fits_a_kernel(trace: Trace, step: Step, is_inner: bool) -> bool:
+def _fits_a_kernel(trace: Trace, step: Step, in_loop: bool) -> bool:
     kinds = [trace.types[i] for i in (*step.operands, *step.results)]
     if not all(kind.dtype in PLAIN_DTYPES for kind in kinds):
         return False
@@ -62,17 +63,18 @@ def _fits_a_kernel(trace: Trace, step: Step, is_inner: bool) -> bool:
         return _length(step) <= _MOST_STEPS and all(inner)
     if any(kind.size > _MOST_ENTRIES for kind in kinds):
         return False
+    if step.name in SPELLED_OUT and not all(kind.size for kind in kinds):
+        return False
     if step.name == "dot_general":
-        terms, entries = spelled_out.count_products(*kinds[:2], **step.params)
-        is_small = spelled_out.is_short(*kinds[:2], **step.params)
-        is_small |= 0 < terms * entries <= (_MOST_PRODUCTS if is_inner else spelled_out.SLIGHT)
-        return is_small and all(kind.dtype == float for kind in kinds)
+        return kinds[2].dtype == float and is_small_product(
+            *kinds[:2], in_loop=in_loop, **step.params
+        )
     if step.name in ("cholesky", "triangular_solve"):
-        is_small = all(kind.ndim == 2 and 0 < kind.size <= _MOST_ORDER**2 for kind in kinds)
-        return is_small and kinds[0].dtype == float and not step.params.get("unit_diagonal")
-    if step.name in SPELLED_OUT:
+        is_one_matrix = kinds[0].ndim == 2 and kinds[0].dtype == float
+        return is_one_matrix and not step.params.get("unit_diagonal")
+    if step.name in ("scatter", "scatter-add"):
         is_batched = step.params["dimension_numbers"].operand_batching_dims
-        return not is_batched and kinds[0].dtype != bool and all(kind.size for kind in kinds)
+        return kinds[0].dtype != bool and not is_batched
     return step.name in _NATIVE
 
 

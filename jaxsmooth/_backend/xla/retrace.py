@@ -16,7 +16,8 @@ from jaxsmooth._backend.replay.hoisting import hoisted
 from jaxsmooth._backend.replay.steps import Body, Step, Trace
 from jaxsmooth._backend.xla.fences import hidden_one, worth_a_fence
 from jaxsmooth._backend.xla.kernels import SPELLED_OUT, call_as_kernel, in_kernels
-from jaxsmooth._backend.xla.spelled_out import has_many_parts, is_short, joined, product
+from jaxsmooth._backend.xla.products import is_short, written_out
+from jaxsmooth._backend.xla.windows import has_many_parts, joined_as_sum
 
 
 class Target(Enum):
@@ -87,9 +88,9 @@ class _Retracer:
             return [SPELLED_OUT[step.name](*operands, **params)]
         on_cpu = self._target is not Target.ACCELERATOR
         if step.name == "dot_general" and on_cpu and is_short(*operands, **params):
-            return [product(*operands, **params)]
+            return [written_out(*operands, **params)]
         if step.name == "concatenate" and not self._within_kernel and has_many_parts(*operands):
-            return [joined(*operands, **params)]
+            return [joined_as_sum(*operands, **params)]
         if params.get("weak_type"):  # a loop with such a state would be traced twice
             params = {**params, "weak_type": False}
         results = step.primitive.bind(*operands, **params)

@@ -76,7 +76,7 @@ class _Reader:
         return self.with_layout(rows)[1]
 
 
-def _reader(design: Design, first: Rows, pilot: Pilot) -> _Reader:
+def _reader(design: Design, first: Rows, pilot: Pilot, is_layer: bool) -> _Reader:
     if namespace(design, first, pilot) is np:
         n = int(pilot.n)
         sparse = design.sparse_crossed
@@ -84,16 +84,16 @@ def _reader(design: Design, first: Rows, pilot: Pilot) -> _Reader:
     else:
         n = len(first.y)
         sparse = False
-        # A traced search then sums at every step, and dense columns are the same at each.
-        reweighted = design.noise is not None and design.n_dense <= _REWEIGHTED
+        # Without layers a search sums at every step, and dense columns are the same at each.
+        reweighted = design.noise is not None and not is_layer and design.n_dense <= _REWEIGHTED
     return _Reader(design, pilot.shift, bands_pay(design, n) and not reweighted, sparse)
 
 
-def collect(design: Design, source: Source, pilot: Pilot) -> CrossProducts:
-    """The cross products of all rows."""
+def collect(design: Design, source: Source, pilot: Pilot, is_layer: bool = False) -> CrossProducts:
+    """The cross products of all rows, which may be those of one layer of a noise model."""
     batches = iter(batches_of(source))
     first = next(batches)
-    reader = _reader(design, first, pilot)
+    reader = _reader(design, first, pilot, is_layer)
     # Only the host can sum sparse products.
     sent = goes_to_devices(reader) and not reader.sparse and namespace(reader, first) is np
     # A sample gives the shapes. A few rows are their own sample, which then serves for the sums.

@@ -88,6 +88,10 @@ class Selection(NamedTuple):
     earlier: Annotated[Array, "... rows"] | None = None
     shares: Annotated[Array, "... rows"] | None = None
 
+    @property
+    def n_pairs(self) -> int:
+        return 0 if self.earlier is None else len(self.earlier)
+
     def of(self, rows: Rows) -> Rows:
         lag = None
         if self.earlier is not None and self.shares is not None:
@@ -215,8 +219,5 @@ def traced_layer_rows(noise: Noise, rows: NoiseRows, weights: np.ndarray) -> Lay
         earlier = [each.positions if each.earlier is None else each.earlier for each in selections]
         shares = [np.zeros(0) if each.shares is None else each.shares for each in selections]
         stack = stack._replace(earlier=stacked(earlier, "edge"), shares=stacked(shares, "constant"))
-    n_pairs = {
-        key: len(each.positions) * key.holds_pairs
-        for key, each in zip(keys, selections, strict=True)
-    }
+    n_pairs = {key: each.n_pairs for key, each in zip(keys, selections, strict=True)}
     return LayerRows(make_couplings(noise, n_pairs), stack)

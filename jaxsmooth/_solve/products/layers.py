@@ -13,6 +13,7 @@ layer, so equal steps take three, and a variance by level one for each level.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -31,6 +32,7 @@ from jaxsmooth._solve.products.layer_rows import (
     Couplings,
     LayerKey,
     LayerRows,
+    Selection,
     Sorting,
     make_couplings,
 )
@@ -44,7 +46,8 @@ _FEW_CELLS = 1_000_000
 _BINS = (16, 8, 4, 2)  # to try in turn, for rough layers
 
 
-def _sums(cross_products: CrossProducts) -> Tree:
+def _layer_sums(design: Design, rows: Rows, pilot: Pilot, selection: Selection) -> Tree:
+    cross_products = collect(design, selection.of(rows), pilot, is_layer=True)
     return cross_products.gram, cross_products.xy, cross_products.yy, cross_products.diagonal_blocks
 
 
@@ -94,9 +97,9 @@ def make_layers(design: Design, source: Source, pilot: Pilot) -> Layers | None:
         count = max(len(sorting), len(layers))
         check_bytes(32.0 * count * _cells(design), f"Its noise model needs {count:,} sets of sums.")
         for key, selection in sorting:
-            sums = _sums(collect(design, selection.of(rows), pilot))
+            sums = _layer_sums(design, rows, pilot, selection)
             layers[key] = jax.tree.map(np.add, layers[key], sums) if key in layers else sums
-            n_pairs[key] = len(selection.positions) if key.holds_pairs else 0
+            n_pairs[key] = selection.n_pairs
     stacks = jax.tree.map(lambda *leaves: np.stack(leaves), *layers.values())
     return Layers(make_couplings(design.noise, n_pairs), stacks, pilot)
 
@@ -105,7 +108,7 @@ def traced_layers(design: Design, rows: Rows, pilot: Pilot, known: LayerRows) ->
     """The layers of traced rows, or None if they are too many."""
     if len(known.couplings.gaps) > _most_layers(design, len(rows.y)):
         return None
-    sums = jax.vmap(lambda selection: _sums(collect(design, selection.of(rows), pilot)))
+    sums = jax.vmap(functools.partial(_layer_sums, design, rows, pilot))
     return Layers(known.couplings, sums(known.selections), pilot)
 
 

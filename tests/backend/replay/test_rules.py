@@ -18,7 +18,7 @@ from jaxsmooth._backend.replay.hoisting import hoisted
 from jaxsmooth._backend.replay.mapped import Mapped
 from jaxsmooth._backend.replay.native import native
 from jaxsmooth._backend.replay.operation import UnsupportedError
-from jaxsmooth._backend.replay.plan import make_plan
+from jaxsmooth._backend.replay.planner import make_plan
 from jaxsmooth._backend.replay.replay import replayed
 from jaxsmooth._backend.replay.rules import ELEMENTWISE, STRUCTURAL
 from jaxsmooth._backend.replay.trace import flattened
