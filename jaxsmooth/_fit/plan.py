@@ -54,6 +54,7 @@ class Varying(Enum):
     """What changes from one evaluation to the next. The more does, the less can be prepared."""
 
     PENALTIES = auto()
+    FEW_PENALTIES = auto()  # at too few points to repay a cheaper form
     NOISE = auto()  # and the penalties
     EVERYTHING = auto()  # theta too, and the data if the fit is differentiated
 
@@ -112,6 +113,8 @@ class Plan:
         design = problem.design
         self.forms = None
         self.is_wide = False
+        if varying is Varying.FEW_PENALTIES:
+            self.forms = Forms(build_system(design, problem.cross_products))
         if varying is Varying.PENALTIES:
             self.forms = cheap_forms(design, problem.cross_products, criterion)
             if problem.rows is not None and design.noise is None:

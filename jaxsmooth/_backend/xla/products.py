@@ -17,7 +17,7 @@ _TERMS = 4  # so few are added one by one
 _ENTRIES = 4096  # of the result of a short product
 _LANES = 4  # numbers in a vector register
 _SLIGHT = 3900  # multiplications that are one sum; from 4,096 XLA would hand that to a library
-_IN_A_LOOP = 28_000  # multiplications that take no longer than a call to that library
+_IN_A_LOOP = 32**3  # multiplications that take no longer than a call to that library
 
 
 def _count(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> tuple[int, int]:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.compile import bounded_jit, quick_jit
 from jaxsmooth._backend.host.devices import goes_to_devices, placed
+from jaxsmooth._backend.linalg import SMALL
 from jaxsmooth._backend.progress import tick
 from jaxsmooth._backend.replay.replay import Replay, replay_of
 from jaxsmooth._backend.types import Array, Scalar
@@ -98,8 +99,8 @@ class TracedSurface(ObjectiveSurface):
 
     def evaluate(self, members: Array, request: Request, with_gradients: bool) -> Answer:
         size = len(self.space.unit) + 1 if with_gradients else _TRACED_VALUES
-        # An objective that reads rows has long loops of its own, and compiles sooner alone.
-        is_alone = size > self._room or self.cost.rows
+        # Only small matrices are inverted side by side, and rows make long loops by themselves.
+        is_alone = size > self._room or self.cost.columns > SMALL or self.cost.rows
         points = jnp.asarray(request.points[0])
         values, *gradients = in_lots(
             lambda u: _traced_once(u, self._chart, self.objective),

@@ -45,9 +45,9 @@ def _scan_at(
     noise = problem.design.noise
     assert noise is not None
     noise_params = length * (np.arange(len(noise.values)) < noise.n_serial)
-    # A trace with layers uses the search's own objective, whose kernels are then compiled once.
-    shares_kernels = xp is not np and problem.layers is not None
-    varying = Varying.NOISE if shares_kernels else Varying.PENALTIES
+    # A trace with layers makes no cheaper form anywhere else, and one would take time to compile.
+    is_traced_with_layers = xp is not np and problem.layers is not None
+    varying = Varying.FEW_PENALTIES if is_traced_with_layers else Varying.PENALTIES
     plan = Plan(problem.at(None, noise_params), criterion, varying)
     space = plan.space(active)
     searched = plan.searched_part(space)

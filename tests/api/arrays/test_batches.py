@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsmooth as js
 from jaxsmooth._backend.primitive.calls import blockwise
+from jaxsmooth._backend.xla.retrace import ONE_CPU, Target
 
 N = 40
 GROUPS = 5
@@ -107,7 +108,7 @@ def test_a_batch_of_responses_prepares_the_design_once():
 
 
 @pytest.mark.parametrize("differentiate", [False, True])
-def test_batches_and_their_gradients_go_whole_on_cuda_and_in_blocks_on_a_cpu(differentiate):
+def test_batches_and_their_gradients_go_whole_on_cuda_and_in_parts_on_a_cpu(differentiate):
     def score(x, codes, y):
         return js.tune(model(x, codes), y).edf
 
@@ -115,8 +116,9 @@ def test_batches_and_their_gradients_go_whole_on_cuda_and_in_blocks_on_a_cpu(dif
     traced = jax.jit(function).trace(*draw(5, 39))
     cuda, cpu = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cuda", "cpu"))
     assert "cusolver" in cuda and "lapack" not in cuda and "callback" not in cuda
-    for text, together, other in ((cuda, 39, 13), (cpu, 13, 39)):
-        assert (together, 8, 8) in shapes_in(text) and (other, 8, 8) not in shapes_in(text)
+    block = set() if ONE_CPU is Target.CPU_KERNELS else {13}
+    for text, together in ((cuda, {39}), (cpu, block)):
+        assert {size for size in (13, 39) if (size, 8, 8) in shapes_in(text)} == together
 
 
 def test_searches_in_three_parameters_go_one_by_one_on_a_cpu_and_whole_on_cuda():

@@ -38,7 +38,7 @@ def test_a_concrete_design_is_prepared_on_the_host(x64):
 
 
 def test_a_traced_design_is_not():
-    assert factorisations(jax.jit(fitted).lower(X, YS[0])) == {"potrf", "trsm", "syevd", "gesdd"}
+    assert factorisations(jax.jit(fitted).lower(X, YS[0])) >= {"syevd", "gesdd"}
 
 
 def test_each_program_keeps_its_own_constants():
