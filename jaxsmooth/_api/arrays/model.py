@@ -214,7 +214,7 @@ def known_layer_rows(model: Model) -> LayerRows | None:
         return replace_rows(x, good & used, filler)
 
     noise, rows, _ = prepare_noise(terms, used, mended)
-    return traced_layer_rows(noise, rows, weights)
+    return traced_layer_rows(noise, rows, np.asarray(weights))
 
 
 def _holds(groups: Array, series: Array | None, weights: Array | None) -> bool:

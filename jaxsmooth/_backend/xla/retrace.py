@@ -55,7 +55,7 @@ class _Retracer:
         outer = self._values
         self._values = outer | dict(zip(body.arguments, arguments, strict=True))
         fenced = worth_a_fence(self._trace, body) if self._within_kernel else ()
-        one = hidden_one() if fenced else None
+        one = hidden_one() if fenced else 1.0
         for step in body.steps:
             results = self._results(step, [self._read(i) for i in step.operands])
             if step.results[0] in fenced:

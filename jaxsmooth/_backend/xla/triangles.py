@@ -25,7 +25,7 @@ def _row_by_row(
         row = next_row(j, _at(given, j), so_far)[None]
         return lax.dynamic_update_slice(so_far, row, (j, 0), allow_negative_indices=False), None
 
-    return lax.scan(turn, jnp.zeros(given.shape), np.arange(order), reverse=reverse)[0][:, :width]
+    return lax.scan(turn, jnp.zeros(given.shape), jnp.arange(order), reverse=reverse)[0][:, :width]
 
 
 def _at(array: jax.Array, j: jax.Array, axis: int = 0) -> jax.Array:
