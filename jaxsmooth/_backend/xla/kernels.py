@@ -61,9 +61,9 @@ def _fits_a_kernel(trace: Trace, step: Step, in_loop: bool) -> bool:
     if step.bodies:
         inner = (_fits_a_kernel(trace, each, True) for body in step.bodies for each in body.steps)
         return _length(step) <= _MOST_STEPS and all(inner)
-    # A wide matrix that multiplies a few vectors is only read, so its size does not count.
-    is_wide_product = step.name == "dot_general" and in_loop and kinds[0].size < kinds[2].size
-    if any(kind.size > _MOST_ENTRIES for kind in (kinds[2:] if is_wide_product else kinds)):
+    # A product in a loop only reads its operands, so their size does not count.
+    sized = kinds[2:] if step.name == "dot_general" and in_loop else kinds
+    if any(kind.size > _MOST_ENTRIES for kind in sized):
         return False
     if step.name in SPELLED_OUT and not all(kind.size for kind in kinds):
         return False

@@ -16,6 +16,7 @@ from jax import lax
 _TERMS = 4  # so few are added one by one
 _ENTRIES = 4096  # of the result of a short product
 _LANES = 4  # numbers in a vector register
+_SHORT_ROW = 64
 _SLIGHT = 3900  # multiplications that are one sum; from 4,096 XLA would hand that to a library
 _IN_A_LOOP = 32**3  # multiplications that take no longer than a call to that library
 
@@ -55,7 +56,9 @@ def _each(function: Callable[..., jax.Array], *stacks: jax.Array) -> jax.Array:
 
 
 def in_whole_registers(matrix: jax.Array) -> jax.Array:
-    """With columns of zeros. A remainder would take longer than all the rest of a row."""
+    """With columns of zeros. In a short row, a remainder would take longer than all the rest."""
+    if matrix.shape[1] > _SHORT_ROW:
+        return matrix
     return jnp.pad(matrix, [(0, 0), (0, -matrix.shape[1] % _LANES)])
 
 
