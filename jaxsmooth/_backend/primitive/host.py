@@ -26,7 +26,7 @@ from jaxsmooth._backend.replay.planner import make_plan
 from jaxsmooth._backend.replay.steps import Trace
 from jaxsmooth._backend.replay.trace import flattened
 from jaxsmooth._backend.types import Array
-from jaxsmooth._backend.xla.retrace import ONE_CPU
+from jaxsmooth._backend.xla.retrace import Target
 
 _Arrays = Sequence[np.ndarray]
 
@@ -131,7 +131,8 @@ def _replay(program: Program, batch: _Batch, budget: Budget) -> None:
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
 def _compiled_block(program: Program, axes: tuple[Axis, ...], *operands: Array) -> list[jax.Array]:
-    return function_to_lower(program, axes, ONE_CPU)(*operands)
+    """With the options of `quick_jit`, joined kernels would run slower."""
+    return function_to_lower(program, axes, Target.CPU)(*operands)
 
 
 def _run_compiled(program: Program, batch: _Batch) -> None:

@@ -28,7 +28,8 @@ from jaxsmooth._backend.xla.windows import scatter_in_turn
 
 _FEWEST = 4  # steps of a run
 _MOST_STEPS = 700  # LLVM takes more than twice as long for a run of twice the length
-_MOST_ENTRIES = 1500  # of an array. A larger one is quicker in a kernel of its own
+_MOST_ENTRIES = 1500  # of an array. A larger one compiles sooner in a kernel of its own
+_MOST_IN_A_LOOP = 2500  # which that kernel would cut in two. XLA's library takes sums from 4,096
 _NATIVE = {*ELEMENTWISE, "argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim", "iota"}
 _NATIVE |= {"concatenate", "cumsum", "dynamic_slice", "dynamic_update_slice", "gather", "pad"}
 _NATIVE |= {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum", "reshape", "rev"}
@@ -63,7 +64,7 @@ def _fits_a_kernel(trace: Trace, step: Step, in_loop: bool) -> bool:
         return _length(step) <= _MOST_STEPS and all(inner)
     # A product in a loop only reads its operands, so their size does not count.
     sized = kinds[2:] if step.name == "dot_general" and in_loop else kinds
-    if any(kind.size > _MOST_ENTRIES for kind in sized):
+    if any(kind.size > (_MOST_IN_A_LOOP if in_loop else _MOST_ENTRIES) for kind in sized):
         return False
     if step.name in SPELLED_OUT and not all(kind.size for kind in kinds):
         return False
