@@ -98,7 +98,7 @@ def blockwise(
     """`value(*arguments)`, whose batches run in parts on a CPU. x64 must be on.
 
     Where kernels are joined, a part is one member. Elsewhere `block` gives its size, from the
-    shapes of the result. More members wait longer for one another, and fewer pay more for each loop.
+    result's shapes. More members wait longer for one another, and fewer pay more for each loop.
 
     Its derivatives are those of `differentiable`, which gives the same result. They store only the
     arguments and the values whose `checkpoint_name` is `stored`, and compute the rest again.

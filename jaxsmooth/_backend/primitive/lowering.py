@@ -88,7 +88,7 @@ def _one_by_one(trace: Trace, axes: Sequence[Axis]) -> _Flat:
 
 
 def function_to_lower(program: Program, axes: Sequence[Axis], target: Target) -> _Flat:
-    """The function that a call stands for. On a CPU a batch goes a block at a time."""
+    """The function that a call stands for. Only an accelerator takes a batch whole."""
     in_kernels = target is Target.CPU_KERNELS
     trace = _member_trace(program, target, for_vmap=bool(axes) and not in_kernels)
     if trace is not None and axes and in_kernels:

@@ -15,10 +15,10 @@ import numpy as np
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.compile import bounded_jit, quick_jit
 from jaxsmooth._backend.host.devices import goes_to_devices, placed
-from jaxsmooth._backend.linalg import SMALL
 from jaxsmooth._backend.progress import tick
 from jaxsmooth._backend.replay.replay import Replay, replay_of
 from jaxsmooth._backend.types import Array, Scalar
+from jaxsmooth._fit.objectives.laplace import LaplaceObjective
 from jaxsmooth._fit.objectives.objective import Objective
 from jaxsmooth._fit.objectives.placing import with_dense_blocks, with_round_pools
 from jaxsmooth._fit.space.space import Chart, Space
@@ -31,6 +31,7 @@ _MOST_ROWS = 20_000  # an objective that reads more, or as much as these with 10
 _MOST_VALUES = 20  # points in one compiled call from NumPy
 _MOST_GRADIENTS = 8
 _TRACED_VALUES = 4  # points of a traced scan that go together
+_FEW_COLUMNS = 24
 _ONE_MEMBER = np.zeros(1, int)
 
 _Points = Annotated[Array, "points params"]
@@ -99,8 +100,9 @@ class TracedSurface(ObjectiveSurface):
 
     def evaluate(self, members: Array, request: Request, with_gradients: bool) -> Answer:
         size = len(self.space.unit) + 1 if with_gradients else _TRACED_VALUES
-        # Only small matrices are inverted side by side, and rows make long loops by themselves.
-        is_alone = size > self._room or self.cost.columns > SMALL or self.cost.rows
+        # Modes, or many columns, make long loops by themselves. One point then compiles sooner.
+        finds_modes = isinstance(self.objective, LaplaceObjective)
+        is_alone = size > self._room or finds_modes or self.cost.columns > _FEW_COLUMNS
         points = jnp.asarray(request.points[0])
         values, *gradients = in_lots(
             lambda u: _traced_once(u, self._chart, self.objective),
