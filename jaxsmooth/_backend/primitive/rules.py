@@ -40,7 +40,7 @@ from jaxsmooth._backend.xla.retrace import ONE_CPU, Target
 _Axes: TypeAlias = tuple[Axis, ...]  # the innermost first
 _Types: TypeAlias = tuple[Any, ...]
 
-_KEPT_COMPILED = 32  # fewer than of traces, since a compiled search holds a thousand memory maps
+_KEPT_COMPILED = 32  # fewer than of traces, since a compiled search holds hundreds of memory maps
 
 call_p = Primitive(NAME)
 call_p.multiple_results = True

@@ -62,16 +62,16 @@ def _fits_a_kernel(trace: Trace, step: Step, in_loop: bool) -> bool:
     if step.bodies:
         inner = (_fits_a_kernel(trace, each, True) for body in step.bodies for each in body.steps)
         return _length(step) <= _MOST_STEPS and all(inner)
-    # A product in a loop only reads its operands, so their size does not count.
+    # A product in a loop only reads its factors, so they may be larger.
     sized = kinds[2:] if step.name == "dot_general" and in_loop else kinds
     if any(kind.size > (_MOST_IN_A_LOOP if in_loop else _MOST_ENTRIES) for kind in sized):
         return False
     if step.name in SPELLED_OUT and not all(kind.size for kind in kinds):
         return False
     if step.name == "dot_general":
-        return kinds[2].dtype == float and is_small_product(
-            *kinds[:2], in_loop=in_loop, **step.params
-        )
+        left, right, result = kinds
+        is_small = is_small_product(left, right, in_loop=in_loop, **step.params)
+        return is_small and result.dtype == float
     if step.name in ("cholesky", "triangular_solve"):
         is_one_matrix = kinds[0].ndim == 2 and kinds[0].dtype == float
         return is_one_matrix and not step.params.get("unit_diagonal")

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 _TERMS = 4  # so few are added one by one
-_ENTRIES = 4096  # of the result of a short product
+_ENTRIES = 4096  # of the result of a short product, and of a factor in a kernel
 _LANES = 4  # numbers in a vector register
 _SHORT_ROW = 64
 _SLIGHT = 3900  # multiplications that are one sum; from 4,096 XLA would hand that to a library
@@ -36,6 +36,8 @@ def is_short(left: Any, right: Any, **params: Any) -> bool:
 
 def is_small_product(left: Any, right: Any, *, in_loop: bool, **params: Any) -> bool:
     """Whether to write it out within a kernel. Outside a loop, compiling is the larger cost."""
+    if max(left.size, right.size) > _ENTRIES:
+        return False
     most = _IN_A_LOOP if in_loop else _SLIGHT
     is_small = 0 < math.prod(_count(left, right, **params)) <= most
     return is_short(left, right, **params) or (is_small and left.dtype == right.dtype == float)

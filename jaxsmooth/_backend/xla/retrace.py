@@ -1,7 +1,7 @@
 """From a list of steps back to a JAX function.
 
-It has no inner `jit`, no custom derivative and no repeated step, so JAX batches and lowers it
-sooner than the function that it came from. It must not be differentiated.
+It has no custom derivative, no repeated step and no inner `jit` but its kernels. So JAX batches and
+lowers it sooner than the function that it came from. It must not be differentiated.
 """
 
 from collections.abc import Callable, Sequence
