@@ -85,7 +85,8 @@ def on_a_device(size):
 
 
 def without_a_replay(y, eta, params):
-    return -0.5 * jax.lax.fori_loop(0, 2, lambda _, power: power * (y - eta), jnp.ones(()))
+    """NumPy is not taught `atan`."""
+    return -0.5 * (y - eta) ** 2 + 1e-3 * jnp.arctan(eta)
 
 
 def likelihood(size):
