@@ -13,6 +13,7 @@ import jax
 from jaxsmooth._backend.host.devices import placed, platform_of
 from jaxsmooth._backend.threads import scipy_lapack
 from jaxsmooth._backend.types import Tree
+from jaxsmooth._backend.xla.accelerators import suited_to
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -74,21 +75,21 @@ def quick_jit(
     """
 
     @functools.lru_cache(2 ** len(_OPTIONS))
-    def compiled(*names: str) -> Callable[..., _R]:
+    def compiled(platform: str, *names: str) -> Callable[..., _R]:
         chosen = {name: _OPTIONS[name] for name in names}
-        return bounded_jit(
-            function, static_argnums, donate_argnums=donated, compiler_options=chosen
-        )
+        suited = suited_to(platform, function, static_argnums)
+        return bounded_jit(suited, static_argnums, donate_argnums=donated, compiler_options=chosen)
 
     def call(*arguments: _P.args, **keywords: _P.kwargs) -> _R:
         scipy_lapack()  # XLA calls it, so it must keep to the limit on threads
         given = dict(enumerate(arguments))
         arrays = placed({i: tree for i, tree in given.items() if i not in static_argnums})
-        wanted = _OPTIONS if platform_of(arrays) == "cpu" else ()
+        platform = platform_of(arrays)
+        wanted = _OPTIONS if platform == "cpu" else ()
         while True:
             names = tuple(name for name in wanted if name not in _refused)
             try:
-                return compiled(*names)(*(given | arrays).values(), **keywords)
+                return compiled(platform, *names)(*(given | arrays).values(), **keywords)
             except jax.errors.JaxRuntimeError as error:
                 refused = [name for name in names if name in str(error)]
                 if not refused:

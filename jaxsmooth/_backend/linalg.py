@@ -23,6 +23,7 @@ from jaxsmooth._backend.arrays import (
     put,
     stop_gradient,
 )
+from jaxsmooth._backend.jacobi import svd_by_rotations
 from jaxsmooth._backend.lapack import inverse_from_factor, invert_factor, lower_factor
 from jaxsmooth._backend.loops import loop
 from jaxsmooth._backend.replay.native import is_recording, native, native_linear
@@ -31,6 +32,7 @@ from jaxsmooth._backend.types import Array, Tree
 _Pair: TypeAlias = tuple[Array, Array]
 
 SMALL = 16  # up to this order, elimination across the whole batch beats LAPACK
+_BATCHED_SVD = 32  # cuSOLVER takes larger matrices one by one
 ALIASED = 1e-12  # a column is redundant once less than this share of its squared norm is new
 
 
@@ -51,11 +53,16 @@ def _stackable(routine: Callable[[jax.Array], Tree]) -> Callable[[Array], Tree]:
     return run
 
 
-def _lapack(routine: Callable[[jax.Array], Tree], abreast: int = 1) -> Callable[[Array], Tree]:
+def _lapack(
+    routine: Callable[[jax.Array], Tree],
+    abreast: int = 1,
+    accelerated: Callable[[jax.Array], Tree] | None = None,
+) -> Callable[[Array], Tree]:
     """Extend a LAPACK routine on one matrix to stacks, which a CPU takes one matrix at a time.
 
     The loop holds up to so many calls `abreast`, which can share the cores. Each adds to the time
     to compile, so more than four go together only if they are a whole stack of large matrices.
+    Other platforms get the batched routine, or else the `accelerated` one, which takes a stack.
     """
 
     def step(_: None, matrix: jax.Array) -> tuple[None, Tree]:
@@ -68,8 +75,9 @@ def _lapack(routine: Callable[[jax.Array], Tree], abreast: int = 1) -> Callable[
         unroll = abreast if is_one_block else min(abreast, 4)
         return jax.lax.scan(step, None, stack, unroll=unroll)[1]
 
+    at_once = accelerated or jax.vmap(routine)
     return _stackable(
-        lambda stack: jax.lax.platform_dependent(stack, cpu=one_by_one, default=jax.vmap(routine))
+        lambda stack: jax.lax.platform_dependent(stack, cpu=one_by_one, default=at_once)
     )
 
 
@@ -97,10 +105,18 @@ _eigh = _lapack(_eigenpairs, abreast=16)  # a block of fits spends a quarter of 
 _seldom_eigh = _lapack(_eigenpairs)
 
 
-@_lapack
-def _svd(matrix: jax.Array) -> tuple[Array, Array]:
-    _, sizes, directions = jax.lax.linalg.svd(matrix, full_matrices=False)
+def _right_svd(matrices: jax.Array) -> tuple[Array, Array]:
+    _, sizes, directions = jax.lax.linalg.svd(matrices, full_matrices=False)
     return sizes, directions
+
+
+def _batched_svd(stack: jax.Array) -> tuple[Array, Array]:
+    if len(stack) == 1 or stack.shape[1] <= _BATCHED_SVD:
+        return _right_svd(stack)
+    return svd_by_rotations(stack)
+
+
+_svd = _lapack(_right_svd, accelerated=_batched_svd)
 
 
 @_lapack
@@ -415,7 +431,7 @@ def square_root(gram: Array) -> Array:
 
 
 def singular_pairs(matrix: Array) -> tuple[Array, Array]:
-    """`eigh(matrix' matrix)` of a constant matrix, over twice as many orders of magnitude."""
+    """`eigh(matrix' matrix)` of a constant, tall matrix, over twice the orders of magnitude."""
     xp = namespace(matrix)
     matrix = xp.where(xp.isfinite(matrix), matrix, 0.0)
     sizes, directions = _svd(matrix) if xp is jnp else np.linalg.svd(matrix, False)[1:]

@@ -92,3 +92,8 @@ def least_in_batch(value: Array) -> Array:
     value every branch would be.
     """
     return _least(value) if isinstance(value, jax.Array) else value.min()
+
+
+def any_in_batch(flag: Array) -> Array:
+    """Whether it holds for any member. As with `least_in_batch`, all get the same answer."""
+    return ~least_in_batch(~flag)

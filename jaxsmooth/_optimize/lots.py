@@ -6,9 +6,8 @@ from typing import Annotated
 import jax
 import jax.numpy as jnp
 
-from jaxsmooth._backend.loops import least_in_batch
+from jaxsmooth._backend.loops import any_in_batch
 from jaxsmooth._backend.types import Array
-from jaxsmooth._optimize.members import select
 
 
 def at_points(
@@ -33,23 +32,26 @@ def in_lots(
     wanted: Annotated[Array, "points"] | None,
     size: int,
 ) -> tuple[Array, ...]:
-    """As `at_points`, in lots of this size. It stops after the last point that is wanted."""
+    """As `at_points`, in lots of this size. A lot in which no point is wanted gives zeros.
+
+    The size is that for a CPU. An accelerator takes as many lots at once as will keep it busy.
+    """
     count, width = points.shape
     if count <= size:
         return at_points(function, points, with_gradients)
-    lots = jnp.pad(points, [(0, -count % size), (0, 0)], "edge").reshape(-1, size, width)
-    needed: Array | int = len(lots)
-    if wanted is not None:
-        needed = -least_in_batch(-(jnp.arange(count) // size + 1) * wanted)
+    spare = -count % size
+    lots = jnp.pad(points, [(0, spare), (0, 0)], "edge").reshape(-1, size, width)
 
-    def evaluate_lot(number: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
-        lot = jax.lax.dynamic_index_in_dim(
-            lots, number, keepdims=False, allow_negative_indices=False
-        )
-        is_this_lot = jnp.arange(len(lots)) == number
-        new = (result[None] for result in at_points(function, lot, with_gradients))
-        return select(is_this_lot, tuple(new), results)
+    def at_lot(lot: Array) -> tuple[Array, ...]:
+        return at_points(function, lot, with_gradients)
 
-    empty = (jnp.zeros(lots.shape[:2]), jnp.zeros(lots.shape))[: 1 + with_gradients]
-    results = jax.lax.fori_loop(0, needed, evaluate_lot, empty)
+    def if_wanted(lot: Array, is_wanted: Array) -> tuple[Array, ...]:
+        zeros = (jnp.zeros(size), jnp.zeros((size, width)))[: 1 + with_gradients]
+        return jax.lax.cond(any_in_batch(is_wanted), lambda: at_lot(lot), lambda: zeros)
+
+    if wanted is None:
+        results = jax.lax.map(at_lot, lots)
+    else:
+        are_wanted = jnp.pad(wanted, (0, spare)).reshape(-1, size).any(1)
+        results = jax.lax.map(lambda pair: if_wanted(*pair), (lots, are_wanted))
     return tuple(result.reshape(-1, *result.shape[2:])[:count] for result in results)

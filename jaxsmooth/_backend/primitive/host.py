@@ -15,8 +15,7 @@ import jax
 import numpy as np
 
 from jaxsmooth._backend.compile import quick_jit
-from jaxsmooth._backend.primitive.blocks import Axis
-from jaxsmooth._backend.primitive.lowering import function_to_lower
+from jaxsmooth._backend.primitive.lowering import Target, function_to_lower
 from jaxsmooth._backend.primitive.program import NAME, Flags, Program, derived
 from jaxsmooth._backend.replay.effort import Budget, OverBudgetError
 from jaxsmooth._backend.replay.hoisting import hoisted
@@ -26,7 +25,7 @@ from jaxsmooth._backend.replay.planner import make_plan
 from jaxsmooth._backend.replay.steps import Trace
 from jaxsmooth._backend.replay.trace import flattened
 from jaxsmooth._backend.types import Array
-from jaxsmooth._backend.xla.retrace import Target
+from jaxsmooth._backend.xla.blocks import Axis
 
 _Arrays = Sequence[np.ndarray]
 

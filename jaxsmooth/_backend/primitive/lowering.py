@@ -2,30 +2,35 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from enum import Enum, auto
 from itertools import compress
 
 import jax
 
-from jaxsmooth._backend.primitive.blocks import Axis, over_axes
 from jaxsmooth._backend.primitive.program import NAME, Program
 from jaxsmooth._backend.replay.flow import shared_and_own
 from jaxsmooth._backend.replay.folding import folded
-from jaxsmooth._backend.replay.operation import UnsupportedError
 from jaxsmooth._backend.replay.steps import Body, Step, Trace
-from jaxsmooth._backend.replay.trace import flattened
 from jaxsmooth._backend.threads import one_blas_thread
 from jaxsmooth._backend.tree import filled_in
-from jaxsmooth._backend.xla.retrace import Target, as_function
+from jaxsmooth._backend.xla.accelerators import for_accelerator
+from jaxsmooth._backend.xla.blocks import Axis, over_axes
+from jaxsmooth._backend.xla.cpu import for_cpu
+from jaxsmooth._backend.xla.retrace import retraceable
 
 _Flat = Callable[..., list[jax.Array]]
 
 
-def _can_be_retraced(trace: Trace) -> bool:
-    """A step with a function of its own, such as `shard_map`, is not bound like the others."""
-    has_sizes = all(isinstance(n, int) for kind in trace.types for n in kind.shape)
-    return has_sizes and not any(
-        step.primitive.call_primitive or step.name == "shard_map" for step in trace.main.all_steps()
-    )
+class Target(Enum):
+    """What a function is lowered for."""
+
+    ACCELERATOR = auto()
+    CPU = auto()
+    CPU_KERNELS = auto()  # see `xla/kernels.py`
+
+
+# Since JAX 0.12, XLA compiles each step of a marked call by itself, so the mark only costs time.
+ONE_CPU = Target.CPU_KERNELS if jax.__version_info__ < (0, 12) else Target.CPU
 
 
 def _around_constants(trace: Trace, call: Step) -> Step:
@@ -60,12 +65,9 @@ def _with_constants_inside(trace: Trace, body: Body) -> Body:
     return body._replace(steps=steps)
 
 
-def _member_trace(program: Program, target: Target, for_vmap: bool) -> Trace | None:
-    try:
-        trace = flattened(program.jaxpr, target is not Target.ACCELERATOR, for_vmap=for_vmap)
-    except UnsupportedError:
-        return None
-    if not _can_be_retraced(trace):
+def _member_trace(program: Program, on_cpu: bool, for_vmap: bool) -> Trace | None:
+    trace = retraceable(program.jaxpr, on_cpu, for_vmap)
+    if trace is None:
         return None
     with one_blas_thread():
         trace = folded(trace)
@@ -76,9 +78,9 @@ def _one_by_one(trace: Trace, axes: Sequence[Axis]) -> _Flat:
     """What the members of the innermost axis share is worked out once, before them."""
     innermost, *outer = axes
     shared, own = shared_and_own(trace, set(compress(trace.main.arguments, innermost.operands)))
-    shared_work = as_function(shared, Target.CPU_KERNELS)
+    shared_work = for_cpu(shared, joined=True)
     axis = innermost._replace(operands=innermost.operands + (False,) * len(shared.main.results))
-    own_work = over_axes(as_function(own, Target.CPU_KERNELS), [axis], 1)
+    own_work = over_axes(for_cpu(own, joined=True), [axis], 1)
 
     def over_innermost(*operands: jax.Array) -> list[jax.Array]:
         unmapped = compress(operands, (not flag for flag in innermost.operands))
@@ -88,11 +90,15 @@ def _one_by_one(trace: Trace, axes: Sequence[Axis]) -> _Flat:
 
 
 def function_to_lower(program: Program, axes: Sequence[Axis], target: Target) -> _Flat:
-    """The function that a call stands for. Only an accelerator takes a batch whole."""
-    in_kernels = target is Target.CPU_KERNELS
-    trace = _member_trace(program, target, for_vmap=bool(axes) and not in_kernels)
-    if trace is not None and axes and in_kernels:
+    """The function that a call stands for."""
+    if target is Target.ACCELERATOR:
+        trace = _member_trace(program, on_cpu=False, for_vmap=True)
+        if trace is None:
+            return over_axes(program.call, axes, sys.maxsize)
+        return for_accelerator(trace, axes)
+    joined = target is Target.CPU_KERNELS
+    trace = _member_trace(program, on_cpu=True, for_vmap=bool(axes) and not joined)
+    if trace is not None and axes and joined:
         return _one_by_one(trace, axes)
-    member = program.call if trace is None else as_function(trace, target)
-    block = sys.maxsize if target is Target.ACCELERATOR else program.options.block
-    return over_axes(member, axes, block)
+    member = program.call if trace is None else for_cpu(trace, joined)
+    return over_axes(member, axes, program.options.block)

@@ -19,9 +19,8 @@ from jax.interpreters import partial_eval as pe
 
 from jaxsmooth._backend.host.devices import runs_on_one_cpu
 from jaxsmooth._backend.host.settings import usual_settings
-from jaxsmooth._backend.primitive.blocks import Axis
 from jaxsmooth._backend.primitive.host import call_on_host
-from jaxsmooth._backend.primitive.lowering import function_to_lower
+from jaxsmooth._backend.primitive.lowering import ONE_CPU, Target, function_to_lower
 from jaxsmooth._backend.primitive.meshes import batch_type, result_types
 from jaxsmooth._backend.primitive.program import (
     NAME,
@@ -35,7 +34,7 @@ from jaxsmooth._backend.primitive.program import (
 from jaxsmooth._backend.threads import one_blas_thread
 from jaxsmooth._backend.tree import filled_in, is_key
 from jaxsmooth._backend.types import Array
-from jaxsmooth._backend.xla.retrace import ONE_CPU, Target
+from jaxsmooth._backend.xla.blocks import Axis
 
 _Axes: TypeAlias = tuple[Axis, ...]  # the innermost first
 _Types: TypeAlias = tuple[Any, ...]

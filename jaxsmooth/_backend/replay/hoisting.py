@@ -1,9 +1,9 @@
 """Moving the steps that are the same at every turn of a loop to before it."""
 
-from jaxsmooth._backend.replay.steps import Body, Step, Trace
+from jaxsmooth._backend.replay.steps import VIEWS, Body, Step, Trace
 
 # XLA folds these into the kernel that reads them. Done ahead, each would need a kernel of its own.
-_FUSED = {"broadcast_in_dim", "iota", "pad", "reshape", "slice", "split", "squeeze", "transpose"}
+_FUSED = {*VIEWS, "iota", "pad"}
 _FUSED |= {"abs", "add", "convert_element_type", "integer_pow", "max", "min", "mul", "neg", "sub"}
 _FUSED |= {"and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "select_n"}
 

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+# These steps only give another view of an array, and XLA folds them into the kernel that reads it.
+VIEWS = frozenset({"broadcast_in_dim", "reshape", "slice", "split", "squeeze", "transpose"})
+
 
 class Step(NamedTuple):
     """One JAX primitive. Three of them have bodies:

@@ -28,13 +28,13 @@ _CALLS = {
 # Primitives that stand for a JAX function, and the attribute that holds it. The first is a function
 # with a custom derivative, under jax_custom_vjp3.
 _DEFINED_BY = {"call_hi_primitive": "to_lojax", "jaxsmooth_limbs": "impl"}
-_IDENTITIES = ("copy", "name", "stop_gradient")
+_IDENTITIES = ("copy", "name", "stop_gradient", "xla_metadata_value")
 _SCAN_OPTIONS = ("length", "reverse", "unroll")
 
 
 def _branch_for(on_cpu: bool, platforms: Sequence[Sequence[str] | None]) -> int:
     """The position of the branch of `lax.platform_dependent` that runs. None is the default."""
-    if not on_cpu and not set(platforms) <= {("cpu",), None}:
+    if not on_cpu and not set(platforms) <= {("cpu",), ("mosaic",), None}:  # Mosaic is for Pallas
         raise UnsupportedError("a choice among accelerators")
     for position, names in enumerate(platforms):
         if names is None or (on_cpu and "cpu" in names):

@@ -11,11 +11,10 @@ import jax
 import numpy as np
 
 from jaxsmooth._backend.replay.rules import ELEMENTWISE
-from jaxsmooth._backend.replay.steps import Body, Step, Trace
+from jaxsmooth._backend.replay.steps import VIEWS, Body, Step, Trace
 from jaxsmooth._backend.xla.products import is_short
 
 _LONG = 3  # steps of arithmetic
-_VIEWS = {"broadcast_in_dim", "reshape", "slice", "split", "squeeze", "transpose"}
 _COPIED = {*ELEMENTWISE, "concatenate", "gather", "pad", "stack"}
 _COPIED -= {"div", "exp", "log", "pow", "rsqrt", "sqrt"}
 
@@ -32,7 +31,7 @@ def worth_a_fence(trace: Trace, body: Body) -> set[int]:
     reads = Counter(body.results)
     for step in body.steps:
         arrays = [behind.get(i, i) for i in step.operands]
-        if step.name in _VIEWS:
+        if step.name in VIEWS:
             behind.update(dict.fromkeys(step.results, arrays[0]))
         else:
             reads.update(arrays * (2 if step.name == "dot_general" else 1))

@@ -21,7 +21,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxsmooth._backend.replay.operation import PLAIN_DTYPES
 from jaxsmooth._backend.replay.rules import ELEMENTWISE
-from jaxsmooth._backend.replay.steps import Body, Step, Trace
+from jaxsmooth._backend.replay.steps import VIEWS, Body, Step, Trace
 from jaxsmooth._backend.xla.products import is_small_product, written_out
 from jaxsmooth._backend.xla.triangles import cholesky_by_rows, solve_by_rows
 from jaxsmooth._backend.xla.windows import scatter_in_turn
@@ -30,10 +30,9 @@ _FEWEST = 4  # steps of a run
 _MOST_STEPS = 700  # LLVM takes more than twice as long for a run of twice the length
 _MOST_ENTRIES = 1500  # of an array. A larger one compiles sooner in a kernel of its own
 _MOST_IN_A_LOOP = 2500  # which that kernel would cut in two. XLA's library takes sums from 4,096
-_NATIVE = {*ELEMENTWISE, "argmax", "argmin", "bitcast_convert_type", "broadcast_in_dim", "iota"}
-_NATIVE |= {"concatenate", "cumsum", "dynamic_slice", "dynamic_update_slice", "gather", "pad"}
-_NATIVE |= {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum", "reshape", "rev"}
-_NATIVE |= {"slice", "split", "squeeze", "stack", "transpose", "unstack"}
+_NATIVE = {*ELEMENTWISE, *VIEWS, "argmax", "argmin", "bitcast_convert_type", "iota", "rev", "pad"}
+_NATIVE |= {"concatenate", "cumsum", "dynamic_slice", "dynamic_update_slice", "gather", "stack"}
+_NATIVE |= {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum", "unstack"}
 
 # What takes the place of each step that a kernel cannot hold.
 SPELLED_OUT: dict[str, Callable[..., jax.Array]] = {
@@ -52,10 +51,10 @@ class _Kernel(NamedTuple):
 
 
 def _length(*steps: Step) -> int:
-    return sum(1 + sum(_length(*body.steps) for body in step.bodies) for step in steps)
+    return len(list(Body((), list(steps), ()).all_steps()))
 
 
-def _fits_a_kernel(trace: Trace, step: Step, in_loop: bool) -> bool:
+def _fits_a_kernel(trace: Trace, step: Step, is_nested: bool) -> bool:
     kinds = [trace.types[i] for i in (*step.operands, *step.results)]
     if not all(kind.dtype in PLAIN_DTYPES for kind in kinds):
         return False
@@ -63,14 +62,14 @@ def _fits_a_kernel(trace: Trace, step: Step, in_loop: bool) -> bool:
         inner = (_fits_a_kernel(trace, each, True) for body in step.bodies for each in body.steps)
         return _length(step) <= _MOST_STEPS and all(inner)
     # A product in a loop only reads its factors, so they may be larger.
-    sized = kinds[2:] if step.name == "dot_general" and in_loop else kinds
-    if any(kind.size > (_MOST_IN_A_LOOP if in_loop else _MOST_ENTRIES) for kind in sized):
+    sized = kinds[2:] if step.name == "dot_general" and is_nested else kinds
+    if any(kind.size > (_MOST_IN_A_LOOP if is_nested else _MOST_ENTRIES) for kind in sized):
         return False
     if step.name in SPELLED_OUT and not all(kind.size for kind in kinds):
         return False
     if step.name == "dot_general":
         left, right, result = kinds
-        is_small = is_small_product(left, right, in_loop=in_loop, **step.params)
+        is_small = is_small_product(left, right, is_nested=is_nested, **step.params)
         return is_small and result.dtype == float
     if step.name in ("cholesky", "triangular_solve"):
         is_one_matrix = kinds[0].ndim == 2 and kinds[0].dtype == float

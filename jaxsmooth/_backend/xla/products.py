@@ -1,6 +1,6 @@
-"""Small matrix products, as plain arithmetic and loops.
+"""Matrix products in the forms that suit XLA: the small ones as plain arithmetic and loops.
 
-On a CPU, XLA hands a product to a library, and first copies each operand by a kernel of its own.
+XLA gives a product a kernel of its own, and on a CPU first copies each operand by another.
 Plain arithmetic it joins with the steps around it, which compiles and runs sooner.
 """
 
@@ -19,6 +19,7 @@ _LANES = 4  # numbers in a vector register
 _SHORT_ROW = 64
 _SLIGHT = 3900  # multiplications that are one sum; from 4,096 XLA would hand that to a library
 _IN_A_LOOP = 32**3  # multiplications that take no longer than a call to that library
+_IN_A_LAUNCH = 2**20  # and those that take a GPU no longer than launching a kernel
 
 
 def _count(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> tuple[int, int]:
@@ -34,11 +35,11 @@ def is_short(left: Any, right: Any, **params: Any) -> bool:
     return left.dtype == right.dtype == float and 0 < terms <= _TERMS and 0 < entries <= _ENTRIES
 
 
-def is_small_product(left: Any, right: Any, *, in_loop: bool, **params: Any) -> bool:
-    """Whether to write it out within a kernel. Outside a loop, compiling is the larger cost."""
+def is_small_product(left: Any, right: Any, *, is_nested: bool, **params: Any) -> bool:
+    """Whether a kernel spells it out. Outside a loop or branch, compiling is the larger cost."""
     if max(left.size, right.size) > _ENTRIES:
         return False
-    most = _IN_A_LOOP if in_loop else _SLIGHT
+    most = _IN_A_LOOP if is_nested else _SLIGHT
     is_small = 0 < math.prod(_count(left, right, **params)) <= most
     return is_short(left, right, **params) or (is_small and left.dtype == right.dtype == float)
 
@@ -72,27 +73,66 @@ def _by_vectors(left: jax.Array, right: jax.Array) -> jax.Array:
     return _each(lambda vector: vector @ wide, left.T)[:, : right.shape[1]]
 
 
-def written_out(
+def _by_terms(
     left: jax.Array, right: jax.Array, *, dimension_numbers: Any, **_: Any
-) -> jax.Array:
-    """The result's axes are the shared ones, then the left's own, and then the right's own."""
+) -> tuple[jax.Array, jax.Array, tuple[int, ...]]:
+    """Both factors by term, and the result's axes: the shared, the left's own, the right's own."""
     left, right = map(_by_term, (left, right), *dimension_numbers)
-    n_shared = len(dimension_numbers[1][0])
-    shape = left.shape[1:] + right.shape[1 + n_shared :]
+    return left, right, left.shape[1:] + right.shape[1 + len(dimension_numbers[1][0]) :]
 
-    def multiplied(a: jax.Array, b: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-        """Of one term, or of all."""
-        split = a.ndim
-        right_axes = (*range(b.ndim - len(shape) + split), *range(split, len(shape)))
-        factor = lax.broadcast_in_dim(a, shape, range(split))
-        return lax.mul(factor, lax.broadcast_in_dim(b, shape, right_axes))
 
-    count = len(left)
+def _multiplied(left: jax.Array, right: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Of one term, or of all."""
+    split = left.ndim
+    right_axes = (*range(right.ndim - len(shape) + split), *range(split, len(shape)))
+    factor = lax.broadcast_in_dim(left, shape, range(split))
+    return lax.mul(factor, lax.broadcast_in_dim(right, shape, right_axes))
+
+
+def _as_one_sum(left: jax.Array, right: jax.Array, **params: Any) -> jax.Array:
+    """All the multiplications in one array, and its sum over the terms."""
+    left, right, shape = _by_terms(left, right, **params)
+    return lax.reduce_sum(_multiplied(left, right, (len(left), *shape)), [0])
+
+
+def written_out(left: jax.Array, right: jax.Array, **params: Any) -> jax.Array:
+    """In the form that is quickest on a CPU."""
+    count, entries = _count(left, right, **params)
+    if count > _TERMS and count * entries <= _SLIGHT:
+        return _as_one_sum(left, right, **params)
+    left, right, shape = _by_terms(left, right, **params)
     if count <= _TERMS:
         pairs = ([lax.index_in_dim(x, i, 0, False) for x in (left, right)] for i in range(count))
-        return functools.reduce(lax.add, (multiplied(a, b, shape) for a, b in pairs))
-    if count * math.prod(shape) <= _SLIGHT:
-        return lax.reduce_sum(multiplied(left, right, (count, *shape)), [0])
-    stack = math.prod(shape[:n_shared])
+        return functools.reduce(lax.add, (_multiplied(a, b, shape) for a, b in pairs))
+    stack = math.prod(shape[: len(params["dimension_numbers"][1][0])])
     stacks = (x.reshape(count, stack, -1).swapaxes(0, 1) for x in (left, right))
     return _each(_by_vectors, *stacks).reshape(shape)
+
+
+def _as_matrices(factor: jax.Array, summed: Any, shared: Any, own: str) -> tuple[jax.Array, str]:
+    """With one axis for the stack, one for the terms and one of its `own`; and their letters."""
+    others = [axis for axis in range(factor.ndim) if axis not in (*summed, *shared)]
+    groups = {"s": shared, "t": summed, own: others}
+    letters = f"s{own}t" if factor.ndim - 1 in summed else f"st{own}"
+    arranged = lax.transpose(factor, [axis for letter in letters for axis in groups[letter]])
+    lengths = [math.prod(factor.shape[axis] for axis in groups[letter]) for letter in letters]
+    return lax.optimization_barrier(arranged.reshape(lengths)), letters
+
+
+def accelerated_product(left: jax.Array, right: jax.Array, **params: Any) -> jax.Array:
+    """In the form for a GPU: plain arithmetic if that is slight, and else a stack of matrices.
+
+    If XLA fuses the merging of a factor's axes into the product, it can fail to compile that
+    (JAX 0.10). So they are merged here, behind a barrier.
+    """
+    count, entries = _count(left, right, **params)
+    if not (left.dtype == right.dtype == float and count * entries):
+        return lax.dot_general_p.bind(left, right, **params)
+    if count * entries <= _IN_A_LAUNCH:
+        return _as_one_sum(left, right, **params)
+    summed, shared = numbers = params["dimension_numbers"]
+    product = functools.partial(lax.dot_general, dimension_numbers=numbers)
+    shape = jax.eval_shape(product, left, right).shape
+    left, left_axes = _as_matrices(left, summed[0], shared[0], "i")
+    right, right_axes = _as_matrices(right, summed[1], shared[1], "j")
+    return jnp.einsum(f"{left_axes},{right_axes}->sij", left, right).reshape(shape)

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.linalg import diagonal_of, eigh
-from jaxsmooth._backend.loops import only_if, stacked
+from jaxsmooth._backend.loops import any_in_batch, only_if, stacked
 from jaxsmooth._backend.optimizers import Optimizer
 from jaxsmooth._backend.types import Array, Flag
 from jaxsmooth._fit.objectives.mode_surface import surface_of
@@ -134,7 +134,7 @@ def _from_scans(
         wanted = (number == 0) | has_moved | last.space.binds(last.found.u, design.rank)
         starts = Starts(points, xp.where(wanted, hopes, np.inf))
         descend = partial(_descended, plan, space, starts, correlation_is_idle, optimizer)
-        return Stage(only_if(wanted, descend, last), wanted, wanted)
+        return Stage(only_if(any_in_batch(wanted), descend, last), wanted, wanted)
 
     order = ranking(values)
     space = jax.tree.map(lambda leaf: xp.zeros_like(leaf[0]), spaces)  # only its shapes count

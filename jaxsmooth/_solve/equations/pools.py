@@ -19,13 +19,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
 
-from jaxsmooth._backend.arrays import namespace
+from jaxsmooth._backend.arrays import count_at_most, namespace
+from jaxsmooth._backend.loops import any_in_batch
 from jaxsmooth._backend.tree import pytree
 from jaxsmooth._backend.types import Array
 from jaxsmooth._solve.equations.system import DiagonalBlock, System
 
 _TRACED_POOLS = 256  # a trace leaves space for so many pools
-_WINDOW = 64  # and adds so many groups to their pool at a time
+_SHORTEST_WINDOW = 8
+_LONGEST_WINDOW = 1024
 
 
 class Pools(NamedTuple):
@@ -180,33 +182,32 @@ class _TracedOuter:
         )
 
 
-class _Filling(NamedTuple):
-    done: Array | int  # how many groups have been added, in the order of their sizes
-    first: Annotated[jax.Array, "pools"]
-    sums: Annotated[jax.Array, "pools _"]
-
-
 def pool_when_run(block: DiagonalBlock) -> DiagonalBlock:
-    """A traced block of intercepts, whose groups of equal size are pooled if the sizes are few."""
+    """A traced block of intercepts, whose groups of equal size are pooled if the sizes are few.
+
+    In the order of their sizes, the groups fill *windows* of one length, and each pool begins a new
+    window. One stack of matrix products then gives the sums of all the windows.
+    """
     assert block.rest is not None
-    sizes = block.gram[:, 0, 0]
+    sizes = block.gram[:, 0, 0]  # counts of rows, which no rounding can blur
     rest = block.rest[:, 0]
     order = jnp.argsort(sizes)
     ordered = sizes[order]
     pools = jnp.pad((ordered[1:] != ordered[:-1]).cumsum(), (1, 0))
-    few = pools[-1] < _TRACED_POOLS
+    ends = count_at_most(pools, jnp.arange(_TRACED_POOLS))
+    starts = jnp.pad(ends[:-1], (1, 0))
 
-    def add_window(state: _Filling) -> _Filling:
-        places = state.done + jnp.arange(_WINDOW)
-        pool = pools[state.done]
-        inside = pools.take(places, mode="fill", fill_value=-1) == pool
-        rows = jnp.where(inside[:, None], rest[order.take(places, mode="clip")], 0.0)
-        sums = state.sums.at[pool].add((rows.T @ rows).ravel())
-        first = state.first.at[pool].set(order[state.done])
-        return _Filling(state.done + inside.sum(), first, sums)
+    length = min(max(len(sizes) // (4 * _TRACED_POOLS), _SHORTEST_WINDOW), _LONGEST_WINDOW)
+    windows = jnp.arange(len(sizes) // length + _TRACED_POOLS)
+    window_ends = (-((starts - ends) // length)).cumsum()
+    pool = jnp.minimum(count_at_most(window_ends, windows), _TRACED_POOLS - 1)
+    earlier_windows = jnp.pad(window_ends[:-1], (1, 0))[pool]
+    places = (starts[pool] + length * (windows - earlier_windows))[:, None] + jnp.arange(length)
+    is_inside = places < ends[pool, None]
+    rows = jnp.where(is_inside[..., None], rest[order.take(places, mode="clip")], 0.0)
+    by_window = (rows.swapaxes(1, 2) @ rows).reshape(len(windows), -1)
 
-    cells = rest.shape[1] ** 2
-    empty = _Filling(0, jnp.zeros(_TRACED_POOLS, int), jnp.zeros((_TRACED_POOLS, cells)))
-    full = jax.lax.while_loop(lambda state: few & (state.done < len(sizes)), add_window, empty)
-    outer = _TracedOuter(rest, few, full.first, full.sums)
+    sums = jax.ops.segment_sum(by_window, pool, _TRACED_POOLS)
+    few = ~any_in_batch(pools[-1] >= _TRACED_POOLS)
+    outer = _TracedOuter(rest, few, order.take(starts, mode="clip"), sums)
     return block._replace(outer=outer)  # type: ignore[arg-type]

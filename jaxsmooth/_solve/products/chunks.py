@@ -26,6 +26,7 @@ _R = TypeVar("_R")
 
 CHUNK = 32_768
 _CACHED = 4096  # on a CPU, XLA keeps so many rows in the cache, and in one thread
+_ACCELERATED = 32  # an accelerator needs chunks this many times as long to be kept busy
 _CELLS = 4_000_000  # most entries in the dense columns of one chunk
 
 
@@ -88,7 +89,7 @@ class Cut(NamedTuple):
 
 
 def _in_chunks(work: Callable[[Cut], _R], n: int, size: int) -> _R:
-    """`work` on chunks of at most this size. Only a CPU gains by smaller ones.
+    """`work` on chunks that suit the platform, where NumPy's would have this size.
 
     A trace cannot tell how many devices share the rows. Too many costs only a little padding.
     """
@@ -100,9 +101,9 @@ def _in_chunks(work: Callable[[Cut], _R], n: int, size: int) -> _R:
         chunks = next((c for c in range(least, 2 * least) if n % (devices * c) == 0), least)
         return work(Cut(devices, chunks, -(-n // (devices * chunks))))
 
-    if size <= _CACHED * devices:
-        return cut(size)
-    return jax.lax.platform_dependent(cpu=lambda: cut(_CACHED * devices), default=lambda: cut(size))
+    return jax.lax.platform_dependent(
+        cpu=lambda: cut(min(size, _CACHED * devices)), default=lambda: cut(size * _ACCELERATED)
+    )
 
 
 def _add_shares(devices: Devices, step: Callable[[_T, Rows], _T], totals: _T, rows: Rows) -> _T:

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsmooth as js
 from jaxsmooth._backend.primitive.calls import blockwise
-from jaxsmooth._backend.xla.retrace import ONE_CPU, Target
+from jaxsmooth._backend.primitive.lowering import ONE_CPU, Target
 
 N = 40
 GROUPS = 5

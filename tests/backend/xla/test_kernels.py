@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxsmooth as js
 from jaxsmooth._backend.primitive.calls import blockwise, sealed
-from jaxsmooth._backend.xla.retrace import ONE_CPU, Target
+from jaxsmooth._backend.primitive.lowering import ONE_CPU, Target
 
 pytestmark = pytest.mark.skipif(ONE_CPU is not Target.CPU_KERNELS, reason="none in this JAX")
 
