@@ -31,6 +31,7 @@ from jaxsmooth._model.effects.grouping import Grouping, Membership
 from jaxsmooth._model.families.family import Family
 from jaxsmooth._model.kinds import Counts
 from jaxsmooth._model.noise.covariance import Noise, NoiseRows
+from jaxsmooth._model.noise.series import Series
 
 # Sparse cross products pay from this many crossed columns on, and from this many multiplications
 # in the dense elimination of the finest nested effect.
@@ -53,14 +54,19 @@ class Rows(NamedTuple):
     lag: "Lag | None" = None
     offset: Annotated[Array, "rows"] | None = None
 
-    def shard(self, devices: Devices) -> "Rows":
+    def on_devices(self, devices: Devices) -> "Rows":
         """NumPy rows, split among the devices. Padding rows have no weight and no predecessor."""
-        weights = np.ones(len(self.y)) if self.weights is None else self.weights
-        rows = devices.shard(self._replace(weights=None))
-        if self.noise and self.noise.series and rows.noise and rows.noise.series:
-            series = rows.noise.series._replace(gaps=devices.shard(self.noise.series.gaps, True))
-            rows = rows._replace(noise=rows.noise._replace(series=series))
-        return rows._replace(weights=devices.shard(weights, True))
+        if namespace(self) is not np:
+            return self
+        noise = self.noise
+        if noise is not None:
+            series = noise.series
+            if series is not None:
+                series = Series(devices.shard(series.previous), devices.shard(series.gaps, True))
+            noise = NoiseRows(series, devices.shard(noise.inputs))
+        weights = np.broadcast_to(1.0, len(self.y)) if self.weights is None else self.weights
+        others = devices.shard(self._replace(weights=None, noise=None)._asdict())
+        return Rows(**others)._replace(weights=devices.shard(weights, True), noise=noise)
 
 
 class Lag(NamedTuple):

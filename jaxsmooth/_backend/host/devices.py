@@ -1,7 +1,8 @@
 """Where compiled work runs: on the devices that a fit was given, or else where its data are.
 
 With devices, NumPy still leads the fit. It hands them each pass over the rows and each evaluation
-of the criterion, so the search takes the steps that it takes on the host.
+of the criterion, so the search takes the steps that it takes on the host. `transfers.py` keeps
+the rows there meanwhile.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -14,12 +15,17 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, Sharding
 
 from jaxsmooth._backend.host.forks import fork_error, xla_is_lost
-from jaxsmooth._backend.host.views import viewed
+from jaxsmooth._backend.host.transfers import keeping_sent, sent_rows, sent_whole
 
 _T = TypeVar("_T")
 
 _BY_ROWS = PartitionSpec("rows")
 _NUMBERS = (np.ndarray, np.generic, float, int, jax.Array)
+
+
+def round_length(n: int) -> int:
+    """At most 1/32 more than n, so that arrays of like lengths share their programs."""
+    return n + -n % 2 ** max(n.bit_length() - 6, 0)
 
 
 class Devices(NamedTuple):
@@ -31,25 +37,37 @@ class Devices(NamedTuple):
     def of(cls, devices: Sequence[Any]) -> "Devices":
         return cls(Mesh(np.array(devices), ("rows",), axis_types=(AxisType.Auto,)))
 
+    @property
+    def platform(self) -> str:
+        return self.mesh.devices[0].platform
+
+    @property
+    def by_rows(self) -> NamedSharding:
+        return NamedSharding(self.mesh, _BY_ROWS)
+
     def filled(self, n: int) -> int:
         """The least number of rows, from n on, that they can share."""
         return n + -n % self.mesh.size
 
+    def can_hold(self, tree: object) -> bool:
+        """Whether these arrays would leave them most of their memory. A CPU states no limit."""
+        limit = (self.mesh.devices[0].memory_stats() or {}).get("bytes_limit", np.inf)
+        return sum(leaf.nbytes for leaf in jax.tree.leaves(tree)) <= limit * self.mesh.size / 4
+
     def shard(self, tree: _T, zeros: bool = False) -> _T:
-        """NumPy rows on the devices, `filled` up with the last row, or with `zeros`."""
+        """NumPy rows on the devices, filled up to a round length with the last, or with `zeros`."""
 
-        def pad(leaf: np.ndarray) -> np.ndarray:
-            missing = self.filled(len(leaf)) - len(leaf)
-            if not missing:
-                return leaf
-            widths = [(0, missing)] + [(0, 0)] * (leaf.ndim - 1)
-            return np.pad(leaf, widths, "constant" if zeros else "edge")
+        def sharded(node: Any) -> Any:
+            if _has_rows(node):
+                return node.on_devices(self)
+            return sent_rows(node, self.filled(round_length(len(node))), zeros, self.by_rows)
 
-        return jax.device_put(viewed(jax.tree.map(pad, tree)), NamedSharding(self.mesh, _BY_ROWS))
+        return jax.tree.map(sharded, tree, is_leaf=_has_rows)
 
     def copied(self, tree: _T) -> _T:
         """The whole of it on each device."""
-        return jax.device_put(viewed(tree), NamedSharding(self.mesh, PartitionSpec()))
+        place = NamedSharding(self.mesh, PartitionSpec())
+        return jax.tree.map(lambda leaf: sent_whole(leaf, place), tree)
 
     def sharing(self, function: Callable[..., _T], count: int) -> Callable[..., _T]:
         """`function` of something copied and `count` sharded trees, on each device's own rows."""
@@ -73,6 +91,8 @@ def working_on(devices: Devices | None) -> Iterator[None]:
         raise fork_error()
     with ExitStack() as stack:
         stack.callback(_chosen.reset, _chosen.set(devices))
+        if devices is not None:
+            stack.enter_context(keeping_sent())
         if devices is not None and not jax.sharding.get_abstract_mesh().empty:
             # The caller's mesh would claim our programs. JAX 0.8 takes an empty one, but not None.
             stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
@@ -154,17 +174,10 @@ def placed(tree: _T) -> _T:
             tree,
             is_leaf=_has_rows,
         )
-    leaves, structure = jax.tree.flatten(tree)
-    plain = viewed([leaf for leaf in leaves if not isinstance(leaf, jax.Array)])
-    moved = iter(jax.device_put(plain, _beside(leaves, devices)))
-    return jax.tree.unflatten(
-        structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]
+    place = _beside(jax.tree.leaves(tree), devices)
+    return jax.tree.map(
+        lambda leaf: leaf if isinstance(leaf, jax.Array) else sent_whole(leaf, place), tree
     )
-
-
-def fetched(tree: _T) -> _T:
-    """`tree` in NumPy arrays of its own, which keep no memory of a device alive."""
-    return jax.tree.map(np.array, jax.device_get(tree))
 
 
 def platform_of(tree: object) -> str:

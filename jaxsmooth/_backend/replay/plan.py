@@ -20,7 +20,6 @@ class ReplayPlan(NamedTuple):
     first: list[Call]  # those that the first result needs at each point
     every: list[Call]  # those that all the results need
     results: list[int]
-    varies: list[bool]  # for each result
     structure: Any
     effort: Effort  # outside any loop or branch
     widest: int  # the most entries that a value has at one point

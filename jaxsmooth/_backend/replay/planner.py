@@ -304,7 +304,6 @@ def make_plan(
     once = leading_to([*shared], planner.calls, shared)
     first = planner.in_place(leading_to(results[:1], each, shared))
     every = planner.in_place(leading_to(results, each, shared))
-    varies = [result in planner.varying for result in results]
     widest = max((math.prod(planner.held[i]) for i in planner.varying), default=1)
     effort = planner.effort(once + every)
-    return ReplayPlan(start, once, first, every, results, varies, trace.structure, effort, widest)
+    return ReplayPlan(start, once, first, every, results, trace.structure, effort, widest)

@@ -8,7 +8,6 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxsmooth._backend.tree import filled_in
@@ -67,7 +66,7 @@ def _in_equal_blocks(
         pairs = zip(wholes, of_block(first), strict=True)
         return [lax.dynamic_update_slice_in_dim(*pair, first, axis=1) for pair in pairs], None
 
-    firsts = np.minimum(run * np.arange(n_blocks), share - run)
+    firsts = jnp.minimum(run * jnp.arange(n_blocks), share - run)
     kinds = jax.eval_shape(of_block, firsts[0])
     blank = [jnp.empty((shares, share, *kind.shape[2:]), kind.dtype) for kind in kinds]
     wholes, _ = lax.scan(with_block, blank, firsts)

@@ -10,6 +10,7 @@ from collections.abc import Collection
 from jaxsmooth._backend.replay.flow import dependents
 from jaxsmooth._backend.replay.steps import VIEWS, Body, Step, Trace
 
+LONGER_CHUNKS = 32  # a chunk of rows is this many times as long as NumPy's
 _BUSY = 2**23  # entries of an array, beside whose traffic a launch counts for little
 _ROOM = 3e9  # bytes for the arrays of a block of members
 _MOST_UNROLLED = 32  # turns

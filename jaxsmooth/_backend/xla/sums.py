@@ -92,7 +92,7 @@ def summed_without_atomics(
     dimension_numbers: lax.ScatterDimensionNumbers,
     mode: lax.GatherScatterMode,
     unique_indices: bool,
-    **_: Any,
+    **_options: Any,
 ) -> jax.Array | None:
     """What `scatter_add` gives, or None if it had better do the work itself.
 

@@ -165,7 +165,7 @@ class FromRows:
         columns = self.problem.design.n_dense
         cells = columns**2
         if self.forms is not None:
-            columns, cells, _ = _cost(self.forms.cheapest)
+            columns, cells, *_ = _cost(self.forms.cheapest)
         return Cost(columns, cells + rows * max(columns, 1), rows)
 
     def axes(self) -> Tree:

@@ -16,7 +16,7 @@ from jaxsmooth._fit.objectives.objective import Cancellation, Cost
 from jaxsmooth._solve.criteria import Criterion, SolutionCriterion
 from jaxsmooth._solve.equations.estimates import shifted
 from jaxsmooth._solve.laplace.inner import Inner
-from jaxsmooth._solve.laplace.mode import Mode, find_mode, moving_point
+from jaxsmooth._solve.laplace.mode import EXACT, Mode, find_mode, moving_point
 from jaxsmooth._solve.laplace.nearby import Nearby
 from jaxsmooth._solve.laplace.scores import mode_deviance
 from jaxsmooth._solve.laplace.solution import laplace_estimates
@@ -40,7 +40,7 @@ class LaplaceObjective:
         columns = self.inner.design.n_dense
         rows = len(self.inner.base)
         of_sums = sum(leaf.size for leaf in jax.tree.leaves(self.mode.sums))
-        return Cost(columns, of_sums + rows * min(columns, 30), rows)
+        return Cost(columns, of_sums + rows * min(columns, 30), rows, finds_modes=True)
 
     def axes(self) -> Tree:
         return None
@@ -61,7 +61,7 @@ class LaplaceObjective:
         inner = stop_gradient(self.inner)
         cov_params = stop_gradient(self.inner.whole(cov_params))
         start = stop_gradient(self.mode)
-        mode = find_mode(inner.at(cov_params), cov_params, start)
+        mode = find_mode(inner.at(cov_params), cov_params, start, EXACT)
         return dataclasses.replace(self, mode=mode, settled=True)
 
     def __call__(self, cov_params: Array) -> Array:

@@ -41,7 +41,7 @@ class ModeSurface(HostSurface):
         # The quick gradient needs the columns and the penalty's pattern to stay as they are.
         self._is_quick = not (self._has_users_criterion or counts.theta or counts.custom)
         self._gcv_system = None
-        if isinstance(objective.criterion, GCV):
+        if isinstance(objective.criterion, GCV) and not objective.inner.is_sent:
             self._gcv_system = objective.inner.gcv_system()
 
     def objective_at(self, u: Array) -> LaplaceObjective:
@@ -61,7 +61,7 @@ class ModeSurface(HostSurface):
         cov_params = self._chart.cov_params(u)
         if not objective.mode.converged:
             return np.full(1, np.inf), np.full((1, len(u)), np.nan)
-        if not (with_gradient or self._has_users_criterion):
+        if not (with_gradient or self._has_users_criterion or inner.is_sent):
             return [objective(cov_params)[None]]
         if self._is_quick:
             whole = inner.whole(cov_params)

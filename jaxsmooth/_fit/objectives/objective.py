@@ -18,6 +18,7 @@ class Cost(NamedTuple):
     columns: int  # in the matrix that it factorises
     cells: int  # roughly the entries in the largest arrays that it forms
     rows: int = 0  # that it reads
+    finds_modes: bool = False  # whether it iterates to a family's mode
 
     @property
     def is_large(self) -> bool:

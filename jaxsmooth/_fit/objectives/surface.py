@@ -18,8 +18,7 @@ from jaxsmooth._backend.host.devices import goes_to_devices, placed
 from jaxsmooth._backend.progress import tick
 from jaxsmooth._backend.replay.replay import Replay, replay_of
 from jaxsmooth._backend.types import Array, Scalar
-from jaxsmooth._fit.objectives.laplace import LaplaceObjective
-from jaxsmooth._fit.objectives.objective import Objective
+from jaxsmooth._fit.objectives.objective import LARGE, Objective
 from jaxsmooth._fit.objectives.placing import with_dense_blocks, with_round_pools
 from jaxsmooth._fit.space.space import Chart, Space
 from jaxsmooth._optimize.lots import at_points, in_lots
@@ -30,7 +29,7 @@ _CELLS = 400_000  # points go together while their largest arrays stay below thi
 _MOST_ROWS = 20_000  # an objective that reads more, or as much as these with 100 columns, compiles
 _MOST_VALUES = 20  # points in one compiled call from NumPy
 _MOST_GRADIENTS = 8
-_TRACED_VALUES = 4  # points of a traced scan that go together
+_TRACED_VALUES = 4  # points of a traced scan that go together on a CPU
 _FEW_COLUMNS = 24
 _ONE_MEMBER = np.zeros(1, int)
 
@@ -101,8 +100,7 @@ class TracedSurface(ObjectiveSurface):
     def evaluate(self, members: Array, request: Request, with_gradients: bool) -> Answer:
         size = len(self.space.unit) + 1 if with_gradients else _TRACED_VALUES
         # Modes, or many columns, make long loops by themselves. One point then compiles sooner.
-        finds_modes = isinstance(self.objective, LaplaceObjective)
-        is_alone = size > self._room or finds_modes or self.cost.columns > _FEW_COLUMNS
+        is_alone = size > self._room or self.cost.finds_modes or self.cost.columns > _FEW_COLUMNS
         points = jnp.asarray(request.points[0])
         values, *gradients = in_lots(
             lambda u: _traced_once(u, self._chart, self.objective),
@@ -180,9 +178,11 @@ class CompiledSurface(HostSurface):
 
 def host_surface(objective: Objective, space: Space, one_by_one: bool = False) -> HostSurface:
     """A replay if there can be one. `one_by_one` says that each gradient is asked for alone."""
-    columns, _, rows = cost = objective.cost
+    columns, cells, rows, _ = cost = objective.cost
     has_many_rows = rows > _MOST_ROWS or rows * columns > _MOST_ROWS * 100
-    if not (has_many_rows or goes_to_devices(objective)):
+    # With a small system, NumPy is done before a device has even heard of the call.
+    repays_sending = goes_to_devices(objective) and (rows > 0 or cells >= LARGE**2)
+    if not (has_many_rows or repays_sending):
         replay = replay_at(space.chart, objective)
         if replay is not None:
             return ReplayedSurface(objective, space, replay)

@@ -29,6 +29,7 @@ from jaxsmooth._fit.tuning.working import (
     Round,
     first_round,
     settled_round,
+    weight_sums,
     working_problem,
 )
 from jaxsmooth._optimize.search import CLEARLY_LOWER
@@ -36,7 +37,7 @@ from jaxsmooth._optimize.starts import Found, Starts
 from jaxsmooth._optimize.surface import Reach
 from jaxsmooth._solve.criteria import GCV, Criterion, LikelihoodCriterion, SolutionCriterion
 from jaxsmooth._solve.laplace.inner import Inner
-from jaxsmooth._solve.laplace.mode import Mode, at_base, find_mode, reweighed
+from jaxsmooth._solve.laplace.mode import EXACT, Mode, at_base, find_mode, reweighed
 from jaxsmooth._solve.laplace.scores import working_criterion
 from jaxsmooth._solve.laplace.tilts import lean_at, tilt_count, tilt_stride
 
@@ -104,7 +105,7 @@ def search_at_given(inner: Inner, criterion: Criterion, active: Array) -> Outcom
     assert inner.given is not None
     xp = namespace(inner, criterion, active)
     at_given = inner.at(inner.given)
-    mode = find_mode(at_given, inner.given, at_base(at_given))
+    mode = find_mode(at_given, inner.given, at_base(at_given), EXACT)
     n_tilts = tilt_count(inner.design, criterion)
     space = tilt_space(n_tilts, active)
     lean = lean_at(at_given, n_tilts, inner.given, mode)
@@ -146,7 +147,8 @@ def search_with_family(
         if most_stages > 1:
             cov_params = inner.penalties(space.cov_params(found.u))
             reweighted = reweighed(inner.at(cov_params), cov_params, mode.point)
-            stale = abs(xp.log(reweighted.weights.sum() / last.mode.weights.sum())) > _STALE
+            weights = weight_sums(inner, last.mode, reweighted)
+            stale = abs(xp.log(weights.new / weights.old)) > _STALE
             last = last._replace(number=0, cov_params=cov_params, mode=reweighted, unsettled=stale)
         is_worse = ~found.converged | (found.value > old.found.value + CLEARLY_LOWER)
         accepted = ~(old.found.converged & is_worse)
@@ -157,7 +159,7 @@ def search_with_family(
     nothing = Found.nothing(xp.zeros(inner.design.n_params + n_tilts))
     space = whole_space(first.space)
     if not len(nothing.u):
-        mode = find_mode(inner, first.cov_params, first.mode)
+        mode = find_mode(inner, first.cov_params, first.mode, EXACT)
         return Outcome(nothing._replace(converged=mode.converged > 0), space, Anchor(mode, None))
     lean = xp.zeros((inner.design.n_dense + 1, n_tilts)) if n_tilts else None
     before = Outcome(nothing, space, (Anchor(first.mode, lean), first))

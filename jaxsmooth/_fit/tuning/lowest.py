@@ -10,7 +10,6 @@ from jaxsmooth._backend.compile import bounded_jit, quick_jit
 from jaxsmooth._backend.optimizers import Optimizer
 from jaxsmooth._backend.primitive.calls import BLOCK
 from jaxsmooth._backend.types import Array, Tree
-from jaxsmooth._fit.objectives.laplace import LaplaceObjective
 from jaxsmooth._fit.objectives.mode_surface import surface_of
 from jaxsmooth._fit.objectives.objective import Objective
 from jaxsmooth._fit.objectives.surface import HostSurface, ObjectiveSurface, TracedSurface
@@ -43,16 +42,15 @@ def rules_for(surface: ObjectiveSurface, reach: Reach) -> Rules:
     counts = surface.space.counts
     criterion = surface.objective.criterion
     n_params = len(surface.space.unit)
-    finds_modes = isinstance(surface.objective, LaplaceObjective)
     is_users = isinstance(criterion, SolutionCriterion) or counts.custom
-    is_dear = finds_modes or counts.theta or cost.is_large or cost.cells > _CHEAP
+    is_dear = cost.finds_modes or counts.theta or cost.is_large or cost.cells > _CHEAP
     if reach is Reach.THOROUGH and (is_users or is_dear):
         reach = Reach.LINES
     hessian = Hessian.AT_ONCE
     if surface.pays_by_the_point and cost.cells > _SLIGHT and n_params > 2:
         hessian = Hessian.AS_NEEDED
     # Many columns make a gradient dear too, but without a first Hessian BFGS can then mislead.
-    suits_bfgs = isinstance(surface, HostSurface) and not (cost.is_large or finds_modes)
+    suits_bfgs = isinstance(surface, HostSurface) and not (cost.is_large or cost.finds_modes)
     if suits_bfgs and cost.has_dear_hessian(n_params):
         hessian = Hessian.BFGS
     return Rules(reach, hessian, cost.is_large, cost.cells > _SLIGHT, not is_likelihood(criterion))

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxsmooth._backend.arrays import namespace, positive_or
+from jaxsmooth._backend.host.transfers import Resident, at_hand, fetched
 from jaxsmooth._backend.loops import loop_while
 from jaxsmooth._backend.types import Array, Flag
 from jaxsmooth._fit.plan import Plan, Varying
@@ -18,11 +19,13 @@ from jaxsmooth._fit.space.family import tilt_space
 from jaxsmooth._fit.space.space import Space
 from jaxsmooth._solve.criteria import Criterion
 from jaxsmooth._solve.equations.problem import Problem
-from jaxsmooth._solve.laplace.inner import Inner
+from jaxsmooth._solve.laplace.inner import Inner, beside_the_rows
 from jaxsmooth._solve.laplace.mode import Mode, at_base, find_mode, reweighed
 from jaxsmooth._solve.laplace.penalized import trace_with
 from jaxsmooth._solve.laplace.scores import working_criterion
-from jaxsmooth._solve.laplace.solution import working_model
+from jaxsmooth._solve.laplace.solution import Working, working_model
+from jaxsmooth._solve.products.equal_groups import with_equal_groups
+from jaxsmooth._solve.shortcuts.marginal import is_wide
 
 GaussianSearch: TypeAlias = Callable[[Problem, Criterion, Array], tuple[Array, Space]]
 
@@ -42,14 +45,42 @@ class Round(NamedTuple):
     space: Space
 
 
+def _leaving_rows(working: Working) -> Working:
+    return jax.tree.map(Resident, working)._replace(yy=fetched(working.yy))
+
+
+@beside_the_rows(_leaving_rows)
+def _working_at(inner: Inner, mode: Mode) -> Working:
+    return working_model(mode.point.eta, mode.slopes, mode.weights)
+
+
 def working_problem(inner: Inner, mode: Mode) -> Problem:
-    y, weights, cross_products = working_model(
-        inner, mode.point.eta, mode.slopes, mode.weights, mode.sums
-    )
+    """It has rows only if its search will read them."""
+    working = _working_at(inner, mode)
+    sums = at_hand(mode.sums)
+    sums = sums._replace(diagonal_blocks=with_equal_groups(sums.diagonal_blocks, inner.pilot.n))
     unshifted = inner.pilot._replace(shift=0 * inner.pilot.shift)
-    cross_products = dataclasses.replace(cross_products, pilot=unshifted)
+    cross_products = dataclasses.replace(inner.cross_products(sums, working.yy), pilot=unshifted)
     design = dataclasses.replace(inner.design, family=None, overlap=None)
-    return Problem(design, cross_products, inner.rows._replace(y=y, weights=weights, offset=None))
+    rows = None
+    if design.theta_bases or is_wide(design, inner.rows):
+        y, weights = (column[: len(inner.base)] for column in at_hand(working[:2]))
+        rows = inner.rows._replace(y=y, weights=weights, offset=None)
+    return Problem(design, cross_products, rows)
+
+
+class WeightSums(NamedTuple):
+    """Over the rows, of two modes' weights and of the sizes of their differences."""
+
+    old: Array
+    new: Array
+    change: Array
+
+
+@beside_the_rows()
+def weight_sums(inner: Inner, old: Mode, new: Mode) -> WeightSums:
+    changes = namespace(old.weights, new.weights).abs(new.weights - old.weights)
+    return WeightSums(old.weights.sum(), new.weights.sum(), changes.sum())
 
 
 def first_round(inner: Inner, criterion: Criterion, active: Array) -> Round:
@@ -64,6 +95,7 @@ def first_round(inner: Inner, criterion: Criterion, active: Array) -> Round:
     return Round(0, cov_params, mode, xp.ones((), bool), xp.zeros(count), space)
 
 
+@beside_the_rows()
 def _with_guessed_dispersion(inner: Inner, cov_params: Array, mode: Mode) -> Array:
     xp = namespace(inner, cov_params, mode)
     system = inner.system_of(mode.sums)
@@ -97,8 +129,8 @@ def settled_round(
             cov_params = _with_guessed_dispersion(at_params, cov_params, mode)
         if has_dispersion or not inner.family.concave:
             mode = reweighed(at_params, cov_params, mode.point)
-        change = xp.abs(mode.weights - last.mode.weights).sum()
-        unsettled = change > _SETTLED * xp.minimum(mode.weights.sum(), last.mode.weights.sum())
+        weights = weight_sums(inner, last.mode, mode)
+        unsettled = weights.change > _SETTLED * xp.minimum(weights.old, weights.new)
         return Round(last.number + 1, cov_params, mode, unsettled & (active > 0), u, space)
 
     return loop_while(unfinished, next_round, first)

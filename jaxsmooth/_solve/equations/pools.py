@@ -66,7 +66,10 @@ class Pools(NamedTuple):
 
 
 def find_pools(block: DiagonalBlock, *others: Array) -> Pools:
-    """The sets of groups that have the same gain at any parameters, and the same `others`."""
+    """The sets of groups that have the same gain at any parameters, and the same `others`.
+
+    The comparison is exact, since `with_equal_groups` has taken out what rounding alone did.
+    """
     groups = len(block.gram)
     places = np.broadcast_to(block.places, block.gram.shape)
     compared = [array for array in (block.gram, block.turn, *others) if array is not None]

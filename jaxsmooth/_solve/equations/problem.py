@@ -61,7 +61,7 @@ class Problem:
     def on_devices(self, devices: Devices) -> "Problem":
         if self.rows is None or namespace(self.rows) is not np:
             return self
-        rows = self.rows.shard(devices)
+        rows = self.rows.on_devices(devices)
         return dataclasses.replace(self, rows=rows, offset=devices.shard(self.offset))
 
     def at_cov_params(self, cov_params: Array) -> "Problem":

@@ -17,10 +17,10 @@ from jaxsmooth._solve.criteria import ML, Criterion
 from jaxsmooth._solve.equations.pools import find_pools, pooled
 from jaxsmooth._solve.equations.system import DiagonalBlock, System, build_system
 from jaxsmooth._solve.products.cross_products import CrossProducts
+from jaxsmooth._solve.products.equal_groups import FEW_GROUPS
 from jaxsmooth._solve.products.spectrum import Spectrum, piece_spectrum
 
 _POOL_CELLS = 20_000_000  # most entries in pooled outer products
-_FEW = 128  # so few groups are not worth pooling for one response
 _OUTER_SIZE = 24  # up to this many dense columns, a traced spectral form keeps its outer products
 
 
@@ -112,7 +112,7 @@ def pooled_forms(system: System) -> Forms:
     """The system with its pooled form, for the search of one response. A trace has none."""
 
     def most_pools(groups: int, width: int, size: int) -> float:
-        if groups <= _FEW:
+        if groups <= FEW_GROUPS:
             return 0
         return min(groups / (4 * width), _POOL_CELLS / (width * size) ** 2)
 

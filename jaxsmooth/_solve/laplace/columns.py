@@ -4,9 +4,8 @@ Each Newton step needs `X @ coefficients`, and X'WX with new weights. The gradie
 needs the transposes of both.
 """
 
-import dataclasses
 from collections.abc import Iterator, Sequence
-from typing import Annotated
+from typing import Annotated, cast
 
 import jax
 import numpy as np
@@ -14,7 +13,8 @@ import numpy as np
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.bands import Band, read_cross
 from jaxsmooth._backend.compile import quick_jit
-from jaxsmooth._backend.host.devices import Devices, chosen_devices, fetched
+from jaxsmooth._backend.host.devices import chosen_devices
+from jaxsmooth._backend.host.transfers import Resident
 from jaxsmooth._backend.memory import check_bytes
 from jaxsmooth._backend.progress import tick
 from jaxsmooth._backend.tree import pytree
@@ -141,30 +141,12 @@ def _host_columns(design: Design, rows: Rows) -> Columns:
 
 
 _compiled_columns = quick_jit(_traced_columns)
-_compiled_sums = quick_jit(Columns.sums)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class ShardedColumns:
-    """The rows of a NumPy problem and their columns, on devices. To a pytree they are one leaf."""
-
-    devices: Devices
-    rows: Rows
-    columns: Columns
-
-    def sums(self, weights: Array, side: Array | None = None) -> Sums:
-        tick()
-        if side is None:  # so that one program serves
-            side = 0 * weights
-        sharded = self.devices.shard((weights, side), zeros=True)
-        return fetched(_compiled_sums(self.columns, *sharded))
-
-
-def make_columns(design: Design, rows: Rows) -> Columns | ShardedColumns:
+def make_columns(design: Design, rows: Rows) -> Columns:
+    """With devices, the columns of NumPy rows are resident there, and serve only their programs."""
     if namespace(design, rows) is not np:
         return _traced_columns(design, rows)
-    devices = chosen_devices()
-    if devices is None:
+    if chosen_devices() is None:
         return _host_columns(design, rows)
-    rows = rows.shard(devices)
-    return ShardedColumns(devices, rows, _compiled_columns(design, rows))
+    return cast(Columns, Resident(_compiled_columns(design, rows)))

@@ -4,12 +4,17 @@ It is inner to the search over those parameters, and holds all that the Newton s
 """
 
 import dataclasses
-from typing import Annotated, Protocol
+import functools
+from collections.abc import Callable
+from typing import Annotated, Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 import numpy as np
 
 from jaxsmooth._backend.arrays import namespace, positive_or, stop_gradient
+from jaxsmooth._backend.compile import quick_jit
 from jaxsmooth._backend.host.devices import Devices
+from jaxsmooth._backend.host.transfers import Resident, fetched
+from jaxsmooth._backend.progress import tick
 from jaxsmooth._backend.tree import pytree
 from jaxsmooth._backend.types import Array, Scalar
 from jaxsmooth._model.design import Design, Rows
@@ -17,12 +22,15 @@ from jaxsmooth._model.families.family import Family, Outcomes
 from jaxsmooth._model.families.terms import RowTerms, row_log_densities, row_terms
 from jaxsmooth._model.params import split
 from jaxsmooth._solve.equations.system import Overlap, System, Turn, build_system
-from jaxsmooth._solve.laplace.columns import Columns, ShardedColumns, make_columns
+from jaxsmooth._solve.laplace.columns import Columns, make_columns
 from jaxsmooth._solve.products.accumulate import Sums
 from jaxsmooth._solve.products.cross_products import CrossProducts, make_cross_products
 from jaxsmooth._solve.products.overlap import with_overlap
 from jaxsmooth._solve.products.pilot import Pilot, run_pilot
 from jaxsmooth._solve.products.whitened import white_log_det
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 # A separated response has no mode. So the unpenalised columns get a ridge penalty, a share of the
 # rows' information. Random effects can leave them far less than that, so its total is capped too.
@@ -63,7 +71,7 @@ class Inner:
     design: Design
     rows: Rows
     pilot: Pilot
-    columns: Columns | ShardedColumns
+    columns: Columns
     base: Annotated[Array, "rows"]  # the offset, and the best constant
     constant: Scalar  # of the log likelihood
     unpenalized_log_det: Array
@@ -89,16 +97,15 @@ class Inner:
         return self.pilot.n if family.gcv is None else family.gcv.size(self.outcomes)
 
     @property
-    def devices(self) -> Devices | None:
-        """Those that hold the columns of a NumPy problem."""
-        return self.columns.devices if isinstance(self.columns, ShardedColumns) else None
+    def is_sent(self) -> bool:
+        """Whether it is a NumPy problem whose rows and columns are on devices."""
+        return isinstance(self.columns, Resident)
 
     def on_devices(self, devices: Devices) -> "Inner":
-        kept = self.columns
-        if not isinstance(kept, ShardedColumns):
+        if not self.is_sent:
             return self
-        base = devices.shard(self.base)
-        return dataclasses.replace(self, rows=kept.rows, columns=kept.columns, base=base)
+        rows, columns, base = devices.shard((self.rows, self.columns, self.base))
+        return dataclasses.replace(self, rows=rows, columns=columns, base=base)
 
     def penalties(self, cov_params: Array) -> Array:
         """The parameters without any tilts."""
@@ -151,7 +158,6 @@ class Inner:
         return row_log_densities(self.family, self.base, self.outcomes, family_params).sum()
 
     def eta(self, dense: Array, diagonal_blocks: tuple[Array, ...]) -> Array:
-        assert isinstance(self.columns, Columns)
         return self.columns.times(dense, diagonal_blocks)
 
     def system_of(self, sums: Sums) -> System:
@@ -176,6 +182,29 @@ class Inner:
         return make_cross_products(
             self.design, sums.gram + ridge, sums.xy, yy, sums.diagonal_blocks, self.pilot
         )
+
+
+def beside_the_rows(
+    back: Callable[[Any], Any] = fetched,
+) -> Callable[[Callable[Concatenate[Inner, _P], _R]], Callable[Concatenate[Inner, _P], _R]]:
+    """A function of a problem runs on the devices if its rows are there.
+
+    `back` then takes its results, and fetches those that the host needs.
+    """
+
+    def decorate(function: Callable[..., _R]) -> Callable[..., _R]:
+        compiled = quick_jit(function)
+
+        @functools.wraps(function)
+        def call(inner: Inner, *others: Any) -> _R:
+            if not inner.is_sent:
+                return function(inner, *others)
+            tick()
+            return back(compiled(inner, *others))
+
+        return call
+
+    return decorate
 
 
 def outcomes_of(rows: Rows) -> Outcomes:

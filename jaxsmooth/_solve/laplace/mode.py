@@ -12,18 +12,16 @@ import jax
 import numpy as np
 
 from jaxsmooth._backend.arrays import namespace, numpy_rules
-from jaxsmooth._backend.compile import quick_jit
-from jaxsmooth._backend.host.devices import Devices, fetched
+from jaxsmooth._backend.host.transfers import Resident, fetched
 from jaxsmooth._backend.loops import choose, least_in_batch, loop_while, only_if
-from jaxsmooth._backend.progress import tick
 from jaxsmooth._backend.types import Array, Flag, Scalar
 from jaxsmooth._model.families.terms import RowTerms
 from jaxsmooth._solve.equations.system import System
-from jaxsmooth._solve.laplace.inner import Equations, Inner
+from jaxsmooth._solve.laplace.inner import Equations, Inner, beside_the_rows
 from jaxsmooth._solve.laplace.penalized import Solved, solve_penalized
 from jaxsmooth._solve.products.accumulate import Sums
 
-_EXACT = 1e-9  # the mode is reached once no eta would move further
+EXACT = 1e-9  # the mode is reached once no eta would move further
 _EXACT_BY_ROW = 1e-13  # or this, as the rounding error of a deviance grows with the rows
 _SHORT = 1e-3  # a shorter step is taken unjudged, since the value may not show its gain
 _MOST_STEPS = 150  # separation takes about thirty
@@ -44,19 +42,9 @@ class Mode(NamedTuple):
     sums: Sums
     converged: Array  # 1.0 or 0.0, since a derivative rule needs floats
 
-    def on_devices(self, devices: Devices) -> "Mode":
-        if namespace(self.weights) is not np:
-            return self
-        point = self.point._replace(eta=devices.shard(self.point.eta))
-        slopes, weights = devices.shard((self.slopes, self.weights), zeros=True)
-        return self._replace(point=point, slopes=slopes, weights=weights)
-
-    def on_host(self, n: int) -> "Mode":
-        """The way back from devices, to the n rows that there were."""
-        tick()
-        mode = fetched(self)
-        point = mode.point._replace(eta=mode.point.eta[:n])
-        return mode._replace(point=point, slopes=mode.slopes[:n], weights=mode.weights[:n])
+    def left_on_devices(self) -> "Mode":
+        """As the host holds a mode that devices have found."""
+        return jax.tree.map(Resident, self)._replace(converged=fetched(self.converged))
 
 
 class _Climb(NamedTuple):
@@ -93,17 +81,16 @@ def safe_weights(terms: RowTerms) -> Array:
     return xp.where(terms.weight > 0, terms.weight, xp.maximum(-terms.weight, terms.slope**2 / 4))
 
 
+@beside_the_rows(Mode.left_on_devices)
 def reweighed(inner: Inner, cov_params: Array, point: Point) -> Mode:
     """A start at this point, with positive weights for the family's parameters among these."""
-    if inner.devices is not None:
-        point = point._replace(eta=inner.devices.shard(point.eta))
-        return _compiled_start(inner, cov_params, point).on_host(len(inner.base))
     terms = inner.terms(point.eta, cov_params)
     weights = terms.weight if inner.family.concave else safe_weights(terms)
     sums = inner.columns.sums(weights, weights * point.eta + terms.slope)
     return Mode(point, terms.slope, weights, sums, namespace(weights).zeros(()))
 
 
+@beside_the_rows(Mode.left_on_devices)
 def at_base(inner: Inner) -> Mode:
     """The start of a first iteration: no coefficient but the constant."""
     xp = namespace(inner)
@@ -162,10 +149,9 @@ def _unfinished(climb: _Climb) -> Flag:
     return going & (climb.best.converged == 0) & (climb.length < np.inf)
 
 
-def find_mode(inner: Inner, cov_params: Array, start: Mode, tolerance: Scalar = _EXACT) -> Mode:
-    """The mode at these parameters. The first step is that of `start`."""
-    if inner.devices is not None:
-        return _compiled_mode(inner, cov_params, start, tolerance).on_host(len(inner.base))
+@beside_the_rows(Mode.left_on_devices)
+def find_mode(inner: Inner, cov_params: Array, start: Mode, tolerance: Scalar) -> Mode:
+    """The mode at these parameters, to a tolerance in eta. The first step is that of `start`."""
     xp = namespace(inner, cov_params, start)
     tolerance = namespace(tolerance).maximum(tolerance, _EXACT_BY_ROW * len(inner.base))
     # A Newton step leaves an error of about its square, so one of this length is the last.
@@ -197,10 +183,6 @@ def find_mode(inner: Inner, cov_params: Array, start: Mode, tolerance: Scalar = 
         return choose(better, new, shorter)
 
     return loop_while(_unfinished, turn, _first_climb(inner, cov_params, start)).best
-
-
-_compiled_start = quick_jit(reweighed)
-_compiled_mode = quick_jit(find_mode)
 
 
 @jax.custom_jvp

@@ -15,8 +15,6 @@ import jax
 import numpy as np
 
 from jaxsmooth._backend.arrays import stop_gradient
-from jaxsmooth._backend.compile import quick_jit
-from jaxsmooth._backend.host.devices import fetched
 from jaxsmooth._backend.replay.native import native
 from jaxsmooth._backend.tree import pytree
 from jaxsmooth._backend.types import Array, Scalar, Tree
@@ -25,7 +23,7 @@ from jaxsmooth._model.families.terms import RowTerms, Tangents, row_tangents
 from jaxsmooth._solve.criteria import GCV, Criterion
 from jaxsmooth._solve.equations.system import System
 from jaxsmooth._solve.laplace.columns import Columns
-from jaxsmooth._solve.laplace.inner import Inner
+from jaxsmooth._solve.laplace.inner import Inner, beside_the_rows
 from jaxsmooth._solve.laplace.mode import Mode, Point, newton_point
 from jaxsmooth._solve.laplace.scores import deviance_at, mode_deviance
 from jaxsmooth._solve.products.accumulate import Sums
@@ -209,18 +207,18 @@ class _Line(NamedTuple):
 Nearby: TypeAlias = _Expansion | _Line
 
 
-@quick_jit
-@jax.value_and_grad
-def _with_slope(cov_params: Array, inner: Inner, criterion: Criterion, mode: Mode) -> Array:
-    return mode_deviance(inner, criterion, cov_params, mode)
+@beside_the_rows()
+def _line_at(inner: Inner, criterion: Criterion, cov_params: Array, mode: Mode) -> _Line:
+    value, slope = jax.value_and_grad(mode_deviance, 2)(inner, criterion, cov_params, mode)
+    return _Line(cov_params, value, slope)
 
 
 def make_nearby(
     inner: Inner, criterion: Criterion, cov_params: Array, mode: Mode, gcv_system: System | None
 ) -> Nearby:
     """The deviance near these parameters. With GCV, `gcv_system` is that of the inner problem."""
-    if not isinstance(inner.columns, Columns):
-        return _Line(cov_params, *fetched(_with_slope(cov_params, inner, criterion, mode)))
+    if inner.is_sent:
+        return _line_at(inner, criterion, cov_params, mode)
     gcv = isinstance(criterion, GCV)
     family_params = inner.family_params(cov_params)
     has_params = len(family_params) > 0

@@ -17,7 +17,7 @@ from jaxsmooth._solve.equations.estimates import (
     unflagged,
 )
 from jaxsmooth._solve.equations.row_values import row_values
-from jaxsmooth._solve.laplace.inner import Inner, typical_weight
+from jaxsmooth._solve.laplace.inner import Inner, beside_the_rows, typical_weight
 from jaxsmooth._solve.laplace.penalized import Solved, trace_with
 from jaxsmooth._solve.laplace.scores import laplace_score
 from jaxsmooth._solve.products.accumulate import Sums
@@ -29,20 +29,20 @@ _WILD = 1e6  # working residuals are held to about this size, or y'y would drown
 
 
 class Working(NamedTuple):
-    """The Gaussian model that agrees with the likelihood to second order, around some eta."""
+    """The rows of the Gaussian model that agrees with the likelihood to second order at an eta."""
 
     y: Array
     weights: Array
-    cross_products: CrossProducts
+    yy: Array  # y'Wy
 
 
-def working_model(inner: Inner, eta: Array, slopes: Array, weights: Array, sums: Sums) -> Working:
+def working_model(eta: Array, slopes: Array, weights: Array) -> Working:
     xp = namespace(slopes, weights)
     side = weights * eta + slopes
     size = xp.abs(slopes)
     weights = xp.maximum(xp.abs(weights), size * xp.minimum(size, 1.0) / _WILD)
     y = side / positive_or(weights)
-    return Working(y, weights, inner.cross_products(sums, side @ y))
+    return Working(y, weights, side @ y)
 
 
 class RowFit(NamedTuple):
@@ -70,9 +70,9 @@ def row_fit(
     terms = row_terms(inner.family, whole, inner.outcomes, inner.family_params(cov_params), gcv)
     from_base = whole - inner.base
     sums = inner.columns.sums(terms.weight, terms.weight * from_base + terms.slope)
-    working = working_model(inner, from_base, terms.slope, terms.weight, sums)
+    working = working_model(from_base, terms.slope, terms.weight)
     cross_products = dataclasses.replace(
-        working.cross_products, unpenalized_log_det=inner.unpenalized_log_det
+        inner.cross_products(sums, working.yy), unpenalized_log_det=inner.unpenalized_log_det
     )
     return RowFit(eta, fitted, terms, sums, cross_products)
 
@@ -105,10 +105,10 @@ def _separated(inner: Inner, cov_params: Array, fit: RowFit) -> Flag:
     return (total_variance > vast * collapsed.sum()) | certain.all()
 
 
-def laplace_estimates(
+@beside_the_rows()
+def _estimates_at(
     inner: Inner, criterion: Criterion, cov_params: Array, mode: Solved
 ) -> tuple[Estimates, Flag]:
-    """The solution at this mode, with status OK; and whether the response is separated."""
     design = inner.design
     penalties = inner.penalties(cov_params)
     coefficients, effects = model_coefficients(
@@ -141,3 +141,15 @@ def laplace_estimates(
         moments=fit.cross_products,
     )
     return estimates, _separated(inner, cov_params, fit)
+
+
+def laplace_estimates(
+    inner: Inner, criterion: Criterion, cov_params: Array, mode: Solved
+) -> tuple[Estimates, Flag]:
+    """The solution at this mode, with status OK; and whether the response is separated."""
+    estimates, separated = _estimates_at(inner, criterion, cov_params, mode)
+    n = len(inner.base)  # devices pad their rows
+    estimates = dataclasses.replace(
+        estimates, design=inner.design, eta=estimates.eta[:n], fitted=estimates.fitted[:n]
+    )
+    return estimates, separated

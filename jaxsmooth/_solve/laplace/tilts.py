@@ -7,6 +7,7 @@ the parameters, and the squares of the tilts.
 """
 
 from jaxsmooth._backend.arrays import namespace
+from jaxsmooth._backend.host.transfers import at_hand
 from jaxsmooth._backend.linalg import diagonal_matrix, eigh, inverse_cholesky
 from jaxsmooth._backend.types import Array
 from jaxsmooth._model.design import Design
@@ -28,7 +29,7 @@ def tilt_count(design: Design, criterion: Criterion) -> int:
 
 def unpenalized_information(inner: Inner, cov_params: Array, mode: Mode) -> tuple[Array, Array]:
     """The eigenvalues and vectors of the unpenalised coefficients' precision, the least first."""
-    system = inner.system_of(mode.sums)
+    system = inner.system_of(at_hand(mode.sums))
     complement = schur_complement(system, inner.penalties(cov_params))
     matrix = complement.matrix + diagonal_matrix(inner.ridge)
     matrix = without_overlap(system, matrix, complement.factor)[:-1, :-1]

@@ -24,6 +24,7 @@ from jaxsmooth._model.design import Rows
 from jaxsmooth._solve.products.chunks import chunk_size, fold_batches, weighted_rows
 from jaxsmooth._solve.products.cross_products import GroupSums
 from jaxsmooth._solve.products.layout import SIDES, WITHIN, Layout, Pair, within_band
+from jaxsmooth._solve.products.sent import Picked
 from jaxsmooth._solve.products.sparse import SparseSums, join_sparse
 
 SQUARES: Final = (SIDES, SIDES)  # the pair that stands for y'Wy of each response
@@ -161,6 +162,13 @@ def _add_rows(
     return added
 
 
+def _of_blocks(plan: _Plan, layout: Layout, totals: dict[Pair, Tree]) -> dict[Pair, Tree]:
+    """From the totals of the bands to those of their blocks, which are smaller."""
+    for pair in plan.upper:
+        totals[pair] = totals[pair] + np.triu(totals[pair], 1).T
+    return {pair: layout.from_bands(pair, totals[pair]) for pair in plan.pairs}
+
+
 def _right_widths(layout: Layout, sample: Chunk, pair: Pair) -> tuple[int, int]:
     """The columns of the right band of a pair, and how many of them a row has entries in."""
     left, right = pair
@@ -195,7 +203,7 @@ def _upper_pays(sample: Chunk, pair: Pair) -> bool:
 def weighted_products(
     layout: Layout,
     pairs: Sequence[Pair],
-    batches: Iterable[Rows],
+    batches: Iterable[Rows | Picked],
     read: Callable[[Rows], Chunk],
     sample: Chunk,
     size: int | None = None,
@@ -221,10 +229,7 @@ def weighted_products(
         upper = tuple(pair for pair in pairs if _upper_pays(sample, pair))
     if size is None:
         size = chunk_size(max(_cells_per_row(layout, sample, pair) for pair in pairs))
-    step = Partial(_add_rows, _Plan(tuple(pairs), upper), read)
-    totals = fold_batches(step, totals, batches, size)
-    for pair in upper:
-        totals[pair] = totals[pair] + np.triu(totals[pair], 1).T
-    for pair in pairs:
-        totals[pair] = layout.from_bands(pair, totals[pair])
-    return Products(layout, totals)
+    plan = _Plan(tuple(pairs), upper)
+    step = Partial(_add_rows, plan, read)
+    finish = Partial(_of_blocks, plan, layout)
+    return Products(layout, fold_batches(step, totals, batches, size, finish))

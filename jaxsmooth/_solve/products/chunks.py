@@ -1,33 +1,36 @@
 """Passes over rows, a chunk at a time, so that working memory does not grow with n.
 
 NumPy rows go through a Python loop, which on a CPU is as fast as a compiled one and starts at once.
-JAX rows go through `scan`. If devices were chosen, NumPy rows are sent there in chunks of one size,
-so that one program serves any number of rows.
+JAX rows go through `scan`. If devices were chosen, `sent.py` takes NumPy rows there.
 """
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxsmooth._backend.arrays import namespace
-from jaxsmooth._backend.compile import quick_jit
-from jaxsmooth._backend.host.devices import Devices, chosen_devices, fetched, goes_to_devices
+from jaxsmooth._backend.host.devices import Devices, chosen_devices, goes_to_devices
+from jaxsmooth._backend.host.views import viewed
 from jaxsmooth._backend.progress import tick
 from jaxsmooth._backend.types import Array, Tree
+from jaxsmooth._backend.xla.room import LONGER_CHUNKS
 from jaxsmooth._model.design import Rows
+from jaxsmooth._solve.products.sent import Picked, fold_on, map_on
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
 
 CHUNK = 32_768
 _CACHED = 4096  # on a CPU, XLA keeps so many rows in the cache, and in one thread
-_ACCELERATED = 32  # an accelerator needs chunks this many times as long to be kept busy
 _CELLS = 4_000_000  # most entries in the dense columns of one chunk
+_UNCHANGED = Partial(lambda total: total)
 
 
 def chunk_size(n_columns: int) -> int:
@@ -58,14 +61,10 @@ def _padded_rows(rows: Rows, size: int) -> Rows:
     return filled._replace(y=y, weights=xp.pad(weights, (0, extra)))
 
 
-def _between(tree: _T, first: int, last: int) -> _T:
-    return jax.tree.map(lambda leaf: leaf[first:last], tree)
-
-
 def _slices(tree: _T, n: int, size: int) -> Iterator[_T]:
     for first in range(0, n, size):
         tick()
-        yield _between(tree, first, first + size)
+        yield jax.tree.map(operator.itemgetter(slice(first, first + size)), tree)
 
 
 class Cut(NamedTuple):
@@ -102,75 +101,44 @@ def _in_chunks(work: Callable[[Cut], _R], n: int, size: int) -> _R:
         return work(Cut(devices, chunks, -(-n // (devices * chunks))))
 
     return jax.lax.platform_dependent(
-        cpu=lambda: cut(min(size, _CACHED * devices)), default=lambda: cut(size * _ACCELERATED)
+        cpu=lambda: cut(min(size, _CACHED * devices)), default=lambda: cut(size * LONGER_CHUNKS)
     )
 
 
-def _add_shares(devices: Devices, step: Callable[[_T, Rows], _T], totals: _T, rows: Rows) -> _T:
-    """Each device adds its rows to a separate total, so none waits for another."""
-
-    def add(step: Callable[[_T, Rows], _T], totals: _T, rows: Rows) -> _T:
-        total = step(jax.tree.map(lambda leaf: leaf[0], totals), rows)
-        return jax.tree.map(lambda leaf: leaf[None], total)
-
-    return devices.sharing(add, 2)(step, totals, rows)
-
-
-def _map_shares(devices: Devices, function: Callable[[_T], _R], rows: _T) -> _R:
-    return devices.sharing(lambda function, rows: function(rows), 1)(function, rows)
-
-
-_added = quick_jit(_add_shares, static_argnums=(0,), donated=(2,))
-_mapped = quick_jit(_map_shares, static_argnums=(0,))
-
-
-def _fold_on(devices: Devices, step: Tree, total: _T, batches: Iterable[Rows], size: int) -> _T:
-    size = devices.filled(size)
-    step = devices.copied(step)
-    totals = devices.shard(jax.tree.map(lambda leaf: np.asarray(leaf)[None], total), zeros=True)
-    for batch in batches:
-        for rows in _slices(batch._replace(noise=None), len(batch.y), size):
-            # A chunk is sent while the one before is summed, but no queue builds up.
-            chunk = devices.shard(_padded_rows(rows, size))
-            totals = _added(devices, step, jax.block_until_ready(totals), chunk)
-        jax.block_until_ready(totals)  # the reader may write the next batch over this one
-    return jax.tree.map(lambda leaf: leaf.sum(0), jax.device_get(totals))
-
-
-def _map_on(devices: Devices, function: Tree, chunks: Iterable[_T], size: int) -> Iterator[Tree]:
-    size = devices.filled(size)
-    function = devices.copied(function)
-    for chunk in chunks:
-        results = fetched(_mapped(devices, function, devices.shard(repeat_last_row(chunk, size))))
-        yield _between(results, 0, len(jax.tree.leaves(chunk)[0]))
-
-
-def _devices_for(function: object, *arguments: Tree) -> Devices | None:
-    """A `Partial` can go to the chosen devices, as its arrays are no part of its program."""
+def devices_for(function: object, *arguments: Tree) -> Devices | None:
+    """Any chosen ones, if this work is on NumPy arrays and can go there, as a `Partial` can."""
     sent = goes_to_devices(function) and namespace(function, arguments) is np
     return chosen_devices() if sent else None
 
 
 def fold_batches(
-    step: Callable[[_T, Rows], _T], total: _T, batches: Iterable[Rows], size: int
+    step: Callable[[_T, Rows], _T],
+    zero: _T,
+    batches: Iterable[Rows | Picked],
+    size: int,
+    finish: Callable[[_T], _T] = _UNCHANGED,
 ) -> _T:
-    """`fold` over the rows of all the batches."""
-    devices = _devices_for(step, total)
+    """`finish` of a `fold` over the rows of all the batches, whose total begins as zeros.
+
+    If both functions are `Partial`s, they run on any chosen devices, and the step must add to the
+    total. Only then may a batch be `Picked`.
+    """
+    devices = devices_for(step, zero)
     if devices:
-        return _fold_on(devices, step, total, batches, size)
-    return functools.reduce(lambda total, rows: fold(step, total, rows, size), batches, total)
+        return fold_on(devices, step, zero, batches, size, finish)
+    total = zero
+    for rows in batches:
+        assert isinstance(rows, Rows)
+        total = fold(step, total, rows, size)
+    return finish(total)
 
 
 def fold(step: Callable[[_T, Rows], _T], total: _T, rows: Rows, size: int) -> _T:
     """`total = step(total, chunk)` over the chunks. `total` may be overwritten.
 
-    If `step` closes over JAX arrays, `total` or `rows` must hold one too. A `Partial` runs on any
-    chosen devices, and must add to the total.
+    If `step` closes over JAX arrays, `total` or `rows` must hold one too.
     """
     n = len(rows.y)
-    devices = _devices_for(step, total, rows)
-    if devices:
-        return _fold_on(devices, step, total, [rows], size)
     if 0 < n <= size:
         return step(total, rows)
     if namespace(total, rows) is np:
@@ -190,7 +158,7 @@ def per_row(function: Callable[[_T], _R], rows: _T, size: int) -> _R:
     If it closes over JAX arrays, `rows` must hold one too. A `Partial` runs on any chosen devices.
     """
     n = len(jax.tree.leaves(rows)[0])
-    devices = _devices_for(function, rows)
+    devices = devices_for(function, rows)
     if n <= size and not (devices and n):
         return function(rows)
     if namespace(rows) is jnp:
@@ -201,13 +169,15 @@ def per_row(function: Callable[[_T], _R], rows: _T, size: int) -> _R:
             return jax.tree.map(lambda leaf: cut.together(leaf)[:n], results)
 
         return _in_chunks(mapped, n, size)
-    slices = _slices(rows, n, size)
-    parts = _map_on(devices, function, slices, size) if devices else map(function, slices)
-    for number, part in enumerate(parts):
-        if not number:
+    chunks = _slices(rows, n, size)
+    parts = map_on(devices, function, rows, size) if devices else map(function, chunks)
+    done = 0
+    for part in parts:
+        if not done:
             whole = jax.tree.map(lambda leaf: np.empty((n, *leaf.shape[1:]), leaf.dtype), part)
         for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-            target[number * size : (number + 1) * size] = leaf
+            target[done : done + len(leaf)] = leaf
+        done += len(leaf)
     return whole
 
 
@@ -215,7 +185,8 @@ Source = Rows | Callable[[], Iterable[Rows]]
 
 
 def batches_of(source: Source) -> Iterable[Rows]:
-    return [source] if isinstance(source, Rows) else source()
+    """A reader may write each batch over the last. As views, they are new arrays to the devices."""
+    return [source] if isinstance(source, Rows) else map(viewed, source())
 
 
 def weighted_rows(values: Array, weights: Array | None) -> Array:

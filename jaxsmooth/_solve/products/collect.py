@@ -4,7 +4,7 @@ The columns of a chunk of rows are made, summed and dropped, so memory does not 
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
@@ -18,8 +18,10 @@ from jaxsmooth._model.design import Design, Rows
 from jaxsmooth._solve.products.accumulate import SQUARES, Chunk, weighted_products, with_responses
 from jaxsmooth._solve.products.chunks import Source, batches_of
 from jaxsmooth._solve.products.cross_products import CrossProducts, make_cross_products
+from jaxsmooth._solve.products.equal_groups import with_equal_groups
 from jaxsmooth._solve.products.layout import Layout, bands_pay, columns_at
 from jaxsmooth._solve.products.pilot import Pilot
+from jaxsmooth._solve.products.sent import Picked
 
 _FEW_CELLS = 200_000  # rows times columns
 _REWEIGHTED = 128  # under a traced noise model, bands pay only with more columns than this
@@ -89,10 +91,18 @@ def _reader(design: Design, first: Rows, pilot: Pilot, is_layer: bool) -> _Reade
     return _Reader(design, pilot.shift, bands_pay(design, n) and not reweighted, sparse)
 
 
-def collect(design: Design, source: Source, pilot: Pilot, is_layer: bool = False) -> CrossProducts:
+def collect(
+    design: Design, source: Source | Picked, pilot: Pilot, is_layer: bool = False
+) -> CrossProducts:
     """The cross products of all rows, which may be those of one layer of a noise model."""
-    batches = iter(batches_of(source))
-    first = next(batches)
+    batches: Iterable[Rows | Picked]
+    if isinstance(source, Picked):
+        first = source.on_host(0, 1)
+        batches = [source]
+    else:
+        later = iter(batches_of(source))
+        first = next(later)
+        batches = itertools.chain([first], later)
     reader = _reader(design, first, pilot, is_layer)
     # Only the host can sum sparse products.
     sent = goes_to_devices(reader) and not reader.sparse and namespace(reader, first) is np
@@ -106,7 +116,8 @@ def collect(design: Design, source: Source, pilot: Pilot, is_layer: bool = False
 
     read: Callable[[Rows], Chunk] = reader if sent else read_here
     pairs = [*layout.column_pairs(), *layout.side_pairs(), SQUARES]
-    products = weighted_products(layout, pairs, itertools.chain([first], batches), read, sample)
+    products = weighted_products(layout, pairs, batches, read, sample)
     gram, xy, diagonal_blocks = products.sums()
     yy = products.by_pair[SQUARES][0]
+    diagonal_blocks = with_equal_groups(diagonal_blocks, pilot.n)
     return make_cross_products(design, gram, xy, yy, diagonal_blocks, pilot)

@@ -88,15 +88,32 @@ class Selection(NamedTuple):
     earlier: Annotated[Array, "... rows"] | None = None
     shares: Annotated[Array, "... rows"] | None = None
 
-    @property
-    def n_pairs(self) -> int:
-        return 0 if self.earlier is None else len(self.earlier)
-
     def of(self, rows: Rows) -> Rows:
         lag = None
         if self.earlier is not None and self.shares is not None:
             lag = Lag(rows_at(rows, self.earlier), self.shares)
         return rows_at(rows, self.positions)._replace(weights=self.weights, lag=lag)
+
+
+class LayerMembers(NamedTuple):
+    """A selection in few bytes. In a layer of pairs, the positions are those of the later rows."""
+
+    positions: Annotated[Array, "rows"]
+    n_sides: Annotated[Array, "rows"] | None = None  # of each row, in a layer of sides
+
+    @property
+    def n_pairs(self) -> int:
+        return len(self.positions) if self.n_sides is None else 0
+
+    def selection(self, previous: Array | None, weights: Array) -> Selection:
+        """From the predecessors and the weights of all the rows."""
+        own_weights = weights[self.positions]
+        if self.n_sides is not None:
+            return Selection(self.positions, own_weights * self.n_sides)
+        assert previous is not None
+        earlier = previous[self.positions]
+        shares = (weights[earlier] / own_weights) ** 0.5
+        return Selection(self.positions, own_weights, earlier, shares)
 
 
 def _codes(values: Array) -> np.ndarray:
@@ -114,7 +131,6 @@ class Sorting:
         series = rows.series
         self._noise = noise
         self._inputs = rows.inputs
-        self._weights = weights
         self._previous = np.asarray(series.previous) if series else np.arange(n)
         self._gaps = np.asarray(series.gaps) if series else np.zeros(n)
 
@@ -139,7 +155,7 @@ class Sorting:
         self._sides[0, later] = (steps + kinds[later]) * n_kinds + kinds[earlier]
         self._sides[1, earlier] = (steps + kinds[earlier]) * n_kinds + kinds[later]
         self._pairs = np.minimum(self._sides[0, later], self._sides[1, earlier])
-        self._sides[:, self._weights == 0] = -1
+        self._sides[:, weights == 0] = -1
         self._side_layers = np.setdiff1d(self._sides, [-1])
         self._pair_layers = np.unique(self._pairs)
 
@@ -158,7 +174,7 @@ class Sorting:
             columns += term.columns(x[row : row + 1])[0].tolist()
         return tuple(columns)
 
-    def _layer_of_sides(self, layer: int) -> tuple[LayerKey, Selection]:
+    def _layer_of_sides(self, layer: int) -> tuple[LayerKey, LayerMembers]:
         before, after = self._sides == layer
         members = np.flatnonzero(before | after)
         row = members[0]
@@ -166,20 +182,17 @@ class Sorting:
         later = row if before[row] else other
         gap = 0.0 if other == row else self._gaps[later]
         key = LayerKey(False, gap, self._columns(row), self._columns(other))
-        n_sides = 1 + (before & after)[members]
-        return key, Selection(members, self._weights[members] * n_sides)
+        return key, LayerMembers(members, np.int8(1) + (before & after)[members])
 
-    def _layer_of_pairs(self, layer: int) -> tuple[LayerKey, Selection]:
+    def _layer_of_pairs(self, layer: int) -> tuple[LayerKey, LayerMembers]:
         later = self._later[self._pairs == layer]
         earlier = self._previous[later]
-        weights = self._weights[later]
-        shares = np.sqrt(self._weights[earlier] / weights)
         key = LayerKey(
             True, self._gaps[later[0]], self._columns(later[0]), self._columns(earlier[0])
         )
-        return key, Selection(later, weights, earlier, shares)
+        return key, LayerMembers(later)
 
-    def __iter__(self) -> Iterator[tuple[LayerKey, Selection]]:
+    def __iter__(self) -> Iterator[tuple[LayerKey, LayerMembers]]:
         yield from map(self._layer_of_sides, self._side_layers)
         yield from map(self._layer_of_pairs, self._pair_layers)
 
@@ -199,7 +212,9 @@ def traced_layer_rows(noise: Noise, rows: NoiseRows, weights: np.ndarray) -> Lay
     sorting = Sorting(noise, rows, weights)
     if not 0 < len(sorting) <= _MOST_TRACED or not sorting.is_exact():
         return None
-    keys, selections = zip(*sorting, strict=True)
+    keys, layers = zip(*sorting, strict=True)
+    previous = None if rows.series is None else np.asarray(rows.series.previous)
+    selections = [members.selection(previous, weights) for members in layers]
     if len(set(keys)) < len(keys):  # two kinds of row whose covariates differ only by rounding
         return None
     longest = max(len(selection.positions) for selection in selections)
@@ -219,5 +234,5 @@ def traced_layer_rows(noise: Noise, rows: NoiseRows, weights: np.ndarray) -> Lay
         earlier = [each.positions if each.earlier is None else each.earlier for each in selections]
         shares = [np.zeros(0) if each.shares is None else each.shares for each in selections]
         stack = stack._replace(earlier=stacked(earlier, "edge"), shares=stacked(shares, "constant"))
-    n_pairs = {key: each.n_pairs for key, each in zip(keys, selections, strict=True)}
+    n_pairs = {key: members.n_pairs for key, members in zip(keys, layers, strict=True)}
     return LayerRows(make_couplings(noise, n_pairs), stack)

@@ -13,30 +13,33 @@ layer, so equal steps take three, and a variance by level one for each level.
 """
 
 import dataclasses
-import functools
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxsmooth._backend.arrays import namespace, positive_or
 from jaxsmooth._backend.memory import check_bytes
 from jaxsmooth._backend.types import Array, Tree
-from jaxsmooth._model.design import Design, Rows
+from jaxsmooth._model.design import Design, Rows, spans
 from jaxsmooth._model.noise.covariance import Noise, NoiseRows
 from jaxsmooth._model.noise.series import Spacing, step_signs
-from jaxsmooth._solve.products.chunks import Source, batches_of
+from jaxsmooth._solve.products.chunks import Source, batches_of, devices_for
 from jaxsmooth._solve.products.collect import collect
 from jaxsmooth._solve.products.cross_products import CrossProducts, make_cross_products
 from jaxsmooth._solve.products.layer_rows import (
     Couplings,
     LayerKey,
+    LayerMembers,
     LayerRows,
-    Selection,
     Sorting,
     make_couplings,
 )
 from jaxsmooth._solve.products.pilot import Pilot
+from jaxsmooth._solve.products.sent import Picked, taken
 
 _MOST = 200  # layers of rows in memory, each of which takes a call
 _FEW = 8  # so many always pay
@@ -46,9 +49,43 @@ _FEW_CELLS = 1_000_000
 _BINS = (16, 8, 4, 2)  # to try in turn, for rough layers
 
 
-def _layer_sums(design: Design, rows: Rows, pilot: Pilot, selection: Selection) -> Tree:
-    cross_products = collect(design, selection.of(rows), pilot, is_layer=True)
+def _layer_sums(design: Design, pilot: Pilot, layer: Rows | Picked) -> Tree:
+    cross_products = collect(design, layer, pilot, is_layer=True)
     return cross_products.gram, cross_products.xy, cross_products.yy, cross_products.diagonal_blocks
+
+
+class _Columns(NamedTuple):
+    """All that the rows of some layers are made from."""
+
+    rows: Rows  # with weights, and without their noise
+    previous: Array | None
+    members: LayerMembers
+
+    def layer(self) -> Rows:
+        assert self.rows.weights is not None
+        return self.members.selection(self.previous, self.rows.weights).of(self.rows)
+
+
+def _layer_at(first: Array, columns: _Columns, places: Array) -> Rows:
+    return columns._replace(members=taken(columns.members, first + places)).layer()
+
+
+def _rows_of_layers(
+    design: Design, rows: Rows, layers: Sequence[LayerMembers]
+) -> Iterator[Rows | Picked]:
+    """For devices, the members of all the layers of one kind are sent end to end."""
+    assert rows.noise is not None
+    previous = None if rows.noise.series is None else rows.noise.series.previous
+    rows = rows._replace(noise=None)
+    if not devices_for(design, rows):
+        yield from (_Columns(rows, previous, members).layer() for members in layers)
+        return
+    for _, of_one_kind in itertools.groupby(layers, lambda members: members.n_pairs > 0):
+        alike = list(of_one_kind)
+        joined = jax.tree.map(lambda *parts: np.concatenate(parts), *alike)
+        for span in spans([len(members.positions) for members in alike]):
+            at = Partial(_layer_at, span.start)
+            yield Picked(at, _Columns(rows, previous, joined), span.stop - span.start)
 
 
 class Layers(NamedTuple):
@@ -96,10 +133,12 @@ def make_layers(design: Design, source: Source, pilot: Pilot) -> Layers | None:
             return None
         count = max(len(sorting), len(layers))
         check_bytes(32.0 * count * _cells(design), f"Its noise model needs {count:,} sets of sums.")
-        for key, selection in sorting:
-            sums = _layer_sums(design, rows, pilot, selection)
+        keyed = list(sorting)
+        of_layers = _rows_of_layers(design, rows._replace(weights=weights), [m for _, m in keyed])
+        for (key, members), layer in zip(keyed, of_layers, strict=True):
+            sums = _layer_sums(design, pilot, layer)
             layers[key] = jax.tree.map(np.add, layers[key], sums) if key in layers else sums
-            n_pairs[key] = selection.n_pairs
+            n_pairs[key] = members.n_pairs
     stacks = jax.tree.map(lambda *leaves: np.stack(leaves), *layers.values())
     return Layers(make_couplings(design.noise, n_pairs), stacks, pilot)
 
@@ -108,7 +147,7 @@ def traced_layers(design: Design, rows: Rows, pilot: Pilot, known: LayerRows) ->
     """The layers of traced rows, or None if they are too many."""
     if len(known.couplings.gaps) > _most_layers(design, len(rows.y)):
         return None
-    sums = jax.vmap(functools.partial(_layer_sums, design, rows, pilot))
+    sums = jax.vmap(lambda selection: _layer_sums(design, pilot, selection.of(rows)))
     return Layers(known.couplings, sums(known.selections), pilot)
 
 

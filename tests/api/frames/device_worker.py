@@ -125,27 +125,36 @@ def lower_for_cuda():
 
 
 def compiles_nothing(*arguments, **options):
+    """But for the small programs that cut rows of another length into chunks."""
     assert compiles
     compiles.clear()
     on_devices(*arguments, **options)
-    assert not compiles, compiles
+    names = {details["fun_name"] for details in compiles}
+    assert names <= {"jit(_chunk)", "jit(_head)", "jit(filled)"}, names
+
+
+def saved(fit):
+    with tempfile.TemporaryDirectory() as folder:
+        fit.save(Path(folder, "fit.zip"))
+        return js.load(Path(folder, "fit.zip"))
 
 
 def frame():
     """Two chunks that do not divide, and groups that pool in another way for other data."""
     formula = f"y ~ {SMOOTH}"
     passes = ["_add_shares", "_map_shares"]
-    fit, host = on_devices(formula, draw(40_001, 900), shared=passes, first=["_compiled_at_points"])
+    fit, host = on_devices(formula, draw(40_001, 900), shared=passes)
     lower_for_cuda()
     compiles_nothing(formula, draw(30_002, 900, seed=1))
     with jax.set_mesh(jax.make_mesh((4,), ("theirs",))), jax.transfer_guard("disallow"):
         agree(js.fit(formula, draw(40_001, 900), device=tuple(OTHERS)), host, draw())
+    large = "y ~ s(x, k=20) + (z | g)"  # so many unlike groups that the criterion goes there too
+    on_devices(large, draw(12_001, 2500), first=["_compiled_at_points"])
+    lower_for_cuda()
     assert not jax.live_arrays()
     assert_allclose(fit.tests().to_frame().statistic, host.tests().to_frame().statistic, rtol=1e-5)
     assert "s(x)" in str(fit.summary())
-    with tempfile.TemporaryDirectory() as folder:
-        fit.save(Path(folder, "fit.zip"))
-        agree(js.load(Path(folder, "fit.zip")), host, draw())
+    agree(saved(fit), host, draw())
 
 
 def batches():
@@ -167,9 +176,7 @@ def batches():
 def serial():
     """Layers, and then a search that reads the rows."""
     formula = "y ~ x + (1 | g)"
-    on_devices(
-        formula, draw(), noise="ar1(t | g)", shared=["_add_shares"], first=["_compiled_at_points"]
-    )
+    on_devices(formula, draw(), noise="ar1(t | g)", shared=["_add_shares"])
     lower_for_cuda()
     on_devices(
         formula, draw(), noise="ar1(uneven | g) + variance(z)", shared=["_compiled_at_points"]
@@ -179,9 +186,10 @@ def serial():
 
 def counts():
     formula = f"count ~ {SMOOTH}"
-    programs = ["find_mode", "_with_slope", "_map_shares"]
+    programs = ["find_mode", "_line_at", "_estimates_at"]
     options = {"family": "negative_binomial", "weights": "w", "criterion": "ml"}
-    on_devices(formula, draw(), shared=programs, **options)
+    fit, host = on_devices(formula, draw(), shared=programs, **options)
+    agree(saved(fit), host, draw())
     lower_for_cuda()
     compiles_nothing(formula, draw(seed=1), **options)
 
@@ -189,7 +197,7 @@ def counts():
 def gaussian_models():
     data = draw()
     given = js.Params(log_lambda=[-8.0], log_sigma=[1.0])
-    on_devices(f"y ~ {SMOOTH}", data, OTHERS[1], first=["_add_shares", "_compiled_at_points"])
+    on_devices(f"y ~ {SMOOTH}", data, OTHERS[1], first=["_add_shares"])
     on_devices(f"y ~ {SMOOTH}", data, params=given)
     on_devices(f"y ~ {SMOOTH}", data, optimizer=optax.adam(0.1), first=["_in_trace"])
     on_devices("y ~ s(x, k=8, df=4) + (1 | g)", data, criterion="ubre", sigma2=0.3)

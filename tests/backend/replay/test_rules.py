@@ -417,7 +417,9 @@ def at_two_points(function, arguments, varying):
     program, shapes = jax.make_jaxpr(of_varying, return_shape=True)(*(x[0] for x in points))
     plan = make_plan(hoisted(flattened(program)), range(len(points)), crowded=True)
     results = plan.at_points(plan.prepared([]), dict(enumerate(points)))
-    pairs = list(zip(results, plan.varies, strict=True))
+    pairs = [
+        (x, np.ndim(x) > y.ndim) for x, y in zip(results, jax.tree.leaves(shapes), strict=True)
+    ]
     return [
         jax.tree.unflatten(
             jax.tree.structure(shapes), [x[i] if varies else x for x, varies in pairs]
