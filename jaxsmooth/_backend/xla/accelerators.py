@@ -30,13 +30,13 @@ class _Widening(Retracer):
         super().__init__(hoisted(trace, for_xla=True))
         self._members = members
 
-    def _results(self, step: Step, operands: list[Any]) -> Sequence[Any]:
+    def results_of(self, step: Step, operands: list[Any]) -> Sequence[Any]:
         if step.name == "scan":
             if (abreast := turns_abreast(self._trace, step, self._members)) > 1:
                 return self._side_by_side(step, operands, abreast)
             if is_worth_unrolling(step):
                 return self._unrolled(step, operands)
-        return super()._results(step, operands)
+        return super().results_of(step, operands)
 
     def _side_by_side(self, scan: Step, stacks: list[Any], abreast: int) -> Sequence[Any]:
         axis = Axis(scan.params["length"], (True,) * len(stacks), (True,) * len(scan.results))
@@ -54,15 +54,15 @@ class _Widening(Retracer):
         return state
 
 
-class _OnAccelerator(_Widening):
-    def _results(self, step: Step, operands: list[Any]) -> Sequence[Any]:
+class OnAccelerator(_Widening):
+    def results_of(self, step: Step, operands: list[Any]) -> Sequence[Any]:
         if step.name == "dot_general":
             return [accelerated_product(*operands, **step.params)]
         if step.name == "scatter-add":
             total = summed_without_atomics(*operands, **step.params)
             if total is not None:
                 return [total]
-        return super()._results(step, operands)
+        return super().results_of(step, operands)
 
 
 def for_accelerator(trace: Trace, axes: Sequence[Axis] = ()) -> _Flat:
@@ -76,7 +76,7 @@ def for_accelerator(trace: Trace, axes: Sequence[Axis] = ()) -> _Flat:
 
     def function(*arguments: Any) -> list[Any]:
         whole = retraceable(jax.make_jaxpr(widened)(*arguments), on_cpu=False, for_vmap=False)
-        return widened(*arguments) if whole is None else _OnAccelerator(whole)(*arguments)
+        return widened(*arguments) if whole is None else OnAccelerator(whole)(*arguments)
 
     return function
 

@@ -25,9 +25,9 @@ class _WithinKernel(Retracer):
         self._fenced, self._one = outer
         return results
 
-    def _results(self, step: Step, operands: list[Any]) -> Sequence[Any]:
+    def results_of(self, step: Step, operands: list[Any]) -> Sequence[Any]:
         if step.bodies:
-            return super()._results(step, operands)
+            return super().results_of(step, operands)
         if step.name in SPELLED_OUT:
             results: Sequence[Any] = [SPELLED_OUT[step.name](*operands, **step.params)]
         else:
@@ -36,13 +36,13 @@ class _WithinKernel(Retracer):
 
 
 class _OnCpu(Retracer):
-    def _results(self, step: Step, operands: list[Any]) -> Sequence[Any]:
+    def results_of(self, step: Step, operands: list[Any]) -> Sequence[Any]:
         if step.name == "kernel":
             inner = _WithinKernel(self._trace)
             return call_as_kernel(lambda *given: inner.run(step.bodies[0], given), operands)
         if step.name == "dot_general" and is_short(*operands, **step.params):
             return [written_out(*operands, **step.params)]
-        return super()._results(step, operands)
+        return super().results_of(step, operands)
 
 
 def for_cpu(trace: Trace, joined: bool) -> Retracer:

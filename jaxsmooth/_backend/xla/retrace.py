@@ -52,7 +52,7 @@ class Retracer:
         outer = self._values
         self._values = outer | dict(zip(body.arguments, arguments, strict=True))
         for step in body.steps:
-            results = self._results(step, [self._read(i) for i in step.operands])
+            results = self.results_of(step, [self._read(i) for i in step.operands])
             self._values.update(zip(step.results, results, strict=True))
         results = [self._read(i) for i in body.results]
         self._values = outer
@@ -67,7 +67,7 @@ class Retracer:
             return jax.lax.broadcast(constant.flat[0], constant.shape)
         return constant
 
-    def _results(self, step: Step, operands: list[Any]) -> Sequence[Any]:
+    def results_of(self, step: Step, operands: list[Any]) -> Sequence[Any]:
         if step.name == "cond":
             return self._branches(step, *operands)
         if step.bodies:
