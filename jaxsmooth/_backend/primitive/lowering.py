@@ -13,7 +13,7 @@ from jaxsmooth._backend.replay.folding import folded
 from jaxsmooth._backend.replay.steps import Body, Step, Trace
 from jaxsmooth._backend.threads import one_blas_thread
 from jaxsmooth._backend.tree import filled_in
-from jaxsmooth._backend.xla.accelerators import for_accelerator
+from jaxsmooth._backend.xla.accelerators import accelerator_steps, for_accelerator
 from jaxsmooth._backend.xla.blocks import Axis, over_axes
 from jaxsmooth._backend.xla.cpu import for_cpu
 from jaxsmooth._backend.xla.retrace import retraceable
@@ -65,10 +65,7 @@ def _with_constants_inside(trace: Trace, body: Body) -> Body:
     return body._replace(steps=steps)
 
 
-def _member_trace(program: Program, on_cpu: bool, for_vmap: bool) -> Trace | None:
-    trace = retraceable(program.jaxpr, on_cpu, for_vmap)
-    if trace is None:
-        return None
+def _prepared(trace: Trace) -> Trace:
     with one_blas_thread():
         trace = folded(trace)
     return trace._replace(main=_with_constants_inside(trace, trace.main))
@@ -91,14 +88,18 @@ def _one_by_one(trace: Trace, axes: Sequence[Axis]) -> _Flat:
 
 def function_to_lower(program: Program, axes: Sequence[Axis], target: Target) -> _Flat:
     """The function that a call stands for."""
-    if target is Target.ACCELERATOR:
-        trace = _member_trace(program, on_cpu=False, for_vmap=True)
-        if trace is None:
-            return over_axes(program.call, axes, sys.maxsize)
-        return for_accelerator(trace, axes)
     joined = target is Target.CPU_KERNELS
-    trace = _member_trace(program, on_cpu=True, for_vmap=bool(axes) and not joined)
-    if trace is not None and axes and joined:
+    if target is Target.ACCELERATOR:
+        trace = accelerator_steps(program.jaxpr)
+        block = sys.maxsize  # without the steps, there is no telling what a member needs
+    else:
+        trace = retraceable(program.jaxpr, "cpu", for_vmap=bool(axes) and not joined)
+        block = program.options.block
+    if trace is None:
+        return over_axes(program.call, axes, block)
+    trace = _prepared(trace)
+    if target is Target.ACCELERATOR:
+        return for_accelerator(trace, axes)
+    if axes and joined:
         return _one_by_one(trace, axes)
-    member = program.call if trace is None else for_cpu(trace, joined)
-    return over_axes(member, axes, program.options.block)
+    return over_axes(for_cpu(trace, joined), axes, block)

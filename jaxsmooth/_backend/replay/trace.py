@@ -15,6 +15,10 @@ from jaxsmooth._backend.replay.native import recording
 from jaxsmooth._backend.replay.operation import UnsupportedError
 from jaxsmooth._backend.replay.steps import Body, Step, Trace
 
+# As platforms, an accelerator with memory to spare, and one without.
+ROOMY = "roomy"
+CRAMPED = "cramped"
+
 # Primitives that only wrap a trace, and the parameter that holds it.
 _CALLS = {
     "checkpoint": "jaxpr",
@@ -32,12 +36,13 @@ _IDENTITIES = ("copy", "name", "stop_gradient", "xla_metadata_value")
 _SCAN_OPTIONS = ("length", "reverse", "unroll")
 
 
-def _branch_for(on_cpu: bool, platforms: Sequence[Sequence[str] | None]) -> int:
+def _branch_for(platform: str, platforms: Sequence[Sequence[str] | None]) -> int:
     """The position of the branch of `lax.platform_dependent` that runs. None is the default."""
-    if not on_cpu and not set(platforms) <= {("cpu",), ("mosaic",), None}:  # Mosaic is for Pallas
+    known = {("cpu",), (ROOMY,), ("mosaic",), None}  # Mosaic serves only Pallas
+    if platform != "cpu" and not known.issuperset(platforms):
         raise UnsupportedError("a choice among accelerators")
     for position, names in enumerate(platforms):
-        if names is None or (on_cpu and "cpu" in names):
+        if names is None or platform in names:
             return position
     raise UnsupportedError("no branch for this platform")
 
@@ -78,11 +83,11 @@ class _Flattener:
     """Collects the steps of one body. A step that it has already is not repeated."""
 
     def __init__(
-        self, trace: Trace, on_cpu: bool, calls: Mapping[str, str], scalars: dict[Hashable, int]
+        self, trace: Trace, platform: str, calls: Mapping[str, str], scalars: dict[Hashable, int]
     ) -> None:
         self.steps: list[Step] = []
         self._trace = trace
-        self._on_cpu = on_cpu
+        self._platform = platform
         self._calls = calls  # that are inlined
         self._scalars = scalars  # the positions of the constant ones
         self._made: dict[Hashable, tuple[int, ...]] = {}
@@ -172,7 +177,7 @@ class _Flattener:
 
     def _body(self, program: Any, outer: Sequence[int], arguments: tuple[int, ...] = ()) -> Body:
         """JAX passes in the `outer` values that a body reads. Here it reads them where they are."""
-        inner = _Flattener(self._trace, self._on_cpu, self._calls, self._scalars)
+        inner = _Flattener(self._trace, self._platform, self._calls, self._scalars)
         results = inner.inline(program, [*outer, *arguments])
         return Body(arguments, inner.steps, tuple(results))
 
@@ -181,7 +186,7 @@ class _Flattener:
         branches = equation.params["branches"]
         platforms = equation.params.get("branches_platforms")
         if platforms:
-            return self.inline(branches[_branch_for(self._on_cpu, platforms)], outer)
+            return self.inline(branches[_branch_for(self._platform, platforms)], outer)
         return self._add(equation, {}, [index], *(self._body(each, outer) for each in branches))
 
     def _while(self, equation: Any, operands: list[int]) -> Sequence[int]:
@@ -211,9 +216,9 @@ class _Flattener:
 
 
 def flattened(
-    program: Any, on_cpu: bool = True, structure: Any = None, for_vmap: bool = False
+    program: Any, platform: str = "cpu", structure: Any = None, for_vmap: bool = False
 ) -> Trace:
-    """The steps of a closed jaxpr that its results need, on a CPU or else on an accelerator.
+    """The steps of a closed jaxpr that its results need, on "cpu", `ROOMY` or `CRAMPED`.
 
     If JAX's `vmap` is still to come, a function with its own rule for that stays one step.
     """
@@ -221,7 +226,7 @@ def flattened(
     arguments = tuple(range(len(kinds)))
     trace = Trace(Body(arguments, [], ()), kinds, {}, structure)
     calls = _CALLS if for_vmap else _CALLS | {"custom_vmap_call": "call"}
-    flattener = _Flattener(trace, on_cpu, calls, {})
+    flattener = _Flattener(trace, platform, calls, {})
     results = flattener.inline(program, arguments)
     return needed(trace._replace(main=Body(arguments, flattener.steps, tuple(results))))
 

@@ -14,10 +14,18 @@ import jax
 
 from jaxsmooth._backend.replay.hoisting import hoisted
 from jaxsmooth._backend.replay.steps import Step, Trace
+from jaxsmooth._backend.replay.trace import CRAMPED, ROOMY
 from jaxsmooth._backend.xla.blocks import Axis, over_axes
 from jaxsmooth._backend.xla.products import accelerated_product
 from jaxsmooth._backend.xla.retrace import Retracer, retraceable
-from jaxsmooth._backend.xla.room import is_worth_unrolling, members_with_room, turns_abreast
+from jaxsmooth._backend.xla.room import (
+    CROWDING,
+    Abreast,
+    is_worth_unrolling,
+    members_with_room,
+    peak_bytes,
+    turns_abreast,
+)
 from jaxsmooth._backend.xla.sums import summed_without_atomics
 
 _Flat = Callable[..., list[Any]]
@@ -32,18 +40,29 @@ class _Widening(Retracer):
 
     def results_of(self, step: Step, operands: list[Any]) -> Sequence[Any]:
         if step.name == "scan":
-            if (abreast := turns_abreast(self._trace, step, self._members)) > 1:
+            abreast = turns_abreast(self._trace, step, self._members)
+            if abreast.first > 1:
                 return self._side_by_side(step, operands, abreast)
             if is_worth_unrolling(step):
                 return self._unrolled(step, operands)
         return super().results_of(step, operands)
 
-    def _side_by_side(self, scan: Step, stacks: list[Any], abreast: int) -> Sequence[Any]:
-        axis = Axis(scan.params["length"], (True,) * len(stacks), (True,) * len(scan.results))
-        in_blocks = over_axes(lambda *slices: self.run(scan.bodies[0], slices), [axis], abreast)
-        self._members *= abreast
+    def _side_by_side(self, scan: Step, stacks: list[Any], abreast: Abreast) -> Sequence[Any]:
+        count = abreast.first
+        first = self._in_blocks(scan, [stack[:count] for stack in stacks], count, count)
+        n_later = scan.params["length"] - count
+        if not n_later:
+            return first
+        later = self._in_blocks(scan, [stack[count:] for stack in stacks], n_later, abreast.later)
+        return [jax.lax.concatenate(parts, 0) for parts in zip(first, later, strict=True)]
+
+    def _in_blocks(self, scan: Step, stacks: list[Any], length: int, most: int) -> Sequence[Any]:
+        axis = Axis(length, (True,) * len(stacks), (True,) * len(scan.results))
+        in_blocks = over_axes(lambda *slices: self.run(scan.bodies[0], slices), [axis], most)
+        members = self._members
+        self._members = members * min(length, most)
         results = in_blocks(*stacks)
-        self._members //= abreast
+        self._members = members
         return results
 
     def _unrolled(self, scan: Step, operands: list[Any]) -> Sequence[Any]:
@@ -65,8 +84,17 @@ class OnAccelerator(_Widening):
         return super().results_of(step, operands)
 
 
+def accelerator_steps(program: Any) -> Trace | None:
+    """Those of a closed jaxpr. Long chunks of rows can be too much if it holds a batch already."""
+    roomy = retraceable(program, ROOMY, for_vmap=True)
+    if roomy is None or peak_bytes(roomy) <= CROWDING:
+        return roomy
+    cramped = retraceable(program, CRAMPED, for_vmap=True)
+    return cramped if cramped and 2 * peak_bytes(cramped) < peak_bytes(roomy) else roomy
+
+
 def for_accelerator(trace: Trace, axes: Sequence[Axis] = ()) -> _Flat:
-    """The function over these axes. The trace must have been flattened for `vmap`."""
+    """The function of some `accelerator_steps`, over these axes."""
     mapped = [i for i in trace.main.arguments if any(axis.operands[i] for axis in axes)]
     members = math.prod(axis.size for axis in axes)
     if members > 1:
@@ -75,7 +103,7 @@ def for_accelerator(trace: Trace, axes: Sequence[Axis] = ()) -> _Flat:
     widened = over_axes(_Widening(trace, members), axes, members)
 
     def function(*arguments: Any) -> list[Any]:
-        whole = retraceable(jax.make_jaxpr(widened)(*arguments), on_cpu=False, for_vmap=False)
+        whole = retraceable(jax.make_jaxpr(widened)(*arguments), ROOMY, for_vmap=False)
         return widened(*arguments) if whole is None else OnAccelerator(whole)(*arguments)
 
     return function
@@ -90,7 +118,7 @@ def suited_to(
     def on_accelerator(*arguments: Any) -> Any:
         traced = jax.make_jaxpr(function, static_argnums, return_shape=True)
         program, shapes = traced(*arguments)
-        trace = retraceable(program, on_cpu=False, for_vmap=True)
+        trace = accelerator_steps(program)
         if trace is None:
             return function(*arguments)
         arrays = [tree for i, tree in enumerate(arguments) if i not in static_argnums]

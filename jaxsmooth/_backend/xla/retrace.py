@@ -17,10 +17,10 @@ from jaxsmooth._backend.replay.trace import flattened
 from jaxsmooth._backend.xla.windows import has_many_parts, joined_as_sum
 
 
-def retraceable(program: Any, on_cpu: bool, for_vmap: bool) -> Trace | None:
+def retraceable(program: Any, platform: str, for_vmap: bool) -> Trace | None:
     """As `flattened`, or None if the steps could not be handed back to JAX."""
     try:
-        trace = flattened(program, on_cpu, for_vmap=for_vmap)
+        trace = flattened(program, platform, for_vmap=for_vmap)
     except UnsupportedError:
         return None
     has_sizes = all(isinstance(n, int) for kind in trace.types for n in kind.shape)

@@ -8,7 +8,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.host.devices import Devices, chosen_devices, goes_to_devices
 from jaxsmooth._backend.host.views import viewed
 from jaxsmooth._backend.progress import tick
+from jaxsmooth._backend.replay.trace import ROOMY
 from jaxsmooth._backend.types import Array, Tree
 from jaxsmooth._backend.xla.room import LONGER_CHUNKS
 from jaxsmooth._model.design import Rows
@@ -100,9 +101,8 @@ def _in_chunks(work: Callable[[Cut], _R], n: int, size: int) -> _R:
         chunks = next((c for c in range(least, 2 * least) if n % (devices * c) == 0), least)
         return work(Cut(devices, chunks, -(-n // (devices * chunks))))
 
-    return jax.lax.platform_dependent(
-        cpu=lambda: cut(min(size, _CACHED * devices)), default=lambda: cut(size * LONGER_CHUNKS)
-    )
+    longer: Any = {ROOMY: lambda: cut(size * LONGER_CHUNKS)}
+    return jax.lax.platform_dependent(**longer, default=lambda: cut(min(size, _CACHED * devices)))
 
 
 def devices_for(function: object, *arguments: Tree) -> Devices | None:

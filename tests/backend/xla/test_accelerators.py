@@ -139,7 +139,7 @@ def fitter(codes, k, **options):
 
 
 def test_a_batch_in_blocks_with_one_crowded_member(as_for_a_gpu, monkeypatch):
-    monkeypatch.setattr(room, "_ROOM", 6e5)
+    monkeypatch.setattr(room, "_FOR_MEMBERS", 6e5)
     x, codes, y = draw(7, 400, 8)
     x[3] = np.exp(25 * x[3])
     fit = fitter(codes, 36)
@@ -201,3 +201,12 @@ def test_a_block_does_not_grow_with_the_batch():
         return max(math.prod(s) for s in shapes if 20_000 in s and count not in s)
 
     assert largest(10**6) < 1.1 * largest(10**4)
+
+
+def test_long_chunks_are_given_up_where_a_batch_that_goes_whole_would_fill_the_memory():
+    def score(x, y):
+        return js.score(js.Model([js.cubic(x, k=30)]), y, js.Params(log_lambda=[0.0]))
+
+    for count, is_long in [(2, True), (100, False)]:
+        text = for_cuda(jax.vmap(score), *[((count, 10**6), float)] * 2)
+        assert (f"<{count}x1000000x4x" in text) == is_long
