@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.compile import bounded_jit, quick_jit
-from jaxsmooth._backend.host.devices import goes_to_devices, placed
+from jaxsmooth._backend.host.devices import goes_to_devices, placed, platform_of
 from jaxsmooth._backend.progress import tick
 from jaxsmooth._backend.replay.replay import Replay, replay_of
 from jaxsmooth._backend.types import Array, Scalar
@@ -26,6 +26,7 @@ from jaxsmooth._optimize.surface import Answer, Request
 from jaxsmooth._solve.products.chunks import repeat_last_row
 
 _CELLS = 400_000  # points go together while their largest arrays stay below this many entries
+_ACCELERATED_CELLS = 2**26  # or below this many, where no cache is to be spared
 _MOST_ROWS = 20_000  # an objective that reads more, or as much as these with 100 columns, compiles
 _MOST_VALUES = 20  # points in one compiled call from NumPy
 _MOST_GRADIENTS = 8
@@ -162,6 +163,8 @@ class CompiledSurface(HostSurface):
         if goes_to_devices(objective):
             objective = with_round_pools(objective)
         self._arguments = placed(with_dense_blocks((space.chart, objective)))
+        if platform_of(self._arguments) != "cpu":
+            self._room = max(_ACCELERATED_CELLS // self.cost.cells, 1)
 
     def _lot_size(self, with_gradients: bool) -> int:
         if with_gradients and self._one_by_one:

@@ -7,27 +7,18 @@ of the outer products of their r, which is found once. A step of the search then
 pool as it did for a group.
 
 `find_pools` finds the pools from NumPy arrays, and `pooled` and `pooled_layers` sum over them.
-`pool_when_run` does both inside a trace, where the sizes are known only as the program runs.
+`shortcuts/traced_pools.py` does both inside a trace.
 """
 
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Annotated, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import sequential_vmap
 
-from jaxsmooth._backend.arrays import count_at_most, namespace
-from jaxsmooth._backend.loops import any_in_batch
-from jaxsmooth._backend.tree import pytree
+from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.types import Array
 from jaxsmooth._solve.equations.system import DiagonalBlock, System
-
-_TRACED_POOLS = 256  # a trace leaves space for so many pools
-_SHORTEST_WINDOW = 8
-_LONGEST_WINDOW = 1024
 
 
 class Pools(NamedTuple):
@@ -148,69 +139,3 @@ def pooled_layers(systems: Sequence[System]) -> Sequence[System]:
         block = _standing_for(block, standing, multiplicity)._replace(rest=fewer[:, layer])
         merged.append(dataclasses.replace(system, diagonal_blocks=(block,)))
     return merged
-
-
-@pytree
-class _TracedOuter:
-    """A diagonal block's `outer`, as an operator that uses the pools if they are `few`."""
-
-    rest: Annotated[Array, "groups dense+1"]
-    few: Array
-    first: Annotated[Array, "pools"]
-    sums: Annotated[Array, "pools _"]
-
-    def __rmatmul__(self, weights: Annotated[Array, "_ groups"]) -> Array:
-        @sequential_vmap
-        def by_groups(weights: Array, rest: Array) -> Array:
-            return jnp.stack([((rest.T * row) @ rest).ravel() for row in weights])
-
-        return jax.lax.cond(
-            self.few,
-            lambda: weights[:, self.first] @ self.sums,
-            lambda: by_groups(weights, self.rest),
-        )
-
-    def __matmul__(self, changes: Annotated[Array, "_ _"]) -> Annotated[Array, "groups _"]:
-        groups, size = self.rest.shape
-
-        @sequential_vmap
-        def by_groups(changes: Array, rest: Array) -> Array:
-            forms = changes.T.reshape(-1, size, size)
-            return jnp.stack([(rest @ form * rest).sum(1) for form in forms], axis=1)
-
-        return jax.lax.cond(
-            self.few,
-            lambda: jax.ops.segment_sum(self.sums @ changes, self.first, groups),
-            lambda: by_groups(changes, self.rest),
-        )
-
-
-def pool_when_run(block: DiagonalBlock) -> DiagonalBlock:
-    """A traced block of intercepts, whose groups of equal size are pooled if the sizes are few.
-
-    In the order of their sizes, the groups fill *windows* of one length, and each pool begins a new
-    window. One stack of matrix products then gives the sums of all the windows.
-    """
-    assert block.rest is not None
-    sizes = block.gram[:, 0, 0]  # counts of rows, which no rounding can blur
-    rest = block.rest[:, 0]
-    order = jnp.argsort(sizes)
-    ordered = sizes[order]
-    pools = jnp.pad((ordered[1:] != ordered[:-1]).cumsum(), (1, 0))
-    ends = count_at_most(pools, jnp.arange(_TRACED_POOLS))
-    starts = jnp.pad(ends[:-1], (1, 0))
-
-    length = min(max(len(sizes) // (4 * _TRACED_POOLS), _SHORTEST_WINDOW), _LONGEST_WINDOW)
-    windows = jnp.arange(len(sizes) // length + _TRACED_POOLS)
-    window_ends = (-((starts - ends) // length)).cumsum()
-    pool = jnp.minimum(count_at_most(window_ends, windows), _TRACED_POOLS - 1)
-    earlier_windows = jnp.pad(window_ends[:-1], (1, 0))[pool]
-    places = (starts[pool] + length * (windows - earlier_windows))[:, None] + jnp.arange(length)
-    is_inside = places < ends[pool, None]
-    rows = jnp.where(is_inside[..., None], rest[order.take(places, mode="clip")], 0.0)
-    by_window = (rows.swapaxes(1, 2) @ rows).reshape(len(windows), -1)
-
-    sums = jax.ops.segment_sum(by_window, pool, _TRACED_POOLS)
-    few = ~any_in_batch(pools[-1] >= _TRACED_POOLS)
-    outer = _TracedOuter(rest, few, order.take(starts, mode="clip"), sums)
-    return block._replace(outer=outer)  # type: ignore[arg-type]

@@ -83,12 +83,12 @@ def test_products(spec, most, monkeypatch):
     assert ("dot_general" in text) == (most == 0)
 
 
-@pytest.mark.parametrize(("busy", "has_loop"), [(2**23, False), (40, True)])
-def test_independent_turns_go_side_by_side_as_far_as_they_have_room(busy, has_loop, monkeypatch):
-    monkeypatch.setattr(room, "_BUSY", busy)
+@pytest.mark.parametrize("n_bytes", [2e9, 300])
+def test_independent_turns_go_side_by_side_as_far_as_they_have_room(n_bytes, monkeypatch):
+    monkeypatch.setattr(room, "_BUSY", 21)
+    monkeypatch.setattr(room, "_FOR_TURNS", n_bytes)
     text = both_ways(lambda x: lax.map(jnp.sin, x), np.arange(1400.0).reshape(200, 7))
-    assert ("while" in text) == has_loop
-    assert ("5x7x" in text) == has_loop
+    assert re.findall(r"sine \S+ : tensor<(\d+)x7", text) == ["3", "5" if n_bytes == 300 else "197"]
 
 
 def test_a_short_loop_is_written_out_in_its_order():

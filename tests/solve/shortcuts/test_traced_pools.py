@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxsmooth as js
 from jaxsmooth._api.arrays.model import checked_model, prepare_model
+from jaxsmooth._backend.xla.accelerators import suited_to
 from jaxsmooth._fit.objectives.gaussian import FixedSystem, GaussianObjective
 from jaxsmooth._solve.equations.problem import make_problem
 from jaxsmooth._solve.equations.reduce import Forms
@@ -31,7 +32,6 @@ def model(x, codes):
     return js.Model([js.cubic(x, k=8)], [js.intercepts(codes, GROUPS)])
 
 
-@jax.jit
 def both_ways(system, rows, points):
     pooled = with_traced_pools(Forms(system), rows).reduced
     objectives = (GaussianObjective(js.GCV(), FixedSystem(form)) for form in (pooled, system))
@@ -40,14 +40,18 @@ def both_ways(system, rows, points):
     ]
 
 
+COMPILED = {platform: jax.jit(suited_to(platform, both_ways)) for platform in ("cpu", "gpu")}
+
+
 @pytest.mark.parametrize("few", [True, False])
-def test_values_and_gradients_are_those_of_all_the_groups(few):
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_values_and_gradients_are_those_of_all_the_groups(few, platform):
     x, codes, y = draw(few)
     design, rows, *_ = prepare_model(*checked_model(model(x, codes), y, True), {})
     problem = make_problem(design, rows)
     system = build_system(problem.design, problem.cross_products)
     points = np.array([[3, 0.1], [90, 2]])
-    pools, (found, expected) = both_ways(system, rows, points)
+    pools, (found, expected) = COMPILED[platform](system, rows, points)
     assert pools == few
     assert_allclose(found[0], expected[0], rtol=1e-12)
     assert_allclose(found[1], expected[1], rtol=1e-7)
