@@ -68,3 +68,11 @@ def test_the_power_study_comes_near_the_best_test(monkeypatch, capsys, x64_off):
     assert "; 0 did not converge" in printed and len(rows) == 5
     for _, power, ideal in rows:
         assert abs(power - ideal) < 4 * (ideal * (1 - ideal) / 1000) ** 0.5
+
+
+@pytest.mark.slow
+def test_the_comparison_for_a_gpu_runs_on_a_cpu():
+    script = Path(__file__).parents[1] / "benchmarks/gpu/compare.py"
+    options = ["--platform", "cpu", "--scale", "0.01", "batch", "fit_rows_ar1"]
+    table = subprocess.check_output([sys.executable, script, *options], text=True, timeout=300)
+    assert "| 0 of 10 |" in table and "| 0 of 1 |" in table

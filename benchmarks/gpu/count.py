@@ -105,6 +105,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
     arguments = parser.parse_args()
     os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={cuda_nvcc.__path__[0]}"
+    os.environ["PJRT_NPROC"] = "32"  # with few threads, batched LAPACK calls can deadlock
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_enable_x64", True)
     print(

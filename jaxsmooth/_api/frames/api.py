@@ -79,8 +79,8 @@ def fit(
         missing: "drop" leaves out incomplete rows, with a warning; "raise" refuses them.
         progress: whether to show a progress bar. By default, only on long work in a terminal or
             a notebook.
-        device: a `jax.Device` or several, such as `jax.devices()`. The passes over the rows and
-            the search are then compiled, and run there. By default NumPy does them on the host.
+        device: a `jax.Device` or several, such as `jax.devices()`. The rows are then sent there
+            once, and compiled programs do the heavy work. By default NumPy does it on the host.
 
     Raises:
         ValueError: if the formula, the data or a keyword is at fault, or the model is too large.

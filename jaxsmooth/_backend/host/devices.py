@@ -1,8 +1,8 @@
 """Where compiled work runs: on the devices that a fit was given, or else where its data are.
 
-With devices, NumPy still leads the fit. It hands them each pass over the rows and each evaluation
-of the criterion, so the search takes the steps that it takes on the host. `transfers.py` keeps
-the rows there meanwhile.
+With devices, NumPy still leads the fit. It hands them each pass over the rows and each costly
+evaluation of the criterion, so the search takes the steps that it takes on the host. Meanwhile
+`transfers.py` keeps the rows there.
 """
 
 from collections.abc import Callable, Iterator, Sequence

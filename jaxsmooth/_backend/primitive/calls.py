@@ -95,10 +95,11 @@ def blockwise(
     *arguments: Tree,
     block: Callable[[Tree], int] = lambda _: BLOCK,
 ) -> Tree:
-    """`value(*arguments)`, whose batches run in parts on a CPU. x64 must be on.
+    """`value(*arguments)`, whose batches run in parts. x64 must be on.
 
-    Where kernels are joined, a part is one member. Elsewhere `block` gives its size, from the
-    result's shapes. More members wait longer for one another, and fewer pay more for each loop.
+    An accelerator's parts are as large as it has room for. Where kernels are joined, a part is one
+    member. On other CPUs `block` gives its size, from the result's shapes: more members wait longer
+    for one another, and fewer pay more for each loop.
 
     Its derivatives are those of `differentiable`, which gives the same result. They store only the
     arguments and the values whose `checkpoint_name` is `stored`, and compute the rest again.

@@ -1,7 +1,7 @@
 """An objective and its gradient at many points of its space, as the search asks for them.
 
 On NumPy arrays, JAX's gradient is *replayed*: traced once, and then run by NumPy. It is compiled
-only if it holds something that NumPy cannot do, or reads so many rows that compiling repays itself.
+only if it holds something that NumPy cannot do, or is so large that compiling repays itself.
 """
 
 import functools
