@@ -134,8 +134,9 @@ def make_layers(design: Design, source: Source, pilot: Pilot) -> Layers | None:
         count = max(len(sorting), len(layers))
         check_bytes(32.0 * count * _cells(design), f"Its noise model needs {count:,} sets of sums.")
         keyed = list(sorting)
-        of_layers = _rows_of_layers(design, rows._replace(weights=weights), [m for _, m in keyed])
-        for (key, members), layer in zip(keyed, of_layers, strict=True):
+        all_members = [members for _, members in keyed]
+        layer_rows = _rows_of_layers(design, rows._replace(weights=weights), all_members)
+        for (key, members), layer in zip(keyed, layer_rows, strict=True):
             sums = _layer_sums(design, pilot, layer)
             layers[key] = jax.tree.map(np.add, layers[key], sums) if key in layers else sums
             n_pairs[key] = members.n_pairs
