@@ -55,7 +55,7 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_stated_shapes_hold(name, monkeypatch):
-    monkeypatch.setattr(reduce, "_FEW", 0)
+    monkeypatch.setattr(reduce, "FEW_GROUPS", 0)
     model = js.Model(*MODELS[name])
     count = {"spectral": (1, 1, 0), "pooled": (1, 1, 0), "chain": (2, 7, 3), "own": (2, 0, 0)}
     lambdas, variances, below = map(np.zeros, count[name])

@@ -187,8 +187,6 @@ def test_a_million_rows_are_one_chunk_and_only_many_groups_are_summed_atomically
     text = for_cuda(lambda *columns: edf(*columns, 10**5), *rows)
     assert {shape.split("x")[0] for shape in atomic_sums(text)} - {"3"} == {"100000"}
     assert "<1000000x4x" in text
-    # Those of the search and of three rare repairs. Any other has a known length.
-    assert text.count("stablehlo.while") - text.count("stablehlo.compare LT, %iterArg") <= 4
 
 
 def test_a_block_does_not_grow_with_the_batch():

@@ -151,7 +151,7 @@ def test_kernels_give_the_same_value_and_gradient(name, criterion):
 @pytest.mark.parametrize("criterion", [js.GCV(1.0), js.REML()], ids=["gcv", "reml"])
 @pytest.mark.parametrize("name", ["intercepts", "classes"])
 def test_pooled_groups_give_the_same_fit_and_gradient(name, criterion, monkeypatch):
-    monkeypatch.setattr(reduce, "_FEW", 0)
+    monkeypatch.setattr(reduce, "FEW_GROUPS", 0)
     model, solution = solved(name)
     np.testing.assert_allclose(
         solution.fitted, by_dense_formulas(model, solution)[0].fitted, 0, 1e-9

@@ -32,6 +32,13 @@ def model(x, codes):
     return js.Model([js.cubic(x, k=8)], [js.intercepts(codes, GROUPS)])
 
 
+def system_and_rows(few):
+    x, codes, y = draw(few)
+    design, rows, *_ = prepare_model(*checked_model(model(x, codes), y, True), {})
+    problem = make_problem(design, rows)
+    return build_system(problem.design, problem.cross_products), rows
+
+
 def both_ways(system, rows, points):
     pooled = with_traced_pools(Forms(system), rows).reduced
     objectives = (GaussianObjective(js.GCV(), FixedSystem(form)) for form in (pooled, system))
@@ -46,15 +53,21 @@ COMPILED = {platform: jax.jit(suited_to(platform, both_ways)) for platform in ("
 @pytest.mark.parametrize("few", [True, False])
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 def test_values_and_gradients_are_those_of_all_the_groups(few, platform):
-    x, codes, y = draw(few)
-    design, rows, *_ = prepare_model(*checked_model(model(x, codes), y, True), {})
-    problem = make_problem(design, rows)
-    system = build_system(problem.design, problem.cross_products)
+    system, rows = system_and_rows(few)
     points = np.array([[3, 0.1], [90, 2]])
     pools, (found, expected) = COMPILED[platform](system, rows, points)
     assert pools == few
     assert_allclose(found[0], expected[0], rtol=1e-12)
     assert_allclose(found[1], expected[1], rtol=1e-7)
+
+
+def test_only_a_cpu_pools_in_a_loop():
+    def sums(system, rows):
+        return with_traced_pools(Forms(system), rows).reduced.diagonal_blocks[0].outer.sums
+
+    for platform in ("cpu", "gpu"):
+        text = jax.jit(suited_to(platform, sums)).lower(*system_and_rows(True)).as_text()
+        assert ("while" in text) == (platform == "cpu")
 
 
 @pytest.mark.slow
