@@ -148,13 +148,13 @@ def frame():
     compiles_nothing(formula, draw(30_002, 900, seed=1))
     with jax.set_mesh(jax.make_mesh((4,), ("theirs",))), jax.transfer_guard("disallow"):
         agree(js.fit(formula, draw(40_001, 900), device=tuple(OTHERS)), host, draw())
-    large = "y ~ s(x, k=20) + (z | g)"  # so many unlike groups that the criterion goes there too
-    on_devices(large, draw(12_001, 2500), first=["_compiled_at_points"])
-    lower_for_cuda()
     assert not jax.live_arrays()
     assert_allclose(fit.tests().to_frame().statistic, host.tests().to_frame().statistic, rtol=1e-5)
     assert "s(x)" in str(fit.summary())
     agree(saved(fit), host, draw())
+    large = "y ~ s(x, k=20) + (z | g)"  # so many unlike groups that the criterion goes there too
+    on_devices(large, draw(12_001, 2500), first=["_compiled_at_points"])
+    lower_for_cuda()
 
 
 def batches():
@@ -189,6 +189,7 @@ def counts():
     programs = ["find_mode", "_line_at", "_estimates_at"]
     options = {"family": "negative_binomial", "weights": "w", "criterion": "ml"}
     fit, host = on_devices(formula, draw(), shared=programs, **options)
+    assert all(array.size < 601 for array in jax.live_arrays())  # no rows are left there
     agree(saved(fit), host, draw())
     lower_for_cuda()
     compiles_nothing(formula, draw(seed=1), **options)
