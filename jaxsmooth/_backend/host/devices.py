@@ -66,8 +66,7 @@ class Devices(NamedTuple):
 
     def copied(self, tree: _T) -> _T:
         """The whole of it on each device."""
-        place = NamedSharding(self.mesh, PartitionSpec())
-        return jax.tree.map(lambda leaf: sent_whole(leaf, place), tree)
+        return sent_whole(tree, NamedSharding(self.mesh, PartitionSpec()))
 
     def sharing(self, function: Callable[..., _T], count: int) -> Callable[..., _T]:
         """`function` of something copied and `count` sharded trees, on each device's own rows."""
@@ -174,10 +173,7 @@ def placed(tree: _T) -> _T:
             tree,
             is_leaf=_has_rows,
         )
-    place = _beside(jax.tree.leaves(tree), devices)
-    return jax.tree.map(
-        lambda leaf: leaf if isinstance(leaf, jax.Array) else sent_whole(leaf, place), tree
-    )
+    return sent_whole(tree, _beside(jax.tree.leaves(tree), devices))
 
 
 def platform_of(tree: object) -> str:

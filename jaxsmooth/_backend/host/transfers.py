@@ -10,6 +10,7 @@ import weakref
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import compress
 from typing import Any, TypeVar
 
 import jax
@@ -18,6 +19,7 @@ import numpy as np
 from jax.sharding import Sharding
 
 from jaxsmooth._backend.host.views import viewed
+from jaxsmooth._backend.tree import filled_in
 from jaxsmooth._backend.types import Tree
 
 _T = TypeVar("_T")
@@ -39,9 +41,13 @@ def keeping_sent() -> Iterator[None]:
         kept.clear()
 
 
-def _once(array: Any, how: Hashable, send: Callable[[], jax.Array]) -> jax.Array:
+def _is_kept(array: Any) -> bool:
+    return _kept.get() is not None and np.size(array) >= _WORTH_KEEPING
+
+
+def _once(array: np.ndarray, how: Hashable, send: Callable[[], jax.Array]) -> jax.Array:
     kept = _kept.get()
-    if kept is None or np.size(array) < _WORTH_KEEPING:
+    if kept is None or not _is_kept(array):
         return send()
     key = id(array), how
     if key not in kept:
@@ -49,8 +55,18 @@ def _once(array: Any, how: Hashable, send: Callable[[], jax.Array]) -> jax.Array
     return kept[key][1]
 
 
-def sent_whole(array: Any, place: Sharding | Any) -> jax.Array:
-    return _once(array, place, lambda: jax.device_put(viewed(array), place))
+def sent_whole(tree: _T, place: Sharding | Any) -> _T:
+    """`tree` in JAX arrays. Any that it has already stay put, and small leaves go together."""
+
+    def if_kept(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) or not _is_kept(leaf):
+            return leaf
+        return _once(leaf, place, lambda: jax.device_put(viewed(leaf), place))
+
+    leaves, structure = jax.tree.flatten(jax.tree.map(if_kept, tree))
+    are_plain = [not isinstance(leaf, jax.Array) for leaf in leaves]
+    sent = jax.device_put(viewed(list(compress(leaves, are_plain))), place)
+    return jax.tree.unflatten(structure, filled_in(are_plain, sent, leaves))
 
 
 @functools.lru_cache(32)

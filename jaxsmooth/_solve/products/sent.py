@@ -43,8 +43,11 @@ class Picked(NamedTuple):
         return self.at(self.columns, np.arange(first, min(last, self.length)))
 
 
-def _chunk(devices: Devices, size: int, rows: Picked, first: Array | int) -> Tree:
-    """Beyond the last row, that is repeated without weight. Its y may be weighted, so is zero."""
+def _chunk(devices: Devices, size: int, rows: Picked, first: Array) -> tuple[Tree, Array]:
+    """The chunk from this row on, and the first row of the next.
+
+    Beyond the last row, that is repeated without weight. Its y may be weighted, so it is zero.
+    """
     places = first + jnp.arange(size)
     chunk = rows.at(rows.columns, jnp.minimum(places, rows.length - 1))
     if isinstance(chunk, Rows):
@@ -52,7 +55,7 @@ def _chunk(devices: Devices, size: int, rows: Picked, first: Array | int) -> Tre
         is_real = places < rows.length
         y = jnp.where(is_real, chunk.y.T, 0).T
         chunk = chunk._replace(y=y, weights=jnp.where(is_real, chunk.weights, 0))
-    return jax.lax.with_sharding_constraint(chunk, devices.by_rows)
+    return jax.lax.with_sharding_constraint(chunk, devices.by_rows), first + size
 
 
 def _zeros(devices: Devices, shapes: tuple[tuple[int, ...], ...], anchor: Array) -> list[Array]:
@@ -97,13 +100,18 @@ def _chunks(devices: Devices, rows: Picked, size: int) -> Iterator[tuple[int, Tr
     if devices.platform != "cpu":
         size = min(max(1 << (rows.length - 1).bit_length(), size), size * LONGER_CHUNKS)
     size = devices.filled(size)
-    can_stay = devices.can_hold(rows.columns)
-    for first in range(0, rows.length, size):
-        tick()
-        source = rows if can_stay else Picked.all_of(rows.on_host(first, first + size))
-        source = source._replace(columns=devices.shard(source.columns))
-        chunk = _compiled_chunk(devices, size, source, first if can_stay else 0)
-        yield min(size, rows.length - first), chunk
+    if not rows.length:
+        return
+    parts: Iterable[Picked] = [rows]
+    if not devices.can_hold(rows.columns):
+        parts = (Picked.all_of(rows.on_host(i, i + size)) for i in range(0, rows.length, size))
+    for part in parts:
+        there = part._replace(columns=devices.shard(part.columns))
+        there, first = devices.copied((there, np.zeros((), int)))
+        for left in range(part.length, 0, -size):
+            tick()
+            chunk, first = _compiled_chunk(devices, size, there, first)
+            yield min(size, left), chunk
 
 
 def fold_on(
