@@ -106,8 +106,8 @@ def _chunks(devices: Devices, rows: Picked, size: int) -> Iterator[tuple[int, Tr
     if not devices.can_hold(rows.columns):
         parts = (Picked.all_of(rows.on_host(i, i + size)) for i in range(0, rows.length, size))
     for part in parts:
-        there = part._replace(columns=devices.shard(part.columns))
-        there, first = devices.copied((there, np.zeros((), int)))
+        there = devices.copied(part._replace(columns=devices.shard(part.columns)))
+        first: Array = devices.copied(np.zeros((), int))
         for left in range(part.length, 0, -size):
             tick()
             chunk, first = _compiled_chunk(devices, size, there, first)
