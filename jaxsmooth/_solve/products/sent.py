@@ -46,10 +46,11 @@ class Picked(NamedTuple):
 def _chunk(devices: Devices, size: int, rows: Picked, first: Array) -> tuple[Tree, Array]:
     """The chunk from this row on, and the first row of the next.
 
-    Beyond the last row, that is repeated without weight. Its y may be weighted, so it is zero.
+    After the last row the others come again, and so do not all queue for one cell of a sum. They
+    have no weight, and no y, as that may be weighted.
     """
     places = first + jnp.arange(size)
-    chunk = rows.at(rows.columns, jnp.minimum(places, rows.length - 1))
+    chunk = rows.at(rows.columns, places % rows.length)
     if isinstance(chunk, Rows):
         assert chunk.weights is not None
         is_real = places < rows.length
@@ -97,11 +98,11 @@ _compiled_head = quick_jit(_head, static_argnums=(0,))
 
 def _chunks(devices: Devices, rows: Picked, size: int) -> Iterator[tuple[int, Tree]]:
     """Each chunk on the devices, after the number of its rows. NumPy's would have this size."""
+    if not rows.length:
+        return
     if devices.platform != "cpu":
         size = min(max(1 << (rows.length - 1).bit_length(), size), size * LONGER_CHUNKS)
     size = devices.filled(size)
-    if not rows.length:
-        return
     parts: Iterable[Picked] = [rows]
     if not devices.can_hold(rows.columns):
         parts = (Picked.all_of(rows.on_host(i, i + size)) for i in range(0, rows.length, size))
