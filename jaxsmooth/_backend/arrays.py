@@ -90,6 +90,12 @@ def put(target: Array, index: Array | tuple[Array | int | slice, ...], values: A
     return target
 
 
+def taken(columns: _T, places: Array) -> _T:
+    """The rows at these places, of each array in a pytree."""
+    xp = namespace(columns, places)
+    return jax.tree.map(lambda column: xp.asarray(column)[places], columns)
+
+
 def _count_by_bins(ordered: np.ndarray, values: np.ndarray) -> np.ndarray:
     """`count_at_most` in NumPy, five times faster than searching for each value.
 

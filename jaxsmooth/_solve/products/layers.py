@@ -21,7 +21,7 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxsmooth._backend.arrays import namespace, positive_or
+from jaxsmooth._backend.arrays import namespace, positive_or, taken
 from jaxsmooth._backend.memory import check_bytes
 from jaxsmooth._backend.types import Array, Tree
 from jaxsmooth._model.design import Design, Rows, spans
@@ -39,7 +39,7 @@ from jaxsmooth._solve.products.layer_rows import (
     make_couplings,
 )
 from jaxsmooth._solve.products.pilot import Pilot
-from jaxsmooth._solve.products.sent import Picked, taken
+from jaxsmooth._solve.products.sent import Picked
 
 _MOST = 200  # layers of rows in memory, each of which takes a call
 _FEW = 8  # so many always pay

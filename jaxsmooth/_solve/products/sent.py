@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxsmooth._backend.arrays import taken
 from jaxsmooth._backend.compile import quick_jit
 from jaxsmooth._backend.host.devices import Devices, round_length
 from jaxsmooth._backend.host.transfers import fetched
@@ -22,10 +23,6 @@ from jaxsmooth._backend.xla.room import LONGER_CHUNKS
 from jaxsmooth._model.design import Rows
 
 _T = TypeVar("_T")
-
-
-def taken(columns: _T, places: Array) -> _T:
-    return jax.tree.map(lambda column: column[places], columns)
 
 
 class Picked(NamedTuple):

@@ -2,10 +2,9 @@
 
 import dataclasses
 
-import jax
 from jax.tree_util import Partial
 
-from jaxsmooth._backend.arrays import namespace
+from jaxsmooth._backend.arrays import namespace, taken
 from jaxsmooth._backend.types import Array
 from jaxsmooth._model.design import Design, Lag, Rows
 from jaxsmooth._model.noise.covariance import Noise
@@ -13,14 +12,12 @@ from jaxsmooth._solve.products.chunks import devices_for
 from jaxsmooth._solve.products.collect import collect
 from jaxsmooth._solve.products.cross_products import CrossProducts, invert_unpenalized
 from jaxsmooth._solve.products.pilot import Pilot, unpenalized_gram
-from jaxsmooth._solve.products.sent import Picked, taken
+from jaxsmooth._solve.products.sent import Picked
 
 
 def rows_at(rows: Rows, positions: Array) -> Rows:
     """The columns and the response of some rows, without their weights."""
-    xp = namespace(rows, positions)
-    plain = Rows(rows.inputs, rows.groups, rows.y)
-    return jax.tree.map(lambda leaf: xp.asarray(leaf)[positions], plain)
+    return taken(Rows(rows.inputs, rows.groups, rows.y), positions)
 
 
 def white_log_det(design: Design, rows: Rows) -> Array:
