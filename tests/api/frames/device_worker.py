@@ -140,7 +140,7 @@ def saved(fit):
 
 
 def frame():
-    """Two chunks that do not divide, and groups that pool in another way for other data."""
+    """Two chunks that do not divide."""
     formula = f"y ~ {SMOOTH}"
     passes = ["_add_shares", "_map_shares"]
     fit, host = on_devices(formula, draw(40_001, 900), shared=passes)
@@ -155,6 +155,13 @@ def frame():
     large = "y ~ s(x, k=20) + (z | g)"  # so many unlike groups that the criterion goes there too
     on_devices(large, draw(12_001, 2500), first=["_compiled_at_points"])
     lower_for_cuda()
+
+
+def pools():
+    """A system so wide that it is sent, whose groups pool in another way for other data."""
+    formula = "y ~ s(x, k=300) + (1 | g)"
+    on_devices(formula, draw(6001, 900), first=["_compiled_at_points"], criterion="reml")
+    compiles_nothing(formula, draw(4002, 900, seed=1), criterion="reml")
 
 
 def batches():

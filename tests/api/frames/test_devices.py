@@ -18,6 +18,7 @@ LONG = ("gaussian_models", "noise_models", "families")
     "check",
     [
         "frame",
+        "pools",
         "batches",
         "serial",
         "counts",
