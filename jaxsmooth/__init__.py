@@ -14,6 +14,8 @@ from jaxsmooth._api.arrays.model import Model
 from jaxsmooth._api.arrays.solution import Solution
 from jaxsmooth._api.frames.api import fit, load
 from jaxsmooth._api.frames.result import Fit, compare
+from jaxsmooth._api.many.api import fit_many
+from jaxsmooth._api.many.fits import Fits
 from jaxsmooth._fit.status import Status
 from jaxsmooth._model.bases.cubic import cubic, exponential
 from jaxsmooth._model.bases.custom import cubic_kernel, kernel, penalized
@@ -42,6 +44,7 @@ __all__ = [
     "UBRE",
     "Binomial",
     "Fit",
+    "Fits",
     "Gamma",
     "Model",
     "NegativeBinomial",
@@ -57,6 +60,7 @@ __all__ = [
     "exponential",
     "factor",
     "fit",
+    "fit_many",
     "intercepts",
     "kernel",
     "likelihood",

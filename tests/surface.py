@@ -15,16 +15,21 @@ def result_classes():
     i = np.arange(12)
     data = {"x": i, "y": np.sin(i), "g": i % 3}
     fit = js.fit("y ~ x + (1 | g)", data, criterion="reml", params=js.Params(log_sigma=[0.0]))
+    fits = js.fit_many("~ x", data, ["y"])
     results = {
         "Coefficient": fit.summary().coefficients["x"],
         "Coefficients": fit.coefficients(),
         "Comparison": js.compare(fit, fit),
         "Curves": fit.curves(),
         "FittedNoise": fit.noise,
+        "ManyCoefficients": fits.coefficients(),
+        "ManyPredictions": fits.predict(data),
+        "ManyTests": fits.tests(),
         "Prediction": fit.predict(data),
         "RandomEffects": fit.random_effects["g"],
         "Summary": fit.summary(),
         "TermTests": fit.tests(),
+        "Tests": js.tune(js.Model([js.linear(i)]), data["y"], js.REML()).tests(),
         "VarianceIntervals": js.fit("y ~ x", data).variance_intervals(),
     }
     return {name: type(result) for name, result in results.items()}
@@ -37,7 +42,8 @@ def members(cls):
     for base in reversed(cls.__mro__):
         if base.__module__.startswith("jaxsmooth"):
             by_name |= vars(base) | getattr(base, "__members__", {})
-    return {name: member for name, member in by_name.items() if not name.startswith("_")}
+    public = {name: member for name, member in by_name.items() if not name.startswith("_")}
+    return {name: getattr(member, "__func__", member) for name, member in public.items()}
 
 
 def public_objects():

@@ -6,14 +6,17 @@ with nothing to compile; on JAX arrays it traces. Whatever the two spell differe
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import compress
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from jaxsmooth._backend.replay.native import is_recording
+from jaxsmooth._backend.tree import filled_in
 from jaxsmooth._backend.types import Array, Scalar, Tree
 
 _T = TypeVar("_T")
@@ -48,6 +51,18 @@ def stop_gradient(tree: _T) -> _T:
     return jax.tree.map(
         lambda leaf: jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf, tree
     )
+
+
+def jvp_of_moving(function: Callable[..., _T], primals: Tree, tangents: Tree) -> tuple[_T, _T]:
+    """`jax.jvp` within a derivative rule, without the leaves whose tangents are symbolic zeros."""
+    leaves, structure = jax.tree.flatten(primals)
+    changes = jax.tree.leaves(tangents)
+    moving = [not isinstance(change, SymbolicZero) for change in changes]
+
+    def of_moving(*moved: Array) -> _T:
+        return function(*jax.tree.unflatten(structure, filled_in(moving, moved, leaves)))
+
+    return jax.jvp(of_moving, (*compress(leaves, moving),), (*compress(changes, moving),))
 
 
 def positive_or(value: Scalar, fallback: Scalar = 1.0) -> Array:
@@ -138,7 +153,7 @@ def _count_by_halving(ordered: Array, values: Array) -> jax.Array:
 def side_by_side(columns: list[Array]) -> Array:
     """The matrix of these columns. In NumPy each stays contiguous, for speed."""
     xp = namespace(columns)
-    return np.array(columns).T if xp is np else xp.stack(columns, axis=1)
+    return np.moveaxis(np.array(columns), 0, -1) if xp is np else xp.stack(columns, axis=-1)
 
 
 def count_at_most(ordered: Array, values: Array) -> Array:

@@ -470,3 +470,46 @@ def orthonormalizer(gram: Array) -> Array:
         return put(basis, (slice(None), j), column * new / xp.sqrt(positive_or(novelty)))
 
     return loop(order, add_column, xp.zeros_like(gram), order <= 3) if order else gram
+
+
+def _by_householder(columns: np.ndarray) -> _Pair:
+    present = np.flatnonzero(columns.any(0))
+    basis = np.zeros(columns.shape)
+    triangle = np.zeros((columns.shape[1],) * 2)
+    basis[:, present], upper = np.linalg.qr(columns[:, present])
+    triangle[present[:, None], present] = invert_factor(upper.T).T if len(present) else 0.0
+    return basis, triangle
+
+
+def orthonormalized(columns: Array, least_new: float = 0.0) -> _Pair:
+    """Orthonormal columns Q, and the upper triangular N with `Q = columns @ N`. Both are constants.
+
+    Both are zero in a column of which at most the share `least_new` of the squared norm is new.
+    This keeps twice the digits that `orthonormalizer` does.
+    """
+    xp = namespace(columns)
+    if xp is np and not least_new:
+        return _by_householder(np.asarray(columns))
+    count = columns.shape[1]
+
+    def add_column(j: Array | int, known: _Pair) -> _Pair:
+        basis, triangle = known
+        is_here = np.arange(count) == j
+        column = given = columns[:, j]
+        shares = 1.0 * is_here
+        for _ in range(2):  # a second pass removes the rounding error
+            overlaps = column @ basis
+            column = column - basis @ overlaps
+            shares = shares - triangle @ overlaps
+        square = column @ column
+        scale = is_here / xp.sqrt(xp.where(square > least_new * (given @ given), square, np.inf))
+        return basis + column[:, None] * scale, triangle + shares[:, None] * scale
+
+    first = xp.zeros(columns.shape), xp.zeros((count, count))
+    return loop(count, add_column, first) if count else first
+
+
+def solved(matrix: Array, sides: Array) -> Array:
+    """`inverse(matrix) @ sides`, for a constant matrix that need not be symmetric."""
+    basis, triangle = orthonormalized(matrix)
+    return triangle @ (basis.T @ sides)

@@ -8,11 +8,12 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import wait
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar, copy_context
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import jax
 
@@ -102,33 +103,55 @@ def _listened_to(listener: Callable[[], None], work: Callable[[], _R]) -> _R:
     return work()
 
 
-def _in_thread(work: Callable[[], _R], advance: Callable[[int], None]) -> _R:
-    """`work()` in another thread. If the wait is interrupted, the work ends at its next step."""
-    steps = 0
-    shown = 0
-    abandoned = False
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+class _Job(Generic[_R]):
+    """`work()` in a thread, under the engine's settings. If `abandoned`, it ends at a tick."""
 
-    def count() -> None:
-        nonlocal steps
-        if abandoned:
+    def __init__(self, work: Callable[[], _R]) -> None:
+        self.steps = 0
+        self.abandoned = False
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+        def run() -> _R:
+            with jax.enable_x64(True), jax.default_device(device):
+                return hosted(_listened_to)(self._count, work)
+
+        self.outcome = start_worker(copy_context().run, run)
+
+    def _count(self) -> None:
+        if self.abandoned:
             raise KeyboardInterrupt
-        steps += 1
+        self.steps += 1
 
-    def run() -> _R:
-        with jax.enable_x64(True), jax.default_device(device):
-            return hosted(_listened_to)(count, work)
-
-    try:
-        outcome = start_worker(copy_context().run, run)
-        while not outcome.done():
-            wait([outcome], _GLANCE)
-            new = steps - shown
+    def result(self, advance: Callable[[int], None] = lambda _: None) -> _R:
+        """It waits in a way that Ctrl-C can interrupt, and passes the ticks on meanwhile."""
+        shown = 0
+        while not self.outcome.done():
+            wait([self.outcome], _GLANCE)
+            new = self.steps - shown
             shown += new
             advance(new)
-        return outcome.result()
+        return self.outcome.result()
+
+
+def in_workers(
+    works: Iterable[Callable[[], _R]], abreast: int, advance: Callable[[int], None] = lambda _: None
+) -> Iterator[_R]:
+    """The results in order, from so many threads at a time. An interruption stops them all."""
+    jobs: deque[_Job[_R]] = deque()
+    try:
+        for work in works:
+            finished = [jobs[0].result(advance)] if len(jobs) == abreast else []
+            jobs.append(_Job(work))
+            for result in finished:
+                jobs.popleft()
+                yield result
+        while jobs:
+            result = jobs[0].result(advance)
+            jobs.popleft()
+            yield result
     finally:
-        abandoned = True
+        for job in jobs:
+            job.abandoned = True
 
 
 def attended(label: str, work: Callable[[], _R], show: bool | None, heavy: bool) -> _R:
@@ -139,5 +162,6 @@ def attended(label: str, work: Callable[[], _R], show: bool | None, heavy: bool)
     """
     with progress_bar(label, None, show, " steps") as advance:
         if heavy:
-            return _in_thread(work, advance)
+            (result,) = in_workers([work], 1, advance)
+            return result
         return copy_context().run(_listened_to, lambda: advance(1), work)

@@ -19,6 +19,7 @@ import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.optimizers import Optimizer
+from jaxsmooth._backend.replay.native import is_recording
 from jaxsmooth._backend.types import Array
 from jaxsmooth._fit.objectives.gaussian import (
     Evaluator,
@@ -80,7 +81,7 @@ def prepared_problem(
 def with_layers(problem: Problem) -> Problem:
     """The problem of a finished fit, with layers if it has rows and only its noise moves them."""
     design = problem.design
-    if problem.rows is None or design.theta_bases:
+    if problem.rows is None or design.theta_bases or namespace(problem) is not np:
         return problem
     white = design.at(None, np.zeros(design.n_params - design.counts.before_noise))
     layers = make_layers(white, problem.rows, problem.cross_products.pilot)
@@ -165,7 +166,7 @@ class Plan:
             return Marginal(covariance, len(forms.cheapest.dense_block))
         if self._on_host and self.optimizer is not None:  # like models then share one program
             return FixedSystem(with_padded_shapes(forms.cheapest))
-        if self.optimizer is None and not design.products_vary:
+        if self.optimizer is None and not (design.products_vary or is_recording()):
             forms = with_traced_pools(forms, problem.rows)
         return FixedSystem(with_diagonalized_block(forms.cheapest))
 

@@ -84,3 +84,14 @@ _MESSAGES = {
         "variance is below 1e-38. Rescale y, x or the weights, or turn on jax_enable_x64."
     ),
 }
+
+FAILURES = (Status.BAD_INPUT, Status.TOO_FEW_ROWS, Status.SINGULAR)  # these leave no numbers
+TROUBLES = {  # for a warning that counts many fits
+    **dict.fromkeys(FAILURES, "could not be fitted, and gave NaN"),
+    Status.NOT_CONVERGED: "did not converge",
+    Status.EXACT_FIT: "fitted the response exactly",
+    Status.UNIDENTIFIED: "left a variance undetermined",
+    Status.AT_BOUND: "ended at a bound of the search",
+    Status.IMPRECISE: "had noise as faint as rounding error",
+    Status.SEPARATED: "had a separated response",
+}

@@ -277,6 +277,11 @@ class Design:
         """Whether some parameters change the cross products."""
         return bool(self.theta_bases) or self.noise is not None
 
+    @property
+    def rereads_rows(self) -> bool:
+        """Whether the criterion at other parameters needs the rows."""
+        return self.products_vary or self.family is not None
+
     def margins(self, piece: Piece, penalized: bool) -> list[int]:
         """The positions of the bases that give a piece penalised functions, or unpenalised ones."""
         pairs = zip(self.parts[piece.part], piece.penalized, strict=True)

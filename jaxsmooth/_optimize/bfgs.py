@@ -4,7 +4,7 @@ Each step then takes one gradient, and not one for each coordinate. The Hessian 
 start, except where a surrogate has given it, and again if steps keep failing.
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from jaxsmooth._optimize.newton import FLAT, Local, Quadratic, quadratic_at, str
 
 _DOUBT = 10.0  # an updated Hessian is trusted to this factor, and up to its square
 _PATIENCE = 2  # after this many failed steps in a row it is measured anew
+
+_Learnt: TypeAlias = tuple[Local, Local, Quadratic]
 
 
 class Memory(NamedTuple):
@@ -80,16 +82,22 @@ def learn_from_trial(
         hessian = xp.where(measured[:, None] | measured[..., None], tried.hessian, guess)
         return tried._replace(hessian=positive_definite(hessian))
 
-    def corrected(known: tuple[Local, Local, Quadratic]) -> tuple[Local, Local, Quadratic]:
-        at_best, at_trial = _agreeing(box, *known[:2])
-        return at_best, at_trial, _doubted(box, at_best)
+    def corrected(known: _Learnt, which: Array) -> _Learnt:
+        their_box = box.of_members(which)
+        at_best, at_trial = _agreeing(their_box, *known[:2])
+        return at_best, at_trial, _doubted(their_box, at_best)
 
+    def undoubted(_: Quadratic, tried: Local, which: Array) -> Quadratic:
+        return quadratic_at(box.of_members(which), tried)
+
+    which = np.arange(len(tried.u))
     at_trial = update(some_measured, completed, tried, memory.best.hessian, measured)
-    at_best, at_trial, best = update(~some_measured, corrected, (memory.best, at_trial, best))
+    known = memory.best, at_trial, best
+    at_best, at_trial, best = update(~some_measured, corrected, known, which)
     # A Hessian that is wholly measured needs no doubt, and may show a negative curvature.
     all_measured = xp.all(measured, axis=1)
     doubted = _doubted(box, at_trial)
-    quadratic = update(all_measured, lambda _, tried: quadratic_at(box, tried), doubted, tried)
+    quadratic = update(all_measured, undoubted, doubted, tried, which)
     return memory._replace(best=at_best), best, at_trial, quadratic
 
 

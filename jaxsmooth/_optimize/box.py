@@ -41,13 +41,13 @@ def _among(roles: tuple[Role, ...], chosen: tuple[Role, ...]) -> np.ndarray:
 class Box(NamedTuple):
     """The points with `|u| <= upper`. Scans run from zero to `top`, beyond which little changes.
 
-    All members share the box, except that `top` may have a row for each.
+    The members share its first four arrays, or else each of those has a row for every member.
     """
 
-    lower: Annotated[Array, "params"]  # of a Newton step
-    upper: Annotated[Array, "params"]
+    lower: Annotated[Array, "... params"]  # of a Newton step
+    upper: Annotated[Array, "... params"]
     top: Annotated[Array, "... params"]
-    signed: Annotated[Array, "params"]  # whether u and -u are different fits
+    signed: Annotated[Array, "... params"]  # whether u and -u are different fits
     # Whether the function has false minima where smooths go beyond their top. GCV with alpha near
     # 1 has them, close to interpolation, and no scan should seek them out.
     wary: Flag
@@ -68,8 +68,13 @@ class Box(NamedTuple):
     ) -> "Box":
         xp = namespace(upper)
         lower = xp.where(np.array(powers) > 0, xp.minimum(upper, NEAR_ZERO), -upper)
-        signed = xp.asarray(signed)
+        signed = xp.broadcast_to(signed, upper.shape)
         return cls(lower, upper, top, signed, xp.asarray(wary), roles, np.array(powers), rows)
+
+    def of_members(self, which: Array) -> "Box":
+        if self.upper.ndim == 1:
+            return self
+        return self._replace(**{name: getattr(self, name)[which] for name in self._fields[:4]})
 
     def has(self, *roles: Role) -> Annotated[np.ndarray, "params"]:
         """Which coordinates have one of these roles."""
@@ -88,9 +93,9 @@ class Box(NamedTuple):
         hidden = variances | (self.has(Role.SMOOTHING) & ~self.wary)
         return xp.minimum(self.top + excess * hidden, self.upper)
 
-    def folded(self, u: Array) -> Array:
-        """u, without the signs that mean nothing."""
-        return namespace(u).where(self.signed, u, abs(u))
+    def folded(self, points: Annotated[Array, "members points params"]) -> Array:
+        """The points, without the signs that mean nothing."""
+        return namespace(points).where(self.signed[..., None, :], points, abs(points))
 
     def distance(
         self,

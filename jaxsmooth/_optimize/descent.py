@@ -75,7 +75,8 @@ class NewtonMethod:
     def begin(self, members: Members, start: Array, guess: Array | None) -> Descent:
         """A descent whose first trial is `start`. For BFGS, `guess` may be the Hessian there."""
         xp = namespace(start)
-        region = first_region(xp.clip(start, self._box.lower, self._box.upper))
+        box = self._box.of_members(members.which)
+        region = first_region(xp.clip(start, box.lower, box.upper))
         rounding = self._surface.rounding(members.which, region.trial, region.best.value)
         at_trial = Answer(0 * start[:, :1], 0 * start[:, None]) if self.asks_twice else None
         memory = bfgs.first_memory(region.trial, guess) if self._by_bfgs else None
@@ -89,9 +90,9 @@ class NewtonMethod:
         """The rounding error of a value."""
         return 1e-9 + (1e-12 + descent.rounding) * self._surface.n
 
-    def request(self, descent: Descent) -> Request:
+    def request(self, members: Members, descent: Descent) -> Request:
         """The points beside the trial, after the trial itself unless that is known."""
-        box = self._box
+        box = self._box.of_members(members.which)
         u = descent.region.trial
         beside = displaced(u, self._steps(descent))
         if descent.at_trial is None:
@@ -113,7 +114,7 @@ class NewtonMethod:
         return Local(u, values[:, 0], gradients[:, 0], hessian)
 
     def step(self, members: Members, descent: Descent, request: Request, answer: Answer) -> Descent:
-        box = self._box
+        box = self._box.of_members(members.which)
         tried = self._tried(descent, request, answer)
         noise = self._noise(descent)
         region = descent.region

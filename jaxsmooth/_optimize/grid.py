@@ -36,7 +36,7 @@ def page_count(box: Box) -> Annotated[Array, "members"]:
 
 
 def _smooth_marks(box: Box, page: Array) -> Annotated[Array, "members marks"]:
-    end = namespace(page).minimum(box.top[:, :1] + _BEYOND * ~box.wary, box.upper[0])
+    end = namespace(page).minimum(box.top[:, :1] + _BEYOND * ~box.wary, box.upper[..., :1])
     shares = (page[:, None] + np.linspace(0, 1, _PAGE_MARKS)) / page_count(box)[:, None]
     return marks_up_to(end, shares)
 

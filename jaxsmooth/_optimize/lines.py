@@ -66,7 +66,7 @@ def _with_modest_rows(box: Box, u: Array) -> Annotated[Array, "members points pa
     row_of[box.has(Role.COVARIANCE)] = box.rows
     uncorrelated = u[:, None] * (row_of != variances)
     is_variance = np.arange(len(box.roles)) == variances
-    return xp.where(is_variance, xp.minimum(box.upper, _MODEST), uncorrelated)
+    return xp.where(is_variance, xp.minimum(box.upper[..., None, :], _MODEST), uncorrelated)
 
 
 def line_points(box: Box, rules: Rules, u: Array) -> Annotated[Array, "members points params"]:
@@ -112,7 +112,7 @@ def read_lines(
     members, _, length = marks.shape
     on_lines = len(axes) * length
     lines = values[:, :on_lines].reshape(marks.shape)
-    distances = xp.abs(marks - box.folded(best.u)[:, axes, None])
+    distances = xp.abs(marks - box.folded(best.u[:, None])[:, 0, axes, None])
 
     is_minimum, depth = local_minima(lines, 2)
     spacing = marks[..., 1:2] - marks[..., :1]

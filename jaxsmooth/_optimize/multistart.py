@@ -37,6 +37,11 @@ class Runners(NamedTuple):
     trial: Annotated[Array, "... params"]  # where its next step ends
 
 
+def _within(box: Box, points: Annotated[Array, "members points params"]) -> Array:
+    upper = box.upper[..., None, :]
+    return namespace(points).clip(points, -upper, upper)
+
+
 def _starting_points(box: Box, rules: Rules, u: Array, turn: Array) -> Array:
     xp = namespace(u)
     count = u.shape[1]
@@ -50,7 +55,7 @@ def _starting_points(box: Box, rules: Rules, u: Array, turn: Array) -> Array:
     shift = turn[:, None, None] * 0.618 * np.arange(1, count + 1)
     shares = ((cells + 0.5) / size + shift) % 1
     scattered = marks_up_to(box.top[:, None], xp.maximum(shares - 0.15, 0.0))
-    either_sign = xp.clip(7 * shares - 3.5, -box.upper, box.upper)
+    either_sign = _within(box, 7 * shares - 3.5)
     scattered = xp.where(box.has(Role.COVARIANCE), either_sign, scattered)
     scattered = xp.where(box.has(Role.REGULAR), u[:, None], scattered)
     return xp.concatenate([on_lines, scattered], axis=1)
@@ -84,7 +89,7 @@ def _updated_inverse(inverse: Array, step: Array, change: Array) -> tuple[Array,
     return inverse + half + half.swapaxes(-1, -2), convex
 
 
-def _stepped(box: Box, old: Runners, value: Array, gradient: Array) -> Runners:
+def _stepped(old: Runners, value: Array, gradient: Array) -> Runners:
     xp = namespace(value)
     is_first = old.radius == 0
     finite = xp.isfinite(value + gradient.sum(-1))
@@ -104,8 +109,7 @@ def _stepped(box: Box, old: Runners, value: Array, gradient: Array) -> Runners:
     step = -(inverse * gradient[..., None, :]).sum(-1)
     length = xp.maximum(abs(step).max(-1), 1e-12)
     step = step * xp.minimum(radius / length, 1.0)[..., None]
-    trial = xp.clip(u + step, -box.upper, box.upper)
-    return Runners(old.running, u, value, gradient, inverse, radius, trial)
+    return Runners(old.running, u, value, gradient, inverse, radius, u + step)
 
 
 def _better_half(runners: Runners, is_novel: Array, heats: Array) -> Runners:
@@ -122,7 +126,8 @@ def advance_runners(
     box: Box, best: Found, runners: Runners, answer: Answer, steps: Array
 ) -> Runners:
     """The runners once their trials are evaluated, which makes so many steps."""
-    runners = update(runners.running, lambda *parts: _stepped(box, *parts), runners, *answer)
+    runners = update(runners.running, _stepped, runners, *answer)
+    runners = runners._replace(trial=_within(box, runners.trial))
     is_lower = runners.value < best.value[:, None] - _LOWER
     distance = box.distance(runners.u, best.u)
     runners = runners._replace(running=runners.running & (is_lower | (distance > _HOME)))

@@ -58,7 +58,7 @@ class OptaxMethod:
         optimizer_state = _as_member(self._stepper(members).start(start[0]))
         return Walk(start, optimizer_state, _Visit(start, infinite, infinite))
 
-    def request(self, walk: Walk) -> Request:
+    def request(self, members: Members, walk: Walk) -> Request:
         return Request(walk.u[:, None])
 
     def step(self, members: Members, walk: Walk, request: Request, answer: Answer) -> Walk:

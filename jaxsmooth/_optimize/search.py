@@ -190,8 +190,11 @@ class Search:
             )
         return phases
 
+    def _box_of(self, state: State) -> Box:
+        return self._box.of_members(state.members.which)
+
     def _around_best(self, state: State) -> Box:
-        return self._box._replace(top=state.top)
+        return self._box_of(state)._replace(top=state.top)
 
     def _going_on(self, state: State) -> State:
         """On to a hopeful start if there is one, and else to a look around a new best minimum."""
@@ -204,8 +207,8 @@ class Search:
         return _in_phase(state, xp.where(descends, Phase.BEGIN, without_start))
 
     def _scan(self, state: State) -> Request:
-        points = coarse_points(self._box, self._rules.few_marks)
-        return Request(self._xp.broadcast_to(points, (len(state.phase), *points.shape)))
+        points = coarse_points(self._box_of(state), self._rules.few_marks)
+        return Request(self._xp.broadcast_to(points, (len(state.phase), *points.shape[-2:])))
 
     def _scaled(self, state: State, request: Request, answer: Answer) -> State:
         if self._unscaled is not None:
@@ -214,7 +217,7 @@ class Search:
         return self._going_on(state)
 
     def _after_scan(self, state: State, request: Request, answer: Answer) -> State:
-        start = lowest_point(self._box, request.points[0], answer.values)
+        start = lowest_point(self._box_of(state), request.points, answer.values)
         points, hopes = state.starts
         starts = Starts(points + start[:, None], hopes)  # only the first has any hope
         state = state._replace(starts=starts, best=state.best._replace(u=start))
@@ -244,7 +247,7 @@ class Search:
         )
 
     def _step(self, state: State) -> Request:
-        return self._method.request(state.descent)
+        return self._method.request(state.members, state.descent)
 
     def _after_step(self, state: State, request: Request, answer: Answer) -> State:
         descent = self._method.step(state.members, state.descent, request, answer)
@@ -262,7 +265,7 @@ class Search:
         points, hopes = state.starts
         is_apart = self._around_best(state).distance(points, found.u) > NEAR
         hopes = self._xp.where(is_apart, hopes, np.inf)
-        top = self._box.top_around(best.u)
+        top = self._box_of(state).top_around(best.u)
         return self._going_on(state._replace(best=best, top=top, starts=Starts(points, hopes)))
 
     def _lines(self, state: State) -> Request:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxsmooth._backend.arrays import namespace, positive_or
 from jaxsmooth._backend.types import Array
 from jaxsmooth._optimize.box import NEAR_ZERO, Box, Role, marks_up_to
+from jaxsmooth._optimize.members import entries_at
 
 SHALLOW = 1e-6  # on a flat line, rounding error alone makes differences smaller than this
 _MOST_STARTS = 6
@@ -61,7 +62,7 @@ def most_hopeful(*lists: Starts) -> Starts:
     return Starts(points[kept], hopes[kept])
 
 
-def coarse_points(box: Box, few_marks: bool) -> Annotated[Array, "points params"]:
+def coarse_points(box: Box, few_marks: bool) -> Annotated[Array, "... points params"]:
     """A grid on which all smooths move together along one axis, and all variances along another."""
     count = len(box.roles)
     smooths = box.has(Role.SMOOTHING)
@@ -73,21 +74,22 @@ def coarse_points(box: Box, few_marks: bool) -> Annotated[Array, "points params"
     if variances.any():
         variance_shares = np.array([0.1, 0.4] if few_marks else [0.15, 0.45])
     shares = smooth_shares[:, None, None] * smooths + variance_shares[:, None] * variances
-    points = marks_up_to(box.top, shares.reshape(-1, count))
+    points = marks_up_to(box.top[..., None, :], shares.reshape(-1, count))
     unknown = box.has(Role.UNKNOWN)
     if unknown.any():
-        offsets = _UNKNOWN_MARKS[:, None, None] * unknown * (box.upper > 0)
-        points = (points + offsets).reshape(-1, count)
+        offsets = _UNKNOWN_MARKS[:, None, None] * (unknown & (box.upper > 0))[..., None, None, :]
+        points = (points[..., None, :, :] + offsets).reshape(*box.upper.shape[:-1], -1, count)
     return points
 
 
 def lowest_point(
-    box: Box, points: Annotated[Array, "points params"], values: Annotated[Array, "members points"]
+    box: Box, points: Annotated[Array, "members points params"], values: Array
 ) -> Annotated[Array, "members params"]:
     """The best point of a scan, or the simplest fit if the function is infinite on all of it."""
     xp = namespace(values)
     simplest = xp.minimum(box.top, NEAR_ZERO)
-    return xp.where(values.min(1, keepdims=True) < np.inf, points[values.argmin(1)], simplest)
+    lowest = entries_at(points, values.argmin(1)[:, None])[:, 0]
+    return xp.where(values.min(1, keepdims=True) < np.inf, lowest, simplest)
 
 
 def deviance_scale(values: Annotated[Array, "members points"]) -> Annotated[Array, "members"]:

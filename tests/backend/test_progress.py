@@ -122,5 +122,5 @@ def test_abandoned_work_ends_at_its_next_step():
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        progress._in_thread(work, interrupt)
+        list(progress.in_workers([work], 1, interrupt))
     assert ended.wait(30)

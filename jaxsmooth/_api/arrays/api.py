@@ -25,6 +25,7 @@ from jaxsmooth._api.arrays.model import (
     known_parents,
     prepare_model,
 )
+from jaxsmooth._api.arrays.origin import Origin
 from jaxsmooth._api.arrays.precision import is_single
 from jaxsmooth._api.arrays.prediction import determined, on_scale, screened, without_nan
 from jaxsmooth._api.arrays.solution import Solution, as_solution
@@ -92,7 +93,8 @@ def _fit(
     estimates = fit_design(
         design, rows, criterion, params, optimizer, valid, offset, differentiable, None, layer_rows
     )
-    return _on_every_row(estimates, model)
+    origin = Origin.of(model.terms, design, rows, criterion, tuned=params is None)
+    return dataclasses.replace(_on_every_row(estimates, model), origin=origin)
 
 
 def _tune(*arguments: Tree) -> Solution:
@@ -169,8 +171,12 @@ def _call(
     single = _in_single(model, y)
     if params is None:
         layer_rows = None if not model.noise or is_eager(arrays) else known_layer_rows(model)
-        return run(_tune, (), *arrays, layer_rows, single=single)
-    return run(_fit, (True,), *arrays, single=single)
+        solution = run(_tune, (), *arrays, layer_rows, single=single)
+    else:
+        solution = run(_fit, (True,), *arrays, single=single)
+    assert solution.origin is not None
+    solution.origin.made_by(criterion, tuned=params is None)
+    return solution
 
 
 def _setting(value: ArrayLike) -> Array:

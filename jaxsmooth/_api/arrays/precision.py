@@ -35,13 +35,17 @@ def in_float64(tree: Tree) -> Tree:
 
 
 def with_digits(result: Tree) -> Tree:
-    """A solution with its `digits`: all that a prediction reads, safe from rounding."""
+    """A solution with its `digits`: all that predictions and tests read, safe from rounding."""
     if not isinstance(result, Estimates):
         return result
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(Estimates)}
     fields |= {"fitted": NO_ROWS, "eta": NO_ROWS, "noise": None, "whitened_residuals": None}
     solution: Any = result
-    return dataclasses.replace(solution, digits=with_carriers(pack_wide(Estimates(**fields))))
+    origin = solution.origin
+    if origin is not None:
+        origin = dataclasses.replace(origin, rows=with_carriers(pack_wide(origin.rows)))
+    digits = with_carriers(pack_wide(Estimates(**fields)))
+    return dataclasses.replace(solution, digits=digits, origin=origin)
 
 
 def unrounded(solution: Any) -> Estimates:

@@ -1,8 +1,9 @@
-"""Predictions and their standard errors at new rows. A row that is invalid gives NaN."""
+"""Predictions and their errors at new rows. A row that is invalid gives NaN."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
+from enum import Enum, auto
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from jaxsmooth._api.arrays.model import finite_rows, replace_rows
 from jaxsmooth._api.arrays.precision import is_single, unrounded
 from jaxsmooth._backend.arrays import namespace, safe_sqrt, stop_gradient
 from jaxsmooth._backend.checks import as_codes, as_real, choice
+from jaxsmooth._backend.memory import check_bytes
 from jaxsmooth._backend.types import Array, Flag
 from jaxsmooth._model.bases.parametric import FactorBasis
 from jaxsmooth._model.design import Design
@@ -80,24 +82,40 @@ def on_scale(estimates: Estimates, eta: Array, scale: str = "response", order: i
     return mean_at("identity" if family is None or scale == "link" else family.link, eta, order)
 
 
-def _predict(
-    se: bool, scale: str, estimates: Estimates, inputs: Sequence[Array], groups: Groups
+class Wanted(Enum):
+    VALUES = auto()
+    ERRORS = auto()
+    COVARIANCE = auto()
+
+
+def predicted(
+    wanted: Wanted,
+    scale: str,
+    estimates: Estimates,
+    inputs: Sequence[Array],
+    groups: Groups,
+    n: int = 1,
 ) -> Array:
+    """`n` counts the rows only if there are neither inputs nor groups."""
     xp = namespace(estimates, inputs, groups)
     design = estimates.design
     inputs, groups, good_x, good_z = screened(design, inputs, groups)
     estimates, good = without_nan(estimates)
-    good = good & good_x & good_z
-    good = good & determined(estimates, inputs, len(good))
-    eta = values_at(estimates, inputs, groups)
-    if not se:
+    n = next(map(len, jax.tree.leaves((inputs, groups))), n)
+    good = good & good_x & good_z & determined(estimates, inputs, n)
+    good = xp.broadcast_to(good, (n,))
+    eta = values_at(estimates, inputs, groups, n)
+    if wanted is Wanted.VALUES:
         return xp.where(good, on_scale(estimates, eta, scale), np.nan)
     for grouping, members in zip(design.groupings, groups, strict=True):
-        if members is not None and grouping.n_classes > 1:
+        if members is not None and grouping.n_classes > 1 and members.classes is None:
             good = good & (members.codes >= 0)  # a new group has no class, so no variance
-    columns = design.columns(inputs, n=len(good))
-    variance = Posterior.of(estimates).loadings(columns, groups).variance()
-    return xp.where(good, safe_sqrt(variance) * on_scale(estimates, eta, scale, 1), np.nan)
+    loadings = Posterior.of(estimates).loadings(design.columns(inputs, n=n), groups)
+    slopes = on_scale(estimates, eta, scale, 1)
+    if wanted is Wanted.ERRORS:
+        return xp.where(good, safe_sqrt(loadings.variance()) * slopes, np.nan)
+    covariance = loadings.scaled(slopes + np.zeros(n)).covariance()
+    return xp.where(good & good[:, None], covariance, np.nan)
 
 
 def _members(design: Design, effects: NewEffects) -> list[Membership | None]:
@@ -131,37 +149,38 @@ def _members(design: Design, effects: NewEffects) -> list[Membership | None]:
 
 
 def predict_at(
-    estimates: Estimates,
-    inputs: Sequence[ArrayLike],
-    effects: NewEffects,
-    scale: str,
-    se: bool,
+    solution: Any, inputs: Sequence[ArrayLike], effects: NewEffects, scale: str, wanted: Wanted
 ) -> Array:
-    """The prediction, or with `se` its standard error."""
-    design = estimates.design
-    options = (se, choice(scale, "scale", SCALES))
-    if np.ndim(estimates.edf):
+    design = solution.design
+    scale = choice(scale, "scale", SCALES)
+    if np.ndim(solution.edf):
         raise ValueError("This solution is a batch. Predict inside jax.vmap.")
-    if len(inputs) != len(design.bases):
+    places = range(len(design.bases)) if solution.origin is None else solution.origin.outline.inputs
+    if len(inputs) != len(set(places)):
         raise ValueError(
-            f"The model's terms have {len(design.bases)} inputs, but {len(inputs)} were given."
+            f"The model's terms have {len(set(places))} inputs, but {len(inputs)} were given."
         )
     arrays = [
-        (as_codes if isinstance(basis, FactorBasis) else as_real)(x, f"Input {i}")
-        for i, (basis, x) in enumerate(zip(design.bases, inputs, strict=True))
+        (as_codes if isinstance(basis, FactorBasis) else as_real)(inputs[i], f"Input {i}")
+        for i, basis in zip(places, design.bases, strict=True)
     ]
     groups = _members(design, effects)
-    at = functools.partial(
-        run, _predict, options, unrounded(estimates), single=is_single(estimates.edf)
-    )
+
+    def at(arrays: list[Array]) -> Array:
+        single = is_single(solution.edf)
+        return run(predicted, (wanted, scale), unrounded(solution), arrays, groups, single=single)
+
     if arrays and effects is None and all(x.ndim == 0 for x in arrays):
-        return at([x[None] for x in arrays], groups)[0]
+        return at([x[None] for x in arrays]).squeeze()
     shapes = [x.shape[:1] for x in arrays] + [m.codes.shape for m in groups if m is not None]
     if len(set(shapes)) != 1 or not shapes[0]:
         raise ValueError(f"The inputs must have one entry for each new row, not shapes {shapes}.")
-    for i, (basis, x) in enumerate(zip(design.bases, arrays, strict=True)):
+    for i, basis, x in zip(places, design.bases, arrays, strict=True):
         if x.shape[1:] not in basis.point_shapes:
             raise ValueError(
                 f"Each row of input {i} must have shape {basis.point_shapes[0]}, not {x.shape[1:]}."
             )
-    return at(arrays, groups)
+    (n,) = shapes[0]
+    if wanted is Wanted.COVARIANCE:
+        check_bytes(32.0 * n * n, "Ask for fewer rows.", f"The covariance of {n:,} rows")
+    return at(arrays)

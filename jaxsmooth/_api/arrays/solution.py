@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from numpy.typing import ArrayLike
 
 from jaxsmooth._api.arrays.dispatch import run
+from jaxsmooth._api.arrays.origin import Origin
 from jaxsmooth._api.arrays.precision import is_single, unrounded
-from jaxsmooth._api.arrays.prediction import NewEffects, predict_at
+from jaxsmooth._api.arrays.prediction import NewEffects, Wanted, predict_at
+from jaxsmooth._api.arrays.tests import Tests, tests_of
 from jaxsmooth._backend.checks import as_array
 from jaxsmooth._backend.host.calls import hosted_methods
 from jaxsmooth._backend.tree import pytree
@@ -45,6 +47,7 @@ class Solution(Estimates):
     """
 
     digits: Estimates | None = None  # with x64 off: what predictions read, as `Wide` arrays
+    origin: Origin | None = None
 
     @property
     def dispersion(self) -> Array:
@@ -71,7 +74,7 @@ class Solution(Estimates):
         >>> print(solution.predict([0, 10]))
         [ 1.3 19.3]
         """
-        return predict_at(self, inputs, effects, scale, se=False)
+        return predict_at(self, inputs, effects, scale, Wanted.VALUES)
 
     def standard_error(
         self, *inputs: ArrayLike, effects: NewEffects = None, scale: str = "response"
@@ -85,7 +88,34 @@ class Solution(Estimates):
         >>> print(solution.standard_error([1.5]).round(3))  # sqrt(0.9 / 4)
         [0.474]
         """
-        return predict_at(self, inputs, effects, scale, se=True)
+        return predict_at(self, inputs, effects, scale, Wanted.ERRORS)
+
+    def covariance(
+        self, *inputs: ArrayLike, effects: NewEffects = None, scale: str = "response"
+    ) -> Array:
+        """The posterior covariance matrix of `predict`, whose diagonal is `standard_error` squared.
+
+        >>> import jaxsmooth as js
+        >>> solution = js.tune(js.Model([js.linear([0, 1, 2, 3])]), [1, 4, 4, 7])
+        >>> print(solution.covariance([0, 3]).round(2))
+        [[ 0.63 -0.18]
+         [-0.18  0.63]]
+        """
+        return predict_at(self, inputs, effects, scale, Wanted.COVARIANCE)
+
+    def tests(self) -> Tests:
+        """The F tests of `Fit.tests`: arrays `statistic`, `df`, `df_residual` and `p`, by term.
+
+        A model from a formula has the terms of that formula. Otherwise each term of the model is
+        one, and so is each main effect and interaction of a `product`. The criterion must be `REML`
+        or `ML`. A fit that failed has NaN. The tests have no derivative.
+
+        >>> import jaxsmooth as js
+        >>> solution = js.tune(js.Model([js.linear([0, 1, 2, 3])]), [1, 4, 4, 7], js.REML())
+        >>> print(solution.tests().p.round(3))
+        [0.051]
+        """
+        return tests_of(unrounded(self), self.origin, self.edf, is_single(self.edf))
 
     def evaluate(
         self, inputs: Sequence[Array], groups: Groups | None = None, n: int | None = None

@@ -2,34 +2,16 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 
 import jax
 from numpy.typing import ArrayLike
 
-from jaxsmooth._api.frames import diagnosis, options
-from jaxsmooth._api.frames.alternation import alternation_notes
-from jaxsmooth._api.frames.data_notes import category_notes, data_notes, weight_notes
-from jaxsmooth._api.frames.engine_input import engine_input
-from jaxsmooth._api.frames.noise_notes import refuse_lost_levels
+from jaxsmooth._api.frames.request import Keywords, fit_record
 from jaxsmooth._api.frames.result import Fit
-from jaxsmooth._backend.checks import choice
 from jaxsmooth._backend.host.calls import hosted
-from jaxsmooth._backend.host.devices import working_on
 from jaxsmooth._backend.optimizers import GivenOptimizer
 from jaxsmooth._backend.types import Frame
 from jaxsmooth._backend.warn import warn
-from jaxsmooth._fit.degrees import UnreachableError
-from jaxsmooth._fit.fitting import fit_design
-from jaxsmooth._frames.formula.atoms import Smooth
-from jaxsmooth._frames.formula.formula import parse
-from jaxsmooth._frames.formula.noise import with_noise
-from jaxsmooth._frames.record import FitRecord
-from jaxsmooth._frames.spec.building import build_spec
-from jaxsmooth._frames.spec.noise import build_noise
-from jaxsmooth._frames.spec.reading import weights_name
-from jaxsmooth._frames.spec.response import checked_response
-from jaxsmooth._frames.spec.sources import Batched, InMemory, is_batched
 from jaxsmooth._model.params import Params
 
 
@@ -91,61 +73,25 @@ def fit(
     >>> fit.variances["Subject"].diagonal().round()
     array([612.,  35.])
     """
-    parsed = with_noise(parse(formula), noise)
-    request = options.read_family(family, link, trials, noise is not None, is_batched(data))
-    options.check_formula(parsed, request)
-    chosen = options.read_criterion(criterion, alpha, sigma2, noise is not None, request)
-    missing = choice(missing, "missing", ("drop", "raise"))
-    options.check_progress(progress)
-    stepper = options.read_optimizer(optimizer, params)
-    params = options.read_params(params)
-    devices = options.read_devices(device)
-    tuned = params is None
-
-    source: InMemory | Batched
-    if is_batched(data):
-        smooths = (atom for atom in parsed.atoms() if isinstance(atom, Smooth))
-        if tuned and any(smooth.tunes_theta for smooth in smooths):
-            raise ValueError(
-                "theta cannot be tuned on batches. Tune it on a sample, and give it in the "
-                'formula: s(x, bs="exp", theta=0.1).'
-            )
-        source = Batched(parsed, data, weights, missing, progress)
-    else:
-        source = InMemory(parsed, data, weights, missing, request)
-    spec = build_spec(
-        parsed, source.catalog, weights_name(weights), source.read_rows, source.family
+    given = Keywords(
+        family,
+        link,
+        trials,
+        criterion,
+        alpha,
+        sigma2,
+        weights,
+        noise,
+        params,
+        optimizer,
+        missing,
+        progress,
+        device,
     )
-    if isinstance(source, InMemory) and spec.family is not None:
-        source.values = checked_response(spec, source.values, source.positions, parsed.failures)
-    tally = source.catalog.tally
-    if parsed.noise is not None:
-        spec = replace(spec, noise=build_noise(parsed.noise, source, tuned))
-    if tuned:
-        diagnosis.refuse_lone_rows(spec, source.catalog.n, chosen)
-
-    with jax.enable_x64(True):
-        design, rows = engine_input(spec, source, params, progress)
-        try:
-            with working_on(devices):
-                estimates = fit_design(design, rows, chosen, params, stepper, progress=progress)
-        except UnreachableError as error:
-            raise ValueError(f"In {spec.margins[error.basis].name}, {error}") from None
-        diagnosis.raise_on_failure(spec, estimates)
-        refuse_lost_levels(spec, estimates, chosen, source)
-        notes = [
-            *data_notes(spec, tally),
-            *category_notes(spec, source.catalog.categories),
-            *weight_notes(spec, source.read_rows),
-            *diagnosis.fit_notes(spec, estimates, chosen, tuned, source.read_rows),
-            *diagnosis.model_notes(spec, estimates, chosen, tuned, source.read_rows),
-        ]
-        if tuned:
-            notes.extend(alternation_notes(spec, design, rows, chosen, estimates))
-    for note in notes:
+    record = fit_record(formula, data, given)
+    for note in record.notes:
         warn(note)
-    training = source.training(spec)
-    return Fit(FitRecord(spec, estimates, chosen, tuned, tally, training, tuple(notes)))
+    return Fit(record)
 
 
 @hosted

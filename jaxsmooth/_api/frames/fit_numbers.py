@@ -221,8 +221,9 @@ class FitNumbers:
         >>> round(fit.variances["g"], 3)
         8.0
         """
-        effects = enumerate(self._record.spec.effects)
-        return {effect.name: group_variance(self._record, i) for i, effect in effects}
+        spec = self._record.spec
+        pairs = zip(spec.effects, self._record.estimates.covariances, strict=True)
+        return {effect.name: group_variance(spec, effect, found) for effect, found in pairs}
 
     @cached_property
     def random_effects(self) -> dict[str, RandomEffects]:

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 
 from jaxsmooth._api.frames.diagnosis import fit_notes
 from jaxsmooth._api.frames.options import check_progress
+from jaxsmooth._backend.types import Frame
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._frames.spec.spec import Values
 from jaxsmooth._post.inference.names import Names
-from jaxsmooth._post.resampling.draws import Simulator, simulated
+from jaxsmooth._post.resampling.draws import Simulator, fitted_subjects, new_subjects, simulated
 
 
 def _whole(value: Any, name: str, least: int) -> int:
@@ -38,7 +39,9 @@ def _notes(record: FitRecord) -> tuple[str, ...]:
 class FitResampling:
     _record: FitRecord
 
-    def simulate(self, n: int = 1, *, seed: int = 0, random: bool | Names = False) -> np.ndarray:
+    def simulate(
+        self, n: int = 1, *, seed: int = 0, random: bool | Names = False, data: Frame | None = None
+    ) -> np.ndarray:
         """Draw n new responses from the fit, as an array of n by the input's rows.
 
         The population curve and the offsets stay at their estimates. Random effects and noise are
@@ -49,9 +52,12 @@ class FitResampling:
             n: how many responses. The first ones are the same for any n.
             seed: the same seed gives the same draws.
             random: which random effects stay at their estimates: none, all, or those named.
+            data: other rows to draw for, such as those of a larger trial. It needs every column of
+                the model but the response. A group that the fit never saw is always drawn anew.
 
         Raises:
-            ValueError: for a fit from batches, or a weighted fit of a binomial response or a count.
+            ValueError: for a fit from batches without `data`, or for weighted rows of a binomial
+                response or a count.
 
         >>> import jaxsmooth as js
         >>> data = {"g": [*"aabbcc"], "y": [1, 3, 4, 6, 7, 9]}
@@ -59,7 +65,9 @@ class FitResampling:
         >>> responses.shape, round(responses.var())  # 8 between the groups, and 2 within
         ((100000, 6), 10)
         """
-        return simulated(self._record, _whole(n, "n", 1), _whole(seed, "seed", 0), random)
+        record = self._record
+        subjects = fitted_subjects(record) if data is None else new_subjects(record, data)
+        return simulated(record, subjects, _whole(n, "n", 1), _whole(seed, "seed", 0), random)
 
     def bootstrap(
         self,
@@ -98,7 +106,9 @@ class FitResampling:
             )
         check_progress(progress)
         n = _whole(n, "n", 1)
-        simulator = Simulator(self._record, _whole(seed, "seed", 0), random)
+        simulator = Simulator(
+            self._record, fitted_subjects(self._record), _whole(seed, "seed", 0), random
+        )
         records = Refitter(self._record, _notes).records(simulator, n)
 
         def of_replicate(record: FitRecord) -> ArrayLike:

@@ -18,8 +18,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 
+from jaxsmooth._backend.arrays import jvp_of_moving
 from jaxsmooth._backend.checks import is_readable
 from jaxsmooth._backend.float64.closure_conversion import closure_convert
 from jaxsmooth._backend.float64.wide import pack_wide
@@ -113,12 +113,8 @@ def blockwise(
 
     @functools.partial(function.defjvp, symbolic_zeros=True)
     def _(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Tree:
-        moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
-
-        def of_moving(*moved: Array) -> Tree:
-            return differentiable(*jax.tree.unflatten(structure, filled_in(moving, moved, primals)))
-
-        return jax.jvp(of_moving, (*compress(primals, moving),), (*compress(tangents, moving),))
+        trees = (jax.tree.unflatten(structure, flat) for flat in (primals, tangents))
+        return jvp_of_moving(differentiable, *trees)
 
     # A user's subclass of a criterion may read a tracer, which must become an operand.
     with engine_settings():

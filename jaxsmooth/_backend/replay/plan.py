@@ -3,8 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
+
 from jaxsmooth._backend.replay.effort import Effort, spend
-from jaxsmooth._backend.replay.operation import Routine
+from jaxsmooth._backend.replay.operation import Routine, Shape, at_each_point
 
 
 class Call(NamedTuple):
@@ -19,7 +21,9 @@ class ReplayPlan(NamedTuple):
     once: list[Call]  # those that do not depend on the point
     first: list[Call]  # those that the first result needs at each point
     every: list[Call]  # those that all the results need
+    read: frozenset[int]  # the values that those calls read, and the results
     results: list[int]
+    shapes: list[Shape]  # of the results
     structure: Any
     effort: Effort  # outside any loop or branch
     widest: int  # the most entries that a value has at one point
@@ -38,6 +42,11 @@ class ReplayPlan(NamedTuple):
         spend(self.effort, max(map(len, varying.values()), default=0))
         perform(self.first if only_first else self.every, values)
         return [values[i] for i in (self.results[:1] if only_first else self.results)]
+
+    def for_members(self, prepared: list[Any], varying: Mapping[int, Any], count: int) -> Any:
+        """The tree of the results, each with an axis of so many members."""
+        pairs = zip(self.at_points(prepared, varying), self.shapes, strict=True)
+        return jax.tree.unflatten(self.structure, [at_each_point(*pair, count) for pair in pairs])
 
 
 def perform(calls: list[Call], values: Any) -> Any:

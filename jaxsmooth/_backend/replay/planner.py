@@ -258,7 +258,6 @@ def _nested(rules: _Rules, op: Operation) -> Routine:
     """A function with a rule for `vmap`. The replay needs no such rule, so it runs the function."""
     positions = [i for i, varies in enumerate(op.varies) if varies]
     trace = flattened(op.params["call"])
-    shapes = [trace.types[i].shape for i in trace.main.results]
     plan = make_plan(trace, positions, rules=rules, crowded=op.crowded)
 
     def run(*operands: np.ndarray) -> list[np.ndarray]:
@@ -266,7 +265,7 @@ def _nested(rules: _Rules, op: Operation) -> Routine:
         if not positions:
             return results
         count = count_points(operands, op.varies)
-        return [at_each_point(x, shape, count) for x, shape in zip(results, shapes, strict=True)]
+        return [at_each_point(*pair, count) for pair in zip(results, plan.shapes, strict=True)]
 
     return run
 
@@ -306,4 +305,8 @@ def make_plan(
     every = planner.in_place(leading_to(results, each, shared))
     widest = max((math.prod(planner.held[i]) for i in planner.varying), default=1)
     effort = planner.effort(once + every)
-    return ReplayPlan(start, once, first, every, results, trace.structure, effort, widest)
+    read = frozenset(results).union(*(call.operands for call in every))
+    shapes = [planner.shapes[i] for i in results]
+    return ReplayPlan(
+        start, once, first, every, read, results, shapes, trace.structure, effort, widest
+    )

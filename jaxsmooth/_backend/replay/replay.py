@@ -1,5 +1,7 @@
 """A function of a point and its gradient, at many points in one pass; or any function, once.
 
+A leaf of the arguments that is `Each` differs between the members of a batch.
+
 Tracing takes a tenth of the time that compiling does. With named axes one trace serves every size.
 Traces are kept by function and by the structure of the arguments, so the function must read
 nothing else that can change. A user's function is in that structure as a `Snapshot`.
@@ -12,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsmooth._backend.replay.each import Each, count_members
 from jaxsmooth._backend.replay.operation import UnsupportedError
 from jaxsmooth._backend.replay.plan import ReplayPlan
 from jaxsmooth._backend.replay.planner import make_plan
@@ -51,6 +54,7 @@ def _plan(
     structure: Any,
     signature: _Signature,
     shapes: tuple[tuple[int, ...], ...],
+    of_each: tuple[int, ...],
 ) -> ReplayPlan | None:
     trace = _trace(function, gradient, structure, signature)
     if trace is None:
@@ -62,9 +66,14 @@ def _plan(
         if name.isidentifier()
     }
     try:
-        return make_plan(trace, [0], sizes)
+        return make_plan(trace, [0, *of_each], sizes, crowded=bool(of_each))
     except UnsupportedError:
         return None
+
+
+def _stacks(plan: ReplayPlan, leaves: Sequence[Any]) -> dict[int, Each]:
+    """The leaves that differ between members and that the plan reads, by their positions."""
+    return {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, Each) and i in plan.read}
 
 
 class Replay:
@@ -73,10 +82,14 @@ class Replay:
     def __init__(self, plan: ReplayPlan, leaves: Sequence[Any]) -> None:
         self._plan = plan
         self._values = plan.prepared(leaves)
+        self._stacks = _stacks(plan, leaves)
 
-    def __call__(self, points: Array, slopes: bool) -> list[np.ndarray]:
-        """The values, and with `slopes` the gradients too."""
-        results = self._plan.at_points(self._values, {0: points}, only_first=not slopes)
+    def __call__(
+        self, points: Array, slopes: bool, owners: Array | None = None
+    ) -> list[np.ndarray]:
+        """The values, and with `slopes` the gradients too. Each point's owner is its member."""
+        varying = {i: leaf.of(owners).values() for i, leaf in self._stacks.items()}
+        results = self._plan.at_points(self._values, {0: points, **varying}, not slopes)
         shapes = points.shape[:1], points.shape
         return [result + np.zeros(shape) for result, shape in zip(results, shapes, strict=False)]
 
@@ -90,7 +103,8 @@ def _planned(
     words = jax.tree.leaves(axes) if axes else [" ".join(map(str, shape)) for shape in shapes]
     dtypes = [getattr(leaf, "dtype", _FLOAT) for leaf in leaves]
     signature = tuple(zip(words, dtypes, strict=True))
-    return _plan(function, gradient, structure, signature, tuple(shapes)), leaves
+    of_each = tuple(i for i, leaf in enumerate(leaves) if isinstance(leaf, Each))
+    return _plan(function, gradient, structure, signature, tuple(shapes), of_each), leaves
 
 
 def replay_of(
@@ -107,11 +121,15 @@ def replay_of(
 
 
 def replayed(
-    function: Callable[..., Any], arguments: tuple[Any, ...], axes: tuple[Any, ...]
+    function: Callable[..., Any], arguments: tuple[Any, ...], axes: tuple[Any, ...] | None = None
 ) -> Any:
-    """`function(*arguments)`, or None if it needs XLA. To its plan, nothing depends on a point."""
-    plan, leaves = _planned(function, False, (0.0, *arguments), ("", *axes))
+    """`function(*arguments)`, or None if it needs XLA. With any `Each`, all results have it."""
+    plan, leaves = _planned(function, False, (0.0, *arguments), axes and ("", *axes))
     if plan is None:
         return None
     values = plan.prepared(leaves)
-    return jax.tree.unflatten(plan.structure, [values[i] for i in plan.results])
+    count = count_members(leaves)
+    if count is None:
+        return jax.tree.unflatten(plan.structure, [values[i] for i in plan.results])
+    stacks = {i: leaf.values() for i, leaf in _stacks(plan, leaves).items()}
+    return jax.tree.map(Each, plan.for_members(values, stacks, count))

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
+from jaxsmooth._backend.replay.native import is_recording
 from jaxsmooth._backend.types import Array
+from jaxsmooth._fit.objectives.batch_surface import RecordedSurface
 from jaxsmooth._fit.objectives.laplace import LaplaceObjective, NearbyObjective
 from jaxsmooth._fit.objectives.objective import Objective
 from jaxsmooth._fit.objectives.surface import (
@@ -86,8 +88,19 @@ class ModeSurface(HostSurface):
 
 
 def surface_of(objective: Objective, space: Space) -> ObjectiveSurface:
+    if is_recording():
+        return RecordedSurface(objective, space)
     if namespace(objective, space) is not np:
         return TracedSurface(objective, space)
     if isinstance(objective, LaplaceObjective):
         return ModeSurface(objective, space)
     return host_surface(objective, space)
+
+
+def settled_at(surface: ObjectiveSurface, u: Array) -> LaplaceObjective:
+    """A family's objective, with its mode at u."""
+    if isinstance(surface, ModeSurface):
+        return surface.objective_at(u)
+    objective = surface.objective
+    assert isinstance(objective, LaplaceObjective)
+    return objective if objective.settled else objective.at_mode(surface.space.cov_params(u))

@@ -54,7 +54,7 @@ def _compiled_at_points(
 def replay_at(chart: Chart, objective: Any) -> Replay | None:
     axes = objective.axes()
     axes = axes and ("params", jax.tree.map(lambda _: "params", chart), axes)
-    return replay_of(_objective_at, (chart.unit, chart, objective), axes)
+    return replay_of(_objective_at, (np.zeros(len(chart.unit)), chart, objective), axes)
 
 
 class ObjectiveSurface:

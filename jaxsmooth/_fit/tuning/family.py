@@ -16,13 +16,18 @@ from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.optimizers import Optimizer
 from jaxsmooth._backend.types import Array
 from jaxsmooth._fit.objectives.laplace import LaplaceObjective
-from jaxsmooth._fit.objectives.mode_surface import ModeSurface
-from jaxsmooth._fit.objectives.surface import host_surface
+from jaxsmooth._fit.objectives.mode_surface import settled_at, surface_of
 from jaxsmooth._fit.plan import Plan
 from jaxsmooth._fit.space.family import family_space, joined_spaces, tilt_space
 from jaxsmooth._fit.space.large import short_of_rounding
 from jaxsmooth._fit.space.space import Space
-from jaxsmooth._fit.tuning.lowest import hessian_guess, lowest, lowest_on, off_zero
+from jaxsmooth._fit.tuning.lowest import (
+    hessian_guess,
+    is_searched_on_host,
+    lowest,
+    lowest_on,
+    off_zero,
+)
 from jaxsmooth._fit.tuning.stages import Outcome, Stage, in_stages
 from jaxsmooth._fit.tuning.working import (
     GaussianSearch,
@@ -57,6 +62,7 @@ def _start_and_hessian(
     objective: LaplaceObjective, start: Array, last: Round | None
 ) -> tuple[Array, Array]:
     """What BFGS begins with. The working model gives the Hessian in the penalties alone."""
+    xp = namespace(objective, start)
     inner = objective.inner
     is_tilt = np.arange(len(start)) >= (0 if last is None else len(last.cov_params))
     hessian = np.diag(np.where(is_tilt, 2 * tilt_stride(inner) ** 2, np.nan))
@@ -65,14 +71,16 @@ def _start_and_hessian(
     count = len(last.u)
     criterion = working_criterion(objective.criterion)
     plan = Plan(working_problem(inner.at(last.cov_params), last.mode), criterion)
-    surrogate = host_surface(plan.objective(), last.space)
+    surrogate = surface_of(plan.objective(), last.space)
     is_theta = last.space.kind("theta")
     u = start[:count]
     if isinstance(criterion, LikelihoodCriterion):  # UBRE would run along its flat
         nearer = lowest_on(surrogate, Starts.only(u), Reach.LOCAL).u
-        u = off_zero(last.space, np.where(is_theta, u, nearer))
-    hessian[:count, :count] = hessian_guess(surrogate, u) + np.diag(np.where(is_theta, np.nan, 0))
-    return np.r_[u, start[count:]], hessian
+        u = off_zero(last.space, xp.where(is_theta, u, nearer))
+    of_penalties = hessian_guess(surrogate, u) + np.diag(np.where(is_theta, np.nan, 0))
+    hessian[:count, :count] = 0.0
+    hessian = hessian + xp.pad(of_penalties, (0, len(start) - count))
+    return xp.concatenate([u, start[count:]]), hessian
 
 
 def _minimum_near(
@@ -87,17 +95,17 @@ def _minimum_near(
     is_users = optimizer is not None or isinstance(criterion, SolutionCriterion)
     is_slight = isinstance(criterion, GCV) and objective.cost.cells * len(start) <= _SLIGHT
     reach = Reach.LINES if is_users or is_slight else Reach.LOCAL
-    if optimizer is not None or namespace(objective, space) is not np:
+    if optimizer is not None or not is_searched_on_host(objective, space):
         found = lowest(objective, space, Starts.only(start), optimizer, reach)
         found = found._replace(u=space.snapped(found.u))
         return found, objective.at_mode(space.cov_params(found.u)).mode
     guess = None
     if reach is Reach.LOCAL:
         start, guess = _start_and_hessian(objective, start, last)
-    surface = ModeSurface(objective, space)
+    surface = surface_of(objective, space)
     found = lowest_on(surface, Starts.only(start), reach, guess)
     found = found._replace(u=space.snapped(found.u))
-    return found, surface.objective_at(found.u).mode
+    return found, settled_at(surface, found.u).mode
 
 
 def search_at_given(inner: Inner, criterion: Criterion, active: Array) -> Outcome:

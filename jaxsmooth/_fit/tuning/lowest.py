@@ -1,18 +1,22 @@
 """The one call of the search: from an objective and its space to the lowest minimum found."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.compile import bounded_jit, quick_jit
+from jaxsmooth._backend.loops import choose, only_if
 from jaxsmooth._backend.optimizers import Optimizer
 from jaxsmooth._backend.primitive.calls import BLOCK
+from jaxsmooth._backend.replay.native import is_recording
 from jaxsmooth._backend.types import Array, Tree
+from jaxsmooth._fit.objectives.batch_surface import BatchSurface, RecordedSurface
 from jaxsmooth._fit.objectives.mode_surface import surface_of
 from jaxsmooth._fit.objectives.objective import Objective
-from jaxsmooth._fit.objectives.surface import HostSurface, ObjectiveSurface, TracedSurface
+from jaxsmooth._fit.objectives.surface import ObjectiveSurface, TracedSurface
 from jaxsmooth._fit.space.space import Space
 from jaxsmooth._optimize.box import Box
 from jaxsmooth._optimize.descent import hessian_at
@@ -47,13 +51,29 @@ def rules_for(surface: ObjectiveSurface, reach: Reach) -> Rules:
     if reach is Reach.THOROUGH and (is_users or is_dear):
         reach = Reach.LINES
     hessian = Hessian.AT_ONCE
-    if surface.pays_by_the_point and cost.cells > _SLIGHT and n_params > 2:
+    is_batch = isinstance(surface, RecordedSurface)  # then a needless point costs more than a call
+    if is_batch or (surface.pays_by_the_point and cost.cells > _SLIGHT and n_params > 2):
         hessian = Hessian.AS_NEEDED
     # Many columns make a gradient dear too, but without a first Hessian BFGS can then mislead.
-    suits_bfgs = isinstance(surface, HostSurface) and not (cost.is_large or cost.finds_modes)
+    suits_bfgs = not (isinstance(surface, TracedSurface) or cost.is_large or cost.finds_modes)
     if suits_bfgs and cost.has_dear_hessian(n_params):
         hessian = Hessian.BFGS
     return Rules(reach, hessian, cost.is_large, cost.cells > _SLIGHT, not is_likelihood(criterion))
+
+
+def _search_together(
+    surface: RecordedSurface, box: Box, rules: Rules, starts: Starts | None, guess: Array | None
+) -> Found:
+    """The one step of a recorded trace in which the host searches for all its members."""
+
+    def search(batch: BatchSurface, ranges: dict[str, Any], *first: Any) -> Array:
+        boxes = box._replace(**ranges | {"wary": ranges["wary"][0]})
+        return np.column_stack(minimize(batch, boxes, rules, batch.count, *first))
+
+    count = len(box.roles)
+    ranges = {name: getattr(box, name) for name in ("lower", "upper", "top", "signed", "wary")}
+    found = surface.on_host(search, (count + 2,), ranges, starts, guess)
+    return Found(found[:count], found[count], found[count + 1] > 0)
 
 
 def _search(
@@ -67,6 +87,8 @@ def _search(
     criterion = surface.objective.criterion
     unscaled = criterion.unscaled() if isinstance(criterion, SolutionCriterion) else None
     box = box_of(surface.space, criterion)
+    if isinstance(surface, RecordedSurface):
+        return _search_together(surface, box, rules, starts, guess)
     starts, guess = jax.tree.map(lambda leaf: leaf[None], (starts, guess))
     found = minimize(surface, box, rules, 1, starts, guess, optimizer, unscaled)
     return Found(*(part[0] for part in found))
@@ -94,10 +116,14 @@ _traced = bounded_jit(_in_trace, (0,))  # so that a fit and its derivative share
 _compiled = quick_jit(_in_trace, (0,))
 
 
-def _is_sound(found: Found, space: Space) -> bool:
+def _is_sound(found: Found, space: Space) -> Array:
     """BFGS can fail, or run on to a bound where the objective is flat."""
-    limits = jax.tree.leaves(space.limits(found.u))
-    return bool(found.converged) and not any((flags < 0).any() for flags in limits)
+    limits = namespace(found, space).concatenate(jax.tree.leaves(space.limits(found.u)))
+    return found.converged & (limits >= 0).all()
+
+
+def is_searched_on_host(objective: Objective, space: Space) -> bool:
+    return is_recording() or namespace(objective, space) is np
 
 
 def lowest_on(
@@ -106,7 +132,7 @@ def lowest_on(
     reach: Reach = Reach.THOROUGH,
     guess: Array | None = None,
 ) -> Found:
-    """As `lowest`, on a surface for NumPy arrays.
+    """As `lowest`, on a surface that the host searches.
 
     A `guess` of the Hessian at the start, from a surrogate, lets BFGS take Newton's place.
     """
@@ -117,10 +143,14 @@ def lowest_on(
     if guess is not None:
         rules = dataclasses.replace(rules, hessian=Hessian.BFGS)
     found = _search(surface, rules, starts, guess)
-    if rules.hessian is not Hessian.BFGS or _is_sound(found, surface.space):
+    if rules.hessian is not Hessian.BFGS:
         return found
-    again = _search(surface, newton, Starts.only(found.u) if reach is Reach.LOCAL else starts)
-    return found if found.value < again.value - CLEARLY_LOWER else again
+
+    def by_newton() -> Found:
+        again = _search(surface, newton, Starts.only(found.u) if reach is Reach.LOCAL else starts)
+        return choose(found.value < again.value - CLEARLY_LOWER, found, again)
+
+    return only_if(~_is_sound(found, surface.space), by_newton, found)
 
 
 def lowest(
@@ -131,7 +161,7 @@ def lowest(
     reach: Reach = Reach.THOROUGH,
 ) -> Found:
     """The lowest minimum found, from `starts` or else from a scan."""
-    if namespace(objective, space) is not np:
+    if not is_searched_on_host(objective, space):
         return _traced(reach, objective, space, starts, optimizer)
     if optimizer is not None:
         return jax.tree.map(np.asarray, _compiled(reach, objective, space, starts, optimizer))

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxsmooth._backend.tree import is_traced
 from jaxsmooth._backend.types import Frame
 from jaxsmooth._frames.data.arrow import from_arrow
 from jaxsmooth._frames.data.hashing import find_equal
@@ -18,6 +19,12 @@ from jaxsmooth._frames.data.plain import (
     refusal,
 )
 from jaxsmooth._frames.data.zones import column_zone, zone_name
+
+TRACED = (
+    "is traced, as under jit, vmap or grad, but frames are fitted on the host. For many responses, "
+    "give js.fit_many their matrix. Inside JAX code, build js.Model.from_formula(formula, data) "
+    "outside the trace, and call js.tune(model, y)"
+)
 
 
 def _categorical(codes: np.ndarray, categories: Column) -> Column:
@@ -155,6 +162,8 @@ def read_column(values: Frame, name: str) -> Column:
 
     `name` is for the error that is raised if the values cannot be read.
     """
+    if is_traced(values if not isinstance(values, list | tuple) else values[:1]):
+        raise ValueError(f"Column {name!r} {TRACED}.")
     try:
         return _read(values)
     except (UnreadableError, OverflowError) as error:

@@ -77,7 +77,7 @@ def p_text(p: float) -> str:
 def _formatted(name: str, values: np.ndarray) -> list[str]:
     if values.dtype.kind != "f":
         return [short_text(value) for value in values]
-    if name == "p":
+    if name in ("p", "q"):
         return [p_text(p) for p in values]
     digits = 4 if name.startswith("df") else 6
     return [f"{value:.{digits}g}".replace("nan", "NaN") for value in values]

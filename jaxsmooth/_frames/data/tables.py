@@ -2,9 +2,10 @@
 
 import difflib
 import unicodedata
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,6 +20,10 @@ class AbsentColumnError(ValueError):
     """The data has no column of this name."""
 
     column = ""
+
+
+class _NoFrameError(ValueError):
+    """The data is of no kind that has named columns."""
 
 
 def _letters_and_digits(name: str) -> str:
@@ -67,7 +72,7 @@ def _other_frame(data: Frame, wanted: Sequence[str]) -> tuple[list[str], Callabl
 
     frame = nw.from_native(data, pass_through=True)
     if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
-        raise ValueError(
+        raise _NoFrameError(
             "The data must be a frame of pandas, polars or pyarrow, or a dict of columns, "
             f"not {type(data).__name__}."
         )
@@ -102,7 +107,7 @@ def _open(data: Frame, wanted: Sequence[str]) -> tuple[list[Any], Callable[[int]
     return _other_frame(data, wanted)
 
 
-def _check_aligned(raw: dict[str, Frame]) -> None:
+def check_aligned(raw: dict[str, Frame]) -> None:
     """Refuse pandas series with unequal indexes: rows are matched by position, not by index."""
     indexed = [(name, v.index) for name, v in raw.items() if is_from(v, "pandas", "Series")]
     for name, index in indexed[1:]:
@@ -111,6 +116,39 @@ def _check_aligned(raw: dict[str, Frame]) -> None:
                 f"{name!r} and {indexed[0][0]!r} have different indexes. Align them, or use "
                 ".to_numpy() to match rows by position."
             )
+
+
+def _chosen(
+    keys: list[Any],
+    column_at: Callable[[int], Frame],
+    names: Sequence[str],
+    optional: Sequence[str],
+) -> dict[str, Frame]:
+    available = [str(key) for key in keys]
+    wanted = [*names, *(name for name in optional if name in available)]
+    counts = Counter(available)  # a search for each of many thousand names would take too long
+    plain = {name: i for i, name in enumerate(available) if counts[name] == 1}
+    return {
+        name: column_at(plain[name] if name in plain else find_column(name, available))
+        for name in wanted
+    }
+
+
+def raw_columns(
+    data: Frame, names: Sequence[str], optional: Sequence[str] = ()
+) -> dict[str, Frame]:
+    """The columns that `read_table` would read, as the data has them."""
+    return _chosen(*_open(data, [*names, *optional]), names, optional)
+
+
+def frame_names(data: object) -> list[str] | None:
+    """The names of a frame's own columns, or None if it is no frame."""
+    if is_from(data, "pandas", "DataFrame"):
+        return list(map(str, cast(Frame, data).columns))
+    try:
+        return list(map(str, _open(data, ())[0]))
+    except _NoFrameError:
+        return None
 
 
 def read_table(
@@ -126,13 +164,12 @@ def read_table(
     value stands for every row.
     """
     keys, column_at = _open(data, [*names, *optional])
-    available = [str(key) for key in keys]
-    wanted = [*names, *(name for name in optional if name in available)]
-    raw = {name: column_at(find_column(name, available)) for name in wanted} | dict(extra or {})
+    found = _chosen(keys, column_at, names, optional)
+    raw = found | dict(extra or {})
     columns = {name: read_column(values, name) for name, values in raw.items()}
 
     lengths = {name: len(columns[name]) for name in raw if not is_scalar(raw[name])}
-    if not wanted and available and not isinstance(data, Mapping):
+    if not found and keys and not isinstance(data, Mapping):
         lengths["the data"] = len(column_at(0))
     elif not lengths:  # only single values were read, so the other columns give the length
         others = data.values() if isinstance(data, Mapping) else ()
@@ -141,7 +178,7 @@ def read_table(
         listed = ", ".join(f"{name!r} has {length:,}" for name, length in lengths.items())
         raise ValueError(f"The columns must have the same number of rows, but {listed}.")
     if extra or isinstance(data, Mapping):
-        _check_aligned(raw)
+        check_aligned(raw)
 
     n = next(iter(lengths.values()))
     for name, column in columns.items():

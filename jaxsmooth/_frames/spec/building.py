@@ -6,7 +6,7 @@ single level.
 
 import math
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 
@@ -32,14 +32,14 @@ _TENSOR_KNOTS = {2: 12, 3: 6}
 _FEWEST_TENSOR_KNOTS = 4
 
 
-def _margin_key(atom: Atom, how: str = "smooth") -> Hashable:
+def margin_key(atom: Atom, how: str = "smooth") -> Hashable:
     """What identifies a margin. Unlike the equality of smooths, it tells their sizes apart."""
     return (atom, atom.size) if isinstance(atom, Smooth) else (atom, how)
 
 
 def _curve_key(smooth: Smooth) -> Hashable:
     """The same for the smooth of a random curve, whose knots differ from a fixed smooth's."""
-    return "random", _margin_key(smooth)
+    return "random", margin_key(smooth)
 
 
 def _distinguishing_option(smooth: Smooth) -> str:
@@ -95,24 +95,36 @@ def _unpenalized_margin(atom: Variable, how: str, catalog: Catalog) -> MarginSpe
     return _factor_margin(atom, how, catalog)
 
 
-def _knot_finders(
-    formula: Formula, catalog: Catalog, names: dict[Atom, str]
-) -> dict[Hashable, KnotFinder]:
-    """One for each smooth. A smooth that is in several terms gets the least of their defaults."""
-    finders: dict[Hashable, KnotFinder] = {}
+def _default_knots_by_smooth(formula: Formula, n: int) -> Iterator[tuple[Smooth, int]]:
     for term in formula.terms:
         smooths = [atom for atom in term if isinstance(atom, Smooth)]
         if len(smooths) < 2:
-            size = default_size(catalog.n)
+            size = default_size(n)
         else:
             size = _TENSOR_KNOTS.get(len(smooths), _FEWEST_TENSOR_KNOTS)
         for smooth in smooths:
-            default_k = max(size, len(smooth.variables) + 2, 2 * math.ceil(smooth.df or 0))
-            key = _margin_key(smooth)
-            if key in finders:
-                finders[key].default_k = min(finders[key].default_k, default_k)
-            else:
-                finders[key] = KnotFinder(smooth, names[smooth], catalog.numbers, default_k)
+            yield smooth, max(size, len(smooth.variables) + 2, 2 * math.ceil(smooth.df or 0))
+
+
+def default_knots(formula: Formula, n: int) -> dict[Hashable, int]:
+    """By `margin_key`, for the smooths whose size n decides. Of several terms' the least counts."""
+    defaults: dict[Hashable, int] = {}
+    for smooth, size in _default_knots_by_smooth(formula, n):
+        if smooth.k is None and smooth.knots is None:
+            defaults[margin_key(smooth)] = min(size, defaults.get(margin_key(smooth), size))
+    return defaults
+
+
+def _knot_finders(
+    formula: Formula, catalog: Catalog, names: dict[Atom, str]
+) -> dict[Hashable, KnotFinder]:
+    """One for each smooth."""
+    defaults = default_knots(formula, catalog.n)
+    smooths = (atom for term in formula.terms for atom in term if isinstance(atom, Smooth))
+    finders: dict[Hashable, KnotFinder] = {
+        key: KnotFinder(smooth, names[smooth], catalog.numbers, defaults.get(key, 0))
+        for key, smooth in {margin_key(smooth): smooth for smooth in smooths}.items()
+    }
     for random in formula.random:
         curve = random.bend
         if curve is not None:
@@ -323,7 +335,7 @@ def _fixed_terms(
     for term, product in code_terms(formula.terms, catalog.is_factor, formula.intercept):
         indexes = []
         for atom, how in product:
-            key = _margin_key(atom, how)
+            key = margin_key(atom, how)
             if key not in index_of:
                 index_of[key] = len(margins)
                 if isinstance(atom, Smooth):

@@ -7,15 +7,17 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import product
+from typing import Annotated
 
 import numpy as np
 
 from jaxsmooth._backend.arrays import row_products
+from jaxsmooth._backend.types import Array
 from jaxsmooth._frames.data.text import label_text
 from jaxsmooth._frames.spec.groups import group_codes
 from jaxsmooth._frames.spec.spec import EffectSpec, MarginSpec, Spec, Values
 from jaxsmooth._model.bases.cubic import CubicBasis
-from jaxsmooth._model.bases.parametric import FactorBasis, LinearBasis, orthonormal_contrasts
+from jaxsmooth._model.bases.parametric import FactorBasis, LinearBasis
 from jaxsmooth._model.bases.periodic import PeriodicBasis
 from jaxsmooth._model.bases.term import Basis
 from jaxsmooth._model.bases.thin_plate import ThinPlateBasis
@@ -25,15 +27,13 @@ from jaxsmooth._model.effects.grouping import Grouping, Membership
 from jaxsmooth._model.families.binomial import with_trials
 from jaxsmooth._model.families.built_in import family_named
 from jaxsmooth._model.families.family import Family
+from jaxsmooth._model.outline import Outline, Reading
 
 
 def basis(spec: Spec, margin: MarginSpec) -> Basis:
     if margin.kind == "factor":
-        count = len(spec.levels[margin.variables[0]])
-        if margin.coding == "orthonormal":
-            return FactorBasis(orthonormal_contrasts(count))
-        first = 1 if margin.coding == "treatment" else 0
-        return FactorBasis(np.eye(count)[:, first:])
+        assert margin.coding is not None
+        return FactorBasis.coded(len(spec.levels[margin.variables[0]]), margin.coding)
     if margin.kind == "linear":
         return LinearBasis(np.array(margin.centers or [margin.center], float))
     assert margin.knots is not None
@@ -112,24 +112,29 @@ def family_of(spec: Spec) -> Family | None:
 
 def completed(spec: Spec, design: Design) -> Design:
     """The design with the family, and the degrees of freedom that the formula fixes."""
-    fixed_df = tuple(margin.df for margin in spec.margins)
-    if not any(fixed_df):
-        fixed_df = ()
-    return replace(design, family=family_of(spec), fixed_df=fixed_df)
+    return replace(design, family=family_of(spec), fixed_df=outline(spec).fixed_df)
+
+
+def outline(spec: Spec) -> Outline:
+    readings = tuple(Reading(m.name, m.variables, m.smooth, m.coding, m.df) for m in spec.margins)
+    # A column that happens to be called Intercept must not be taken for the constant.
+    names = tuple("Intercept_" if part.term == "Intercept" else part.term for part in spec.parts)
+    return Outline(readings, tuple(part.margins for part in spec.parts), names)
+
+
+def engine_response(spec: Spec, values: Values, y: Annotated[Array, "... rows"]) -> Array:
+    """A response as the engine takes it: with its trials, or less a Gaussian's offset."""
+    if spec.family is None:
+        return y - offset(spec, values) if spec.offsets else y
+    if spec.family.trials is not None:
+        return with_trials(y, values.numbers[spec.family.trials])
+    return with_trials(y, 1.0) if family_named(spec.family.name).has_trials else y
 
 
 def response_rows(spec: Spec, values: Values) -> Rows:
-    """`rows`, without their inputs and groups. A Gaussian response has its offset subtracted."""
-    y = values.numbers[spec.response]
-    shift = np.asarray(offset(spec, values)) if spec.offsets else None
-    if spec.family is None:
-        if shift is not None:
-            y = y - shift
-        return Rows((), (), y, values.weights)
-    if spec.family.trials is not None:
-        y = np.asarray(with_trials(y, values.numbers[spec.family.trials]))
-    elif family_named(spec.family.name).has_trials:
-        y = np.asarray(with_trials(y, 1.0))
+    """`rows`, without their inputs and groups."""
+    y = engine_response(spec, values, values.numbers[spec.response])
+    shift = np.asarray(offset(spec, values)) if spec.offsets and spec.family else None
     return Rows((), (), y, values.weights, offset=shift)
 
 

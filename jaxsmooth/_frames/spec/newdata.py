@@ -106,6 +106,7 @@ def read_new(
     *,
     noisy: bool = False,
     weights: str | ArrayLike | None = None,
+    to_draw: bool = False,
 ) -> tuple[Values, np.ndarray | None, int]:
     """The complete rows of `data`, their positions (None for all), and the count of all rows.
 
@@ -116,7 +117,8 @@ def read_new(
     - the slopes of the `unknown` effects, for which each row is a new group;
     - the `weights`;
     - if `noisy`, those of the noise variance, and without `weights` the fit's column of weights,
-      if the data has it.
+      if the data has it;
+    - if responses are `to_draw`, their trials, and the times and series of their noise.
     """
     effects = (*known, *unknown)
     margins = spec.margins_with(effects)
@@ -133,9 +135,14 @@ def read_new(
         else:
             numeric += margin.variables
     numeric += spec.offsets
+    groups = [name for effect in known for name in effect.columns]
+    if to_draw and spec.family is not None and spec.family.trials is not None:
+        numeric.append(spec.family.trials)
+    if to_draw and spec.noise is not None and spec.noise.time is not None:
+        numeric.append(spec.noise.time)
+        groups += spec.noise.series
     plain = [spec.numbers[name] for name in plain_names(spec.numbers, numeric)]
     variables = [Variable(number.column, number.call) for number in plain]
-    groups = [name for effect in known for name in effect.columns]
     by_columns = [effect.by for effect in effects if effect.by is not None]
 
     required = [variable.column for variable in variables] + factors
@@ -155,7 +162,7 @@ def read_new(
     except AbsentColumnError as error:
         if any(error.column in margin_columns(spec, margin) for margin in only_in_variance):
             raise ValueError(f"{error} A new row's noise variance depends on it.") from None
-        if error.column in required:
+        if to_draw or error.column in required:
             raise
         raise ValueError(f"{error} For the population curve, pass random=False.") from None
     rows = _complete_rows(table, n)

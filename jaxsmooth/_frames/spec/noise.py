@@ -1,5 +1,7 @@
 """From the terms of `noise=` and the rows in use to the engine's noise model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxsmooth._backend.memory import check_parameters
@@ -136,3 +138,19 @@ def noise_model(
             _refuse_ties(spec, linked, values, positions)
     rows = None if values is None else NoiseRows(series, variance_inputs(noise, values))
     return Noise.white(spacing, tuple(variance_terms)), rows
+
+
+def new_noise_rows(spec: Spec, values: Values, positions: np.ndarray | None) -> NoiseRows | None:
+    """What the fitted noise model needs to know of other rows, whose series may be new."""
+    noise = spec.noise
+    if noise is None:
+        return None
+    series = None
+    if noise.time is not None:
+        columns = [np.zeros(values.n, int), *(values.codes[name] for name in noise.series)]
+        _, codes = np.unique(columns, axis=1, return_inverse=True)
+        linked = link_rows(values.numbers[noise.time], codes.ravel(), np.ones(values.n, bool))
+        if linked.tied.any():  # a new series has no label in the spec
+            _refuse_ties(replace(spec, noise=replace(noise, series=())), linked, values, positions)
+        series = linked.series
+    return NoiseRows(series, variance_inputs(noise, values))

@@ -36,6 +36,12 @@ class FactorBasis(Basis):
 
     contrasts: Annotated[Array, "levels unpenalized"]
 
+    @classmethod
+    def coded(cls, n_levels: int, coding: str) -> "FactorBasis":
+        if coding == "orthonormal":
+            return cls(orthonormal_contrasts(n_levels))
+        return cls(np.eye(n_levels)[:, 1 if coding == "treatment" else 0 :])
+
     @property
     def n_unpenalized(self) -> int:
         return self.contrasts.shape[-1]
@@ -65,9 +71,21 @@ def _linear(x: Array, used: Array) -> LinearBasis:
     return LinearBasis(mean_of_used(x.reshape(len(x), -1), used))
 
 
-def _factor(codes: Array, used: Array, n_levels: int) -> FactorBasis:
+def _uncentered(x: Array, used: Array) -> LinearBasis:
+    return LinearBasis(np.zeros(x.size // len(x)))
+
+
+def uncentered(x: Array) -> Term:
+    return single(x, _uncentered)
+
+
+def _factor(codes: Array, used: Array, n_levels: int, coding: str) -> FactorBasis:
     check_vector(codes, "a factor")
-    return FactorBasis(orthonormal_contrasts(n_levels))
+    return FactorBasis.coded(n_levels, coding)
+
+
+def coded_factor(codes: Array, n_levels: int, coding: str) -> Term:
+    return single(codes, _factor, (), (n_levels, coding))
 
 
 def linear(x: ArrayLike) -> Term:
@@ -89,4 +107,4 @@ def factor(codes: ArrayLike, n_levels: int) -> Term:
     >>> print(solution.predict([0, 1]))
     [2. 6.]
     """
-    return single(as_codes(codes, "codes"), _factor, (), (as_size(n_levels, "n_levels"),))
+    return coded_factor(as_codes(codes, "codes"), as_size(n_levels, "n_levels"), "orthonormal")

@@ -11,6 +11,7 @@ from typing import Annotated, ClassVar
 from jaxsmooth._backend.bands import Band
 from jaxsmooth._backend.tree import pytree, static
 from jaxsmooth._backend.types import Array, Flag, Tree
+from jaxsmooth._model.outline import Outline
 
 
 class Basis:
@@ -83,6 +84,8 @@ class Term:
 
     margins: tuple[Margin, ...]
     parts: tuple[tuple[int, ...], ...] = static(default=((0,),))
+    outline: Outline | None = static(default=None)  # if it comes from a formula,
+    constant: bool = static(default=True)  # which may have left the constant out
 
 
 def single(

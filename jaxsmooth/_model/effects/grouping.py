@@ -129,6 +129,7 @@ class Effect:
     grouping: Grouping
     knots: Annotated[Array, "knots"] | None = None
     bends: bool = static(default=False)
+    centered: tuple[bool, ...] | None = static(default=None)  # which slopes may be, unless all
 
 
 Groups = Sequence[Membership | None]  # for each effect; None leaves it out

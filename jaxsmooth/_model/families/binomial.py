@@ -45,7 +45,7 @@ class Binomial:
 
 def with_trials(successes: Array, trials: Scalar) -> Array:
     """The y of a family that has trials."""
-    return side_by_side([successes, trials + namespace(successes).zeros(len(successes))])
+    return side_by_side([successes, trials + namespace(successes).zeros(successes.shape)])
 
 
 def _columns(y: Array) -> tuple[Array, Array]:

@@ -41,6 +41,12 @@ def family_named(name: str, link: str | None = None) -> Family:
     return by_link[link or next(iter(by_link))]
 
 
+def given_family(name: str, link: str, trials: Given) -> GivenFamily:
+    """What `Model.family` holds for a valid name and link."""
+    public = next(public for public, its_name in _NAMES.items() if its_name == name)
+    return Binomial(trials, link) if public is Binomial else public()
+
+
 def names_with_trials() -> list[str]:
     return [name for name in FAMILIES if family_named(name).has_trials]
 

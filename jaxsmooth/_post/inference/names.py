@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from jaxsmooth._frames.data.text import label_text
-from jaxsmooth._frames.spec.encoding import effect_names
+from jaxsmooth._frames.spec.encoding import effect_names, outline
 from jaxsmooth._frames.spec.spec import EffectSpec, MarginSpec, Spec
 from jaxsmooth._model.design import Design
 from jaxsmooth._solve.criteria import GCV, UBRE, Criterion, LikelihoodCriterion
@@ -21,17 +21,13 @@ INTERCEPT_PART = -1  # stands for the intercept wherever a part's index is expec
 
 def term_parts(spec: Spec) -> dict[str, list[int]]:
     """Map the name of each term to the indices of its parts, with any intercept first."""
-    terms = {"Intercept": [INTERCEPT_PART]} if spec.intercept else {}
-    for index, part in enumerate(spec.parts):
-        # A column that happens to be called Intercept must not be taken for the constant.
-        name = "Intercept_" if part.term == "Intercept" else part.term
-        terms.setdefault(name, []).append(index)
-    return terms
+    intercept = {"Intercept": [INTERCEPT_PART]} if spec.intercept else {}
+    return intercept | terms_without_intercept(spec)
 
 
 def terms_without_intercept(spec: Spec) -> dict[str, list[int]]:
     """The same as `term_parts`, but for the intercept, which is neither tested nor drawn."""
-    return {name: parts for name, parts in term_parts(spec).items() if parts != [INTERCEPT_PART]}
+    return outline(spec).terms
 
 
 def margins_of_parts(spec: Spec, parts: Iterable[int]) -> list[MarginSpec]:

@@ -90,15 +90,17 @@ def _check_new_observations(
         raise ValueError(f"{start} takes no weights=, as a count's variance follows from its mean.")
 
 
-def _warn_of_absent_weights(spec: Spec, family: Family | None, values: Values) -> None:
-    """For prediction intervals, whose width depends on a weight that is a precision."""
+def warn_of_absent_weights(spec: Spec, values: Values, result: str, keyword: str = "") -> None:
+    """For a `result` that depends on a weight that is a precision. A `keyword` may give it."""
     if spec.weights is None or values.weights is not None or not values.n:
         return
+    family = encoding.family_of(spec)
     if family is None or family.precision_weights:
-        column = "" if spec.weights == WEIGHTS else f", or add the column {spec.weights!r}"
+        column = "" if spec.weights == WEIGHTS else f"add the column {spec.weights!r}"
+        remedies = ", or ".join(filter(None, [keyword, column])) or "fit with a column of weights"
         warn(
-            "The fit is weighted, but the new rows have no weights, so each prediction interval "
-            f"is that of a row of weight 1. Pass weights={column}."
+            f"The fit is weighted, but the new rows have no weights, so each {result} is that of a "
+            f"row of weight 1. {remedies[0].upper()}{remedies[1:]}."
         )
 
 
@@ -123,7 +125,7 @@ def predict(
     unknown = [effect for effect in spec.effects if noisy and effect not in known]
     values, rows, n = read_new(spec, new, known, unknown, noisy=noisy, weights=weights)
     if noisy:
-        _warn_of_absent_weights(spec, family, values)
+        warn_of_absent_weights(spec, values, "prediction interval", "pass weights=")
 
     if values.n:
         inputs = encoding.inputs(spec, values)

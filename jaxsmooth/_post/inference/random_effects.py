@@ -5,7 +5,7 @@ coefficients.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from jaxsmooth._frames.data.text import label_text, text_array
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._frames.spec.encoding import bend_spline, effect_names
 from jaxsmooth._frames.spec.groups import group_labels
-from jaxsmooth._frames.spec.spec import MarginSpec, Spec
+from jaxsmooth._frames.spec.spec import EffectSpec, MarginSpec, Spec
 from jaxsmooth._model.effects.grouping import Membership
 from jaxsmooth._post.inference.intervals import chunks
 from jaxsmooth._post.inference.scales import as_given
@@ -138,15 +138,15 @@ def group_effects(record: FitRecord, index: int) -> RandomEffects:
     return RandomEffects(labels, estimates, se, names, effect.name)
 
 
-def group_variance(record: FitRecord, index: int) -> Any:
+def group_variance(
+    spec: Spec, effect: EffectSpec, covariances: Annotated[Array, "... classes width width"]
+) -> Any:
     """The variance of a random effect: a float or a matrix, or with `by=` a dict by level."""
-    effect = record.spec.effects[index]
-    by_class = []
-    for matrix in np.array(record.estimates.covariances[index]):
-        is_scalar = len(matrix) == 1 or effect.bend  # a random curve has one variance
-        by_class.append(float(matrix[0, 0]) if is_scalar else matrix)
+    by_class = list(np.moveaxis(np.array(covariances), -3, 0))
+    if covariances.shape[-1] == 1 or effect.bend:  # a random curve has one variance
+        by_class = [float(x[0, 0]) if x.ndim == 2 else x[..., 0, 0] for x in by_class]
     if effect.by is None:
         return by_class[0]
-    levels = record.spec.levels[effect.by]
+    levels = spec.levels[effect.by]
     keys = levels if levels.dtype.kind in "Mm" else levels.tolist()  # tolist can make times ints
     return dict(zip(keys, by_class, strict=True))

@@ -6,17 +6,18 @@ largest squared canonical correlation between those shapes and the term exceeds 
 inner products are taken after the random effects and the other unpenalised columns are removed.
 """
 
+import functools
+from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.linalg import eigh
-from jaxsmooth._backend.types import Array
-from jaxsmooth._frames.record import FitRecord
-from jaxsmooth._model.design import piece_spans
-from jaxsmooth._post.inference.names import term_parts
-from jaxsmooth._post.report.hypotheses import pieces_of, smoothest_count
-from jaxsmooth._post.report.type_two import containing_terms
+from jaxsmooth._backend.loops import only_if
+from jaxsmooth._backend.types import Array, Flag
+from jaxsmooth._model.design import Design, piece_spans
+from jaxsmooth._post.report.hypotheses import TestedTerm, smoothest_count
 from jaxsmooth._solve.equations.elimination import absorbed_gram
 from jaxsmooth._solve.equations.system import System
 
@@ -26,102 +27,117 @@ _ROUNDING = 1e-10  # a direction with less than this share of a piece's informat
 
 
 class _Spectrum(NamedTuple):
-    """The eigenvalues of the information on a piece's coefficients, and its smoothest shapes."""
+    """The eigenvalues of a Gram matrix, descending. Those that are mere rounding are zero."""
 
-    eigenvalues: Annotated[Array, "_"]  # descending, and none of them zero
-    shapes: Annotated[Array, "dense shapes"]  # as coefficients, each scaled to unit information
-
-
-def _spectrum(record: FitRecord, gram: Array, piece: int) -> _Spectrum:
-    span = piece_spans(record.estimates.design)[piece]
-    eigenvalues, vectors = eigh(gram[span, span])
-    order = np.flatnonzero(eigenvalues > _ROUNDING * abs(eigenvalues[-1]))[::-1]
-    leading = order[: _SHAPES * smoothest_count(record, piece)]
-    shapes = np.zeros((len(gram), len(leading)))
-    shapes[span] = vectors[:, leading] / np.sqrt(eigenvalues[leading])
-    return _Spectrum(eigenvalues[order], shapes)
+    values: Annotated[Array, "order"]
+    whitener: Annotated[Array, "order order"]  # each eigenvector over the root of its eigenvalue
 
 
-def _squared_correlation(first: Array, across: Array, second: Array) -> float:
-    """The largest squared canonical correlation of A and B, from `A'A`, `A'B` and `B'B`."""
-    if not across.size:
-        return 0.0
-    explained = across.T @ np.linalg.solve(first + _ROUNDING * np.eye(len(first)), across)
-    shares = np.linalg.solve(second + _ROUNDING**0.5 * np.eye(len(second)), explained)
-    return float(np.linalg.eigvals(shares).real.max())
+def _spectrum(gram: Array, rounding: float) -> _Spectrum:
+    xp = namespace(gram)
+    values, vectors = eigh(gram)
+    is_real = values > rounding * abs(values[-1])
+    whitener = vectors / xp.sqrt(xp.where(is_real, values, np.inf))
+    return _Spectrum((values * is_real)[::-1], whitener[:, ::-1])
+
+
+def _whitener(gram: Array, ridge: float) -> Array:
+    """A W for which `W W'` is the inverse of `gram + ridge I`."""
+    values, vectors = eigh(gram)
+    return vectors / (namespace(values).maximum(values, 0.0) + ridge) ** 0.5
+
+
+def _are_confounded(across: Array, second: Array) -> Array:
+    """Whether orthonormal columns A are close to columns B, from `A'B` and `B'B`."""
+    correlations = across @ _whitener(second, _ROUNDING**0.5)
+    return eigh(correlations @ correlations.T)[0][-1] > _CONFOUNDED
+
+
+def possible_rivals(design: Design, terms: Sequence[TestedTerm], index: int) -> dict[int, bool]:
+    """The pieces that a term may be confounded with, and whether it contains each one's term.
+
+    df= fixes the lambda of a piece, so that piece cannot be tuned away.
+    """
+    excluded = [index, *terms[index].containing]
+    return {
+        piece: index in other.containing
+        for i, other in enumerate(terms)
+        for piece in other.pieces
+        if i not in excluded and not design.held[piece]
+    }
 
 
 class Concurvity:
     """How far the terms of a tuned fit overlap with its smooths, given the random effects."""
 
-    def __init__(self, record: FitRecord, system: System) -> None:
-        design = record.estimates.design
-        pieces = range(len(design.pieces))
+    def __init__(self, design: Design, system: System, cov_params: Array) -> None:
+        gram = absorbed_gram(system, cov_params)
         unpenalized = slice(design.first_unpenalized, None)
-        self._record = record
-        self._gram = absorbed_gram(system, record.estimates.roots)
-        self._spectra = [_spectrum(record, self._gram, piece) for piece in pieces]
-        information = self._gram[unpenalized, unpenalized] + np.diag(design.aliased)
-        self._unpenalized_covariance = np.linalg.pinv(information, 1e-15, hermitian=True)
-        # For each piece, the inner products of the unpenalised columns with its shapes.
-        self._overlaps = [self._gram[unpenalized] @ spectrum.shapes for spectrum in self._spectra]
-        self._shape_grams = [self._shape_products(piece, piece) for piece in pieces]
+        self._design = design
+        self._gram = gram
+        self._spans = piece_spans(design)
+        self._spectra = [_spectrum(gram[span, span], _ROUNDING) for span in self._spans]
+        self._shapes = [
+            spectrum.whitener[:, : _SHAPES * smoothest_count(design, piece)]
+            for piece, spectrum in enumerate(self._spectra)
+        ]
+        information = gram[unpenalized, unpenalized]
+        information = information + np.eye(len(information)) * design.aliased
+        # Takes the coefficients of orthonormal columns to those of the unpenalised ones.
+        self._whitener = _spectrum(information, 1e-15).whitener if len(information) else information
+        # For each piece, the inner products of those orthonormal columns with its shapes.
+        self._overlaps = [
+            self._whitener.T @ gram[unpenalized, span] @ shapes
+            for span, shapes in zip(self._spans, self._shapes, strict=True)
+        ]
+        self._shape_grams = [self._shape_products(i, i) for i in range(len(self._spans))]
 
     def eigenvalues(self, piece: int) -> Array:
-        """The nonzero eigenvalues of the information on a piece, the largest first."""
-        return self._spectra[piece].eigenvalues
+        """Those of the information on a piece, the largest first."""
+        return self._spectra[piece].values
 
     def _shape_products(self, first: int, second: int) -> Array:
         """The inner products of two pieces' shapes, with the unpenalised columns projected out."""
-        whole = self._spectra[first].shapes.T @ self._gram @ self._spectra[second].shapes
-        explained = self._overlaps[first].T @ self._unpenalized_covariance @ self._overlaps[second]
-        return whole - explained
+        gram = self._gram[self._spans[first], self._spans[second]]
+        whole = self._shapes[first].T @ gram @ self._shapes[second]
+        return whole - self._overlaps[first].T @ self._overlaps[second]
 
     def _estimator(self, rows: Array) -> Annotated[Array, "_ unpenalized"]:
-        """The matrix that takes `X'y`, for the unpenalised columns X, to the estimates of `rows`.
+        """The matrix from the orthonormal columns' products with y to the estimates of `rows`.
 
         The estimates are rotated and scaled, so that they are uncorrelated with unit variance.
         """
-        design = self._record.estimates.design
-        rows = rows[:, design.n_penalized :] @ np.asarray(design.mix)
-        variances, axes = eigh(rows @ self._unpenalized_covariance @ rows.T)
-        nonzero = variances > 1e-15 * variances[-1]
-        standardized = (axes[:, nonzero] / np.sqrt(variances[nonzero])).T @ rows
-        return standardized @ self._unpenalized_covariance
+        design = self._design
+        assert design.mix is not None
+        loadings = rows[:, design.n_penalized :] @ design.mix @ self._whitener
+        return _spectrum(loadings @ loadings.T, 1e-15).whitener.T @ loadings
 
-    def _with_unpenalized(self, estimator: Array, piece: int) -> float:
-        """The squared correlation of a piece with the unpenalised directions of an `_estimator`."""
+    def _with_unpenalized(self, estimator: Array, piece: int) -> Array:
         across = estimator @ self._overlaps[piece]
         shapes = self._shape_grams[piece] + across.T @ across  # those directions are put back
-        return _squared_correlation(np.eye(len(across)), across, shapes)
+        return _are_confounded(across, shapes)
 
-    def _between_pieces(self, tested: int, piece: int) -> float:
-        across = self._shape_products(tested, piece)
-        return _squared_correlation(self._shape_grams[tested], across, self._shape_grams[piece])
+    def _with_penalized(self, pieces: list[int], piece: int) -> Flag:
+        is_confounded: Flag = np.False_
+        for tested in pieces:
+            whitener = _whitener(self._shape_grams[tested], _ROUNDING)
+            across = whitener.T @ self._shape_products(tested, piece)
+            is_confounded |= _are_confounded(across, self._shape_grams[piece])
+        return is_confounded
 
-    def rivals(self, term: str, rows: Array) -> list[int]:
-        """The tuned pieces that a term is confounded with. `rows` are the term's `type_two_rows`.
+    def rivals(self, term: TestedTerm, possible: dict[int, bool]) -> Annotated[Array, "pieces"]:
+        """Which pieces a term is confounded with, among its `possible_rivals`.
 
         A term is judged by its unpenalised columns. Its penalised ones count too if it has no
         others, and against a smooth that it contains: one level of g may have nearly all the
         information on `s(x):g`, which can then mimic `s(x)`.
         """
-        spec = self._record.spec
-        design = self._record.estimates.design
-        pieces = {name: pieces_of(design, parts) for name, parts in term_parts(spec).items()}
-        excluded = [term, *containing_terms(spec, term)]
-        estimator = self._estimator(rows) if len(rows) else None
-        rivals = []
-        for other in (name for name in pieces if name not in excluded):
-            penalized_count = estimator is None or term in containing_terms(spec, other)
-            for piece in pieces[other]:
-                if design.held[piece]:  # df= fixes its lambda, so it cannot be tuned away
-                    continue
-                correlations = []
-                if estimator is not None:
-                    correlations.append(self._with_unpenalized(estimator, piece))
-                if penalized_count:
-                    correlations += [self._between_pieces(tested, piece) for tested in pieces[term]]
-                if max(correlations, default=0.0) > _CONFOUNDED:
-                    rivals.append(piece)
-        return rivals
+        flags: list[Flag] = [np.False_] * len(self._spans)
+        estimator = self._estimator(term.rows) if len(term.rows) and possible else None
+        for piece, is_contained in possible.items():
+            by_penalized = functools.partial(self._with_penalized, term.pieces, piece)
+            counts = is_contained or term.lacks_unpenalized
+            flags[piece] = only_if(counts, by_penalized, np.False_)
+            if estimator is not None:
+                flags[piece] |= self._with_unpenalized(estimator, piece)
+        return namespace(flags).asarray(flags)

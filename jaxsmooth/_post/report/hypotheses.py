@@ -8,18 +8,23 @@ penalty has removed counts for little.
 
 The prior sd of a piece's coefficients is `sigma` times its covariance parameter, the piece's entry
 of `Estimates.roots`, which is proportional to `lambda ** -0.5`.
+
+A trace has fixed shapes. So a direction that the data leave out is not removed: it is all zeros.
 """
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from jaxsmooth._backend.arrays import namespace, positive_or
+from jaxsmooth._backend.linalg import diagonal_of, singular_pairs
+from jaxsmooth._backend.loops import may_hold
 from jaxsmooth._backend.types import Array
-from jaxsmooth._frames.record import FitRecord
+from jaxsmooth._model.bases.periodic import PeriodicBasis
 from jaxsmooth._model.design import Design, piece_spans
-from jaxsmooth._post.inference.names import term_parts
 from jaxsmooth._solve.equations.estimates import Estimates
 from jaxsmooth._solve.equations.posterior import Posterior
 
@@ -28,34 +33,34 @@ _LEAST_KEPT = 1e-10  # a direction of which a smaller share is kept is rounding 
 _VANISHED = 1e-150  # the square of a smaller covariance parameter would underflow
 
 
-class Hypothesis(NamedTuple):
-    """Each of `rows` is a linear function of the coefficients that is zero under the null.
+class TestedTerm(NamedTuple):
+    rows: Annotated[Array, "_ coefficients"]  # its unpenalised directions: its `type_two_rows`
+    pieces: list[int]  # one for each of its lambdas
+    containing: list[int]  # the positions of the terms that contain it
 
-    `kept` is the share of each that the penalty keeps, which is 1 for an unpenalised direction.
-    Under the null, a row's estimate over its posterior sd is normal with `kept` as its variance.
-    `weights` are those of the squared standardised estimates in the statistic.
+    @property
+    def lacks_unpenalized(self) -> Array:
+        return ~(self.rows != 0).any()
+
+
+class Evidence(NamedTuple):
+    """On one term. Each of `rows` is a function of the coefficients that is zero under the null.
+
+    `kept` is the share of each that the penalty keeps. That is 1 for the unpenalised directions,
+    which come first. Under the null, a row's estimate over its posterior sd is normal with `kept`
+    as its variance, so its score is standard normal. `weights` are those of the squared scores in
+    the statistic.
     """
 
     rows: Annotated[Array, "directions coefficients"]
     kept: Annotated[Array, "directions"]
     weights: Annotated[Array, "directions"]
-    penalized: Annotated[Array, "directions"]  # whether each direction is penalised
-    smooth: bool  # whether the term has a smooth
-    adaptive: bool  # whether the weights depend on a lambda that was tuned
-
-
-class Evidence(NamedTuple):
-    """A hypothesis, with the estimate and the posterior variance of each of its rows."""
-
-    hypothesis: Hypothesis
     values: Annotated[Array, "directions"]
-    variances: Annotated[Array, "directions"]
+    squared_scores: Annotated[Array, "directions"]
 
     @property
-    def squares(self) -> float:
-        """The weighted sum of the squared scores, which are standard normal under the null."""
-        shares = self.hypothesis.weights / self.hypothesis.kept
-        return float((self.values**2 / self.variances * shares).sum())
+    def squares(self) -> Array:
+        return self.weights @ self.squared_scores
 
 
 def pieces_of(design: Design, parts: list[int]) -> list[int]:
@@ -66,30 +71,28 @@ def pieces_of(design: Design, parts: list[int]) -> list[int]:
 def over_columns(design: Design, by_piece: Array) -> Annotated[Array, "coefficients"]:
     """Repeat each piece's value over its columns, and put zeros in the unpenalised columns."""
     sizes = [piece.size for piece in design.pieces]
-    return np.pad(np.repeat(by_piece[: len(sizes)], sizes), (0, len(design.unpenalized_parts)))
+    repeated = by_piece[np.repeat(np.arange(len(sizes)), sizes)]
+    return namespace(by_piece).pad(repeated, (0, len(design.unpenalized_parts)))
 
 
-def lifts(record: FitRecord, unpenalized_rows: dict[str, Array]) -> Annotated[Array, "pieces"]:
-    """The factor by which each piece's covariance parameter must grow before it is tested.
+def lifts(estimates: Estimates, terms: Sequence[TestedTerm]) -> Annotated[Array, "params"] | None:
+    """The factor by which each covariance parameter must grow before the tests; None if none must.
 
     A term with no unpenalised direction, such as a periodic smooth, is tested on its smoothest
     penalised ones. If it was tuned away, those are lost in rounding error, so its prior sd is
     lifted until they can be seen. Every other factor is 1.
     """
-    estimates = record.estimates
-    design = estimates.design
-    terms = term_parts(record.spec)
-    squared_norms = estimates.moments.gram.diagonal()
-    factors = np.ones(len(design.pieces))
-    for term, rows in unpenalized_rows.items():
-        if len(rows):
-            continue
-        for piece in pieces_of(design, terms[term]):
+    xp = namespace(estimates)
+    factors: list[Array | float] = [1.0] * len(estimates.roots)
+    lacking = [term for term in terms if term.pieces and may_hold(term.lacks_unpenalized)]
+    for term in lacking:
+        for piece in term.pieces:
+            information = diagonal_of(estimates.moments.gram)[piece_spans(estimates.design)[piece]]
             prior_sd = abs(estimates.roots[piece])
-            information = squared_norms[piece_spans(design)[piece]].sum()
-            if prior_sd > _VANISHED and information > 0:
-                factors[piece] = max(_LIFT / information**0.5 / prior_sd, 1.0)
-    return factors
+            can_lift = term.lacks_unpenalized & (prior_sd > _VANISHED) & (information.sum() > 0)
+            needed = _LIFT / information.sum() ** 0.5 / prior_sd
+            factors[piece] = xp.where(can_lift, xp.maximum(needed, 1.0), 1.0)
+    return xp.asarray(factors) if lacking else None
 
 
 def lifted(estimates: Estimates, factors: Array) -> Estimates:
@@ -98,78 +101,82 @@ def lifted(estimates: Estimates, factors: Array) -> Estimates:
     Nothing is solved again: so small a smooth is proportional to its prior variance, and has no
     effect on the other coefficients.
     """
-    if (factors == 1).all():
-        return estimates
-    cov_params = estimates.roots * np.r_[factors, np.ones(len(estimates.roots) - len(factors))]
     coefficients = estimates.coefficients * (1 + over_columns(estimates.design, factors**2 - 1))
-    return dataclasses.replace(estimates, roots=cov_params, coefficients=coefficients)
+    return dataclasses.replace(
+        estimates, roots=estimates.roots * factors, coefficients=coefficients
+    )
 
 
-def smoothest_count(record: FitRecord, index: int) -> int:
+def smoothest_count(design: Design, index: int) -> int:
     """How many directions of a piece tie for the smoothest.
 
     There is one for each curve, as for each contrast in `s(x):g`. A periodic margin doubles that,
     with a sine and a cosine.
     """
-    design = record.estimates.design
     piece = design.pieces[index]
-    n_periodic = sum(record.spec.margins[i].kind == "periodic" for i in design.margins(piece, True))
+    penalized = (design.bases[i] for i in design.margins(piece, True))
+    n_periodic = sum(isinstance(basis, PeriodicBasis) for basis in penalized)
     n_curves = math.prod(design.bases[i].n_unpenalized for i in design.margins(piece, False))
     return 2**n_periodic * n_curves
 
 
-def _standardized_coefficients(estimates: Estimates, pieces: list[int]) -> Array:
-    """Rows that pick each coefficient of these pieces, and divide it by its relative prior sd."""
+class _Directions(NamedTuple):
+    """Functions of the coefficients, with their posterior loadings over sigma."""
+
+    rows: Annotated[Array, "directions coefficients"]
+    loadings: Annotated[Array, "directions dense"]
+
+    @property
+    def variances(self) -> Array:
+        return (self.loadings**2).sum(1)
+
+    def rotated(self) -> "_Directions":
+        """To the posterior's principal axes, the best known first."""
+        if len(self.rows) < 2:
+            return self
+        _, axes = singular_pairs(self.loadings.T)
+        return _Directions(axes.T @ self.rows, axes.T @ self.loadings)
+
+
+def _penalized(estimates: Estimates, posterior: Posterior, pieces: list[int]) -> _Directions:
+    """In units of its prior sd, the posterior variance of each is the share that is not kept."""
+    xp = namespace(estimates)
     design = estimates.design
-    prior_sd = over_columns(design, estimates.roots[: len(design.pieces)])
-    in_pieces = over_columns(design, np.isin(np.arange(len(design.pieces)), pieces))
-    columns = np.flatnonzero(in_pieces & (np.abs(prior_sd) > _VANISHED))
-    return (columns[:, None] == np.arange(len(prior_sd))) / prior_sd[columns, None]
+    columns = np.flatnonzero(over_columns(design, np.isin(np.arange(len(design.pieces)), pieces)))
+    prior_sd = over_columns(design, estimates.roots)[columns]
+    picks = columns[:, None] == np.arange(len(estimates.coefficients))
+    rows = picks / xp.where(xp.abs(prior_sd) > _VANISHED, prior_sd, np.inf)[:, None]
+    return _Directions(rows, posterior.whitener[:, columns].T).rotated()
 
 
-def _hypothesis(
-    record: FitRecord, estimates: Estimates, posterior: Posterior, term: str, unpenalized: Array
-) -> Hypothesis:
-    design = estimates.design
-    pieces = pieces_of(design, term_parts(record.spec)[term])
+def _unpenalized(posterior: Posterior, rows: Array, penalized: _Directions) -> _Directions:
+    """Uncorrelated with one another, and with the penalised ones.
 
-    # Rotate the penalised directions to the posterior's principal axes. In units of its prior sd,
-    # the posterior variance of each is then the share that is not kept.
-    penalized = _standardized_coefficients(estimates, pieces)
-    loadings = posterior.loadings(penalized).dense / posterior.sigma
-    left, sd, right = np.linalg.svd(loadings, full_matrices=False)
-    penalized = left.T @ penalized
-    penalized_kept = 1 - sd**2
+    Their estimates are then those that they would have without the penalised columns.
+    """
+    loadings = posterior._replace(sigma=np.ones(())).loadings(rows).dense
+    regression = loadings @ penalized.loadings.T / positive_or(penalized.variances)
+    rows = rows - regression @ penalized.rows
+    return _Directions(rows, loadings - regression @ penalized.loadings).rotated()
 
-    # Make the unpenalised directions uncorrelated with those, which gives the estimates that they
-    # would have without the penalised columns. Then make them uncorrelated with one another.
-    regression = posterior.loadings(unpenalized).dense @ right.T / (sd * posterior.sigma)
-    unpenalized = unpenalized - regression @ penalized
-    if len(unpenalized) > 1:
-        axes, _, _ = np.linalg.svd(posterior.loadings(unpenalized).dense, full_matrices=False)
-        unpenalized = axes.T @ unpenalized
 
-    smoothest_first = np.flatnonzero(penalized_kept > _LEAST_KEPT)[::-1]
-    kept = np.r_[np.ones(len(unpenalized)), penalized_kept[smoothest_first]]
+def evidence_of(estimates: Estimates, posterior: Posterior, term: TestedTerm) -> Evidence:
+    """From `lifted` estimates."""
+    xp = namespace(estimates, posterior.whitener, term.rows)
+    penalized = _penalized(estimates, posterior, term.pieces)
+    unpenalized = _unpenalized(posterior, term.rows, penalized)
+    n_left_out = (term.rows == 0).all(1).sum()  # these have no variance, so they now come first
+    is_present = 1.0 * (np.arange(len(term.rows)) >= n_left_out)
+    shares = 1 - penalized.variances
+    shares = xp.where(shares > _LEAST_KEPT, shares, 0.0)
+    kept = xp.concatenate([is_present, shares])
+
     # The unpenalised directions have full weight. If there are none, the smoothest ones do.
-    n_full_weight = len(unpenalized)
-    if pieces and not n_full_weight:
-        n_full_weight = smoothest_count(record, pieces[0])
-    position = np.arange(len(kept))
-    return Hypothesis(
-        rows=np.r_[unpenalized, penalized[smoothest_first]],
-        kept=kept,
-        weights=np.where(position < n_full_weight, 1.0, kept),
-        penalized=position >= len(unpenalized),
-        smooth=bool(pieces),
-        adaptive=record.tuned and not design.held[pieces].all(),
-    )
+    n_smoothest = smoothest_count(estimates.design, term.pieces[0]) if term.pieces else 0
+    is_full = term.lacks_unpenalized & (np.arange(len(shares)) < n_smoothest) & (shares > 0)
+    weights = xp.concatenate([is_present, xp.where(is_full, 1.0, shares)])
 
-
-def evidence_of(
-    record: FitRecord, estimates: Estimates, posterior: Posterior, term: str, unpenalized: Array
-) -> Evidence:
-    """The evidence on a term, from `lifted` estimates. `unpenalized` is its `type_two_rows`."""
-    hypothesis = _hypothesis(record, estimates, posterior, term, unpenalized)
-    values = hypothesis.rows @ estimates.coefficients
-    return Evidence(hypothesis, values, posterior.loadings(hypothesis.rows).variance())
+    rows = xp.concatenate([unpenalized.rows, penalized.rows]) * (kept > 0)[:, None]
+    values = rows @ estimates.coefficients
+    variances = xp.concatenate([unpenalized.variances, penalized.variances]) * posterior.sigma**2
+    return Evidence(rows, kept, weights, values, values**2 / positive_or(variances * kept))

@@ -17,12 +17,13 @@ from jaxsmooth._frames.data.display import Cells, Printed, cells_of
 from jaxsmooth._frames.data.export import make_frame
 from jaxsmooth._frames.data.text import text_array
 from jaxsmooth._frames.record import FitRecord
-from jaxsmooth._post.inference.coefficients import coefficient_columns
+from jaxsmooth._post.inference.coefficients import reported
 from jaxsmooth._post.inference.names import piece_names, term_parts, terms_without_intercept
 from jaxsmooth._post.report.hypotheses import pieces_of
 from jaxsmooth._post.report.tails import f_tail
-from jaxsmooth._post.report.wald import TermTest, wald_of
+from jaxsmooth._post.report.wald import Wald, wald_of
 from jaxsmooth._post.uncertainty.reml_refit import by_likelihood
+from jaxsmooth._solve.criteria import Criterion
 
 _NORMAL_DF = 1e15  # stands for infinitely many degrees of freedom
 _FAULTS = {
@@ -36,25 +37,20 @@ _FAULTS = {
 }
 
 
-def _t_tests(source: FitRecord) -> dict[str, np.ndarray]:
+def t_tests(wald: Wald) -> dict[str, np.ndarray]:
     """The fields of `Coefficients` that describe the errors of the estimates."""
-    wald = wald_of(source)
-    covariance = np.array(wald.covariance)
-    df = np.array(wald.df)
     with np.errstate(all="ignore"):  # an exact fit has no se
-        se = np.sqrt(covariance.diagonal())
-        t = wald.estimate / se
-        p = np.array([f_tail(t[i] ** 2, 1.0, df[i]) for i in range(len(df))])
-    return {"se": se, "df": df, "p": p, "covariance": covariance}
+        se = np.sqrt(wald.covariance.diagonal(0, -2, -1))
+        p = f_tail((wald.estimate / se) ** 2, 1.0, wald.df)
+    return {"se": se, "df": np.array(wald.df), "p": p, "covariance": np.array(wald.covariance)}
 
 
-def _t_intervals(source: FitRecord, level: float) -> dict[str, np.ndarray]:
+def t_intervals(wald: Wald, level: float) -> dict[str, np.ndarray]:
     """The limits of `Coefficients`. Only they need SciPy, which is slow to import."""
     from scipy.special import stdtrit
 
-    wald = wald_of(source)
     multiplier = stdtrit(np.minimum(wald.df, _NORMAL_DF), 0.5 + level / 2)
-    half_width = multiplier * np.sqrt(wald.covariance.diagonal())
+    half_width = multiplier * np.sqrt(wald.covariance.diagonal(0, -2, -1))
     return {"lower": wald.estimate - half_width, "upper": wald.estimate + half_width}
 
 
@@ -87,9 +83,9 @@ class Coefficients(Printed):
     def __getattr__(self, name: str) -> np.ndarray:
         """Compute the errors at their first use, since a bootstrap may want only the estimates."""
         if name in ("lower", "upper"):
-            vars(self).update(hosted(_t_intervals)(self._source, self.level))
+            vars(self).update(t_intervals(hosted(wald_of)(self._source), self.level))
         elif name in ("se", "df", "p", "covariance"):
-            vars(self).update(hosted(_t_tests)(self._source))
+            vars(self).update(t_tests(hosted(wald_of)(self._source)))
         else:
             raise AttributeError(f"'Coefficients' object has no attribute {name!r}")
         return vars(self)[name]
@@ -162,11 +158,14 @@ def untested_remark(df: float) -> str:
     return "the other terms span it" if df == 0 else ""
 
 
+def refit_note(criterion: Criterion) -> str:
+    return f"From a fit of the same model by REML, as {type(criterion).__name__} has no likelihood."
+
+
 def source_notes(record: FitRecord, source: FitRecord) -> Iterator[str]:
     """Say where the numbers of a table come from, if not from `record`, and what is amiss."""
     if source is not record:
-        name = type(record.criterion).__name__
-        yield f"From a fit of the same model by REML, as {name} has no likelihood."
+        yield refit_note(record.criterion)
     if not record.tuned and record.estimates.design.n_params:
         yield "The given parameters count as known."
     status = Status(int(source.estimates.status))
@@ -174,10 +173,16 @@ def source_notes(record: FitRecord, source: FitRecord) -> Iterator[str]:
         yield _FAULTS[status]
 
 
+def _confounded(source: FitRecord) -> dict[str, np.ndarray]:
+    """For each term that was tested in a separate model, the pieces that are to blame."""
+    pairs = zip(terms_without_intercept(source.spec), wald_of(source).confounded, strict=True)
+    return {term: np.flatnonzero(flags) for term, flags in pairs if flags.any()}
+
+
 def _confounded_smooths(source: FitRecord, terms: Iterable[str]) -> str:
     """Name the smooths that these terms are confounded with."""
     names = piece_names(source.spec, source.estimates.design)
-    pieces = {piece for term in terms for piece in wald_of(source).confounded[term]}
+    pieces = {piece for term in terms for piece in _confounded(source)[term]}
     return " and ".join(names[piece] for piece in sorted(pieces))
 
 
@@ -188,7 +193,7 @@ def _misled_coefficient_notes(source: FitRecord) -> list[str]:
         f"The coefficients of {term} may stand in for curvature of "
         f"{_confounded_smooths(source, [term])}, and their errors leave that out. Go by the test "
         "of the term."
-        for term in wald_of(source).confounded
+        for term in _confounded(source)
         if not pieces_of(source.estimates.design, parts[term])
     ]
 
@@ -197,7 +202,7 @@ def confounding_notes(source: FitRecord) -> list[str]:
     """The notes on terms that were tested with other smooths undersmoothed."""
     if source.estimates.status == Status.EXACT_FIT:
         return []
-    confounded = wald_of(source).confounded
+    confounded = _confounded(source)
     if not confounded:
         return []
     return [
@@ -210,7 +215,7 @@ def confounding_notes(source: FitRecord) -> list[str]:
 def coefficient_table(record: FitRecord, level: float) -> Coefficients:
     level = positive(level, "level", below=1)
     source = by_likelihood(record)
-    names, columns, inestimable = coefficient_columns(source, as_in_r=True)
+    names, columns, inestimable = reported(source, as_in_r=True)
     estimate = np.where(inestimable, np.nan, columns @ source.estimates.coefficients)
     return Coefficients(names, estimate, level, " ".join(source_notes(record, source)), source)
 
@@ -219,9 +224,8 @@ def term_tests(record: FitRecord) -> TermTests:
     source = by_likelihood(record)
     terms = tuple(terms_without_intercept(record.spec))
     notes = [*source_notes(record, source), *confounding_notes(source)]
-    tests = dict.fromkeys(terms, TermTest(np.nan, np.nan, np.nan))
+    tests = np.full((3, len(terms)), np.nan)
     if source.estimates.status != Status.EXACT_FIT:
-        tests |= wald_of(source).terms
-    statistic, df, df_residual = np.reshape(list(tests.values()), (-1, 3)).T
-    p = np.array([f_tail(*test) for test in tests.values()])
-    return TermTests(terms, statistic, df, df_residual, p, " ".join(notes))
+        tests = np.array(wald_of(source).terms)
+    statistic, df, df_residual = tests
+    return TermTests(terms, statistic, df, df_residual, f_tail(*tests), " ".join(notes))

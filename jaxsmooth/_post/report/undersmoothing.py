@@ -12,17 +12,19 @@ A prior sd here is relative to sigma: it is a piece's covariance parameter, in `
 """
 
 import dataclasses
-import math
-from collections.abc import Iterator
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from jaxsmooth._backend.types import Array
-from jaxsmooth._frames.record import FitRecord
-from jaxsmooth._post.inference.names import term_parts
-from jaxsmooth._post.report.concurvity import Concurvity
-from jaxsmooth._post.report.hypotheses import Evidence, evidence_of, pieces_of
-from jaxsmooth._post.report.type_two import containing_terms
+from jaxsmooth._backend.arrays import namespace, positive_or
+from jaxsmooth._backend.linalg import orthonormalized
+from jaxsmooth._backend.loops import loop, only_if
+from jaxsmooth._backend.types import Array, Flag
+from jaxsmooth._post.report.concurvity import Concurvity, possible_rivals
+from jaxsmooth._post.report.hypotheses import Evidence, TestedTerm, evidence_of
 from jaxsmooth._solve.criteria import REML
 from jaxsmooth._solve.equations.estimates import Estimates, solve_system
 from jaxsmooth._solve.equations.posterior import Posterior
@@ -33,6 +35,13 @@ _UNDERSMOOTHED = 100.0  # such a direction has a prior variance this many times 
 _FACTORS = np.geomspace(1e-8, 1e6, 3001)  # tried on the prior variance of the tested term
 
 
+class Retest(NamedTuple):
+    """A term's new evidence, and the pieces that are to blame. With none, it has its plain one."""
+
+    evidence: Evidence
+    involved: Annotated[Array, "pieces"]
+
+
 def _conditioned_on_zero(
     estimates: Estimates, posterior: Posterior, rows: Array
 ) -> tuple[Estimates, Posterior]:
@@ -40,8 +49,8 @@ def _conditioned_on_zero(
     if not len(rows):
         return estimates, posterior
     # The condition fixes the posterior's standard normal variables along `directions`.
-    directions, triangle = np.linalg.qr(posterior.loadings(rows).dense.T)
-    scores = np.linalg.solve(triangle.T, rows @ estimates.coefficients)
+    directions, triangle = orthonormalized(posterior.loadings(rows).dense.T)
+    scores = triangle.T @ (rows @ estimates.coefficients)
     loadings = posterior.loadings(np.eye(len(estimates.coefficients))).dense
     coefficients = estimates.coefficients - loadings @ (directions @ scores)
     whitener = posterior.whitener - directions @ (directions.T @ posterior.whitener)
@@ -49,38 +58,28 @@ def _conditioned_on_zero(
     return restricted, posterior._replace(whitener=whitener)
 
 
-def _best_factor(evidence: Evidence) -> float:
+def _best_factor(evidence: Evidence, term: TestedTerm) -> Array:
     """The factor on a term's prior variance that REML prefers, with all else held.
 
     A penalised direction with the score z and the signal-to-noise ratio s adds
     `log(1 + s) - z^2 s / (1 + s)` to the deviance, and s is proportional to the factor.
     """
-    penalized = evidence.hypothesis.penalized
-    kept = evidence.hypothesis.kept[penalized]
-    squared_scores = evidence.values[penalized] ** 2 / evidence.variances[penalized] / kept
-    signal = _FACTORS[:, None] * kept / (1 - kept)
-    deviance = np.log1p(signal) - squared_scores * signal / (1 + signal)
-    return float(_FACTORS[deviance.sum(1).argmin()])
+    xp = namespace(evidence)
+    kept = evidence.kept[len(term.rows) :]
+    signal = _FACTORS[:, None] * (kept / (1 - kept))
+    deviance = xp.log1p(signal) - evidence.squared_scores[len(term.rows) :] * signal / (1 + signal)
+    return xp.asarray(_FACTORS)[deviance.sum(1).argmin()]
 
 
-class Undersmoother:
-    """Tests the confounded terms of a tuned fit again. `unpenalized` has their `type_two_rows`."""
-
-    def __init__(
-        self, record: FitRecord, estimates: Estimates, unpenalized: dict[str, Array]
-    ) -> None:
-        self._record = record
+class _Undersmoother:
+    def __init__(self, estimates: Estimates, terms: Sequence[TestedTerm]) -> None:
         self._estimates = estimates
-        self._unpenalized = unpenalized
+        self._terms = terms
         self._system = build_system(estimates.design, estimates.moments)
-        self._concurvity = Concurvity(record, self._system)
+        self.concurvity = Concurvity(estimates.design, self._system, estimates.roots)
 
-    def _pieces(self, terms: list[str]) -> list[int]:
-        parts = term_parts(self._record.spec)
-        return pieces_of(self._estimates.design, [part for term in terms for part in parts[term]])
-
-    def _evidence_at(self, cov_params: Array, term: str, containing: list[str]) -> Evidence:
-        """Solve the model at other covariance parameters, without the `containing` terms.
+    def _evidence_at(self, cov_params: Array, term: TestedTerm) -> Evidence:
+        """Solve the model at other covariance parameters, without the terms that contain this one.
 
         With a family this solves the working model of the fit, as any Wald test does.
         """
@@ -89,48 +88,68 @@ class Undersmoother:
             fit.design, fit.moments, Forms(self._system), cov_params, REML(), None
         )
         fit = dataclasses.replace(fit, roots=cov_params, coefficients=solved.coefficients)
-        no_rows = self._unpenalized[term][:0]
-        left_out = np.concatenate([no_rows, *(self._unpenalized[name] for name in containing)])
-        fit, posterior = _conditioned_on_zero(fit, Posterior.of(fit), left_out)
-        return evidence_of(self._record, fit, posterior, term, self._unpenalized[term])
+        left_out = [term.rows[:0], *(self._terms[i].rows for i in term.containing)]
+        rows = namespace(left_out).concatenate(left_out)
+        return evidence_of(*_conditioned_on_zero(fit, Posterior.of(fit), rows), term)
 
-    def _undersmoothed_sd(self, piece: int, extra_edf: float) -> float:
+    def _undersmoothed_sd(self, piece: int, extra_edf: Array | float) -> Array:
         """The prior sd at which a piece is hardly penalised in `extra_edf` more directions."""
-        prior_sd = abs(float(self._estimates.roots[piece]))
-        eigenvalues = self._concurvity.eigenvalues(piece)
-        if not len(eigenvalues):
-            return prior_sd
-        edf = np.sum(1 - 1 / (1 + prior_sd**2 * eigenvalues))
-        last_direction = min(math.ceil(edf + extra_edf), len(eigenvalues) - 1)
-        return max(prior_sd, math.sqrt(_UNDERSMOOTHED / eigenvalues[last_direction]))
+        xp = namespace(self._estimates)
+        prior_sd = abs(self._estimates.roots[piece])
+        eigenvalues = self.concurvity.eigenvalues(piece)
+        edf = (1 - 1 / (1 + prior_sd**2 * eigenvalues)).sum()
+        reached = np.arange(len(eigenvalues)) <= xp.ceil(edf + extra_edf)
+        last = xp.where(reached, positive_or(eigenvalues, np.inf), np.inf).min()
+        return xp.maximum(prior_sd, xp.sqrt(_UNDERSMOOTHED / last))
 
-    def _evidence(self, term: str, rivals: list[int], edf: float) -> Evidence:
-        """Take the three steps. `edf` is what the rivals must be able to take over."""
-        containing = containing_terms(self._record.spec, term)
-        cov_params = np.array(self._estimates.roots)
-        cov_params[rivals] = [self._undersmoothed_sd(piece, edf) for piece in rivals]
-        cov_params[self._pieces(containing)] = 0.0
-        tuned = [piece for piece in self._pieces([term]) if not self._estimates.design.held[piece]]
-        if len(tuned) == 1:  # it may have been tuned to zero, from which no factor leads back
-            cov_params[tuned] = self._undersmoothed_sd(tuned[0], 0.0)
-        if tuned:
-            factor = _best_factor(self._evidence_at(cov_params, term, containing))
-            cov_params[tuned] *= math.sqrt(factor)
-        return self._evidence_at(cov_params, term, containing)
+    def evidence(self, term: TestedTerm, involved: Array, edf: Array, plain: Evidence) -> Evidence:
+        """Take the three steps. `edf` is what the `involved` pieces must be able to take over."""
+        xp = namespace(self._estimates)
+        design = self._estimates.design
+        left_out = [piece for i in term.containing for piece in self._terms[i].pieces]
+        tuned = [piece for piece in term.pieces if not design.held[piece]]
+        entries = list(self._estimates.roots)
+        for piece in range(len(design.pieces)):
+            if piece in left_out:
+                entries[piece] = xp.zeros(())
+            elif piece not in term.pieces:
+                undersmoothed = self._undersmoothed_sd(piece, edf)
+                entries[piece] = xp.where(involved[piece], undersmoothed, entries[piece])
+            elif tuned == [piece]:  # it may have been tuned to zero, where no factor would help
+                entries[piece] = self._undersmoothed_sd(piece, 0.0)
+        cov_params = xp.stack(entries)
+        if not tuned:
+            return self._evidence_at(cov_params, term)
 
-    def retested(self, plain: dict[str, Evidence]) -> Iterator[tuple[str, Evidence, list[int]]]:
-        """Yield each term that is confounded, or is contained in one that is.
+        def tuned_again(turn: Array | int, last: Evidence) -> Evidence:
+            """Two turns of a loop, so that a trace holds the solution once."""
+            factor = only_if(turn > 0, lambda: _best_factor(last, term), np.ones(()))
+            is_tuned = np.isin(np.arange(len(cov_params)), tuned)
+            return self._evidence_at(cov_params * xp.where(is_tuned, factor**0.5, 1.0), term)
 
-        With it come its new evidence, and the pieces that it is confounded with. `plain` has the
-        evidence of every term in the fit as it is.
-        """
-        rivals_of = {term: self._concurvity.rivals(term, self._unpenalized[term]) for term in plain}
-        for term in plain:
-            with_containing = [term, *containing_terms(self._record.spec, term)]
-            involved = sorted({piece for name in with_containing for piece in rivals_of[name]})
-            if not involved or not len(plain[term].values):
-                continue
-            tested_pieces = self._pieces(with_containing)
-            rivals = [piece for piece in involved if piece not in tested_pieces]
-            edf = sum(float(plain[name].hypothesis.kept.sum()) for name in with_containing)
-            yield term, self._evidence(term, rivals, edf), involved
+        return loop(2, tuned_again, plain)
+
+
+def retests(
+    estimates: Estimates, terms: Sequence[TestedTerm], plain: Sequence[Evidence], tuned: Flag
+) -> dict[int, Retest]:
+    """By position, those of the terms that may be confounded, or be contained in one that is.
+
+    `plain` has the evidence of every term in the fit as it is.
+    """
+    possible = [possible_rivals(estimates.design, terms, i) for i in range(len(terms))]
+    if not any(possible):
+        return {}
+    undersmoother = _Undersmoother(estimates, terms)
+    rivals = list(map(undersmoother.concurvity.rivals, terms, possible))
+    found = {}
+    for i, term in enumerate(terms):
+        with_containing = [i, *term.containing]
+        if not any(possible[j] for j in with_containing):
+            continue
+        is_rival = functools.reduce(operator.or_, (rivals[j] for j in with_containing))
+        involved = is_rival & tuned & (plain[i].kept > 0).any()
+        edf: Any = sum(plain[j].kept.sum() for j in with_containing)
+        again = functools.partial(undersmoother.evidence, term, involved, edf, plain[i])
+        found[i] = Retest(only_if(involved.any(), again, plain[i]), involved)
+    return found

@@ -313,7 +313,7 @@ def _interval(
 
 def _intervals(record: FitRecord, level: float) -> tuple[tuple[str, ...], np.ndarray]:
     """The names, and a row with the estimate and the limits for each."""
-    local = local_likelihood_of(record)
+    local = local_likelihood_of(record.bare)
     quantities = list(_quantities(record, local))
     region = Region(local, normal_multiplier(level) ** 2)
     rows = []

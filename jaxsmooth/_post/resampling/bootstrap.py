@@ -12,19 +12,8 @@ import numpy as np
 from jaxsmooth._backend.memory import check_bytes
 from jaxsmooth._backend.progress import progress_bar
 from jaxsmooth._backend.warn import warn
-from jaxsmooth._fit.status import Status
+from jaxsmooth._fit.status import FAILURES, TROUBLES, Status
 from jaxsmooth._frames.record import FitRecord
-from jaxsmooth._post.resampling.replicates import FAILURES
-
-_TROUBLES = {
-    **dict.fromkeys(FAILURES, "could not be fitted, and gave NaN"),
-    Status.NOT_CONVERGED: "did not converge",
-    Status.EXACT_FIT: "fitted the response exactly",
-    Status.UNIDENTIFIED: "left a variance undetermined",
-    Status.AT_BOUND: "ended at a bound of the search",
-    Status.IMPRECISE: "had noise as faint as rounding error",
-    Status.SEPARATED: "had a separated response",
-}
 
 
 def _as_numbers(value: Any) -> np.ndarray:
@@ -45,7 +34,7 @@ def _trouble(record: FitRecord) -> str | None:
     status = Status(int(record.estimates.status))
     if status not in FAILURES and not record.estimates.converged:
         status = Status.NOT_CONVERGED  # this counts first if the response is also separated
-    return _TROUBLES.get(status)
+    return TROUBLES.get(status)
 
 
 def statistics_of(

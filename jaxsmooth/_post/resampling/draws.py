@@ -5,21 +5,30 @@ the linear predictor `eta(x) + Z b`.
 """
 
 from collections.abc import Iterator
-from typing import Annotated
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from jaxsmooth._backend.linalg import diagonal_of, transpose
 from jaxsmooth._backend.memory import check_bytes
-from jaxsmooth._backend.types import Array
+from jaxsmooth._backend.types import Array, Frame
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._frames.spec import encoding
+from jaxsmooth._frames.spec.newdata import new_members, read_new
+from jaxsmooth._frames.spec.noise import new_noise_rows
+from jaxsmooth._frames.spec.response import TRIALS
+from jaxsmooth._frames.spec.spec import Spec, Values
+from jaxsmooth._model.design import Rows
+from jaxsmooth._model.effects.grouping import Membership
+from jaxsmooth._model.families.family import Family
 from jaxsmooth._model.families.links import mean_at
+from jaxsmooth._model.families.support import whole_counts
 from jaxsmooth._model.params import factors
-from jaxsmooth._post.inference.fitted import rows_without_trials
+from jaxsmooth._post.inference.fitted import rows_without_trials, trials_variable, weights_or_ones
 from jaxsmooth._post.inference.names import Names, chosen_effects
+from jaxsmooth._post.inference.prediction import warn_of_absent_weights
 from jaxsmooth._solve.equations.estimates import Estimates, fitted_dispersion, values_at
-from jaxsmooth._solve.equations.system import by_group
+from jaxsmooth._solve.identification.estimable import undetermined
 from jaxsmooth._solve.laplace.inner import outcomes_of
 
 _CELLS = 500_000  # most responses times rows in one block
@@ -42,13 +51,7 @@ def _square_root(estimates: Estimates, index: int) -> Annotated[Array, "classes 
     return vectors * np.maximum(values, 0.0)[:, None] ** 0.5
 
 
-def _check_rows(record: FitRecord) -> None:
-    if record.training is None:
-        raise ValueError(
-            "A fit from batches keeps no rows, so it has none to simulate. Fit one frame."
-        )
-    family = record.estimates.design.family
-    weights = record.training.values.weights
+def _check_weights(family: Family | None, weights: Array | None) -> None:
     if family is None or family.precision_weights or weights is None:
         return
     if (weights != 1).any():
@@ -61,39 +64,127 @@ def _check_rows(record: FitRecord) -> None:
         )
 
 
+class Subjects(NamedTuple):
+    """The rows to draw responses for, and where they lie among the `total` of the user's data."""
+
+    values: Values
+    rows: Rows
+    positions: np.ndarray | None
+    total: int
+    without_trials: np.ndarray  # the positions of other rows, which can have no successes
+
+
+def fitted_subjects(record: FitRecord) -> Subjects:
+    if record.training is None:
+        raise ValueError(
+            "A fit from batches keeps no rows, so it has none to simulate. Fit one frame, or give "
+            "simulate other rows as data=."
+        )
+    kept = record.training
+    rows = record.engine_rows()
+    return Subjects(kept.values, rows, kept.rows, record.tally.rows, rows_without_trials(record))
+
+
+def _read_subjects(spec: Spec, data: Frame) -> tuple[Values, np.ndarray, int]:
+    """The complete rows that have weight, their positions, and the number of all rows."""
+    if spec.family is not None and spec.family.trials == TRIALS:
+        raise ValueError(
+            "The fit's trials were given as an array, so other rows have none. Fit with trials= as "
+            "the name of a column."
+        )
+    values, positions, count = read_new(spec, data, spec.effects, noisy=True, to_draw=True)
+    if not values.n:
+        raise ValueError("data has no complete row to simulate.")
+    warn_of_absent_weights(spec, values, "simulated response")
+    has_weight = weights_or_ones(values) > 0
+    positions = np.arange(count) if positions is None else positions
+    return values.take(has_weight), positions[has_weight], count
+
+
+def new_subjects(record: FitRecord, data: Frame) -> Subjects:
+    spec = record.spec
+    design = record.estimates.design
+    values, positions, count = _read_subjects(spec, data)
+    y = encoding.engine_response(spec, values, np.zeros(values.n))
+    if design.family is not None and design.family.has_trials:
+        y = whole_counts(y)
+        if not np.all(design.family.accepts(y)):
+            raise ValueError(f"The trials in {trials_variable(spec)} must be counts.")
+    inputs = encoding.inputs(spec, values)
+    columns = design.columns(inputs, n=values.n)
+    inestimable = undetermined(design, record.estimates.moments.pilot, columns)
+    if inestimable.any():
+        raise ValueError(
+            f"The fit does not determine the mean of row {positions[inestimable.argmax()]:,} "
+            "(counting from 0). Its data lacked that combination of levels or of collinear columns."
+        )
+    groups = tuple(new_members(spec, effect, values) for effect in spec.effects)
+    rows = Rows(inputs, groups, y, values.weights, new_noise_rows(spec, values, positions))
+    return Subjects(values, rows, positions, count, np.zeros(0, int))
+
+
+class _Drawn(NamedTuple):
+    """An effect whose groups are drawn anew. Any new groups come after those of the fit."""
+
+    roots: Annotated[Array, "groups width width"]  # zero for one that stays at its estimate
+    codes: Annotated[Array, "rows"]
+    columns: Annotated[Array, "rows width"]
+    stream: np.random.Generator
+
+
+def _drawn(
+    estimates: Estimates, index: int, members: Membership, is_kept: bool, stream: Any
+) -> _Drawn:
+    grouping = estimates.design.groupings[index]
+    is_new = members.codes < 0
+    codes = np.where(is_new, grouping.n_groups - 1 - members.codes, members.codes)
+    classes = np.zeros(max(grouping.n_groups, codes.max() + 1), int)
+    if grouping.classes is not None:
+        classes[: grouping.n_groups] = grouping.classes
+    if members.classes is not None:
+        classes[codes] = members.classes
+    roots = np.asarray(_square_root(estimates, index))[classes]
+    if is_kept:
+        roots[: grouping.n_groups] = 0.0
+    return _Drawn(roots, codes, grouping.band(members).values, stream)
+
+
 class Simulator:
-    """Responses for the rows in use.
+    """Responses for some rows.
 
     Each effect, and the noise, has a separate random stream, so the size of a block changes no
     draw.
     """
 
-    def __init__(self, record: FitRecord, seed: int, random: bool | Names) -> None:
-        _check_rows(record)
+    def __init__(
+        self, record: FitRecord, subjects: Subjects, seed: int, random: bool | Names
+    ) -> None:
         spec = record.spec
-        self._estimates = record.estimates
-        self._rows = record.engine_rows()
-        kept = chosen_effects(spec, random)
-        values = record.kept_rows().values
-        pairs = zip(spec.effects, self._rows.groups, strict=True)
-        groups = [members if effect in kept else None for effect, members in pairs]
-        mean = values_at(self._estimates, self._rows.inputs, groups, values.n)
-        self._mean = mean + encoding.offset(spec, values)
+        self._estimates = estimates = record.estimates
+        self._rows = rows = subjects.rows
+        _check_weights(estimates.design.family, rows.weights)
+        chosen = chosen_effects(spec, random)
+        is_kept = [effect in chosen for effect in spec.effects]
+        groups = [
+            members if kept else None for kept, members in zip(is_kept, rows.groups, strict=True)
+        ]
+        mean = values_at(estimates, rows.inputs, groups, len(rows.y))
+        self._mean = mean + encoding.offset(spec, subjects.values)
         # Spawned streams do not repeat the draws of data that were made with the same seed.
         self._noise, *streams = np.random.default_rng(seed).spawn(1 + len(groups))
-        self._effects = {i: stream for i, stream in enumerate(streams) if groups[i] is None}
+        self._effects = [
+            _drawn(estimates, i, members, is_kept[i], streams[i])
+            for i, members in enumerate(rows.groups)
+            if not is_kept[i] or (members.codes < 0).any()
+        ]
 
     def _with_effects(self, count: int) -> np.ndarray:
         """So many draws of the linear predictor."""
-        design = self._estimates.design
         eta = np.tile(self._mean, (count, 1))
-        for i, rng in self._effects.items():
-            grouping = design.groupings[i]
-            members = self._rows.groups[i]
-            factor = by_group(design, i, _square_root(self._estimates, i))
-            normal = rng.standard_normal((count, grouping.n_groups, grouping.width))
-            for j, column in enumerate(grouping.band(members).values.T):
-                eta += (factor[:, j] * normal).sum(2)[:, members.codes] * column
+        for roots, codes, columns, stream in self._effects:
+            normal = stream.standard_normal((count, *roots.shape[:2]))
+            for j, column in enumerate(columns.T):
+                eta += (roots[:, j] * normal).sum(2)[:, codes] * column
         return eta
 
     def _draw(self, count: int) -> np.ndarray:
@@ -121,14 +212,15 @@ class Simulator:
         return (self._draw(min(step, n - first)) for first in range(0, n, step))
 
 
-def simulated(record: FitRecord, n: int, seed: int, random: bool | Names) -> np.ndarray:
-    """One response in each row, with NaN for the input's rows that are not in use."""
-    simulator = Simulator(record, seed, random)
-    rows = record.kept_rows().rows
-    in_use = slice(None) if rows is None else rows
-    check_bytes(8.0 * n * record.tally.rows, "Draw fewer at a time.", "The simulation")
-    responses = np.full((n, record.tally.rows), np.nan)
-    responses[:, rows_without_trials(record)] = 0.0
+def simulated(
+    record: FitRecord, subjects: Subjects, n: int, seed: int, random: bool | Names
+) -> np.ndarray:
+    """One response in each row, with NaN for the data's rows that are not in use."""
+    simulator = Simulator(record, subjects, seed, random)
+    in_use = slice(None) if subjects.positions is None else subjects.positions
+    check_bytes(8.0 * n * subjects.total, "Draw fewer at a time.", "The simulation")
+    responses = np.full((n, subjects.total), np.nan)
+    responses[:, subjects.without_trials] = 0.0
     done = 0
     for block in simulator.blocks(n):
         responses[done : done + len(block), in_use] = block

@@ -1,25 +1,39 @@
-"""Fit one model to each of many simulated responses, and make a `FitRecord` of each fit."""
+"""Fit one model to each of many simulated responses, and make a `FitRecord` of each fit.
 
+The responses are fitted in blocks. The first time that a replicate is asked for its tests, or for
+its fit by REML, those of its whole block are found together.
+"""
+
+import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import compress
 from typing import TypeAlias
 
 import jax
 import numpy as np
 
+from jaxsmooth._backend.progress import in_workers
+from jaxsmooth._backend.replay.operation import UnsupportedError
+from jaxsmooth._backend.tree import filled_in, is_traced
+from jaxsmooth._backend.types import Array, Tree
+from jaxsmooth._fit.bare import BareFit
+from jaxsmooth._fit.batch import BatchedCall, batch_of
 from jaxsmooth._fit.fitting import fit_design
-from jaxsmooth._fit.status import Status
+from jaxsmooth._fit.status import FAILURES, Status
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._frames.spec import encoding
 from jaxsmooth._frames.spec.spec import Spec, Training, Values
-from jaxsmooth._post.resampling.batch import ResponseBatch
+from jaxsmooth._model.design import Rows
+from jaxsmooth._post.report.wald import Wald, wald_of, wald_tests
 from jaxsmooth._post.resampling.draws import Simulator
+from jaxsmooth._post.uncertainty.reml_refit import in_engine, refit_of, with_refit
+from jaxsmooth._solve.criteria import REML, Criterion, LikelihoodCriterion
 from jaxsmooth._solve.equations.estimates import Estimates
+from jaxsmooth._solve.products.layer_rows import layer_rows_of
 
 Notes: TypeAlias = Callable[[FitRecord], tuple[str, ...]]  # the warnings about a fit's estimates
-
-FAILURES = (Status.BAD_INPUT, Status.TOO_FEW_ROWS, Status.SINGULAR)  # these leave no numbers
-_FEW = 8  # so few fits take less time one by one than a batch takes to set up
 
 
 def _with_numbers(values: Values, name: str, numbers: np.ndarray) -> Values:
@@ -41,53 +55,148 @@ def _with_response(record: FitRecord, y: np.ndarray) -> tuple[Spec, Training]:
     return replace(spec, numbers=spec.numbers | {name: number}), training
 
 
-class Refitter:
-    """Fits a model to new responses: in a batch where it can, and else one by one like `fit`."""
+class _Fitter:
+    """Fits a record's model by one criterion, to one response or to a block of `count` in all."""
 
-    def __init__(self, record: FitRecord, notes: Notes) -> None:
+    def __init__(self, record: FitRecord, criterion: Criterion, count: int) -> None:
         design = record.estimates.design
         counts = design.counts
         # Each replicate starts from the design as it was before any tuning.
         white_noise = np.zeros(counts.correlation_length + counts.log_sd)
-        self._design = replace(design.at(np.zeros(counts.theta), white_noise), mix=None)
-        self._record = record
+        self.design = replace(design.at(np.zeros(counts.theta), white_noise), mix=None)
+        self.record = record
+        self.criterion = criterion
+        self._count = count
         self._rows = record.engine_rows()
+        self._layer_rows = layer_rows_of(self.design, self._rows)
+        self.batch = self._batch_of(self._own_leaves, np.zeros((1, len(self._rows.y))))
+
+    def _batch_of(self, function: Callable[..., object], *samples: object) -> BatchedCall | None:
+        return batch_of(function, samples, self._count, self.design, len(self._rows.y))
+
+    def _rows_with(self, y: Array) -> Rows:
+        record = self.record
+        engine_y = encoding.engine_response(record.spec, record.kept_rows().values, y)
+        return self._rows._replace(y=engine_y)
+
+    def fit(self, y: Array) -> Estimates:
+        params = None if self.record.tuned else self.record.estimates.params
+        rows = self._rows_with(y)
+        return fit_design(
+            self.design, rows, self.criterion, params, progress=False, layer_rows=self._layer_rows
+        )
+
+    def _own_leaves(self, y: Array) -> list[Array]:
+        """The leaves of a traced fit that depend on y. The others, which all share, are kept."""
+        estimates: Tree = self.fit(y)
+        self._shared_design = None if is_traced(estimates.design) else estimates.design
+        if self._shared_design is not None:  # as one object, it keeps what is worked out from it
+            estimates = replace(estimates, design=None)
+        leaves, self._structure = jax.tree.flatten(estimates)
+        self._is_own = list(map(is_traced, leaves))
+        self._shared = [None if own else x for own, x in zip(self._is_own, leaves, strict=True)]
+        return list(compress(leaves, self._is_own))
+
+    def estimates(self, own_leaves: list[Array]) -> Estimates:
+        leaves = filled_in(self._is_own, own_leaves, self._shared)
+        estimates = jax.tree.unflatten(self._structure, leaves)
+        return replace(estimates, design=self._shared_design) if self._shared_design else estimates
+
+    def _wald(self, own_leaves: list[Array], y: Array) -> Wald:
+        record = self.record
+        read_rows = functools.partial(self._rows_with, y)
+        estimates = self.estimates(own_leaves)
+        return wald_tests(
+            BareFit(estimates, self.criterion, record.tuned, record.bare.outline, read_rows)
+        )
+
+    def tests(self, own_leaves: list[Array], responses: Array) -> Wald | None:
+        """Those of a block, unless they must be found one by one."""
+        if not hasattr(self, "_tests"):
+            self._tests = self._batch_of(self._wald, own_leaves, responses)
+        return _called(self._tests, own_leaves, responses)
+
+    @functools.cached_property
+    def by_reml(self) -> "_Fitter":
+        return _Fitter(self.record, REML(), self._count)
+
+
+def _called(batch: BatchedCall | None, *arguments: object) -> Tree:
+    with contextlib.suppress(UnsupportedError):
+        return batch and batch.call(*arguments)
+    return None
+
+
+class _Block:
+    """Responses that are fitted together. Whatever a batch cannot give of them is None."""
+
+    def __init__(self, fitter: _Fitter, responses: np.ndarray) -> None:
+        self.responses = responses
+        self._fitter = fitter
+        with in_engine(fitter.design):
+            self._leaves = _called(fitter.batch, responses)
+
+    @functools.cached_property
+    def _tests(self) -> Wald | None:
+        return self._fitter.tests(self._leaves, self.responses)
+
+    @functools.cached_property
+    def _by_reml(self) -> "_Block":
+        return _Block(self._fitter.by_reml, self.responses)
+
+    def _wald(self, i: int) -> Wald | None:
+        return jax.tree.map(lambda stack: np.array(stack[i]), self._tests)
+
+    def record(self, i: int, make: Callable[[Estimates], FitRecord]) -> FitRecord:
+        """Replicate i, which knows where to find its tests."""
+        fitter = self._fitter
+        if self._leaves is None:
+            with in_engine(fitter.design):
+                return make(fitter.fit(self.responses[i]))
+        record = make(fitter.estimates([np.array(stack[i]) for stack in self._leaves]))
+        if isinstance(fitter.criterion, LikelihoodCriterion) or not record.tuned:
+            wald_of.promise(record, lambda _: self._wald(i))
+        if not isinstance(fitter.criterion, REML):
+            refit_of.promise(record, functools.partial(self._refit, i))
+        return record
+
+    def _refit(self, i: int, record: FitRecord) -> FitRecord:
+        return self._by_reml.record(i, lambda refit: with_refit(record, refit))
+
+
+class Refitter:
+    """Fits a model to new responses: in a batch where it can, and else one by one like `fit`."""
+
+    def __init__(self, record: FitRecord, notes: Notes) -> None:
+        self._record = record
         self._notes = notes
         # The fit's other warnings are about its data, and so they hold for every replicate.
         about_estimates = notes(record)
         self._data_notes = tuple(note for note in record.notes if note not in about_estimates)
-        self._batch_notes: tuple[str, ...] | None = None
+        self._usual_notes: tuple[str, ...] | None = None
+        # An exponential spline may swing between its knots in any replicate.
+        may_swing = any(margin.kind == "exp" for margin in record.spec.margins)
+        self._notes_vary = may_swing or record.estimates.design.rereads_rows
 
-    def _fit_alone(self, spec: Spec, training: Training) -> Estimates:
-        record = self._record
-        rows = self._rows._replace(y=encoding.response_rows(spec, training.values).y)
-        params = None if record.tuned else record.estimates.params
-        with jax.enable_x64(True):
-            return fit_design(self._design, rows, record.criterion, params, progress=False)
-
-    def _replicate(self, y: np.ndarray, batched: Estimates | None) -> FitRecord:
-        """The record for a response. It is fitted here, unless a batch has given its estimates."""
+    def _replicate(self, y: np.ndarray, estimates: Estimates) -> FitRecord:
         spec, training = _with_response(self._record, y)
-        estimates = batched or self._fit_alone(spec, training)
         record = replace(self._record, spec=spec, estimates=estimates, training=training, notes=())
-        if int(estimates.status) in FAILURES:
+        status = int(estimates.status)
+        if status in FAILURES:
             return record
-        # A batch returns only fits that had no trouble, so they all share one set of warnings. The
-        # exception is an exponential spline, which may swing between its knots in any of them.
-        if batched is None or any(margin.kind == "exp" for margin in spec.margins):
+        had_trouble = status != Status.OK or (estimates.limits.log_sigma < 0).any()
+        if had_trouble or self._notes_vary:
             return replace(record, notes=self._data_notes + self._notes(record))
-        if self._batch_notes is None:
-            self._batch_notes = self._data_notes + self._notes(record)
-        return replace(record, notes=self._batch_notes)
+        if self._usual_notes is None:
+            self._usual_notes = self._data_notes + self._notes(record)
+        return replace(record, notes=self._usual_notes)
 
     def records(self, simulator: Simulator, n: int) -> Iterator[FitRecord]:
         """The records for the simulator's next n responses."""
-        record = self._record
-        batch = None
-        if record.tuned and n > _FEW:
-            batch = ResponseBatch.of(self._design, self._rows, record.criterion, record.estimates)
-        offset = encoding.offset(record.spec, record.kept_rows().values)
-        for responses in simulator.blocks(n, batch.size if batch else 1):
-            fits = batch.fits(responses - offset) if batch else [None]
-            for y, estimates in zip(responses, fits, strict=True):
-                yield self._replicate(y.copy(), estimates)
+        fitter = _Fitter(self._record, self._record.criterion, n)
+        batch = fitter.batch
+        draws = simulator.blocks(n, batch.size if batch else 1)
+        works = (functools.partial(_Block, fitter, responses) for responses in draws)
+        for block in in_workers(works, batch.abreast) if batch else (work() for work in works):
+            for i, y in enumerate(block.responses):
+                yield block.record(i, functools.partial(self._replicate, y.copy()))

@@ -18,6 +18,7 @@ from jaxsmooth._backend.arrays import positive_or
 from jaxsmooth._backend.linalg import eigh
 from jaxsmooth._backend.memory import check_bytes
 from jaxsmooth._backend.types import Array
+from jaxsmooth._fit.objectives.mode_surface import settled_at
 from jaxsmooth._fit.status import Status
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._post.uncertainty.local_likelihood import (
@@ -81,7 +82,7 @@ def _split_axes(near: LocalLikelihood) -> tuple[Axes, Axes]:
 
 def _excess_variances(near: LocalFamilyLikelihood, of_tilts: Axes) -> tuple[Array, Array]:
     """The tilts' covariance less that which the posterior implies, as eigenvalues and axes."""
-    objective = near.surface.objective_at(near.center)
+    objective = settled_at(near.surface, near.center)
     cov_params = near.space.cov_params(near.center)
     inner = objective.inner.at(cov_params)
     assert inner.lean is not None
@@ -99,7 +100,7 @@ def _nodes(record: FitRecord) -> _Nodes:
     uncertain = (record.tuned and estimates.design.n_params) or _has_tilts(record)
     if not uncertain or estimates.status == Status.EXACT_FIT:
         return _Nodes([], [])
-    near = local_likelihood_of(record)
+    near = local_likelihood_of(record.bare)
     count = int(near.movable.sum() + (near.movable & ~near.tilts).sum())
     check_bytes(
         count * _KEPT * estimates.design.bytes_needed(sparse=True),
@@ -141,5 +142,5 @@ def widened(
         variance = variance + (moves + growth) / _RISE
         ratio = positive_or(ahead.variance, 1e-300) / positive_or(behind.variance, 1e-300)
         log_variance_error += np.log(ratio) ** 2 / (4 * _RISE)
-    inverse_df = 1 / spare_rows(record) + log_variance_error / (2 + _SKEW * log_variance_error)
+    inverse_df = 1 / spare_rows(record.bare) + log_variance_error / (2 + _SKEW * log_variance_error)
     return variance, 1 / np.clip(inverse_df, 1e-15, 1.0)

@@ -1,5 +1,9 @@
-"""A likelihood near its maximum, in the coordinates of the search. NumPy only."""
+"""A likelihood near its maximum, in the coordinates of the search.
 
+What the tests need of it can be traced. Its Hessian, axes and rim are for NumPy only.
+"""
+
+import copy
 import dataclasses
 from functools import cached_property
 from typing import Annotated, NamedTuple
@@ -9,14 +13,14 @@ import numpy as np
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.linalg import eigh
 from jaxsmooth._backend.tree import pytree
-from jaxsmooth._backend.types import Array
+from jaxsmooth._backend.types import Array, Scalar
 from jaxsmooth._fit.around import objective_at_mode
-from jaxsmooth._fit.objectives.mode_surface import ModeSurface
+from jaxsmooth._fit.bare import BareFit
+from jaxsmooth._fit.objectives.mode_surface import ModeSurface, settled_at, surface_of
 from jaxsmooth._fit.objectives.surface import ObjectiveSurface, host_surface
 from jaxsmooth._fit.plan import Plan, Varying, with_layers
 from jaxsmooth._fit.space.family import family_space, joined_spaces, straight_space
 from jaxsmooth._fit.space.space import Space
-from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._model.design import Design, Rows
 from jaxsmooth._model.kinds import Counts
 from jaxsmooth._optimize.hessian import displaced, hessian_by_differences
@@ -33,19 +37,20 @@ _RIM_STEPS = 12  # a rise is sought in so many steps,
 _RIM_ERROR = 0.03  # to this share of its square root
 
 
-def spare_rows(record: FitRecord) -> float:
+def spare_rows(fit: BareFit) -> Scalar:
     """The degrees of freedom of sigma2, whose error is independent of all the others'."""
-    estimates = record.estimates
-    restricted = not isinstance(record.criterion, ML)
+    estimates = fit.estimates
+    restricted = not isinstance(fit.criterion, ML)
     if estimates.design.family is not None:
         return np.inf
-    return float(estimates.n - restricted * estimates.design.rank)
+    return estimates.n - restricted * estimates.design.rank
 
 
 def _placed(space: Space, cov_params: Array) -> Array:
     """The u of these covariance parameters, wherever they lie."""
     u = dataclasses.replace(space, upper=space.upper + np.inf).place(cov_params[None])[0]
-    return np.where(space.kind("theta"), np.arcsinh(np.sqrt(abs(u))), u)
+    xp = namespace(u)
+    return xp.where(space.kind("theta"), xp.arcsinh(xp.sqrt(abs(u))), u)
 
 
 @pytree
@@ -73,28 +78,33 @@ class LocalLikelihood:
 
     surface: ObjectiveSurface
 
-    def __init__(
-        self, record: FitRecord, space: Space, cov_params: Array, rows: Rows | None
-    ) -> None:
-        estimates = record.estimates
+    def __init__(self, fit: BareFit, space: Space, cov_params: Array, rows: Rows | None) -> None:
+        estimates = fit.estimates
+        xp = namespace(estimates)
         design = estimates.design
-        if space.spacing is not None and estimates.params.correlation_length < 0:
+        if space.spacing is not None:
             # A phi that was given may be negative where the search would not go.
-            space = dataclasses.replace(space, spacing=space.spacing._replace(signed=np.ones(())))
+            is_negative = (estimates.params.correlation_length < 0).any()
+            signed = xp.maximum(space.spacing.signed, 1.0 * is_negative)
+            space = dataclasses.replace(space, spacing=space.spacing._replace(signed=signed))
         self.estimates = estimates
         self.space = space
         self.center = _placed(space, cov_params)
-        self.upper = np.maximum(space.upper, np.abs(self.center))
-        self.spare = spare_rows(record)
+        self.upper = xp.maximum(space.upper, abs(self.center))
+        self.spare = spare_rows(fit)
         self.tilts = np.arange(len(cov_params)) >= len(estimates.roots)
-        limits = np.concatenate([getattr(estimates.limits, name) for name in Counts._fields])
-        limits = np.pad(limits, (0, self.tilts.sum()))
+        limits = xp.concatenate([getattr(estimates.limits, name) for name in Counts._fields])
+        limits = xp.pad(limits, (0, int(self.tilts.sum())))
         lacks_rows = space.kind("theta", "correlation_length", "log_sd") & (rows is None)
         held = np.pad(design.held, (0, len(cov_params) - len(design.held))) | lacks_rows
         at_bound = (limits < 0) & ~space.kind("correlation_length")  # a random walk is no bound
-        self.movable = (record.tuned | self.tilts) & ~held & ~at_bound & (space.upper > 0)
-        is_walk = (limits < 0) & (np.abs(self.center) < space.upper - STEP)
+        self.movable = (fit.tuned | self.tilts) & ~held & ~at_bound & (space.upper > 0)
+        is_walk = (limits < 0) & (xp.abs(self.center) < space.upper - STEP)
         self.inside = self.movable & ((limits == 0) | is_walk)
+
+    def only_at(self, u: Array) -> "LocalLikelihood":
+        """The same, for several questions about this one point."""
+        return self
 
     def at(self, u: Array) -> Estimates:
         """The estimates, with all that a posterior is made from moved to u."""
@@ -175,16 +185,16 @@ class LocalLikelihood:
 class LocalGaussianLikelihood(LocalLikelihood):
     """Without the rows, theta and the noise stay as they are."""
 
-    def __init__(self, record: FitRecord) -> None:
-        estimates = record.estimates
+    def __init__(self, fit: BareFit) -> None:
+        estimates = fit.estimates
         design = estimates.design
-        rows = record.engine_rows() if design.products_vary and record.training else None
+        rows = fit.read_rows() if design.products_vary else None
         problem = Problem(design, estimates.moments, rows)
         varying = Varying.PENALTIES if rows is None else Varying.EVERYTHING
-        self._plan = Plan(with_layers(problem), record.criterion, varying)
-        super().__init__(record, self._plan.space(np.ones(())), estimates.roots, rows)
+        self._plan = Plan(with_layers(problem), fit.criterion, varying)
+        super().__init__(fit, self._plan.space(np.ones(())), estimates.roots, rows)
         self._objective = self._plan.objective()
-        self.surface = host_surface(self._objective, self.space)
+        self.surface = surface_of(self._objective, self.space)
 
     @cached_property
     def _residuals(self) -> ObjectiveSurface:
@@ -225,30 +235,38 @@ class LocalGaussianLikelihood(LocalLikelihood):
 
 
 class LocalFamilyLikelihood(LocalLikelihood):
-    surface: ModeSurface
-
-    def __init__(self, record: FitRecord) -> None:
-        estimates = record.estimates
+    def __init__(self, fit: BareFit) -> None:
+        estimates = fit.estimates
         design = estimates.design
         assert design.family is not None
         active = np.ones(())
-        rows = record.engine_rows()
-        objective, cov_params = objective_at_mode(estimates, record.criterion, rows)
+        rows = fit.read_rows()
+        assert rows is not None
+        objective, cov_params = objective_at_mode(estimates, fit.criterion, rows)
         working = Problem(dataclasses.replace(design, family=None), estimates.moments, None)
-        of_penalties = Plan(working, record.criterion, Varying.EVERYTHING).space(active)
+        of_penalties = Plan(working, fit.criterion, Varying.EVERYTHING).space(active)
         of_family = family_space(design.family, outcomes_of(rows), np.zeros(0), active)
         tilts = cov_params[len(estimates.roots) :]
         lean = objective.inner.lean
-        can_tilt = 1.0 if lean is None else 1.0 * lean.any(0)
+        can_tilt = 1.0 if lean is None else 1.0 * (lean != 0).any(0)
         of_tilts = straight_space(tilts, np.ones(len(tilts)), can_tilt)
         space = joined_spaces(joined_spaces(of_penalties, of_family), of_tilts)
-        super().__init__(record, space, cov_params, rows)
-        self.surface = ModeSurface(objective, self.space)
+        super().__init__(fit, space, cov_params, rows)
+        self.objective = objective
+        self.surface = surface_of(objective, self.space)
+
+    def only_at(self, u: Array) -> LocalLikelihood:
+        """The host's surface remembers its last mode. A trace must be told that it has found it."""
+        if isinstance(self.surface, ModeSurface):
+            return self
+        settled = copy.copy(self)
+        settled.surface = surface_of(settled_at(self.surface, u), self.space)
+        return settled
 
     def at(self, u: Array) -> Estimates:
         cov_params = self.space.cov_params(u)
-        mode = self.surface.objective_at(u).mode
-        inner = self.surface.objective.inner.at(cov_params)
+        mode = settled_at(self.surface, u).mode
+        inner = self.objective.inner.at(cov_params)
         dense, by_group, _ = mode.point.coefficients
         coefficients, effects = model_coefficients(
             inner.design, inner.pilot, dense[:-1], [*by_group]
@@ -263,7 +281,7 @@ class LocalFamilyLikelihood(LocalLikelihood):
         )
 
 
-def local_likelihood_of(record: FitRecord) -> LocalLikelihood:
-    if record.spec.family is None:
-        return LocalGaussianLikelihood(record)
-    return LocalFamilyLikelihood(record)
+def local_likelihood_of(fit: BareFit) -> LocalLikelihood:
+    if fit.estimates.design.family is None:
+        return LocalGaussianLikelihood(fit)
+    return LocalFamilyLikelihood(fit)

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import Generic, TypeAlias, TypeVar
 from weakref import WeakKeyDictionary
 
 import jax
@@ -22,6 +22,7 @@ from jaxsmooth._solve.equations.problem import Problem
 from jaxsmooth._solve.shortcuts.marginal import is_wide
 
 _R = TypeVar("_R")
+_Shortcut: TypeAlias = Callable[[FitRecord], _R | None]
 _DOUBTFUL = (Status.NOT_CONVERGED, Status.IMPRECISE, Status.SEPARATED)
 
 
@@ -32,22 +33,35 @@ def in_engine(design: Design) -> Iterator[None]:
         yield
 
 
-def remembered(label: str) -> Callable[[Callable[[FitRecord], _R]], Callable[[FitRecord], _R]]:
-    """Do some work once for each fit, under a progress bar. Its result must not hold the record."""
+class Remembered(Generic[_R]):
+    """Some work that is done once for each fit, under a progress bar.
 
-    def decorate(work: Callable[[FitRecord], _R]) -> Callable[[FitRecord], _R]:
-        known: WeakKeyDictionary[FitRecord, _R] = WeakKeyDictionary()
+    Its result must not hold the record.
+    """
 
-        @functools.wraps(work)
-        def recall(record: FitRecord) -> _R:
-            if record not in known:
-                with in_engine(record.estimates.design):
-                    known[record] = attended(label, lambda: work(record), None, False)
-            return known[record]
+    def __init__(self, label: str, work: Callable[[FitRecord], _R]) -> None:
+        self._label = label
+        self._work = work
+        self._known: WeakKeyDictionary[FitRecord, _R] = WeakKeyDictionary()
+        self._promised: WeakKeyDictionary[FitRecord, _Shortcut[_R]] = WeakKeyDictionary()
 
-        return recall
+    def promise(self, record: FitRecord, shortcut: _Shortcut[_R]) -> None:
+        """A batch may give this record's result. The shortcut must not hold the record either."""
+        self._promised[record] = shortcut
 
-    return decorate
+    def __call__(self, record: FitRecord) -> _R:
+        def work() -> _R:
+            shortcut = self._promised.pop(record, lambda _: None)
+            return shortcut(record) or self._work(record)
+
+        if record not in self._known:
+            with in_engine(record.estimates.design):
+                self._known[record] = attended(self._label, work, None, False)
+        return self._known[record]
+
+
+def remembered(label: str) -> Callable[[Callable[[FitRecord], _R]], Remembered[_R]]:
+    return functools.partial(Remembered, label)
 
 
 def _on_cross_products(record: FitRecord) -> Estimates:
@@ -68,10 +82,10 @@ def _on_cross_products(record: FitRecord) -> Estimates:
 
 
 @remembered("Fitting by REML")
-def _refit(record: FitRecord) -> FitRecord:
+def refit_of(record: FitRecord) -> FitRecord:
     design = record.estimates.design
     kept = record.training
-    moves = design.products_vary or design.family is not None
+    moves = design.rereads_rows
     # Only a model with more columns than rows gains from reading them again.
     rows = record.engine_rows() if kept and (moves or design.n_dense > kept.values.n) else None
     if rows is not None and (moves or is_wide(design, rows)):
@@ -80,6 +94,10 @@ def _refit(record: FitRecord) -> FitRecord:
         refit = fit_design(first, rows, REML(), progress=False)
     else:
         refit = _on_cross_products(record)
+    return with_refit(record, refit)
+
+
+def with_refit(record: FitRecord, refit: Estimates) -> FitRecord:
     if not np.isfinite(refit.edf):
         raise ValueError(f"The fit by REML that this needs failed. {_message(refit)}")
     return dataclasses.replace(record, estimates=refit, criterion=REML())
@@ -97,7 +115,7 @@ def by_reml(record: FitRecord) -> FitRecord:
     )  # not just GCV's interpolation
     if isinstance(record.criterion, REML) or not record.tuned or exact:
         return record
-    refit = _refit(record)
+    refit = refit_of(record)
     status = refit.estimates.status
     if status in _DOUBTFUL and status != estimates.status:
         warn(f"This rests on a fit by REML, which is in doubt. {_message(refit.estimates)}")

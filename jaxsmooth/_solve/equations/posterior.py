@@ -12,7 +12,13 @@ import numpy as np
 
 from jaxsmooth._backend.arrays import namespace, positive_or, safe_sqrt
 from jaxsmooth._backend.lapack import invert_factor, lower_factor
-from jaxsmooth._backend.linalg import diagonal_of, inverse_cholesky, times, transpose
+from jaxsmooth._backend.linalg import (
+    diagonal_of,
+    inverse_cholesky,
+    orthonormalized,
+    times,
+    transpose,
+)
 from jaxsmooth._backend.types import Array
 from jaxsmooth._model.design import Design, piece_spans
 from jaxsmooth._model.effects.grouping import Membership
@@ -96,21 +102,27 @@ def unit_variances(
 ) -> tuple[Annotated[Array, "rows"], Array]:
     """The variances of `columns @ coefficients` over sigma2, and a multiple of the best sigma2.
 
-    For NumPy. This takes one factorisation, of any form of the system but the spectral.
+    This takes one factorisation, of any form of the system but the spectral.
     """
     assert design.mix is not None
+    xp = namespace(system, cov_params, columns)
     complement = schur_complement(system, cov_params)
-    penalized, unpenalized = np.hsplit(np.asarray(columns), [design.n_penalized])
     crossed = np.zeros((len(columns), design.n_crossed))
-    response = np.zeros(len(columns))
-    dense = complement.factor.after(np.c_[penalized, crossed, unpenalized @ design.mix, response])
+    unpenalized = columns[:, design.n_penalized :] @ design.mix
+    parts = [columns[:, : design.n_penalized], crossed, unpenalized, np.zeros((len(columns), 1))]
+    dense = complement.factor.after(xp.concatenate(parts, axis=1))
     size = design.n_dense
     has_scale = design.family is None  # with a family, y has no scale to give
-    kept = size + has_scale
-    lower = lower_factor(np.asarray(complement.matrix[:kept, :kept]))
-    first = int(dense.any(0).argmax())  # the columns before this one add nothing
-    loadings = dense[:, first:size] @ invert_factor(lower[first:size, first:size]).T
-    squares = np.maximum(lower[-1, -1] ** 2 - 1, 0.0) + ROUNDING
+    matrix = complement.matrix[: size + has_scale, : size + has_scale]
+    first = 0
+    whitener: Array
+    if xp is np:  # the columns before the first that is read need no inverse
+        first = int(dense.any(0).argmax())
+        whitener = invert_factor(lower_factor(np.asarray(matrix))[first:, first:])
+    else:
+        whitener = inverse_cholesky(matrix)
+    loadings = dense[:, first:size] @ whitener[: size - first, : size - first].T
+    squares = xp.maximum(whitener[-1, -1] ** -2 - 1, 0.0) + ROUNDING
     return (loadings**2).sum(1), system.scale * squares if has_scale else np.ones(())
 
 
@@ -225,7 +237,7 @@ class Posterior(NamedTuple):
         overlap = Overlap.of(self.design)
         if overlap is None:
             return np.zeros((len(columns), 0))
-        fixed, _ = np.linalg.qr(self._whiten((overlap.picks + overlap.shares)[:, :-1]).T)
+        fixed, _ = orthonormalized(self._whiten((overlap.picks + overlap.shares)[:, :-1]).T)
         loadings = self.loadings(columns).dense
         return loadings - loadings @ fixed @ fixed.T
 

@@ -10,6 +10,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
+from jaxsmooth._backend.replay.native import is_recording
 from jaxsmooth._backend.types import Array
 from jaxsmooth._model.design import Design
 from jaxsmooth._model.params import FIRST_PARAM
@@ -59,7 +60,7 @@ def _spectral(
     assert spectrum.vectors is not None
     rest = spectrum.vectors.T @ dense[:q]
     outer = None
-    if xp is not np and rest.shape[1] <= _OUTER_SIZE:
+    if xp is not np and not is_recording() and rest.shape[1] <= _OUTER_SIZE:
         outer = (rest[:, :, None] * rest[:, None]).reshape(q, -1)
     smooth = DiagonalBlock(
         gram=xp.maximum(spectrum.values, 0.0)[:, None, None],
@@ -109,21 +110,18 @@ def cheap_forms(design: Design, cross_products: CrossProducts, criterion: Criter
 
 
 def pooled_forms(system: System) -> Forms:
-    """The system with its pooled form, for the search of one response. A trace has none."""
+    """The system with its pooled form. A trace has one only if it is that of a batch on the host.
+
+    In a batch arithmetic outweighs the calls, so pooling pays however few the groups are.
+    """
 
     def most_pools(groups: int, width: int, size: int) -> float:
+        if is_recording():
+            return 2 * groups / (width * size)
         if groups <= FEW_GROUPS:
             return 0
         return min(groups / (4 * width), _POOL_CELLS / (width * size) ** 2)
 
-    if namespace(system) is not np:
+    if namespace(system) is not np and not is_recording():
         return Forms(system)
     return Forms(system, pooled(system, most_pools))
-
-
-def pooled_for_responses(system: System) -> System:
-    """The pooled form for many responses on one design, in which only y may be traced.
-
-    Arithmetic then outweighs the calls, so pooling pays however few the groups are.
-    """
-    return pooled(system, lambda groups, width, size: 2 * groups / (width * size))

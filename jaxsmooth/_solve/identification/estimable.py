@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsmooth._backend.arrays import namespace, positive_or
 from jaxsmooth._backend.linalg import ALIASED, diagonal_of
+from jaxsmooth._backend.loops import may_hold
 from jaxsmooth._backend.types import Array
 from jaxsmooth._model.bases.parametric import FactorBasis
 from jaxsmooth._model.design import Design
@@ -23,7 +24,7 @@ def _relations(design: Design, pilot: Pilot) -> Annotated[Array, "unpenalized un
 
 def undetermined(design: Design, pilot: Pilot, columns: Array) -> Array:
     """The rows of `columns` that break a linear relation which holds on every training row."""
-    if namespace(design) is np and not design.aliased.any():
+    if not may_hold(design.aliased.any()):
         return np.zeros(len(columns), bool)
     return breaks_relations(design, pilot, columns[:, design.n_penalized :])
 
@@ -37,22 +38,22 @@ def breaks_relations(design: Design, pilot: Pilot, unpenalized: Array) -> Array:
     return (misses > _SLACK * size[:, None] * norms).any(1)
 
 
-def superfluous(design: Design) -> Annotated[np.ndarray, "unpenalized"]:
+def superfluous(design: Design) -> Annotated[Array, "unpenalized"]:
     """The columns of parts that are left out whole, so that the fit is that of the other parts.
 
     An interaction with a factor counts only if one of its margins is left out too. Otherwise the
     data lack one of its cells, and what the other parts then mean depends on which one that is.
     """
-    aliased = np.asarray(design.aliased)
-    owners = np.array(design.unpenalized_parts)
-    whole = [i for i in set(owners[aliased].tolist()) if i >= 0 and aliased[owners == i].all()]
-    alone = {design.parts[i][0] for i in whole if len(design.parts[i]) == 1}
-
-    def counts(part: tuple[int, ...]) -> bool:
-        factor = any(isinstance(design.bases[margin], FactorBasis) for margin in part)
-        return not factor or not alone.isdisjoint(part)
-
-    return np.isin(owners, [i for i in whole if counts(design.parts[i])])
+    if not may_hold(design.aliased.any()):
+        return design.aliased
+    parts = design.parts
+    owned = np.arange(len(parts))[:, None] == np.array(design.unpenalized_parts, int)
+    is_whole = owned.any(1) & ~(owned & ~design.aliased).any(1)
+    has_factor = [any(isinstance(design.bases[i], FactorBasis) for i in part) for part in parts]
+    is_margin = [[len(other) == 1 and other[0] in part for other in parts] for part in parts]
+    lacks_margin = (np.array(is_margin, bool).reshape(len(parts), len(parts)) & is_whole).any(1)
+    counts = is_whole & (~np.array(has_factor, bool) | lacks_margin)
+    return (owned & counts[:, None]).any(0)
 
 
 def as_share(design: Design, pilot: Pilot, columns: Array) -> Array:
@@ -60,9 +61,10 @@ def as_share(design: Design, pilot: Pilot, columns: Array) -> Array:
 
     A superfluous part has no share in the fit, so the others' shares do not depend on it.
     """
-    if not design.aliased.any():
+    if not may_hold(design.aliased.any()):
         return columns
-    penalized, unpenalized = np.hsplit(np.asarray(columns), [design.n_penalized])
-    has_share = penalized.any(1) | (unpenalized * ~design.aliased).any(1)
+    penalized = columns[:, : design.n_penalized]
+    unpenalized = columns[:, design.n_penalized :]
+    has_share = (penalized != 0).any(1) | ((unpenalized != 0) & ~design.aliased).any(1)
     excess = unpenalized @ _relations(design, pilot) * superfluous(design)
-    return np.hstack([penalized, unpenalized - excess * has_share[:, None]])
+    return namespace(excess).hstack([penalized, unpenalized - excess * has_share[:, None]])

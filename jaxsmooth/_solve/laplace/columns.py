@@ -80,12 +80,12 @@ class Columns:
     def dense_products(self, side: Array) -> Annotated[Array, "dense"]:
         """`X' side` for the dense columns: a part of the transpose of `times`."""
         pairs = self.layout.side_pairs(self.layout.dense)
-        return self._products(pairs, None, side).dense_sides()[:, 0]
+        return self._products(pairs, None, side).dense_side()
 
     def group_products(self, side: Array, position: int) -> Annotated[Array, "groups width"]:
         """The same for the nested grouping at this position."""
         pairs = self.layout.side_pairs([self.layout.nested[position]])
-        return self._products(pairs, None, side).group_sides(position)[:, :, 0]
+        return self._products(pairs, None, side).group_side(position)
 
     def _band_forms(self, forms: Sums) -> dict[Pair, Array]:
         """For each pair of blocks, the matrix that stands between their bands in `quadratic`."""

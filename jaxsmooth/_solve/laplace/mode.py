@@ -6,12 +6,13 @@ equations with W minus the second derivative of each row's log density, and with
 search for the members of a batch to wait on.
 """
 
+import functools
 from typing import Annotated, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
-from jaxsmooth._backend.arrays import namespace, numpy_rules
+from jaxsmooth._backend.arrays import jvp_of_moving, namespace, numpy_rules
 from jaxsmooth._backend.host.transfers import Resident, fetched
 from jaxsmooth._backend.loops import choose, least_in_batch, loop_while, only_if
 from jaxsmooth._backend.types import Array, Flag, Scalar
@@ -193,7 +194,7 @@ def _moving(inner: Inner, cov_params: Array, point: Point) -> Point:
 _Arguments: TypeAlias = tuple[Inner, Array, Point]
 
 
-@_moving.defjvp
+@functools.partial(_moving.defjvp, symbolic_zeros=True)
 @numpy_rules()
 def _(primals: _Arguments, tangents: _Arguments) -> tuple[Point, Point]:
     inner, cov_params, _ = primals
@@ -203,7 +204,7 @@ def _(primals: _Arguments, tangents: _Arguments) -> tuple[Point, Point]:
     def step(inner: Inner, cov_params: Array) -> Point:
         return newton_point(inner, cov_params, point.eta, weights)
 
-    return point, jax.jvp(step, primals[:2], tangents[:2])[1]
+    return point, jvp_of_moving(step, primals[:2], tangents[:2])[1]
 
 
 def moving_point(inner: Inner, cov_params: Array, mode: Mode) -> Point:

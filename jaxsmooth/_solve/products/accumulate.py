@@ -1,8 +1,8 @@
-"""The one accumulator of X'WX and X'R, which are the sums in the normal equations (2.3).
+"""The one accumulator of X'WX and X'r, which are the sums in the normal equations (2.3).
 
-X is all of the design's columns, W has the weights of the rows, and R has any number of right-hand
-sides, each already weighted. A Gaussian fit has R = W y, the bootstrap has one such column for each
-replicate, and a Newton step of a family has its working response times the weights.
+X is all of the design's columns, W has the weights of the rows, and r is the right-hand side, which
+is already weighted. A Gaussian fit has r = W y, and a Newton step of a family has its working
+response times the weights.
 
 The sums are kept block by block, as `layout.py` describes. They add over rows, so chunks, batches,
 devices and hosts all take this path.
@@ -18,25 +18,26 @@ from jax.tree_util import Partial
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.bands import Band, add_cross
 from jaxsmooth._backend.host.devices import goes_to_devices
+from jaxsmooth._backend.replay.native import is_recording
 from jaxsmooth._backend.tree import pytree, static
 from jaxsmooth._backend.types import Array, Tree
 from jaxsmooth._model.design import Rows
 from jaxsmooth._solve.products.chunks import chunk_size, fold_batches, weighted_rows
 from jaxsmooth._solve.products.cross_products import GroupSums
-from jaxsmooth._solve.products.layout import SIDES, WITHIN, Layout, Pair, within_band
+from jaxsmooth._solve.products.layout import SIDE, WITHIN, Layout, Pair, within_band
 from jaxsmooth._solve.products.sent import Picked
 from jaxsmooth._solve.products.sparse import SparseSums, join_sparse
 
-SQUARES: Final = (SIDES, SIDES)  # the pair that stands for y'Wy of each response
+SQUARES: Final = (SIDE, SIDE)  # the pair that stands for y'Wy
 
 
 class Chunk(NamedTuple):
-    """Some rows of X, W and R."""
+    """Some rows of X, W and r."""
 
     bands: Sequence[Band]  # one for each block
     weights: Annotated[Array, "rows"] | None
-    sides: Annotated[Array, "rows ..."]
-    responses: Annotated[Array, "rows ..."] | None = None  # y, where the sides are W y
+    side: Annotated[Array, "rows"]
+    y: Annotated[Array, "rows"] | None = None  # if the side is W y
     lagged: dict[int, Band] | None = None  # by block, a second band that is added to the first
 
     def terms(self, block: int) -> list[Band]:
@@ -46,14 +47,14 @@ class Chunk(NamedTuple):
         return [self.bands[block]]
 
 
-def with_responses(bands: Sequence[Band], weights: Array | None, responses: Array) -> Chunk:
-    """The chunk whose right-hand sides are these responses, one in each column, times W."""
-    return Chunk(bands, weights, weighted_rows(responses, weights), responses)
+def response_chunk(bands: Sequence[Band], weights: Array | None, y: Array) -> Chunk:
+    """The chunk whose right-hand side is W y."""
+    return Chunk(bands, weights, y if weights is None else weights * y, y)
 
 
 def kept_rows(chunk: Chunk) -> Rows:
     """Columns that are already at hand, as rows that `kept_chunk` reads."""
-    return Rows(cast(tuple[Array, ...], chunk.bands), (), chunk.sides, chunk.weights)
+    return Rows(cast(tuple[Array, ...], chunk.bands), (), chunk.side, chunk.weights)
 
 
 def kept_chunk(rows: Rows) -> Chunk:
@@ -61,7 +62,7 @@ def kept_chunk(rows: Rows) -> Chunk:
 
 
 class Sums(NamedTuple):
-    """X'WX and X'r for one right-hand side r, in the shapes of `CrossProducts`."""
+    """X'WX and X'r, in the shapes of `CrossProducts`."""
 
     gram: Annotated[Array, "dense dense"]
     xy: Annotated[Array, "dense"]
@@ -74,25 +75,25 @@ class Products(NamedTuple):
     layout: Layout
     by_pair: dict[Pair, Tree]
 
-    def dense_sides(self) -> Annotated[Array, "dense sides"]:
-        """X'R for the dense columns."""
-        parts = [self.by_pair[block, SIDES] for block in self.layout.dense]
-        return namespace(parts).concatenate(parts)
+    def dense_side(self) -> Annotated[Array, "dense"]:
+        """X'r for the dense columns."""
+        parts = [self.by_pair[block, SIDE] for block in self.layout.dense]
+        return namespace(parts).concatenate(parts).ravel()
 
-    def group_sides(self, position: int) -> Annotated[Array, "groups width sides"]:
-        """X'R for the nested grouping at this position."""
-        product = self.by_pair[self.layout.nested[position], SIDES]
-        return product.reshape(-1, self.layout.widths[position], product.shape[1])
+    def group_side(self, position: int) -> Annotated[Array, "groups width"]:
+        """X'r for the nested grouping at this position."""
+        product = self.by_pair[self.layout.nested[position], SIDE]
+        return product.reshape(-1, self.layout.widths[position])
 
     def sums(self) -> Sums:
-        """X'WX, with X'r for the one right-hand side. That is zero if it was not asked for."""
+        """X'WX, with X'r, which is zero if it was not asked for."""
         layout, by_pair = self
         xp = namespace(by_pair[0, 0])
         dense = layout.dense
-        has_side = (0, SIDES) in by_pair
+        has_side = (0, SIDE) in by_pair
         rows = [[by_pair[i, j] if i <= j else by_pair[j, i].T for j in dense] for i in dense]
         gram = xp.concatenate([xp.concatenate(row, axis=1) for row in rows])
-        xy = self.dense_sides().ravel() if has_side else xp.zeros(len(gram))
+        xy = self.dense_side() if has_side else xp.zeros(len(gram))
         diagonal_blocks = []
         for block, width in zip(layout.nested, layout.widths, strict=True):
             shape = (layout.sizes[block] // width, width)
@@ -101,7 +102,7 @@ class Products(NamedTuple):
             group_sums = GroupSums(
                 by_pair[block, WITHIN].reshape(*shape, -1),
                 xp.concatenate(in_full, axis=1).reshape(*shape, -1),
-                by_pair[block, SIDES].reshape(shape) if has_side else xp.zeros(shape),
+                by_pair[block, SIDE].reshape(shape) if has_side else xp.zeros(shape),
                 join_sparse(sparse) if sparse else None,
             )
             diagonal_blocks.append(group_sums)
@@ -114,14 +115,10 @@ class _Plan:
     upper: tuple[Pair, ...] = static()  # those of which only the upper triangle is summed
 
 
-def _as_matrix(values: Array) -> Array:
-    return values[:, None] if values.ndim == 1 else values
-
-
 def _right_bands(chunk: Chunk, pair: Pair) -> list[Band]:
     left, right = pair
-    if right == SIDES:
-        return [Band(_as_matrix(chunk.sides))]
+    if right == SIDE:
+        return [Band(chunk.side[:, None])]
     if right == WITHIN:
         return [within_band(chunk.bands, left)]
     return chunk.terms(right)
@@ -144,10 +141,10 @@ def _add_rows(
         block, other = pair
         total = totals[pair]
         if pair == SQUARES:
-            assert chunk.responses is not None
-            added[pair] = total + (chunk.sides * chunk.responses).sum(0)
+            assert chunk.y is not None
+            added[pair] = total + (chunk.side * chunk.y).sum()
             continue
-        if other == SIDES:  # which have their weights already
+        if other == SIDE:  # which has its weights already
             left_bands = chunk.terms(block)
         else:
             if block not in weighted:
@@ -174,10 +171,7 @@ def _right_widths(layout: Layout, sample: Chunk, pair: Pair) -> tuple[int, int]:
     left, right = pair
     if right >= 0:
         return layout.sizes[right], sample.bands[right].values.shape[1]
-    if right == WITHIN:
-        count = sum(layout.widths[left - layout.nested.start :])
-    else:
-        count = 1 if sample.sides.ndim == 1 else sample.sides.shape[1]
+    count = sum(layout.widths[left - layout.nested.start :]) if right == WITHIN else 1
     return count, count
 
 
@@ -215,15 +209,18 @@ def weighted_products(
     gives for any rows, and tells the shapes.
     """
     xp = namespace(layout, sample)
+    # In a batch on the host, columns that the members share give NumPy sums, which can be pooled.
+    of_columns = namespace(layout, sample.bands, sample.weights, sample.lagged)
     totals: dict[Pair, Tree] = {}
     for pair in pairs:
+        zeros = of_columns.zeros if is_recording() and pair[1] != SIDE else xp.zeros
         n_right, _ = _right_widths(layout, sample, pair)
         if pair == SQUARES:
-            totals[pair] = xp.zeros(n_right)
+            totals[pair] = zeros(())
         elif layout.is_sparse(pair):
             totals[pair] = SparseSums((layout.sizes[pair[0]], n_right))
         else:
-            totals[pair] = xp.zeros((layout.sizes[pair[0]], n_right))
+            totals[pair] = zeros((layout.sizes[pair[0]], n_right))
     upper: tuple[Pair, ...] = ()
     if xp is np and not goes_to_devices(read):
         upper = tuple(pair for pair in pairs if _upper_pays(sample, pair))

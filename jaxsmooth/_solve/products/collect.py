@@ -15,7 +15,7 @@ from jaxsmooth._backend.host.devices import goes_to_devices
 from jaxsmooth._backend.tree import pytree, static
 from jaxsmooth._backend.types import Array
 from jaxsmooth._model.design import Design, Rows
-from jaxsmooth._solve.products.accumulate import SQUARES, Chunk, weighted_products, with_responses
+from jaxsmooth._solve.products.accumulate import SQUARES, Chunk, response_chunk, weighted_products
 from jaxsmooth._solve.products.chunks import Source, batches_of
 from jaxsmooth._solve.products.cross_products import CrossProducts, make_cross_products
 from jaxsmooth._solve.products.equal_groups import with_equal_groups
@@ -55,12 +55,12 @@ class _Reader:
         layout, bands = columns_at(self.design, rows, self.banded, self.sparse)
         last = bands[layout.dense[-1]].values
         unpenalized = last[:, last.shape[1] - len(self.shift) :]
-        return layout, bands, (rows.y - unpenalized @ self.shift)[:, None]
+        return layout, bands, rows.y - unpenalized @ self.shift
 
     def with_layout(self, rows: Rows) -> tuple[Layout, Chunk]:
         layout, bands, y = self._columns(rows)
         if rows.lag is None:
-            return layout, with_responses(bands, rows.weights, y)
+            return layout, response_chunk(bands, rows.weights, y)
         # Serial noise is whitened by taking a share of the row before from each row.
         _, earlier_bands, earlier_y = self._columns(rows.lag.rows)
         shares = rows.lag.shares
@@ -71,7 +71,7 @@ class _Reader:
             whitened.append(first)
             if second is not None:
                 lagged[block] = second
-        chunk = with_responses(whitened, rows.weights, y - earlier_y * shares[:, None])
+        chunk = response_chunk(whitened, rows.weights, y - earlier_y * shares)
         return layout, chunk._replace(lagged=lagged)
 
     def __call__(self, rows: Rows) -> Chunk:
@@ -118,6 +118,6 @@ def collect(
     pairs = [*layout.column_pairs(), *layout.side_pairs(), SQUARES]
     products = weighted_products(layout, pairs, batches, read, sample)
     gram, xy, diagonal_blocks = products.sums()
-    yy = products.by_pair[SQUARES][0]
+    yy = products.by_pair[SQUARES]
     diagonal_blocks = with_equal_groups(diagonal_blocks, pilot.n)
     return make_cross_products(design, gram, xy, yy, diagonal_blocks, pilot)

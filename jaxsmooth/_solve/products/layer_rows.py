@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.types import Array
-from jaxsmooth._model.design import Lag, Rows
+from jaxsmooth._model.design import Design, Lag, Rows
 from jaxsmooth._model.noise.covariance import Noise, NoiseRows
 from jaxsmooth._model.noise.series import correlations
 from jaxsmooth._solve.products.whitened import rows_at
@@ -236,3 +236,11 @@ def traced_layer_rows(noise: Noise, rows: NoiseRows, weights: np.ndarray) -> Lay
         stack = stack._replace(earlier=stacked(earlier, "edge"), shares=stacked(shares, "constant"))
     n_pairs = {key: members.n_pairs for key, members in zip(keys, layers, strict=True)}
     return LayerRows(make_couplings(noise, n_pairs), stack)
+
+
+def layer_rows_of(design: Design, rows: Rows) -> LayerRows | None:
+    """Those of NumPy rows, for a batch in which only y is traced."""
+    if design.noise is None or rows.noise is None:
+        return None
+    weights = np.ones(len(rows.y)) if rows.weights is None else np.asarray(rows.weights)
+    return traced_layer_rows(design.noise, rows.noise, weights)

@@ -22,6 +22,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxsmooth._backend.arrays import namespace, positive_or, taken
+from jaxsmooth._backend.loops import over_stack
 from jaxsmooth._backend.memory import check_bytes
 from jaxsmooth._backend.types import Array, Tree
 from jaxsmooth._model.design import Design, Rows, spans
@@ -148,8 +149,8 @@ def traced_layers(design: Design, rows: Rows, pilot: Pilot, known: LayerRows) ->
     """The layers of traced rows, or None if they are too many."""
     if len(known.couplings.gaps) > _most_layers(design, len(rows.y)):
         return None
-    sums = jax.vmap(lambda selection: _layer_sums(design, pilot, selection.of(rows)))
-    return Layers(known.couplings, sums(known.selections), pilot)
+    sums = over_stack(lambda picks: _layer_sums(design, pilot, picks.of(rows)), known.selections)
+    return Layers(known.couplings, sums, pilot)
 
 
 def _binned(values: Array, count: int, kinds: Array | int = 0) -> np.ndarray:

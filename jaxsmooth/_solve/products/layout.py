@@ -22,7 +22,7 @@ _ONE_HOT = 64  # on few rows, a crossed effect with at most this many columns is
 
 # The two blocks of a cross product, by position. The right one may also be one of these two.
 Pair: TypeAlias = tuple[int, int]
-SIDES: Final = -1  # the right-hand sides
+SIDE: Final = -1  # the right-hand side
 WITHIN: Final = -2  # the effects of the left block's own group, and of the groups that hold it
 
 
@@ -60,16 +60,16 @@ class Layout:
         ]
 
     def side_pairs(self, blocks: Iterable[int] | None = None) -> list[Pair]:
-        """The pairs of these blocks, or of all, with the right-hand sides."""
+        """The pairs of these blocks, or of all, with the right-hand side."""
         if blocks is None:
             blocks = range(len(self.sizes))
-        return [(block, SIDES) for block in blocks]
+        return [(block, SIDE) for block in blocks]
 
     def is_sparse(self, pair: Pair) -> bool:
         return pair[1] in self.sparse and pair[0] == self.nested.start
 
     def _transform(self, block: int) -> Array | None:
-        return None if block in (SIDES, WITHIN) else self.transforms[block]
+        return None if block in (SIDE, WITHIN) else self.transforms[block]
 
     def to_band(self, block: int, values: Array) -> Array:
         """From coefficients of a block's columns to those of its band, along the first axis."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.linalg import combine
+from jaxsmooth._backend.loops import over_stack
 from jaxsmooth._backend.types import Array, Tree
 from jaxsmooth._model.design import Design
 from jaxsmooth._solve.equations.pools import pooled_layers
@@ -71,7 +72,7 @@ def layered_system(design: Design, cross_products: CrossProducts, layers: Layers
         like = dataclasses.replace(like, diagonal_blocks=systems[0].diagonal_blocks)
         parts = jax.tree.map(lambda *xs: np.stack(xs), *(s.linear_part() for s in systems))
     else:
-        parts = jax.vmap(lambda sums: system_of(sums).linear_part())(layers.sums)
+        parts = over_stack(lambda sums: system_of(sums).linear_part(), layers.sums)
     stacks = tuple(stack.reshape(count, -1) for stack in jax.tree.leaves(parts))
     couplings = layers.couplings.after(design.counts.before_noise)
     return LayeredSystem(like, cross_products.noise_log_det, couplings, stacks)

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 import jaxsmooth as js
-from jaxsmooth._post.resampling import batch, replicates
+from jaxsmooth._fit import batch
+from jaxsmooth._post.report import wald
+from jaxsmooth._post.resampling import replicates
 
 
 @pytest.fixture(scope="module")
@@ -37,9 +39,9 @@ def alone(monkeypatch):
     calls = []
     fit_design = replicates.fit_design
 
-    def counted(*arguments, **keywords):
-        calls.append(1)
-        return fit_design(*arguments, **keywords)
+    def counted(design, rows, *arguments, **keywords):
+        calls.extend([1] * isinstance(rows.y, np.ndarray))  # a batch has traced ones
+        return fit_design(design, rows, *arguments, **keywords)
 
     monkeypatch.setattr(replicates, "fit_design", counted)
     return calls
@@ -69,62 +71,80 @@ BATCHED = {
     "a smooth and groups": ("y ~ s(x, k=12) + (1 | g)", {}),
     "nested": ("y ~ x + (1 | top/g)", {"criterion": "reml"}),
     "subject curves": ("y ~ s(t) + (s(t) | g)", {"criterion": "reml"}),
+    "nothing to tune": ("y ~ x", {}),
+    "given": ("y ~ s(x) + (1 | g)", {"params": js.Params(log_lambda=[-6.0], log_sigma=[0.0])}),
+    "noise": ("y ~ x + (1 | g)", {"noise": "ar1(t | g) + variance(arm)", "criterion": "reml"}),
+    "trials": ("y ~ x + offset(w) + (1 | g)", {"family": "binomial", "trials": np.full(48, 9)}),
+    "counts": ("y ~ x + (1 | g)", {"family": "negative_binomial"}),
+    "gamma": ("y ~ s(x)", {"family": "gamma", "weights": "w"}),
+    "theta": ('y ~ s(x, bs="exp", k=8)', {}),
 }
 
 
-@pytest.mark.parametrize("name", [*BATCHED][:4])
+def with_tests(fit):
+    table = fit.coefficients()
+    return np.hstack([numbers(fit), fit.tests().p, table.se, table.p])
+
+
+def response_for(data, keywords):
+    if "family" not in keywords:
+        return data
+    return data | {"y": np.clip(data["y"].round() + 4, 1, 9)}
+
+
+QUICK = ("balanced slopes", "crossed classes", "a smooth and groups", "trials")
+
+
+@pytest.mark.parametrize("name", QUICK)
 def test_a_batch_agrees_with_single_fits(data, alone, name):
     formula, keywords = BATCHED[name]
-    compared(formula, data, 12, **keywords)
-    assert len(alone) <= 6
+    compared(formula, response_for(data, keywords), 18, with_tests, **keywords)
+    assert not alone
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", BATCHED)
 def test_a_large_batch_agrees_with_single_fits(data, alone, name):
     formula, keywords = BATCHED[name]
-    compared(formula, data, 300, **keywords)
-    assert len(alone) <= 150
+    compared(formula, response_for(data, keywords), 100, with_tests, **keywords)
+    assert not alone
+
+
+def test_the_tests_of_a_batch_are_found_together(data, monkeypatch):
+    fit = js.fit("y ~ s(x, k=8) + (1 | g)", data)
+    monkeypatch.setattr(wald, "wald_tests", None)  # as a single fit would call it
+    assert len(np.unique(fit.bootstrap(lambda f: f.tests().p, 20))) == 20
 
 
 def test_a_batch_reaches_correlations_of_one_and_variances_of_zero(data, alone):
     fits = compared("y ~ x + (x | g)", data, 25, criterion="reml")
-    singular = sum("singular" in str(fit.summary()) for fit in fits)
-    assert singular > len(alone)
-    alone.clear()
+    assert any("singular" in str(fit.summary()) for fit in fits)
     fits = compared("y ~ x + (1 | h)", data, 25, criterion="reml")
-    assert sum(fit.variances["h"] < 1e-10 for fit in fits) > len(alone)
+    assert any(fit.variances["h"] < 1e-10 for fit in fits)
+    assert not alone
 
 
 def test_a_batch_chooses_among_the_rival_minima_of_gcv(data, alone):
     compared("y ~ s(x)", data, 80, alpha=1)
-    assert len(alone) < 10
+    assert not alone
 
 
 def test_blocks_change_nothing(data, monkeypatch):
     fit = js.fit("y ~ x + (1 | g)", data, criterion="reml")
     whole = fit.bootstrap(numbers, 30)
-    monkeypatch.setattr(batch, "_CELLS", 300)
+    monkeypatch.setattr(batch, "_CELLS", 20_000)
     np.testing.assert_allclose(fit.bootstrap(numbers, 30), whole, rtol=1e-7, atol=1e-7)
 
 
-@pytest.mark.parametrize(
-    ("formula", "keywords"),
-    [
-        ("y ~ x", {}),
-        ("y ~ s(x, df=4) + (1 | g)", {}),
-        ("y ~ s(x) + (1 | g)", {"params": js.Params(log_lambda=[-6.0], log_sigma=[0.0])}),
-        ("y ~ x + (1 | g)", {"noise": "ar1(t | g) + variance(arm)"}),
-        ("y ~ x + offset(w) + (1 | g)", {"family": "binomial", "trials": np.full(48, 9)}),
-        pytest.param("y ~ x + (1 | g)", {"family": "negative_binomial"}, marks=pytest.mark.slow),
-        pytest.param("y ~ s(x)", {"family": "gamma", "weights": "w"}, marks=pytest.mark.slow),
-        pytest.param('y ~ s(x, bs="exp", k=8)', {}, marks=pytest.mark.slow),
-    ],
-)
-def test_other_models_are_fitted_one_by_one(data, formula, keywords):
-    if "family" in keywords:
-        data = data | {"y": np.clip(data["y"].round() + 4, 1, 9)}
-    compared(formula, data, 2, **keywords)
+@pytest.mark.parametrize("name", ["given", "noise", "trials"])
+def test_a_few_replicates_are_fitted_one_by_one(data, alone, name):
+    formula, keywords = BATCHED[name]
+    compared(formula, response_for(data, keywords), 2, **keywords)
+    assert len(alone) == 2
+
+
+def test_fixed_df_are_met_in_each_replicate(data):
+    compared("y ~ s(x, df=4) + (1 | g)", data, 17)
 
 
 def test_a_replicate_is_a_whole_fit_and_so_is_that_of_a_loaded_one(data, tmp_path):
@@ -142,7 +162,7 @@ def test_a_replicate_is_a_whole_fit_and_so_is_that_of_a_loaded_one(data, tmp_pat
         results = [fit.predict(new).upper, table["arm[b]"], effects.se, fit.log_likelihood]
         return np.hstack([*results, loaded.residuals, loaded.predict(new).se, fit.simulate()[0]])
 
-    compared(formula, holed, 9, statistic, **keywords)
+    compared(formula, holed, 17, statistic, **keywords)
     with pytest.warns(UserWarning, match="Dropped"):
         fit = js.fit(formula, holed, **keywords)
     fit.save(path)

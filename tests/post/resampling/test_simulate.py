@@ -171,3 +171,44 @@ def test_refusals_name_their_cause(data, base_fit):
     with pytest.raises(ValueError, match="too large to draw"):
         vast = js.Params(log_sigma=[-8.0])
         js.fit("h ~ (1 | g)", data, family="poisson", params=vast).simulate(100)
+
+
+@pytest.mark.parametrize(
+    ("formula", "keywords"),
+    [
+        ("y ~ s(t) + offset(x) + (x | g) + (1 | h)", {"weights": "w"}),
+        ("y ~ x + (1 | gr(g, by=arm))", {"noise": "ar1(t | g) + variance(arm)"}),
+        ("h ~ x + (1 | top/g)", {"family": "poisson"}),
+        ("h ~ x + (1 | g)", {"family": "binomial", "trials": "m"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_fits_own_rows_as_data_give_the_same_draws(data, formula, keywords):
+    data = data | {"m": 3 + data["top"]}
+    fit = js.fit(formula, data, criterion="reml", **keywords)
+    rows = {name: column for name, column in data.items() if name != formula[0]}
+    for random in (False, True):
+        expected = fit.simulate(3, seed=2, random=random)
+        np.testing.assert_allclose(fit.simulate(3, seed=2, random=random, data=rows), expected)
+
+
+def test_a_larger_trial_has_new_subjects_with_the_fits_covariance(data):
+    fit = js.fit("y ~ t + arm + (1 | g)", data, criterion="reml", noise="ar1(t | g)")
+    g = np.repeat([0, 20, 21], 3)
+    t = np.tile([0.0, 3, 1], 3)
+    new = {"g": g, "t": t, "arm": np.array([*"ab"])[g % 2]}
+    serial = fit.sigma2 * fit.noise.phi ** abs(t - t[:, None])
+    for random, is_drawn in ((False, g >= 0), (True, g > 0)):
+        covariance = (fit.variances["g"] * is_drawn + serial) * alike(g)
+        mean = fit.predict(new, random=random).fit
+        assert_normal(fit.simulate(DRAWS, random=random, data=new), mean, covariance)
+
+
+def test_other_rows_need_the_models_columns_and_keep_their_places(data):
+    fit = js.fit("y ~ x + arm + (1 | g)", lambda: iter([data]))
+    new = {"x": [4.0, np.nan, 6.0], "arm": ["a", "a", "b"], "g": [50, 51, 52]}
+    with pytest.warns(UserWarning, match="missing"):
+        assert np.isnan(fit.simulate(data=new)).tolist() == [[False, True, False]]
+    for rows, message in (({"x": [4.0], "arm": ["a"]}, "'g'"), (new | {"arm": [*"abz"]}, "'z'")):
+        with pytest.raises(ValueError, match=message):
+            fit.simulate(data=rows)

@@ -8,14 +8,9 @@ from numpy.testing import assert_allclose
 
 import jaxsmooth as js
 from jaxsmooth._model.design import Rows
-from jaxsmooth._solve.criteria import REML
-from jaxsmooth._solve.equations.elimination import statistics_for
 from jaxsmooth._solve.equations.problem import make_problem
-from jaxsmooth._solve.equations.reduce import pooled_for_responses
-from jaxsmooth._solve.equations.system import build_system
 from jaxsmooth._solve.laplace import columns
 from jaxsmooth._solve.products import chunks
-from jaxsmooth._solve.products.responses import response_sums
 
 N = 97  # a prime, so that a trace must pad its last chunk
 RNG = np.random.default_rng(0)
@@ -88,29 +83,3 @@ def test_kept_columns_take_any_weights_and_side(problem, traced, banded, monkeyp
     weights = RESPONSES[1] * (FINE > 0)  # some are negative, and some zero
     summed = jax.jit(sums) if traced else sums
     check_sums(summed(problem.rows, weights, RESPONSES[2]), problem, weights, RESPONSES[2])
-
-
-def test_many_right_hand_sides(problem):
-    sums = response_sums(problem.design, problem.rows, RESPONSES)
-    in_full, nested = written_out(problem)
-    y = RESPONSES - sums.shift @ problem.design.mixed([X], N).T
-    assert_allclose(sums.xy, y * WEIGHTS @ in_full, atol=1e-11)
-    assert_allclose(sums.yy, y**2 @ WEIGHTS)
-    for zy, z in zip(sums.zy, nested, strict=True):
-        assert_allclose(zy.reshape(3, -1), y * WEIGHTS @ z, atol=1e-11)
-
-
-def test_pools_serve_many_traced_responses():
-    problem = problem_of([js.intercepts(FINE, 24)], None)
-    cov_params = np.array([3.0, 0.7])
-
-    def score(sums, pool):
-        system = build_system(problem.design, sums.within(problem.cross_products))
-        if pool:
-            system = pooled_for_responses(system)
-            assert sorted(system.diagonal_blocks[0].multiplicity) == [1, 23]
-        return REML().score(statistics_for(REML(), system, cov_params))
-
-    sums = response_sums(problem.design, problem.rows, RESPONSES)
-    expected = [score(jax.tree.map(lambda leaf, i=i: leaf[i], sums), False) for i in range(3)]
-    assert_allclose(jax.jit(jax.vmap(lambda sums: score(sums, True)))(sums), expected, 1e-10)
