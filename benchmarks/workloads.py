@@ -81,6 +81,7 @@ OTHER_CRITERION = 0.06  # REML shrinks the group effects less than GCV does
 OTHER_CRITERION_SMALL = 0.25  # the same at 100 rows, where the two also smooth differently
 OTHER_PRIOR = 0.2  # the peers give each group's line no correlation, and its curve other ends
 ROUNDED_X = 0.015  # few groups and many rows leave only bam's rounding of x
+OTHER_KNOTS_EDF = 0.1  # in degrees of freedom
 OTHER_DRAWS = 0.2  # in a statistic's own sd: over three standard errors, with 1,000 on each side
 
 
@@ -200,6 +201,43 @@ def bootstrap() -> Workload:
             Target(lme4, bare),
         ),
         (Check(lme4, us, OTHER_DRAWS),),
+    )
+
+
+def screen_run(responses: int, family: str = "gaussian") -> Run:
+    data = Dataset("screen" if family == "gaussian" else "count screen", 120, 20, responses)
+    run = Run(f"jaxsmooth, {responses:,} responses", "jaxsmooth", "many", data, REML, 10)
+    return replace(run, formula="~ s(x, k=10) + (1 | g)", family=family, replicates=responses)
+
+
+def beside_gam(title: str, us: Run, at_least: float, aim: float) -> Workload:
+    gam = replace(peer("gam_summary", us), label="mgcv gam and summary")
+    gam = replace(gam, replicates=200, scale=us.replicates / 200)
+    return Workload(
+        f"{us.replicates:,} {title} responses and their tests; 120 rows, 20 groups: `{us.formula}`",
+        (us, gam),
+        (Target(gam, us, at_least=at_least, aim=aim, quantity="first call"), Target(gam, us)),
+        (Check(gam, us, OTHER_KNOTS_EDF),),
+    )
+
+
+def screen() -> Workload:
+    return beside_gam("Gaussian", screen_run(20_000), at_least=60, aim=300)
+
+
+def count_screen() -> Workload:
+    us = screen_run(2_000, "negative_binomial")
+    return beside_gam("negative binomial", us, at_least=5, aim=30)
+
+
+def screen_scaling() -> Workload:
+    """The larger run's own responses take 192 MB."""
+    few = screen_run(20_000)
+    many = screen_run(200_000)
+    return Workload(
+        "Ten times the responses",
+        (few, many),
+        (Target(many, few, at_most=11), Target(many, few, at_most=1.8, quantity="memory")),
     )
 
 
@@ -489,6 +527,9 @@ WORKLOADS = {
         light_textbook,
         replicates,
         bootstrap,
+        screen,
+        count_screen,
+        screen_scaling,
         study,
         rows_1e4,
         rows_1e5,

@@ -116,6 +116,19 @@ def study(job: Job, draw: Path) -> Call:
     return call
 
 
+def many(job: Job, draw: Path) -> Call:
+    """Each response's edf stands for its fitted values."""
+    data = read_columns(draw)
+    responses = data.pop("y").reshape(job.replicates, job.rows).T
+
+    def call() -> dict[str, np.ndarray]:
+        fits = js.fit_many(job.formula, data, responses, family=job.family, device=_devices(job))
+        assert np.isfinite(fits.tests().q).all()
+        return {"fitted": fits.edf, "sigma2": np.ones(len(fits))}
+
+    return call
+
+
 def _variances(fit: js.Fit) -> list[float]:
     (intercept, covariance), (_, slope) = fit.variances["Subject"]
     return [intercept, covariance, slope, fit.sigma2]
@@ -142,7 +155,7 @@ def bootstrap(statistic: Callable[[js.Fit], list[float]], job: Job, draw: Path) 
 if __name__ == "__main__":
     job = read_job()
     methods = {"frame": frame, "parquet": parquet, "batch": batch, "study": study}
-    methods |= {"plain": plain, "traced": traced}
+    methods |= {"plain": plain, "traced": traced, "many": many}
     methods["bootstrap"] = partial(bootstrap, _estimates)
     methods["bootstrap_variances"] = partial(bootstrap, _variances)
     serve(job, methods[job.method], compiles=True)

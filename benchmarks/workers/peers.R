@@ -39,6 +39,13 @@ peers <- list(
   gam_reml = list(package = "mgcv", call = each(function(data) {
     fitted(mgcv::gam(smooth, job$family, data, method = "REML"))
   })),
+  # Each response's edf stands for its fitted values.
+  gam_summary = list(package = "mgcv", call = each(function(data) {
+    fit <- mgcv::gam(smooth, if (job$family == "gaussian") gaussian() else mgcv::nb(), data,
+                     method = "REML")
+    summary(fit)
+    sum(fit$edf)
+  })),
   bam = list(package = "mgcv", call = each(function(data) {
     fitted(mgcv::bam(smooth, job$family, data, discrete = TRUE, nthreads = 1)) # two were no faster
   })),
