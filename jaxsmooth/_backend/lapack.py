@@ -6,34 +6,68 @@ A matrix that is not positive definite gives NaN, and leaves the others of its s
 import ctypes
 import functools
 from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 
 from jaxsmooth._backend.threads import scipy_lapack
 
-_NARROW = 4  # up to this order, a long stack is worked on entry by entry
-_MANY = 64  # matrices in a long stack
+_OfStack: TypeAlias = Callable[[np.ndarray], np.ndarray]
+
+_NARROW = 20  # up to this order, a long stack is worked on with its matrices side by side
+_MANY = 16  # times the order: the matrices in a long stack
 _WIDE = 64  # from this order, SciPy's routines repay the time that importing them takes
 _HALVED = 20  # above this order a triangle is inverted by halves
 _BLOCK = 128  # rows that stay in the cache
 _ABOVE = ~np.tri(_BLOCK, dtype=bool)  # the cells above the diagonal of a block
 
 
-def _is_many_and_tiny(stack: np.ndarray) -> bool:
+def _is_long_stack(stack: np.ndarray) -> bool:
     order = stack.shape[-1]
-    return order <= _NARROW and stack.size >= _MANY * order**2
+    return order <= _NARROW and stack.size >= _MANY * max(order, 4) * order**2
 
 
-def _zeros(stack: np.ndarray) -> np.ndarray:
-    """Zeros in the shape of `stack`, with each entry's values side by side in memory."""
-    return np.moveaxis(np.zeros(stack.shape[-2:] + stack.shape[:-2]), (0, 1), (-2, -1))
+def _side_by_side(routine: Callable[[np.ndarray, np.ndarray], None]) -> _OfStack:
+    """`routine(given, zeros)` fills in its result. It has the two axes of a matrix first.
+
+    The stack is then the fastest in memory, so that each of its steps is long.
+    """
+
+    def run(stack: np.ndarray) -> np.ndarray:
+        given = np.ascontiguousarray(stack.transpose(-2, -1, *range(stack.ndim - 2)))
+        result = np.zeros(given.shape)
+        routine(given, result)
+        return result.transpose(*range(2, stack.ndim), 0, 1)
+
+    return run
 
 
-def _triangle(order: int) -> Iterator[tuple[int, int]]:
-    return ((i, j) for i in range(order) for j in range(i + 1))
+@_side_by_side
+def _factors_by_columns(matrix: np.ndarray, lower: np.ndarray) -> None:
+    for j in range(len(matrix)):
+        rest = matrix[j:, j]
+        if j:
+            rest = rest - np.einsum("ik...,k...->i...", lower[j:, :j], lower[j, :j])
+        np.multiply(rest, 1 / np.sqrt(rest[0]), out=lower[j:, j])
 
 
-def _each(function: Callable[[np.ndarray], np.ndarray], stack: np.ndarray) -> np.ndarray:
+@_side_by_side
+def _inverses_by_rows(lower: np.ndarray, inverse: np.ndarray) -> None:
+    for i in range(len(lower)):
+        inverse[i, i] = 1 / lower[i, i]
+        shares = lower[i, :i] * -inverse[i, i]
+        np.einsum("k...,kj...->j...", shares, inverse[:i, :i], out=inverse[i, :i])
+
+
+@_side_by_side
+def _squares_by_rows(lower: np.ndarray, square: np.ndarray) -> None:
+    """`lower' lower`."""
+    for i in range(len(lower)):
+        np.einsum("k...,kj...->j...", lower[i:, i], lower[i:, : i + 1], out=square[i, : i + 1])
+        square[:i, i] = square[i, :i]
+
+
+def _each(function: _OfStack, stack: np.ndarray) -> np.ndarray:
     return np.stack([function(matrix) for matrix in stack])
 
 
@@ -103,12 +137,8 @@ def lower_factor(stack: np.ndarray) -> np.ndarray:
         return np.sqrt(stack)
     if order >= _WIDE:
         return _cleared(_by_lapack("dpotrf", stack))
-    if _is_many_and_tiny(stack):
-        lower = _zeros(stack)
-        for i, j in _triangle(order):
-            rest = stack[..., i, j] - sum(lower[..., i, k] * lower[..., j, k] for k in range(j))
-            lower[..., i, j] = np.sqrt(rest) if i == j else rest / lower[..., j, j]
-        return lower
+    if _is_long_stack(stack):
+        return _factors_by_columns(stack)
     try:
         return np.linalg.cholesky(stack)
     except np.linalg.LinAlgError:
@@ -134,12 +164,8 @@ def invert_factor(lower: np.ndarray) -> np.ndarray:
         return 1 / lower
     if order >= _WIDE:
         return _by_lapack("dtrtri", lower, b"N")
-    if _is_many_and_tiny(lower):
-        result = _zeros(lower)
-        for i, j in _triangle(order):
-            known = sum(lower[..., i, k] * result[..., k, j] for k in range(j, i))
-            result[..., i, j] = (float(i == j) - known) / lower[..., i, i]
-        return result
+    if _is_long_stack(lower):
+        return _inverses_by_rows(lower)
     if order > _HALVED:
         return _by_halves(lower)
     try:  # as upper triangles they need no pivoting
@@ -156,6 +182,6 @@ def inverse_from_factor(lower: np.ndarray) -> np.ndarray:
     if order >= _WIDE:
         return _mirrored(_by_lapack("dpotri", lower))
     whitener = invert_factor(lower)
-    if _is_many_and_tiny(lower):
-        return np.einsum("...ki,...kj->...ij", whitener, whitener)
+    if _is_long_stack(lower):
+        return _squares_by_rows(whitener)
     return whitener.swapaxes(-1, -2) @ whitener

@@ -93,5 +93,5 @@ def batch_of(
     except UnsupportedError:
         return None
     cells = max(mapped.widest, _SEARCH_CELLS, _RUNNERS * design.n_params**2)
-    size = _even_blocks(count, _CELLS // cells, 2 if count > 16 * _FEW else 1)
+    size = _even_blocks(count, _CELLS // cells, 2 if count * cells > _CELLS // 2 else 1)
     return BatchedCall(mapped, size, min(os.cpu_count() or 1, _MOST_THREADS))

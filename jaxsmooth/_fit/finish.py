@@ -82,7 +82,7 @@ def finished(estimates: Estimates, findings: Findings) -> Estimates:
     converged = ~failed & (xp.logical_not(findings.not_converged) | findings.exact_fit)
 
     def blank(leaf: Array) -> Array:
-        return leaf if leaf.dtype == bool else xp.where(failed, np.nan, leaf)
+        return leaf if leaf.dtype == bool or not leaf.size else xp.where(failed, np.nan, leaf)
 
     numbers = {name: getattr(estimates, name) for name in _NUMBERS}
     if xp is not np or failed:

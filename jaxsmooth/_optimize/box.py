@@ -74,7 +74,8 @@ class Box(NamedTuple):
     def of_members(self, which: Array) -> "Box":
         if self.upper.ndim == 1:
             return self
-        return self._replace(**{name: getattr(self, name)[which] for name in self._fields[:4]})
+        arrays = {name: getattr(self, name).T.take(which, 1).T for name in self._fields[:4]}
+        return self._replace(**arrays)  # with the members side by side, as `update` has them
 
     def has(self, *roles: Role) -> Annotated[np.ndarray, "params"]:
         """Which coordinates have one of these roles."""

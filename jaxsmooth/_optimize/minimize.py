@@ -54,12 +54,17 @@ def _run_at_once(surface: Surface, phases: dict[Phase, Work], state: State) -> S
         if ask is None:
             return take_in(state)
         request = ask(state)
+        request = request._replace(points=np.asfortranarray(request.points))  # see `update`
         answer = state.members.evaluate(surface, request, need is Need.GRADIENTS)
         return take_in(state, request, answer)
 
     with np.errstate(all="ignore"):  # what is not finite is rejected
         while (phase := state.phase.min()) != Phase.DONE:
-            state = update(state.phase == phase, turn, state)
+            if phase in (Phase.LINES, Phase.MULTISTART):
+                state = update(state.phase == phase, turn, state)
+            else:  # the runners are most of the state
+                rest = update(state.phase == phase, turn, state._replace(runners=None))
+                state = rest._replace(runners=state.runners)
     return state
 
 

@@ -4,7 +4,9 @@ import pytest
 from jaxsmooth._backend.lapack import inverse_from_factor, invert_factor, lower_factor
 
 
-@pytest.mark.parametrize("shape", [(3, 1), (3, 2), (2, 40, 2), (70, 4), (3, 9), (2, 64), (2, 300)])
+@pytest.mark.parametrize(
+    "shape", [(3, 1), (3, 2), (2, 40, 2), (70, 4), (3, 9), (200, 11), (2, 64), (2, 300)]
+)
 def test_each_route_factorises_and_keeps_a_failure_to_its_own_matrix(shape):
     *lead, order = shape
     roots = np.random.default_rng(0).normal(size=(*lead, order, order + 3))

@@ -171,6 +171,7 @@ def lacks_response(formula: object) -> bool:
 
 def with_response(formula: str, name: str, taken: Sequence[str]) -> tuple[str, str]:
     """A formula that has no response, with one of this name; and the name, unless it is `taken`."""
+    name = name.replace("`", "'")  # which a formula cannot quote
     while name in taken:
         name += "_"
     return f"{quoted(name)} {formula.lstrip()}", name

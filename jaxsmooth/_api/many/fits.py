@@ -99,6 +99,9 @@ class Fits:
             fit_record(formula, data, self._screen.model.request.given._replace(progress=False))
         )
 
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
     def __iter__(self) -> Iterator[Fit]:
         return map(self.__getitem__, range(len(self)))
 

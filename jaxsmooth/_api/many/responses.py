@@ -1,7 +1,7 @@
 """The `responses` of `fit_many`, read a few columns at a time and never copied whole."""
 
-from collections.abc import Callable, Sequence
-from typing import Annotated, Any, NamedTuple
+from collections.abc import Sequence
+from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,15 +18,34 @@ _FORMS = (
 )
 
 
-class Responses(NamedTuple):
-    """`read` gives the responses at some positions, one in each row, with NaN where missing.
-
-    `column` gives one as the user has it, so that a binary one keeps its labels.
-    """
-
+class _Matrix(NamedTuple):
     names: tuple[str, ...]
-    read: Callable[[np.ndarray], Annotated[np.ndarray, "responses rows"]]
-    column: Callable[[int], Any]
+    matrix: Any  # a NumPy array, or a sparse matrix by columns
+
+    def read(self, positions: np.ndarray) -> Annotated[np.ndarray, "responses rows"]:
+        """The responses at these positions, with NaN where they are missing."""
+        some = self.matrix[:, positions].astype(float)
+        dense = some if isinstance(some, np.ndarray) else some.toarray()
+        return np.ascontiguousarray(np.ma.filled(dense, np.nan).T)
+
+    def column(self, position: int) -> Any:
+        return self.read(np.array([position]))[0]
+
+
+class _Columns(NamedTuple):
+    names: tuple[str, ...]
+    columns: tuple[Any, ...]
+    binary: bool
+
+    def read(self, positions: np.ndarray) -> Annotated[np.ndarray, "responses rows"]:
+        return np.array([_numbers(self.columns[i], self.names[i], self.binary) for i in positions])
+
+    def column(self, position: int) -> Any:
+        """As the user has it, so that a binary response keeps its labels."""
+        return self.columns[position]
+
+
+Responses: TypeAlias = _Matrix | _Columns
 
 
 def _check_shape(shape: tuple[int, ...], n: int) -> None:
@@ -44,15 +63,8 @@ def _of_matrix(matrix: Any, n: int, names: Sequence[str] | None = None) -> Respo
         raise ValueError(
             f"responses must hold numbers, not {matrix.dtype}. For labels, give a frame."
         )
-    is_sparse = not isinstance(matrix, np.ndarray)
-    by_column = matrix.tocsc() if is_sparse else matrix
-
-    def read(positions: np.ndarray) -> np.ndarray:
-        some = by_column[:, positions].astype(float)
-        return np.ascontiguousarray(np.ma.filled(some.toarray() if is_sparse else some, np.nan).T)
-
     names = names or [f"y{i}" for i in range(matrix.shape[1])]
-    return Responses(tuple(names), read, lambda position: read(np.array([position]))[0])
+    return _Matrix(tuple(names), matrix if isinstance(matrix, np.ndarray) else matrix.tocsc())
 
 
 def _numbers(values: Any, name: str, binary: bool) -> np.ndarray:
@@ -74,16 +86,9 @@ def _numbers(values: Any, name: str, binary: bool) -> np.ndarray:
 
 
 def _of_columns(columns: dict[str, Any], n: int, binary: bool) -> Responses:
-    names = tuple(columns)
     for values in columns.values():
-        _check_shape(
-            (*np.shape(values), len(names)) if np.ndim(values) != 1 else (len(values), 1), n
-        )
-
-    def read(positions: np.ndarray) -> np.ndarray:
-        return np.array([_numbers(columns[names[i]], names[i], binary) for i in positions])
-
-    return Responses(names, read, lambda position: columns[names[position]])
+        _check_shape((*np.shape(values), len(columns)), n)
+    return _Columns(tuple(columns), tuple(columns.values()), binary)
 
 
 def _check_names(names: Sequence[str]) -> None:

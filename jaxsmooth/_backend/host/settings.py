@@ -1,5 +1,6 @@
 """The settings that this package's arithmetic needs, whatever the program around it has chosen."""
 
+import gc
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
@@ -34,3 +35,15 @@ def usual_settings() -> Iterator[None]:
         if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             stack.enter_context(jax.disable_jit(False))
         yield
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing makes many objects and little garbage. Looking for it would add an eighth."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()

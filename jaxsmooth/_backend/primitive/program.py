@@ -6,7 +6,6 @@ Each is made once, by JAX's `vmap`, `linearize` or `linear_transpose` under thos
 import contextlib
 import dataclasses
 import functools
-import gc
 from collections.abc import Callable, Iterator, Sequence
 from itertools import compress
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -18,7 +17,7 @@ from jax.tree_util import Partial
 
 from jaxsmooth._backend.float64.closure_conversion import Converted, closure_convert, engine_types
 from jaxsmooth._backend.float64.wide import pack_wide, unpack_wide
-from jaxsmooth._backend.host.settings import usual_settings
+from jaxsmooth._backend.host.settings import collector_paused, usual_settings
 from jaxsmooth._backend.tree import filled_in, is_traced
 from jaxsmooth._backend.types import Array, Tree
 
@@ -31,21 +30,9 @@ _KEPT_DERIVED = 32  # for each program
 
 
 @contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Tracing makes many objects and little garbage. Looking for it would add an eighth."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
-@contextlib.contextmanager
 def engine_settings() -> Iterator[None]:
     """x64 on, no mesh, and none of the caller's strict settings."""
-    with engine_types(), usual_settings(), _collector_paused():
+    with engine_types(), usual_settings(), collector_paused():
         yield
 
 

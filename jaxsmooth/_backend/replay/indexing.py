@@ -1,5 +1,6 @@
 """Gather, scatter and windows, through flat positions. Constant ones are found only once."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -7,7 +8,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsmooth._backend.replay.operation import Operation, Routine, Shape, UnsupportedError
+from jaxsmooth._backend.replay.operation import (
+    Operation,
+    Routine,
+    Shape,
+    UnsupportedError,
+    has_points_fastest,
+    points_fastest,
+)
+
+_FEW_UPDATES = 32  # so few are added one by one, each for all points
 
 
 def _along(length: int, axis: int, rank: int) -> np.ndarray:
@@ -88,6 +98,8 @@ def _with_spare(flat: np.ndarray, filler: Any) -> np.ndarray:
 def _taken(op: Operation, flat: np.ndarray, positions: np.ndarray) -> np.ndarray:
     if op.varies[0] and any(op.varies[1:]):
         return flat.take(_offset(positions, len(flat), flat.shape[1], len(op.shape)))
+    if op.varies[0] and has_points_fastest(flat):
+        return points_fastest(flat, lambda x: x.take(positions, 0))
     return flat.take(positions, axis=-1)
 
 
@@ -107,6 +119,8 @@ def rows_rule(op: Operation) -> Routine:
         if all(op.varies):
             points = _along(len(table), 0, rows.ndim)
             return table[points, np.clip(rows, 0, table.shape[1] - 1, dtype=int)]
+        if op.varies[0] and has_points_fastest(table):
+            return points_fastest(table, lambda x: x.take(rows, 0, mode="clip"))
         return np.asarray(table.take(rows, int(op.varies[0]), mode="clip"))
 
     return take
@@ -126,9 +140,20 @@ def gather_rule(op: Operation) -> Routine:
 def _sum_by_position(op: Operation) -> Routine:
     size = math.prod(op.shape)
     rank = len(op.shapes[2])
+    is_short = op.varies[1:] == (False, True) and math.prod(op.shapes[2]) <= _FEW_UPDATES
+
+    def one_by_one(positions: np.ndarray, updates: np.ndarray) -> np.ndarray:
+        sums = np.zeros((size + 1, updates.shape[-1]))
+        for position, update in zip(
+            positions.flat, updates.reshape(positions.size, -1), strict=True
+        ):
+            sums[position] += update
+        return sums[:size].reshape(*op.shape, updates.shape[-1])
 
     def scatter_add(operand: np.ndarray, positions: np.ndarray, updates: np.ndarray) -> np.ndarray:
         lead: Shape = ()
+        if is_short and has_points_fastest(updates):
+            return operand + points_fastest(updates, functools.partial(one_by_one, positions))
         if any(op.varies[1:]):
             lead = (updates if op.varies[2] else positions).shape[:1]
             positions = _offset(positions, lead[0], size + 1, rank)

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsmooth._backend.host.settings import usual_settings
+from jaxsmooth._backend.host.settings import collector_paused, usual_settings
 
 _recording = ContextVar("recording", default=False)
 
@@ -23,7 +23,7 @@ def recording() -> Iterator[None]:
     """What is traced in here is for NumPy alone. Without `jit`, no cache can hand it to XLA."""
     token = _recording.set(True)
     try:
-        with usual_settings(), jax.disable_jit(), jax.enable_x64(True):
+        with usual_settings(), collector_paused(), jax.disable_jit(), jax.enable_x64(True):
             yield
     finally:
         _recording.reset(token)

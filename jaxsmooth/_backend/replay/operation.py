@@ -63,6 +63,20 @@ def broadcast(x: np.ndarray, shape: Shape) -> np.ndarray:
     return full
 
 
+def has_points_fastest(x: np.ndarray) -> bool:
+    """Whether the points of an array are its fastest axis in memory.
+
+    Arithmetic on small arrays is then several times quicker, and NumPy passes that order on.
+    """
+    return x.ndim > 1 and x.strides[0] == x.itemsize < max(x.strides)
+
+
+def points_fastest(x: Any, change: Routine = np.ascontiguousarray) -> np.ndarray:
+    """The array in that order, or a `change` of it that takes the points as the last axis."""
+    changed = change(x.transpose(*range(1, x.ndim), 0))
+    return changed.transpose(-1, *range(changed.ndim - 1))
+
+
 def count_points(operands: Sequence[np.ndarray], varies: Sequence[bool]) -> int:
     """The length of the leading axis of the operands that vary, or 1 if none does."""
     return len(operands[varies.index(True)]) if any(varies) else 1

@@ -7,7 +7,9 @@ Traces are kept by function and by the structure of the arguments, so the functi
 nothing else that can change. A user's function is in that structure as a `Snapshot`.
 """
 
+import contextlib
 import functools
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +17,7 @@ import jax
 import numpy as np
 
 from jaxsmooth._backend.replay.each import Each, count_members
-from jaxsmooth._backend.replay.operation import UnsupportedError
+from jaxsmooth._backend.replay.operation import UnsupportedError, points_fastest
 from jaxsmooth._backend.replay.plan import ReplayPlan
 from jaxsmooth._backend.replay.planner import make_plan
 from jaxsmooth._backend.replay.steps import Trace
@@ -23,6 +25,8 @@ from jaxsmooth._backend.replay.trace import trace_steps, traced_apart
 from jaxsmooth._backend.types import Array
 
 _Signature = tuple[tuple[str, np.dtype], ...]  # for each leaf, its axes and its dtype
+_NARROW = 300  # if no value has more entries, the points of a batch go side by side in memory
+_PLANNING = threading.Lock()
 _FLOAT = np.dtype(float)
 _SCALARS = (int, float, np.generic)
 
@@ -82,14 +86,27 @@ class Replay:
     def __init__(self, plan: ReplayPlan, leaves: Sequence[Any]) -> None:
         self._plan = plan
         self._values = plan.prepared(leaves)
-        self._stacks = _stacks(plan, leaves)
+        self._stacks = {i: leaf.values() for i, leaf in _stacks(plan, leaves).items()}
+        self.has_points_fastest = bool(self._stacks) and plan.widest <= _NARROW
+        if self.has_points_fastest:
+            self._stacks = jax.tree.map(points_fastest, self._stacks)
+        self._owners: Array = np.zeros(0, int)  # of the last call
+        self._of_owners = self._stacks
+
+    def _taken(self, stack: Array, owners: Array) -> Array:
+        if self.has_points_fastest:
+            return points_fastest(stack, lambda x: x.take(owners, -1, mode="clip"))
+        return stack[owners]
 
     def __call__(
         self, points: Array, slopes: bool, owners: Array | None = None
     ) -> list[np.ndarray]:
         """The values, and with `slopes` the gradients too. Each point's owner is its member."""
-        varying = {i: leaf.of(owners).values() for i, leaf in self._stacks.items()}
-        results = self._plan.at_points(self._values, {0: points, **varying}, not slopes)
+        if self._stacks and owners is not None and not np.array_equal(owners, self._owners):
+            self._owners = owners
+            self._of_owners = {i: self._taken(stack, owners) for i, stack in self._stacks.items()}
+        points = points_fastest(points) if self.has_points_fastest else np.ascontiguousarray(points)
+        results = self._plan.at_points(self._values, {0: points, **self._of_owners}, not slopes)
         shapes = points.shape[:1], points.shape
         return [result + np.zeros(shape) for result, shape in zip(results, shapes, strict=False)]
 
@@ -104,7 +121,9 @@ def _planned(
     dtypes = [getattr(leaf, "dtype", _FLOAT) for leaf in leaves]
     signature = tuple(zip(words, dtypes, strict=True))
     of_each = tuple(i for i, leaf in enumerate(leaves) if isinstance(leaf, Each))
-    return _plan(function, gradient, structure, signature, tuple(shapes), of_each), leaves
+    # The blocks of a batch come here together, and would each make the same trace.
+    with _PLANNING if of_each else contextlib.nullcontext():
+        return _plan(function, gradient, structure, signature, tuple(shapes), of_each), leaves
 
 
 def replay_of(

@@ -30,7 +30,8 @@ from jaxsmooth._fit.space.space import Chart, Space
 from jaxsmooth._optimize.surface import Answer, Request
 from jaxsmooth._solve.laplace.mode import Mode
 
-_CELLS = 200_000  # points go together while their largest arrays stay in the cache
+_CELLS = 800_000  # points go together while their largest arrays stay in the cache
+_POINTS = 600  # more gain nothing, unless they lie side by side in memory
 
 
 class _Batch(NamedTuple):
@@ -64,7 +65,7 @@ class BatchSurface(HostSurface):
         self.count = count
         self.n = spelt_out(batch.n, count).max()
         self._batch = batch
-        self._room = max(_CELLS // self.cost.cells, 1)
+        self._room = min(max(_CELLS // self.cost.cells, 1), _POINTS)
 
     def _cancellation(self, members: Array, value: Array) -> Scalar:
         objectives = some_members(self._batch.objective, members)
@@ -75,6 +76,8 @@ class _ReplayedBatch(BatchSurface):
     def __init__(self, count: int, batch: _Batch) -> None:
         super().__init__(count, batch)
         self._replay = _required(replay_at(batch.chart, batch.objective))
+        if self._replay.has_points_fastest:
+            self._room = _CELLS // self.cost.cells
 
     def _at_lot(self, owners: Array, points: Array, with_gradients: bool) -> Sequence[Array]:
         tick()

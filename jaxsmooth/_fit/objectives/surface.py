@@ -114,6 +114,24 @@ class TracedSurface(ObjectiveSurface):
         return Answer(values[None], (gradients[0] if with_gradients else 0 * points)[None])
 
 
+def _evenly(places: np.ndarray, most: int) -> list[np.ndarray]:
+    """Lots of about equal size, so that each reuses the last one's memory."""
+    count = -(-len(places) // most)
+    return [places[i * len(places) // count : (i + 1) * len(places) // count] for i in range(count)]
+
+
+def _lots(request: Request, most: int) -> list[np.ndarray]:
+    """The places of the wanted points, if the members of each are side by side.
+
+    Lots in a row have the same owners where they can.
+    """
+    members, points, _ = request.points.shape
+    if request.wanted is not None and not request.wanted.all():
+        return _evenly(np.flatnonzero(request.wanted.T), most)
+    crews = _evenly(np.arange(members * points).reshape(points, members).T, most)
+    return [lot.ravel() for crew in crews for lot in _evenly(crew.T, most // len(crew))]
+
+
 class HostSurface(ObjectiveSurface):
     """For NumPy arrays. Only the points that are wanted are evaluated."""
 
@@ -125,22 +143,19 @@ class HostSurface(ObjectiveSurface):
         raise NotImplementedError
 
     def evaluate(self, members: Array, request: Request, with_gradients: bool) -> Answer:
-        shape = request.points.shape
-        points = request.points.reshape(shape[0] * shape[1], shape[2])
-        places = np.arange(len(points))
-        if request.wanted is not None:
-            places = places[request.wanted.ravel()]
-        values = np.zeros(len(points))
+        shape = request.points.shape[::-1]
+        points = request.points.T.reshape(shape[0], shape[1] * shape[2])
+        values = np.zeros(points.shape[1])
         gradients = np.zeros(points.shape)
-        lots = -(-len(places) // self._lot_size(with_gradients))
-        for i in range(lots):  # of about equal size, so that each reuses the last one's memory
-            lot = places[i * len(places) // lots : (i + 1) * len(places) // lots]
-            results = self._at_lot(members[lot // shape[1]], points[lot], with_gradients)
+        for lot in _lots(request, self._lot_size(with_gradients)):
+            results = self._at_lot(
+                members[lot % len(members)], points.take(lot, 1).T, with_gradients
+            )
             values[lot] = results[0]
             if with_gradients:
-                gradients[lot] = results[1]
+                gradients[:, lot] = results[1].T
         values[~np.isfinite(values)] = np.inf
-        return Answer(values.reshape(shape[:2]), gradients.reshape(shape))
+        return Answer(values.reshape(shape[1:]).T, gradients.reshape(shape).T)
 
 
 class ReplayedSurface(HostSurface):

@@ -142,7 +142,9 @@ def group_variance(
     spec: Spec, effect: EffectSpec, covariances: Annotated[Array, "... classes width width"]
 ) -> Any:
     """The variance of a random effect: a float or a matrix, or with `by=` a dict by level."""
-    by_class = list(np.moveaxis(np.array(covariances), -3, 0))
+    by_class: list[Any] = [
+        np.array(covariances[..., i, :, :]) for i in range(covariances.shape[-3])
+    ]
     if covariances.shape[-1] == 1 or effect.bend:  # a random curve has one variance
         by_class = [float(x[0, 0]) if x.ndim == 2 else x[..., 0, 0] for x in by_class]
     if effect.by is None:

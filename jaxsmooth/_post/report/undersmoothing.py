@@ -33,6 +33,7 @@ from jaxsmooth._solve.equations.system import build_system
 
 _UNDERSMOOTHED = 100.0  # such a direction has a prior variance this many times that of its error
 _FACTORS = np.geomspace(1e-8, 1e6, 3001)  # tried on the prior variance of the tested term
+_STRIDE = 25  # one in so many is tried first, and then those around the best
 
 
 class Retest(NamedTuple):
@@ -66,9 +67,15 @@ def _best_factor(evidence: Evidence, term: TestedTerm) -> Array:
     """
     xp = namespace(evidence)
     kept = evidence.kept[len(term.rows) :]
-    signal = _FACTORS[:, None] * (kept / (1 - kept))
-    deviance = xp.log1p(signal) - evidence.squared_scores[len(term.rows) :] * signal / (1 + signal)
-    return xp.asarray(_FACTORS)[deviance.sum(1).argmin()]
+    squared_scores = evidence.squared_scores[len(term.rows) :]
+
+    def best_place(factors: Array) -> Array:
+        signal = factors[:, None] * (kept / (1 - kept))
+        return (xp.log1p(signal) - squared_scores * signal / (1 + signal)).sum(1).argmin()
+
+    near = _STRIDE * best_place(_FACTORS[::_STRIDE]) + np.arange(-_STRIDE, _STRIDE + 1)
+    factors = xp.asarray(_FACTORS).take(near, mode="clip")
+    return factors[best_place(factors)]
 
 
 class _Undersmoother:

@@ -88,19 +88,19 @@ class _Fitter:
 
     def _own_leaves(self, y: Array) -> list[Array]:
         """The leaves of a traced fit that depend on y. The others, which all share, are kept."""
-        estimates: Tree = self.fit(y)
-        self._shared_design = None if is_traced(estimates.design) else estimates.design
-        if self._shared_design is not None:  # as one object, it keeps what is worked out from it
-            estimates = replace(estimates, design=None)
-        leaves, self._structure = jax.tree.flatten(estimates)
+        estimates = self.fit(y)
+        # A shared design is one leaf, so that it keeps what is worked out from it.
+        leaves, self._structure = jax.tree.flatten(
+            estimates, lambda node: node is estimates.design and not is_traced(node)
+        )
         self._is_own = list(map(is_traced, leaves))
         self._shared = [None if own else x for own, x in zip(self._is_own, leaves, strict=True)]
         return list(compress(leaves, self._is_own))
 
     def estimates(self, own_leaves: list[Array]) -> Estimates:
-        leaves = filled_in(self._is_own, own_leaves, self._shared)
-        estimates = jax.tree.unflatten(self._structure, leaves)
-        return replace(estimates, design=self._shared_design) if self._shared_design else estimates
+        return jax.tree.unflatten(
+            self._structure, filled_in(self._is_own, own_leaves, self._shared)
+        )
 
     def _wald(self, own_leaves: list[Array], y: Array) -> Wald:
         record = self.record
@@ -134,7 +134,7 @@ class _Block:
         self.responses = responses
         self._fitter = fitter
         with in_engine(fitter.design):
-            self._leaves = _called(fitter.batch, responses)
+            self._leaves = jax.tree.map(np.array, _called(fitter.batch, responses))
 
     @functools.cached_property
     def _tests(self) -> Wald | None:
@@ -153,7 +153,7 @@ class _Block:
         if self._leaves is None:
             with in_engine(fitter.design):
                 return make(fitter.fit(self.responses[i]))
-        record = make(fitter.estimates([np.array(stack[i]) for stack in self._leaves]))
+        record = make(fitter.estimates([stack[i, ...] for stack in self._leaves]))
         if isinstance(fitter.criterion, LikelihoodCriterion) or not record.tuned:
             wald_of.promise(record, lambda _: self._wald(i))
         if not isinstance(fitter.criterion, REML):

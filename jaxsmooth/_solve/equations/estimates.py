@@ -4,10 +4,12 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple, cast
 
+import jax
 import numpy as np
 
 from jaxsmooth._backend.arrays import namespace, positive_or, safe_sqrt, stop_gradient
 from jaxsmooth._backend.linalg import times, transpose
+from jaxsmooth._backend.replay.native import is_recording
 from jaxsmooth._backend.tree import pytree
 from jaxsmooth._backend.types import Array
 from jaxsmooth._model.design import Design, Rows
@@ -168,6 +170,13 @@ def identified_at(
     design: Design, cross_products: CrossProducts, cov_params: Array, criterion: Criterion
 ) -> Identified:
     """Which of the variances that were tuned to these parameters the data determine."""
+    if is_recording() and namespace(cov_params) is not np:
+        shared = cross_products.without_y()
+        if namespace(design, shared) is np:
+            # What the data determine when all variances are zero, they determine at any others.
+            at_zero = identified_at(design, shared, np.zeros(len(cov_params)), criterion)
+            if all(map(np.all, jax.tree.leaves(at_zero))):
+                return at_zero
     design, cross_products, cov_params = stop_gradient((design, cross_products, cov_params))
     ratios = [times(factor, transpose(factor)) for factor in factors(design, cov_params)]
     smooth = cov_params[: design.counts.log_lambda] ** 2

@@ -92,6 +92,15 @@ class CrossProducts:
         sparse = SparseProducts.of(cross[:, :, span].reshape(zy.size, -1))
         return self._with_finest(GroupSums(gram, np.delete(cross, span, axis=2), zy, sparse))
 
+    def without_y(self) -> "CrossProducts":
+        """Those of a response of zeros."""
+        zero = np.zeros(())
+        blocks = tuple(sums._replace(zy=np.zeros(sums.zy.shape)) for sums in self.diagonal_blocks)
+        pilot = self.pilot._replace(shift=np.zeros(self.pilot.shift.shape), y_norm=zero)
+        return dataclasses.replace(
+            self, xy=np.zeros(self.xy.shape), yy=zero, diagonal_blocks=blocks, pilot=pilot
+        )
+
     def group_grams(self, design: Design, index: int) -> Annotated[Array, "groups width width"]:
         """`Z'Z` of each group of an effect."""
         grouping = design.groupings[index]

@@ -1,6 +1,7 @@
 """Each response of `fit_many` against `js.fit` of that response alone."""
 
 import _thread
+import pickle
 import threading
 import tracemalloc
 
@@ -160,7 +161,7 @@ def fits(data, draw):
 
 
 def test_one_response_is_a_whole_fit(fits, draw, tmp_path):
-    assert len(fits) == 5 and fits.names == tuple("abcde")
+    assert len(fits) == 5 and fits.names == tuple("abcde") and "c" in fits
     assert_allclose([fit.edf for fit in fits], fits.edf)
     assert fits["e"].score == fits[-1].score == fits[np.int64(4)].score
     fits["b"].save(tmp_path / "b.zip")
@@ -170,6 +171,14 @@ def test_one_response_is_a_whole_fit(fits, draw, tmp_path):
     for key, error in (("f", KeyError), (5, IndexError), (slice(2), TypeError), (True, TypeError)):
         with pytest.raises(error):
             fits[key]
+
+
+def test_the_result_can_go_to_another_process(fits, data, draw):
+    for sent in (fits, js.fit_many(SMOOTH, data, draw(20))):
+        received = pickle.loads(pickle.dumps(sent))
+        assert_array_equal(received.tests().q, sent.tests().q)
+        assert_allclose(received.predict(NEW).se, sent.predict(NEW).se)
+        assert_allclose(received[1].score, sent.score[1])
 
 
 def test_q_is_benjamini_and_hochbergs_within_a_term(fits):

@@ -15,7 +15,7 @@ FORMULA = "~ x + (1 | g)"
 
 def test_frames_and_lists_of_columns_give_what_an_array_does(data, draw, frame):
     y = draw(3)
-    columns = dict(zip(["a", "gene 2", "x2"], y.T, strict=True))
+    columns = dict(zip(["a", "gene 2", "5` end"], y.T, strict=True))
     expected = js.fit_many(FORMULA, data, y).score
     for fits in (
         js.fit_many(FORMULA, frame(data), frame(columns)),
@@ -23,7 +23,7 @@ def test_frames_and_lists_of_columns_give_what_an_array_does(data, draw, frame):
     ):
         assert fits.names == tuple(columns)
         assert_allclose(fits.score, expected)
-        assert_allclose(fits["gene 2"].score, expected[1])
+        assert_allclose([fits[name].score for name in columns], expected)
 
 
 @pytest.mark.parametrize("form", [sparse.csr_matrix, sparse.csc_array, sparse.coo_array])

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxsmooth._backend.replay.hoisting import hoisted
 from jaxsmooth._backend.replay.mapped import Mapped
 from jaxsmooth._backend.replay.native import native
-from jaxsmooth._backend.replay.operation import UnsupportedError
+from jaxsmooth._backend.replay.operation import UnsupportedError, points_fastest
 from jaxsmooth._backend.replay.planner import make_plan
 from jaxsmooth._backend.replay.replay import replayed
 from jaxsmooth._backend.replay.rules import ELEMENTWISE, STRUCTURAL
@@ -417,6 +417,8 @@ def at_two_points(function, arguments, varying):
     program, shapes = jax.make_jaxpr(of_varying, return_shape=True)(*(x[0] for x in points))
     plan = make_plan(hoisted(flattened(program)), range(len(points)), crowded=True)
     results = plan.at_points(plan.prepared([]), dict(enumerate(points)))
+    reordered = dict(enumerate(map(points_fastest, points)))  # which some rules take otherwise
+    agree(plan.at_points(plan.prepared([]), reordered), results)
     pairs = [
         (x, np.ndim(x) > y.ndim) for x, y in zip(results, jax.tree.leaves(shapes), strict=True)
     ]
