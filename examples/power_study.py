@@ -1,79 +1,74 @@
-"""The power of a two-arm trial with repeated visits: thousands of trials, tuned and tested at once.
+"""The power of a two-arm trial to show that the arms' curves differ, by the number of subjects.
 
-    python examples/power_study.py [--trials 1000] [--subjects 24]
+    python examples/power_study.py [--trials 1000] [--out power_study.png]
 
-Each subject has six visits, at irregular times. The outcome follows a curve in time, shifted
-by the subject's own level and by the treatment.
+Each subject has six visits, at irregular times x. The outcome follows a curve in time, shifted by
+the subject's own level. The treatment adds a bump that comes and goes. Every simulated trial is
+tuned by REML, and gets the test of `s(x):arm` that `js.fit` would give it.
+
+For trials that differ in their times too, see `solution.tests()` in docs/many.md.
 """
 
 import argparse
 import time
+from pathlib import Path
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from scipy import stats
+from matplotlib.figure import Figure
 
 import jaxsmooth as js
 
 VISITS = 6
 SUBJECT_SD = 0.5
 NOISE_SD = 0.5
-EFFECTS = np.array([0.0, 0.25, 0.5, 0.75, 1.0])
+SUBJECTS = (10, 20, 40, 80)  # in both arms together
+BUMPS = np.array([0.0, 0.3, 0.6])  # the treatment's largest effect
+LEVEL = 0.05
 
 
-def trial(key: jax.Array, effect: jax.Array, subjects: int) -> tuple[jax.Array, jax.Array]:
-    """Simulate one trial. Return the treatment's t statistic, and whether the fit converged."""
+def p_values(subjects: int, trials: int) -> np.ndarray:
+    """Those of `s(x):arm`, as bumps by trials. All the trials share their times."""
+    rng = np.random.default_rng(subjects)
     subject = np.repeat(np.arange(subjects), VISITS)
     treated = subject % 2
-    time_key, subject_key, noise_key = jax.random.split(key, 3)
     visit = np.tile(np.arange(VISITS), subjects)
-    t = (visit + jax.random.uniform(time_key, subject.shape)) / VISITS
-    y = jnp.sin(5 * t) + effect * treated
-    y += SUBJECT_SD * jax.random.normal(subject_key, (subjects,))[subject]
-    y += NOISE_SD * jax.random.normal(noise_key, subject.shape)
+    x = (visit + rng.uniform(size=len(subject))) / VISITS
+    design = {"x": x, "arm": np.where(treated, "treated", "control"), "subject": subject}
 
-    model = js.Model([js.cubic(t, k=10), js.linear(treated)], [js.intercepts(subject, subjects)])
-    fit = js.tune(model, y, js.REML())
+    bumps = np.repeat(BUMPS, trials)
+    y = np.sin(5 * x)[:, None] + np.outer(treated * np.sin(np.pi * x), bumps)
+    y += rng.normal(0, SUBJECT_SD, (subjects, len(bumps)))[subject]
+    y += rng.normal(0, NOISE_SD, y.shape)
 
-    # Predict at one time for the doses -1, 0 and 1. The prediction is linear in the dose, and its
-    # slope is the effect. Its variance is quadratic in the dose, and the coefficient of the square
-    # is the variance of the effect.
-    points = np.full(3, 0.5), np.array([-1.0, 0.0, 1.0])
-    estimate = fit.predict(*points) @ np.array([0, -1, 1])
-    variance = fit.standard_error(*points) ** 2 @ np.array([0.5, -1, 0.5])
-    return estimate / jnp.sqrt(variance), fit.converged
+    tests = js.fit_many("~ s(x, k=10) * arm + (1 | subject)", design, y).tests()
+    return tests.p[:, tests.terms.index("s(x):arm")].reshape(len(BUMPS), trials)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--trials", type=int, default=1000, help="for each size of the effect")
-    parser.add_argument("--subjects", type=int, default=24, help="in both arms together")
+    parser.add_argument("--trials", type=int, default=1000, help="for each size and each bump")
+    parser.add_argument("--out", type=Path, default=Path("power_study.png"))
     options = parser.parse_args()
-    trials = options.trials
-    subjects = options.subjects
 
-    effects = np.repeat(EFFECTS, trials)
-    keys = jax.random.split(jax.random.key(0), len(effects))
     start = time.perf_counter()
-    # With tens of thousands of trials, `jax.jit` around this would repay its compiling.
-    study = jax.vmap(lambda key, effect: trial(key, effect, subjects))
-    statistics, converged = jax.device_get(study(keys, effects))
-    print(
-        f"{len(effects):,} trials in {time.perf_counter() - start:.1f} s; "
-        f"{np.sum(~converged)} did not converge."
-    )
+    p = np.array([p_values(subjects, options.trials) for subjects in SUBJECTS])
+    print(f"{p.size:,} trials in {time.perf_counter() - start:.0f} s; {np.isnan(p).sum()} failed.")
+    power = (p < LEVEL).mean(2)
+    print("subjects", *(f"  bump {bump}" for bump in BUMPS), sep="")
+    for subjects, row in zip(SUBJECTS, power, strict=True):
+        print(f"{subjects:8}", *(f"{share:10.3f}" for share in row), sep="")
 
-    # The arm is constant within a subject, so the subjects give the degrees of freedom.
-    df = subjects - 2
-    critical = stats.t.ppf(0.975, df)
-    power = (np.abs(statistics) > critical).reshape(len(EFFECTS), trials).mean(1)
-    # If the curve were known, a t test of the subjects' means would be the best test.
-    error = np.sqrt((SUBJECT_SD**2 + NOISE_SD**2 / VISITS) * 4 / subjects)
-    ideal = stats.ncf.sf(critical**2, 1, df, np.maximum(EFFECTS / error, 1e-6) ** 2)
-    print("effect  power at 5%  with the curve known")
-    for row in zip(EFFECTS, power, ideal, strict=True):
-        print("{:6.2f}  {:11.3f}  {:20.3f}".format(*row))
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    ax = figure.subplots()
+    margins = 2 * np.sqrt(power * (1 - power) / options.trials)
+    for bump, shares, margin in zip(BUMPS, power.T, margins.T, strict=True):
+        ax.errorbar(SUBJECTS, shares, margin, marker="o", label=f"bump of {bump}")
+    ax.axhline(LEVEL, color="gray", linestyle=":")
+    ax.set(xlabel="Subjects", ylabel="Power of the 5% test of s(x):arm", ylim=(0, 1.02))
+    ax.legend()
+    options.out.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(options.out)
+    print(f"Saved {options.out}")
 
 
 if __name__ == "__main__":

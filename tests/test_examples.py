@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -21,6 +22,7 @@ def run(script, monkeypatch, capsys, *arguments):
     [
         ("growth_curves", "578 used"),
         ("exponential_spline", r"(?s)theta of s\(Time\) is 0\.0.*subject variance = "),
+        ("ozone_screen", r"(?s)576 responses, 576 converged.*s\(month\) +576"),
         ("treatment_curves", r"(?s)s\(Time\):Diet +2\.00 +inf.*subject variance = "),
     ],
 )
@@ -61,13 +63,14 @@ def test_a_censored_likelihood_recovers_the_curve(monkeypatch, capsys):
     assert careful < 0.1 < 0.25 < naive
 
 
-@pytest.mark.slow
-def test_the_power_study_comes_near_the_best_test(monkeypatch, capsys, x64_off):
-    printed = run("examples/power_study.py", monkeypatch, capsys)
-    rows = [[float(cell) for cell in line.split()] for line in printed.splitlines()[2:]]
-    assert "; 0 did not converge" in printed and len(rows) == 5
-    for _, power, ideal in rows:
-        assert abs(power - ideal) < 4 * (ideal * (1 - ideal) / 1000) ** 0.5
+def test_the_power_study_keeps_its_level_and_gains_power(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    printed = run("examples/power_study.py", monkeypatch, capsys, "--trials", "100")
+    _, null, _, power = np.loadtxt(printed.splitlines()[2:-1]).T
+    assert "; 0 failed" in printed
+    assert abs(null.mean() - 0.05) < 3 * (0.05 * 0.95 / 400) ** 0.5
+    assert power[0] < 0.3 and power[-1] > 0.7
+    assert (tmp_path / "power_study.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.slow
