@@ -237,7 +237,10 @@ def screen_scaling() -> Workload:
     return Workload(
         "Ten times the responses",
         (few, many),
-        (Target(many, few, at_most=11), Target(many, few, at_most=1.8, quantity="memory")),
+        (
+            Target(many, few, at_most=11, quantity="first call"),
+            Target(many, few, at_most=1.8, quantity="memory"),
+        ),
     )
 
 

@@ -180,16 +180,21 @@ class Refitter:
 
     def _replicate(self, y: np.ndarray, estimates: Estimates) -> FitRecord:
         spec, training = _with_response(self._record, y)
-        record = replace(self._record, spec=spec, estimates=estimates, training=training, notes=())
+        notes = self._usual_notes or ()
+        record = replace(
+            self._record, spec=spec, estimates=estimates, training=training, notes=notes
+        )
         status = int(estimates.status)
         if status in FAILURES:
             return record
-        had_trouble = status != Status.OK or (estimates.limits.log_sigma < 0).any()
-        if had_trouble or self._notes_vary:
-            return replace(record, notes=self._data_notes + self._notes(record))
-        if self._usual_notes is None:
-            self._usual_notes = self._data_notes + self._notes(record)
-        return replace(record, notes=self._usual_notes)
+        had_trouble = status != Status.OK or -1 in estimates.limits.log_sigma.tolist()
+        is_usual = not (had_trouble or self._notes_vary)
+        if is_usual and self._usual_notes is not None:
+            return record
+        notes = self._data_notes + self._notes(record)
+        if is_usual:
+            self._usual_notes = notes
+        return replace(record, notes=notes)
 
     def records(self, simulator: Simulator, n: int) -> Iterator[FitRecord]:
         """The records for the simulator's next n responses."""
