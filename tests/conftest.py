@@ -7,6 +7,9 @@ import pyarrow as pa
 import pytest
 
 import jaxsmooth as js
+from jaxsmooth._api.many import screen
+from jaxsmooth._fit.fitting import fit_design
+from jaxsmooth._post.resampling import replicates
 
 jax.config.update("jax_enable_x64", True)
 # Compiling is most of the suite's time. Tests in a subprocess run with JAX's defaults.
@@ -30,6 +33,21 @@ def x64_off():
     jax.config.update("jax_enable_x64", False)
     yield
     jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def alone(monkeypatch):
+    """Gains an entry for each response of `fit_many` or a bootstrap that is fitted alone."""
+    calls = []
+
+    def counted(design, rows, *arguments, **keywords):
+        if isinstance(rows.y, np.ndarray):  # a batch has a traced one
+            calls.append(1)
+        return fit_design(design, rows, *arguments, **keywords)
+
+    for module in (screen, replicates):
+        monkeypatch.setattr(module, "fit_design", counted)
+    return calls
 
 
 @pytest.fixture(scope="session")

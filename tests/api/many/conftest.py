@@ -1,8 +1,6 @@
 import numpy as np
 import pytest
 
-from jaxsmooth._api.many import screen
-
 
 @pytest.fixture(scope="module")
 def data():
@@ -39,17 +37,3 @@ def draw(data):
         return noisy if family == "gamma" else rng.poisson(noisy) * 1.0
 
     return responses
-
-
-@pytest.fixture
-def alone(monkeypatch):
-    """Gains an entry for each response that is fitted alone."""
-    calls = []
-    fit_design = screen.fit_design
-
-    def counted(design, rows, *arguments, **keywords):
-        calls.extend([1] * isinstance(rows.y, np.ndarray))  # a batch has traced ones
-        return fit_design(design, rows, *arguments, **keywords)
-
-    monkeypatch.setattr(screen, "fit_design", counted)
-    return calls

@@ -33,20 +33,6 @@ def data():
     }
 
 
-@pytest.fixture
-def alone(monkeypatch):
-    """Gains an entry for each replicate that is fitted alone."""
-    calls = []
-    fit_design = replicates.fit_design
-
-    def counted(design, rows, *arguments, **keywords):
-        calls.extend([1] * isinstance(rows.y, np.ndarray))  # a batch has traced ones
-        return fit_design(design, rows, *arguments, **keywords)
-
-    monkeypatch.setattr(replicates, "fit_design", counted)
-    return calls
-
-
 def numbers(fit):
     variances = [
         [*entry.values()] if isinstance(entry, dict) else entry for entry in fit.variances.values()
