@@ -21,7 +21,7 @@ def _width(margin: Margin) -> int:
     match margin.options:
         case ():  # given columns, which a penalty splits into two sets of that size
             return math.prod(x.shape[1:]) * (2 if margin.arrays else 1)
-        case (int(levels), str()):  # a factor, with its coding
+        case (int(levels), str(), _):  # a factor, with its coding
             return levels - 1
         case (function, _, int() | None as k, _) if callable(function):  # a kernel
             return affordable(min(k or n, n))

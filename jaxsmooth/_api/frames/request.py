@@ -28,7 +28,7 @@ from jaxsmooth._frames.formula.atoms import Smooth
 from jaxsmooth._frames.formula.formula import Formula, parse
 from jaxsmooth._frames.formula.noise import with_noise
 from jaxsmooth._frames.record import FitRecord
-from jaxsmooth._frames.spec.as_model import model_fields, on_every_row
+from jaxsmooth._frames.spec.as_model import InUse, model_fields, on_every_row
 from jaxsmooth._frames.spec.building import build_spec
 from jaxsmooth._frames.spec.noise import build_noise, noise_model
 from jaxsmooth._frames.spec.reading import columns_needed, weights_name
@@ -128,7 +128,7 @@ class Specified:
         values = on_every_row(source.training(self.spec), catalog.tally.rows)
         if self.spec.noise is not None:  # which refuses two rows of a series at one time
             noise_model(self.spec, source.values, source.positions)
-        return model_fields(self.request.formula, catalog, self.spec, values, catalog.n)
+        return model_fields(self.request.formula, catalog, self.spec, values, InUse(catalog.n))
 
 
 def fit_record(formula: str, data: Frame, given: Keywords) -> FitRecord:

@@ -28,7 +28,7 @@ from jaxsmooth._backend.progress import progress_bar
 from jaxsmooth._backend.types import Frame
 from jaxsmooth._backend.warn import warn
 from jaxsmooth._frames.data.export import make_frame
-from jaxsmooth._frames.data.text import text_array
+from jaxsmooth._frames.data.text import label_text, text_array
 from jaxsmooth._post.inference.coefficients import coefficient_names
 from jaxsmooth._post.inference.intervals import read_coverage
 from jaxsmooth._post.inference.names import Names, terms_without_intercept
@@ -115,11 +115,16 @@ class Fits:
         array([8.])
         """
         spec = self._screen.model.spec
-        pairs = zip(spec.effects, self._numbers.covariances, strict=True)
-        return {effect.name: group_variance(spec, effect, found) for effect, found in pairs}
+        variances = {}
+        for effect, found in zip(spec.effects, self._numbers.covariances, strict=True):
+            if effect.by is not None:
+                lacks_level = self._screen.survey.absent[effect.by][:, :, None, None]
+                found = np.where(lacks_level, np.nan, found)
+            variances[effect.name] = group_variance(spec, effect, found)
+        return variances
 
     def to_frame(self) -> Frame:
-        """A row for each response, with the arrays, and the variance of each plain intercept.
+        """A row for each response, with the arrays, and each variance that is a single number.
 
         >>> import jaxsmooth as js
         >>> fits = js.fit_many("~ (1 | g)", {"g": [*"aabbcc"]}, {"y": [1, 3, 4, 6, 7, 9]})
@@ -128,8 +133,10 @@ class Fits:
         """
         columns = {"response": text_array(self.names)} | {k: getattr(self, k) for k in _ARRAYS}
         for name, variances in self.variances.items():
-            if isinstance(variances, np.ndarray) and variances.ndim == 1:
-                columns[f"variance({name})"] = variances
+            by_suffix = {"": variances}
+            if isinstance(variances, dict):
+                by_suffix = {f"[{label_text(level)}]": x for level, x in variances.items()}
+            columns |= {f"variance({name}){end}": x for end, x in by_suffix.items() if x.ndim == 1}
         return make_frame(columns, None)
 
     @cached_property
@@ -224,15 +231,30 @@ class Fits:
         return ManyPredictions(self.names, fit, se, lower, upper, coverage.level)
 
     def _each_prediction(self, new: Frame, **options: Any) -> np.ndarray:
-        positions = np.flatnonzero(np.isfinite(self._numbers.edf))
+        """One response that cannot predict, as for a level that it lacks, stops no other."""
+        positions = np.flatnonzero(np.isfinite(self._numbers.edf)).tolist()
         progress = self._screen.model.request.given.progress
+        arrays = None
+        errors: dict[str, ValueError] = {}
         with progress_bar("Predicting", len(positions), progress, " fits") as advance:
             for position in positions:
-                found = self[int(position)].predict(new, **options)
-                if position == positions[0]:
-                    arrays = np.full((4, len(self), len(found.fit)), np.nan)
-                arrays[:, position] = found.fit, found.se, found.lower, found.upper
+                try:
+                    found = self[position].predict(new, **options)
+                except ValueError as error:
+                    errors[self.names[position]] = error.with_traceback(None)
+                else:
+                    if arrays is None:
+                        arrays = np.full((4, len(self), len(found.fit)), np.nan)
+                    arrays[:, position] = found.fit, found.se, found.lower, found.upper
                 advance(1)
+        if errors:
+            name, first = next(iter(errors.items()))
+            if arrays is None:
+                raise first
+            warn(
+                f"{len(errors):,} responses could not predict, and gave NaN. For {name!r}: {first}"
+            )
+        assert arrays is not None
         return arrays
 
 

@@ -1,11 +1,13 @@
 """What is kept of each response's fit: a few numbers, and nothing as long as its rows."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsmooth._api.many.screen import Screen
+from jaxsmooth._backend.arrays import namespace
 from jaxsmooth._backend.memory import check_bytes
 from jaxsmooth._backend.types import Array
 from jaxsmooth._fit.bare import BareFit
@@ -84,6 +86,8 @@ def fitted_numbers(screen: Screen, criterion: Criterion) -> Numbers:
     def read(fit_by: Callable[[Criterion, Params | None], BareFit], _: None) -> Numbers:
         fit = fit_by(criterion, request.params)
         found = fit.estimates
+        log_sd = found.params.log_sd  # which lacks any level that the response lacks
+        room = np.zeros(screen.design.counts.log_sd - len(log_sd))
         return Numbers(
             found.edf,
             found.sigma2,
@@ -92,7 +96,7 @@ def fitted_numbers(screen: Screen, criterion: Criterion) -> Numbers:
             found.status,
             found.converged,
             found.covariances,
-            found.params,
+            dataclasses.replace(found.params, log_sd=namespace(log_sd).concatenate([log_sd, room])),
             found.limits.log_sigma,
             found.aliased.any(),
             wald_tests(fit) if with_tests else None,
@@ -126,4 +130,4 @@ def trouble_notes(screen: Screen, numbers: Numbers) -> Iterator[str]:
         if flags.any()
     ]
     if counts:
-        yield f"Of {len(names):,} responses, {'; '.join(counts)}. The status of each says more."
+        yield f"Of {len(names):,} responses, {'; '.join(counts)}."

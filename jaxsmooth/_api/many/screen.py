@@ -1,15 +1,15 @@
 """One model and many responses: which of them can be fitted, and a pass that fits them in blocks.
 
 Complete responses share the design that `fit` would build. One with missing values has a design of
-its own, since knots and centres follow the rows in use. It is fitted as the array API would fit
-it, with weight zero on the rows that it lacks.
+its own, since knots, centres and contrasts follow the rows in use. It is fitted as the array API
+would fit it, with weight zero on the rows that it lacks.
 """
 
 import contextlib
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Annotated, NamedTuple, TypeAlias
 
 import jax
@@ -30,7 +30,7 @@ from jaxsmooth._fit.degrees import UnreachableError
 from jaxsmooth._fit.fitting import fit_design, threads_for
 from jaxsmooth._fit.status import Status
 from jaxsmooth._frames.spec import encoding
-from jaxsmooth._frames.spec.as_model import model_fields
+from jaxsmooth._frames.spec.as_model import InUse, model_fields
 from jaxsmooth._frames.spec.building import default_knots
 from jaxsmooth._frames.spec.measures import LARGEST
 from jaxsmooth._frames.spec.sources import InMemory
@@ -60,12 +60,22 @@ class _Survey(NamedTuple):
     status: Annotated[np.ndarray, "responses"]  # OK unless it cannot be fitted
     n: Annotated[np.ndarray, "responses"]  # the rows in use that it has
     checksum: Annotated[np.ndarray, "responses"]
+    absent: dict[str, Annotated[np.ndarray, "responses levels"]]  # by factor, those without a row
 
 
 def _checksums(y: Annotated[np.ndarray, "responses rows"]) -> np.ndarray:
     odd_numbers = 2 * np.arange(y.shape[1], dtype=np.uint64) + 1
     bits = np.ascontiguousarray(y).view(np.uint64)
     return (bits ^ (bits >> 32)) @ odd_numbers
+
+
+def _shaping_factors(model: Specified) -> list[str]:
+    """Those whose loss of a level changes the model. In others that level is just aliased."""
+    spec = model.spec
+    margins = [margin for margin in spec.margins if margin.coding == "orthonormal"]
+    if spec.noise is not None and model.request.tuned:  # given parameters are for every level
+        margins += [margin for margin in spec.noise.variance_terms if margin.kind == "factor"]
+    return [margin.variables[0] for margin in margins]
 
 
 class Screen:
@@ -82,7 +92,9 @@ class Screen:
         self._rows = rows
         count = len(responses.names)
         blocks = np.array_split(np.arange(count), min(1 + count * len(rows.y) // _CELLS, count))
-        self.survey = _Survey(*map(np.concatenate, zip(*map(self._surveyed, blocks), strict=True)))
+        self.survey: _Survey = jax.tree.map(
+            lambda *parts: np.concatenate(parts), *map(self._surveyed, blocks)
+        )
 
     def _read(self, positions: np.ndarray) -> Annotated[np.ndarray, "responses rows"]:
         y = self.responses.read(positions)[:, self._in_use]
@@ -126,16 +138,27 @@ class Screen:
             Status.EXACT_FIT: is_constant,
         }
         status = np.select([*faults.values()], [*map(int, faults)], int(Status.OK))
-        return _Survey(status, is_known.sum(1), _checksums(y))
+        spec = self.model.spec
+        factors = [
+            *_shaping_factors(self.model),
+            *(effect.by for effect in spec.effects if effect.by),
+        ]
+        absent = {name: self._absent_levels(name, is_known) for name in factors}
+        return _Survey(status, is_known.sum(1), _checksums(y), absent)
+
+    def _absent_levels(self, factor: str, is_known: np.ndarray) -> np.ndarray:
+        absent = np.ones((len(is_known), len(self.model.spec.levels[factor])), bool)
+        responses, rows = np.nonzero(is_known)
+        absent[responses, self._values.codes[factor][rows]] = False
+        return absent
 
     def _complete(self, y: Array) -> tuple[Design, Rows, Flag]:
         return self.design, self._rows._replace(y=self._engine_y(y)), True
 
-    def _incomplete(self, n: int) -> _Prepare:
-        """For responses that get as many knots as one with n rows does."""
+    def _incomplete(self, in_use: InUse) -> _Prepare:
         source = self.model.source
         formula = self.model.request.formula
-        fields = model_fields(formula, source.catalog, self.model.spec, self._values, n)
+        fields = model_fields(formula, source.catalog, self.model.spec, self._values, in_use)
         model, _ = checked_model(Model(**fields), np.zeros(self._values.n), tuned=False)
         parents = known_parents(model)
 
@@ -155,14 +178,21 @@ class Screen:
         if (wanted & is_complete).any():
             layer_rows = layer_rows_of(self.design, rows)
             yield _Kind(np.flatnonzero(wanted & is_complete), self._complete, layer_rows)
-        counts_by_knots: dict[tuple[int, ...], list[int]] = {}
-        for count in np.unique(n[wanted & ~is_complete]).tolist():
-            knots = tuple(default_knots(self.model.request.formula, count).values())
-            counts_by_knots.setdefault(knots, []).append(count)
-        for counts in counts_by_knots.values():
-            yield _Kind(
-                np.flatnonzero(wanted & np.isin(n, counts)), self._incomplete(counts[0]), None
-            )
+        formula = self.model.request.formula
+        knots_for = functools.cache(lambda count: tuple(default_knots(formula, count).values()))
+        alike: dict[Hashable, list[int]] = {}
+        for position in np.flatnonzero(wanted & ~is_complete).tolist():
+            count, absent = self._rows_in_use(position)
+            alike.setdefault((knots_for(count), *absent.values()), []).append(position)
+        for positions in alike.values():
+            prepare = self._incomplete(self._rows_in_use(positions[0]))
+            yield _Kind(np.array(positions), prepare, None)
+
+    def _rows_in_use(self, position: int) -> InUse:
+        factors = _shaping_factors(self.model)
+        absent = (np.flatnonzero(self.survey.absent[name][position]) for name in factors)
+        codes = (tuple(levels.tolist()) for levels in absent)
+        return InUse(int(self.survey.n[position]), dict(zip(factors, codes, strict=True)))
 
     def _of_one(self, kind: _Kind, read: Reader, y: Array, own: Tree) -> Tree:
         design, rows, valid = kind.prepare(y)
@@ -170,6 +200,8 @@ class Screen:
 
         def fit(criterion: Criterion, params: Params | None) -> BareFit:
             optimizer = request.optimizer if params is None else None
+            if params is not None and request.tuned:  # as they are kept, with room for all levels
+                params = dataclasses.replace(params, log_sd=params.log_sd[: design.counts.log_sd])
             estimates = fit_design(
                 design,
                 rows,

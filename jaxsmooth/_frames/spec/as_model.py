@@ -4,7 +4,8 @@ Those place their knots and centres on the rows that have weight, by the rules t
 So with the spec's own rows they give its design, and with fewer they give the one for those rows.
 """
 
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,13 @@ from jaxsmooth._model.bases.thin_plate import thin_plate
 from jaxsmooth._model.effects.grouping import Effect, Membership
 from jaxsmooth._model.families.built_in import GivenFamily, given_family
 from jaxsmooth._model.noise.terms import Serial, Variance, ar1, variance
+
+
+class InUse(NamedTuple):
+    """What must be known of the rows that will have weight, before a model is built for them."""
+
+    n: int  # which decides the default number of knots
+    absent: Mapping[str, tuple[int, ...]] = {}  # by factor, the codes of the levels without a row
 
 
 def _smooth_term(smooth: Smooth, margin: MarginSpec, x: np.ndarray, default_k: int | None) -> Term:
@@ -54,10 +62,10 @@ def _codings(formula: Formula, catalog: Catalog, spec: Spec) -> dict[int, Coding
     }
 
 
-def _term(formula: Formula, catalog: Catalog, spec: Spec, values: Values, n: int) -> Term:
+def _term(formula: Formula, catalog: Catalog, spec: Spec, values: Values, in_use: InUse) -> Term:
     """All of eta as one term, since its parts share their margins."""
     codings = _codings(formula, catalog, spec)
-    defaults = default_knots(formula, n)
+    defaults = default_knots(formula, in_use.n)
     margins: list[Margin] = []
     for i, margin in enumerate(spec.margins):
         atom, how = codings[i]
@@ -65,7 +73,9 @@ def _term(formula: Formula, catalog: Catalog, spec: Spec, values: Values, n: int
         if isinstance(atom, Smooth):
             alone = _smooth_term(atom, margin, x, defaults.get(margin_key(atom)))
         elif margin.coding is not None:
-            alone = coded_factor(x, len(spec.levels[margin.variables[0]]), margin.coding)
+            (name,) = margin.variables
+            absent = in_use.absent.get(name, ())
+            alone = coded_factor(x, len(spec.levels[name]), margin.coding, absent)
         else:
             alone = linear(x) if how == "centered" else uncentered(x)
         margins += alone.margins
@@ -91,7 +101,22 @@ def _effect(spec: Spec, effect: EffectSpec, random: Random, values: Values) -> E
     return Effect(members, grouping, centered=centered)
 
 
-def _noise(spec: Spec, values: Values) -> tuple[Serial | Variance, ...]:
+def _variances(spec: Spec, values: Values, in_use: InUse) -> Iterator[Variance]:
+    """A factor has a variance for each level that is present, so with one it needs no term."""
+    assert spec.noise is not None
+    for margin in spec.noise.variance_terms:
+        x = encoding.margin_input(margin, values)
+        if margin.kind != "factor":
+            yield variance(x)
+            continue
+        (name,) = margin.variables
+        is_present = ~np.isin(np.arange(len(spec.levels[name])), in_use.absent.get(name, ()))
+        renumbered = np.where(is_present, is_present.cumsum() - 1, -1)
+        if is_present.sum() > 1:
+            yield variance(np.where(x < 0, x, renumbered[x]), int(is_present.sum()))
+
+
+def _noise(spec: Spec, values: Values, in_use: InUse) -> tuple[Serial | Variance, ...]:
     noise = spec.noise
     if noise is None:
         return ()
@@ -99,10 +124,7 @@ def _noise(spec: Spec, values: Values) -> tuple[Serial | Variance, ...]:
     if noise.time is not None:
         series = flat_keys(noise.series, spec.levels, values) if noise.series else None
         terms.append(ar1(values.numbers[noise.time], series))
-    for margin in noise.variance_terms:
-        count = len(spec.levels[margin.variables[0]]) if margin.kind == "factor" else None
-        terms.append(variance(encoding.margin_input(margin, values), count))
-    return tuple(terms)
+    return (*terms, *_variances(spec, values, in_use))
 
 
 def _family(spec: Spec, values: Values) -> GivenFamily | None:
@@ -113,16 +135,16 @@ def _family(spec: Spec, values: Values) -> GivenFamily | None:
 
 
 def model_fields(
-    formula: Formula, catalog: Catalog, spec: Spec, values: Values, n: int
+    formula: Formula, catalog: Catalog, spec: Spec, values: Values, in_use: InUse
 ) -> dict[str, Any]:
-    """The fields of a `Model`. It has the default number of knots for `n` rows in use."""
+    """The fields of a `Model`."""
     pairs = zip(spec.effects, formula.random, strict=True)
     return {
-        "terms": (_term(formula, catalog, spec, values, n),),
+        "terms": (_term(formula, catalog, spec, values, in_use),),
         "effects": tuple(_effect(spec, effect, random, values) for effect, random in pairs),
         "weights": values.weights,
         "offset": encoding.offset(spec, values) if spec.offsets else None,
-        "noise": _noise(spec, values),
+        "noise": _noise(spec, values, in_use),
         "family": _family(spec, values),
     }
 

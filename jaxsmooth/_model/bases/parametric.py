@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from jaxsmooth._backend.arrays import namespace, positive_or
 from jaxsmooth._backend.checks import as_codes, as_real, as_size
-from jaxsmooth._backend.tree import pytree
+from jaxsmooth._backend.tree import pytree, static
 from jaxsmooth._backend.types import Array, Flag
 from jaxsmooth._model.bases.term import Basis, Term, check_vector, single
 
@@ -35,12 +35,21 @@ class FactorBasis(Basis):
     """The row of `contrasts` for each level code."""
 
     contrasts: Annotated[Array, "levels unpenalized"]
+    n_absent: int = static(default=0)  # its last columns, which are zero in every row in use
 
     @classmethod
-    def coded(cls, n_levels: int, coding: str) -> "FactorBasis":
-        if coding == "orthonormal":
+    def coded(cls, n_levels: int, coding: str, absent: tuple[int, ...] = ()) -> "FactorBasis":
+        """Orthonormal contrasts are among the levels that are not `absent`.
+
+        Each of those has its indicator instead, so that no fit determines anything about it.
+        """
+        if coding != "orthonormal":
+            return cls(np.eye(n_levels)[:, 1 if coding == "treatment" else 0 :])
+        if not absent:
             return cls(orthonormal_contrasts(n_levels))
-        return cls(np.eye(n_levels)[:, 1 if coding == "treatment" else 0 :])
+        indicators = np.eye(n_levels)
+        among = np.delete(indicators, absent, 1) @ orthonormal_contrasts(n_levels - len(absent))
+        return cls(np.c_[among, indicators[:, absent]], len(absent))
 
     @property
     def n_unpenalized(self) -> int:
@@ -79,13 +88,15 @@ def uncentered(x: Array) -> Term:
     return single(x, _uncentered)
 
 
-def _factor(codes: Array, used: Array, n_levels: int, coding: str) -> FactorBasis:
+def _factor(
+    codes: Array, used: Array, n_levels: int, coding: str, absent: tuple[int, ...]
+) -> FactorBasis:
     check_vector(codes, "a factor")
-    return FactorBasis.coded(n_levels, coding)
+    return FactorBasis.coded(n_levels, coding, absent)
 
 
-def coded_factor(codes: Array, n_levels: int, coding: str) -> Term:
-    return single(codes, _factor, (), (n_levels, coding))
+def coded_factor(codes: Array, n_levels: int, coding: str, absent: tuple[int, ...] = ()) -> Term:
+    return single(codes, _factor, (), (n_levels, coding, absent))
 
 
 def linear(x: ArrayLike) -> Term:

@@ -13,7 +13,6 @@ A trace has fixed shapes. So a direction that the data leave out is not removed:
 """
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Annotated, NamedTuple
 
@@ -23,6 +22,7 @@ from jaxsmooth._backend.arrays import namespace, positive_or
 from jaxsmooth._backend.linalg import diagonal_of, singular_pairs
 from jaxsmooth._backend.loops import may_hold
 from jaxsmooth._backend.types import Array
+from jaxsmooth._model.bases.parametric import FactorBasis
 from jaxsmooth._model.bases.periodic import PeriodicBasis
 from jaxsmooth._model.design import Design, piece_spans
 from jaxsmooth._solve.equations.estimates import Estimates
@@ -116,7 +116,10 @@ def smoothest_count(design: Design, index: int) -> int:
     piece = design.pieces[index]
     penalized = (design.bases[i] for i in design.margins(piece, True))
     n_periodic = sum(isinstance(basis, PeriodicBasis) for basis in penalized)
-    n_curves = math.prod(design.bases[i].n_unpenalized for i in design.margins(piece, False))
+    n_curves = 1
+    for basis in (design.bases[i] for i in design.margins(piece, False)):
+        n_absent = basis.n_absent if isinstance(basis, FactorBasis) else 0
+        n_curves *= max(basis.n_unpenalized - n_absent, 1)
     return 2**n_periodic * n_curves
 
 

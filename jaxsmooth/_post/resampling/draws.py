@@ -12,6 +12,7 @@ import numpy as np
 from jaxsmooth._backend.linalg import diagonal_of, transpose
 from jaxsmooth._backend.memory import check_bytes
 from jaxsmooth._backend.types import Array, Frame
+from jaxsmooth._frames.data.tables import AbsentColumnError
 from jaxsmooth._frames.record import FitRecord
 from jaxsmooth._frames.spec import encoding
 from jaxsmooth._frames.spec.newdata import new_members, read_new
@@ -87,12 +88,20 @@ def fitted_subjects(record: FitRecord) -> Subjects:
 
 def _read_subjects(spec: Spec, data: Frame) -> tuple[Values, np.ndarray, int]:
     """The complete rows that have weight, their positions, and the number of all rows."""
-    if spec.family is not None and spec.family.trials == TRIALS:
+    trials = trials_variable(spec)
+    if trials is not None and spec.numbers[trials].column == TRIALS:
         raise ValueError(
             "The fit's trials were given as an array, so other rows have none. Fit with trials= as "
             "the name of a column."
         )
-    values, positions, count = read_new(spec, data, spec.effects, noisy=True, to_draw=True)
+    try:
+        values, positions, count = read_new(spec, data, spec.effects, noisy=True, to_draw=True)
+    except AbsentColumnError as error:
+        if error.column == spec.numbers[spec.response].column and trials is not None:
+            raise ValueError(
+                f"{error} The trials are the sum of cbind's two, split in any way."
+            ) from None
+        raise
     if not values.n:
         raise ValueError("data has no complete row to simulate.")
     warn_of_absent_weights(spec, values, "simulated response")

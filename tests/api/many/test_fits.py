@@ -107,6 +107,50 @@ def test_a_missing_value_drops_its_row_for_one_response(data, draw, alone, name)
     assert not alone
 
 
+LEVELS = {
+    "curves": ("~ s(x, k=6) * f + (1 | g)", {}),
+    "noise": ("~ x + f + (1 | g)", {"noise": "variance(f)"}),
+    "classes": ("~ x + (1 | gr(g, by=f))", {}),
+    "curves by ML": ("~ s(x, k=6) * f + z + (1 | g)", {"criterion": "ml"}),
+    "periods": ('~ s(x, bs="periodic", period=1, k=8) * f', {}),
+    "counts": ("~ s(x, k=6) * f + (1 | g)", {"family": "poisson"}),
+    "slopes": ("~ x * f + (1 | g)", {}),
+    "visits": ("~ s(t) + (s(t) | g)", {}),
+    "visits with noise": ("~ s(t) * f", {"noise": "ar1(t | g) + variance(C(t))"}),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [*[*LEVELS][:3], *(pytest.param(x, marks=pytest.mark.slow) for x in [*LEVELS][3:])]
+)
+def test_a_response_may_lose_a_whole_level_or_visit(data, draw, name):
+    formula, keywords = LEVELS[name]
+    data = data | {"f": np.array([*"abc"])[data["g"] % 3]}
+    y = draw(22, **keywords)
+    y[:, ::2] += (data["f"] == "c")[:, None] * np.round(2 + 2 * np.cos(7 * data["x"]))[:, None]
+    y[data["f"] == "a", :18] = y[data["f"] == "b", 18] = np.nan
+    y[data["t"] == 5, 19] = y[data["t"] == 0, 20] = np.nan
+    fits = js.fit_many(formula, data, y, **keywords)
+    new = NEW | {"f": ["c", "c"], "g": [2, 99]}
+    predictions = fits.predict(new)
+    for i in (0, 1, 2, 3, 18, 19, 20):
+        fit = js.fit(f"y {formula}", data | {"y": y[:, i]}, **{"criterion": "reml"} | keywords)
+        assert fits.status[i] == js.Status.OK
+        found = [fits.edf[i], fits.sigma2[i], fits.score[i], *fits.tests().p[i], *predictions.se[i]]
+        expected = [fit.edf, fit.sigma2, fit.score, *fit.tests().p, *fit.predict(new).se]
+        assert_allclose(found, expected, rtol=1e-3, atol=1e-9)
+    if name == "curves":
+        assert np.isnan(fits.predict(NEW | {"f": ["a", "b"]}).fit[0]).tolist() == [True, False]
+        with pytest.warns(UserWarning, match="1 responses could not predict.*'y18'"):
+            wider = fits.predict(new | {"f": "b"}, interval="prediction")
+        assert np.flatnonzero(np.isnan(wider.fit[:, 0])).tolist() == [18]
+        assert np.isnan(fits.coefficients().estimate[18]).tolist() == [False, True, False]
+        assert_allclose(fits.coefficients().p[18, ::2], fits[18].coefficients().p, rtol=1e-3)
+    if name == "classes":
+        assert np.isnan(fits.to_frame()["variance(g)[a]"]).tolist() == [True] * 18 + [False] * 4
+        assert_allclose(fits.variances["g"]["c"][0], fits[0].variances["g"]["c"], rtol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("formula", "keywords"),
     [

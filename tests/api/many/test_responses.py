@@ -76,6 +76,17 @@ def test_bad_responses_get_a_status_and_leave_the_others_alone(data, draw, famil
     assert_allclose(tests.q[4:], expected.q)
 
 
+def test_a_response_that_keeps_one_level_has_no_tests_of_that_factor(data, draw):
+    y = draw(2)
+    y[data["arm"] == "a", 0] = np.nan
+    with pytest.warns(UserWarning, match="1 had collinear columns"):
+        fits = js.fit_many("~ s(x, k=6) * arm + (1 | g)", data, y, noise="variance(arm)")
+    with pytest.warns(UserWarning, match="Dropped"):
+        fit = js.fit("y ~ s(x, k=6) + (1 | g)", data | {"y": y[:, 0]}, criterion="reml")
+    assert_allclose(fits.tests().p[0], [*fit.tests().p, np.nan, np.nan], rtol=1e-3)
+    assert np.isfinite(fits.tests().p[1]).all()
+
+
 def test_nothing_to_fit_is_no_error(data):
     with pytest.warns(UserWarning, match="2 did not vary"):
         fits = js.fit_many(FORMULA, data, np.ones((72, 2)))

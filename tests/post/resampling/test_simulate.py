@@ -192,6 +192,16 @@ def test_the_fits_own_rows_as_data_give_the_same_draws(data, formula, keywords):
         np.testing.assert_allclose(fit.simulate(3, seed=2, random=random, data=rows), expected)
 
 
+def test_other_rows_are_told_how_to_give_their_trials(data):
+    data = data | {"failures": 3 - data["h"]}
+    with pytest.raises(ValueError, match="name of a column"):
+        js.fit("h ~ x", data, family="binomial", trials=np.full(48, 3)).simulate(data=data)
+    fit = js.fit("cbind(h, failures) ~ x", data, family="binomial")
+    with pytest.raises(ValueError, match="sum of cbind's"):
+        fit.simulate(data={"x": [5.0]})
+    assert fit.simulate(data={"x": [5.0], "h": [0], "failures": [1000]}) > 100
+
+
 def test_a_larger_trial_has_new_subjects_with_the_fits_covariance(data):
     fit = js.fit("y ~ t + arm + (1 | g)", data, criterion="reml", noise="ar1(t | g)")
     g = np.repeat([0, 20, 21], 3)
