@@ -27,7 +27,7 @@ _CELLS = 4_000_000  # most members of a block times the entries of an array
 _SEARCH_CELLS = 2_000  # what a member's search holds, or as many as its runners' Hessians
 _RUNNERS = 40
 _MOST_THREADS = 4  # more would mostly wait for the interpreter
-_ON_DEVICES = 16  # times as many members go to each device
+_ACCELERATED = 16  # times as many members go to a device that is no CPU
 
 
 class BatchedCall(NamedTuple):
@@ -82,9 +82,8 @@ def batch_of(
     if design.held.any():  # only the host can meet df=
         return None
     if devices is not None and not design.sparse_crossed:
-        share = _even_blocks(
-            count, _ON_DEVICES * _CELLS // max(n, _SEARCH_CELLS), devices.mesh.size
-        )
+        cells = _CELLS * (1 if devices.mesh.devices.flat[0].platform == "cpu" else _ACCELERATED)
+        share = _even_blocks(count, cells // max(n, _SEARCH_CELLS), devices.mesh.size)
         return _on_devices(function, devices, share * devices.mesh.size)
     if count <= _FEW or not _suits_a_batch(design, n):
         return None

@@ -25,7 +25,7 @@ from jaxsmooth._model.params import Params, checked
 
 
 def _refuse_missing(screen: Screen) -> None:
-    lacking = np.flatnonzero(screen.survey.n < screen.model.source.catalog.n)
+    lacking = np.flatnonzero(screen.survey.lacks_rows)
     if len(lacking):
         first = screen.responses.names[lacking[0]]
         raise ValueError(f"Values are missing in {len(lacking):,} responses, first in {first!r}.")

@@ -92,7 +92,7 @@ class Fits:
     @hosted
     def __getitem__(self, key: int | str) -> Fit:
         position = self._position(key)
-        self._screen.read(np.array([position]))
+        self._screen.survey.read(np.array([position]))  # which refuses one that has been changed
         formula, name = with_response(self._formula, self.names[position], list(self._columns))
         data = self._columns | {name: self._screen.responses.column(position)}
         return Fit(
@@ -109,6 +109,8 @@ class Fits:
     def variances(self) -> dict[str, Any]:
         """By grouping, as those of a `Fit`, with a first axis of responses.
 
+        One is NaN if the rows that a response has left do not determine it.
+
         >>> import jaxsmooth as js
         >>> fits = js.fit_many("~ (1 | g)", {"g": [*"aabbcc"]}, {"y": [1, 3, 4, 6, 7, 9]})
         >>> fits.variances["g"].round(3)
@@ -116,10 +118,10 @@ class Fits:
         """
         spec = self._screen.model.spec
         variances = {}
-        for effect, found in zip(spec.effects, self._numbers.covariances, strict=True):
-            if effect.by is not None:
-                lacks_level = self._screen.survey.absent[effect.by][:, :, None, None]
-                found = np.where(lacks_level, np.nan, found)
+        lacks_rows = self._screen.survey.lacks_rows[:, None, None, None]
+        for i, effect in enumerate(spec.effects):
+            is_lost = lacks_rows & ~self._numbers.identified[i]
+            found = np.where(is_lost, np.nan, self._numbers.covariances[i])
             variances[effect.name] = group_variance(spec, effect, found)
         return variances
 

@@ -36,6 +36,7 @@ class Numbers(NamedTuple):
     status: Array
     converged: Array
     covariances: tuple[Array, ...]
+    identified: tuple[Array, ...]  # for each entry of those
     params: Params
     variance_limits: Array
     has_aliased: Any
@@ -63,6 +64,7 @@ def _blank(screen: Screen, with_tests: bool) -> Numbers:
             FTests(nans(n_terms), nans(n_terms), nans(n_terms)),
             np.zeros((count, n_terms, len(design.pieces)), bool),
         )
+    covariances = tuple(nans(g.n_classes, g.width, g.width) for g in design.groupings)
     surveyed = screen.survey.status
     return Numbers(
         edf=nans(),
@@ -71,7 +73,8 @@ def _blank(screen: Screen, with_tests: bool) -> Numbers:
         score=nans(),
         status=np.where(surveyed == Status.OK, int(Status.TOO_FEW_ROWS), surveyed),
         converged=np.zeros(count, bool),
-        covariances=tuple(nans(g.n_classes, g.width, g.width) for g in design.groupings),
+        covariances=covariances,
+        identified=tuple(np.ones(entries.shape, bool) for entries in covariances),
         params=Params(**{kind: nans(size) for kind, size in design.counts._asdict().items()}),
         variance_limits=np.zeros((count, design.counts.log_sigma), int),
         has_aliased=np.zeros(count, bool),
@@ -96,6 +99,7 @@ def fitted_numbers(screen: Screen, criterion: Criterion) -> Numbers:
             found.status,
             found.converged,
             found.covariances,
+            found.identified.covariances,
             dataclasses.replace(found.params, log_sd=namespace(log_sd).concatenate([log_sd, room])),
             found.limits.log_sigma,
             found.aliased.any(),
@@ -110,15 +114,16 @@ def fitted_numbers(screen: Screen, criterion: Criterion) -> Numbers:
 def _troubles(screen: Screen, numbers: Numbers) -> Iterator[tuple[str, np.ndarray]]:
     """What may be amiss with a response, and the responses that it holds for."""
     surveyed = screen.survey.status
-    for status, words in _UNFITTED.items():
-        yield words, surveyed == status
-    for words in dict.fromkeys(TROUBLES.values()):
-        statuses = [status for status, its_words in TROUBLES.items() if its_words == words]
-        yield words, (surveyed == Status.OK) & np.isin(numbers.status, statuses)
+    for code, words in _UNFITTED.items():
+        yield words, surveyed == code
     is_fitted = np.isfinite(numbers.edf)
+    status = np.where(surveyed == Status.OK, numbers.status, Status.OK)
+    for flags in numbers.identified:
+        status[(status == Status.OK) & is_fitted & ~flags.all((1, 2, 3))] = Status.UNIDENTIFIED
+    for words in dict.fromkeys(TROUBLES.values()):
+        yield words, np.isin(status, [code for code in TROUBLES if TROUBLES[code] == words])
     yield "had collinear columns, which were left out", is_fitted & numbers.has_aliased
-    lacks_rows = screen.survey.n < screen.model.source.catalog.n
-    yield "had missing values, whose rows were dropped", is_fitted & lacks_rows
+    yield "had missing values, whose rows were dropped", is_fitted & screen.survey.lacks_rows
 
 
 def trouble_notes(screen: Screen, numbers: Numbers) -> Iterator[str]:

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import jaxsmooth as js
-from jaxsmooth._api.many import screen
+from jaxsmooth._api.many import screen, survey
 from jaxsmooth._fit import batch
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -186,7 +186,7 @@ def test_blocks_and_neighbours_change_nothing(data, draw, monkeypatch):
 def test_memory_does_not_grow_with_the_responses(data, draw, monkeypatch):
     monkeypatch.setattr(batch, "_CELLS", 100_000)
     monkeypatch.setattr(batch, "_MOST_THREADS", 1)
-    monkeypatch.setattr(screen, "_CELLS", 5_000)
+    monkeypatch.setattr(survey, "_CELLS", 5_000)
     peaks = []
     for count in (100, 100, 4000):  # the first fills the caches
         y = draw(count)

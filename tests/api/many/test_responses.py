@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import jaxsmooth as js
-from jaxsmooth._api.many import screen
+from jaxsmooth._api.many import survey
 
 FORMULA = "~ x + (1 | g)"
 
@@ -30,7 +30,7 @@ def test_frames_and_lists_of_columns_give_what_an_array_does(data, draw, frame):
 def test_a_sparse_matrix_is_made_dense_a_few_columns_at_a_time(data, draw, monkeypatch, form):
     y = np.maximum(draw(12), 0)
     expected = js.fit_many("~ x", data, y).score
-    monkeypatch.setattr(screen, "_CELLS", 300)
+    monkeypatch.setattr(survey, "_CELLS", 300)
     widths = []
     for kind in (sparse.csc_matrix, sparse.csc_array):
         toarray = kind.toarray
@@ -85,6 +85,17 @@ def test_a_response_that_keeps_one_level_has_no_tests_of_that_factor(data, draw)
         fit = js.fit("y ~ s(x, k=6) + (1 | g)", data | {"y": y[:, 0]}, criterion="reml")
     assert_allclose(fits.tests().p[0], [*fit.tests().p, np.nan, np.nan], rtol=1e-3)
     assert np.isfinite(fits.tests().p[1]).all()
+
+
+def test_variances_that_the_rows_do_not_determine_are_counted(data, draw):
+    data = data | {"late": data["t"] > 2}
+    y = draw(20)
+    y[data["late"], 0] = np.nan
+    with pytest.warns(UserWarning, match=r" 1 left a variance undetermined \(first 'y0'"):
+        variances = js.fit_many("~ x + (0 + late | g)", data, y).variances["g"]
+    assert np.argwhere(np.isnan(variances)).tolist() == [[0, 0, 1], [0, 1, 0], [0, 1, 1]]
+    with pytest.warns(UserWarning, match="20 left a variance undetermined"):
+        js.fit_many("~ x + (top | g)", data | {"top": data["top"] % 2}, draw(20))
 
 
 def test_nothing_to_fit_is_no_error(data):
