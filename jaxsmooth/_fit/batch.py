@@ -4,6 +4,7 @@ The function is traced once, for one response. On the host NumPy replays it for 
 whose searches go together, as `objectives/batch_surface.py` describes. Devices get it compiled.
 """
 
+import contextlib
 import math
 import os
 from collections.abc import Callable
@@ -39,6 +40,13 @@ class BatchedCall(NamedTuple):
     call: Callable[..., Tree]
     size: int
     abreast: int  # how many blocks may run at a time, each in a thread
+
+
+def in_batch(batch: BatchedCall | None, *members: Tree) -> Tree:
+    """Their results; or None if they must be taken one by one."""
+    with contextlib.suppress(UnsupportedError):
+        return batch and batch.call(*members)
+    return None
 
 
 def _suits_a_batch(design: Design, n: int) -> bool:

@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 from jaxsmooth._backend.checks import choice, positive
 from jaxsmooth._backend.host.devices import Devices
 from jaxsmooth._backend.optimizers import GivenOptimizer, Optimizer, as_optimizer
-from jaxsmooth._backend.tree import is_traced
-from jaxsmooth._frames.data.columns import TRACED
+from jaxsmooth._frames.data.columns import refuse_traced
 from jaxsmooth._frames.formula.formula import Formula
 from jaxsmooth._frames.spec.response import FamilyRequest
 from jaxsmooth._model.families.built_in import FAMILIES, names_with_trials
@@ -161,8 +160,7 @@ def read_params(params: object) -> Params | None:
             "params must be a Params, such as Params(log_lambda=[0.0], log_sigma=[0.0]) or the "
             f"params of another fit, not {type(params).__name__}."
         )
-    if is_traced(params):
-        raise ValueError(f"params {TRACED}.")
+    refuse_traced(params, "params")
     vectors = {}
     for field in dataclasses.fields(params):
         given = getattr(params, field.name)

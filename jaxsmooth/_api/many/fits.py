@@ -212,7 +212,7 @@ class Fits:
         is_plain = (
             interval == "confidence" and weights is None and not (simultaneous or coverage.full)
         )
-        if is_plain or not np.isfinite(self._numbers.edf).any():
+        if is_plain or not self._numbers.is_fitted.any():
             with jax.enable_x64(True):
                 arrays = confidence_intervals(
                     self._screen, self._numbers, new, random, level, scale
@@ -234,7 +234,7 @@ class Fits:
 
     def _each_prediction(self, new: Frame, **options: Any) -> np.ndarray:
         """One response that cannot predict, as for a level that it lacks, stops no other."""
-        positions = np.flatnonzero(np.isfinite(self._numbers.edf)).tolist()
+        positions = np.flatnonzero(self._numbers.is_fitted).tolist()
         progress = self._screen.model.request.given.progress
         arrays = None
         errors: dict[str, ValueError] = {}

@@ -42,6 +42,10 @@ class Numbers(NamedTuple):
     has_aliased: Any
     wald: Wald | None
 
+    @property
+    def is_fitted(self) -> np.ndarray:
+        return np.isfinite(self.edf)
+
 
 def _blank(screen: Screen, with_tests: bool) -> Numbers:
     """For all the responses, as if none could be fitted."""
@@ -116,7 +120,7 @@ def _troubles(screen: Screen, numbers: Numbers) -> Iterator[tuple[str, np.ndarra
     surveyed = screen.survey.status
     for code, words in _UNFITTED.items():
         yield words, surveyed == code
-    is_fitted = np.isfinite(numbers.edf)
+    is_fitted = numbers.is_fitted
     status = np.where(surveyed == Status.OK, numbers.status, Status.OK)
     for flags in numbers.identified:
         status[(status == Status.OK) & is_fitted & ~flags.all((1, 2, 3))] = Status.UNIDENTIFIED

@@ -55,7 +55,7 @@ def confidence_intervals(
 
     eta, se = np.full((2, count, values.n), np.nan)
     screen.fill("Predicting", [eta, se], read, numbers._replace(wald=None))
-    n_lacking = np.isnan(eta[np.isfinite(numbers.edf)]).any(1).sum()
+    n_lacking = np.isnan(eta[numbers.is_fitted]).any(1).sum()
     if n_lacking:
         warn(
             f"For {n_lacking:,} of {count:,} responses some rows cannot be estimated, and are NaN. "

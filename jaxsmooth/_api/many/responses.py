@@ -5,9 +5,8 @@ from typing import Annotated, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxsmooth._backend.tree import is_traced
 from jaxsmooth._backend.types import Frame
-from jaxsmooth._frames.data.columns import TRACED, read_column
+from jaxsmooth._frames.data.columns import read_column, refuse_traced
 from jaxsmooth._frames.data.plain import is_from
 from jaxsmooth._frames.data.tables import check_aligned, frame_names, raw_columns
 from jaxsmooth._frames.spec.response import as_binary
@@ -112,8 +111,7 @@ def _of_frame(frame: Frame, names: list[str], n: int, binary: bool) -> Responses
 
 def read_responses(given: Any, data: Frame, n: int, binary: bool) -> Responses:
     """`n` is the number of the data's rows. A `binary` response may be a factor."""
-    if is_traced(given if not isinstance(given, list | tuple) else given[:1]):
-        raise ValueError(f"responses {TRACED}.")
+    refuse_traced(given, "responses")
     if is_from(given, "scipy.sparse", "spmatrix", "sparray"):
         return _of_matrix(given, n)
     names = frame_names(given)

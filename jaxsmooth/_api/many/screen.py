@@ -1,6 +1,5 @@
 """One model and many responses, with a pass that fits them in blocks."""
 
-import contextlib
 import dataclasses
 import functools
 import operator
@@ -17,16 +16,16 @@ from jaxsmooth._api.many.responses import Responses
 from jaxsmooth._api.many.survey import Survey
 from jaxsmooth._backend.host.devices import working_on
 from jaxsmooth._backend.progress import in_workers, progress_bar
-from jaxsmooth._backend.replay.operation import UnsupportedError
 from jaxsmooth._backend.types import Array, Tree
 from jaxsmooth._fit.bare import BareFit
-from jaxsmooth._fit.batch import BatchedCall, batch_of
+from jaxsmooth._fit.batch import BatchedCall, batch_of, in_batch
 from jaxsmooth._fit.degrees import UnreachableError
-from jaxsmooth._fit.fitting import fit_design, threads_for
+from jaxsmooth._fit.fitting import fit_design
 from jaxsmooth._fit.status import Status
 from jaxsmooth._frames.spec import encoding
 from jaxsmooth._model.design import Rows
 from jaxsmooth._model.params import Params
+from jaxsmooth._post.uncertainty.reml_refit import in_engine
 from jaxsmooth._solve.criteria import Criterion
 
 # Of a way to fit the response, and of that response's share of what the pass was given.
@@ -79,10 +78,10 @@ class Screen:
     ) -> list[tuple[Array, Tree]]:
         """Positions, each with their results. A response that raises an error has that instead."""
         arguments = self.survey.read(positions), jax.tree.map(lambda leaf: leaf[positions], given)
-        with threads_for(self.design), np.errstate(all="ignore"):
-            if batch is not None:
-                with contextlib.suppress(UnsupportedError):
-                    return [(positions, batch.call(*arguments))]
+        with in_engine(self.design):
+            together = in_batch(batch, *arguments)
+            if together is not None:
+                return [(positions, together)]
             results = []
             for i, position in enumerate(positions):
                 try:

@@ -131,11 +131,11 @@ class RecordedSurface(ObjectiveSurface):
         return for_all_members(for_all, shape, batch, *trees)
 
     def evaluate(self, members: Array, request: Request, with_gradients: bool) -> Answer:
-        def side_by_side(surface: BatchSurface, points: Array) -> Array:
+        def values_then_gradients(surface: BatchSurface, points: Array) -> Array:
             everyone = np.arange(surface.count)
             values, gradients = surface.evaluate(everyone, Request(points), with_gradients)
             return np.concatenate([values[..., None], gradients], axis=2)
 
         (points,) = request.points
-        both = self.on_host(side_by_side, (len(points), 1 + points.shape[1]), points)[None]
+        both = self.on_host(values_then_gradients, (len(points), 1 + points.shape[1]), points)[None]
         return Answer(both[..., 0], both[..., 1:])

@@ -20,11 +20,17 @@ from jaxsmooth._frames.data.plain import (
 )
 from jaxsmooth._frames.data.zones import column_zone, zone_name
 
-TRACED = (
+_TRACED = (
     "is traced, as under jit, vmap or grad, but frames are fitted on the host. For many responses, "
     "give js.fit_many their matrix. Inside JAX code, build js.Model.from_formula(formula, data) "
     "outside the trace, and call js.tune(model, y)"
 )
+
+
+def refuse_traced(values: object, subject: str) -> None:
+    """Of a list, the first entry stands for all."""
+    if is_traced(values[:1] if isinstance(values, list | tuple) else values):
+        raise ValueError(f"{subject} {_TRACED}.")
 
 
 def _categorical(codes: np.ndarray, categories: Column) -> Column:
@@ -162,8 +168,7 @@ def read_column(values: Frame, name: str) -> Column:
 
     `name` is for the error that is raised if the values cannot be read.
     """
-    if is_traced(values if not isinstance(values, list | tuple) else values[:1]):
-        raise ValueError(f"Column {name!r} {TRACED}.")
+    refuse_traced(values, f"Column {name!r}")
     try:
         return _read(values)
     except (UnreadableError, OverflowError) as error:

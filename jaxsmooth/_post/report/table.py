@@ -182,7 +182,8 @@ def _confounded(source: FitRecord) -> dict[str, np.ndarray]:
 def _confounded_smooths(source: FitRecord, terms: Iterable[str]) -> str:
     """Name the smooths that these terms are confounded with."""
     names = piece_names(source.spec, source.estimates.design)
-    pieces = {piece for term in terms for piece in _confounded(source)[term]}
+    to_blame = _confounded(source)
+    pieces = {piece for term in terms for piece in to_blame[term]}
     return " and ".join(names[piece] for piece in sorted(pieces))
 
 

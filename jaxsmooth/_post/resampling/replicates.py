@@ -4,7 +4,6 @@ The responses are fitted in blocks. The first time that a replicate is asked for
 its fit by REML, those of its whole block are found together.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -15,11 +14,10 @@ import jax
 import numpy as np
 
 from jaxsmooth._backend.progress import in_workers
-from jaxsmooth._backend.replay.operation import UnsupportedError
 from jaxsmooth._backend.tree import filled_in, is_traced
-from jaxsmooth._backend.types import Array, Tree
+from jaxsmooth._backend.types import Array
 from jaxsmooth._fit.bare import BareFit
-from jaxsmooth._fit.batch import BatchedCall, batch_of
+from jaxsmooth._fit.batch import BatchedCall, batch_of, in_batch
 from jaxsmooth._fit.fitting import fit_design
 from jaxsmooth._fit.status import FAILURES, Status
 from jaxsmooth._frames.record import FitRecord
@@ -114,17 +112,11 @@ class _Fitter:
         """Those of a block, unless they must be found one by one."""
         if not hasattr(self, "_tests"):
             self._tests = self._batch_of(self._wald, own_leaves, responses)
-        return _called(self._tests, own_leaves, responses)
+        return in_batch(self._tests, own_leaves, responses)
 
     @functools.cached_property
     def by_reml(self) -> "_Fitter":
         return _Fitter(self.record, REML(), self._count)
-
-
-def _called(batch: BatchedCall | None, *arguments: object) -> Tree:
-    with contextlib.suppress(UnsupportedError):
-        return batch and batch.call(*arguments)
-    return None
 
 
 class _Block:
@@ -134,7 +126,7 @@ class _Block:
         self.responses = responses
         self._fitter = fitter
         with in_engine(fitter.design):
-            self._leaves = jax.tree.map(np.array, _called(fitter.batch, responses))
+            self._leaves = jax.tree.map(np.array, in_batch(fitter.batch, responses))
 
     @functools.cached_property
     def _tests(self) -> Wald | None:
